@@ -1,0 +1,48 @@
+//! The buffers' data: one mapping, page-aligned as direct I/O needs.
+#![allow(unsafe_code)]
+
+use std::io;
+
+use memmap2::{Advice, MmapOptions, MmapRaw};
+
+use super::pool::BufId;
+
+pub(super) struct Arena {
+    map: MmapRaw,
+    block_size: usize,
+}
+
+impl Arena {
+    pub(super) fn new(buffers: usize, block_size: usize) -> io::Result<Self> {
+        let size = buffers.checked_mul(block_size).ok_or(io::ErrorKind::OutOfMemory)?;
+        let map = MmapOptions::new().len(size).map_anon()?;
+        // Huge pages mean fewer faults and fewer segments in a request. They are only a hint.
+        let _ = map.advise(Advice::HugePage);
+        Ok(Self { map: map.into(), block_size })
+    }
+
+    fn start(&self, id: BufId) -> *mut u8 {
+        let offset = id.index() * self.block_size;
+        assert!(offset < self.map.len());
+        self.map.as_mut_ptr().wrapping_add(offset)
+    }
+
+    /// The data of buffer `id`.
+    ///
+    /// # Safety
+    /// The caller has locked that buffer, and no slice from `data_mut` is alive.
+    pub(super) unsafe fn data(&self, id: BufId) -> &[u8] {
+        // SAFETY: the block lies within the mapping, which is initialised and outlives the borrow.
+        unsafe { std::slice::from_raw_parts(self.start(id), self.block_size) }
+    }
+
+    /// The data of buffer `id`, to change.
+    ///
+    /// # Safety
+    /// The caller has locked that buffer, and no other slice of it is alive.
+    #[allow(clippy::mut_from_ref)]
+    pub(super) unsafe fn data_mut(&self, id: BufId) -> &mut [u8] {
+        // SAFETY: as in `data`; buffers do not overlap, and the caller vouches for this one.
+        unsafe { std::slice::from_raw_parts_mut(self.start(id), self.block_size) }
+    }
+}

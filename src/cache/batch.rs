@@ -1,0 +1,113 @@
+//! Runs of neighbouring blocks: acquired, read and released together, or read ahead.
+//!
+//! Only the first buffer of a run is worth a sleep. The rest are taken if they are there to take,
+//! so nobody sleeps for a buffer while holding some.
+
+use std::ops::{Deref, DerefMut};
+
+use super::io::{Direction, MAX_REQUEST};
+use super::pool::{BufId, Pool, Status};
+use super::watch::{Call, Case};
+use super::{Addr, Buf, Cache, Result, Shared};
+
+/// The locked buffers of consecutive blocks. Dropping it releases them.
+pub(crate) struct Run<'a> {
+    cache: &'a Shared,
+    bufs: Vec<Buf<'a>>,
+}
+
+impl Pool {
+    /// The free list's head, if it is clean and a quarter of the pool would remain for others.
+    fn spare(&self) -> Option<BufId> {
+        let plenty = self.free.len > self.buffers as usize / 4;
+        self.free_head().filter(|&id| plenty && !self[id].is(Status::DELAYED))
+    }
+}
+
+impl Cache {
+    /// `getblk` for at least one and at most `count` blocks from `first` on.
+    pub(crate) fn getblk_run(&self, first: Addr, count: u32) -> Result<Run<'_>> {
+        let cache = &*self.shared;
+        let count = (count as usize).min(MAX_REQUEST).min(cache.config.buffers / 4);
+        let mut bufs = Vec::with_capacity(count);
+        bufs.push(self.getblk(first)?);
+        let mut pool = cache.pool.lock();
+        for addr in (1..count as u32).map(|n| first.plus(n)) {
+            if let Some(id) = pool.incore(addr) {
+                if pool[id].is(Status::LOCKED) {
+                    break;
+                }
+                pool.note(Case::Found, addr, Some(id));
+                bufs.push(Buf::claim(cache, &mut pool, id, addr));
+            } else {
+                let Some(id) = pool.spare() else { break };
+                pool.note(Case::Reused, addr, Some(id));
+                pool.reassign(id, addr);
+                bufs.push(Buf::new(cache, &pool, id, addr));
+            }
+        }
+        Ok(Run { cache, bufs })
+    }
+
+    /// `bread` for at least one and at most `count` blocks from `first` on.
+    pub(crate) fn bread_run(&self, first: Addr, count: u32) -> Result<Run<'_>> {
+        let mut run = self.getblk_run(first.by(Call::Bread), count)?;
+        if !run.iter().all(Buf::is_valid) {
+            self.shared.read(&mut run)?;
+        }
+        Ok(run)
+    }
+
+    /// Starts reading those of `count` blocks from `first` on that are not cached. Returns how far
+    /// it got before spare buffers ran out.
+    pub(crate) fn read_ahead(&self, first: Addr, count: u32) -> u32 {
+        let mut pool = self.shared.pool.lock();
+        let end = pool.attached(first.dev).device.size() / self.config().block_size as u64;
+        let left = end.min(u32::MAX.into()).saturating_sub(first.block.get().into());
+        for n in 0..count.min(left as u32) {
+            let addr = first.plus(n).by(Call::Breada);
+            if pool.incore(addr).is_none() {
+                let Some(id) = pool.spare() else { return n };
+                pool.note_ahead(addr, id);
+                pool.reassign(id, addr);
+                pool[id].status.insert(Status::AHEAD);
+                self.shared.start(&mut pool, Direction::Read, id);
+            }
+        }
+        count
+    }
+}
+
+impl Run<'_> {
+    /// `bdwrite` for each buffer.
+    pub(crate) fn bdwrite(mut self) {
+        self.release(Call::Bdwrite);
+    }
+
+    fn release(&mut self, call: Call) {
+        if !self.bufs.is_empty() {
+            let mut pool = self.cache.pool.lock();
+            self.bufs.drain(..).for_each(|buf| buf.release(&mut pool, call));
+        }
+    }
+}
+
+impl Drop for Run<'_> {
+    fn drop(&mut self) {
+        self.release(Call::Brelse);
+    }
+}
+
+impl<'a> Deref for Run<'a> {
+    type Target = [Buf<'a>];
+
+    fn deref(&self) -> &[Buf<'a>] {
+        &self.bufs
+    }
+}
+
+impl DerefMut for Run<'_> {
+    fn deref_mut(&mut self) -> &mut Self::Target {
+        &mut self.bufs
+    }
+}

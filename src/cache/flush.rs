@@ -1,0 +1,174 @@
+//! Writing delayed writes out, on demand or ahead of eviction, and forgetting blocks.
+
+use super::bio::Locked;
+use super::io::Direction;
+use super::pool::{BufId, Pool, Status};
+use super::{Addr, Cache, DevNo, Error, Result, Shared};
+
+/// The flusher acts after this many new delayed writes: enough for long requests, and few enough
+/// that the disk works while the writer does.
+const BATCH: usize = 1024;
+/// It leaves the newest few, which their writer is likely to touch again at once.
+const WARM: usize = 8;
+
+impl Pool {
+    /// The delayed writes, oldest first.
+    fn delayed(&mut self) -> Vec<BufId> {
+        let mut dirty = std::mem::take(&mut self.dirty);
+        dirty.retain(|&id| {
+            let delayed = self[id].is(Status::DELAYED);
+            self[id].status.set(Status::LISTED, delayed);
+            delayed
+        });
+        self.dirty.clone_from(&dirty);
+        dirty
+    }
+
+    /// Queues writes of free buffers, in the order of their places. Returns how many requests.
+    fn enqueue_writes(&mut self, mut ids: Vec<BufId>) -> usize {
+        ids.sort_by_cached_key(|&id| (self[id].dev, self.place(id)));
+        ids.iter().for_each(|&id| self.take(id));
+        ids.into_iter().filter(|&id| self.enqueue(Direction::Write, id)).count()
+    }
+}
+
+impl Shared {
+    fn wake_io_threads(&self, requests: usize) {
+        (0..requests.min(self.config.io_threads)).for_each(|_| _ = self.work.notify_one());
+    }
+
+    /// Waits until buffer `id` is free, and returns whether it still holds `addr`.
+    fn wait_free(&self, pool: &mut Locked<'_>, id: BufId, addr: Addr) -> bool {
+        while pool[id].holds(addr) && pool[id].is(Status::LOCKED) {
+            self.sleep_for(pool, id);
+        }
+        pool[id].holds(addr)
+    }
+
+    fn forget(&self, pool: &mut Locked<'_>, id: BufId, addr: Addr, keep: Status) {
+        if self.wait_free(pool, id, addr) && !pool[id].status.intersects(keep) {
+            pool.take(id);
+            pool.unassign(id);
+            self.brelse(pool, id);
+        }
+    }
+}
+
+impl Cache {
+    /// Writes all of a device's delayed writes, those that failed before among them, and waits.
+    /// The caller must hold none of them.
+    pub fn bflush(&self, dev: DevNo) -> Result<()> {
+        let cache = &*self.shared;
+        let mut pool = cache.pool.lock();
+        let delayed = pool.delayed().into_iter().filter_map(|id| Some((id, pool[id].addr()?)));
+        let (free, busy): (Vec<_>, Vec<_>) = delayed
+            .filter(|(_, addr)| addr.dev == dev)
+            .partition(|&(id, _)| !pool[id].is(Status::LOCKED));
+
+        // This thread takes one request itself: most flushes have no more.
+        let backlog = pool.jobs.len();
+        let requests = pool.enqueue_writes(free.iter().map(|&(id, _)| id).collect());
+        cache.wake_io_threads((backlog + requests).saturating_sub(1));
+        cache.run_queued(&mut pool);
+
+        let mut failure = None;
+        for (id, addr) in busy {
+            if cache.wait_free(&mut pool, id, addr) && pool[id].is(Status::DELAYED) {
+                pool.take(id);
+                failure = cache.write_now(&mut pool, id).err().or(failure);
+            }
+        }
+        for (id, addr) in free {
+            while pool[id].holds(addr) && pool[id].is(Status::IO | Status::DELAYED) {
+                cache.sleep_for(&mut pool, id);
+            }
+            if pool[id].holds(addr) && pool[id].is(Status::DELAYED | Status::ERROR) {
+                failure = failure.or_else(|| pool.attached(dev).failure.clone());
+            }
+        }
+        let failed =
+            |id: &BufId| pool[*id].dev == dev && pool[*id].is(Status::DELAYED | Status::ERROR);
+        if !pool.dirty.iter().any(failed) {
+            pool.attached(dev).failure = None;
+        }
+        failure.map_or(Ok(()), Err)
+    }
+
+    /// [`Cache::bflush`], and then makes the device's content durable.
+    pub fn bsync(&self, dev: DevNo) -> Result<()> {
+        self.bflush(dev)?;
+        self.barrier(dev)
+    }
+
+    /// Makes the writes that have finished durable.
+    pub(crate) fn barrier(&self, dev: DevNo) -> Result<()> {
+        let mut pool = self.shared.pool.lock();
+        pool.note_flush();
+        let device = pool.attached(dev).device.clone();
+        drop(pool);
+        device.flush().map_err(|cause| Error::new("flush the device", None, cause))
+    }
+
+    /// Forgets a device's blocks, except delayed writes. The caller must hold none of them.
+    pub fn binval(&self, dev: DevNo) {
+        let mut pool = self.shared.pool.lock();
+        for id in pool.ids() {
+            if let Some(addr) = pool[id].addr().filter(|addr| addr.dev == dev) {
+                self.shared.forget(&mut pool, id, addr, Status::DELAYED);
+            }
+        }
+    }
+
+    /// Forgets `count` blocks whose content no longer matters, even if they are delayed writes.
+    pub(crate) fn forget(&self, first: Addr, count: u32) {
+        let mut pool = self.shared.pool.lock();
+        for addr in (0..count).map(|n| first.plus(n)) {
+            if let Some(id) = pool.incore(addr) {
+                self.shared.forget(&mut pool, id, addr, Status::empty());
+            }
+        }
+    }
+
+    /// Zeroes `count` blocks by giving up their space. Returns false if the device cannot.
+    pub(crate) fn discard(&self, first: Addr, count: u32) -> Result<bool> {
+        let size = self.config().block_size as u64;
+        let device = self.shared.pool.lock().attached(first.dev).device.clone();
+        // Before, so that no delayed write lands later; after, in case of a read-ahead meanwhile.
+        self.forget(first, count);
+        let result = device.discard(u64::from(first.block.get()) * size, u64::from(count) * size);
+        self.forget(first, count);
+        match result {
+            Err(cause) if cause.kind() == std::io::ErrorKind::Unsupported => Ok(false),
+            Err(cause) => Err(Error::new("discard", Some(first.block), cause)),
+            Ok(()) => Ok(true),
+        }
+    }
+
+    /// The flusher. A writer that holds no buffer calls it between writes. It starts cleaning ahead
+    /// of eviction, and holds the writer back while half the pool waits for the disk. After a
+    /// failed write it admits no more until that write has been repeated with success.
+    pub(crate) fn write_behind(&self, dev: DevNo) -> Result<()> {
+        let (cache, buffers) = (&*self.shared, self.config().buffers);
+        let mut pool = cache.pool.lock();
+        if pool.attached(dev).failure.is_some() {
+            drop(pool);
+            return self.bflush(dev);
+        }
+        if pool.newly_dirty < BATCH.min(buffers / 4) {
+            return Ok(());
+        }
+        pool.newly_dirty = 0;
+        let mut ids = pool.delayed();
+        ids.retain(|&id| !pool[id].is(Status::LOCKED));
+        // Checked blocks are metadata, which changes again and again: it waits while there is room.
+        if ids.len() < buffers / 2 {
+            ids.retain(|&id| !pool[id].is(Status::CHECKED));
+        }
+        ids.truncate(ids.len().saturating_sub(WARM));
+        cache.wake_io_threads(pool.enqueue_writes(ids));
+        while pool.in_flight > buffers / 2 {
+            cache.sleep_for_any(&mut pool);
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,243 @@
+//! Device requests, and the threads that carry out the asynchronous ones.
+//!
+//! Buffers whose blocks are neighbours on the device go in one vectored request.
+
+use std::io::{IoSlice, IoSliceMut};
+use std::sync::Arc;
+
+use hashbrown::HashMap;
+use parking_lot::MutexGuard;
+
+use super::bio::Locked;
+use super::pool::{BufId, Pool, Status};
+use super::{Addr, BlockNo, Buf, Cache, DevNo, Error, Result, Shared};
+use crate::device::BlockDevice;
+
+/// The most buffers in one request: 1 MiB of 4 KiB blocks, past which disks gain little.
+pub(super) const MAX_REQUEST: usize = 256;
+
+/// Completes a checked block on its way out, by giving it a checksum.
+type Seal = dyn Fn(BlockNo, &mut [u8]) + Send + Sync;
+
+pub(super) struct Attached {
+    pub device: Arc<dyn BlockDevice>,
+    seal: Option<Arc<Seal>>,
+    /// Blocks that are read and written somewhere other than their own address.
+    moved: HashMap<BlockNo, BlockNo>,
+    /// The last failed write, until `bflush` has tried again.
+    pub failure: Option<Error>,
+}
+
+impl Attached {
+    pub fn new(device: impl BlockDevice) -> Self {
+        Self { device: Arc::new(device), seal: None, moved: HashMap::new(), failure: None }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Direction {
+    Read,
+    Write,
+}
+
+/// One request. Its buffers are locked for it.
+pub(super) struct Job {
+    pub direction: Direction,
+    pub dev: DevNo,
+    /// Where it starts on the device.
+    pub first: BlockNo,
+    pub parts: Vec<Part>,
+}
+
+pub(super) struct Part {
+    pub id: BufId,
+    /// The block's own address, if it is to be sealed.
+    seal_as: Option<BlockNo>,
+}
+
+impl Job {
+    /// Takes over the buffers of `next` if it continues this request; else gives it back.
+    fn merge(&mut self, next: Job) -> Option<Job> {
+        let end = u64::from(self.first.get()) + self.parts.len() as u64;
+        let follows =
+            (self.direction, self.dev, end) == (next.direction, next.dev, next.first.get().into());
+        if !follows || self.parts.len() >= MAX_REQUEST {
+            return Some(next);
+        }
+        self.parts.extend(next.parts);
+        None
+    }
+}
+
+impl Pool {
+    pub fn attached(&mut self, dev: DevNo) -> &mut Attached {
+        &mut self.devices[dev.0 as usize]
+    }
+
+    /// Where a buffer's block is kept on its device.
+    pub fn place(&self, id: BufId) -> BlockNo {
+        let block = self[id].block.expect("only a buffer with a block is read or written");
+        *self.devices[self[id].dev.0 as usize].moved.get(&block).unwrap_or(&block)
+    }
+
+    /// Makes a request for one locked buffer.
+    fn job(&mut self, direction: Direction, id: BufId) -> Job {
+        self.in_flight += 1;
+        self[id].status.insert(Status::IO);
+        self[id].status.remove(Status::ERROR);
+        let part = Part { id, seal_as: self[id].block.filter(|_| self[id].is(Status::CHECKED)) };
+        Job { direction, dev: self[id].dev, first: self.place(id), parts: vec![part] }
+    }
+
+    /// Queues I/O on a locked buffer. Returns whether that took a new request.
+    pub fn enqueue(&mut self, direction: Direction, id: BufId) -> bool {
+        let job = self.job(direction, id);
+        let rest = match self.jobs.back_mut() {
+            Some(last) => last.merge(job),
+            None => Some(job),
+        };
+        rest.map(|job| self.jobs.push_back(job)).is_some()
+    }
+
+    /// Fails if the only free buffers hold failed writes, and no request under way can change that.
+    pub fn check_not_stuck(&self) -> Result<()> {
+        let failed = self.free_list().next().filter(|_| self.in_flight == 0);
+        let failure = failed.and_then(|id| self.devices[self[id].dev.0 as usize].failure.clone());
+        failure.map_or(Ok(()), Err)
+    }
+}
+
+impl Shared {
+    /// Starts asynchronous I/O on a locked buffer. Its end releases the buffer.
+    pub(super) fn start(&self, pool: &mut Pool, direction: Direction, id: BufId) {
+        if pool.enqueue(direction, id) {
+            self.work.notify_one();
+        }
+    }
+
+    /// Writes a locked buffer on this thread, and releases it.
+    pub(super) fn write_now(&self, pool: &mut Locked<'_>, id: BufId) -> Result<()> {
+        let job = pool.job(Direction::Write, id);
+        self.complete(pool, &job)
+    }
+
+    /// Reads those of `bufs` that are not valid, on this thread. They stay locked.
+    #[cold]
+    pub(super) fn read(&self, mut bufs: &mut [Buf<'_>]) -> Result<()> {
+        let mut pool = self.pool.lock();
+        while let Some(skip) = bufs.iter().position(|buf| !buf.is_valid()) {
+            bufs = &mut bufs[skip..];
+            let mut job = pool.job(Direction::Read, bufs[0].id);
+            for buf in bufs[1..].iter().take_while(|buf| !buf.is_valid()) {
+                if pool.place(buf.id) != job.first.plus(job.parts.len() as u32) {
+                    break;
+                }
+                job.parts.extend(pool.job(Direction::Read, buf.id).parts);
+            }
+            self.transfer(&mut pool, &job)?;
+            bufs[..job.parts.len()].iter_mut().for_each(|buf| buf.status = Status::VALID);
+        }
+        Ok(())
+    }
+
+    /// An I/O thread.
+    pub(super) fn serve(&self) {
+        let mut pool = self.pool.lock();
+        while !pool.closing {
+            if !self.run_queued(&mut pool) {
+                self.work.wait(&mut pool);
+            }
+        }
+    }
+
+    /// Carries out the first queued request, if there is one.
+    pub(super) fn run_queued(&self, pool: &mut Locked<'_>) -> bool {
+        let Some(job) = pool.jobs.pop_front() else { return false };
+        if let Err(error) = self.complete(pool, &job) {
+            // Nobody waits here. A reader will try for itself, and `bflush` reports a write.
+            log::warn!("{error}");
+        }
+        true
+    }
+
+    /// In a cache without I/O threads, a caller does their work instead of sleeping.
+    pub(super) fn stand_in(&self, pool: &mut Locked<'_>) -> bool {
+        self.config.io_threads == 0 && self.run_queued(pool)
+    }
+
+    /// Carries out a request and releases its buffers.
+    fn complete(&self, pool: &mut Locked<'_>, job: &Job) -> Result<()> {
+        let result = self.transfer(pool, job);
+        job.parts.iter().for_each(|part| self.brelse(pool, part.id));
+        result
+    }
+
+    /// Carries out a request, without the mutex, and records the outcome in its headers.
+    fn transfer(&self, pool: &mut Locked<'_>, job: &Job) -> Result<()> {
+        pool.note_request(job);
+        let Attached { device, seal, .. } = pool.attached(job.dev);
+        let (device, seal) = (device.clone(), seal.clone());
+        let result =
+            MutexGuard::unlocked(pool, || self.call_device(&*device, seal.as_deref(), job));
+        pool.in_flight -= job.parts.len();
+        for part in &job.parts {
+            let status = &mut pool[part.id].status;
+            *status = match result {
+                Ok(()) => (*status | Status::VALID) - Status::DELAYED - Status::IO,
+                Err(_) => (*status | Status::ERROR) - Status::AHEAD - Status::IO,
+            };
+        }
+        if let (Direction::Write, Err(error)) = (job.direction, &result) {
+            pool.attached(job.dev).failure = Some(error.clone());
+        }
+        result
+    }
+
+    #[allow(unsafe_code)]
+    fn call_device(&self, device: &dyn BlockDevice, seal: Option<&Seal>, job: &Job) -> Result<()> {
+        let offset = u64::from(job.first.get()) * self.config.block_size as u64;
+        // SAFETY: each buffer is locked for this job and appears in it once. If a `Buf` exists for
+        // one, `read` has borrowed it exclusively.
+        let blocks = job.parts.iter().map(|part| (part, unsafe { self.arena.data_mut(part.id) }));
+        if job.direction == Direction::Read {
+            let mut parts: Vec<_> = blocks.map(|(_, data)| IoSliceMut::new(data)).collect();
+            let result = device.read_at(offset, &mut parts);
+            return result.map_err(|cause| Error::new("read", Some(job.first), cause));
+        }
+        let mut parts = Vec::with_capacity(job.parts.len());
+        for (part, data) in blocks {
+            if let (Some(seal), Some(block)) = (seal, part.seal_as) {
+                seal(block, data);
+            }
+            parts.push(IoSlice::new(data));
+        }
+        device.write_at(offset, &parts).map_err(|cause| Error::new("write", Some(job.first), cause))
+    }
+}
+
+impl Cache {
+    /// Waits until no I/O is under way.
+    pub fn settle(&self) {
+        let mut pool = self.shared.pool.lock();
+        while pool.in_flight > 0 {
+            self.shared.sleep_for_any(&mut pool);
+        }
+    }
+
+    /// Sets what is done to each checked block of `dev` just before it is written.
+    pub(crate) fn set_seal(&self, dev: DevNo, seal: Arc<Seal>) {
+        self.shared.pool.lock().attached(dev).seal = Some(seal);
+    }
+
+    /// Makes the block at `addr` be read and written at `place`. It keeps its own address in the
+    /// cache. The caller holds its buffer, or knows that it has none.
+    pub(crate) fn redirect(&self, addr: Addr, place: BlockNo) {
+        let mut pool = self.shared.pool.lock();
+        let moved = &mut pool.attached(addr.dev).moved;
+        if place == addr.block {
+            moved.remove(&addr.block);
+        } else {
+            moved.insert(addr.block, place);
+        }
+    }
+}

@@ -1,0 +1,249 @@
+//! Buffer headers and the hash queues: the state behind the cache's mutex.
+//!
+//! Both kinds of list are circular and doubly linked, by index. As in V6, each list has a dummy
+//! header as its head, so that linking and unlinking have no special cases.
+
+use std::collections::VecDeque;
+use std::ops::{Index, IndexMut};
+
+use super::free::FreeList;
+use super::io::{Attached, Job};
+use super::watch::{Stats, Tap};
+use super::{Addr, BlockNo, Config, DevNo};
+
+bitflags::bitflags! {
+    /// A buffer's status.
+    #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+    pub(crate) struct Status: u16 {
+        /// Someone is using it.
+        const LOCKED = 1;
+        /// It holds its block's content.
+        const VALID = 1 << 1;
+        /// It must be written before it is reused.
+        const DELAYED = 1 << 2;
+        /// It is locked for a device request.
+        const IO = 1 << 3;
+        /// Someone sleeps until it is released.
+        const WANTED = 1 << 4;
+        /// It is not expected to be used again: once clean, it goes to the head of the free list.
+        const OLD = 1 << 5;
+        /// Its last request failed, or its user found the content corrupt.
+        const ERROR = 1 << 6;
+        /// It was read ahead, and nobody has asked for it yet.
+        const AHEAD = 1 << 7;
+        /// Its user has verified the content, and wants it sealed on its way out.
+        const CHECKED = 1 << 8;
+        /// It is in `Pool::dirty`.
+        const LISTED = 1 << 9;
+    }
+}
+
+/// The index of a header.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct BufId(pub u32);
+
+impl BufId {
+    pub fn index(self) -> usize {
+        self.0 as usize
+    }
+}
+
+/// The two lists that a buffer can be on.
+#[derive(Clone, Copy)]
+pub(super) enum List {
+    Hash,
+    Free,
+}
+
+#[derive(Clone, Copy)]
+struct Links {
+    next: BufId,
+    prev: BufId,
+}
+
+pub(super) struct Header {
+    pub dev: DevNo,
+    pub block: Option<BlockNo>,
+    pub status: Status,
+    pub tag: u8,
+    /// When it last joined the free list, counting releases. Only `check` and the policy read it.
+    pub released: u32,
+    links: [Links; 2],
+}
+
+impl Header {
+    pub fn is(&self, status: Status) -> bool {
+        self.status.contains(status)
+    }
+
+    pub fn holds(&self, addr: Addr) -> bool {
+        self.block == Some(addr.block) && self.dev == addr.dev
+    }
+
+    pub fn addr(&self) -> Option<Addr> {
+        self.block.map(|block| self.dev.block(block).tagged(self.tag))
+    }
+}
+
+pub(super) struct Pool {
+    /// The buffers, then the heads of the hash queues, then the free list's.
+    headers: Vec<Header>,
+    pub buffers: u32,
+    pub queues: u32,
+    pub free: FreeList,
+    /// Every delayed write, oldest first, among buffers that have been written since.
+    pub dirty: Vec<BufId>,
+    /// How many delayed writes there have been since the flusher last looked.
+    pub newly_dirty: usize,
+    /// Requests that no thread has taken yet.
+    pub jobs: VecDeque<Job>,
+    /// How many buffers are locked for I/O.
+    pub in_flight: usize,
+    /// Whether someone sleeps until any buffer is released.
+    pub any_wanted: bool,
+    pub closing: bool,
+    pub devices: Vec<Attached>,
+    pub stats: Stats,
+    pub taps: Vec<Tap>,
+}
+
+impl Pool {
+    pub fn new(config: &Config) -> std::io::Result<Self> {
+        let (buffers, queues) = (config.buffers as u32, config.queues as u32);
+        let count = buffers + queues + FreeList::HEADS;
+        let mut headers = Vec::new();
+        headers.try_reserve_exact(count as usize)?;
+        headers.extend((0..count).map(BufId).map(|id| Header {
+            dev: DevNo(0),
+            block: None,
+            status: Status::empty(),
+            tag: 0,
+            released: 0,
+            links: [Links { next: id, prev: id }; 2],
+        }));
+        let mut pool = Self {
+            headers,
+            buffers,
+            queues,
+            free: FreeList::new(config, BufId(buffers + queues)),
+            dirty: Vec::new(),
+            newly_dirty: 0,
+            jobs: VecDeque::new(),
+            in_flight: 0,
+            any_wanted: false,
+            closing: false,
+            devices: Vec::new(),
+            stats: Stats::default(),
+            taps: Vec::new(),
+        };
+        pool.ids().rev().for_each(|id| pool.put_free(id));
+        Ok(pool)
+    }
+
+    pub fn ids(&self) -> impl DoubleEndedIterator<Item = BufId> + use<> {
+        (0..self.buffers).map(BufId)
+    }
+
+    /// The head of hash queue `number`.
+    pub fn queue(&self, number: u32) -> BufId {
+        BufId(self.buffers + number)
+    }
+
+    /// The head of the hash queue for `addr`.
+    #[inline]
+    pub fn queue_of(&self, addr: Addr) -> BufId {
+        self.queue(addr.block.get().wrapping_add(addr.dev.0) % self.queues)
+    }
+
+    /// Searches the hash queue for `addr`.
+    #[inline]
+    pub fn incore(&self, addr: Addr) -> Option<BufId> {
+        self.walk(List::Hash, self.queue_of(addr)).find(|&id| self[id].holds(addr))
+    }
+
+    /// Locks a free buffer.
+    #[inline]
+    pub fn take(&mut self, id: BufId) {
+        self.take_free(id);
+        self[id].status.insert(Status::LOCKED);
+    }
+
+    /// Takes a clean free buffer for the block at `addr`, and moves it to that hash queue.
+    pub fn reassign(&mut self, id: BufId, addr: Addr) {
+        self.note_eviction(id);
+        self.take(id);
+        self.unassign(id);
+        let header = &mut self[id];
+        (header.dev, header.block, header.tag) = (addr.dev, Some(addr.block), addr.tag);
+        self.link_before(List::Hash, self.queue_of(addr), id);
+    }
+
+    /// Makes a locked buffer forget its block.
+    pub fn unassign(&mut self, id: BufId) {
+        self.unlink(List::Hash, id);
+        self[id].block = None;
+        self[id].status &= Status::LOCKED | Status::WANTED | Status::LISTED;
+    }
+
+    /// Marks a locked buffer as a delayed write.
+    pub fn delay(&mut self, id: BufId) {
+        self.newly_dirty += usize::from(!self[id].is(Status::DELAYED));
+        if !self[id].is(Status::LISTED) {
+            self.dirty.push(id);
+        }
+        self[id].status.insert(Status::VALID | Status::DELAYED | Status::LISTED);
+    }
+
+    #[inline]
+    pub fn next(&self, list: List, id: BufId) -> BufId {
+        self[id].links[list as usize].next
+    }
+
+    #[inline]
+    pub fn prev(&self, list: List, id: BufId) -> BufId {
+        self[id].links[list as usize].prev
+    }
+
+    /// The buffers on the list whose dummy header is `head`, first to last.
+    #[inline]
+    pub fn walk(&self, list: List, head: BufId) -> impl Iterator<Item = BufId> {
+        let mut id = head;
+        std::iter::from_fn(move || {
+            id = self.next(list, id);
+            (id != head).then_some(id)
+        })
+    }
+
+    /// Puts `id` just before `next`. Before a list's head is its tail.
+    #[inline]
+    pub fn link_before(&mut self, list: List, next: BufId, id: BufId) {
+        let prev = std::mem::replace(&mut self[next].links[list as usize].prev, id);
+        self[prev].links[list as usize].next = id;
+        self[id].links[list as usize] = Links { next, prev };
+    }
+
+    /// Takes `id` off its list, if it is on one.
+    #[inline]
+    pub fn unlink(&mut self, list: List, id: BufId) {
+        let alone = Links { next: id, prev: id };
+        let Links { next, prev } = std::mem::replace(&mut self[id].links[list as usize], alone);
+        self[prev].links[list as usize].next = next;
+        self[next].links[list as usize].prev = prev;
+    }
+}
+
+impl Index<BufId> for Pool {
+    type Output = Header;
+
+    #[inline]
+    fn index(&self, id: BufId) -> &Header {
+        &self.headers[id.index()]
+    }
+}
+
+impl IndexMut<BufId> for Pool {
+    #[inline]
+    fn index_mut(&mut self, id: BufId) -> &mut Header {
+        &mut self.headers[id.index()]
+    }
+}

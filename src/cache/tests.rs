@@ -1,0 +1,397 @@
+//! The classic algorithms, case by case, on a device that the test can stall and fail.
+
+use std::io::IoSlice;
+use std::sync::Arc;
+use std::thread::scope;
+
+use super::watch::Status;
+use super::{Addr, BlockNo, Cache, Config, DevNo, Policy};
+use crate::device::faulty::{Faulty, Op, wait_until};
+use crate::device::{BlockDevice, Memory};
+
+const SIZE: usize = 512;
+
+struct Rig {
+    cache: Cache,
+    dev: DevNo,
+    device: Arc<Faulty>,
+}
+
+/// Each block of its device is filled with its own number.
+fn rig_with(config: Config) -> Rig {
+    let memory = Memory::new(256 * SIZE as u64);
+    for block in 1..=255 {
+        memory.write_at(offset(block.into()), &[IoSlice::new(&[block; SIZE])]).unwrap();
+    }
+    let cache = Cache::new(Config { block_size: SIZE, queues: 4, ..config }).unwrap();
+    let device = Faulty::new(memory);
+    Rig { dev: cache.attach(device.clone()), cache, device }
+}
+
+fn rig(buffers: usize) -> Rig {
+    rig_with(Config::new(buffers))
+}
+
+fn offset(block: u32) -> u64 {
+    u64::from(block) * SIZE as u64
+}
+
+impl Rig {
+    fn at(&self, block: u32) -> Addr {
+        self.dev.block(BlockNo::new(block).unwrap())
+    }
+
+    fn read(&self, block: u32) -> u8 {
+        self.cache.bread(self.at(block)).unwrap()[0]
+    }
+
+    fn load(&self, blocks: &[u32]) {
+        blocks.iter().for_each(|&block| assert_eq!(u32::from(self.read(block)), block));
+    }
+
+    fn dirty(&self, block: u32, byte: u8) {
+        let mut buf = self.cache.getblk(self.at(block)).unwrap();
+        buf.fill(byte);
+        buf.bdwrite();
+    }
+
+    fn on_device(&self, block: u32) -> u8 {
+        let mut byte = [0];
+        self.device
+            .memory
+            .read_at(offset(block), &mut [std::io::IoSliceMut::new(&mut byte)])
+            .unwrap();
+        byte[0]
+    }
+
+    /// The free list, head first, with 0 for a buffer without a block.
+    fn free(&self) -> Vec<u32> {
+        self.cache.check().unwrap();
+        self.cache.free_list().iter().map(|buf| buf.block.map_or(0, BlockNo::get)).collect()
+    }
+
+    fn queue(&self, number: usize) -> Vec<u32> {
+        let mut blocks = Vec::new();
+        self.cache.survey(|queue, buf| {
+            blocks.extend(buf.block.filter(|_| queue == number).map(BlockNo::get))
+        });
+        blocks.sort_unstable();
+        blocks
+    }
+
+    fn met_case(&self, case: usize) -> u64 {
+        self.cache.stats().getblk_cases[case - 1]
+    }
+}
+
+#[test]
+fn case_1_takes_a_cached_buffer_off_the_free_list() {
+    let rig = rig(3);
+    rig.load(&[1, 2, 3]);
+    let buf = rig.cache.getblk(rig.at(2)).unwrap();
+    assert_eq!((buf.is_valid(), buf[0], rig.free()), (true, 2, vec![1, 3]));
+    buf.brelse();
+    assert_eq!((rig.free(), rig.met_case(1), rig.device.count(Op::Read)), (vec![1, 3, 2], 1, 3));
+}
+
+#[test]
+fn case_2_reuses_the_head_and_an_unfilled_buffer_returns_there() {
+    let rig = rig(3);
+    rig.load(&[1, 2, 3]);
+    let buf = rig.cache.getblk(rig.at(8)).unwrap();
+    assert_eq!((buf.is_valid(), rig.queue(1), rig.queue(0)), (false, vec![], vec![8]));
+    buf.brelse();
+    assert_eq!(rig.free(), [8, 2, 3]);
+}
+
+#[test]
+fn case_3_goes_on_while_the_delayed_write_is_stalled() {
+    let rig = rig(3);
+    rig.dirty(1, 99);
+    rig.load(&[2, 3]);
+    rig.device.stall(|op, _| op == Op::Write);
+    rig.load(&[4]);
+    assert_eq!((rig.free(), rig.met_case(3), rig.on_device(1)), (vec![3, 4], 1, 1));
+    rig.device.resume();
+    rig.cache.settle();
+    assert_eq!((rig.free(), rig.on_device(1)), (vec![1, 3, 4], 99));
+}
+
+#[test]
+fn case_4_sleeps_until_any_buffer_is_released() {
+    let rig = rig(2);
+    let [first, _second] = [1, 2].map(|block| rig.cache.bread(rig.at(block)).unwrap());
+    scope(|threads| {
+        let sleeper = threads.spawn(|| rig.read(3));
+        wait_until(|| rig.met_case(4) == 1);
+        assert!(!sleeper.is_finished());
+        first.brelse();
+        assert_eq!(sleeper.join().unwrap(), 3);
+    });
+    assert_eq!(rig.free(), [3]);
+}
+
+#[test]
+fn case_5_sleeps_until_that_buffer_is_released() {
+    let rig = rig(3);
+    let mut held = rig.cache.bread(rig.at(1)).unwrap();
+    scope(|threads| {
+        let sleeper = threads.spawn(|| rig.read(1));
+        wait_until(|| rig.met_case(5) == 1);
+        rig.cache.survey(|_, buf| assert!(buf.status.contains(Status::LOCKED | Status::WANTED)));
+        rig.load(&[2]);
+        assert!(!sleeper.is_finished());
+        held[0] = 77;
+        held.bdwrite();
+        assert_eq!(sleeper.join().unwrap(), 77);
+    });
+    assert_eq!(rig.met_case(5), 1, "the release of another buffer woke it");
+}
+
+#[test]
+fn a_sleeper_wakes_to_find_its_buffer_given_to_another_block() {
+    let rig = rig(1);
+    let held = rig.cache.bread(rig.at(1)).unwrap();
+    scope(|threads| {
+        let sleeper = threads.spawn(|| rig.read(1));
+        wait_until(|| rig.met_case(5) == 1);
+        // Release the buffer and take it for block 2, before the sleeper can get the mutex.
+        let (shared, id) = (&*rig.cache.shared, held.id);
+        let mut pool = shared.pool.lock();
+        held.release(&mut pool, super::Call::Brelse);
+        pool.reassign(id, rig.at(2));
+        let mut stolen = super::Buf::new(shared, &pool, id, rig.at(2));
+        drop(pool);
+        wait_until(|| rig.met_case(4) == 1);
+        stolen.fill(2);
+        stolen.brelse();
+        assert_eq!(sleeper.join().unwrap(), 1);
+    });
+    assert_eq!((rig.device.count(Op::Read), rig.free()), (2, vec![1]));
+}
+
+#[test]
+fn two_threads_that_miss_on_one_block_cause_one_read() {
+    let rig = rig(4);
+    rig.device.stall(|op, _| op == Op::Read);
+    scope(|threads| {
+        let readers = [(); 2].map(|()| threads.spawn(|| rig.read(9)));
+        wait_until(|| rig.met_case(5) == 1 && rig.device.stalled() == 1);
+        rig.device.resume();
+        assert_eq!(readers.map(|reader| reader.join().unwrap()), [9, 9]);
+    });
+    assert_eq!(rig.device.count(Op::Read), 1);
+}
+
+#[test]
+fn breada_returns_while_the_next_block_is_still_being_read() {
+    let rig = rig(8);
+    rig.device.stall(|_, at| at == offset(6));
+    assert_eq!(rig.cache.breada(rig.at(5), 3).unwrap()[0], 5);
+    wait_until(|| rig.device.stalled() == 1);
+    rig.device.resume();
+    rig.load(&[6, 7, 8]);
+    let stats = rig.cache.stats();
+    assert_eq!((stats.device_reads, stats.readahead_blocks, stats.readahead_used), (2, 3, 3));
+}
+
+#[test]
+fn read_ahead_stops_at_the_end_of_the_device_and_of_the_spare_buffers() {
+    let rig = rig(8);
+    rig.cache.breada(rig.at(254), 5).unwrap();
+    assert_eq!(rig.cache.stats().readahead_blocks, 1);
+    rig.cache.settle();
+    rig.cache.breada(rig.at(1), 100).unwrap();
+    assert_eq!(rig.cache.stats().readahead_blocks, 1 + 5);
+}
+
+#[test]
+fn a_failed_read_leaves_an_invalid_buffer_at_the_head() {
+    let rig = rig(3);
+    rig.load(&[1, 2, 3]);
+    rig.device.fail(libc::EIO, |_, _| true);
+    let error = rig.cache.bread(rig.at(7)).err().unwrap();
+    assert!(error.to_string().starts_with("cannot read block 7: Input/output error"));
+    assert_eq!((rig.free(), rig.cache.free_list()[0].status), (vec![7, 2, 3], Status::ERROR));
+    rig.device.mend();
+    rig.load(&[7]);
+}
+
+#[test]
+fn bwrite_waits_bawrite_does_not_and_bdwrite_does_no_io() {
+    let rig = rig(4);
+    let changed =
+        |block| rig.cache.bread(rig.at(block)).map(|mut buf| (buf[0] = 0, buf).1).unwrap();
+    changed(1).bwrite().unwrap();
+    rig.device.stall(|op, _| op == Op::Write);
+    changed(2).bawrite();
+    changed(4).bdwrite();
+    wait_until(|| rig.device.stalled() == 1);
+    assert_eq!([1, 2, 4].map(|block| rig.on_device(block)), [0, 2, 4]);
+    rig.device.resume();
+    rig.cache.bsync(rig.dev).unwrap();
+    assert_eq!([1, 2, 4].map(|block| rig.on_device(block)), [0, 0, 0]);
+    assert_eq!([Op::Write, Op::Flush].map(|op| rig.device.count(op)), [3, 1]);
+}
+
+#[test]
+fn a_failed_write_is_reported_and_kept_until_it_succeeds() {
+    let rig = rig(2);
+    rig.device.fail(libc::ENOSPC, |op, _| op == Op::Write);
+    rig.dirty(1, 101);
+    rig.dirty(3, 103);
+    let stuck = rig.cache.bread(rig.at(5)).err().unwrap();
+    assert_eq!(stuck.io_error().raw_os_error(), Some(libc::ENOSPC));
+    assert!(rig.cache.bflush(rig.dev).is_err());
+    rig.cache.binval(rig.dev);
+    rig.cache.check().unwrap();
+    rig.device.mend();
+    rig.cache.bflush(rig.dev).unwrap();
+    assert_eq!([rig.on_device(1), rig.on_device(3), rig.read(5)], [101, 103, 5]);
+}
+
+#[test]
+fn neighbouring_delayed_writes_go_in_one_request() {
+    let rig = rig(8);
+    [12, 10, 20, 11].into_iter().for_each(|block| rig.dirty(block, 0));
+    rig.cache.bflush(rig.dev).unwrap();
+    assert_eq!((rig.cache.stats().device_writes, rig.cache.stats().blocks_written), (2, 4));
+}
+
+#[test]
+fn devices_share_the_pool_but_not_their_blocks() {
+    let rig = rig(4);
+    let other = rig.cache.attach(Memory::new(1 << 20));
+    let seven = other.block(BlockNo::new(7).unwrap());
+    rig.dirty(7, 1);
+    assert_eq!(rig.cache.bread(seven).unwrap()[0], 0);
+    assert_eq!((rig.queue(3), rig.queue(0)), (vec![7], vec![7]));
+    rig.cache.bflush(other).unwrap();
+    rig.cache.binval(other);
+    assert_eq!((rig.free(), rig.on_device(7)), (vec![0, 0, 0, 7], 7));
+    let device = rig.device.clone();
+    drop(rig);
+    assert_eq!(device.count(Op::Write), 1, "dropping the cache writes what is delayed");
+}
+
+/// The textbook's figure: four full queues, and a free list that starts with 11 and 14.
+fn textbook(delayed: bool) -> Rig {
+    let rig = rig(16);
+    if delayed {
+        rig.dirty(11, 111)
+    } else {
+        rig.load(&[11])
+    }
+    rig.load(&[14, 28, 32, 12, 64, 5, 9, 61, 13, 6, 38, 26, 23, 39, 51]);
+    let queues = [[12, 28, 32, 64], [5, 9, 13, 61], [6, 14, 26, 38], [11, 23, 39, 51]];
+    assert_eq!([0, 1, 2, 3].map(|number| rig.queue(number)), queues);
+    assert_eq!(rig.free()[..2], [11, 14]);
+    rig
+}
+
+#[test]
+fn textbook_55_takes_the_buffer_of_11_and_goes_to_the_tail() {
+    let rig = textbook(false);
+    let buffer_of_11 = rig.cache.shared.pool.lock().incore(rig.at(11));
+    let buf = rig.cache.bread(rig.at(55)).unwrap();
+    assert_eq!((Some(buf.id), rig.queue(3)), (buffer_of_11, vec![23, 39, 51, 55]));
+    buf.brelse();
+    assert_eq!((rig.free()[0], rig.free()[15]), (14, 55));
+}
+
+#[test]
+fn textbook_55_takes_the_buffer_of_14_if_11_is_a_delayed_write() {
+    let rig = textbook(true);
+    let buffer_of_14 = rig.cache.shared.pool.lock().incore(rig.at(14));
+    rig.device.stall(|op, _| op == Op::Write);
+    let buf = rig.cache.bread(rig.at(55)).unwrap();
+    assert_eq!((Some(buf.id), rig.free()[0]), (buffer_of_14, 28));
+    assert_eq!((rig.queue(2), rig.queue(3)), (vec![6, 26, 38], vec![11, 23, 39, 51, 55]));
+    rig.device.resume();
+    rig.cache.settle();
+    assert_eq!((rig.free()[0], rig.on_device(11)), (11, 111));
+}
+
+/// Makes one random call on `block`, whose first byte is `expected`, and keeps that up to date.
+fn random_call(rig: &Rig, rng: &mut fastrand::Rng, block: u32, expected: &mut u8) {
+    let (cache, addr) = (&rig.cache, rig.at(block));
+    let got = match rng.u8(..20) {
+        0 => return drop(cache.bflush(rig.dev)),
+        1 => return cache.binval(rig.dev),
+        2 => return drop(cache.write_behind(rig.dev)),
+        3 => {
+            return cache.bread_run(addr, 5).iter().for_each(|run| assert_eq!(run[0][0], *expected));
+        }
+        4..8 => cache.breada(addr, rng.u32(..6)),
+        8..10 => cache.getblk(addr),
+        _ => cache.bread(addr),
+    };
+    let Ok(mut buf) = got else { return };
+    assert!(!buf.is_valid() || buf[0] == *expected, "block {block} is stale");
+    if rng.u8(..8) == 0 {
+        buf.mark_old();
+    }
+    if rng.bool() {
+        *expected = rng.u8(..);
+        buf.fill(*expected);
+        match rng.u8(..4) {
+            0 => drop(buf.bwrite()),
+            1 => buf.bawrite(),
+            _ => buf.bdwrite(),
+        }
+    }
+}
+
+#[test]
+fn invariants_hold_after_each_step_of_random_sequences_on_a_flaky_device() {
+    for (seed, &policy) in (0..120).zip(Policy::ALL.iter().cycle()) {
+        let mut rng = fastrand::Rng::with_seed(seed);
+        let rig = rig_with(Config { io_threads: 0, policy, ..Config::new(rng.usize(1..24)) });
+        let mut faults = rng.fork();
+        rig.device.fail(libc::EIO, move |_, _| seed % 3 == 0 && faults.u8(..10) == 0);
+        let mut model: Vec<u8> = (0..40).collect();
+        for step in 0..400 {
+            let block = rng.u32(1..40);
+            random_call(&rig, &mut rng, block, &mut model[block as usize]);
+            assert_eq!(rig.cache.check(), Ok(()), "seed {seed}, step {step}");
+        }
+        rig.device.mend();
+        rig.cache.bflush(rig.dev).unwrap();
+        assert_eq!(
+            (0..40).map(|block| rig.on_device(block)).collect::<Vec<_>>(),
+            model,
+            "seed {seed}"
+        );
+    }
+}
+
+#[test]
+fn invariants_hold_and_no_update_is_lost_under_many_threads_on_a_tiny_pool() {
+    for &policy in Policy::ALL {
+        let rig = &rig_with(Config { policy, ..Config::new(3) });
+        let work = move |thread: u32| {
+            let (mut rng, own) = (fastrand::Rng::with_seed(thread.into()), 10 + thread);
+            let mut expected = own as u8;
+            for _ in 0..1000 {
+                random_call(rig, &mut rng, own, &mut expected);
+                let mut counter = rig.cache.bread(rig.at(1)).unwrap();
+                let count = u16::from_le_bytes([counter[0], counter[1]]) + 1;
+                counter[..2].copy_from_slice(&count.to_le_bytes());
+                counter.bdwrite();
+                rig.cache.check().unwrap();
+            }
+        };
+        scope(|threads| (0..12).for_each(|thread| drop(threads.spawn(move || work(thread)))));
+        assert_eq!(rig.cache.bread(rig.at(1)).unwrap()[..2], (0x0101 + 12_000u16).to_le_bytes());
+        assert!(rig.cache.stats().getblk_cases.iter().all(|&count| count > 0));
+    }
+}
+
+#[test]
+fn a_full_event_queue_drops_and_counts_instead_of_waiting() {
+    let rig = rig(4);
+    let watcher = rig.cache.watch(2);
+    rig.load(&[1, 1]);
+    let dropped = watcher.dropped.load(std::sync::atomic::Ordering::Relaxed);
+    assert_eq!((watcher.events.try_iter().count(), dropped), (2, 3));
+}

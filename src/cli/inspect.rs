@@ -1,0 +1,257 @@
+//! `sixfs info`, `ls`, `cat` and `export`: reading an image without FUSE.
+
+use std::ffi::OsString;
+use std::io::{self, IsTerminal, Write};
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+use std::time::SystemTime;
+
+use anyhow::{Context, Result, ensure};
+use clap::Args;
+use nix::errno::Errno;
+use serde_json::json;
+
+use super::{about, progress, size, with_stdout};
+use crate::device::{Access, Image};
+use crate::error::Escaped;
+use crate::fs::{Fs, Inode, Options};
+use crate::layout::{BLOCK, FileType, Ino, Time};
+use crate::{export, import, pax};
+
+#[derive(Args)]
+pub struct Source {
+    /// The filesystem starts here in the image
+    #[arg(long, value_name = "BYTES", default_value = "0", value_parser = size::bytes)]
+    pub offset: u64,
+    /// The image file or block device
+    pub image: PathBuf,
+}
+
+impl Source {
+    /// Runs `work` on the filesystem, and names the image in any error.
+    fn read(&self, work: impl FnOnce(&Fs) -> Result<()>) -> Result<()> {
+        about(&self.image, || {
+            let image = Image::open_at(&self.image, Access::Inspect, self.offset)?;
+            work(&open(image, Options { read_only: true, ..Options::default() })?)
+        })
+    }
+}
+
+/// Opens a sixfs image or a V6 disk.
+fn open(image: Image, options: Options) -> Result<Fs> {
+    if import::is_v6(&image) {
+        import::open_v6(image, options)
+    } else {
+        Ok(Fs::open(image, options)?)
+    }
+}
+
+/// Resolves a path within the image. A symlink at its end is followed only if `follow`.
+fn resolve(fs: &Fs, path: &[u8], follow: bool) -> Result<Inode> {
+    fs.namei(path, follow).with_context(|| Escaped(path).to_string())
+}
+
+/// A time in UTC, or in seconds if it is too far off for a calendar.
+fn show_time(time: Time) -> String {
+    jiff::Timestamp::try_from(SystemTime::from(time)).map_or_else(
+        |_| format!("@{}", pax::format_time(time)),
+        |time| time.strftime("%Y-%m-%d %H:%M").to_string(),
+    )
+}
+
+/// Show an image's size, use and state
+#[derive(Args)]
+#[command(after_help = "Example:\n  sixfs info --json disk.img | jq .free_blocks")]
+pub struct Info {
+    /// Print a JSON object
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    source: Source,
+}
+
+impl Info {
+    pub fn run(self) -> Result<()> {
+        self.source.read(|fs| {
+            let sb = fs.superblock();
+            let fields = [
+                ("version", json!(sb.version)),
+                ("label", json!(Escaped(sb.label()).to_string())),
+                ("uuid", json!(uuid::Uuid::from_bytes(sb.uuid).to_string())),
+                ("created", sb.created.seconds.into()),
+                ("clean", json!(fs.is_clean())),
+                ("size", json!(sb.bytes())),
+                ("block_size", json!(BLOCK)),
+                ("blocks", json!(sb.blocks)),
+                ("data_blocks", json!(sb.data_blocks())),
+                ("free_blocks", json!(sb.free_blocks)),
+                ("inodes", json!(sb.inodes())),
+                ("free_inodes", json!(sb.free_inodes)),
+                ("journal_blocks", json!(sb.log_end - 2)),
+                ("groups", json!(sb.groups())),
+                ("group_blocks", json!(sb.group_blocks)),
+                ("group_inodes", json!(sb.group_inodes)),
+            ];
+            with_stdout(|out| {
+                if self.json {
+                    return Ok(writeln!(out, "{}", serde_json::Value::from_iter(fields))?);
+                }
+                for (key, value) in fields {
+                    let text = value.as_str().map_or_else(|| value.to_string(), String::from);
+                    writeln!(
+                        out,
+                        "{key:15} {}",
+                        if key == "created" { show_time(sb.created) + " UTC" } else { text }
+                    )?;
+                }
+                Ok(())
+            })
+        })
+    }
+}
+
+/// List a directory of an image
+#[derive(Args)]
+#[command(after_help = "Examples:\n  sixfs ls disk.img\n  sixfs ls -lR v6root /usr")]
+pub struct Ls {
+    /// Show mode, links, owner, group, size and modification time (UTC)
+    #[arg(short)]
+    long: bool,
+    /// List subdirectories too
+    #[arg(short = 'R')]
+    recursive: bool,
+    #[command(flatten)]
+    source: Source,
+    /// A path in the image
+    #[arg(default_value = "/")]
+    path: OsString,
+}
+
+impl Ls {
+    pub fn run(self) -> Result<()> {
+        self.source.read(|fs| with_stdout(|out| self.list(fs, out)))
+    }
+
+    fn list(&self, fs: &Fs, out: &mut impl Write) -> Result<()> {
+        let path = self.path.as_bytes();
+        let through = fs.namei(path, true).ok().filter(|ip| ip.is_dir() && !self.long);
+        let top = through.map_or_else(|| resolve(fs, path, false), Ok)?;
+        if !top.is_dir() {
+            return self.show(fs, path, &top, out);
+        }
+        if !self.recursive {
+            return self.show_entries(fs, top.ino, out);
+        }
+        export::walk(fs, top, path.into(), |path, ip| {
+            if ip.is_dir() {
+                writeln!(out, "{}{}:", if ip.ino == top.ino { "" } else { "\n" }, Escaped(path))?;
+                self.show_entries(fs, ip.ino, out)?;
+            }
+            Ok(())
+        })
+    }
+
+    fn show_entries(&self, fs: &Fs, dir: Ino, out: &mut impl Write) -> Result<()> {
+        for entry in fs.list(dir)? {
+            let ip =
+                if self.long { fs.follow(dir, entry.target)? } else { Inode::blank(entry.target) };
+            self.show(fs, &entry.name, &ip, out)?;
+        }
+        Ok(())
+    }
+
+    fn show(&self, fs: &Fs, name: &[u8], ip: &Inode, out: &mut impl Write) -> Result<()> {
+        if !self.long {
+            return Ok(writeln!(out, "{}", Escaped(name))?);
+        }
+        let size = match ip.file_type() {
+            FileType::Char | FileType::Block => {
+                format!("{}, {}", libc::major(ip.rdev.into()), libc::minor(ip.rdev.into()))
+            }
+            _ => ip.size.to_string(),
+        };
+        let (mode, time) = (show_mode(ip.mode), show_time(ip.mtime));
+        write!(
+            out,
+            "{mode} {:>3} {:>5} {:>5} {size:>10} {time} {}",
+            ip.links,
+            ip.uid,
+            ip.gid,
+            Escaped(name)
+        )?;
+        if ip.file_type() == FileType::Symlink {
+            write!(out, " -> {}", Escaped(&fs.readlink(ip.ino)?))?;
+        }
+        Ok(writeln!(out)?)
+    }
+}
+
+fn show_mode(mode: u32) -> String {
+    let mut text = vec![b"?pc?d?b?-?l?s???"[(mode >> 12 & 15) as usize]];
+    for (class, special) in [(2, b"-xSs"), (1, b"-xSs"), (0, b"-xTt")] {
+        let bit = |n: u32| (mode >> n & 1) as usize;
+        text.extend([
+            b"-r"[bit(3 * class + 2)],
+            b"-w"[bit(3 * class + 1)],
+            special[bit(3 * class) + 2 * bit(9 + class)],
+        ]);
+    }
+    text.into_iter().map(char::from).collect()
+}
+
+/// Print a file of an image
+#[derive(Args)]
+#[command(after_help = "Example:\n  sixfs cat v6root /etc/passwd")]
+pub struct Cat {
+    #[command(flatten)]
+    source: Source,
+    /// A path in the image; symlinks are followed within it
+    path: OsString,
+}
+
+impl Cat {
+    pub fn run(self) -> Result<()> {
+        self.source.read(|fs| {
+            let (ip, name) =
+                (resolve(fs, self.path.as_bytes(), true)?, Escaped(self.path.as_bytes()));
+            ensure!(!ip.is_dir(), "{name}: {}", Errno::EISDIR.desc());
+            ensure!(ip.file_type() == FileType::File, "{name}: not a regular file");
+            with_stdout(|out| export::copy_out(fs, ip.ino, 0..ip.size, out))
+        })
+    }
+}
+
+const EXPORT_HELP: &str = "\
+Examples:
+  sixfs export disk.img | tar -x -C tree
+  sixfs export big.img | mkfs-sixfs -d - small.img";
+
+/// Write an image's content to standard output, as a tar archive
+#[derive(Args)]
+#[command(after_help = EXPORT_HELP)]
+pub struct Export {
+    #[command(flatten)]
+    source: Source,
+    /// A directory, which becomes the archive's root, or one file
+    #[arg(default_value = "/")]
+    path: OsString,
+}
+
+impl Export {
+    pub fn run(self) -> Result<()> {
+        ensure!(
+            !io::stdout().is_terminal(),
+            "not writing an archive to a terminal: redirect it, or pipe it to tar"
+        );
+        self.source.read(|fs| {
+            let top = resolve(fs, self.path.as_bytes(), false)?;
+            let name = Path::new(&self.path)
+                .file_name()
+                .filter(|_| !top.is_dir())
+                .map_or(&b"."[..], OsStrExt::as_bytes);
+            with_stdout(|out| {
+                export::export(fs, top, name, &mut progress("exporting", None).wrap_write(out))
+            })
+        })
+    }
+}

@@ -1,0 +1,148 @@
+//! The `sixfs` command: arguments in, messages out. Under the names `mount.sixfs` and `fsck.sixfs`
+//! it follows the conventions of mount(8) and fsck(8).
+
+mod check;
+mod inspect;
+mod logging;
+mod manual;
+mod mount;
+mod options;
+mod replay;
+pub mod size;
+mod watch;
+
+use std::io::{self, BufWriter, Write};
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+use std::time::Duration;
+
+use anyhow::Result;
+use clap::{Parser, Subcommand};
+use indicatif::{HumanBytes, ProgressBar, ProgressFinish, ProgressStyle};
+
+use crate::error::Escaped;
+use crate::layout::Superblock;
+pub use logging::log_to_stderr;
+
+const EXAMPLES: &str = "\
+Examples:
+  mkfs-sixfs disk.img 1G
+  sixfs mount disk.img mnt
+  sixfs top mnt
+  sixfs umount mnt";
+
+/// A V6-style filesystem in one file, mounted through FUSE
+#[derive(Parser)]
+#[command(name = "sixfs", version, after_help = EXAMPLES)]
+struct Sixfs {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    Mount(mount::Mount),
+    Umount(mount::Umount),
+    Fsck(check::Fsck),
+    Resize(check::Resize),
+    Info(inspect::Info),
+    Ls(inspect::Ls),
+    Cat(inspect::Cat),
+    Export(inspect::Export),
+    Stats(watch::Stats),
+    Top(watch::Top),
+    Trace(watch::Trace),
+    Replay(replay::Replay),
+    Manual(manual::Manual),
+}
+
+/// Runs `sixfs`, or the helper that it was called as.
+pub fn main() -> ExitCode {
+    let args: Vec<_> = std::env::args_os().collect();
+    let name = args.first().map(PathBuf::from).unwrap_or_default();
+    let command = match name.file_name().and_then(|name| name.to_str()) {
+        Some("mount.sixfs" | "mount.fuse.sixfs") => return mount::helper_main(),
+        Some("fsck.sixfs" | "fsck.fuse.sixfs") => Command::Fsck(parse(check::USAGE)),
+        _ => {
+            parse::<Sixfs>(if args.get(1).is_some_and(|arg| arg == "fsck") {
+                check::USAGE
+            } else {
+                2
+            })
+            .command
+        }
+    };
+    if !matches!(command, Command::Mount(_)) {
+        log_to_stderr();
+    }
+    let result = match command {
+        Command::Fsck(fsck) => return fsck.run(),
+        Command::Mount(mount) => mount.run(1),
+        Command::Umount(umount) => umount.run(),
+        Command::Resize(resize) => resize.run(),
+        Command::Info(info) => info.run(),
+        Command::Ls(ls) => ls.run(),
+        Command::Cat(cat) => cat.run(),
+        Command::Export(export) => export.run(),
+        Command::Stats(stats) => stats.run(),
+        Command::Top(top) => top.run(),
+        Command::Trace(trace) => trace.run(),
+        Command::Replay(replay) => replay.run(),
+        Command::Manual(manual) => manual.run(),
+    };
+    exit_code("sixfs", result, 1)
+}
+
+/// Parses the arguments, or exits with `usage`.
+fn parse<T: Parser>(usage: u8) -> T {
+    T::try_parse().unwrap_or_else(|error| {
+        // There is nowhere left to complain to.
+        let _ = error.print();
+        std::process::exit(if error.use_stderr() { usage.into() } else { 0 })
+    })
+}
+
+/// Prints the error, if there is one. A reader that has closed our output is none.
+pub fn exit_code(program: &str, result: Result<()>, failure: u8) -> ExitCode {
+    let closed = |error: &anyhow::Error| {
+        error.downcast_ref::<io::Error>().is_some_and(|e| e.kind() == io::ErrorKind::BrokenPipe)
+    };
+    match result {
+        Err(error) if !closed(&error) => {
+            let _ = writeln!(io::stderr(), "{program}: {error:#}");
+            failure.into()
+        }
+        _ => ExitCode::SUCCESS,
+    }
+}
+
+/// Runs `work`, and puts `path` in front of its error.
+pub fn about<T>(path: &Path, work: impl FnOnce() -> Result<T>) -> Result<T> {
+    work().map_err(|error| error.context(Escaped::path(path).to_string()))
+}
+
+/// Gives `print` a buffered standard output, and reports a failure to write it.
+pub fn with_stdout(
+    print: impl FnOnce(&mut BufWriter<io::StdoutLock<'_>>) -> Result<()>,
+) -> Result<()> {
+    let mut out = BufWriter::with_capacity(1 << 16, io::stdout().lock());
+    let printed = print(&mut out);
+    printed.and(out.flush().map_err(Into::into))
+}
+
+/// A bar on standard error, if that is a terminal. Without a `total` it counts bytes.
+pub fn progress(message: &'static str, total: Option<u64>) -> ProgressBar {
+    let template =
+        if total.is_some() { "{msg} {wide_bar} {percent}%" } else { "{spinner} {msg} {bytes}" };
+    let style = ProgressStyle::with_template(template).expect("the templates are valid");
+    let bar = ProgressBar::new(total.unwrap_or(0)).with_style(style).with_message(message);
+    if !bar.is_hidden() {
+        bar.enable_steady_tick(Duration::from_millis(200));
+    }
+    bar.with_finish(ProgressFinish::AndClear)
+}
+
+/// A filesystem's size, in a few words.
+pub fn dimensions(sb: &Superblock) -> String {
+    format!("{}, {} data blocks, {} inodes", HumanBytes(sb.bytes()), sb.data_blocks(), sb.inodes())
+}

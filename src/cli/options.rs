@@ -1,0 +1,194 @@
+//! The options of `sixfs mount -o`. Of two that disagree, the later wins.
+
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use fuser::MountOption;
+
+use super::size;
+use crate::cache::{Config, Policy};
+use crate::fs::{self, Atime, MIN_CACHE};
+use crate::fuse::MountOptions;
+use crate::layout::BLOCK64;
+
+pub const HELP: &str = "\
+Mount options:
+  ro, rw            read-only, or not
+  cache=SIZE        size of the buffer cache (default 64M, at least 256K)
+  readahead=SIZE    largest read-ahead window (default 4M; 0 is off)
+  policy=NAME       order of the free list: lru (default) or adaptive
+  direct_io         bypass the kernel's cache, so every read and write reaches ours
+  nopoll            sleep between requests instead of polling briefly
+  allow_other       let other users in, bound by modes and ACLs
+  uid=N, gid=N      show every file as belonging to this user or group
+  offset=BYTES      the filesystem starts here in the image
+  discard           give freed space back to the host
+  log=FILE          append log lines here instead of to syslog
+  suid, dev, exec, relatime, strictatime, noatime, sync, dirsync, and their opposites
+                    as in mount(8); the defaults are nosuid,nodev,exec,relatime,async
+
+Examples:
+  sixfs mount disk.img mnt
+  sixfs mount -f -o cache=1M,direct_io disk.img mnt
+  sixfs mount v6root mnt";
+
+/// Options that mean something to mount(8), or that say what we do anyway.
+const IGNORED: [&str; 19] = [
+    "",
+    "defaults",
+    "auto",
+    "noauto",
+    "nofail",
+    "user",
+    "users",
+    "nouser",
+    "owner",
+    "group",
+    "_netdev",
+    "loop",
+    "comment",
+    "default_permissions",
+    "acl",
+    "user_xattr",
+    "lazytime",
+    "nolazytime",
+    "diratime",
+];
+
+#[derive(Default)]
+pub struct Options {
+    pub fs: fs::Options,
+    pub fuse: MountOptions,
+    pub offset: u64,
+    pub log: Option<PathBuf>,
+}
+
+pub fn policy(name: &str) -> Result<Policy> {
+    let names = || Policy::ALL.iter().map(|policy| policy.name()).collect::<Vec<_>>().join(" or ");
+    Policy::ALL
+        .iter()
+        .copied()
+        .find(|policy| policy.name() == name)
+        .with_context(|| format!("the policy must be {}", names()))
+}
+
+impl Options {
+    /// A `sloppy` parse ignores options that it does not know.
+    pub fn parse(lists: &[String], sloppy: bool) -> Result<Self> {
+        let mut options = Self::default();
+        for option in lists.iter().flat_map(|list| split(list)) {
+            let (name, value) = option
+                .split_once('=')
+                .map_or((&*option, None), |(name, value)| (name, Some(value)));
+            let known = match value {
+                Some(value) => options
+                    .set_value(name.trim(), value)
+                    .with_context(|| format!("bad mount option {option:?}"))?,
+                None => options.set_flag(name.trim()),
+            };
+            if !known
+                && !sloppy
+                && !IGNORED.contains(&name)
+                && !name.to_lowercase().starts_with("x-")
+            {
+                bail!("unknown mount option {option:?}; see sixfs mount --help");
+            }
+        }
+        Ok(options)
+    }
+
+    fn set_value(&mut self, name: &str, value: &str) -> Result<bool> {
+        let size = || size::size(value).map_err(|fault| anyhow!(fault));
+        let id =
+            || value.parse().ok().filter(|&id| id != u32::MAX).context("it must be a numeric id");
+        match name {
+            "cache" => {
+                ensure!(size()? >= MIN_CACHE, "the cache must be at least 256K");
+                self.fs.cache = Config {
+                    policy: self.fs.cache.policy,
+                    ..Config::new((size()? / BLOCK64) as usize)
+                };
+            }
+            "readahead" => {
+                self.fs.read_ahead = size()?.div_ceil(BLOCK64).try_into().unwrap_or(u32::MAX)
+            }
+            "policy" => self.fs.cache.policy = policy(value)?,
+            "offset" => self.offset = size::bytes(value).map_err(|fault| anyhow!(fault))?,
+            "uid" => self.fuse.uid = Some(id()?),
+            "gid" => self.fuse.gid = Some(id()?),
+            "log" => self.log = Some(value.into()),
+            _ => return Ok(false),
+        }
+        Ok(true)
+    }
+
+    fn set_flag(&mut self, name: &str) -> bool {
+        match name {
+            "ro" | "rw" => self.set_read_only(name == "ro"),
+            "suid" | "nosuid" => self.tell_kernel(MountOption::Suid, name == "suid"),
+            "dev" | "nodev" => self.tell_kernel(MountOption::Dev, name == "dev"),
+            "exec" | "noexec" => self.tell_kernel(MountOption::NoExec, name == "noexec"),
+            "atime" | "relatime" | "nostrictatime" => self.set_atime(Atime::Relative),
+            "strictatime" | "norelatime" => self.set_atime(Atime::Always),
+            "noatime" => self.set_atime(Atime::Never),
+            "nodiratime" => self.fs.directory_atime = false,
+            "sync" | "async" => {
+                self.fuse.sync = name == "sync";
+                self.tell_kernel(MountOption::Sync, name == "sync");
+            }
+            "dirsync" => {
+                self.fuse.dirsync = true;
+                self.tell_kernel(MountOption::DirSync, true);
+            }
+            "discard" | "nodiscard" => self.fs.discard = name == "discard",
+            "direct_io" => self.fuse.direct_io = true,
+            "nopoll" => self.fuse.no_poll = true,
+            "allow_other" => self.fuse.allow_other = true,
+            _ => return false,
+        }
+        true
+    }
+
+    pub fn set_read_only(&mut self, read_only: bool) {
+        self.fs.read_only = read_only;
+        self.tell_kernel(MountOption::RO, read_only);
+    }
+
+    fn set_atime(&mut self, atime: Atime) {
+        self.fs.atime = atime;
+        self.tell_kernel(MountOption::NoAtime, atime == Atime::Never);
+    }
+
+    fn tell_kernel(&mut self, flag: MountOption, on: bool) {
+        self.fuse.kernel.retain(|other| *other != flag);
+        self.fuse.kernel.extend(on.then_some(flag));
+    }
+}
+
+/// Splits at commas, except within double quotes or after a backslash.
+fn split(list: &str) -> Vec<String> {
+    let (mut all, mut option, mut quoted, mut chars) =
+        (Vec::new(), String::new(), false, list.chars());
+    while let Some(c) = chars.next() {
+        match c {
+            '"' => quoted = !quoted,
+            '\\' => option.extend(chars.next()),
+            ',' if !quoted => all.push(std::mem::take(&mut option)),
+            _ => option.push(c),
+        }
+    }
+    all.push(option);
+    all
+}
+
+#[test]
+fn later_options_win_and_commas_can_be_quoted() {
+    let lists =
+        ["ro,suid,policy=lru,cache=1m,nofail".into(), r#"rw,nosuid,log="a,b",x-foo=1"#.into()];
+    let options = Options::parse(&lists, false).unwrap();
+    assert_eq!((options.fs.read_only, options.fs.cache.buffers), (false, 256));
+    assert_eq!((options.fuse.kernel, options.log), (vec![], Some("a,b".into())));
+    for bad in ["cache=255K", "cache", "cache=", "uid=me", "policy=fifo", "ro=1", "bogus"] {
+        assert!(Options::parse(&[bad.into()], false).is_err(), "{bad}");
+    }
+}

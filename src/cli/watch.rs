@@ -1,0 +1,107 @@
+//! `sixfs stats`, `top` and `trace`: watching a live mount.
+
+use std::io::{self, BufRead, IsTerminal, Write};
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, anyhow, ensure};
+use clap::Args;
+use ratatui::DefaultTerminal;
+use ratatui::crossterm::event::{self, KeyCode, KeyModifiers};
+
+use super::{about, with_stdout};
+use crate::error::Escaped;
+use crate::fuse::control::Client;
+use crate::fuse::mounts;
+use crate::observe::top;
+
+const REFRESH: Duration = Duration::from_millis(500);
+
+fn connect(dir: &Path) -> Result<Client> {
+    about(dir, || Ok(Client::connect(&mounts::containing(dir)?.0)?))
+}
+
+/// Show a mount's cache counters
+#[derive(Args)]
+#[command(after_help = "Example:\n  sixfs stats --json mnt | jq .hits")]
+pub struct Stats {
+    /// Print a JSON object
+    #[arg(long)]
+    json: bool,
+    /// The mount point
+    dir: PathBuf,
+}
+
+impl Stats {
+    pub fn run(self) -> Result<()> {
+        let report = connect(&self.dir)?.report().map_err(|error| anyhow!("{error}"))?;
+        let text = if self.json { serde_json::to_string(&report)? } else { report.to_string() };
+        with_stdout(|out| Ok(writeln!(out, "{text}")?))
+    }
+}
+
+/// Watch a mount's cache in the terminal
+#[derive(Args)]
+#[command(after_help = "Example:\n  sixfs mount -o direct_io disk.img mnt && sixfs top mnt")]
+pub struct Top {
+    /// The mount point
+    dir: PathBuf,
+}
+
+impl Top {
+    pub fn run(self) -> Result<()> {
+        let mut daemon = connect(&self.dir)?;
+        ensure!(io::stdout().is_terminal(), "top needs a terminal; try sixfs stats");
+        let view = top::Top::new(Escaped::path(&self.dir).to_string(), daemon.report()?);
+        let result = show(&mut ratatui::try_init()?, view, &mut daemon);
+        ratatui::try_restore()?;
+        result
+    }
+}
+
+fn show(terminal: &mut DefaultTerminal, mut view: top::Top, daemon: &mut Client) -> Result<()> {
+    let mut last = Instant::now();
+    loop {
+        terminal.draw(|frame| view.draw(frame))?;
+        if event::poll(REFRESH.saturating_sub(last.elapsed()))? {
+            let Some(key) = event::read()?.as_key_press_event() else { continue };
+            let interrupt =
+                key.code == KeyCode::Char('c') && key.modifiers == KeyModifiers::CONTROL;
+            if interrupt || matches!(key.code, KeyCode::Char('q' | 'Q') | KeyCode::Esc) {
+                return Ok(());
+            }
+        } else {
+            // The view ends with the mount.
+            let Ok(report) = daemon.report() else { return Ok(()) };
+            view.update(report, std::mem::replace(&mut last, Instant::now()).elapsed());
+        }
+    }
+}
+
+/// Print a mount's cache events as they happen
+#[derive(Args)]
+#[command(
+    after_help = "Example:\n  sixfs trace mnt > my.trace; sixfs replay --buffers 100,1000 my.trace"
+)]
+pub struct Trace {
+    /// Print a JSON object on each line
+    #[arg(long)]
+    json: bool,
+    /// The mount point
+    dir: PathBuf,
+}
+
+impl Trace {
+    /// Only whole lines are passed on, so that an interrupted trace can still be replayed.
+    pub fn run(self) -> Result<()> {
+        let (mut events, mut pending) = (connect(&self.dir)?.trace(self.json)?, Vec::new());
+        while let received @ [_, ..] = events.fill_buf()? {
+            let count = received.len();
+            pending.extend(received);
+            events.consume(count);
+            let whole = pending.iter().rposition(|&byte| byte == b'\n').map_or(0, |last| last + 1);
+            io::stdout().write_all(pending.drain(..whole).as_slice())?;
+        }
+        Ok(())
+    }
+}

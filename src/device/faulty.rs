@@ -1,0 +1,136 @@
+//! A device for tests: it can stall, fail, and record what a power cut would have to work with.
+
+use std::io::{self, IoSlice, IoSliceMut};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::{Condvar, Mutex};
+
+use super::{BlockDevice, Memory};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Op {
+    Read,
+    Write,
+    Flush,
+}
+
+/// Something that the device was told to do to its content.
+#[derive(Clone)]
+pub enum Record {
+    Write { offset: u64, bytes: Vec<u8> },
+    Flush,
+}
+
+/// Picks requests by their kind and byte offset.
+type Rule = Box<dyn FnMut(Op, u64) -> bool + Send>;
+
+#[derive(Default)]
+struct State {
+    stall: Option<Rule>,
+    fail: Option<(Rule, i32)>,
+    stalled: usize,
+    counts: [usize; 3],
+    records: Vec<Record>,
+}
+
+pub struct Faulty {
+    pub memory: Memory,
+    state: Mutex<State>,
+    resumed: Condvar,
+}
+
+/// Waits for another thread to make `condition` true. The deadline only turns a hang into a failure.
+pub fn wait_until(condition: impl Fn() -> bool) {
+    let deadline = Instant::now() + Duration::from_secs(120);
+    while !condition() {
+        assert!(Instant::now() < deadline, "the awaited state never came");
+        std::thread::sleep(Duration::from_micros(200));
+    }
+}
+
+impl Faulty {
+    pub fn new(memory: Memory) -> Arc<Self> {
+        Arc::new(Self { memory, state: Mutex::default(), resumed: Condvar::new() })
+    }
+
+    /// Holds the requests that `rule` picks until `resume`.
+    pub fn stall(&self, rule: impl FnMut(Op, u64) -> bool + Send + 'static) {
+        self.state.lock().stall = Some(Box::new(rule));
+    }
+
+    pub fn resume(&self) {
+        self.state.lock().stall = None;
+        self.resumed.notify_all();
+    }
+
+    /// How many requests are being held.
+    pub fn stalled(&self) -> usize {
+        self.state.lock().stalled
+    }
+
+    /// Fails the requests that `rule` picks with `errno`, until `mend`.
+    pub fn fail(&self, errno: i32, rule: impl FnMut(Op, u64) -> bool + Send + 'static) {
+        self.state.lock().fail = Some((Box::new(rule), errno));
+    }
+
+    pub fn mend(&self) {
+        self.state.lock().fail = None;
+    }
+
+    /// How many requests of one kind have come.
+    pub fn count(&self, op: Op) -> usize {
+        self.state.lock().counts[op as usize]
+    }
+
+    /// The writes and flushes that have succeeded, in order.
+    pub fn records(&self) -> Vec<Record> {
+        self.state.lock().records.clone()
+    }
+
+    pub fn record_count(&self) -> usize {
+        self.state.lock().records.len()
+    }
+
+    fn admit(&self, op: Op, offset: u64) -> io::Result<()> {
+        let mut state = self.state.lock();
+        state.counts[op as usize] += 1;
+        while state.stall.as_mut().is_some_and(|rule| rule(op, offset)) {
+            state.stalled += 1;
+            self.resumed.wait(&mut state);
+            state.stalled -= 1;
+        }
+        let errno =
+            state.fail.as_mut().and_then(|(rule, errno)| rule(op, offset).then_some(*errno));
+        errno.map_or(Ok(()), |errno| Err(io::Error::from_raw_os_error(errno)))
+    }
+}
+
+impl BlockDevice for Faulty {
+    fn size(&self) -> u64 {
+        self.memory.size()
+    }
+
+    fn read_at(&self, offset: u64, parts: &mut [IoSliceMut<'_>]) -> io::Result<()> {
+        self.admit(Op::Read, offset)?;
+        self.memory.read_at(offset, parts)
+    }
+
+    fn write_at(&self, offset: u64, parts: &[IoSlice<'_>]) -> io::Result<()> {
+        self.admit(Op::Write, offset)?;
+        self.memory.write_at(offset, parts)?;
+        let bytes = parts.iter().map(|part| &**part).collect::<Vec<_>>().concat();
+        self.state.lock().records.push(Record::Write { offset, bytes });
+        Ok(())
+    }
+
+    fn flush(&self) -> io::Result<()> {
+        self.admit(Op::Flush, 0)?;
+        self.state.lock().records.push(Record::Flush);
+        Ok(())
+    }
+
+    fn discard(&self, offset: u64, len: u64) -> io::Result<()> {
+        self.write_at(offset, &[IoSlice::new(&vec![0; len as usize])])
+    }
+}

@@ -1,0 +1,129 @@
+//! A device in memory.
+
+use std::collections::HashMap;
+use std::io::{self, IoSlice, IoSliceMut};
+use std::ops::Range;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use super::{BlockDevice, check_range};
+
+const PAGE: usize = 4096;
+
+/// Aligned, so that a device opened for direct I/O can fill it.
+#[repr(align(4096))]
+struct Aligned([u8; PAGE]);
+
+/// A sparse device in memory: only what has been written takes space.
+pub struct Memory {
+    size: u64,
+    /// Shared between forks until one of them writes.
+    pages: Mutex<HashMap<u64, Arc<[u8; PAGE]>>>,
+    /// Where unwritten pages come from, if they are not zeros.
+    below: Option<Arc<dyn BlockDevice>>,
+}
+
+impl Memory {
+    /// A device of `size` zero bytes.
+    pub fn new(size: u64) -> Self {
+        Self { size, pages: Mutex::default(), below: None }
+    }
+
+    /// A device that starts with the content of `below` and never writes to it.
+    pub(crate) fn over(below: impl BlockDevice) -> Self {
+        Self { size: below.size(), pages: Mutex::default(), below: Some(Arc::new(below)) }
+    }
+
+    /// An independent copy, of `size` bytes.
+    #[cfg(test)]
+    pub(crate) fn fork(&self, size: u64) -> Self {
+        Self { size, pages: Mutex::new(self.pages.lock().clone()), below: self.below.clone() }
+    }
+
+    fn page(&self, number: u64) -> io::Result<Arc<[u8; PAGE]>> {
+        if let Some(page) = self.pages.lock().get(&number) {
+            return Ok(page.clone());
+        }
+        let mut page = Aligned([0; PAGE]);
+        if let Some(below) = &self.below {
+            let offset = number * PAGE as u64;
+            let len = (self.size - offset).min(PAGE as u64) as usize;
+            below.read_at(offset, &mut [IoSliceMut::new(&mut page.0[..len])])?;
+        }
+        Ok(Arc::new(page.0))
+    }
+
+    /// Applies `change` to each page of a range, with the position within that range.
+    fn change(&self, offset: u64, len: usize, change: impl Fn(&mut [u8], usize)) -> io::Result<()> {
+        check_range(offset, len as u64, self.size)?;
+        for (number, within, done) in pieces(offset, len) {
+            let old = if within.len() == PAGE { Arc::new([0; PAGE]) } else { self.page(number)? };
+            let mut pages = self.pages.lock();
+            change(&mut Arc::make_mut(pages.entry(number).or_insert(old))[within], done);
+        }
+        Ok(())
+    }
+}
+
+/// Cuts a range at page boundaries: the page, the bytes within it, and the bytes before it.
+fn pieces(offset: u64, len: usize) -> impl Iterator<Item = (u64, Range<usize>, usize)> {
+    let mut done = 0;
+    std::iter::from_fn(move || {
+        let (at, before) = (offset + done as u64, done);
+        let start = (at % PAGE as u64) as usize;
+        let count = (PAGE - start).min(len - done);
+        done += count;
+        (count > 0).then_some((at / PAGE as u64, start..start + count, before))
+    })
+}
+
+impl BlockDevice for Memory {
+    fn size(&self) -> u64 {
+        self.size
+    }
+
+    fn read_at(&self, mut offset: u64, parts: &mut [IoSliceMut<'_>]) -> io::Result<()> {
+        if let Some(below) = &self.below {
+            let len: usize = parts.iter().map(|part| part.len()).sum();
+            let pages = self.pages.lock();
+            if pieces(offset, len).all(|(number, ..)| !pages.contains_key(&number)) {
+                drop(pages);
+                return below.read_at(offset, parts);
+            }
+        }
+        for part in parts {
+            check_range(offset, part.len() as u64, self.size)?;
+            for (number, within, done) in pieces(offset, part.len()) {
+                part[done..done + within.len()].copy_from_slice(&self.page(number)?[within]);
+            }
+            offset += part.len() as u64;
+        }
+        Ok(())
+    }
+
+    fn write_at(&self, mut offset: u64, parts: &[IoSlice<'_>]) -> io::Result<()> {
+        for part in parts {
+            self.change(offset, part.len(), |to, at| to.copy_from_slice(&part[at..][..to.len()]))?;
+            offset += part.len() as u64;
+        }
+        Ok(())
+    }
+
+    fn flush(&self) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn discard(&self, offset: u64, len: u64) -> io::Result<()> {
+        check_range(offset, len, self.size)?;
+        for (number, within, _) in pieces(offset, len as usize) {
+            if within.len() == PAGE && self.below.is_none() {
+                self.pages.lock().remove(&number);
+            } else {
+                let start = number * PAGE as u64 + within.start as u64;
+                self.change(start, within.len(), |to, _| to.fill(0))?;
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,68 @@
+//! Block devices: what a [`Cache`](crate::cache::Cache) reads and writes.
+//!
+//! A device is handed to a cache, which keeps it private. The layers above hold only its number,
+//! so none of their I/O can go around the cache.
+
+#[cfg(test)]
+pub(crate) mod faulty;
+mod image;
+mod lock;
+mod memory;
+
+use std::io::{self, IoSlice, IoSliceMut};
+use std::sync::Arc;
+
+pub use image::Image;
+pub(crate) use image::{Access, ImageHandle};
+pub use memory::Memory;
+
+/// Storage addressed in bytes. Calls may come from several threads at once.
+pub trait BlockDevice: Send + Sync + 'static {
+    /// The size in bytes.
+    fn size(&self) -> u64;
+
+    /// Fills all of `parts`, in order, from the bytes at `offset`.
+    fn read_at(&self, offset: u64, parts: &mut [IoSliceMut<'_>]) -> io::Result<()>;
+
+    /// Writes all of `parts`, in order, at `offset`. A power cut may undo it until `flush`.
+    fn write_at(&self, offset: u64, parts: &[IoSlice<'_>]) -> io::Result<()>;
+
+    /// Makes every finished write durable.
+    fn flush(&self) -> io::Result<()>;
+
+    /// Makes a range read as zeros and gives up the space behind it. This counts as a write.
+    /// A device that cannot do so answers [`io::ErrorKind::Unsupported`].
+    fn discard(&self, _offset: u64, _len: u64) -> io::Result<()> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
+}
+
+impl<D: BlockDevice + ?Sized> BlockDevice for Arc<D> {
+    fn size(&self) -> u64 {
+        (**self).size()
+    }
+
+    fn read_at(&self, offset: u64, parts: &mut [IoSliceMut<'_>]) -> io::Result<()> {
+        (**self).read_at(offset, parts)
+    }
+
+    fn write_at(&self, offset: u64, parts: &[IoSlice<'_>]) -> io::Result<()> {
+        (**self).write_at(offset, parts)
+    }
+
+    fn flush(&self) -> io::Result<()> {
+        (**self).flush()
+    }
+
+    fn discard(&self, offset: u64, len: u64) -> io::Result<()> {
+        (**self).discard(offset, len)
+    }
+}
+
+/// Refuses a request for `len` bytes at `offset` that does not lie within `size`.
+fn check_range(offset: u64, len: u64, size: u64) -> io::Result<()> {
+    match offset.checked_add(len) {
+        Some(end) if end <= size => Ok(()),
+        _ => Err(io::Error::new(io::ErrorKind::UnexpectedEof, "past the end of the device")),
+    }
+}

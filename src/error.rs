@@ -1,0 +1,90 @@
+//! What can go wrong in a filesystem, and how names are printed.
+
+use std::fmt;
+use std::sync::Arc;
+
+use nix::errno::Errno;
+
+use crate::cache::{self, BlockNo};
+
+pub type Result<T> = std::result::Result<T, Error>;
+
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum Error {
+    /// The request was wrong or cannot be met. Nothing is amiss with the filesystem.
+    #[error("{}", .0.desc())]
+    Refused(Errno),
+    #[error(transparent)]
+    Io(#[from] cache::Error),
+    #[error("block {block} is damaged: {what}; run sixfs fsck")]
+    Damaged { block: BlockNo, what: String },
+    /// The image as a whole cannot be used, or cannot be made.
+    #[error("{0}")]
+    Unusable(String),
+    /// The journal has stopped, for the reason inside.
+    #[error("the filesystem turned read-only after an error: {0}")]
+    Stopped(Arc<Error>),
+}
+
+impl Error {
+    pub fn damaged(block: BlockNo, what: impl fmt::Display) -> Self {
+        Self::Damaged { block, what: what.to_string() }
+    }
+
+    /// What a system call answers.
+    pub fn errno(&self) -> Errno {
+        match self {
+            Self::Refused(errno) => *errno,
+            Self::Io(error) => match error.io_error().raw_os_error() {
+                Some(libc::ENOSPC | libc::EDQUOT) => Errno::ENOSPC,
+                _ => Errno::EIO,
+            },
+            Self::Damaged { .. } => Errno::EUCLEAN,
+            Self::Unusable(_) => Errno::EIO,
+            Self::Stopped(cause) if cause.errno() == Errno::ENOSPC => Errno::ENOSPC,
+            Self::Stopped(_) => Errno::EIO,
+        }
+    }
+}
+
+impl From<Errno> for Error {
+    fn from(errno: Errno) -> Self {
+        Self::Refused(errno)
+    }
+}
+
+/// Refuses a request with `errno` unless `allowed`.
+pub fn ensure(allowed: bool, errno: Errno) -> Result<()> {
+    if allowed { Ok(()) } else { Err(errno.into()) }
+}
+
+/// Prints a name on one line, with control characters and bytes that are not UTF-8 escaped.
+pub struct Escaped<'a>(pub &'a [u8]);
+
+impl<'a> Escaped<'a> {
+    pub fn path(path: &'a std::path::Path) -> Self {
+        Self(path.as_os_str().as_encoded_bytes())
+    }
+}
+
+impl fmt::Display for Escaped<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        for chunk in self.0.utf8_chunks() {
+            for c in chunk.valid().chars() {
+                if c.is_control() || c == '\\' {
+                    write!(f, "{}", c.to_string().as_bytes().escape_ascii())?;
+                } else {
+                    write!(f, "{c}")?;
+                }
+            }
+            write!(f, "{}", chunk.invalid().escape_ascii())?;
+        }
+        Ok(())
+    }
+}
+
+#[test]
+fn names_print_on_one_line_without_terminal_controls() {
+    let name = b"caf\xc3\xa9 \n\x1b[2J\\\xff";
+    assert_eq!(Escaped(name).to_string(), r"café \n\x1b[2J\\\xff");
+}

@@ -1,0 +1,208 @@
+//! Reading a filesystem without FUSE: walking it, copying a file out, and writing it as a pax archive.
+
+use std::collections::HashMap;
+use std::io::Write;
+use std::ops::Range;
+
+use anyhow::{Context, Result};
+use nix::errno::Errno;
+use tar::{EntryType, Header};
+
+use crate::error::{Error, Escaped};
+use crate::fs::{Fs, Inode};
+use crate::layout::{FileType, Ino};
+use crate::pax::{self, Records};
+
+const RECORD: usize = 512;
+
+/// Visits `top` and all below it, parents first and in the order of their names.
+pub fn walk(
+    fs: &Fs,
+    top: Inode,
+    path: Vec<u8>,
+    mut visit: impl FnMut(&[u8], &Inode) -> Result<()>,
+) -> Result<()> {
+    let mut pending = vec![(path, Ok(top))];
+    while let Some((path, ip)) = pending.pop() {
+        let step = || -> Result<()> {
+            let ip: Inode = ip?;
+            visit(&path, &ip)?;
+            let entries = if ip.is_dir() { fs.list(ip.ino)? } else { Vec::new() };
+            let dir = path.strip_suffix(b"/").unwrap_or(&path);
+            let children = entries
+                .iter()
+                .rev()
+                .map(|e| ([dir, b"/", &e.name].concat(), fs.follow(ip.ino, e.target)));
+            pending.extend(children);
+            Ok(())
+        };
+        step().with_context(|| Escaped(&path).to_string())?;
+    }
+    Ok(())
+}
+
+/// Copies a range of a file to `out`.
+pub fn copy_out(fs: &Fs, ino: Ino, bytes: Range<u64>, out: &mut impl Write) -> Result<()> {
+    let mut window = vec![0; (bytes.end - bytes.start).min(1 << 20) as usize];
+    for offset in bytes.clone().step_by(1 << 20) {
+        let part = &mut window[..(bytes.end - offset).min(1 << 20) as usize];
+        fs.read(ino, offset, part)?;
+        out.write_all(part)?;
+    }
+    Ok(())
+}
+
+/// Writes `top` as an archive in which it is called `name`.
+pub fn export(fs: &Fs, top: Inode, name: &[u8], out: &mut impl Write) -> Result<()> {
+    let mut first_names = HashMap::<Ino, Vec<u8>>::new();
+    walk(fs, top, name.into(), |path, ip| {
+        let mut member = Member::new(path, ip);
+        if let Some(first) = first_names.get(&ip.ino) {
+            member.link(EntryType::Link, first);
+            return member.write(out);
+        }
+        if ip.links > 1 && !ip.is_dir() {
+            first_names.insert(ip.ino, path.into());
+        }
+        member.add_xattrs(fs, ip)?;
+        match ip.file_type() {
+            FileType::File => return member.write_file(fs, ip, out),
+            FileType::Symlink => member.link(EntryType::Symlink, &fs.readlink(ip.ino)?),
+            FileType::Socket => member.record(pax::SOCKET.0, pax::SOCKET.1),
+            _ => {}
+        }
+        member.write(out)
+    })?;
+    Ok(out.write_all(&[0; 2 * RECORD])?)
+}
+
+struct Member {
+    header: Header,
+    records: Records,
+    path: Vec<u8>,
+}
+
+impl Member {
+    fn new(path: &[u8], ip: &Inode) -> Self {
+        let mut header = Header::new_ustar();
+        header.set_entry_type(match ip.file_type() {
+            FileType::File => EntryType::Regular,
+            FileType::Directory => EntryType::Directory,
+            FileType::Symlink => EntryType::Symlink,
+            FileType::Char => EntryType::Char,
+            FileType::Block => EntryType::Block,
+            FileType::Fifo | FileType::Socket => EntryType::Fifo,
+        });
+        header.set_mode(ip.permissions());
+        header.set_uid(ip.uid.into());
+        header.set_gid(ip.gid.into());
+        header.set_mtime(ip.mtime.seconds.clamp(0, 0o77777777777) as u64);
+        header.set_size(0);
+        if let Some(ustar) = header.as_ustar_mut() {
+            ustar.set_device_major(libc::major(ip.rdev.into()));
+            ustar.set_device_minor(libc::minor(ip.rdev.into()));
+        }
+        let path = [path, if ip.is_dir() { b"/" } else { b"" }].concat();
+        let mut member = Self { header, records: Records::new(), path };
+        member.record("mtime", pax::format_time(ip.mtime));
+        member.record("atime", pax::format_time(ip.atime));
+        for (key, id) in
+            [("uid", ip.uid), ("gid", ip.gid)].into_iter().filter(|&(_, id)| id > 0o7777777)
+        {
+            member.record(key, id.to_string());
+        }
+        member
+    }
+
+    fn record(&mut self, key: impl Into<Vec<u8>>, value: impl Into<Vec<u8>>) {
+        self.records.push((key.into(), value.into()));
+    }
+
+    fn link(&mut self, kind: EntryType, target: &[u8]) {
+        self.header.set_entry_type(kind);
+        if !fit(&mut self.header.as_old_mut().linkname, target) {
+            self.record("linkpath", target);
+        }
+    }
+
+    fn add_xattrs(&mut self, fs: &Fs, ip: &Inode) -> Result<()> {
+        for (name, value) in fs.xattrs(ip.ino)? {
+            let acl_key = pax::ACLS.iter().find(|acl| acl.1 == name).map(|acl| acl.0);
+            if let Some((key, text)) = acl_key.zip(pax::format_acl(&value)) {
+                self.record(key, text);
+            }
+            self.record([pax::XATTR, &pax::escape_name(&name)].concat(), value);
+        }
+        Ok(())
+    }
+
+    fn write(mut self, out: &mut impl Write) -> Result<()> {
+        if !fit(&mut self.header.as_old_mut().name, &self.path) {
+            self.records.insert(0, (b"path".into(), self.path));
+        }
+        let (records, mut extension) = (pax::encode(&self.records), Header::new_ustar());
+        extension.set_entry_type(EntryType::XHeader);
+        extension.set_path("PaxHeader")?;
+        extension.set_mode(0o644);
+        extension.set_size(records.len() as u64);
+        extension.set_cksum();
+        self.header.set_cksum();
+        let parts = [
+            extension.as_bytes(),
+            &records[..],
+            padding(records.len() as u64),
+            self.header.as_bytes(),
+        ];
+        Ok(out.write_all(&parts.concat())?)
+    }
+
+    /// A file with holes goes in GNU's sparse format 1.0: a map, then only the data.
+    fn write_file(mut self, fs: &Fs, ip: &Inode, out: &mut impl Write) -> Result<()> {
+        let (pieces, mut map) = (data_ranges(fs, ip)?, Vec::new());
+        let data: u64 = pieces.iter().map(|piece| piece.end - piece.start).sum();
+        if data < ip.size {
+            let name = std::mem::replace(&mut self.path, b"GNUSparseFile.0/file".into());
+            self.record("GNU.sparse.major", "1");
+            self.record("GNU.sparse.minor", "0");
+            self.record("GNU.sparse.name", name);
+            self.record("GNU.sparse.realsize", ip.size.to_string());
+            writeln!(map, "{}", pieces.len() + 1)?;
+            for piece in pieces.iter().chain([&(ip.size..ip.size)]) {
+                writeln!(map, "{}\n{}", piece.start, piece.end - piece.start)?;
+            }
+            map.extend(padding(map.len() as u64));
+        }
+        let stored = map.len() as u64 + data;
+        self.header.set_size(stored);
+        if stored > 0o77777777777 {
+            self.record("size", stored.to_string());
+        }
+        self.write(out)?;
+        out.write_all(&map)?;
+        pieces.into_iter().try_for_each(|piece| copy_out(fs, ip.ino, piece, out))?;
+        Ok(out.write_all(padding(data))?)
+    }
+}
+
+/// Puts what fits of `value` in a header's field, and returns whether that was all.
+fn fit(field: &mut [u8], value: &[u8]) -> bool {
+    let len = value.len().min(field.len());
+    field[..len].copy_from_slice(&value[..len]);
+    len == value.len()
+}
+
+fn padding(len: u64) -> &'static [u8] {
+    &[0; RECORD][..(len.next_multiple_of(RECORD as u64) - len) as usize]
+}
+
+fn data_ranges(fs: &Fs, ip: &Inode) -> Result<Vec<Range<u64>>> {
+    let (mut ranges, mut at) = (Vec::new(), 0);
+    loop {
+        let start = match fs.seek(ip.ino, at, true) {
+            Err(Error::Refused(Errno::ENXIO)) => return Ok(ranges),
+            start => start?,
+        };
+        at = fs.seek(ip.ino, start, false)?;
+        ranges.push(start..at);
+    }
+}

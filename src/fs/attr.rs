@@ -1,0 +1,118 @@
+//! Reading and changing an inode's mode, owner, size and times.
+
+use super::txn::Txn;
+use super::{Fs, Inode, acl};
+use crate::error::Result;
+use crate::layout::{Ino, Time};
+
+/// When a read updates the access time.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Atime {
+    Never,
+    /// If it is not after the last change, or is a day old.
+    Relative,
+    Always,
+}
+
+/// What to change. `None` leaves a field alone.
+#[derive(Clone, Copy, Default)]
+pub struct Change {
+    pub permissions: Option<u32>,
+    pub uid: Option<u32>,
+    pub gid: Option<u32>,
+    pub size: Option<u64>,
+    pub atime: Option<Time>,
+    pub mtime: Option<Time>,
+    /// Set-id bits to clear.
+    pub clear: u32,
+}
+
+const DAY: i64 = 24 * 60 * 60;
+
+impl Fs {
+    pub fn stat(&self, ino: Ino) -> Result<Inode> {
+        let core = self.iget(ino)?;
+        let locked = core.inode.read();
+        let mut ip = *locked;
+        ip.atime = self.atimes.lock().get(&ino).copied().unwrap_or(ip.atime);
+        Ok(ip)
+    }
+
+    pub fn setattr(&self, ino: Ino, change: &Change) -> Result<Inode> {
+        self.change(|tx| {
+            tx.update(ino, |tx, ip| {
+                let shrinks = change.size.is_some_and(|size| size <= ip.size);
+                tx.apply(ip, change)?;
+                if shrinks { tx.finish_truncation(ip) } else { Ok(()) }
+            })?;
+            self.stat(ino)
+        })
+    }
+
+    /// Notes a read of a locked inode.
+    pub(super) fn note_access(&self, ip: &Inode) {
+        let exempt = ip.is_dir() && !self.options.directory_atime;
+        if self.options.read_only || self.options.atime == Atime::Never || exempt {
+            return;
+        }
+        let (now, mut atimes) = (self.now(), self.atimes.lock());
+        let atime = atimes.get(&ip.ino).copied().unwrap_or(ip.atime);
+        let stale =
+            atime <= ip.mtime.max(ip.ctime) || now.seconds.saturating_sub(atime.seconds) >= DAY;
+        if stale || self.options.atime == Atime::Always {
+            atimes.insert(ip.ino, now);
+            drop(atimes);
+            self.activity.note();
+        }
+    }
+}
+
+impl Txn<'_> {
+    fn apply(&mut self, ip: &mut Inode, change: &Change) -> Result<()> {
+        if let Some(size) = change.size {
+            self.set_size(ip, size)?;
+            self.touch(ip);
+        }
+        let new_owner = change.uid.or(change.gid).is_some();
+        if change.size.is_some() || new_owner && !ip.is_dir() {
+            self.drop_capabilities(ip)?;
+        }
+        if let Some(permissions) = change.permissions {
+            ip.mode = ip.file_type().mode(permissions);
+            let mut xattrs = self.fs.read_xattrs(ip)?;
+            if acl::follow_mode(&mut xattrs, ip.mode) {
+                self.write_xattrs(ip, &xattrs)?;
+            }
+        }
+        ip.mode &= !(change.clear & (libc::S_ISUID | libc::S_ISGID));
+        ip.uid = change.uid.unwrap_or(ip.uid);
+        ip.gid = change.gid.unwrap_or(ip.gid);
+        ip.mtime = change.mtime.unwrap_or(ip.mtime);
+        ip.ctime = self.fs.now();
+        if let Some(atime) = change.atime {
+            self.fs.atimes.lock().remove(&ip.ino);
+            ip.atime = atime;
+        }
+        Ok(())
+    }
+
+    /// Moves the noted access times into their inodes. They are not worth failing a commit for.
+    pub fn store_atimes(&mut self) {
+        let fs = self.fs;
+        let mut noted: Vec<Ino> = fs.atimes.lock().keys().copied().collect();
+        noted.sort_unstable();
+        for ino in noted.into_iter().filter(|_| fs.journal.check_running().is_ok()) {
+            let store = |_: &mut Self, ip: &mut Inode| {
+                ip.atime = fs.atimes.lock().remove(&ino).unwrap_or(ip.atime);
+                Ok(())
+            };
+            if !self.closed
+                && let Err(error) = self.attempt(|tx| tx.update(ino, store))
+            {
+                log::warn!("cannot store access times: {error}");
+                fs.atimes.lock().clear();
+                return;
+            }
+        }
+    }
+}

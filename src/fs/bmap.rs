@@ -1,0 +1,175 @@
+//! `bmap`: from a file's logical blocks to the disk's, a run at a time.
+
+use super::txn::Txn;
+use super::{Fs, Inode};
+use crate::cache::BlockNo;
+use crate::error::{Error, Result};
+use crate::layout::{self, DIRECT, FANOUT, Indirect, Label, address_reach};
+
+/// A run of logical blocks that are consecutive on disk, or a hole.
+pub(super) struct Extent {
+    pub start: Option<BlockNo>,
+    pub len: u32,
+    /// The indirect blocks on the way to it, from the inode down.
+    path: Vec<Node>,
+    /// Its first address, in the last block of `path` or else in the inode.
+    slot: usize,
+    /// How many indirect blocks a hole lacks below `path`.
+    missing: u32,
+    /// The first logical block under `slot`.
+    base: u32,
+}
+
+#[derive(Clone, Copy)]
+struct Node {
+    block: BlockNo,
+    label: Label,
+    /// Where its parent keeps its address.
+    slot: usize,
+}
+
+/// How many of `addresses` continue the first: consecutive blocks, or zeros after a zero.
+fn run_length(addresses: &[u32]) -> u32 {
+    let step = u32::from(addresses[0] != 0);
+    let continues = |&(n, &address): &(u32, &u32)| address == addresses[0].wrapping_add(n * step);
+    (0..).zip(addresses).take_while(continues).count() as u32
+}
+
+impl Fs {
+    /// The group and first bit of a run, if all of it lies in one ready group's data blocks.
+    pub(super) fn locate_run(&self, first: BlockNo, count: u32) -> Option<(u32, u32)> {
+        let (group, bit) = self.geometry.locate_block(first.get())?;
+        let fits = self.is_ready(group) && bit + count <= self.geometry.data(group).len() as u32;
+        fits.then_some((group, bit))
+    }
+
+    /// Maps up to `most` blocks from logical block `lbn` on. `ip` is locked.
+    pub(super) fn bmap(&self, ip: &Inode, lbn: u32, most: u32) -> Result<Extent> {
+        let top = (DIRECT..DIRECT + 3).rfind(|&slot| address_reach(slot).1 <= lbn).unwrap_or(lbn);
+        let (mut level, mut base) = address_reach(top);
+        let (mut slot, mut path) = (top as usize, Vec::new());
+        let mut address = ip.addr[slot];
+        let mut len = 1;
+        if level == 0 {
+            len = run_length(&ip.addr[slot..DIRECT as usize]);
+        }
+        while let Some(block) = BlockNo::new(address).filter(|_| level > 0) {
+            self.check_pointer(ip, &path, block, 1)?;
+            let node = Node { block, label: ip.ino.indirect(level, base), slot };
+            let buf = self.disk().read(block, node.label)?;
+            let addresses: &Indirect = layout::body(&buf);
+            path.push(node);
+            level -= 1;
+            slot = ((lbn - base) / FANOUT.pow(level)) as usize;
+            base += slot as u32 * FANOUT.pow(level);
+            address = *addresses.get(slot).ok_or(nix::errno::Errno::EFBIG)?;
+            if level == 0 {
+                len = run_length(&addresses[slot..addresses.len().min(slot + most as usize)]);
+            }
+        }
+        if level > 0 {
+            len = (base + FANOUT.pow(level)).checked_sub(lbn).ok_or(nix::errno::Errno::EFBIG)?;
+        }
+        let (start, len) = (BlockNo::new(address), len.min(most));
+        start.map(|start| self.check_pointer(ip, &path, start, len)).transpose()?;
+        Ok(Extent { start, len, path, slot, missing: level, base })
+    }
+
+    fn check_pointer(&self, ip: &Inode, path: &[Node], first: BlockNo, count: u32) -> Result<()> {
+        const FAULT: &str = "points outside the data blocks";
+        match (self.locate_run(first, count), path.last()) {
+            (Some(_), _) => Ok(()),
+            (None, Some(node)) => Err(Error::damaged(node.block, FAULT)),
+            (None, None) => Err(self.bad_inode(ip.ino, FAULT)),
+        }
+    }
+}
+
+impl Extent {
+    /// How many blocks it takes to map the first block of a hole.
+    pub fn cost(&self) -> u32 {
+        self.missing + 1
+    }
+}
+
+impl Txn<'_> {
+    /// Sets `count` addresses from `slot` on, below `path`, to the blocks from `first` on or to none.
+    fn point(
+        &mut self,
+        ip: &mut Inode,
+        path: &[Node],
+        slot: usize,
+        first: Option<BlockNo>,
+        count: u32,
+    ) -> Result<()> {
+        let set = |addresses: &mut [u32]| {
+            for (n, address) in (0..count).zip(&mut addresses[slot..]) {
+                *address = first.map_or(0, |first| first.get() + n);
+            }
+        };
+        match path.last() {
+            None => set(&mut ip.addr),
+            Some(node) => {
+                let mut buf = self.fs.disk().read(node.block, node.label)?;
+                set(layout::body_mut::<Indirect>(&mut buf));
+                self.write(buf);
+            }
+        }
+        ip.blocks = if first.is_some() {
+            ip.blocks.saturating_add(count)
+        } else {
+            ip.blocks.saturating_sub(count)
+        };
+        Ok(())
+    }
+
+    /// Gives blocks to the start of `hole`, which begins at `lbn`. The caller has reserved its
+    /// `cost`, and fills the blocks before the step ends.
+    pub fn map(&mut self, ip: &mut Inode, lbn: u32, hole: Extent) -> Result<(BlockNo, u32)> {
+        let fs = self.fs;
+        let Extent { mut len, mut path, mut slot, missing, mut base, .. } = hole;
+        let before = lbn.checked_sub(1).map(|lbn| fs.bmap(ip, lbn, 1)).transpose()?;
+        let mut goal = before.and_then(|extent| extent.start).map(|block| block.plus(1));
+        // Only a file that is being extended is worth leaving room for.
+        let owned = if goal.is_some() { ip.blocks } else { 0 };
+        for level in (1..=missing).rev() {
+            let (block, _) = self.balloc(goal, 1, owned)?;
+            let node = Node { block, label: ip.ino.indirect(level, base), slot };
+            self.write(fs.disk().blank(block, node.label)?);
+            self.point(ip, &path, slot, Some(block), 1)?;
+            path.push(node);
+            slot = ((lbn - base) / FANOUT.pow(level - 1)) as usize;
+            base += slot as u32 * FANOUT.pow(level - 1);
+            len = len.min(if level == 1 { FANOUT - slot as u32 } else { len });
+            goal = Some(block.plus(1));
+        }
+        let (first, count) = self.balloc(goal, len.min(self.available()), owned)?;
+        self.point(ip, &path, slot, Some(first), count)?;
+        Ok((first, count))
+    }
+
+    /// Frees a file's blocks in `lbn..end`, and the indirect blocks that this empties. Each run is
+    /// a step of its own, so the operation must be consistent without them.
+    pub fn unmap(&mut self, ip: &mut Inode, mut lbn: u32, end: u32) -> Result<()> {
+        while lbn < end {
+            let Extent { start, len, mut path, slot, .. } = self.fs.bmap(ip, lbn, end - lbn)?;
+            lbn += len;
+            if let Some(first) = start {
+                self.step_on(ip)?;
+                self.bfree(first, len)?;
+                self.point(ip, &path, slot, None, len)?;
+            }
+            while let Some(node) = path.pop() {
+                let buf = self.fs.disk().read(node.block, node.label)?;
+                if layout::body::<Indirect>(&buf).iter().any(|&address| address != 0) {
+                    break;
+                }
+                drop(buf);
+                self.step_on(ip)?;
+                self.bfree(node.block, 1)?;
+                self.point(ip, &path, node.slot, None, 1)?;
+            }
+        }
+        Ok(())
+    }
+}

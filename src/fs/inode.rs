@@ -1,0 +1,168 @@
+//! In-core inodes: `iget` and `iupdate`.
+//!
+//! The table is a write-through cache of the i-list, so any inode that nobody is using can be
+//! dropped from it. Dropping the `Arc` is `iput`.
+
+use std::ops::{Deref, DerefMut};
+use std::sync::Arc;
+
+use lru::LruCache;
+use parking_lot::{Mutex, RwLock};
+
+use zerocopy::FromZeros;
+
+use super::Fs;
+use super::readahead::Streams;
+use super::txn::Txn;
+use crate::cache::{BlockNo, Buf};
+use crate::error::{Error, Result};
+use crate::layout::dirent::Target;
+use crate::layout::{self, Dinode, INODES_PER_BLOCK, Ino, Inodes, Kind, Label, SUPERBLOCK};
+
+/// About 3 MiB of in-core inodes.
+const TABLE_SIZE: usize = 4096;
+
+/// An inode and its number.
+#[derive(Clone, Copy, Debug)]
+pub struct Inode {
+    pub ino: Ino,
+    now: Dinode,
+    /// What the i-list holds.
+    stored: Dinode,
+}
+
+impl Inode {
+    /// An inode of which only the number and the type are known.
+    pub fn blank(Target { ino, file_type }: Target) -> Self {
+        let mut dinode = Dinode::new_zeroed();
+        (dinode.mode, dinode.links) = (file_type.mode(0), 1);
+        Self::new(ino, dinode)
+    }
+
+    pub(super) fn new(ino: Ino, dinode: Dinode) -> Self {
+        Self { ino, now: dinode, stored: dinode }
+    }
+}
+
+impl Deref for Inode {
+    type Target = Dinode;
+
+    fn deref(&self) -> &Dinode {
+        &self.now
+    }
+}
+
+impl DerefMut for Inode {
+    fn deref_mut(&mut self) -> &mut Dinode {
+        &mut self.now
+    }
+}
+
+pub(super) struct Incore {
+    pub inode: RwLock<Inode>,
+    pub streams: Mutex<Streams>,
+}
+
+pub(super) struct Table(LruCache<Ino, Arc<Incore>>);
+
+impl Default for Table {
+    fn default() -> Self {
+        Self(LruCache::unbounded())
+    }
+}
+
+impl Table {
+    /// Adds an inode, unless another thread has just done so.
+    pub fn insert(&mut self, inode: Inode) -> Arc<Incore> {
+        if self.0.len() >= TABLE_SIZE {
+            let unused = self.0.iter().rev().find(|(_, core)| Arc::strong_count(core) == 1);
+            if let Some(ino) = unused.map(|(&ino, _)| ino) {
+                self.0.pop(&ino);
+            }
+        }
+        let new = || Arc::new(Incore { inode: RwLock::new(inode), streams: Mutex::default() });
+        self.0.get_or_insert(inode.ino, new).clone()
+    }
+
+    pub fn remove(&mut self, ino: Ino) {
+        self.0.pop(&ino);
+    }
+}
+
+impl Fs {
+    /// The block of the i-list that holds `ino`, its label, and the inode's place in it.
+    pub(super) fn ilist_place(&self, ino: Ino) -> Result<(BlockNo, Label, usize)> {
+        let place = Ino::new(ino.0).map(|ino| self.geometry.locate_inode(ino));
+        let Some((group, bit)) = place.filter(|&(group, _)| self.is_ready(group)) else {
+            return Err(Error::damaged(SUPERBLOCK, format_args!("there is no inode {ino}")));
+        };
+        let (index, slot) = (bit / INODES_PER_BLOCK, bit % INODES_PER_BLOCK);
+        Ok((self.geometry.ilist_block(group, index), Kind::Inodes.of(group, index), slot as usize))
+    }
+
+    pub(super) fn read_ilist(&self, ino: Ino) -> Result<(Buf<'_>, usize)> {
+        let (block, label, slot) = self.ilist_place(ino)?;
+        Ok((self.disk().read(block, label)?, slot))
+    }
+
+    /// The error for an inode that makes no sense.
+    pub(super) fn bad_inode(&self, ino: Ino, what: &str) -> Error {
+        match self.ilist_place(ino) {
+            Ok((block, ..)) => Error::damaged(block, format_args!("inode {ino} {what}")),
+            Err(error) => error,
+        }
+    }
+
+    /// Returns the in-core inode, reading it if need be.
+    pub(super) fn iget(&self, ino: Ino) -> Result<Arc<Incore>> {
+        if let Some(core) = self.inodes.lock().0.get(&ino) {
+            return Ok(core.clone());
+        }
+        let (block, label, _) = self.ilist_place(ino)?;
+        self.read_neighbouring_inodes(block, label.owner);
+        // Holding the buffer keeps the writer from changing the inode before it is in the table.
+        let (buf, slot) = self.read_ilist(ino)?;
+        let dinode = layout::body::<Inodes>(&buf)[slot];
+        dinode.check().map_err(|fault| self.bad_inode(ino, fault))?;
+        Ok(self.inodes.lock().insert(Inode::new(ino, dinode)))
+    }
+
+    /// A copy of the inode as the writer left it.
+    pub(super) fn peek(&self, ino: Ino) -> Result<Inode> {
+        Ok(*self.iget(ino)?.inode.read())
+    }
+}
+
+impl Txn<'_> {
+    /// Locks an inode, lets `change` work on it, and stores it.
+    pub fn update<T>(
+        &mut self,
+        ino: Ino,
+        change: impl FnOnce(&mut Self, &mut Inode) -> Result<T>,
+    ) -> Result<T> {
+        let core = self.fs.iget(ino)?;
+        let mut ip = core.inode.write();
+        let result = change(self, &mut ip).and_then(|value| self.iupdate(&mut ip).map(|()| value));
+        if result.is_err() {
+            ip.now = ip.stored;
+        }
+        result
+    }
+
+    /// Copies a locked inode to the i-list.
+    pub fn iupdate(&mut self, ip: &mut Inode) -> Result<()> {
+        if ip.now != ip.stored {
+            let (mut buf, slot) = self.fs.read_ilist(ip.ino)?;
+            layout::body_mut::<Inodes>(&mut buf)[slot] = ip.now;
+            self.write(buf);
+            ip.stored = ip.now;
+        }
+        Ok(())
+    }
+
+    /// Records that an inode's content has changed.
+    pub fn touch(&self, ip: &mut Inode) {
+        ip.mtime = self.fs.now();
+        ip.ctime = ip.mtime;
+    }
+}

@@ -1,0 +1,181 @@
+//! The filesystem: inodes, directories and files, on the journal and the cache. It knows no FUSE,
+//! and leaves permission checks to its caller.
+//!
+//! # Locks, in order
+//!
+//! 1. `Fs::writer`. One thread at a time changes the filesystem, inside a [`txn::Txn`].
+//! 2. An inode's lock. Readers take only this, and only one, so they go on while the writer waits
+//!    for the disk. The writer may hold several.
+//! 3. The journal's turn to commit.
+//! 4. Buffers: one, or one run, at a time.
+//!
+//! Every other mutex is a leaf, and is never held over I/O.
+
+mod acl;
+mod attr;
+mod balloc;
+mod bmap;
+mod create;
+mod dir;
+mod format;
+pub mod fsck;
+mod ialloc;
+mod index;
+mod inode;
+mod orphan;
+mod read;
+mod readahead;
+mod rename;
+mod space;
+mod sync;
+mod txn;
+mod unlink;
+mod write;
+mod xattr;
+
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::SystemTime;
+
+use parking_lot::Mutex;
+
+use crate::cache::{Cache, Config};
+use crate::device::BlockDevice;
+use crate::error::{Error, Result};
+use crate::journal::{self, Disk, Journal};
+use crate::layout::{BLOCK, Ino, SUPERBLOCK, Superblock, Time};
+pub use acl::{ACCESS_ACL, DEFAULT_ACL};
+pub use attr::{Atime, Change};
+pub use create::New;
+pub use dir::DirEntry;
+pub use format::format;
+pub use inode::Inode;
+pub use rename::Rename;
+pub use space::Fallocate;
+pub use xattr::SetXattr;
+
+/// The smallest cache that a filesystem is promised to work with, in bytes.
+pub const MIN_CACHE: u64 = 256 << 10;
+
+#[derive(Clone)]
+pub struct Options {
+    pub cache: Config,
+    pub read_only: bool,
+    /// The largest read-ahead window, in blocks. 0 turns read-ahead off.
+    pub read_ahead: u32,
+    pub atime: Atime,
+    pub directory_atime: bool,
+    /// Give freed blocks back to the host.
+    pub discard: bool,
+    /// The time of every change, in place of the clock's.
+    pub clock: Option<Time>,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self {
+            cache: Config::new((64 << 20) / BLOCK),
+            read_only: false,
+            read_ahead: 1024,
+            atime: Atime::Relative,
+            directory_atime: true,
+            discard: false,
+            clock: None,
+        }
+    }
+}
+
+pub struct Fs {
+    journal: Journal,
+    options: Options,
+    /// The superblock as it was at `open`, for its geometry.
+    geometry: Superblock,
+    /// The superblock's `ready_groups`, for readers.
+    ready_groups: AtomicU32,
+    writer: Mutex<txn::Writer>,
+    inodes: Mutex<inode::Table>,
+    indexes: Mutex<index::Indexes>,
+    holds: Mutex<orphan::Holds>,
+    /// Access times that are not in their inodes yet. A reader must not wait for the writer.
+    atimes: Mutex<hashbrown::HashMap<Ino, Time>>,
+    neighbours: readahead::Neighbours,
+    activity: sync::Activity,
+}
+
+impl Fs {
+    /// Opens the filesystem on `device`, as of its last commit. This writes nothing.
+    pub fn open(device: impl BlockDevice, options: Options) -> Result<Self> {
+        Self::on(Disk::new(device, &options.cache)?, options)
+    }
+
+    fn on(mut disk: Disk, options: Options) -> Result<Self> {
+        let home = disk.superblock()?;
+        disk.set_uuid(home.uuid);
+        let (journal, log) = journal::recover(disk, home.backup())?;
+        let sb = journal.disk.superblock()?;
+        if (sb.uuid, sb.log_end) != (home.uuid, home.log_end) {
+            return Err(Error::damaged(
+                SUPERBLOCK,
+                "the log holds another filesystem's superblock",
+            ));
+        }
+        if sb.write_features != 0 && !options.read_only {
+            let features = sb.write_features;
+            let fault = format!("writing with features {features:#x} needs a newer sixfs");
+            return Err(Error::Unusable(fault));
+        }
+        Ok(Self {
+            journal,
+            options,
+            geometry: sb,
+            ready_groups: AtomicU32::new(sb.ready_groups),
+            writer: Mutex::new(txn::Writer::new(sb, log)),
+            inodes: Mutex::default(),
+            indexes: Mutex::default(),
+            holds: Mutex::default(),
+            atimes: Mutex::default(),
+            neighbours: Default::default(),
+            activity: Default::default(),
+        })
+    }
+
+    /// Finishes what a crash interrupted. A writer calls it once, before its first change.
+    pub fn recover(&self) -> Result<()> {
+        if self.options.read_only || self.is_clean() {
+            return Ok(());
+        }
+        self.change(|tx| tx.finish_orphans())
+    }
+
+    /// Whether the image is as a clean unmount leaves it.
+    pub fn is_clean(&self) -> bool {
+        let writer = self.writer.lock();
+        writer.log.is_clean() && writer.sb.first_orphan == 0
+    }
+
+    /// The superblock, with its counts up to date.
+    pub fn superblock(&self) -> Superblock {
+        self.writer.lock().sb
+    }
+
+    pub fn cache(&self) -> &Cache {
+        &self.disk().cache
+    }
+
+    /// How many transactions have been committed since `open`.
+    pub fn commits(&self) -> u64 {
+        self.journal.commits()
+    }
+
+    pub fn now(&self) -> Time {
+        self.options.clock.unwrap_or_else(|| SystemTime::now().into())
+    }
+
+    fn disk(&self) -> &Disk {
+        &self.journal.disk
+    }
+
+    fn is_ready(&self, group: u32) -> bool {
+        group < self.ready_groups.load(Relaxed)
+    }
+}

@@ -1,0 +1,152 @@
+//! Inodes with unfinished business: unlinked but still in use, or part-way through a truncation.
+//!
+//! They are on a list that starts in the superblock, so that the mount after a crash finds them.
+//! An inode is freed when it has no links and nobody holds it.
+
+use hashbrown::HashMap;
+use hashbrown::hash_map::Entry;
+
+use super::txn::Txn;
+use super::{Fs, Inode};
+use crate::error::{Error, Result};
+use crate::layout::{FileType, Ino, MAX_FILE_BLOCKS};
+
+/// The orphan before each one, since the list on disk only links forward.
+#[derive(Default)]
+pub(super) struct Orphans(HashMap<Ino, Option<Ino>>);
+
+/// The inodes that the filesystem's user remembers. For FUSE, these are the lookup counts.
+#[derive(Default)]
+pub(super) struct Holds(HashMap<Ino, Hold>);
+
+#[derive(Default)]
+struct Hold {
+    count: u64,
+    unlinked: bool,
+}
+
+impl Fs {
+    /// Keeps an inode from being freed, until `forget`.
+    pub fn hold(&self, ino: Ino) {
+        self.holds.lock().0.entry(ino).or_default().count += 1;
+    }
+
+    /// Ends `count` holds on an inode, and frees it if they were all that kept it.
+    pub fn forget(&self, ino: Ino, count: u64) -> Result<()> {
+        if self.release(ino, count) { self.reclaim(ino) } else { Ok(()) }
+    }
+
+    /// The quick half of `forget`. Returns whether the other, `reclaim`, is needed.
+    pub fn release(&self, ino: Ino, count: u64) -> bool {
+        match self.holds.lock().0.entry(ino) {
+            Entry::Occupied(hold) if hold.get().count <= count => hold.remove().unlinked,
+            Entry::Occupied(mut hold) => {
+                hold.get_mut().count -= count;
+                false
+            }
+            Entry::Vacant(_) => false,
+        }
+    }
+
+    pub fn reclaim(&self, ino: Ino) -> Result<()> {
+        self.change(|tx| tx.finish_orphan(ino))
+    }
+
+    /// Whether an inode without links must be kept. If so, its last `forget` will free it.
+    fn keep_unlinked(&self, ino: Ino) -> bool {
+        self.holds.lock().0.get_mut(&ino).map(|hold| hold.unlinked = true).is_some()
+    }
+}
+
+impl Txn<'_> {
+    /// Puts a locked inode on the list, unless it is there.
+    pub fn add_orphan(&mut self, ip: &mut Inode) {
+        if let Entry::Vacant(entry) = self.orphans.0.entry(ip.ino) {
+            entry.insert(None);
+            ip.next_orphan = std::mem::replace(&mut self.sb.first_orphan, ip.ino.0);
+            self.orphans.0.entry(Ino(ip.next_orphan)).and_modify(|before| *before = Some(ip.ino));
+            self.note_change();
+        }
+    }
+
+    /// Takes a locked inode off the list, if it is there.
+    pub fn remove_orphan(&mut self, ip: &mut Inode) -> Result<()> {
+        let Some(&before) = self.orphans.0.get(&ip.ino) else { return Ok(()) };
+        let next = std::mem::take(&mut ip.next_orphan);
+        match before {
+            None => self.sb.first_orphan = next,
+            Some(before) => self.update(before, |_, before| {
+                before.next_orphan = next;
+                Ok(())
+            })?,
+        }
+        self.orphans.0.remove(&ip.ino);
+        self.orphans.0.entry(Ino(next)).and_modify(|its| *its = before);
+        self.note_change();
+        Ok(())
+    }
+
+    /// Frees an orphan's blocks past its end or, if nothing keeps it, all of it.
+    pub fn finish_orphan(&mut self, ino: Ino) -> Result<()> {
+        if !self.orphans.0.contains_key(&ino) {
+            return Ok(());
+        }
+        self.update(ino, |tx, ip| match ip.links {
+            0 if tx.fs.keep_unlinked(ino) => Ok(()),
+            0 => tx.free_inode(ip),
+            _ => tx.finish_truncation(ip),
+        })
+    }
+
+    /// Frees a file's blocks past its end. Unless it is also unlinked, it is then no orphan.
+    pub fn finish_truncation(&mut self, ip: &mut Inode) -> Result<()> {
+        if ip.file_type() == FileType::File {
+            self.unmap(ip, ip.size_in_blocks(), MAX_FILE_BLOCKS)?;
+        }
+        self.step_on(ip)?;
+        if ip.links > 0 { self.remove_orphan(ip) } else { Ok(()) }
+    }
+
+    fn free_inode(&mut self, ip: &mut Inode) -> Result<()> {
+        if ip.content().is_some() {
+            self.unmap(ip, 0, MAX_FILE_BLOCKS)?;
+        }
+        self.step_on(ip)?;
+        // Find a damaged group now, while that costs nothing.
+        self.fs.read_group(self.sb.locate_inode(ip.ino).0)?;
+        self.free_xattrs(ip)?;
+        self.remove_orphan(ip)?;
+        self.ifree(ip)
+    }
+
+    /// Finishes every orphan, when nobody can be using one: at mount and at unmount. One that is
+    /// damaged is left for fsck.
+    pub fn finish_orphans(&mut self) -> Result<()> {
+        self.fs.holds.lock().0.clear();
+        let (mut before, mut next, mut all) = (None, self.sb.first_orphan, Vec::new());
+        self.orphans.0.clear();
+        while let Some(ino) = Ino::new(next) {
+            if self.orphans.0.contains_key(&ino) {
+                return Err(self.fs.bad_inode(ino, "is on the orphan list twice"));
+            }
+            let Some(ip) = skip_damage(self.fs.peek(ino))? else { break };
+            self.orphans.0.insert(ino, before);
+            all.push(ino);
+            (before, next) = (Some(ino), ip.next_orphan);
+        }
+        for ino in all {
+            skip_damage(self.attempt(|tx| tx.finish_orphan(ino)))?;
+        }
+        Ok(())
+    }
+}
+
+fn skip_damage<T>(result: Result<T>) -> Result<Option<T>> {
+    match result {
+        Err(error @ Error::Damaged { .. }) => {
+            log::error!("cannot free a deleted file: {error}");
+            Ok(None)
+        }
+        result => result.map(Some),
+    }
+}

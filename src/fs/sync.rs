@@ -1,0 +1,107 @@
+//! When commits happen: on request, in the background, and at the end.
+
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use parking_lot::{Condvar, Mutex};
+
+use super::Fs;
+use crate::error::Result;
+
+/// A pause this long counts as idle.
+const IDLE: Duration = Duration::from_millis(250);
+/// Under constant load, a commit starts when the oldest change is this old.
+const MAX_AGE: Duration = Duration::from_millis(4500);
+
+/// Tells the committer that there is work.
+#[derive(Default)]
+pub(super) struct Activity {
+    /// Changes since the committer last acted.
+    changes: AtomicU64,
+    ended: Mutex<bool>,
+    wake: Condvar,
+}
+
+impl Activity {
+    pub fn note(&self) {
+        if self.changes.fetch_add(1, Relaxed) == 0 {
+            let _ended = self.ended.lock();
+            self.wake.notify_one();
+        }
+    }
+
+    /// Sleeps until a commit is due. Returns false when the filesystem has been closed.
+    fn wait_until_due(&self) -> bool {
+        let mut ended = self.ended.lock();
+        self.wake.wait_while(&mut ended, |ended| !*ended && self.changes.load(Relaxed) == 0);
+        let (oldest, mut seen) = (Instant::now(), 0);
+        while !*ended && seen != self.changes.load(Relaxed) && oldest.elapsed() < MAX_AGE {
+            seen = self.changes.load(Relaxed);
+            self.wake.wait_for(&mut ended, IDLE);
+        }
+        self.changes.store(0, Relaxed);
+        !*ended
+    }
+}
+
+impl Fs {
+    /// Makes every finished operation durable. Callers that arrive during a commit share the next.
+    pub fn sync(&self) -> Result<()> {
+        if self.options.read_only {
+            return Ok(());
+        }
+        let mine = self.writer.lock().log.sequence;
+        // Wait without the writer's lock, so that others can add to the transaction meanwhile.
+        self.journal.wait();
+        if self.journal.is_durable(mine) {
+            return Ok(());
+        }
+        let mut tx = self.begin();
+        if tx.log.sequence > mine {
+            drop(tx);
+            self.journal.wait();
+            return if self.journal.is_durable(mine) {
+                Ok(())
+            } else {
+                self.journal.check_running()
+            };
+        }
+        tx.store_atimes();
+        let commit = tx.close_transaction()?;
+        drop(tx);
+        commit.finish()
+    }
+
+    /// Commits changes when the filesystem is idle or they grow old, until `close`.
+    pub fn commit_in_background(&self) {
+        while self.activity.wait_until_due() {
+            match self.sync() {
+                Ok(()) => self.begin().release_freed(),
+                Err(_) if self.journal.check_running().is_err() => return,
+                Err(error) => {
+                    log::error!("cannot commit, and will try again: {error}");
+                    self.activity.note();
+                }
+            }
+        }
+    }
+
+    /// Frees the files that were unlinked while in use, commits, and marks the image clean. Later
+    /// changes are refused.
+    pub fn close(&self) -> Result<()> {
+        *self.activity.ended.lock() = true;
+        self.activity.wake.notify_all();
+        let mut tx = self.begin();
+        if self.options.read_only || tx.closed {
+            return self.journal.check_running();
+        }
+        tx.store_atimes();
+        tx.closed = true;
+        if !tx.log.is_open() {
+            return self.journal.check_running();
+        }
+        tx.finish_orphans()?;
+        tx.checkpoint(false)
+    }
+}

@@ -1,0 +1,115 @@
+//! Extended attributes.
+
+use nix::errno::Errno;
+
+use super::txn::Txn;
+use super::{ACCESS_ACL, DEFAULT_ACL, Fs, Inode, acl};
+use crate::cache::BlockNo;
+use crate::error::{Error, Result, ensure};
+use crate::layout::xattr::{self, Xattrs};
+use crate::layout::{self, Ino, Kind};
+
+const CAPABILITIES: &[u8] = b"security.capability";
+
+/// What `setxattr` requires of the attribute.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum SetXattr {
+    Any,
+    Absent,
+    Present,
+}
+
+fn ensure_known(name: &[u8]) -> Result<()> {
+    ensure(name.len() <= 255, Errno::ERANGE)?;
+    let spaces: [&[u8]; 3] = [b"user.", b"trusted.", b"security."];
+    ensure(!spaces.contains(&name) && !name.contains(&0), Errno::EINVAL)?;
+    let is_acl = [ACCESS_ACL, DEFAULT_ACL].contains(&name);
+    ensure(is_acl || spaces.iter().any(|space| name.starts_with(space)), Errno::EOPNOTSUPP)
+}
+
+impl Fs {
+    pub fn xattrs(&self, ino: Ino) -> Result<Xattrs> {
+        self.read_xattrs(&self.iget(ino)?.inode.read())
+    }
+
+    pub fn getxattr(&self, ino: Ino, name: &[u8]) -> Result<Vec<u8>> {
+        ensure_known(name)?;
+        Ok(self.xattrs(ino)?.remove(name).ok_or(Errno::ENODATA)?)
+    }
+
+    /// Sets an attribute, or removes it. Setting the access ACL sets the mode too.
+    pub fn setxattr(
+        &self,
+        ino: Ino,
+        name: &[u8],
+        value: Option<&[u8]>,
+        how: SetXattr,
+    ) -> Result<()> {
+        ensure_known(name)?;
+        self.change(|tx| {
+            tx.update(ino, |tx, ip| {
+                let mut all = self.read_xattrs(ip)?;
+                let existed = all.remove(name).is_some();
+                ensure(!existed || how != SetXattr::Absent, Errno::EEXIST)?;
+                ensure(existed || how != SetXattr::Present, Errno::ENODATA)?;
+                let mut mode = ip.mode;
+                if let Some(value) = value
+                    && acl::admit(name, value, &mut mode)?
+                {
+                    all.insert(name.into(), value.into());
+                }
+                tx.reserve(u32::from(ip.xattr == 0 && !all.is_empty()))?;
+                tx.write_xattrs(ip, &all)?;
+                (ip.mode, ip.ctime) = (mode, self.now());
+                Ok(())
+            })
+        })
+    }
+
+    pub(super) fn read_xattrs(&self, ip: &Inode) -> Result<Xattrs> {
+        let Some(block) = BlockNo::new(ip.xattr) else { return Ok(Xattrs::new()) };
+        self.locate_run(block, 1)
+            .ok_or_else(|| self.bad_inode(ip.ino, "has a bad attribute address"))?;
+        let buf = self.disk().read(block, Kind::Xattr.of(ip.ino.0, 0))?;
+        xattr::decode(layout::body(&buf))
+            .ok_or_else(|| Error::damaged(block, "malformed attributes"))
+    }
+}
+
+impl Txn<'_> {
+    /// Replaces all of an inode's attributes. The caller has reserved a block if it has none.
+    pub fn write_xattrs(&mut self, ip: &mut Inode, all: &Xattrs) -> Result<()> {
+        if all.is_empty() {
+            return self.free_xattrs(ip);
+        }
+        let body = xattr::encode(all).ok_or(Errno::ENOSPC)?;
+        let block = match BlockNo::new(ip.xattr) {
+            Some(block) => block,
+            None => {
+                ip.blocks = ip.blocks.saturating_add(1);
+                self.balloc(None, 1, 0)?.0
+            }
+        };
+        let mut buf = self.fs.disk().blank(block, Kind::Xattr.of(ip.ino.0, 0))?;
+        *layout::body_mut(&mut buf) = body;
+        self.write(buf);
+        ip.xattr = block.get();
+        Ok(())
+    }
+
+    pub fn free_xattrs(&mut self, ip: &mut Inode) -> Result<()> {
+        if let Some(block) = BlockNo::new(ip.xattr) {
+            // Its label shows that the block is really this inode's.
+            self.fs.read_xattrs(ip)?;
+            self.bfree(block, 1)?;
+            (ip.xattr, ip.blocks) = (0, ip.blocks.saturating_sub(1));
+        }
+        Ok(())
+    }
+
+    /// A program that is changed, or given away, loses its capabilities.
+    pub fn drop_capabilities(&mut self, ip: &mut Inode) -> Result<()> {
+        let mut all = self.fs.read_xattrs(ip)?;
+        all.remove(CAPABILITIES).map_or(Ok(()), |_| self.write_xattrs(ip, &all))
+    }
+}

@@ -1,0 +1,166 @@
+//! The control channel: how `stats`, `top`, `trace` and `umount` talk to a daemon.
+//!
+//! It is an abstract Unix socket, named after the mount's device number, so it leaves no file
+//! anywhere. Anyone can connect to such a socket or take such a name, so each end checks who the
+//! other is. Requests and replies are lines of text.
+
+use std::io::{self, BufRead, BufReader, Read, Write};
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::net::{SocketAddr, UnixListener, UnixStream};
+use std::sync::Arc;
+use std::time::Duration;
+
+use nix::sys::socket::{getsockopt, sockopt};
+use nix::unistd::geteuid;
+use parking_lot::Mutex;
+
+use super::mounts::Mount;
+use super::relay::Relay;
+use crate::fs::Fs;
+use crate::observe;
+
+const OK: &str = "ok";
+/// Everything is on disk, but the filesystem is still mounted somewhere else.
+const SYNCED: &str = "synced";
+
+fn peer(stream: &UnixStream) -> io::Result<u32> {
+    Ok(getsockopt(stream, sockopt::PeerCredentials)?.uid())
+}
+
+fn prefix(mount: &Mount) -> String {
+    format!("sixfs/{}/", mount.device)
+}
+
+fn verdict(result: &crate::error::Result<()>, success: &str) -> String {
+    result.as_ref().map_or_else(|error| format!("{error}\n"), |()| format!("{success}\n"))
+}
+
+pub(super) struct Server {
+    fs: Arc<Fs>,
+    relay: Arc<Relay>,
+    /// Clients that are unmounting, and want to hear how it ends.
+    waiting: Mutex<Vec<UnixStream>>,
+}
+
+impl Server {
+    pub fn start(mount: &Mount, fs: Arc<Fs>, relay: Arc<Relay>) -> io::Result<Arc<Self>> {
+        // The device number may still be in use by a daemon that is finishing.
+        let name = format!("{}{}", prefix(mount), uuid::Uuid::new_v4().simple());
+        let listener = UnixListener::bind_addr(&SocketAddr::from_abstract_name(name)?)?;
+        let server = Arc::new(Self { fs, relay, waiting: Mutex::default() });
+        let this = server.clone();
+        std::thread::Builder::new().name("control".into()).spawn(move || this.listen(&listener))?;
+        Ok(server)
+    }
+
+    fn listen(self: Arc<Self>, listener: &UnixListener) {
+        for stream in listener.incoming() {
+            let admitted = stream.and_then(|mut stream| {
+                if ![0, geteuid().as_raw()].contains(&peer(&stream)?) {
+                    return writeln!(
+                        stream,
+                        "permission denied: only the mount's owner and root may ask"
+                    );
+                }
+                let this = self.clone();
+                std::thread::Builder::new().spawn(move || this.converse(stream)).map(drop)
+            });
+            if let Err(error) = admitted {
+                log::debug!("control channel: {error}");
+                std::thread::sleep(Duration::from_millis(10));
+            }
+        }
+    }
+
+    fn converse(&self, mut stream: UnixStream) -> io::Result<()> {
+        if !self.relay.is_connected() {
+            return Ok(());
+        }
+        writeln!(stream, "{OK}")?;
+        for request in BufReader::new(stream.try_clone()?).lines() {
+            match request?.as_str() {
+                "stats" => {
+                    writeln!(stream, "{}", serde_json::to_string(&observe::Report::of(&self.fs))?)?
+                }
+                "trace" => return observe::stream_events(&self.fs, false, stream),
+                "trace json" => return observe::stream_events(&self.fs, true, stream),
+                "await" => {
+                    self.waiting.lock().push(stream.try_clone()?);
+                    writeln!(stream, "{OK}")?;
+                }
+                "unmounted" if self.relay.is_connected() => {
+                    stream.write_all(verdict(&self.fs.sync(), SYNCED).as_bytes())?
+                }
+                "unmounted" => {}
+                _ => writeln!(stream, "unknown request")?,
+            }
+        }
+        Ok(())
+    }
+
+    /// Tells those who wait how the unmount ended.
+    pub fn finish(&self, result: &crate::error::Result<()>) {
+        for stream in self.waiting.lock().iter_mut() {
+            // One that has left does not need to know.
+            let _ = stream.write_all(verdict(result, OK).as_bytes());
+        }
+    }
+}
+
+pub struct Client(BufReader<UnixStream>);
+
+impl Client {
+    pub fn connect(mount: &Mount) -> io::Result<Self> {
+        let (sockets, prefix) = (std::fs::read("/proc/net/unix")?, prefix(mount));
+        let sockets = String::from_utf8_lossy(&sockets);
+        let names = sockets.lines().filter_map(|line| Some(line.split_once(" @")?.1));
+        for name in names.filter(|name| name.starts_with(&prefix)) {
+            let Ok(stream) = UnixStream::connect_addr(&SocketAddr::from_abstract_name(name)?)
+            else {
+                continue;
+            };
+            if Some(peer(&stream)?) == mount.owner {
+                let mut client = Self(BufReader::new(stream));
+                match client.expect_ok() {
+                    Err(error) if error.kind() != io::ErrorKind::Other => {}
+                    result => return result.map(|()| client),
+                }
+            }
+        }
+        Err(io::Error::new(io::ErrorKind::NotConnected, "its daemon is not running"))
+    }
+
+    pub fn send(&mut self, request: &str) -> io::Result<()> {
+        self.0.get_mut().write_all(format!("{request}\n").as_bytes())
+    }
+
+    fn receive(&mut self) -> io::Result<String> {
+        let gone = || io::Error::new(io::ErrorKind::UnexpectedEof, "its daemon has stopped");
+        self.0.by_ref().lines().next().ok_or_else(gone)?
+    }
+
+    pub fn expect_ok(&mut self) -> io::Result<()> {
+        self.receive()
+            .and_then(|line| if line == OK { Ok(()) } else { Err(io::Error::other(line)) })
+    }
+
+    /// Waits for the outcome of an unmount and, if the daemon is ending, until it has let go of
+    /// the image.
+    pub fn expect_verdict(&mut self) -> io::Result<()> {
+        match self.receive()? {
+            line if line == SYNCED => Ok(()),
+            line if line == OK => self.receive().map(drop).or(Ok(())),
+            line => Err(io::Error::other(line)),
+        }
+    }
+
+    pub fn report(&mut self) -> io::Result<observe::Report> {
+        self.send("stats")?;
+        Ok(serde_json::from_str(&self.receive()?)?)
+    }
+
+    /// Starts the event stream.
+    pub fn trace(mut self, json: bool) -> io::Result<impl BufRead> {
+        self.send(if json { "trace json" } else { "trace" }).map(|()| self.0)
+    }
+}

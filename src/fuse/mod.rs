@@ -1,0 +1,10 @@
+//! Serving a filesystem through FUSE: kernel requests become calls, errors become errno.
+
+mod adapter;
+mod caller;
+pub mod control;
+mod daemon;
+pub mod mounts;
+mod relay;
+
+pub use daemon::{Daemon, MountOptions};

@@ -1,0 +1,111 @@
+//! The kernel's table of mounts, and unmounting.
+
+use std::ffi::OsString;
+use std::io;
+use std::os::unix::ffi::OsStringExt;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use nix::errno::Errno;
+use nix::mount::{MntFlags, umount2};
+
+pub struct Mount {
+    /// `major:minor`, which names the connection.
+    pub device: String,
+    pub dir: PathBuf,
+    pub source: PathBuf,
+    pub is_sixfs: bool,
+    /// Who mounted it, if it is a FUSE mount.
+    pub owner: Option<u32>,
+}
+
+/// Undoes the kernel's `\ooo` escapes.
+fn unescape(mut field: &[u8]) -> PathBuf {
+    let mut bytes = Vec::new();
+    while let Some((&byte, rest)) = field.split_first() {
+        let octal =
+            rest.get(..3).filter(|_| byte == b'\\').and_then(|digits| str::from_utf8(digits).ok());
+        let code = octal.and_then(|digits| u8::from_str_radix(digits, 8).ok());
+        bytes.push(code.unwrap_or(byte));
+        field = &rest[code.map_or(0, |_| 3)..];
+    }
+    OsString::from_vec(bytes).into()
+}
+
+fn parse(line: &[u8]) -> Option<Mount> {
+    let fields: Vec<&[u8]> = line.split(|&byte| byte == b' ').collect();
+    let dash = fields.iter().position(|field| field == b"-")?;
+    let &[kind, source, options] = fields.get(dash + 1..dash + 4)? else { return None };
+    let options = String::from_utf8_lossy(options);
+    Some(Mount {
+        device: String::from_utf8_lossy(fields.get(2)?).into(),
+        dir: unescape(fields.get(4)?),
+        source: unescape(source),
+        is_sixfs: kind == b"fuse.sixfs",
+        owner: options.split(',').find_map(|option| option.strip_prefix("user_id=")?.parse().ok()),
+    })
+}
+
+/// This process's mounts, oldest first.
+pub fn all() -> io::Result<Vec<Mount>> {
+    Ok(std::fs::read("/proc/self/mountinfo")?
+        .split(|&byte| byte == b'\n')
+        .filter_map(parse)
+        .collect())
+}
+
+/// Whether a filesystem of any type is mounted from `image`, directly or through a loop device.
+pub fn is_source(image: &Path) -> io::Result<bool> {
+    let image = image.canonicalize()?;
+    let behind = |device: &Path| {
+        let loop_dir = Path::new("/sys/class/block").join(device.strip_prefix("/dev").ok()?);
+        let name = std::fs::read(loop_dir.join("loop/backing_file"))
+            .or_else(|_| std::fs::read(loop_dir.join("../loop/backing_file")));
+        Some(PathBuf::from(OsString::from_vec(name.ok()?.strip_suffix(b"\n")?.into())))
+    };
+    // Without /proc there is no table to ask, and the locks still guard our own mounts.
+    Ok(all()
+        .unwrap_or_default()
+        .iter()
+        .any(|mount| mount.source == image || behind(&mount.source).as_ref() == Some(&image)))
+}
+
+/// The sixfs mount that `dir` is in. It need not be alive, nor open to this user.
+pub fn containing(dir: &Path) -> io::Result<(Mount, PathBuf)> {
+    let dir = std::path::absolute(dir)?.components().collect::<PathBuf>();
+    let dir = dir.canonicalize().or_else(|error| match (dir.parent(), dir.file_name()) {
+        (Some(parent), Some(name)) if error.kind() != io::ErrorKind::NotFound => {
+            Ok(parent.canonicalize()?.join(name))
+        }
+        _ => Err(error),
+    })?;
+    let above = all()?.into_iter().filter(|mount| dir.starts_with(&mount.dir));
+    let mount =
+        above.max_by_key(|mount| mount.dir.as_os_str().len()).filter(|mount| mount.is_sixfs);
+    Ok((mount.ok_or_else(|| io::Error::other("not a sixfs mount"))?, dir))
+}
+
+/// Unmounts `dir`, through fusermount3 if we may not. A `lazy` unmount works while it is in use.
+pub fn unmount(dir: &Path, lazy: bool) -> io::Result<()> {
+    match umount2(dir, if lazy { MntFlags::MNT_DETACH } else { MntFlags::empty() }) {
+        Err(Errno::EPERM) => {}
+        result => return Ok(result?),
+    }
+    let mut helper = Command::new("fusermount3");
+    let output = helper.arg(if lazy { "-uz" } else { "-u" }).arg("--").arg(dir).output();
+    let output =
+        output.map_err(|error| io::Error::other(format!("cannot run fusermount3: {error}")))?;
+    let complaint = String::from_utf8_lossy(&output.stderr);
+    if output.status.success() { Ok(()) } else { Err(io::Error::other(complaint.trim())) }
+}
+
+#[test]
+fn mountinfo_paths_are_unescaped() {
+    let line = br"91 29 0:47 / /mnt/a\040b rw shared:3 - fuse.sixfs /x\134y,z.img rw,user_id=1000";
+    let mount = parse(line).unwrap();
+    assert_eq!(
+        (mount.dir.to_str(), mount.source.to_str()),
+        (Some("/mnt/a b"), Some(r"/x\y,z.img"))
+    );
+    assert_eq!((mount.is_sixfs, mount.owner, &*mount.device), (true, Some(1000), "0:47"));
+}

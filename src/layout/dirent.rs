@@ -1,0 +1,127 @@
+//! Directory blocks: plain lists of (inode, name).
+//!
+//! Each slot says how long it is, and the slots tile the block. An entry never moves, so its offset
+//! is a stable position for readdir. `.` and `..` are not stored.
+
+use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
+
+use super::{BODY, Bytes, FileType, Ino};
+
+pub const MAX_NAME: usize = 255;
+const HEAD: usize = size_of::<Head>();
+
+/// The start of a slot. The name follows, and then unused space.
+#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable, KnownLayout)]
+#[repr(C)]
+struct Head {
+    /// 0 in a free slot.
+    ino: u32,
+    len: u16,
+    name_len: u8,
+    file_type: u8,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Target {
+    pub ino: Ino,
+    pub file_type: FileType,
+}
+
+#[derive(Clone, Copy)]
+pub struct Slot<'a> {
+    pub offset: usize,
+    len: usize,
+    pub name: &'a [u8],
+    pub target: Option<Target>,
+}
+
+impl Slot<'_> {
+    fn used(&self) -> usize {
+        self.target.map_or(0, |_| space_for(self.name))
+    }
+}
+
+/// The bytes that an entry takes.
+pub fn space_for(name: &[u8]) -> usize {
+    (HEAD + name.len()).next_multiple_of(4)
+}
+
+pub fn is_valid_name(name: &[u8]) -> bool {
+    !matches!(name, b"" | b"." | b"..") && !name.iter().any(|&byte| byte == 0 || byte == b'/')
+}
+
+fn slot_at(body: &Bytes, offset: usize) -> Option<Slot<'_>> {
+    let (head, _) = Head::read_from_prefix(body.get(offset..)?).ok()?;
+    let len = usize::from(head.len);
+    let name = body.get(offset..offset + len)?.get(HEAD..HEAD + usize::from(head.name_len))?;
+    let target = match Ino::new(head.ino) {
+        Some(ino) => Some(Target { ino, file_type: FileType::from_code(head.file_type.into())? }),
+        None => None,
+    };
+    len.is_multiple_of(4).then_some(Slot { offset, len, name, target })
+}
+
+/// The slots, up to the first malformed one.
+fn slots(body: &Bytes) -> impl Iterator<Item = Slot<'_>> {
+    std::iter::successors(slot_at(body, 0), |slot| slot_at(body, slot.offset + slot.len))
+}
+
+/// The entries in use: offset, name and target.
+pub fn entries(body: &Bytes) -> impl Iterator<Item = (usize, &[u8], Target)> {
+    slots(body).filter_map(|slot| Some((slot.offset, slot.name, slot.target?)))
+}
+
+pub fn is_well_formed(body: &Bytes) -> bool {
+    let sound = |slot: &Slot<'_>| slot.target.is_none() || is_valid_name(slot.name);
+    slots(body).take_while(sound).map(|slot| slot.len).sum::<usize>() == BODY
+}
+
+/// The size of the largest entry that would fit.
+pub fn room(body: &Bytes) -> usize {
+    slots(body).map(|slot| slot.len - slot.used()).max().unwrap_or(0)
+}
+
+fn put(body: &mut Bytes, offset: usize, len: usize, name: &[u8], target: Option<Target>) {
+    let (ino, file_type) = target.map_or((0, 0), |to| (to.ino.0, to.file_type as u8));
+    let head = Head { ino, len: len as u16, name_len: name.len() as u8, file_type };
+    body[offset..][..HEAD].copy_from_slice(head.as_bytes());
+    body[offset + HEAD..][..name.len()].copy_from_slice(name);
+}
+
+fn set_len(body: &mut Bytes, offset: usize, len: usize) {
+    body[offset + std::mem::offset_of!(Head, len)..][..2].copy_from_slice((len as u16).as_bytes());
+}
+
+/// Makes the block one free slot.
+pub fn clear(body: &mut Bytes) {
+    body.fill(0);
+    put(body, 0, BODY, b"", None);
+}
+
+/// Adds an entry, if there is room.
+pub fn insert(body: &mut Bytes, name: &[u8], target: Target) -> Option<()> {
+    let slot = slots(body).find(|slot| slot.len - slot.used() >= space_for(name))?;
+    let (offset, len, used) = (slot.offset, slot.len, slot.used());
+    set_len(body, offset, used);
+    put(body, offset + used, len - used, name, Some(target));
+    Some(())
+}
+
+/// Points the entry for `name` at something else, or removes it.
+pub fn replace(body: &mut Bytes, name: &[u8], target: Option<Target>) -> Option<()> {
+    let mut previous = None;
+    let is_it = |slot: &Slot<'_>| slot.target.is_some() && slot.name == name;
+    let Slot { offset, len, .. } = slots(body).find(|slot| {
+        is_it(slot) || {
+            previous = Some(slot.offset);
+            false
+        }
+    })?;
+    body[offset..][..space_for(name)].fill(0);
+    match (target, previous) {
+        (Some(_), _) => put(body, offset, len, name, target),
+        (None, Some(previous)) => set_len(body, previous, offset - previous + len),
+        (None, None) => put(body, offset, len, b"", None),
+    }
+    Some(())
+}

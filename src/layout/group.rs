@@ -1,0 +1,71 @@
+//! A group's first block: its two bitmaps.
+
+use std::ops::Range;
+
+use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
+
+#[derive(Clone, PartialEq, FromBytes, IntoBytes, Immutable, KnownLayout)]
+#[repr(C)]
+pub struct Group {
+    /// The blocks of the i-list from this one on have never been written.
+    pub ready_ilist: u32,
+    reserved: [u32; 3],
+    pub inodes: Bitmap<252>,
+    pub blocks: Bitmap<256>,
+}
+
+const _: () = assert!(size_of::<Group>() == super::BODY);
+
+impl Group {
+    pub const MAX_INODES: u32 = 252 * 64;
+    pub const MAX_BLOCKS: u32 = 256 * 64;
+}
+
+/// A set bit is in use.
+#[derive(Clone, PartialEq, FromBytes, IntoBytes, Immutable, KnownLayout)]
+#[repr(transparent)]
+pub struct Bitmap<const WORDS: usize>([u64; WORDS]);
+
+impl<const WORDS: usize> Bitmap<WORDS> {
+    pub fn get(&self, bit: u32) -> bool {
+        self.0[bit as usize / 64] >> (bit % 64) & 1 == 1
+    }
+
+    pub fn set(&mut self, bits: Range<u32>, used: bool) {
+        for bit in bits {
+            let word = &mut self.0[bit as usize / 64];
+            *word = *word & !(1 << (bit % 64)) | u64::from(used) << (bit % 64);
+        }
+    }
+
+    pub fn count(&self) -> u32 {
+        self.0.iter().map(|word| word.count_ones()).sum()
+    }
+
+    pub fn add(&mut self, other: &Self) {
+        self.0.iter_mut().zip(&other.0).for_each(|(word, other)| *word |= other);
+    }
+
+    /// The first of `bits` whose state is `used`.
+    pub fn find(&self, bits: Range<u32>, used: bool) -> Option<u32> {
+        let mut bit = bits.start;
+        while bit < bits.end {
+            let word = self.0[bit as usize / 64];
+            let matches = if used { word } else { !word } >> (bit % 64);
+            if matches != 0 {
+                return Some(bit + matches.trailing_zeros()).filter(|&found| found < bits.end);
+            }
+            bit = (bit + 1).next_multiple_of(64);
+        }
+        None
+    }
+
+    /// The unbroken runs among `bits` whose state is `used`.
+    pub fn runs(&self, mut bits: Range<u32>, used: bool) -> impl Iterator<Item = Range<u32>> {
+        std::iter::from_fn(move || {
+            let start = self.find(bits.clone(), used)?;
+            bits.start = self.find(start..bits.end, !used).unwrap_or(bits.end);
+            Some(start..bits.start)
+        })
+    }
+}

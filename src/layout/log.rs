@@ -1,0 +1,45 @@
+//! The log's header, and the records that describe its transactions.
+
+use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
+
+/// It fits in the block's first sector, so a torn write leaves either version whole.
+#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable, KnownLayout)]
+#[repr(C)]
+pub struct LogHeader {
+    /// The number of the log's first transaction. Records with lower numbers are leftovers.
+    pub sequence: u64,
+    /// 0 after a clean unmount, when the log need not be read.
+    pub in_use: u64,
+}
+
+/// Describes the `count` blocks that follow it. A transaction has as many records as it needs.
+#[derive(Clone, FromBytes, IntoBytes, Immutable, KnownLayout)]
+#[repr(C)]
+pub struct Record {
+    pub sequence: u64,
+    pub count: u32,
+    /// 1 on a transaction's last record.
+    pub last: u32,
+    pub entries: [Entry; Record::CAPACITY],
+}
+
+const _: () = assert!(size_of::<Record>() == super::BODY);
+
+impl Record {
+    pub const CAPACITY: usize = 508;
+}
+
+#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable, KnownLayout)]
+#[repr(C)]
+pub struct Entry {
+    /// Where the block belongs.
+    pub home: u32,
+    /// The CRC32C of the whole block, which shows that this version reached the log.
+    pub sum: u32,
+}
+
+impl Entry {
+    pub fn sum(block: &[u8]) -> u32 {
+        crc32c::crc32c(block)
+    }
+}

@@ -1,0 +1,155 @@
+//! The on-disk structures, defined once. `docs/format.md` describes them byte by byte.
+//!
+//! ```text
+//! | boot | superblock | log header | log ... | backup superblock | group 0 | group 1 | ...
+//!
+//! a group:  | bitmaps | i-list ... | data ... |
+//! ```
+//!
+//! Every block but file data starts with a [`Header`]. Nothing here does I/O.
+
+#[cfg(target_endian = "big")]
+compile_error!("the on-disk structures are little-endian, and are used in place");
+
+pub mod dirent;
+mod group;
+mod inode;
+mod log;
+mod superblock;
+pub mod xattr;
+
+use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
+
+use crate::cache::BlockNo;
+pub use group::{Bitmap, Group};
+pub use inode::*;
+pub use log::{Entry, LogHeader, Record};
+pub use superblock::*;
+
+pub const BLOCK: usize = 4096;
+pub const BLOCK64: u64 = BLOCK as u64;
+/// What is left of a metadata block after its header.
+pub const BODY: usize = BLOCK - size_of::<Header>();
+
+/// What a block holds. The numbers are on disk, and are the cache's tags.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    Superblock = 1,
+    LogHeader = 2,
+    LogRecord = 3,
+    Group = 4,
+    Inodes = 5,
+    Indirect = 6,
+    Directory = 7,
+    Symlink = 8,
+    Xattr = 9,
+    /// File data has no header, so this number is only a tag.
+    Data = 10,
+}
+
+impl Kind {
+    /// The name of each kind, by its number.
+    pub const NAMES: [&str; 11] = [
+        "unknown",
+        "superblock",
+        "log-header",
+        "log-record",
+        "bitmaps",
+        "inodes",
+        "indirect",
+        "directory",
+        "symlink",
+        "xattr",
+        "data",
+    ];
+
+    pub fn name(self) -> &'static str {
+        Self::NAMES[self as usize]
+    }
+
+    /// The label of a block that nothing owns.
+    pub fn label(self) -> Label {
+        self.of(0, 0)
+    }
+
+    /// The label of block `index` of an inode or a group.
+    pub fn of(self, owner: u32, index: u32) -> Label {
+        Label { kind: self, level: 0, owner, index }
+    }
+}
+
+/// What a metadata block must say of itself. A pointer that leads astray finds the wrong label, so
+/// no block is reached twice and no walk loops.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Label {
+    pub kind: Kind,
+    /// For an indirect block, 1 to 3.
+    pub level: u16,
+    pub owner: u32,
+    pub index: u32,
+}
+
+/// The start of every metadata block.
+#[derive(FromBytes, IntoBytes, Immutable, KnownLayout, PartialEq)]
+#[repr(C)]
+pub struct Header {
+    checksum: u32,
+    kind: u16,
+    level: u16,
+    owner: u32,
+    index: u32,
+}
+
+impl Label {
+    fn header(self) -> Header {
+        let Self { kind, level, owner, index } = self;
+        Header { checksum: 0, kind: kind as u16, level, owner, index }
+    }
+
+    /// Makes `block` an empty block with this label.
+    pub fn stamp(self, block: &mut [u8]) {
+        block.fill(0);
+        block[..size_of::<Header>()].copy_from_slice(self.header().as_bytes());
+    }
+
+    /// The label that `block` has, if it claims to be of `kind`.
+    pub fn read(kind: Kind, block: &[u8]) -> Option<Self> {
+        let (Header { owner, index, .. }, _) = Header::read_from_prefix(block).ok()?;
+        Some(kind.of(owner, index)).filter(|label| label.is_on(block))
+    }
+
+    pub fn is_on(self, block: &[u8]) -> bool {
+        block[4..size_of::<Header>()] == self.header().as_bytes()[4..]
+    }
+}
+
+/// The checksum covers the filesystem's UUID and the block's address, so a block that is intact but
+/// in the wrong place, or left from another filesystem, fails it too.
+fn checksum(uuid: &[u8; 16], at: BlockNo, block: &[u8]) -> [u8; 4] {
+    let parts: [&[u8]; 3] = [uuid, &at.get().to_le_bytes(), &block[4..]];
+    parts.into_iter().fold(0, crc32c::crc32c_append).to_le_bytes()
+}
+
+pub fn seal(uuid: &[u8; 16], at: BlockNo, block: &mut [u8]) {
+    let sum = checksum(uuid, at, block);
+    block[..4].copy_from_slice(&sum);
+}
+
+pub fn is_sealed(uuid: &[u8; 16], at: BlockNo, block: &[u8]) -> bool {
+    block[..4] == checksum(uuid, at, block)
+}
+
+/// The body of a metadata block, as the structure that it starts with.
+pub fn body<T: FromBytes + Immutable + KnownLayout>(block: &[u8]) -> &T {
+    T::ref_from_prefix(&block[size_of::<Header>()..]).map_err(drop).expect("buffers are aligned").0
+}
+
+pub fn body_mut<T: FromBytes + IntoBytes + KnownLayout>(block: &mut [u8]) -> &mut T {
+    T::mut_from_prefix(&mut block[size_of::<Header>()..])
+        .map_err(drop)
+        .expect("buffers are aligned")
+        .0
+}
+
+/// A body that is plain bytes.
+pub type Bytes = [u8; BODY];

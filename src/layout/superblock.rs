@@ -1,0 +1,169 @@
+//! The superblock, and the geometry that follows from it.
+
+use std::ops::Range;
+
+use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout};
+
+use super::{BLOCK64, Group, INODES_PER_BLOCK, Ino, Time};
+use crate::cache::BlockNo;
+
+pub const MAGIC: [u8; 8] = *b"sixfs\0\0\0";
+pub const VERSION: u32 = 1;
+
+pub const SUPERBLOCK: BlockNo = BlockNo::FIRST;
+pub const LOG_HEADER: BlockNo = SUPERBLOCK.plus(1);
+pub const LOG_START: BlockNo = SUPERBLOCK.plus(2);
+
+/// Where the log may end. The backup superblock is there, so these are all the places to look.
+pub const LOG_ENDS: [u32; 11] = [64, 128, 256, 512, 1024, 2048, 4096, 8192, 16384, 32768, 65536];
+/// mkfs stops at a 32 MiB log, which bounds recovery to a fraction of a second.
+const LARGEST_NEW_LOG: u32 = 8192;
+
+pub const MIN_BLOCKS: u32 = 256;
+/// Short of 2^32, so that the end of any group or run is a 32-bit number too.
+pub const MAX_BLOCKS: u32 = 0xffff_0000;
+const MIN_GROUP: u32 = 128;
+
+/// It fits in the block's first sector, so a torn write leaves either version whole.
+#[derive(Clone, Copy, Debug, PartialEq, FromBytes, IntoBytes, Immutable, KnownLayout)]
+#[repr(C)]
+pub struct Superblock {
+    pub magic: [u8; 8],
+    pub version: u32,
+    /// Features that a release may ignore, must know to write, and must know to read.
+    pub optional_features: u32,
+    pub write_features: u32,
+    pub read_features: u32,
+    pub uuid: [u8; 16],
+    pub label: [u8; 64],
+    pub created: Time,
+    pub blocks: u32,
+    pub log_end: u32,
+    pub group_blocks: u32,
+    pub group_inodes: u32,
+    /// The groups from this one on have never been written, and are wholly free.
+    pub ready_groups: u32,
+    pub free_blocks: u32,
+    pub free_inodes: u32,
+    pub first_orphan: u32,
+    pub next_generation: u32,
+}
+
+impl Superblock {
+    /// Lays out an empty filesystem. Without a wish, there is one inode for each 16 KiB.
+    pub fn plan(bytes: u64, inodes: Option<u64>) -> Result<Self, String> {
+        let mut sb = Self { magic: MAGIC, version: VERSION, ..Self::new_zeroed() };
+        sb.blocks = Self::blocks_in(bytes)?;
+        sb.log_end = (1 << (sb.blocks / 32).ilog2()).clamp(LOG_ENDS[0], LARGEST_NEW_LOG);
+        // At least eight groups, so that growing by an eighth adds inodes.
+        sb.group_blocks = (1 << (sb.blocks / 8).ilog2()).clamp(MIN_GROUP, Group::MAX_BLOCKS);
+        let wish = inodes.unwrap_or(u64::from(sb.blocks / 4)).max(1);
+        loop {
+            let whole_groups = (sb.blocks - sb.first_group()) / sb.group_blocks;
+            let each = wish.div_ceil(whole_groups.into()).next_multiple_of(INODES_PER_BLOCK.into());
+            sb.group_inodes = each.min(u32::MAX.into()) as u32;
+            if sb.check_geometry().is_ok() {
+                (sb.free_blocks, sb.free_inodes) = (sb.data_blocks(), sb.inodes());
+                return Ok(sb);
+            }
+            if sb.group_blocks == MIN_GROUP {
+                return Err(format!("{wish} inodes do not fit in {bytes} bytes"));
+            }
+            sb.group_blocks /= 2;
+        }
+    }
+
+    /// How many blocks a filesystem of `bytes` has, if there can be one.
+    pub fn blocks_in(bytes: u64) -> Result<u32, String> {
+        match u32::try_from(bytes / BLOCK64) {
+            Ok(blocks @ MIN_BLOCKS..=MAX_BLOCKS) => Ok(blocks),
+            Ok(..MIN_BLOCKS) => Err(format!("{bytes} bytes is too small: the least is 1M")),
+            _ => Err(format!("{bytes} bytes is too large: the most is 16383G")),
+        }
+    }
+
+    /// Tests every field that sizes or places something.
+    pub fn check_geometry(&self) -> Result<(), &'static str> {
+        let require = |holds: bool, fault| if holds { Ok(()) } else { Err(fault) };
+        require(LOG_ENDS.contains(&self.log_end), "impossible log size")?;
+        require((self.log_end + 2..=MAX_BLOCKS).contains(&self.blocks), "impossible size")?;
+        require((MIN_GROUP..=Group::MAX_BLOCKS).contains(&self.group_blocks), "impossible groups")?;
+        let inodes_fit = (1..=Group::MAX_INODES).contains(&self.group_inodes)
+            && self.group_inodes.is_multiple_of(INODES_PER_BLOCK)
+            && self.ilist_blocks() <= self.group_blocks / 4 * 3;
+        require(inodes_fit, "impossible i-list size")?;
+        require(self.groups().checked_mul(self.group_inodes).is_some(), "too many inodes")?;
+        require(self.groups() > 0 && self.ready_groups <= self.groups(), "impossible group count")
+    }
+
+    pub fn bytes(&self) -> u64 {
+        u64::from(self.blocks) * BLOCK64
+    }
+
+    pub fn label(&self) -> &[u8] {
+        self.label.split(|&byte| byte == 0).next().unwrap_or_default()
+    }
+
+    pub fn backup(&self) -> BlockNo {
+        SUPERBLOCK.plus(self.log_end - 1)
+    }
+
+    /// What the backup holds: everything but the fields that change with each transaction.
+    pub fn for_backup(&self) -> Self {
+        Self { free_blocks: 0, free_inodes: 0, first_orphan: 0, next_generation: 0, ..*self }
+    }
+
+    fn first_group(&self) -> u32 {
+        self.log_end + 1
+    }
+
+    pub fn ilist_blocks(&self) -> u32 {
+        self.group_inodes / INODES_PER_BLOCK
+    }
+
+    /// The last group may be short. It counts if it has room for any data.
+    pub fn groups(&self) -> u32 {
+        let past_ilist = (self.blocks - self.first_group()).saturating_sub(1 + self.ilist_blocks());
+        past_ilist.div_ceil(self.group_blocks)
+    }
+
+    pub fn inodes(&self) -> u32 {
+        self.groups() * self.group_inodes
+    }
+
+    pub fn data_blocks(&self) -> u32 {
+        let last = self.groups() - 1;
+        last * self.data(0).len() as u32 + self.data(last).len() as u32
+    }
+
+    /// A group's first block, which holds its bitmaps.
+    pub fn group(&self, group: u32) -> BlockNo {
+        self.backup().plus(1 + group * self.group_blocks)
+    }
+
+    /// A group's data blocks.
+    pub fn data(&self, group: u32) -> Range<u32> {
+        let start = self.group(group).get();
+        start + 1 + self.ilist_blocks()..(start + self.group_blocks).min(self.blocks)
+    }
+
+    /// The group of a data block, and its bit there. `None` if `block` is not a data block.
+    pub fn locate_block(&self, block: u32) -> Option<(u32, u32)> {
+        let group = block.checked_sub(self.first_group())? / self.group_blocks;
+        let data = (block < self.blocks).then(|| self.data(group))?;
+        data.contains(&block).then(|| (group, block - data.start))
+    }
+
+    /// The group of an inode, and its bit there.
+    pub fn locate_inode(&self, ino: Ino) -> (u32, u32) {
+        ((ino.0 - 1) / self.group_inodes, (ino.0 - 1) % self.group_inodes)
+    }
+
+    pub fn ino(&self, group: u32, bit: u32) -> Ino {
+        Ino(group * self.group_inodes + bit + 1)
+    }
+
+    pub fn ilist_block(&self, group: u32, index: u32) -> BlockNo {
+        self.group(group).plus(1 + index)
+    }
+}

@@ -1,0 +1,5 @@
+//! The `sixfs` command.
+
+fn main() -> std::process::ExitCode {
+    sixfs::sixfs_main()
+}

@@ -1,0 +1,130 @@
+//! The event stream of `sixfs trace`.
+//!
+//! In text, a line starts with `r` or `w` and a block if it is a reference to that block, and all
+//! else is a comment. In JSON, a reference has the key `ref`. So both are input for `replay`.
+
+use std::fmt;
+use std::io::{self, BufWriter, Write};
+use std::os::fd::AsFd;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use serde::Serialize;
+
+use crate::cache::BlockNo;
+use crate::cache::watch::{Call, Case, Direction, Event};
+use crate::fs::Fs;
+use crate::layout::Kind;
+
+/// How many events may wait for a slow reader: about 2 MiB.
+const BACKLOG: usize = 1 << 16;
+/// How long events gather between deliveries. The cache then never has to wake this thread.
+const PAUSE: Duration = Duration::from_millis(10);
+
+/// The fields are the keys of `sixfs trace --json`.
+#[derive(Default, Serialize)]
+struct Line {
+    event: &'static str,
+    #[serde(rename = "ref", skip_serializing_if = "Option::is_none")]
+    reference: Option<char>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    call: Option<&'static str>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    block: Option<u32>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    kind: Option<&'static str>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    case: Option<u8>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    hit: Option<bool>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    evicted: Option<u32>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    writing: Option<u32>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    count: Option<u64>,
+}
+
+impl From<Event> for Line {
+    fn from(event: Event) -> Self {
+        let about = |event, block: BlockNo, tag: u8| Self {
+            event,
+            block: Some(block.get()),
+            kind: Some(Kind::NAMES[usize::from(tag)]),
+            ..Self::default()
+        };
+        match event {
+            Event::Get { call, block, tag, case, hit, other } => {
+                let (granted, other) =
+                    (matches!(case, Case::Found | Case::Reused), other.map(BlockNo::get));
+                Self {
+                    // A block is taken without reading only to be overwritten.
+                    reference: granted.then_some(if call == Call::Getblk { 'w' } else { 'r' }),
+                    call: Some(call.name()),
+                    case: Some(case as u8),
+                    hit: granted.then_some(hit),
+                    evicted: other.filter(|_| granted),
+                    writing: other.filter(|_| !granted),
+                    ..about("get", block, tag)
+                }
+            }
+            Event::Ahead { block, tag, evicted } => {
+                Self { evicted: evicted.map(BlockNo::get), ..about("readahead", block, tag) }
+            }
+            Event::Release { call, block, tag } => {
+                Self { call: Some(call.name()), ..about("release", block, tag) }
+            }
+            Event::Request { direction, first, count, tag } => {
+                let event =
+                    if direction == Direction::Read { "device_read" } else { "device_write" };
+                Self { count: Some(count.into()), ..about(event, first, tag) }
+            }
+            Event::Flush => Self { event: "device_flush", ..Self::default() },
+        }
+    }
+}
+
+impl fmt::Display for Line {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.reference.zip(self.block) {
+            Some((letter, block)) => write!(f, "{letter} {block:<10}")?,
+            None => write!(f, "{:12}", "")?,
+        }
+        write!(f, " # {}", self.call.unwrap_or(self.event))?;
+        if let Some((block, kind)) = self.block.zip(self.kind) {
+            write!(f, " {block} ({kind})")?;
+        }
+        self.case.map_or(Ok(()), |case| write!(f, ", case {case}"))?;
+        self.hit.map_or(Ok(()), |hit| f.write_str(if hit { ", hit" } else { ", miss" }))?;
+        self.evicted.map_or(Ok(()), |block| write!(f, ", evicts {block}"))?;
+        self.writing.map_or(Ok(()), |block| write!(f, ", writes {block} first"))?;
+        self.count.map_or(Ok(()), |count| write!(f, ", count {count}"))
+    }
+}
+
+/// Writes the cache's events to `socket` until its other end closes.
+pub fn stream_events(fs: &Fs, json: bool, socket: impl Write + AsFd) -> io::Result<()> {
+    let (watcher, mut out) = (fs.cache().watch(BACKLOG), BufWriter::new(socket));
+    let mut lines = vec![Line { event: "start", ..Line::default() }];
+    loop {
+        lines.extend(watcher.events.try_iter().take(BACKLOG).map(Line::from));
+        if let count @ 1.. = watcher.dropped.swap(0, Relaxed) {
+            lines.push(Line { event: "dropped", count: Some(count), ..Line::default() });
+        }
+        let pause = if lines.len() < BACKLOG / 4 { PAUSE } else { Duration::ZERO };
+        for line in lines.drain(..) {
+            if json {
+                serde_json::to_writer(&mut out, &line)?;
+                writeln!(out)?;
+            } else {
+                writeln!(out, "{line}")?;
+            }
+        }
+        out.flush()?;
+        let mut hangup = [PollFd::new(out.get_ref().as_fd(), PollFlags::empty())];
+        if poll(&mut hangup, PollTimeout::try_from(pause).unwrap_or(PollTimeout::ZERO))? > 0 {
+            return Ok(());
+        }
+    }
+}

@@ -1,0 +1,97 @@
+//! A mount's counters, and a census of its buffers.
+
+use std::collections::BTreeMap;
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+use super::percent;
+use crate::cache::Stats;
+use crate::cache::watch::Status;
+use crate::fs::Fs;
+use crate::layout::Kind;
+
+/// The fields are the keys of `sixfs stats --json`.
+#[derive(Clone, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Report {
+    #[serde(flatten)]
+    pub stats: Stats,
+    pub commits: u64,
+    pub policy: String,
+    pub block_size: u64,
+    pub buffers: u64,
+    pub buffers_by_state: BTreeMap<String, u64>,
+    pub buffers_by_kind: BTreeMap<String, u64>,
+    /// How many hash queues hold 0, 1, 2, 3, and 4 or more buffers.
+    pub queue_lengths: [u64; 5],
+}
+
+/// A buffer is in the first of these states that fits.
+const STATES: [(&str, Status); 6] = [
+    ("in-io", Status::IO),
+    ("locked", Status::LOCKED),
+    ("delayed", Status::DELAYED),
+    ("read-ahead", Status::AHEAD),
+    ("clean", Status::VALID),
+    ("empty", Status::empty()),
+];
+
+impl Report {
+    pub fn of(fs: &Fs) -> Self {
+        let (cache, config) = (fs.cache(), fs.cache().config());
+        let (mut states, mut kinds) = ([0; STATES.len()], [0; Kind::NAMES.len()]);
+        let mut lengths = vec![0u8; config.queues];
+        cache.survey(|queue, buf| {
+            lengths[queue] = (lengths[queue] + 1).min(4);
+            states
+                [STATES.iter().take_while(|(_, status)| !buf.status.contains(*status)).count()] +=
+                1;
+            kinds[usize::from(buf.tag)] += 1;
+        });
+        states[STATES.len() - 1] += config.buffers as u64 - kinds.iter().sum::<u64>();
+        let mut queue_lengths = [0; 5];
+        lengths.into_iter().for_each(|length| queue_lengths[usize::from(length)] += 1);
+        Self {
+            stats: cache.stats(),
+            commits: fs.commits(),
+            policy: config.policy.name().into(),
+            block_size: config.block_size as u64,
+            buffers: config.buffers as u64,
+            buffers_by_state: STATES.iter().map(|(name, _)| name.to_string()).zip(states).collect(),
+            buffers_by_kind: Kind::NAMES.map(String::from).into_iter().zip(kinds).collect(),
+            queue_lengths,
+        }
+    }
+}
+
+fn census(counts: &BTreeMap<String, u64>) -> String {
+    let present = counts.iter().filter(|&(_, &count)| count > 0);
+    present.map(|(name, count)| format!("{count} {name}")).collect::<Vec<_>>().join(", ")
+}
+
+impl fmt::Display for Report {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let s = &self.stats;
+        let [one, two, three, four, five] = s.getblk_cases;
+        writeln!(
+            f,
+            "cache          {} buffers of {} bytes, {}",
+            self.buffers, self.block_size, self.policy
+        )?;
+        writeln!(f, "  by state     {}", census(&self.buffers_by_state))?;
+        writeln!(f, "  by kind      {}", census(&self.buffers_by_kind))?;
+        writeln!(f, "hits           {} ({:.1}%)", s.hits, percent(s.hits, s.hits + s.misses))?;
+        writeln!(f, "misses         {}", s.misses)?;
+        writeln!(f, "evictions      {}", s.evictions)?;
+        writeln!(f, "getblk cases   1: {one}, 2: {two}, 3: {three}, 4: {four}, 5: {five}")?;
+        writeln!(
+            f,
+            "read-ahead     {} blocks: {} used, {} wasted",
+            s.readahead_blocks, s.readahead_used, s.readahead_wasted
+        )?;
+        writeln!(f, "device reads   {} requests, {} blocks", s.device_reads, s.blocks_read)?;
+        writeln!(f, "device writes  {} requests, {} blocks", s.device_writes, s.blocks_written)?;
+        write!(f, "commits        {}, with {} device flushes", self.commits, s.device_flushes)
+    }
+}
