@@ -15,6 +15,8 @@ mod layout;
 mod mkfs;
 mod observe;
 mod pax;
+#[cfg(test)]
+mod tests;
 
 // The two binaries' entry points, which are no part of the library's API.
 #[doc(hidden)]

@@ -187,7 +187,10 @@ impl Pool {
 
     /// Marks a locked buffer as a delayed write.
     pub fn delay(&mut self, id: BufId) {
-        self.newly_dirty += usize::from(!self[id].is(Status::DELAYED));
+        if !self[id].is(Status::DELAYED) {
+            self.newly_dirty += 1;
+            self[id].status.remove(Status::ERROR);
+        }
         if !self[id].is(Status::LISTED) {
             self.dirty.push(id);
         }

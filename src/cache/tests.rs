@@ -320,7 +320,10 @@ fn random_call(rig: &Rig, rng: &mut fastrand::Rng, block: u32, expected: &mut u8
         1 => return cache.binval(rig.dev),
         2 => return drop(cache.write_behind(rig.dev)),
         3 => {
-            return cache.bread_run(addr, 5).iter().for_each(|run| assert_eq!(run[0][0], *expected));
+            return cache
+                .bread_run(addr, 5)
+                .iter()
+                .for_each(|run| assert_eq!(run[0][0], *expected));
         }
         4..8 => cache.breada(addr, rng.u32(..6)),
         8..10 => cache.getblk(addr),

@@ -22,6 +22,15 @@ pub enum Record {
     Flush,
 }
 
+impl Record {
+    pub fn as_write(&self) -> Option<(u64, &[u8])> {
+        match self {
+            Self::Write { offset, bytes } => Some((*offset, bytes)),
+            Self::Flush => None,
+        }
+    }
+}
+
 /// Picks requests by their kind and byte offset.
 type Rule = Box<dyn FnMut(Op, u64) -> bool + Send>;
 

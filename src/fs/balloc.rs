@@ -28,9 +28,8 @@ pub(super) struct Allocator {
     too_long: Vec<u16>,
     /// Oldest first.
     held: VecDeque<Held>,
-    /// Reuses freed blocks at once, which is wrong, to show that the crash tests notice.
     #[cfg(test)]
-    pub sabotaged: bool,
+    sabotaged: bool,
 }
 
 /// The blocks that one transaction freed.
@@ -66,6 +65,14 @@ impl Allocator {
                 .or_insert_with(|| Box::new(Blocks::new_zeroed()))
                 .set(bits, true);
         }
+    }
+}
+
+#[cfg(test)]
+impl super::Fs {
+    /// Reuses freed blocks at once, which is wrong, to show that the crash tests notice.
+    pub fn sabotage_allocator(&self) {
+        self.writer.lock().allocator.sabotaged = true;
     }
 }
 

@@ -4,7 +4,7 @@ use std::sync::atomic::Ordering;
 
 use parking_lot::MutexGuard;
 
-use super::{Data, Disk, Journal, Log, State};
+use super::{Disk, Journal, Log, State};
 use crate::cache::BlockNo;
 use crate::error::Result;
 use crate::layout::{self, Entry, Kind, LOG_ENDS, LOG_HEADER, LOG_START, LogHeader, Record};
@@ -17,7 +17,7 @@ pub struct Commit<'a> {
     sequence: u64,
     start: BlockNo,
     entries: Vec<Entry>,
-    /// Whether file data outside the log must be durable first.
+    /// Whether file data outside the log needs a flush of its own.
     ordered: bool,
 }
 
@@ -25,8 +25,8 @@ impl Commit<'_> {
     /// Makes the transaction durable. After a failure nothing is known of the disk, so the journal
     /// stops.
     pub fn finish(self) -> Result<()> {
+        self.write().inspect_err(|error| self.journal.stop(error))?;
         if !self.entries.is_empty() {
-            self.write().inspect_err(|error| self.journal.stop(error))?;
             self.journal.durable.store(self.sequence + 1, Ordering::Release);
             self.journal.commits.fetch_add(1, Ordering::Relaxed);
         }
@@ -38,8 +38,10 @@ impl Commit<'_> {
         if self.ordered {
             cache.barrier(*dev)?;
         }
-        self.write_records()?;
-        cache.barrier(*dev)?; // The commit point.
+        if !self.entries.is_empty() {
+            self.write_records()?;
+            cache.barrier(*dev)?; // The commit point.
+        }
         Ok(())
     }
 
@@ -71,12 +73,12 @@ impl Log {
         disk.cache.bflush(disk.dev)?;
 
         let (sequence, start) = (self.sequence, self.start);
-        let ordered = self.data.more && self.data.exposed;
+        let data = std::mem::take(&mut self.data);
+        let ordered = data.more && (data.exposed || entries.is_empty());
         if let Some(last) = entries.len().checked_sub(1) {
             self.start = self.slot(last).plus(1);
             self.sequence += 1;
             self.running.clear();
-            self.data = Data::default();
         }
         Ok(Commit { journal, _turn: turn, sequence, start, entries, ordered })
     }

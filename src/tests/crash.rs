@@ -1,0 +1,239 @@
+//! Power cuts during short sequences, all of them, and during long random ones.
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use super::model::{Model, Op};
+use super::power_cut::{History, cuts};
+use super::{MIB, faults, image, make, make_file, mount, options, pattern, read_only, tiny};
+use crate::device::faulty::{Faulty, Record};
+use crate::device::{BlockDevice, Memory};
+use crate::fs::{Fallocate, Fs};
+use crate::layout::{BLOCK, BLOCK64, FileType, Ino, Kind};
+
+const VOCABULARY: [Op; 14] = [
+    Op::Create("c"),
+    Op::Append("a", 100),
+    Op::Append("b", 20 * BLOCK),
+    Op::Overwrite("a", 1000..9000),
+    Op::Truncate("b", 5000),
+    Op::Punch("a", 2000..13_000),
+    Op::Link("a", "d/a"),
+    Op::Unlink("a"),
+    Op::Rename("b", "a"),
+    Op::Mkdir("d/e"),
+    Op::Rmdir("e"),
+    Op::Symlink("d/c", 300),
+    Op::SetXattr("a", 50),
+    Op::Fsync,
+];
+
+#[derive(Clone, Copy, PartialEq)]
+enum Sabotage {
+    None,
+    NoFlushBeforeCommit,
+    EarlyReuse,
+}
+
+/// Two files and two directories. The free blocks hold a deleted file's bytes, and if `free` is
+/// given there are only that many.
+pub fn start(bytes: u64, free: Option<u32>) -> Memory {
+    image(bytes, |fs| {
+        let deleted = make(fs, Ino::ROOT, "deleted", FileType::File);
+        fs.write(deleted, 0, &vec![0xee; bytes as usize]).unwrap();
+        fs.sync().unwrap();
+        fs.unlink(Ino::ROOT, b"deleted").unwrap();
+        make_file(fs, Ino::ROOT, "a", &pattern(1, 3 * BLOCK + 2000));
+        make_file(fs, Ino::ROOT, "b", &pattern(2, 30 * BLOCK));
+        make(fs, Ino::ROOT, "d", FileType::Directory);
+        make(fs, Ino::ROOT, "e", FileType::Directory);
+        if let Some(free) = free {
+            let len = u64::from(fs.superblock().free_blocks - free - 1) * BLOCK64;
+            let how = Fallocate { punch: false, allocate: true, extend: false };
+            fs.fallocate(make(fs, Ino::ROOT, "filler", FileType::File), 0, len, how).unwrap();
+        }
+    })
+}
+
+/// Runs `ops` and unmounts, then cuts the power all through that. Returns the states checked.
+fn run(base: &Memory, ops: &[Op], seed: u64, sabotage: Sabotage) -> Result<u64, String> {
+    let mut rng = fastrand::Rng::with_seed(seed);
+    let (fs, device) = mount(base, options([16, 64, 256][rng.usize(..3)]));
+    if sabotage == Sabotage::EarlyReuse {
+        fs.sabotage_allocator();
+    }
+    let mut history = History::new(Model::of(&fs).unwrap());
+    for op in ops {
+        history.perform(&fs, &device, op.clone()).unwrap();
+    }
+    assert!(
+        history.latest().equals(&Model::of(&fs).unwrap()),
+        "seed {seed}: wrong without any crash"
+    );
+    fs.close().unwrap();
+    fs.cache().check().unwrap();
+    history.acknowledge(&device, history.len());
+
+    let mut records = device.records();
+    for n in (1..records.len()).filter(|_| sabotage == Sabotage::NoFlushBeforeCommit) {
+        let is_commit =
+            records[n].as_write().is_some_and(|(_, bytes)| Kind::LogRecord.label().is_on(bytes));
+        if is_commit && records[n - 1].as_write().is_none() {
+            records[n - 1] = Record::Write { offset: 0, bytes: Vec::new() };
+        }
+    }
+    let (mut count, mut second) = (0, rng.fork());
+    let effort = if ops.len() > 3 { 4 } else { 2 };
+    cuts(base, &records, &mut rng, effort, |state, at| {
+        let again = (second.u8(..16) == 0).then_some(&mut second);
+        count +=
+            history.verify(&state, at, again).map_err(|fault| format!("seed {seed}: {fault}"))?;
+        Ok(())
+    })
+    .map(|()| count)
+}
+
+fn run_random(seed: u64, sabotage: Sabotage) -> Result<u64, String> {
+    let mut rng = fastrand::Rng::with_seed(seed);
+    let base = start([MIB, MIB, 2 * MIB][rng.usize(..3)], rng.bool().then(|| rng.u32(..40)));
+    let ops: Vec<Op> = (0..rng.usize(20..150)).map(|_| Op::random(&mut rng)).collect();
+    run(&base, &ops, seed, sabotage)
+}
+
+/// Runs jobs 0, 1, 2 and so on, on all processors, for as long as `job` returns a count.
+fn in_parallel(job: impl Fn(u64, u64) -> Option<u64> + Sync) -> u64 {
+    let (next, total) = (AtomicU64::new(0), AtomicU64::new(0));
+    let work = || {
+        while let Some(count) = job(next.fetch_add(1, Relaxed), total.load(Relaxed)) {
+            total.fetch_add(count, Relaxed);
+        }
+    };
+    let threads = std::thread::available_parallelism().map_or(1, usize::from);
+    std::thread::scope(|scope| (0..threads).for_each(|_| drop(scope.spawn(work))));
+    total.into_inner()
+}
+
+#[test]
+fn every_sequence_of_up_to_three_operations_survives_any_cut() {
+    let (base, mut sequences) = (start(MIB, None), vec![Vec::new()]);
+    for shorter in 0..1 + VOCABULARY.len() + VOCABULARY.len().pow(2) {
+        sequences.extend(VOCABULARY.map(|op| [&sequences[shorter][..], &[op]].concat()));
+    }
+    let states = in_parallel(|n, _| {
+        Some(run(&base, sequences.get(n as usize)?, n, Sabotage::None).unwrap())
+    });
+    println!("{} sequences, {states} crash states", sequences.len() - 1);
+    assert!(states >= 10_000);
+}
+
+fn random_sequences(seeds_from: u64, at_least: u64) {
+    let states = in_parallel(|n, total| {
+        (total < at_least).then(|| run_random(seeds_from + n, Sabotage::None).unwrap())
+    });
+    println!("{states} crash states");
+}
+
+#[test]
+fn long_random_sequences_survive_any_cut() {
+    random_sequences(0, 10_000);
+}
+
+#[test]
+#[ignore = "takes minutes: scripts/soak.sh runs it"]
+fn soak() {
+    random_sequences(1 << 32, 1_000_000);
+}
+
+#[test]
+fn the_harness_notices_a_missing_flush_before_commit() {
+    let ops = [Op::Append("b", 20 * BLOCK), Op::Fsync];
+    assert!(run(&start(MIB, None), &ops, 0, Sabotage::None).is_ok());
+    let fault = (0..20).find_map(|seed| run_random(seed, Sabotage::NoFlushBeforeCommit).err());
+    assert!(fault.unwrap().contains("the content is none that"));
+}
+
+#[test]
+fn the_harness_notices_freed_blocks_reused_early() {
+    let (base, ops) = (start(MIB, Some(0)), [Op::Unlink("b"), Op::Append("a", 25 * BLOCK)]);
+    assert!(run(&base, &ops, 0, Sabotage::None).is_ok());
+    assert!(
+        run(&base, &ops, 0, Sabotage::EarlyReuse).unwrap_err().contains("the content is none that")
+    );
+}
+
+#[test]
+fn a_read_only_mount_of_a_crashed_image_shows_its_commits_and_writes_nothing() {
+    let (fs, device) = mount(&start(MIB, None), tiny());
+    let file = make_file(&fs, Ino::ROOT, "synced", b"here");
+    fs.sync().unwrap();
+    let crashed = Faulty::new(super::copy(&device.memory));
+    let viewer =
+        Fs::open(crashed.clone(), crate::fs::Options { read_only: true, ..tiny() }).unwrap();
+    viewer.recover().unwrap();
+    assert_eq!(
+        (viewer.is_clean(), super::content(&viewer, file).unwrap()),
+        (false, b"here".to_vec())
+    );
+    viewer.close().unwrap();
+    drop(viewer);
+    assert_eq!(crashed.record_count(), 0);
+}
+
+/// The file has an indirect block for each data block, so freeing it overflows the log many times.
+#[test]
+fn a_truncation_or_deletion_that_spans_transactions_is_finished_after_a_cut() {
+    let base = image(2 * MIB, |fs| {
+        let file = make(fs, Ino::ROOT, "sparse", FileType::File);
+        (0..150).for_each(|n| _ = fs.write(file, n * 8 * MIB, b"x").unwrap());
+    });
+    let free_before = read_only(&base).unwrap().superblock().free_blocks;
+    for mut op in [Op::Truncate("sparse", 0), Op::Unlink("sparse")] {
+        let (fs, device) = mount(&base, tiny());
+        super::model::perform(&fs, &mut op, 0).unwrap();
+        assert!(fs.commits() > 2);
+        let check = |state: Memory, _| {
+            let (fs, device) = mount(&state, tiny());
+            let whole = fs.namei(b"sparse", false).is_ok_and(|ip| ip.size > 0);
+            assert!(if whole {
+                fs.superblock().free_blocks == free_before
+            } else {
+                fs.superblock().free_blocks >= free_before + 300
+            });
+            super::finish(fs, &device);
+            Ok::<_, ()>(())
+        };
+        cuts(&base, &device.records(), &mut fastrand::Rng::with_seed(0), 2, check).unwrap();
+    }
+}
+
+#[test]
+fn a_transaction_of_several_records_is_whole_or_absent() {
+    let base = image(256 * MIB, |_| ());
+    let (fs, device) = mount(&base, options(256));
+    for n in 0..600 {
+        make(&fs, make(&fs, Ino::ROOT, &n.to_string(), FileType::Directory), "f", FileType::File);
+    }
+    fs.sync().unwrap();
+    let mut seen = std::collections::BTreeSet::new();
+    let check = |state: Memory, _| {
+        seen.insert(read_only(&state).unwrap().list(Ino::ROOT).unwrap().len());
+        faults(&state).pop().map_or(Ok(()), Err)
+    };
+    cuts(&base, &device.records(), &mut fastrand::Rng::with_seed(0), 4, check).unwrap();
+    assert_eq!((fs.commits(), seen), (1, [0, 600].into()));
+}
+
+#[test]
+fn growing_is_whole_or_absent_after_any_cut() {
+    let small = start(MIB + 5 * BLOCK64, Some(3));
+    let (before, large) = (read_only(&small).unwrap(), small.fork(40 * MIB));
+    let (fs, device) = mount(&large, tiny());
+    let after = fs.grow(large.size()).unwrap();
+    assert!(after.free_inodes > 30 * before.superblock().inodes() && after.free_blocks > 9000);
+    let check = |state: Memory, _| {
+        let fs = read_only(&state).unwrap();
+        assert!([before.superblock(), after].contains(&fs.superblock()));
+        assert!(Model::of(&fs).unwrap().equals(&Model::of(&before).unwrap()));
+        faults(&state).pop().map_or(Ok(()), Err)
+    };
+    cuts(&large, &device.records(), &mut fastrand::Rng::with_seed(0), 30, check).unwrap();
+}

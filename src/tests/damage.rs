@@ -1,0 +1,283 @@
+//! Damaged images: what a mount makes of them, and what fsck does.
+
+use std::sync::Arc;
+
+use proptest::prelude::*;
+use proptest::test_runner::RngSeed;
+
+use super::model::{self, Model, Op};
+use super::{
+    MIB, copy, faults, get_block, image, make, make_file, mount, pattern, put_block, read_only,
+    tiny,
+};
+use crate::cache::BlockNo;
+use crate::device::{BlockDevice, Memory};
+use crate::error::Error;
+use crate::fs::{Fs, fsck};
+use crate::layout::{
+    self, BLOCK, BLOCK64, Dinode, FileType, Group, Ino, Inodes, Kind, Superblock, dirent,
+};
+
+/// Every kind of block, and enough files for several blocks of the i-list.
+fn sample() -> Memory {
+    image(4 * MIB, |fs| {
+        let ops = [
+            Op::Create("a"),
+            Op::Append("a", 9000),
+            Op::SetXattr("a", 100),
+            Op::Create("b"),
+            Op::Append("b", 50 * BLOCK),
+            Op::Mkdir("d"),
+            Op::Mkdir("d/e"),
+            Op::Symlink("d/c", 1000),
+            Op::Link("a", "d/e/a"),
+        ];
+        (0..).zip(ops).for_each(|(seed, mut op)| model::perform(fs, &mut op, seed).unwrap());
+        let many = make(fs, Ino::ROOT, "many", FileType::Directory);
+        (0..40).for_each(|n| _ = make_file(fs, many, &format!("{n:0200}"), &pattern(n + 100, 700)));
+    })
+}
+
+/// The intact metadata blocks outside the log, with their kind and owner.
+fn metadata(memory: &Memory) -> Vec<(u32, u16, u32)> {
+    let sb: Superblock = *layout::body(&get_block(memory, 1).0);
+    let describe = |number| {
+        let block = get_block(memory, number).0;
+        let (kind, owner) = (
+            u16::from_le_bytes([block[4], block[5]]),
+            u32::from_le_bytes(*block[8..].first_chunk()?),
+        );
+        layout::is_sealed(&sb.uuid, BlockNo::new(number)?, &block).then_some((number, kind, owner))
+    };
+    (1..(memory.size() / BLOCK64) as u32).filter_map(describe).collect()
+}
+
+/// Repairs the image, expects a second run to be clean, and returns the result and the faults.
+fn repair(memory: &Memory) -> (Memory, String) {
+    let (repaired, mut found) = (Arc::new(copy(memory)), Vec::new());
+    assert_eq!(fsck::repair(repaired.clone(), tiny(), &mut found).unwrap().left, 0);
+    assert_eq!(faults(&repaired), [""; 0], "after repairing {found:?}");
+    (copy(&repaired), found.join("\n"))
+}
+
+#[test]
+fn any_overwritten_metadata_block_is_named_and_repaired_and_other_files_are_intact() {
+    let sound = sample();
+    let (fs, mut kinds) = (read_only(&sound).unwrap(), std::collections::BTreeSet::new());
+    let before = Model::of(&fs).unwrap();
+    for (number, kind, owner) in
+        metadata(&sound).into_iter().filter(|block| block.1 != Kind::LogRecord as u16)
+    {
+        let damaged = copy(&sound);
+        put_block(&damaged, number, &pattern(number.into(), BLOCK));
+        if let Err(error) = read_only(&damaged).and_then(|fs| Model::of(&fs)) {
+            assert!(
+                matches!(error, Error::Damaged { block, .. } if block.get() == number),
+                "{error}"
+            );
+        }
+        let (repaired, found) = repair(&damaged);
+        assert!(found.contains(&format!("block {number}: ")), "{found}");
+        let after = Model::of(&read_only(&repaired).unwrap()).unwrap();
+        for (path, &id) in &before.paths {
+            let ino = fs.namei(path.as_bytes(), false).unwrap().ino;
+            let (group, bit) = fs.superblock().locate_inode(ino);
+            let hit = fs.superblock().ilist_block(group, bit / 15).get() == number
+                || kind > Kind::Inodes as u16 && owner == ino.0;
+            let in_place = after
+                .paths
+                .get(path)
+                .is_some_and(|&id_after| after.nodes[id_after] == before.nodes[id]);
+            let adopted = kind == Kind::Directory as u16 && after.nodes.contains(&before.nodes[id]);
+            assert!(hit || in_place || adopted, "block {number} took {path} with it");
+        }
+        kinds.insert(kind);
+    }
+    assert_eq!(kinds, [1, 2, 4, 5, 6, 7, 8, 9].into());
+}
+
+#[test]
+fn damage_inside_the_log_is_not_mistaken_for_its_end() {
+    let (fs, device) = mount(&sample(), tiny());
+    for name in ["first", "second", "third"] {
+        make_file(&fs, Ino::ROOT, name, b"x");
+        fs.sync().unwrap();
+    }
+    let is_new_record = |&n: &u32| Kind::LogRecord.label().is_on(&get_block(&device.memory, n).0);
+    let second = (3..64).filter(is_new_record).nth(1).unwrap();
+    for (number, survivors) in [(2, 3), (second, 1), (second + 1, 1)] {
+        let damaged = copy(&device.memory);
+        put_block(&damaged, number, &[0; BLOCK]);
+        assert!(matches!(read_only(&damaged), Err(Error::Damaged { .. })));
+        let names = read_only(&repair(&damaged).0).unwrap().list(Ino::ROOT).unwrap();
+        assert_eq!(names.len(), 4 + survivors);
+    }
+}
+
+/// Changes a block, and gives it a valid checksum again.
+fn forge(memory: &Memory, number: u32, change: impl FnOnce(&mut [u8])) {
+    let (sb, mut block): (Superblock, _) =
+        (*layout::body(&get_block(memory, 1).0), get_block(memory, number));
+    change(&mut block.0);
+    layout::seal(&sb.uuid, BlockNo::new(number).unwrap(), &mut block.0);
+    put_block(memory, number, &block.0);
+}
+
+#[test]
+fn faults_behind_valid_checksums_are_found_and_lose_no_content() {
+    let sound = sample();
+    let fs = read_only(&sound).unwrap();
+    let (sb, [root, a, b, d, e]) = (
+        fs.superblock(),
+        ["", "a", "b", "d", "d/e"].map(|p| fs.namei(p.as_bytes(), false).unwrap()),
+    );
+    let inode = |image: &Memory, ino: Ino, change: &dyn Fn(&mut Dinode)| {
+        forge(image, sb.ilist_block(0, 0).get(), |block| {
+            change(&mut layout::body_mut::<Inodes>(block)[ino.0 as usize - 1])
+        });
+    };
+    let entries =
+        |image: &Memory, dir: &Dinode, change: &dyn Fn(&mut layout::Bytes) -> Option<()>| {
+            forge(image, dir.addr[0], |block| change(layout::body_mut(block)).unwrap());
+        };
+    let group = |image: &Memory, change: &dyn Fn(&mut Group)| {
+        forge(image, sb.group(0).get(), |block| change(layout::body_mut(block)))
+    };
+    let cases: [(&str, &dyn Fn(&Memory)); 12] = [
+        ("counts 7 links, but has 2", &|image| inode(image, a.ino, &|ip| ip.links = 7)),
+        ("counts 1 blocks, but has 51", &|image| inode(image, b.ino, &|ip| ip.blocks = 1)),
+        ("is claimed twice", &|image| inode(image, a.ino, &|ip| ip.addr[5] = b.addr[0])),
+        ("not a data block", &|image| inode(image, a.ino, &|ip| ip.addr[5] = 2)),
+        ("has the wrong parent", &|image| inode(image, e.ino, &|ip| ip.parent = e.ino.0)),
+        ("bitmaps of group 0", &|image| group(image, &|g| g.blocks.set(0..3, false))),
+        ("bitmaps of group 0", &|image| group(image, &|g| g.inodes.set(1..2, false))),
+        ("are counted as free", &|image| {
+            forge(image, 1, |block| layout::body_mut::<Superblock>(block).free_blocks = 0)
+        }),
+        ("orphan list", &|image| {
+            forge(image, 1, |block| layout::body_mut::<Superblock>(block).first_orphan = 200)
+        }),
+        ("is in no directory", &|image| {
+            entries(image, &root, &|body| dirent::replace(body, b"b", None))
+        }),
+        ("appears twice", &|image| {
+            entries(image, &root, &|body| dirent::insert(body, b"a", b.target()))
+        }),
+        ("second link to a directory", &|image| {
+            // A cycle, cut off from the root.
+            entries(image, &root, &|body| dirent::replace(body, b"d", None));
+            entries(image, &e, &|body| dirent::insert(body, b"d", d.target()));
+            inode(image, d.ino, &|ip| ip.parent = e.ino.0);
+        }),
+    ];
+    for (expected, spoil) in cases {
+        let damaged = copy(&sound);
+        spoil(&damaged);
+        let (repaired, found) = repair(&damaged);
+        assert!(found.contains(expected), "{expected:?} is not in {found:?}");
+        let after = Model::of(&read_only(&repaired).unwrap()).unwrap();
+        assert!(
+            Model::of(&fs).unwrap().nodes.iter().all(|node| after.nodes.contains(node)),
+            "{expected}"
+        );
+    }
+}
+
+#[test]
+fn an_image_from_a_newer_release_is_refused_by_name() {
+    let cases: [(fn(&mut Superblock), _); 2] = [
+        (|sb| sb.version = 2, "format version 2 needs"),
+        (|sb| sb.read_features = 4, "features 0x4 need"),
+    ];
+    for (change, message) in cases {
+        let newer = sample();
+        forge(&newer, 1, |block| change(layout::body_mut(block)));
+        assert!(read_only(&newer).err().unwrap().to_string().contains(message));
+        assert!(faults(&newer)[0].contains(message));
+    }
+    let newer = sample();
+    forge(&newer, 1, |block| layout::body_mut::<Superblock>(block).write_features = 1);
+    assert!(read_only(&newer).is_ok() && Fs::open(newer, tiny()).is_err());
+}
+
+/// Uses all of a filesystem, as a mount would, and ignores the errors.
+fn exercise(fs: &Fs, seed: u64) {
+    let look = |_: &[u8], ip: &crate::fs::Inode| {
+        drop((
+            fs.xattrs(ip.ino),
+            fs.readlink(ip.ino),
+            fs.seek(ip.ino, 0, false),
+            fs.seek(ip.ino, 9000, true),
+        ));
+        drop(
+            [0, ip.size.saturating_sub(9000)]
+                .map(|offset| fs.read(ip.ino, offset, &mut [0; 60 * BLOCK])),
+        );
+        Ok(())
+    };
+    drop(fs.stat(Ino::ROOT).map(|root| crate::export::walk(fs, root, Vec::new(), look)));
+    let mut rng = fastrand::Rng::with_seed(seed);
+    let ops =
+        (0..30).map(|_| Op::random(&mut rng)).chain(["a", "b", "d/c", "d/e/a"].map(Op::Unlink));
+    ops.for_each(|mut op| drop(model::perform(fs, &mut op, seed)));
+    drop(fs.close());
+}
+
+/// The sample, and the same after a crash that left a log and an orphan, each with its metadata.
+static SUBJECTS: std::sync::LazyLock<[(Memory, Vec<u32>); 2]> = std::sync::LazyLock::new(|| {
+    let (fs, device) = mount(&sample(), tiny());
+    for mut op in [Op::Open("b"), Op::Unlink("b"), Op::Fsync, Op::Create("f"), Op::Fsync] {
+        model::perform(&fs, &mut op, 0).unwrap();
+    }
+    [sample(), copy(&device.memory)].map(|image| {
+        let blocks = metadata(&image).iter().map(|block| block.0).collect();
+        (image, blocks)
+    })
+});
+
+fn cases() -> ProptestConfig {
+    let cases = std::env::var("PROPTEST_CASES").map_or(1500, |cases| cases.parse().unwrap());
+    ProptestConfig {
+        cases,
+        rng_seed: RngSeed::Fixed(6),
+        failure_persistence: None,
+        ..Default::default()
+    }
+}
+
+proptest! {
+    #![proptest_config(cases())]
+
+    #[test]
+    fn mutated_images_cause_no_panic_and_one_repair_is_enough(
+        crashed: bool,
+        reseal in prop::bool::weighted(0.9),
+        seed: u64,
+        changes in prop::collection::vec((
+            any::<prop::sample::Index>(),
+            prop_oneof![1..48usize, 1..420usize, 1..1024usize],
+            prop_oneof![0..70u32, 60..400u32, any::<u32>(), Just(u32::MAX), (0..16u32).prop_map(|t| t << 12)],
+        ), 1..8),
+    ) {
+        let (sound, blocks) = &SUBJECTS[usize::from(crashed)];
+        let damaged = copy(sound);
+        for (which, word, value) in changes {
+            let number = *which.get(blocks);
+            let mut block = get_block(&damaged, number);
+            block.0[word * 4..][..4].copy_from_slice(&value.to_le_bytes());
+            if reseal {
+                layout::seal(&[0; 16], BlockNo::new(number).unwrap(), &mut block.0);
+            }
+            put_block(&damaged, number, &block.0);
+        }
+        if let Ok(fs) = Fs::open(copy(&damaged), tiny()).and_then(|fs| fs.recover().map(|()| fs)) {
+            exercise(&fs, seed);
+        }
+        let (repaired, mut found) = (Arc::new(damaged), Vec::new());
+        match fsck::repair(repaired.clone(), tiny(), &mut found) {
+            Ok(summary) if summary.left == 0 => prop_assert_eq!(faults(&repaired), [""; 0], "after {:?}", found),
+            Ok(_) | Err(Error::Unusable(_)) => {}
+            Err(error) => prop_assert!(false, "{} after {:?}", error, found),
+        }
+    }
+}

@@ -1,0 +1,121 @@
+//! Tests of the whole filesystem, below FUSE. The tests on real mounts are in `tests/`.
+
+mod crash;
+mod damage;
+mod faults;
+mod files;
+mod model;
+mod power_cut;
+mod speed;
+
+use std::io::{IoSlice, IoSliceMut};
+use std::sync::Arc;
+
+use crate::cache::Config;
+use crate::device::faulty::Faulty;
+use crate::device::{BlockDevice, Memory};
+use crate::error::Result;
+use crate::fs::fsck::{self, Reporter};
+use crate::fs::{self, Fs, New, Options};
+use crate::layout::{BLOCK, BLOCK64, FileType, Ino, Superblock, Time};
+
+const MIB: u64 = 1 << 20;
+
+/// A cache without threads and a clock that stands still, so that a seed decides everything.
+fn options(buffers: usize) -> Options {
+    let cache = Config { io_threads: 0, ..Config::new(buffers) };
+    Options { cache, clock: Some(Time::new(1, 0)), ..Options::default() }
+}
+
+/// The smallest cache that a mount allows.
+fn tiny() -> Options {
+    options(64)
+}
+
+/// A cleanly unmounted image, after `fill` has worked on it.
+fn image(bytes: u64, fill: impl FnOnce(&Fs)) -> Memory {
+    let memory = Arc::new(Memory::new(bytes));
+    let fs =
+        fs::format(memory.clone(), Superblock::plan(bytes, None).unwrap(), options(1024)).unwrap();
+    fill(&fs);
+    fs.close().unwrap();
+    copy(&memory)
+}
+
+fn copy(memory: &Memory) -> Memory {
+    memory.fork(memory.size())
+}
+
+fn mount(memory: &Memory, options: Options) -> (Fs, Arc<Faulty>) {
+    let device = Faulty::new(copy(memory));
+    let fs = Fs::open(device.clone(), options).unwrap();
+    fs.recover().unwrap();
+    (fs, device)
+}
+
+fn read_only(memory: &Memory) -> Result<Fs> {
+    Fs::open(copy(memory), Options { read_only: true, ..tiny() })
+}
+
+impl Reporter for Vec<String> {
+    fn problem(&mut self, fault: &str, _: &str) {
+        self.push(fault.into());
+    }
+}
+
+/// What `fsck -n` finds.
+fn faults(memory: &Memory) -> Vec<String> {
+    let mut found = Vec::new();
+    if let Err(error) = fsck::repair(copy(memory), tiny(), &mut found) {
+        found.push(error.to_string());
+    }
+    found
+}
+
+/// Unmounts, and expects a clean fsck.
+fn finish(fs: Fs, device: &Faulty) {
+    fs.close().unwrap();
+    fs.cache().check().unwrap();
+    assert_eq!(faults(&device.memory), [""; 0]);
+}
+
+/// Makes an inode that nobody holds.
+fn make(fs: &Fs, dir: Ino, name: &str, file_type: FileType) -> Ino {
+    let new = New { mode: file_type.mode(0o644), ..New::default() };
+    let ino = fs.create(dir, Some(name.as_bytes()), &new).unwrap().ino;
+    fs.forget(ino, 1).unwrap();
+    ino
+}
+
+fn make_file(fs: &Fs, dir: Ino, name: &str, content: &[u8]) -> Ino {
+    let ino = make(fs, dir, name, FileType::File);
+    assert_eq!(fs.write(ino, 0, content).unwrap(), content.len());
+    ino
+}
+
+/// Bytes that are never zero, and differ from sector to sector and from seed to seed.
+fn pattern(seed: u64, len: usize) -> Vec<u8> {
+    let mut rng = fastrand::Rng::with_seed(seed);
+    let mut bytes = vec![0; len];
+    bytes.chunks_mut(512).for_each(|sector| sector.fill(rng.u8(1..)));
+    bytes
+}
+
+fn content(fs: &Fs, ino: Ino) -> Result<Vec<u8>> {
+    let mut bytes = vec![0; fs.stat(ino)?.size as usize];
+    fs.read(ino, 0, &mut bytes).map(|_| bytes)
+}
+
+/// Aligned as a buffer is.
+#[repr(align(8))]
+struct Block([u8; BLOCK]);
+
+fn get_block(memory: &Memory, number: u32) -> Block {
+    let mut block = Block([0; BLOCK]);
+    memory.read_at(u64::from(number) * BLOCK64, &mut [IoSliceMut::new(&mut block.0)]).unwrap();
+    block
+}
+
+fn put_block(memory: &Memory, number: u32, bytes: &[u8]) {
+    memory.write_at(u64::from(number) * BLOCK64, &[IoSlice::new(bytes)]).unwrap();
+}

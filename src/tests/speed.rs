@@ -1,0 +1,188 @@
+//! What makes it fast, shown by counts and by stalling the device, never by timing.
+
+use std::sync::Arc;
+
+use super::{MIB, content, faults, finish, image, make, make_file, mount, options, pattern, tiny};
+use crate::cache::Stats;
+use crate::device::Memory;
+use crate::device::faulty::{Faulty, Op, Record, wait_until};
+use crate::fs::{self, Fs, Options};
+use crate::layout::{BLOCK, BLOCK64, FileType, Ino, Superblock};
+
+const ROOT: Ino = Ino::ROOT;
+const FILE: Ino = Ino(2);
+
+/// The counters after reading 4 KiB-block ranges of a cold 16 MiB file.
+fn after_reading(options: Options, reads: impl IntoIterator<Item = (u64, usize)>) -> Stats {
+    let (fs, _) = mount(
+        &image(64 * MIB, |fs| _ = make_file(fs, ROOT, "f", &pattern(1, 4096 * BLOCK))),
+        options,
+    );
+    reads.into_iter().for_each(|(block, count)| {
+        _ = fs.read(FILE, block * BLOCK64, &mut vec![0; count * BLOCK]).unwrap()
+    });
+    fs.cache().stats()
+}
+
+#[test]
+fn sequential_reads_are_read_ahead_even_when_interleaved_or_slightly_out_of_order() {
+    let plain: Vec<_> = (0..4096).map(|block| (block, 1)).collect();
+    let two_readers = (0..2048).flat_map(|block| [(block, 1), (2048 + block, 1)]).collect();
+    let overtaking = (0..128).map(|n| (if n < 4 { n } else { n ^ 1 } * 32, 32)).collect();
+    for reads in [plain, two_readers, overtaking] {
+        let stats = after_reading(options(8192), reads);
+        assert!(stats.readahead_used >= 4000 && stats.device_reads <= 64, "{stats:?}");
+    }
+}
+
+#[test]
+fn random_reads_and_readahead_0_get_none() {
+    let mut rng = fastrand::Rng::with_seed(3);
+    let stats = after_reading(options(8192), (0..2000).map(|_| (rng.u64(..4096), 1)));
+    assert!(stats.readahead_blocks * 100 < stats.blocks_read, "{stats:?}");
+    let off = Options { read_ahead: 0, ..options(8192) };
+    assert_eq!(after_reading(off, (0..4096).map(|block| (block, 1))).readahead_blocks, 0);
+}
+
+#[test]
+fn a_long_scan_leaves_the_rest_of_the_cache_alone() {
+    let base = image(64 * MIB, |fs| {
+        make_file(fs, ROOT, "long", &pattern(1, 4096 * BLOCK));
+        make_file(fs, ROOT, "hot", &pattern(2, 100 * BLOCK));
+    });
+    let (fs, device) = mount(&base, options(512));
+    content(&fs, Ino(3)).unwrap();
+    (0..512).for_each(|n| _ = fs.read(FILE, n * 8 * BLOCK64, &mut [0; 8 * BLOCK]).unwrap());
+    let reads = device.count(Op::Read);
+    content(&fs, Ino(3)).unwrap();
+    assert_eq!(device.count(Op::Read), reads);
+}
+
+#[test]
+fn small_files_read_in_their_order_share_requests() {
+    let base = image(64 * MIB, |fs| {
+        (0..1000).for_each(|n| _ = make_file(fs, ROOT, &n.to_string(), &pattern(n, 6000)))
+    });
+    let (fs, device) = mount(&base, options(8192));
+    (2..1002).for_each(|ino| _ = content(&fs, Ino(ino)).unwrap());
+    assert!(device.count(Op::Read) < 100, "{:?}", fs.cache().stats());
+}
+
+#[test]
+fn an_fsync_takes_one_flush_unless_it_exposes_much_new_data() {
+    let (fs, device) = mount(&image(64 * MIB, |_| ()), Options { clock: None, ..options(1024) });
+    let file = make_file(&fs, ROOT, "f", b"");
+    let flushes = |offset, blocks| {
+        let before = device.count(Op::Flush);
+        fs.write(file, offset, &pattern(offset, blocks * BLOCK)).unwrap();
+        fs.sync().unwrap();
+        device.count(Op::Flush) - before
+    };
+    assert_eq!([flushes(0, 100), flushes(0, 100), flushes(MIB, 3), flushes(0, 0)], [2, 1, 1, 0]);
+}
+
+#[test]
+fn a_write_is_durable_after_fsync_even_if_its_inode_did_not_change() {
+    let base = image(64 * MIB, |fs| _ = make_file(fs, ROOT, "f", &pattern(1, 100 * BLOCK)));
+    let (fs, device) = mount(&base, options(1024));
+    fs.write(FILE, 0, &pattern(2, 100 * BLOCK)).unwrap();
+    fs.sync().unwrap();
+    assert!(matches!(device.records().last(), Some(Record::Flush)));
+}
+
+#[test]
+fn cached_reads_and_writes_go_on_during_a_commit_and_waiting_fsyncs_share_the_next() {
+    let base = image(64 * MIB, |fs| _ = make_file(fs, ROOT, "f", b"cached"));
+    let (fs, device) = mount(&base, Options::default());
+    content(&fs, FILE).unwrap();
+    make(&fs, ROOT, "first", FileType::File);
+    let (fs, before) = (&fs, fs.commits());
+    std::thread::scope(|threads| {
+        device.stall(|op, _| op != Op::Read);
+        threads.spawn(|| fs.sync().unwrap());
+        wait_until(|| device.stalled() > 0);
+        assert_eq!(content(fs, FILE).unwrap(), b"cached");
+        device.resume();
+    });
+    make(fs, ROOT, "second", FileType::File);
+    std::thread::scope(|threads| {
+        device.stall(|op, _| op == Op::Flush);
+        threads.spawn(|| fs.sync().unwrap());
+        wait_until(|| device.stalled() == 1);
+        (0..8).for_each(|n| _ = make_file(fs, ROOT, &n.to_string(), b"x"));
+        (0..8).for_each(|_| drop(threads.spawn(|| fs.sync().unwrap())));
+        device.resume();
+    });
+    assert_eq!(fs.commits() - before, 3);
+}
+
+#[test]
+fn mkfs_mount_and_fsck_touch_as_little_of_a_huge_image_as_of_a_small_one() {
+    let reads = [1 << 30, 16383 << 30].map(|bytes| {
+        let device = Faulty::new(Memory::new(bytes));
+        fs::format(device.clone(), Superblock::plan(bytes, None).unwrap(), tiny())
+            .unwrap()
+            .close()
+            .unwrap();
+        assert!(device.count(Op::Write) < 20);
+        let (fs, device) = mount(&device.memory, tiny());
+        let at_mount = device.count(Op::Read);
+        drop(fs);
+        fs::fsck::repair(Arc::clone(&device), tiny(), &mut Vec::new()).unwrap();
+        (at_mount, device.count(Op::Read))
+    });
+    assert!(reads[0] == reads[1] && reads[0].1 < 20, "{reads:?}");
+}
+
+#[test]
+fn a_lookup_reads_one_block_of_a_large_directory() {
+    let (fs, device) = mount(&image(512 * MIB, |_| ()), options(4096));
+    (0..20_000).for_each(|n| _ = make(&fs, ROOT, &format!("file-{n}"), FileType::File));
+    let requests = || fs.cache().stats().hits + fs.cache().stats().misses;
+    let before = requests();
+    assert!(
+        (0..1000).all(|n| fs.find(ROOT, format!("file-{}", n * 20).as_bytes()).unwrap().is_some())
+    );
+    // The entry's block, the indirect block above it, and the inode's.
+    assert!(requests() - before <= 3000);
+    finish(fs, &device);
+}
+
+/// How many device requests it takes to read a file cold, a MiB at a time.
+fn requests_to_read(fs: &Fs, device: &Faulty, file: Ino) -> usize {
+    fs.sync().unwrap();
+    let (fs, device) = mount(&device.memory, Options { read_ahead: 0, ..options(2048) });
+    let before = device.count(Op::Read);
+    content(&fs, file).unwrap();
+    device.count(Op::Read) - before
+}
+
+#[test]
+fn files_written_side_by_side_do_not_interleave() {
+    let (fs, device) = mount(&image(256 * MIB, |_| ()), options(2048));
+    let files = ["a", "b", "c"].map(|name| make(&fs, ROOT, name, FileType::File));
+    for block in 0..2048 {
+        files.iter().for_each(|&file| _ = fs.write(file, block * BLOCK64, &[1; BLOCK]).unwrap());
+    }
+    assert!(requests_to_read(&fs, &device, files[1]) < 32);
+}
+
+#[test]
+fn a_disk_that_is_nine_tenths_full_after_churn_still_allocates_long_runs() {
+    let (fs, device) = mount(&image(64 * MIB, |_| ()), options(2048));
+    let (mut rng, mut names, total) =
+        (fastrand::Rng::with_seed(4), Vec::new(), fs.superblock().free_blocks);
+    for n in 0..3000 {
+        let blocks = 1 << rng.u32(..8);
+        names.push(n.to_string());
+        make_file(&fs, ROOT, &n.to_string(), &vec![1; rng.usize(blocks..2 * blocks) * BLOCK]);
+        while fs.superblock().free_blocks < total / 10 {
+            fs.unlink(ROOT, names.swap_remove(rng.usize(..names.len())).as_bytes()).unwrap();
+        }
+    }
+    fs.sync().unwrap();
+    let file = make_file(&fs, ROOT, "new", &vec![1; 512 * BLOCK]);
+    let requests = requests_to_read(&fs, &device, file);
+    assert!(requests <= 32, "{requests} requests for 512 blocks");
+    assert_eq!(faults(&device.memory), [""; 0]);
+}
