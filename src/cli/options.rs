@@ -156,6 +156,7 @@ impl Options {
 
     fn set_atime(&mut self, atime: Atime) {
         self.fs.atime = atime;
+        self.fuse.strict_atime = atime == Atime::Always;
         self.tell_kernel(MountOption::NoAtime, atime == Atime::Never);
     }
 

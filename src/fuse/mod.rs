@@ -6,5 +6,6 @@ pub mod control;
 mod daemon;
 pub mod mounts;
 mod relay;
+mod requests;
 
 pub use daemon::{Daemon, MountOptions};

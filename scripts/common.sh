@@ -1,0 +1,45 @@
+# shellcheck shell=bash
+# Shared by the other scripts: installs what is missing, and builds.
+set -euo pipefail
+cd "$(dirname "${BASH_SOURCE[0]}")/.."
+target=$(realpath -m "${CARGO_TARGET_DIR:-target}")
+export PATH=$target/release:$target/tools/bin:$PATH:$HOME/.cargo/bin:/usr/sbin:/sbin
+
+die() {
+    echo "${0##*/}: $*" >&2
+    exit 1
+}
+
+as_root() {
+    if ((EUID == 0)); then "$@"; else sudo "$@"; fi
+}
+
+# need PACKAGE:FILE...: installs each Debian package whose command, or absolute path, is absent.
+need() {
+    local pair missing=()
+    for pair in "$@"; do
+        [[ ${pair#*:} == /* && -e ${pair#*:} ]] || command -v "${pair#*:}" >/dev/null || missing+=("${pair%%:*}")
+    done
+    ((${#missing[@]})) || return 0
+    command -v apt-get >/dev/null || die "please install what Debian calls: ${missing[*]}"
+    as_root apt-get update -qq
+    as_root env DEBIAN_FRONTEND=noninteractive apt-get install -qq -y --no-install-recommends "${missing[@]}"
+}
+
+# need_crate NAME VERSION: builds a test program into the target directory.
+need_crate() {
+    [[ -x $target/tools/bin/$1 ]] || cargo install --quiet --debug --root "$target/tools" "$1@$2"
+}
+
+build() {
+    command -v cargo >/dev/null || die "please install Rust 1.95 or later, with rustup"
+    need fuse3:fusermount3 build-essential:cc
+    cargo build --release --locked
+}
+
+# Makes the directory $scratch. On exit, whatever is mounted in it is unmounted and it is removed.
+make_scratch() {
+    scratch=$(mktemp -d -t sixfs.XXXXXX)
+    mkdir "$scratch/mnt"
+    trap 'cd /; fusermount3 -uzq "$scratch/mnt" || true; rm -rf --one-file-system "$scratch"' EXIT
+}

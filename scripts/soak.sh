@@ -1,0 +1,13 @@
+#!/usr/bin/env bash
+# The long tests: a million crash states, 50,000 mutated images, and a million fsx operations on
+# each of two cache sizes.
+# shellcheck source=scripts/common.sh
+source "$(dirname "$0")/common.sh"
+
+need bats:bats jq:jq
+build
+need_crate fsx 0.3.2
+
+cargo test --locked --lib -- --ignored --nocapture soak
+PROPTEST_CASES=50000 cargo test --locked --lib mutated_images
+FSX_OPERATIONS=1000000 TEST_TIMEOUT=14400 bats --timing --filter fsx tests/suites.bats

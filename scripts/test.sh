@@ -1,0 +1,19 @@
+#!/usr/bin/env bash
+# Runs the linters, the Rust tests, and the shell tests on real mounts. Most of those need root:
+# without it they skip, or with CI set they fail.
+# shellcheck source=scripts/common.sh
+source "$(dirname "$0")/common.sh"
+
+need bats:bats shellcheck:shellcheck jq:jq acl:setfacl attr:setfattr libcap2-bin:setcap git:git \
+    rsync:rsync sqlite3:sqlite3 xfsprogs:xfs_io tmux:tmux socat:socat man-db:man mount:losetup \
+    dpkg-dev:dpkg-shlibdeps libacl1-dev:/usr/include/sys/acl.h
+build
+need_crate pjdfstest 0.2.2
+need_crate fsx 0.3.2
+
+cargo fmt --check
+cargo clippy --locked --all-targets -- -D warnings
+shellcheck -x .ci/run scripts/*.sh tests/*.bash tests/*.bats
+cargo test --locked -- --nocapture
+cargo run --locked --quiet --example cache
+bats --timing --print-output-on-failure tests

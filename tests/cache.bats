@@ -1,0 +1,102 @@
+#!/usr/bin/env bats
+# The cache behind a real mount, by its counters, and the commands that watch it.
+# shellcheck source=tests/helpers.bash
+source "$BATS_TEST_DIRNAME/helpers.bash"
+
+cold_file() {
+    fresh
+    random_file mnt/file "$1"
+    remount "direct_io,${2:-}"
+}
+
+@test "reading a cached file again causes no device read" {
+    cold_file 40M
+    cat mnt/file >/dev/null
+    reads=$(counter device_reads) hits=$(counter hits)
+    cat mnt/file >/dev/null
+    same "$(counter device_reads)" "$reads"
+    (($(counter hits) >= hits + 10240))
+}
+
+@test "a cold sequential read is read ahead, in few requests" {
+    cold_file 64M
+    dd if=mnt/file of=/dev/null bs=4k status=none
+    (($(counter readahead_used) >= 16384 * 95 / 100 && $(counter device_reads) <= 1024))
+    remount direct_io,readahead=0
+    dd if=mnt/file of=/dev/null bs=4k count=1000 status=none
+    same "$(counter readahead_blocks)" 0
+}
+
+@test "random reads are not read ahead" {
+    cold_file 64M
+    xfs_io -r -c "pread -q -R -Z 1 -b 4k 0 64m" mnt/file
+    (($(counter blocks_read) > 5000 && $(counter readahead_blocks) * 20 < $(counter blocks_read)))
+}
+
+@test "rewriting one block a thousand times writes few" {
+    cold_file 4K
+    for _ in {1..1000}; do echo "pwrite -q 0 4k"; done | xfs_io mnt/file
+    sync mnt/file
+    (($(counter hits) >= 1000 && $(counter blocks_written) < 50))
+}
+
+@test "stats has its keys, and puts no file in the tree" {
+    fresh
+    for key in hits misses device_reads device_writes blocks_read blocks_written readahead_blocks readahead_used; do
+        counter $key
+    done
+    sixfs stats mnt | grep "16384 buffers of 4096 bytes, lru"
+    same "$(ls -A mnt)" ""
+}
+
+@test "an idle mount never wakes" {
+    mkfs-sixfs -q disk.img 64M
+    foreground
+    echo x >mnt/file
+    switches() { cat /proc/"$daemon"/task/*/status | awk '/ctxt_switches/ {n += $2} END {print n}'; }
+    is_quiet() { before=$(switches) && sleep 1.2 && [[ $(switches) == "$before" ]]; }
+    eventually is_quiet
+}
+
+@test "a trace, as text or JSON, replays to the mount's own miss count" {
+    cold_file 1M readahead=0,noatime
+    stat mnt/file >/dev/null
+    spawn sixfs trace mnt >text.trace
+    spawn sixfs trace --json mnt >json.trace
+    eventually test -s text.trace -a -s json.trace
+    misses=$(counter misses)
+    cat mnt/file mnt/file >/dev/null
+    misses=$(($(counter misses) - misses))
+    finished() { (($(grep -c 'release.*"data"' json.trace) == 512 && $(grep -c 'brelse.*(data)' text.trace) == 512)); }
+    eventually finished
+    grep -E '^r [0-9]+ +# bread [0-9]+ \(indirect\), case 2, miss' text.trace
+    jq -es 'any(.event == "device_read" and .kind == "data" and .count > 1)' json.trace
+    for trace in text.trace json.trace; do
+        same "$(sixfs replay --json --buffers 1000 $trace | jq '.[0].misses')" "$misses"
+    done
+}
+
+@test "a stopped trace reader stalls nothing, and hears how much it missed" {
+    cold_file 32M
+    spawn sixfs trace mnt >slow.trace
+    eventually test -s slow.trace
+    kill -STOP "$spawned"
+    run cmp mnt/file <(for _ in {1..20}; do cat mnt/file >/dev/null; done && cat mnt/file)
+    kill -CONT "$spawned"
+    same "$status" 0
+    eventually grep -qE 'dropped, count [0-9]+' slow.trace
+}
+
+@test "top shows every panel at 80x24, and quits on q" {
+    cold_file 8M
+    terminal=(tmux -u -S "$work/tmux")
+    "${terminal[@]}" new-session -d -x 80 -y 24 "sixfs top mnt; echo \$? >status" 3>&-
+    background+=("$("${terminal[@]}" display-message -p '#{pid}')")
+    cat mnt/file >/dev/null
+    shows() { "${terminal[@]}" capture-pane -p | grep -qE "$1"; }
+    for text in "data +2048" overall "device reads" "by state" "5 locked" wasted "queue lengths" commits; do
+        eventually shows "$text"
+    done
+    "${terminal[@]}" send-keys q
+    eventually grep -qx 0 status
+}

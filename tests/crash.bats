@@ -1,0 +1,145 @@
+#!/usr/bin/env bats
+# Killed daemons, full hosts and damaged images.
+# shellcheck source=tests/helpers.bash
+source "$BATS_TEST_DIRNAME/helpers.bash"
+
+# Writes files and syncs them, noting each outside the mount, and replaces one by rename.
+sync_loop() {
+    for ((n = $1 * 1000; ; n++)); do
+        seq $n $((n + n % 7 * 9000)) >mnt/synced.$n || break
+        sync mnt/synced.$n || break
+        echo $n >>acknowledged
+        seq $n $((n + 30000)) >mnt/new || break
+        mv mnt/new mnt/current || break
+    done 2>/dev/null
+}
+
+@test "kill -9 under load loses nothing that was synced" {
+    mkfs-sixfs -q disk.img 1G
+    for round in 1 2 3 4 5 6; do
+        : >acknowledged
+        foreground cache=$((round % 2 ? 256 : 65536))K
+        spawn cp -a /usr/include mnt/tree$round 2>/dev/null
+        copier=$spawned
+        spawn sync_loop $round
+        enough() { (($(wc -l <acknowledged) > 3 * round)); }
+        eventually enough
+        kill -9 "$daemon"
+        wait "$daemon" "$copier" "$spawned" || true
+        refuses "not everything is known to be on disk" sixfs umount mnt
+        sixfs fsck -n disk.img
+        sixfs mount disk.img mnt
+        while read -r n; do
+            seq "$n" $((n + n % 7 * 9000)) | cmp - "mnt/synced.$n"
+        done <acknowledged
+        n=$(head -1 mnt/current)
+        seq "$n" $((n + 30000)) | cmp - mnt/current
+        sixfs umount mnt
+    done
+}
+
+@test "changes commit by themselves, and a file that was open and unlinked is freed" {
+    mkfs-sixfs -q disk.img 64M
+    foreground
+    free=$(stat -f -c %f mnt)
+    random_file mnt/doomed 5M
+    exec {held}<mnt/doomed
+    rm mnt/doomed
+    sync mnt
+    commits=$(counter commits)
+    echo unsynced >mnt/file
+    committed() { (($(counter commits) > commits)) && [[ $(counter buffers_by_state.delayed) == 0 ]]; }
+    eventually committed
+    crash
+    exec {held}<&-
+    before=$(sha256sum disk.img)
+    sixfs mount -o ro disk.img mnt
+    same "$(cat mnt/file)" unsynced
+    sixfs umount mnt
+    same "$(sha256sum disk.img)" "$before"
+    sixfs mount disk.img mnt
+    same "$(stat -f -c %f mnt)" $((free - 2))
+}
+
+@test "a full host gives ENOSPC, no false success, and a recoverable image" {
+    mkdir host
+    mount -t tmpfs -o size=8M none host
+    mkfs-sixfs -q host/disk.img 1G
+    sixfs mount -o log=log host/disk.img mnt
+    seq 100000 >mnt/safe
+    sync mnt/safe
+    refuses "No space left" dd if=/dev/urandom of=mnt/big bs=1M count=100 conv=fsync
+    refuses "No space left" sync mnt/safe
+    refuses "not everything is known to be on disk" sixfs umount mnt
+    grep "cannot write block" log
+    cp host/disk.img disk.img
+    sixfs mount disk.img mnt
+    seq 100000 | cmp - mnt/safe
+}
+
+# Overwrites the block that holds the name "needle".
+damage_directory() {
+    mkdir -p tree/{hurt,sound}
+    echo lost >tree/hurt/needle
+    echo fine >tree/sound/file
+    mkfs-sixfs -q -d tree disk.img 8M
+    block=$(($(grep -abo needle disk.img | tail -1 | cut -d: -f1) / 4096))
+    dd if=/dev/urandom of=disk.img bs=4k seek=$block count=1 conv=notrunc status=none
+}
+
+@test "damage gives EUCLEAN and a log line, and fsck repairs it with the right exit codes" {
+    damage_directory
+    sixfs mount -o log=log disk.img mnt
+    refuses "Structure needs cleaning" ls mnt/hurt
+    same "$(cat mnt/sound/file)" fine
+    echo new >mnt/sound/new
+    sixfs umount mnt
+    grep "block $block is damaged" log
+    before=$(sha256sum disk.img)
+    run -4 sixfs fsck -n disk.img
+    run -4 sixfs fsck disk.img </dev/null
+    same "$(sha256sum disk.img)" "$before"
+    run -1 sixfs fsck -y disk.img
+    run -0 sixfs fsck -fp disk.img
+    same "$(sixfs cat disk.img "lost+found/$(sixfs ls disk.img lost+found)")" lost
+    run -8 sixfs fsck -n log
+    run -16 sixfs fsck -n -y disk.img
+}
+
+read_syslog() {
+    socat -u UNIX-RECV:/dev/log OPEN:syslog,creat &
+    eventually test -S /dev/log
+    sixfs mount disk.img mnt
+    refuses "Structure needs cleaning" ls mnt/hurt
+    eventually grep -E '<27>sixfs\[[0-9]+\]: block [0-9]+ is damaged' syslog
+    sixfs umount mnt
+}
+
+@test "a background daemon's errors reach syslog" {
+    damage_directory
+    isolated read_syslog
+    run -1 sixfs fsck -p disk.img
+}
+
+@test "fsck brings back an image whose first blocks are wiped" {
+    make_zoo zoo
+    mkfs-sixfs -q -d zoo disk.img 64M
+    dd if=/dev/zero of=disk.img bs=1M count=1 conv=notrunc status=none
+    refuses "run sixfs fsck" sixfs mount disk.img mnt
+    run -1 sixfs fsck -y disk.img
+    sixfs mount disk.img mnt
+    same_tree zoo mnt
+}
+
+@test "the kept version-1 image opens whole, before and after its journal is replayed" {
+    gzip -dc "$PROJECT/tests/data/v1.img.gz" >disk.img
+    same "$(sixfs info --json disk.img | jq -c '[.version, .clean]')" "[1,false]"
+    sixfs fsck -n disk.img
+    for options in ro noatime ro; do
+        sixfs mount -o $options disk.img mnt
+        describe mnt | diff -a - "$PROJECT/tests/data/v1.listing"
+        same "$(tail -c 4 mnt/huge.sparse)" end
+        sixfs umount mnt
+    done
+    same "$(sixfs info --json disk.img | jq .clean)" true
+}

@@ -1,0 +1,57 @@
+#!/usr/bin/env bats
+# sixfs replay.
+# shellcheck source=tests/helpers.bash
+source "$BATS_TEST_DIRNAME/helpers.bash"
+
+result() {
+    sixfs replay --json --buffers 3 "$@" | jq -c '.[] | [.buffers, .policy, .hits, .misses, .optimal_hits]'
+}
+
+@test "Belady's string gives its known counts, however the file is saved" {
+    printf '%s\n' 7 0 1 2 0 3 0 4 2 3 0 3 2 1 2 0 1 7 0 1 >clean
+    expected='[3,"lru",8,12,11]'
+    while read -r form; do
+        same "$form $(bash -c "$form" <clean | result -)" "$form $expected"
+    done <<'EOF'
+cat
+gzip
+head -c -1
+tr '\n' '\r'
+sed 's/$/\r/'
+sed 's/.*/ \tR  & # note\n/'
+sed '1i Block trace, 1969'
+sed '1i # comment\n\nblock'
+sed 's/7/18446744073709551615/'
+printf '\xef\xbb\xbf'; cat
+iconv -t UTF-16
+iconv -t UTF-16BE
+sed '1s/^/\xef\xbb\xbfr /; s/$/\r/' | iconv -f UTF-8 -t UTF-16BE
+EOF
+}
+
+@test "anything else is an error with its line's number" {
+    for line in -1 +1 1.5 0x10 "x 1" "r" "1 2" "rw 1" 18446744073709551616 "second title"; do
+        refuses "line 3: expected a block number" sixfs replay --buffers 3 - <<<$'title\n1\n'"$line"
+    done
+    refuses "line 1:" sixfs replay --buffers 3 - <<<$'12abc\n1'
+    refuses "no block numbers" sixfs replay --buffers 3 /dev/null
+    refuses "too long" sixfs replay --buffers 3 /dev/zero
+    refuses "invalid value '0'" sixfs replay --buffers 0 - <<<1
+    refuses "lru or adaptive" sixfs replay --buffers 1 --policy fifo - <<<1
+}
+
+@test "public traces give their known LRU and optimal figures" {
+    need_data
+    sixfs replay --buffers 500,1000 "$data/traces/gli.trace.gz" >plot
+    grep -E '^ +500 +5958 +0.95% +34.26% ' plot
+    grep -E '^ +1000 +5341 +11.21% +53.13% \|#{4}\.{17} +\|' plot
+}
+
+@test "the walkthrough's output is what the commands print" {
+    awk '/^```/ {shown = $0 == "```console"; next} shown' "$PROJECT/docs/walkthrough.md" >documented
+    sed -n 's/^\$ //p' documented | while read -r command; do
+        echo "\$ $command"
+        bash -c "$command"
+    done | diff - documented
+    for text in "case "{1..5} "read ahead: start"; do grep -q "$text" documented; done
+}
