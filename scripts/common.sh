@@ -41,5 +41,14 @@ build() {
 make_scratch() {
     scratch=$(mktemp -d -t sixfs.XXXXXX)
     mkdir "$scratch/mnt"
-    trap 'cd /; fusermount3 -uzq "$scratch/mnt" || true; rm -rf --one-file-system "$scratch"' EXIT
+    trap remove_scratch EXIT
+}
+
+remove_scratch() {
+    local path
+    cd /
+    for path in "$scratch"/*; do
+        fusermount3 -uzq "$path" 2>/dev/null || umount -l "$path" 2>/dev/null || true
+    done
+    rm -rf --one-file-system "$scratch"
 }

@@ -13,7 +13,7 @@ need_crate fsx 0.3.2
 
 cargo fmt --check
 cargo clippy --locked --all-targets -- -D warnings
-shellcheck -x .ci/run scripts/*.sh tests/*.bash tests/*.bats
+shellcheck -x .ci/run scripts/*.sh tests/*.bash tests/*/*.bash tests/*.bats
 cargo test --locked -- --nocapture
 cargo run --locked --quiet --example cache
 bats --timing --print-output-on-failure tests

@@ -18,7 +18,7 @@ setup() {
     work=$(mktemp -d -t sixfs-test.XXXXXX)
     background=()
     chmod 755 "$work"
-    cd "$work"
+    cd "$work" || return
     mkdir mnt
     umask 022
 }

@@ -143,7 +143,8 @@ fn faults_behind_valid_checksums_are_found_and_lose_no_content() {
     let group = |image: &Memory, change: &dyn Fn(&mut Group)| {
         forge(image, sb.group(0).get(), |block| change(layout::body_mut(block)))
     };
-    let cases: [(&str, &dyn Fn(&Memory)); 12] = [
+    type Spoil<'a> = &'a dyn Fn(&Memory);
+    let cases: [(&str, Spoil<'_>); 12] = [
         ("counts 7 links, but has 2", &|image| inode(image, a.ino, &|ip| ip.links = 7)),
         ("counts 1 blocks, but has 51", &|image| inode(image, b.ino, &|ip| ip.blocks = 1)),
         ("is claimed twice", &|image| inode(image, a.ino, &|ip| ip.addr[5] = b.addr[0])),

@@ -1,0 +1,68 @@
+#!/usr/bin/env bash
+# Measures sixfs, and prints the tables of docs/performance.md. Needs root, and 12 GiB in TMPDIR.
+# Usage: scripts/bench.sh [peers] [polling] [readahead] [hit] [scale] [import]
+# RUNS (default 3) is how many runs each median is taken over.
+# shellcheck source=scripts/common.sh
+source "$(dirname "$0")/common.sh"
+project=$PWD
+# shellcheck source=tests/bench/measure.bash
+source tests/bench/measure.bash
+# shellcheck source=tests/bench/peers.bash
+source tests/bench/peers.bash
+# shellcheck source=tests/bench/scale.bash
+source tests/bench/scale.bash
+
+read_cold() {
+    drop_caches
+    sixfs mount -o "ro,direct_io,$2" "$1" mnt
+    seconds dd if=mnt/file of=/dev/null bs=4k
+    sixfs umount mnt
+}
+
+bench_readahead() {
+    local image options times
+    cargo build --quiet --release --locked --manifest-path "$project/Cargo.toml" --example slow-disk
+    format sixfs
+    attach sixfs
+    head -c 64M /dev/urandom >mnt/file
+    detach
+    touch slow.img
+    "$target/release/examples/slow-disk" disk.img slow.img &
+    until [[ -s slow.img ]]; do kill -0 $! && sleep 0.01; done
+    table "64 MiB in 4 KiB reads, seconds" readahead=0 default speed-up
+    for image in slow.img disk.img; do
+        times=()
+        for options in readahead=0 ""; do times+=("$(median read_cold $image "$options")"); done
+        row $image "${times[@]}" "$(ratio "${times[@]}")"
+    done
+    umount slow.img
+}
+
+bench_hit() {
+    cargo bench --quiet --locked --manifest-path "$project/Cargo.toml" --bench hit -- --output-format bencher |
+        grep .
+}
+
+build_with() {
+    rm -f disk.img
+    seconds sh -c "$1 -q -d /usr/include disk.img 1G && sync disk.img"
+}
+
+bench_import() {
+    local ours theirs
+    tar -c /usr/include 2>/dev/null | cat >/dev/null
+    ours=$(median build_with mkfs-sixfs) theirs=$(median build_with "mke2fs -t ext4")
+    table "seconds" mkfs-sixfs mke2fs ratio
+    row "-d /usr/include" "$ours" "$theirs" "$(ratio "$ours" "$theirs")"
+}
+
+((EUID == 0)) || die "needs root, to drop the kernel's caches and to mount ext4"
+need fio:fio fuse2fs:fuse2fs ntfs-3g:ntfs-3g e2fsprogs:mke2fs sqlite3:sqlite3
+build
+make_scratch
+cd "$scratch"
+(($#)) || set -- peers polling readahead hit scale import
+for section in "$@"; do
+    declare -F "bench_$section" >/dev/null || die "no such section: $section"
+    "bench_$section"
+done

@@ -1,0 +1,79 @@
+# shellcheck shell=bash
+# Mounting the systems under test in the current directory, timing, and printing tables.
+shopt -s inherit_errexit
+
+# format SYSTEM [SIZE]
+format() {
+    rm -f disk.img
+    truncate -s "${2:-4G}" disk.img
+    case $1 in
+    sixfs*) mkfs-sixfs -q disk.img ;;
+    ntfs-3g) mkntfs -qFf disk.img 2>/dev/null ;;
+    *) mke2fs -qF -t ext4 -E lazy_itable_init=0,lazy_journal_init=0 disk.img ;;
+    esac >/dev/null
+}
+
+# attach SYSTEM: mounts it, with its process as $daemon. The peers get their fastest options.
+attach() {
+    local fast=big_writes,kernel_cache,noatime timeouts=attr_timeout=3600,entry_timeout=3600,negative_timeout=3600
+    case $1 in
+    sixfs*) exec sixfs mount -f -o "${1#sixfs}" disk.img mnt ;;
+    ntfs-3g) exec ntfs-3g -o "$fast,no_detach" disk.img mnt ;;
+    fuse2fs) exec fuse2fs disk.img mnt -f -o "$fast,default_permissions,$timeouts" ;;
+    ext4) exec mount -o loop disk.img mnt ;;
+    esac >/dev/null 2>&1 &
+    daemon=$!
+    until mountpoint -q mnt; do
+        kill -0 $daemon 2>/dev/null || mountpoint -q mnt || die "cannot mount $1"
+        sleep 0.01
+    done
+}
+
+# Unmounts, and waits until the image is on disk.
+detach() {
+    umount mnt
+    tail --pid $daemon -s 0.002 -f /dev/null
+    sync disk.img
+}
+
+drop_caches() {
+    sync
+    echo 3 >/proc/sys/vm/drop_caches
+}
+
+# seconds COMMAND...: prints how long it takes.
+seconds() {
+    local start=$EPOCHREALTIME
+    "$@" >/dev/null 2>errors || die "$* failed: $(<errors)"
+    calculate %.3f "$EPOCHREALTIME - $start"
+}
+
+# median COMMAND...: of the numbers that its runs print.
+median() {
+    local runs=${RUNS:-3} run
+    for ((run = 0; run < runs; run++)); do "$@"; done | middle
+}
+
+middle() {
+    sort -n | awk '{all[NR] = $0} END {print all[int((NR + 1) / 2)]}'
+}
+
+# calculate FORMAT EXPRESSION
+calculate() {
+    awk "BEGIN {printf \"$1\\n\", $2}"
+}
+
+ratio() {
+    calculate %.2fx "$1 / $2"
+}
+
+row() {
+    printf '| %s ' "$@"
+    echo '|'
+}
+
+table() {
+    echo
+    row "$@"
+    printf '|---%s|\n' "$(printf '|--:%.0s' "${@:2}")"
+}
