@@ -50,7 +50,8 @@ use_package() {
     image="$PWD/my disk, 1.img" dir="$PWD/my mount, 1"
     mkdir "$dir"
     mkfs -t sixfs -L packaged "$image" 16384
-    mount -t sixfs -o cache=1M "$image" "$dir"
+    mount -t sixfs -o cache=1M,dev=on "$image" "$dir"
+    [[ $(findmnt -n -o VFS-OPTIONS -M "$dir") == rw,nosuid,relatime ]]
     same "$(findmnt -n -o SOURCE -M "$dir") $(df --output=fstype "$dir" | tail -1)" "$image fuse.sixfs"
     echo kept >"$dir/file"
     umount "$dir"

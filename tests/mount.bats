@@ -178,6 +178,18 @@ without_fuse() {
     same "$(sha256sum disk.img)" "$before"
 }
 
+@test "remount turns read-only, with everything committed, and back" {
+    fresh 8M
+    echo x >mnt/file
+    sixfs mount -o remount,ro disk.img mnt
+    same "$(counter buffers_by_state.delayed) $(cat mnt/file)" "0 x"
+    refuses "Read-only" touch mnt/new
+    sixfs mount -o remount,rw disk.img mnt
+    touch mnt/new
+    remount ro
+    refuses "opened read-only" sixfs mount -o remount,rw disk.img mnt
+}
+
 @test "noexec, sync and dirsync take effect" {
     fresh 8M noexec,dirsync
     cp /bin/true mnt/

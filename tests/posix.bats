@@ -30,6 +30,13 @@ source "$BATS_TEST_DIRNAME/helpers.bash"
     refuses "File too large" truncate -s 4T mnt/f
 }
 
+@test "one file can take all the space that df calls available" {
+    fresh 5G
+    touch mnt/f
+    fallocate -l $(($(stat -f -c '%a * %S' mnt))) mnt/f
+    (($(stat -f -c %f mnt) < 4))
+}
+
 @test "a temporary file can be given a name, or vanishes" {
     fresh
     xfs_io -T -c "pwrite -q 0 1m" mnt

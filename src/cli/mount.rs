@@ -3,7 +3,7 @@
 use std::fs::File;
 use std::io::{self, PipeWriter, Read, Write};
 use std::os::fd::{AsRawFd, RawFd};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use anyhow::{Context, Result, anyhow, ensure};
@@ -47,6 +47,9 @@ impl Mount {
             ensure!(dir.metadata()?.is_dir(), "not a directory");
             Ok(dir)
         })?;
+        if options.remount {
+            return about(&self.dir, || remount(&dir, &options));
+        }
         let parent = if self.foreground { None } else { Some(Parent::fork(failure)?) };
         match &options.log {
             Some(path) => about(path, || Ok(logging::log_to_file(path)?))?,
@@ -79,6 +82,19 @@ impl Mount {
             }
         })
     }
+}
+
+/// Changes the kernel's flags. The daemon commits afterwards, so `ro` leaves nothing to write.
+fn remount(dir: &Path, options: &Options) -> Result<()> {
+    let mut daemon = Client::connect(&mounts::containing(dir)?.0)?;
+    if !options.fs.read_only {
+        daemon.ask("remount rw")?;
+    }
+    mounts::remount(dir, &options.fuse.kernel).context("cannot remount")?;
+    if options.fs.read_only {
+        daemon.ask("remount ro")?;
+    }
+    Ok(())
 }
 
 fn advise(error: io::Error, access: Access) -> anyhow::Error {
@@ -196,10 +212,7 @@ impl Umount {
         about(&self.dir, || {
             let (mount, dir) = mounts::containing(&self.dir)?;
             ensure!(mount.dir == dir, "not a mount point");
-            let daemon = Client::connect(&mount).and_then(|mut daemon| {
-                daemon.send("await")?;
-                daemon.expect_ok().map(|()| daemon)
-            });
+            let daemon = Client::connect(&mount).and_then(|mut d| d.ask("await").map(|()| d));
             mounts::unmount(&dir, false).context("cannot unmount")?;
             let verdict = daemon.and_then(|mut daemon| {
                 // It may have finished already, with its verdict on the way.

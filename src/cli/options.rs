@@ -26,6 +26,8 @@ Mount options:
   log=FILE          append log lines here instead of to syslog
   suid, dev, exec, relatime, strictatime, noatime, sync, dirsync, and their opposites
                     as in mount(8); the defaults are nosuid,nodev,exec,relatime,async
+  suid=on, dev=on   suid and dev, for mount(8) and fstab, which drop the plain words
+  remount           change ro, suid, dev and exec on an existing mount (root only)
 
 Examples:
   sixfs mount disk.img mnt
@@ -33,32 +35,15 @@ Examples:
   sixfs mount v6root mnt";
 
 /// Options that mean something to mount(8), or that say what we do anyway.
-const IGNORED: [&str; 19] = [
-    "",
-    "defaults",
-    "auto",
-    "noauto",
-    "nofail",
-    "user",
-    "users",
-    "nouser",
-    "owner",
-    "group",
-    "_netdev",
-    "loop",
-    "comment",
-    "default_permissions",
-    "acl",
-    "user_xattr",
-    "lazytime",
-    "nolazytime",
-    "diratime",
-];
+const IGNORED: &str = "defaults auto noauto nofail user users nouser owner group _netdev loop \
+    comment silent loud iversion noiversion lazytime nolazytime diratime acl user_xattr \
+    default_permissions user_id group_id";
 
 #[derive(Default)]
 pub struct Options {
     pub fs: fs::Options,
     pub fuse: MountOptions,
+    pub remount: bool,
     pub offset: u64,
     pub log: Option<PathBuf>,
 }
@@ -86,11 +71,10 @@ impl Options {
                     .with_context(|| format!("bad mount option {option:?}"))?,
                 None => options.set_flag(name.trim()),
             };
-            if !known
-                && !sloppy
-                && !IGNORED.contains(&name)
-                && !name.to_lowercase().starts_with("x-")
-            {
+            let ignored = name.is_empty()
+                || IGNORED.split(' ').any(|other| other == name)
+                || name.to_lowercase().starts_with("x-");
+            if !known && !sloppy && !ignored {
                 bail!("unknown mount option {option:?}; see sixfs mount --help");
             }
         }
@@ -116,6 +100,8 @@ impl Options {
             "offset" => self.offset = size::bytes(value).map_err(|fault| anyhow!(fault))?,
             "uid" => self.fuse.uid = Some(id()?),
             "gid" => self.fuse.gid = Some(id()?),
+            // mount(8) takes the plain words for its defaults, and does not pass them on.
+            "suid" | "dev" if value == "on" => return Ok(self.set_flag(name)),
             "log" => self.log = Some(value.into()),
             _ => return Ok(false),
         }
@@ -142,6 +128,7 @@ impl Options {
             }
             "discard" | "nodiscard" => self.fs.discard = name == "discard",
             "direct_io" => self.fuse.direct_io = true,
+            "remount" => self.remount = true,
             "nopoll" => self.fuse.no_poll = true,
             "allow_other" => self.fuse.allow_other = true,
             _ => return false,

@@ -1,5 +1,7 @@
 //! Reading and changing an inode's mode, owner, size and times.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use super::txn::Txn;
 use super::{Fs, Inode, acl};
 use crate::error::Result;
@@ -52,7 +54,7 @@ impl Fs {
     /// Notes a read of a locked inode.
     pub(super) fn note_access(&self, ip: &Inode) {
         let exempt = ip.is_dir() && !self.options.directory_atime;
-        if self.options.read_only || self.options.atime == Atime::Never || exempt {
+        if self.untouched.load(Relaxed) || self.options.atime == Atime::Never || exempt {
             return;
         }
         let (now, mut atimes) = (self.now(), self.atimes.lock());
@@ -69,6 +71,8 @@ impl Fs {
 
 impl Txn<'_> {
     fn apply(&mut self, ip: &mut Inode, change: &Change) -> Result<()> {
+        // Damage there must be met before anything changes.
+        self.fs.read_xattrs(ip)?;
         if let Some(size) = change.size {
             self.set_size(ip, size)?;
             self.touch(ip);
@@ -102,6 +106,11 @@ impl Txn<'_> {
         let mut noted: Vec<Ino> = fs.atimes.lock().keys().copied().collect();
         noted.sort_unstable();
         for ino in noted.into_iter().filter(|_| fs.journal.check_running().is_ok()) {
+            // Queueing behind a reader that waits for the disk would hold up all the others.
+            if fs.iget(ino).is_ok_and(|core| core.inode.is_locked()) {
+                fs.activity.note();
+                continue;
+            }
             let store = |_: &mut Self, ip: &mut Inode| {
                 ip.atime = fs.atimes.lock().remove(&ino).unwrap_or(ip.atime);
                 Ok(())

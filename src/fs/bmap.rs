@@ -151,6 +151,7 @@ impl Txn<'_> {
     /// Frees a file's blocks in `lbn..end`, and the indirect blocks that this empties. Each run is
     /// a step of its own, so the operation must be consistent without them.
     pub fn unmap(&mut self, ip: &mut Inode, mut lbn: u32, end: u32) -> Result<()> {
+        self.end_step(ip)?;
         while lbn < end {
             let Extent { start, len, mut path, slot, .. } = self.fs.bmap(ip, lbn, end - lbn)?;
             lbn += len;
@@ -158,6 +159,7 @@ impl Txn<'_> {
                 self.step_on(ip)?;
                 self.bfree(first, len)?;
                 self.point(ip, &path, slot, None, len)?;
+                self.end_step(ip)?;
             }
             while let Some(node) = path.pop() {
                 let buf = self.fs.disk().read(node.block, node.label)?;
@@ -168,6 +170,7 @@ impl Txn<'_> {
                 self.step_on(ip)?;
                 self.bfree(node.block, 1)?;
                 self.point(ip, &path, node.slot, None, 1)?;
+                self.end_step(ip)?;
             }
         }
         Ok(())

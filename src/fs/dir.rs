@@ -227,44 +227,49 @@ impl Txn<'_> {
     /// Adds an entry that `plan_entry` has allowed.
     pub fn add_entry(&mut self, dir: Ino, name: &[u8], target: Target) -> Result<()> {
         self.update(dir, |tx, dir| {
-            let index = tx.fs.index(dir)?;
-            let roomy = index.lock().block_with_room(dirent::space_for(name));
+            let roomy = tx.fs.index(dir)?.lock().block_with_room(dirent::space_for(name));
             let lbn = roomy.map_or_else(|| tx.grow_dir(dir), Ok)?;
-            tx.edit(dir, lbn, |body| dirent::insert(body, name, target))?;
-            index.lock().insert(name, lbn);
-            count_subdirectories(dir, None, Some(target));
-            Ok(())
+            tx.edit(dir, lbn, name, None, Some(target))
         })
     }
 
     /// Points an existing entry at something else, or removes it.
     pub fn set_entry(&mut self, dir: Ino, name: &[u8], target: Option<Target>) -> Result<()> {
         self.update(dir, |tx, dir| {
-            let index = tx.fs.index(dir)?;
             let (old, lbn) = tx.fs.search(dir, name)?.ok_or(Errno::ENOENT)?;
-            tx.edit(dir, lbn, |body| dirent::replace(body, name, target))?;
-            if target.is_none() {
-                index.lock().remove(name, lbn);
-            }
-            count_subdirectories(dir, Some(old), target);
-            Ok(())
+            tx.edit(dir, lbn, name, Some(old), target)
         })
     }
 
+    /// Changes what `name` leads to, in its block and in the index. Only here are both changed, as
+    /// an index that was fetched any earlier may have been dropped and built again.
     fn edit(
         &mut self,
         dir: &mut Inode,
         lbn: u32,
-        edit: impl FnOnce(&mut layout::Bytes) -> Option<()>,
+        name: &[u8],
+        old: Option<Target>,
+        new: Option<Target>,
     ) -> Result<()> {
         let (fs, ino) = (self.fs, dir.ino);
         let (index, changed) =
             (fs.index(dir)?, || fs.bad_inode(ino, "has changed behind its index"));
         let mut buf = fs.dir_block(dir, lbn)?.ok_or_else(changed)?;
-        edit(layout::body_mut(&mut buf)).ok_or_else(changed)?;
-        index.lock().set_room(lbn, dirent::room(layout::body(&buf)));
+        let (body, mut index) = (layout::body_mut(&mut buf), index.lock());
+        match (old, new) {
+            (None, Some(new)) => dirent::insert(body, name, new).map(|()| index.insert(name, lbn)),
+            (_, None) => dirent::replace(body, name, None).map(|()| index.remove(name, lbn)),
+            _ => dirent::replace(body, name, new),
+        }
+        .ok_or_else(changed)?;
+        index.set_room(lbn, dirent::room(body));
+        drop(index);
         self.write(buf);
         self.touch(dir);
+        // Each subdirectory's `..` is a link to its parent.
+        let [gone, come] =
+            [old, new].map(|t| t.is_some_and(|t| t.file_type == FileType::Directory));
+        dir.links = dir.links.saturating_add(come.into()).saturating_sub(gone.into());
         Ok(())
     }
 
@@ -295,12 +300,4 @@ impl Txn<'_> {
             Ok(())
         })
     }
-}
-
-/// Each subdirectory's `..` is a link to its parent.
-fn count_subdirectories(dir: &mut Inode, old: Option<Target>, new: Option<Target>) {
-    let count = |target: Option<Target>| {
-        u32::from(target.is_some_and(|t| t.file_type == FileType::Directory))
-    };
-    dir.links = dir.links.saturating_add(count(new)).saturating_sub(count(old));
 }

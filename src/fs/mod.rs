@@ -33,8 +33,8 @@ mod unlink;
 mod write;
 mod xattr;
 
-use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU32};
 use std::time::SystemTime;
 
 use parking_lot::Mutex;
@@ -98,6 +98,8 @@ pub struct Fs {
     holds: Mutex<orphan::Holds>,
     /// Access times that are not in their inodes yet. A reader must not wait for the writer.
     atimes: Mutex<hashbrown::HashMap<Ino, Time>>,
+    /// Whether reads leave no trace: the filesystem is read-only, or its user treats it so.
+    untouched: AtomicBool,
     neighbours: readahead::Neighbours,
     activity: sync::Activity,
 }
@@ -126,6 +128,7 @@ impl Fs {
         }
         Ok(Self {
             journal,
+            untouched: AtomicBool::new(options.read_only),
             options,
             geometry: sb,
             ready_groups: AtomicU32::new(sb.ready_groups),
@@ -145,6 +148,15 @@ impl Fs {
             return Ok(());
         }
         self.change(|tx| tx.finish_orphans())
+    }
+
+    /// Follows a user who stops making changes, or starts again.
+    pub fn remount(&self, read_only: bool) -> Result<()> {
+        if self.options.read_only && !read_only {
+            return Err(Error::Unusable("it was opened read-only; unmount it first".into()));
+        }
+        self.untouched.store(read_only, Relaxed);
+        self.sync()
     }
 
     /// Whether the image is as a clean unmount leaves it.

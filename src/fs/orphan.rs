@@ -8,8 +8,9 @@ use hashbrown::hash_map::Entry;
 
 use super::txn::Txn;
 use super::{Fs, Inode};
+use crate::cache::BlockNo;
 use crate::error::{Error, Result};
-use crate::layout::{FileType, Ino, MAX_FILE_BLOCKS};
+use crate::layout::{FileType, Ino, Kind, MAX_FILE_BLOCKS};
 
 /// The orphan before each one, since the list on disk only links forward.
 #[derive(Default)]
@@ -69,17 +70,23 @@ impl Txn<'_> {
         }
     }
 
+    /// Makes `next` follow `before` on the list, or start it.
+    pub fn link_orphan(&mut self, before: Option<Ino>, next: u32) -> Result<()> {
+        let Some(before) = before else {
+            self.sb.first_orphan = next;
+            return Ok(());
+        };
+        self.update(before, |_, before| {
+            before.next_orphan = next;
+            Ok(())
+        })
+    }
+
     /// Takes a locked inode off the list, if it is there.
     pub fn remove_orphan(&mut self, ip: &mut Inode) -> Result<()> {
         let Some(&before) = self.orphans.0.get(&ip.ino) else { return Ok(()) };
         let next = std::mem::take(&mut ip.next_orphan);
-        match before {
-            None => self.sb.first_orphan = next,
-            Some(before) => self.update(before, |_, before| {
-                before.next_orphan = next;
-                Ok(())
-            })?,
-        }
+        self.link_orphan(before, next)?;
         self.orphans.0.remove(&ip.ino);
         self.orphans.0.entry(Ino(next)).and_modify(|its| *its = before);
         self.note_change();
@@ -108,13 +115,19 @@ impl Txn<'_> {
     }
 
     fn free_inode(&mut self, ip: &mut Inode) -> Result<()> {
-        if ip.content().is_some() {
+        if matches!(ip.content(), Some(Kind::Data | Kind::Directory)) {
             self.unmap(ip, 0, MAX_FILE_BLOCKS)?;
         }
         self.step_on(ip)?;
         // Find a damaged group now, while that costs nothing.
         self.fs.read_group(self.sb.locate_inode(ip.ino).0)?;
         self.free_xattrs(ip)?;
+        // A symlink is not whole without its blocks, so they go in the same step.
+        if ip.content() == Some(Kind::Symlink) {
+            for block in ip.addr[..2].iter().filter_map(|&address| BlockNo::new(address)) {
+                self.bfree(block, 1)?;
+            }
+        }
         self.remove_orphan(ip)?;
         self.ifree(ip)
     }
@@ -126,10 +139,12 @@ impl Txn<'_> {
         let (mut before, mut next, mut all) = (None, self.sb.first_orphan, Vec::new());
         self.orphans.0.clear();
         while let Some(ino) = Ino::new(next) {
-            if self.orphans.0.contains_key(&ino) {
-                return Err(self.fs.bad_inode(ino, "is on the orphan list twice"));
-            }
-            let Some(ip) = skip_damage(self.fs.peek(ino))? else { break };
+            let unseen = !self.orphans.0.contains_key(&ino);
+            let Some(ip) = skip_damage(self.fs.peek(ino))?.filter(|_| unseen) else {
+                log::error!("the orphan list goes astray at inode {ino}; run sixfs fsck");
+                self.attempt(|tx| tx.link_orphan(before, 0))?;
+                break;
+            };
             self.orphans.0.insert(ino, before);
             all.push(ino);
             (before, next) = (Some(ino), ip.next_orphan);

@@ -135,12 +135,12 @@ impl Txn<'_> {
     fn allocate(&mut self, ip: &mut Inode, bytes: &Range<u64>) -> Result<()> {
         let (disk, Range { start: mut lbn, end }) = (self.fs.disk(), touched(bytes));
         while lbn < end {
+            self.step_on(ip)?;
             let mut extent = self.fs.bmap(ip, lbn, end - lbn)?;
             if extent.start.is_some() {
                 lbn += extent.len;
                 continue;
             }
-            self.step_on(ip)?;
             self.reserve(extent.cost())?;
             extent.len = extent.len.min(self.data_room());
             let (first, count) = self.map(ip, lbn, extent)?;

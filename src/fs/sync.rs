@@ -101,7 +101,11 @@ impl Fs {
         if !tx.log.is_open() {
             return self.journal.check_running();
         }
-        tx.finish_orphans()?;
-        tx.checkpoint(false)
+        // Commit first, so that trouble with an orphan costs nothing else.
+        if tx.sb.first_orphan != 0 {
+            tx.commit()?;
+        }
+        let orphans = tx.finish_orphans();
+        tx.checkpoint(false).and(orphans)
     }
 }

@@ -87,9 +87,16 @@ impl<'a> Txn<'a> {
         Ok(self.fs.cache().write_behind(self.fs.disk().dev)?)
     }
 
+    /// Ends a step of an operation on `ip`, so that damage met while looking further stops nothing.
+    pub fn end_step(&mut self, ip: &mut Inode) -> Result<()> {
+        self.iupdate(ip)?;
+        self.mid_step = false;
+        Ok(())
+    }
+
     /// Starts the next step of an operation on `ip`.
     pub fn step_on(&mut self, ip: &mut Inode) -> Result<()> {
-        self.iupdate(ip)?;
+        self.end_step(ip)?;
         self.step()
     }
 

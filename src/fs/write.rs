@@ -20,6 +20,10 @@ impl Fs {
         let result = self.change(|tx| {
             tx.update(ino, |tx, ip| {
                 ip.ensure_file()?;
+                if ip.xattr != 0 {
+                    tx.drop_capabilities(ip)?;
+                    tx.step_on(ip)?;
+                }
                 tx.zero_past_end(ip, offset)?;
                 while done < data.len() {
                     if done > 0 {
@@ -27,7 +31,6 @@ impl Fs {
                     }
                     let count = tx.write_run(ip, offset + done as u64, &data[done..])?;
                     tx.touch(ip);
-                    tx.drop_capabilities(ip)?;
                     tx.iupdate(ip)?;
                     done += count;
                 }

@@ -7,15 +7,16 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use fuser::{
-    FileAttr, FileType, FopenFlags, Generation, INodeNo, Owner, ReplyDirectoryPlus, ReplyEntry,
-    Request,
+    Errno, FileAttr, FileType, FopenFlags, Generation, INodeNo, Owner, ReplyDirectoryPlus,
+    ReplyEmpty, ReplyEntry, Request,
 };
 use nix::errno::Errno::{EINVAL, EOPNOTSUPP};
+use parking_lot::Mutex;
 
 use super::MountOptions;
 use super::caller::Caller;
 use super::relay::{Relay, Turn};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::fs::{ACCESS_ACL, Change, DirEntry, Fallocate, Fs, Inode, New, SetXattr};
 use crate::layout::{self, BLOCK, Ino, dirent};
 
@@ -27,6 +28,16 @@ pub struct Adapter {
     pub options: MountOptions,
     /// Set between the mount and the first request.
     pub relay: Arc<OnceLock<Arc<Relay>>>,
+    /// While a thread is syncing, the fsyncs that have come since it began.
+    pub fsyncs: Mutex<Option<Vec<ReplyEmpty>>>,
+}
+
+pub fn errno(error: &Error) -> Errno {
+    // A stopped journal has said why already.
+    if !matches!(error, Error::Refused(_) | Error::Stopped(_)) {
+        log::error!("{error}");
+    }
+    Errno::from_i32(error.errno() as i32)
 }
 
 pub fn ino(number: INodeNo) -> Ino {
@@ -87,9 +98,33 @@ impl Adapter {
         }
     }
 
-    pub fn sync(&self) -> Result<()> {
+    fn sync(&self) -> Result<()> {
         self.relay.get().inspect(|relay| relay.hand_over());
         self.fs.sync()
+    }
+
+    /// One thread answers all fsyncs, so that any number of them leaves the other threads free.
+    pub fn sync_and_reply(&self, reply: ReplyEmpty) {
+        let _turn = self.turn();
+        let mut batch = match &mut *self.fsyncs.lock() {
+            Some(waiting) => return waiting.push(reply),
+            idle => {
+                *idle = Some(Vec::new());
+                vec![reply]
+            }
+        };
+        while !batch.is_empty() {
+            let failure = self.sync().err().as_ref().map(errno);
+            for reply in batch {
+                match failure {
+                    Some(errno) => reply.error(errno),
+                    None => reply.ok(),
+                }
+            }
+            let mut waiting = self.fsyncs.lock();
+            batch = waiting.take().unwrap_or_default();
+            *waiting = (!batch.is_empty()).then(Vec::new);
+        }
     }
 
     /// Commits a change at once if `now`.
@@ -143,34 +178,45 @@ impl Adapter {
     pub fn list(
         &self,
         dir: Ino,
-        mut offset: u64,
-        mut add: impl FnMut(&DirEntry) -> bool,
+        start: u64,
+        mut add: impl FnMut(&DirEntry) -> Result<bool>,
     ) -> Result<()> {
-        let start = offset;
-        loop {
-            let entries = match self.fs.readdir(dir, offset) {
-                Err(_) if offset != start => return Ok(()), // The next request meets it again.
-                entries => entries?,
-            };
-            match entries.last() {
-                Some(last) if !entries.iter().any(&mut add) => offset = last.next,
-                _ => return Ok(()),
+        let mut offset = start;
+        let mut fill = || loop {
+            let entries = self.fs.readdir(dir, offset)?;
+            for entry in &entries {
+                if add(entry)? {
+                    return Ok(());
+                }
+                offset = entry.next;
             }
-        }
+            if entries.is_empty() {
+                return Ok(());
+            }
+        };
+        // What has been added must be sent. The next request meets the error again.
+        fill().or_else(|error| if offset == start { Err(error) } else { Ok(()) })
     }
 
-    pub fn add_plus(&self, dir: Ino, entry: &DirEntry, reply: &mut ReplyDirectoryPlus) -> bool {
+    pub fn add_plus(
+        &self,
+        dir: Ino,
+        entry: &DirEntry,
+        reply: &mut ReplyDirectoryPlus,
+    ) -> Result<bool> {
         // The kernel ignores the attributes of `.` and `..`, and does not count them as lookups.
         let counted = dirent::is_valid_name(&entry.name);
-        let found = counted.then(|| self.fs.follow(dir, entry.target).ok()).flatten();
-        // A damaged inode is listed with attributes that expire at once, so that using it fails.
-        let (ip, ttl) = found.map_or((Inode::blank(entry.target), Duration::ZERO), |ip| (ip, TTL));
+        let (ip, ttl) = match counted.then(|| self.fs.follow(dir, entry.target)) {
+            // A damaged inode is listed with attributes that expire at once, so that using it fails.
+            None | Some(Err(Error::Damaged { .. })) => (Inode::blank(entry.target), Duration::ZERO),
+            Some(found) => (found?, TTL),
+        };
         let (attr, name) = (self.attr(&ip), OsStr::from_bytes(&entry.name));
         let full = reply.add(attr.ino, entry.next, name, &ttl, &attr, generation(&ip));
         if counted && !full {
             self.fs.hold(ip.ino);
         }
-        full
+        Ok(full)
     }
 
     pub fn set_xattr(

@@ -5,12 +5,15 @@
 //! other is. Requests and replies are lines of text.
 
 use std::io::{self, BufRead, BufReader, Read, Write};
+use std::os::fd::AsRawFd;
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixListener, UnixStream};
 use std::sync::Arc;
 use std::time::Duration;
 
-use nix::sys::socket::{getsockopt, sockopt};
+use nix::sys::socket::{
+    AddressFamily, SockFlag, SockType, UnixAddr, connect, getsockopt, socket, sockopt,
+};
 use nix::unistd::geteuid;
 use parking_lot::Mutex;
 
@@ -92,6 +95,10 @@ impl Server {
                     stream.write_all(verdict(&self.fs.sync(), SYNCED).as_bytes())?
                 }
                 "unmounted" => {}
+                request @ ("remount ro" | "remount rw") => {
+                    let result = self.fs.remount(request == "remount ro");
+                    stream.write_all(verdict(&result, OK).as_bytes())?;
+                }
                 _ => writeln!(stream, "unknown request")?,
             }
         }
@@ -107,6 +114,14 @@ impl Server {
     }
 }
 
+/// Connects without waiting, since a stranger's socket might never accept.
+fn dial(name: &str) -> io::Result<UnixStream> {
+    let flags = SockFlag::SOCK_NONBLOCK | SockFlag::SOCK_CLOEXEC;
+    let stream = UnixStream::from(socket(AddressFamily::Unix, SockType::Stream, flags, None)?);
+    connect(stream.as_raw_fd(), &UnixAddr::new_abstract(name.as_bytes())?)?;
+    stream.set_nonblocking(false).map(|()| stream)
+}
+
 pub struct Client(BufReader<UnixStream>);
 
 impl Client {
@@ -115,10 +130,7 @@ impl Client {
         let sockets = String::from_utf8_lossy(&sockets);
         let names = sockets.lines().filter_map(|line| Some(line.split_once(" @")?.1));
         for name in names.filter(|name| name.starts_with(&prefix)) {
-            let Ok(stream) = UnixStream::connect_addr(&SocketAddr::from_abstract_name(name)?)
-            else {
-                continue;
-            };
+            let Ok(stream) = dial(name) else { continue };
             if Some(peer(&stream)?) == mount.owner {
                 let mut client = Self(BufReader::new(stream));
                 match client.expect_ok() {
@@ -139,7 +151,12 @@ impl Client {
         self.0.by_ref().lines().next().ok_or_else(gone)?
     }
 
-    pub fn expect_ok(&mut self) -> io::Result<()> {
+    /// Sends a request whose answer is only success or a complaint.
+    pub fn ask(&mut self, request: &str) -> io::Result<()> {
+        self.send(request).and_then(|()| self.expect_ok())
+    }
+
+    fn expect_ok(&mut self) -> io::Result<()> {
         self.receive()
             .and_then(|line| if line == OK { Ok(()) } else { Err(io::Error::other(line)) })
     }

@@ -92,7 +92,12 @@ impl Daemon {
         let (fs, relay_slot) = (Arc::new(fs), Arc::new(OnceLock::new()));
         let (config, writable) =
             (config(source, &options), !options.kernel.contains(&MountOption::RO));
-        let adapter = Adapter { fs: fs.clone(), options, relay: relay_slot.clone() };
+        let adapter = Adapter {
+            fs: fs.clone(),
+            options,
+            relay: relay_slot.clone(),
+            fsyncs: Default::default(),
+        };
         let poll = !adapter.options.no_poll;
         let session = Session::new(adapter, &dir, &config)
             .map_err(|e| anyhow!("cannot mount: {}", e.to_string().trim()))?;
@@ -107,7 +112,11 @@ impl Daemon {
             KERNEL_READ_AHEAD,
         );
         let leased = writable.then(|| image.clone());
-        let on_close = move || image.mark_finishing();
+        let on_close = move || {
+            image.mark_finishing();
+            // In case it had been yielded. If someone has the image open, nothing can help.
+            let _ = writable.then(|| image.take_lease());
+        };
         let relay = Arc::new(Relay::new(session.as_fd().try_clone_to_owned()?, poll, on_close));
         relay_slot.get_or_init(|| relay.clone());
         let control = Server::start(&mount, fs.clone(), relay.clone())?;

@@ -6,8 +6,9 @@ use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
+use fuser::MountOption;
 use nix::errno::Errno;
-use nix::mount::{MntFlags, umount2};
+use nix::mount::{MntFlags, MsFlags, umount2};
 
 pub struct Mount {
     /// `major:minor`, which names the connection.
@@ -83,6 +84,22 @@ pub fn containing(dir: &Path) -> io::Result<(Mount, PathBuf)> {
     let mount =
         above.max_by_key(|mount| mount.dir.as_os_str().len()).filter(|mount| mount.is_sixfs);
     Ok((mount.ok_or_else(|| io::Error::other("not a sixfs mount"))?, dir))
+}
+
+/// Gives the mount on `dir` exactly the flags that a new one with `options` would have.
+pub fn remount(dir: &Path, options: &[MountOption]) -> io::Result<()> {
+    let flag = |option: &MountOption| match option {
+        MountOption::RO => MsFlags::MS_RDONLY,
+        MountOption::Suid => MsFlags::MS_NOSUID,
+        MountOption::Dev => MsFlags::MS_NODEV,
+        MountOption::NoExec => MsFlags::MS_NOEXEC,
+        MountOption::NoAtime => MsFlags::MS_NOATIME,
+        MountOption::Sync => MsFlags::MS_SYNCHRONOUS,
+        _ => MsFlags::empty(),
+    };
+    let defaults = MsFlags::MS_REMOUNT | MsFlags::MS_NOSUID | MsFlags::MS_NODEV;
+    let flags = options.iter().map(flag).fold(defaults, MsFlags::symmetric_difference);
+    Ok(nix::mount::mount(None::<&str>, dir, None::<&str>, flags, None::<&str>)?)
 }
 
 /// Unmounts `dir`, through fusermount3 if we may not. A `lazy` unmount works while it is in use.

@@ -11,14 +11,15 @@ use std::time::SystemTime;
 
 use fuser::*;
 
-use super::adapter::{Adapter, TTL, generation, ino, kind};
+use super::adapter::{Adapter, TTL, errno, generation, ino, kind};
 use super::caller::Caller;
 use super::relay::Turn;
-use crate::error::Error;
 use crate::fs::{Change, DirEntry, Inode, New, Rename, SetXattr};
 use crate::layout::{self, BLOCK, Ino, dirent};
 
 const MAX_WRITE: u32 = 1 << 20;
+/// Fewer than our threads, so that the kernel's read-ahead and write-back cannot occupy them all.
+const MAX_BACKGROUND: u16 = 8;
 
 /// Serves one request: evaluates `$result`, and replies with `$ok` or with the error.
 macro_rules! serve {
@@ -29,14 +30,6 @@ macro_rules! serve {
             Err(error) => $reply.error(errno(&error)),
         }
     }};
-}
-
-fn errno(error: &Error) -> Errno {
-    // A stopped journal has said why already.
-    if !matches!(error, Error::Refused(_) | Error::Stopped(_)) {
-        log::error!("{error}");
-    }
-    Errno::from_i32(error.errno() as i32)
 }
 
 /// Replies with `bytes`, or with their length if the caller gave no room.
@@ -66,6 +59,7 @@ impl Filesystem for Adapter {
             .add_capabilities(wanted & config.capabilities())
             .map_err(|f| refused(format!("{f:?}")))?;
         config.set_max_write(MAX_WRITE).map_err(|_| refused("1 MiB writes".into()))?;
+        config.set_max_background(MAX_BACKGROUND).map_err(|_| refused("a queue limit".into()))?;
         Ok(())
     }
 
@@ -368,11 +362,11 @@ impl Filesystem for Adapter {
     }
 
     fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        serve!(self, reply, self.sync(), () => reply.ok())
+        self.sync_and_reply(reply);
     }
 
     fn fsyncdir(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        serve!(self, reply, self.sync(), () => reply.ok())
+        self.sync_and_reply(reply);
     }
 
     fn readdir(
@@ -384,12 +378,8 @@ impl Filesystem for Adapter {
         mut reply: ReplyDirectory,
     ) {
         let add = |DirEntry { name, target, next }: &DirEntry| {
-            reply.add(
-                INodeNo(target.ino.0.into()),
-                *next,
-                kind(target.file_type),
-                OsStr::from_bytes(name),
-            )
+            let (number, name) = (INodeNo(target.ino.0.into()), OsStr::from_bytes(name));
+            Ok(reply.add(number, *next, kind(target.file_type), name))
         };
         serve!(self, reply, self.list(ino(dir), offset, add), () => reply.ok())
     }
@@ -410,8 +400,18 @@ impl Filesystem for Adapter {
         let _turn = self.turn();
         let (sb, size) = (self.fs.superblock(), BLOCK as u32);
         let (blocks, free) = (sb.data_blocks().into(), sb.free_blocks.into());
+        let usable = layout::largest_file(sb.free_blocks).into();
         let (inodes, free_inodes) = (sb.inodes().into(), sb.free_inodes.into());
-        reply.statfs(blocks, free, free, inodes, free_inodes, size, dirent::MAX_NAME as u32, size);
+        reply.statfs(
+            blocks,
+            free,
+            usable,
+            inodes,
+            free_inodes,
+            size,
+            dirent::MAX_NAME as u32,
+            size,
+        );
     }
 
     fn getxattr(&self, _: &Request, file: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {

@@ -161,6 +161,13 @@ pub fn address_reach(slot: u32) -> (u32, u32) {
     }
 }
 
+/// How many of `blocks` one file can fill with data, the rest going to its indirect blocks.
+pub fn largest_file(blocks: u32) -> u32 {
+    let leaves = blocks.saturating_sub(DIRECT).div_ceil(FANOUT);
+    let middles = leaves.saturating_sub(1).div_ceil(FANOUT);
+    blocks - leaves - middles - u32::from(middles > 1)
+}
+
 /// A time since 1970. Before then the seconds are negative, and the nanoseconds still count up.
 #[derive(
     Clone,

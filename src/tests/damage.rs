@@ -185,6 +185,40 @@ fn faults_behind_valid_checksums_are_found_and_lose_no_content() {
 }
 
 #[test]
+fn using_or_deleting_a_damaged_file_leaves_the_filesystem_writable() {
+    let sound = sample();
+    for (number, ..) in metadata(&sound).into_iter().filter(|block| block.1 > Kind::Inodes as u16) {
+        let damaged = copy(&sound);
+        put_block(&damaged, number, &[0; BLOCK]);
+        let (fs, _) = mount(&damaged, tiny());
+        for path in ["a", "b", "d/c", "d/e/a"] {
+            let changes = [
+                Op::Overwrite(path, 10..200_000),
+                Op::Allocate(path, 0..300_000),
+                Op::Punch(path, 10..200_000),
+            ];
+            for mut op in changes.into_iter().chain([Op::Truncate(path, 5), Op::Unlink(path)]) {
+                drop(model::perform(&fs, &mut op, 0));
+                assert!(
+                    fs.sync().is_ok(),
+                    "{op:?} stopped the journal, with block {number} damaged"
+                );
+            }
+        }
+    }
+}
+
+#[test]
+fn an_orphan_list_that_names_a_free_inode_is_cut_before_that_inode_is_reused() {
+    let damaged = image(MIB, |_| ());
+    forge(&damaged, 1, |block| layout::body_mut::<Superblock>(block).first_orphan = 2);
+    let (fs, device) = mount(&damaged, tiny());
+    assert_eq!(make_file(&fs, Ino::ROOT, "f", b"x"), Ino(2));
+    fs.unlink(Ino::ROOT, b"f").unwrap();
+    super::finish(fs, &device);
+}
+
+#[test]
 fn an_image_from_a_newer_release_is_refused_by_name() {
     let cases: [(fn(&mut Superblock), _); 2] = [
         (|sb| sb.version = 2, "format version 2 needs"),

@@ -218,7 +218,7 @@ impl History {
             let found = read_only(image)
                 .and_then(|fs| Model::of(&fs))
                 .map_err(|error| error.to_string())?;
-            faults(image).pop().map_or(Ok(found), Err)
+            faults(image).into_iter().reduce(|all, next| all + "; " + &next).map_or(Ok(found), Err)
         };
         let found = look(state)?;
         if !self.allows(&found, records) {

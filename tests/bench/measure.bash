@@ -32,7 +32,7 @@ attach() {
 # Unmounts, and waits until the image is on disk.
 detach() {
     umount mnt
-    tail --pid $daemon -s 0.002 -f /dev/null
+    tail --pid "$daemon" -s 0.002 -f /dev/null
     sync disk.img
 }
 

@@ -40,10 +40,7 @@ impl Checker<'_> {
                 continue;
             }
             self.problem(format_args!("the orphan list goes astray at inode {ino}"), "cut")?;
-            match before {
-                None => self.tx.sb.first_orphan = 0,
-                Some(before) => self.amend(before, |ip| ip.next_orphan = 0)?,
-            }
+            self.tx.link_orphan(before, 0)?;
             break;
         }
         Ok(orphans)
