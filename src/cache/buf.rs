@@ -31,7 +31,7 @@ impl<'a> Buf<'a> {
     #[inline]
     pub(super) fn claim(cache: &'a Shared, pool: &mut Pool, id: BufId, addr: Addr) -> Self {
         pool.take(id);
-        pool[id].status.remove(Status::OLD | Status::AHEAD);
+        pool[id].status.remove(Status::OLD | Status::AHEAD | Status::COUNTED);
         if addr.tag != 0 {
             pool[id].tag = addr.tag;
         }

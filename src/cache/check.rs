@@ -59,6 +59,7 @@ impl Pool {
         require!(spent.is_none(), "4: {spent:?} is old or invalid, yet not at the head");
         let age = |&id: &BufId| std::cmp::Reverse(self.free.clock.wrapping_sub(self[id].released));
         require!(policy != Policy::Lru || kept.is_sorted_by_key(age), "4: not in LRU order");
+        require!(self.adaptive_is_sound(), "4: the adaptive policy's records are wrong");
         Ok(())
     }
 

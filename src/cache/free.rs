@@ -1,7 +1,8 @@
 //! The free list: which buffer is reused next.
 
-use super::Config;
+use super::adaptive::Adaptive;
 use super::pool::{BufId, List, Pool, Status};
+use super::{Addr, Config};
 
 /// How the free list is ordered.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -10,43 +11,62 @@ pub enum Policy {
     /// Least recently used, exactly.
     #[default]
     Lru,
+    /// Keeps blocks that are used again and again through scans and long loops, and falls back
+    /// towards LRU where that would do better. Each request costs more.
+    Adaptive,
 }
 
 impl Policy {
-    pub(crate) const ALL: &[Self] = &[Self::Lru];
+    pub(crate) const ALL: &[Self] = &[Self::Lru, Self::Adaptive];
 
     pub(crate) fn name(self) -> &'static str {
         match self {
             Self::Lru => "lru",
+            Self::Adaptive => "adaptive",
         }
     }
 }
 
 pub(super) struct FreeList {
-    head: BufId,
+    /// Under LRU its list has all the free buffers; under the adaptive policy, the spent ones.
+    pub head: BufId,
     pub len: usize,
     /// Counts releases.
     pub clock: u32,
+    pub adaptive: Option<Box<Adaptive>>,
 }
 
 impl FreeList {
     /// How many dummy headers it needs.
-    pub const HEADS: u32 = 1;
+    pub const HEADS: u32 = 1 + Adaptive::HEADS;
 
-    pub fn new(_config: &Config, head: BufId) -> Self {
-        Self { head, len: 0, clock: 0 }
+    pub fn new(config: &Config, head: BufId) -> Self {
+        let adaptive = match config.policy {
+            Policy::Lru => None,
+            Policy::Adaptive => Some(Box::new(Adaptive::new(config.buffers))),
+        };
+        Self { head, len: 0, clock: 0, adaptive }
+    }
+
+    /// Buffer `id` is about to be given to the block at `addr`.
+    #[inline]
+    pub fn note_load(&mut self, id: BufId, addr: Addr) {
+        if let Some(adaptive) = &mut self.adaptive {
+            adaptive.load(id, addr);
+        }
     }
 }
 
 impl Pool {
     /// The free buffers, in the order in which they would be reused.
     pub fn free_list(&self) -> impl Iterator<Item = BufId> {
-        self.walk(List::Free, self.free.head)
+        self.walk(List::Free, self.free.head).chain(self.adaptive_order())
     }
 
     /// The buffer to reuse next. One whose write has failed waits for `bflush` to try again.
     pub fn free_head(&self) -> Option<BufId> {
-        self.free_list().find(|&id| !self[id].is(Status::DELAYED | Status::ERROR))
+        let first = self.walk(List::Free, self.free.head).find(|&id| !self[id].status.is_stuck());
+        first.or_else(|| self.adaptive_head())
     }
 
     #[inline]
@@ -55,7 +75,8 @@ impl Pool {
         self.free.len -= 1;
     }
 
-    /// A buffer worth keeping goes to the tail, any other to the head.
+    /// A buffer worth keeping goes to the tail, any other to the head. The adaptive policy then
+    /// moves the first kind to its own lists.
     #[inline]
     pub fn put_free(&mut self, id: BufId) {
         let head = self.free.head;
@@ -64,10 +85,19 @@ impl Pool {
         self.free.len += 1;
         self.free.clock = self.free.clock.wrapping_add(1);
         self[id].released = self.free.clock;
+        if self.free.adaptive.is_some() {
+            self.adaptive_release(id);
+        }
     }
 }
 
 impl Status {
+    /// Whether the buffer holds a write that has failed.
+    #[inline]
+    pub(super) fn is_stuck(self) -> bool {
+        self.contains(Self::DELAYED | Self::ERROR)
+    }
+
     /// Whether the buffer is invalid, or old with nothing left to write.
     #[inline]
     pub(super) fn is_spent(self) -> bool {

@@ -43,6 +43,7 @@
 //! belongs to whoever locked that buffer. A thread that asks for a buffer while it holds others may
 //! sleep, so such threads must agree on an order and must leave some of the pool to the rest.
 
+mod adaptive;
 mod arena;
 mod batch;
 mod bio;

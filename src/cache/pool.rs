@@ -35,6 +35,8 @@ bitflags::bitflags! {
         const CHECKED = 1 << 8;
         /// It is in `Pool::dirty`.
         const LISTED = 1 << 9;
+        /// The adaptive policy has counted the last request for it.
+        const COUNTED = 1 << 10;
     }
 }
 
@@ -171,6 +173,7 @@ impl Pool {
     /// Takes a clean free buffer for the block at `addr`, and moves it to that hash queue.
     pub fn reassign(&mut self, id: BufId, addr: Addr) {
         self.note_eviction(id);
+        self.free.note_load(id, addr);
         self.take(id);
         self.unassign(id);
         let header = &mut self[id];
