@@ -45,24 +45,43 @@ source "$BATS_TEST_DIRNAME/helpers.bash"
     same "$(stat -c '%n %h %s' mnt/*) $(df --output=iused mnt | tail -1 | xargs)" "mnt/named 1 5000 2"
 }
 
+# in_c STATEMENTS: runs them as a C program's main, in which check(call) ends it if the call fails.
+in_c() {
+    cc -D_GNU_SOURCE -x c -o program - <<EOF
+#include <fcntl.h>
+#include <stdio.h>
+#include <unistd.h>
+#define check(call) if ((call) < 0) return perror(#call), 1
+int main(void) { $1; }
+EOF
+    ./program
+}
+
 @test "renameat2 exchanges, or refuses to replace" {
     fresh
     echo file >mnt/a
     mkdir mnt/b
-    refuses "File exists" mv_with 1
-    mv_with 2
+    refuses "File exists" in_c 'check(renameat2(AT_FDCWD, "mnt/a", AT_FDCWD, "mnt/b", RENAME_NOREPLACE))'
+    in_c 'check(renameat2(AT_FDCWD, "mnt/a", AT_FDCWD, "mnt/b", RENAME_EXCHANGE))'
     remount
     same "$(stat -c %F mnt/a) $(cat mnt/b)" "directory file"
 }
 
-# Calls renameat2 on mnt/a and mnt/b with the given flags.
-mv_with() {
-    cc -D_GNU_SOURCE -x c -o renameat2 - <<EOF
-#include <fcntl.h>
-#include <stdio.h>
-int main(void) { return renameat2(AT_FDCWD, "mnt/a", AT_FDCWD, "mnt/b", $1) ? perror(0), 1 : 0; }
-EOF
-    ./renameat2
+@test "a file handle outlives a remount, but not its file" {
+    fresh
+    mkdir mnt/d
+    echo kept >mnt/d/f
+    handle='struct { struct file_handle h; char bytes[64]; } u = {{64}}; char text[4]; int n;'
+    in_c "$handle"'check(name_to_handle_at(AT_FDCWD, "mnt/d/f", &u.h, &n, 0)); check(write(1, &u, sizeof u))' >handle
+    reopen="$handle"'check(read(open("handle", 0), &u, sizeof u)); check(n = open_by_handle_at(open("mnt", 0), &u.h, 0));
+        check(write(1, text, read(n, text, 4)))'
+    remount
+    same "$(in_c "$reopen")" kept
+    for change in rm touch; do
+        $change mnt/d/f
+        remount
+        refuses "Stale file handle" in_c "$reopen"
+    done
 }
 
 @test "shared mappings and copy_file_range reach the image, with and without direct_io" {
@@ -145,7 +164,7 @@ EOF
     }
     # shellcheck disable=SC2016
     for change in 'echo >>$1' 'truncate -s 1 $1' ': >$1' 'fallocate -l 9k $1' 'chown nobody $1' 'setfacl -m u:1:r $1' \
-        'xfs_io -c "copy_range -l 5 /etc/passwd" $1'; do
+        'xfs_io -c "copy_range -s 0 -d 9 -l 1 $1" $1'; do
         for user in nobody root; do
             same "$user $change $(outcome mnt/dir $user "$change" nobody:root)" "$user $change $(outcome host $user "$change" nobody:root)"
         done

@@ -34,7 +34,8 @@
 //! 1. A block is in at most one buffer.
 //! 2. A buffer that has a block is on that block's hash queue, once. Others are on none.
 //! 3. A buffer is on the free list if and only if it is unlocked.
-//! 4. Old and invalid buffers aside, the free list is in least-recently-used order.
+//! 4. Old and invalid buffers are at the head of the free list. Under [`Policy::Lru`] the rest are
+//!    in least-recently-used order.
 //! 5. A delayed write is never dropped before it is written. If the write fails, that is reported.
 //!
 //! # Locks

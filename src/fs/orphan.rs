@@ -5,12 +5,13 @@
 
 use hashbrown::HashMap;
 use hashbrown::hash_map::Entry;
+use nix::errno::Errno;
 
 use super::txn::Txn;
 use super::{Fs, Inode};
 use crate::cache::BlockNo;
-use crate::error::{Error, Result};
-use crate::layout::{FileType, Ino, Kind, MAX_FILE_BLOCKS};
+use crate::error::{Error, Result, ensure};
+use crate::layout::{self, FileType, Group, Ino, Kind, MAX_FILE_BLOCKS};
 
 /// The orphan before each one, since the list on disk only links forward.
 #[derive(Default)]
@@ -30,6 +31,19 @@ impl Fs {
     /// Keeps an inode from being freed, until `forget`.
     pub fn hold(&self, ino: Ino) {
         self.holds.lock().0.entry(ino).or_default().count += 1;
+    }
+
+    /// Holds an inode that is known only by its number, from a file handle that may be stale.
+    pub fn hold_by_number(&self, ino: Ino) -> Result<Inode> {
+        // The writer's lock keeps it from being freed meanwhile.
+        let writer = self.writer.lock();
+        ensure(self.ilist_place(ino).is_ok(), Errno::ESTALE)?;
+        let (group, bit) = writer.sb.locate_inode(ino);
+        ensure(layout::body::<Group>(&self.read_group(group)?).inodes.get(bit), Errno::ESTALE)?;
+        let ip = self.stat(ino)?;
+        ensure(ip.links > 0 || self.holds.lock().0.contains_key(&ino), Errno::ESTALE)?;
+        self.hold(ino);
+        Ok(ip)
     }
 
     /// Ends `count` holds on an inode, and frees it if they were all that kept it.

@@ -10,7 +10,7 @@ use fuser::{
     Errno, FileAttr, FileType, FopenFlags, Generation, INodeNo, Owner, ReplyDirectoryPlus,
     ReplyEmpty, ReplyEntry, Request,
 };
-use nix::errno::Errno::{EINVAL, EOPNOTSUPP};
+use nix::errno::Errno::{EINVAL, EOPNOTSUPP, ESTALE};
 use parking_lot::Mutex;
 
 use super::MountOptions;
@@ -135,6 +135,18 @@ impl Adapter {
     /// `settle` for a change to a directory.
     pub fn settle_dir<T>(&self, result: Result<T>) -> Result<T> {
         self.settle(self.options.sync || self.options.dirsync, result)
+    }
+
+    pub fn look_up(&self, dir: INodeNo, name: &OsStr) -> Result<Inode> {
+        // Inode 0 lets the kernel remember that the name does not exist.
+        let absent = dirent::Target { ino: Ino(0), file_type: layout::FileType::File };
+        let dir = Ino(dir.0.try_into().map_err(|_| ESTALE)?);
+        match name.as_bytes() {
+            // The kernel asks for these two only to open a file by its handle.
+            b"." => self.fs.hold_by_number(dir),
+            b".." => self.fs.hold_by_number(Ino(self.fs.stat(dir)?.parent)),
+            name => Ok(self.fs.lookup(dir, name)?.unwrap_or_else(|| Inode::blank(absent))),
+        }
     }
 
     pub fn make(

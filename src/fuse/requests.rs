@@ -14,8 +14,8 @@ use fuser::*;
 use super::adapter::{Adapter, TTL, errno, generation, ino, kind};
 use super::caller::Caller;
 use super::relay::Turn;
-use crate::fs::{Change, DirEntry, Inode, New, Rename, SetXattr};
-use crate::layout::{self, BLOCK, Ino, dirent};
+use crate::fs::{Change, DirEntry, New, Rename, SetXattr};
+use crate::layout::{self, BLOCK, dirent};
 
 const MAX_WRITE: u32 = 1 << 20;
 /// Fewer than our threads, so that the kernel's read-ahead and write-back cannot occupy them all.
@@ -50,6 +50,7 @@ impl Filesystem for Adapter {
         let wanted = InitFlags::FUSE_DO_READDIRPLUS
             | InitFlags::FUSE_PARALLEL_DIROPS
             | InitFlags::FUSE_CACHE_SYMLINKS
+            | InitFlags::FUSE_EXPORT_SUPPORT
             | InitFlags::FUSE_POSIX_ACL
             | InitFlags::FUSE_DONT_MASK
             | InitFlags::FUSE_HANDLE_KILLPRIV_V2
@@ -64,10 +65,7 @@ impl Filesystem for Adapter {
     }
 
     fn lookup(&self, _: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        // Inode 0 lets the kernel remember that the name does not exist.
-        let absent =
-            || Inode::blank(dirent::Target { ino: Ino(0), file_type: layout::FileType::File });
-        serve!(self, reply, self.fs.lookup(ino(dir), name.as_bytes()), ip => self.entry(reply, &ip.unwrap_or_else(absent)))
+        serve!(self, reply, self.look_up(dir, name), ip => self.entry(reply, &ip))
     }
 
     fn forget(&self, _: &Request, file: INodeNo, count: u64) {
