@@ -87,6 +87,10 @@ impl Run<'_> {
     fn release(&mut self, call: Call) {
         if !self.bufs.is_empty() {
             let mut pool = self.cache.pool.lock();
+            // Keep the buffers in order wherever they go, so that the next run's memory is in one piece.
+            if self.bufs[0].status.is_spent() && call == Call::Brelse {
+                self.bufs.reverse();
+            }
             self.bufs.drain(..).for_each(|buf| buf.release(&mut pool, call));
         }
     }

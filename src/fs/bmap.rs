@@ -4,7 +4,7 @@ use super::txn::Txn;
 use super::{Fs, Inode};
 use crate::cache::BlockNo;
 use crate::error::{Error, Result};
-use crate::layout::{self, DIRECT, FANOUT, Indirect, Label, address_reach};
+use crate::layout::{self, DIRECT, FANOUT, Indirect, Kind, Label, address_reach};
 
 /// A run of logical blocks that are consecutive on disk, or a hole.
 pub(super) struct Extent {
@@ -73,6 +73,17 @@ impl Fs {
         let (start, len) = (BlockNo::new(address), len.min(most));
         start.map(|start| self.check_pointer(ip, &path, start, len)).transpose()?;
         Ok(Extent { start, len, path, slot, missing: level, base })
+    }
+
+    /// Starts reading the indirect blocks that follow the one behind `extent`, so that a stream
+    /// does not stop for them.
+    pub(super) fn read_next_indirect(&self, extent: &Extent) {
+        let [.., parent, leaf] = extent.path[..] else { return };
+        let Ok(buf) = self.disk().read(parent.block, parent.label) else { return };
+        let next = layout::body::<Indirect>(&buf).iter().skip(leaf.slot + 1).take(3);
+        for block in next.filter_map(|&address| BlockNo::new(address)) {
+            self.cache().read_ahead(self.disk().addr(block, Kind::Indirect), 1);
+        }
     }
 
     fn check_pointer(&self, ip: &Inode, path: &[Node], first: BlockNo, count: u32) -> Result<()> {

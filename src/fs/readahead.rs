@@ -117,6 +117,7 @@ impl Fs {
         while lbn < end {
             // The reader will meet the error for itself, if it gets that far.
             let Ok(extent) = self.bmap(ip, lbn, end - lbn) else { break };
+            self.read_next_indirect(&extent);
             let first = extent.start.map(|block| self.disk().addr(block, Kind::Data));
             if first.is_some_and(|first| self.cache().read_ahead(first, extent.len) < extent.len) {
                 break;

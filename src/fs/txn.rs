@@ -80,7 +80,8 @@ impl<'a> Txn<'a> {
     pub fn step(&mut self) -> Result<()> {
         self.mid_step = false;
         self.fs.journal.check_running()?;
-        if !self.log.is_open() || self.log.room() < STEP_METADATA + STEP_DATA {
+        let full = self.log.room() < STEP_METADATA + STEP_DATA;
+        if full || !self.log.is_open() || self.log.is_mostly_stale() {
             self.checkpoint(true)?;
         }
         self.release_freed();

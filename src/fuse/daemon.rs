@@ -22,7 +22,7 @@ use crate::fs::Fs;
 /// Enough for several clients to wait for the disk while others are served from the cache.
 const THREADS: usize = 12;
 /// The kernel's read-ahead, in KiB, where we may raise it from 128.
-const KERNEL_READ_AHEAD: &str = "1024";
+const KERNEL_READ_AHEAD: &str = "2048";
 /// How soon, and at the latest, to try for the lease again while someone has the image open.
 const LEASE_RETRY: (Duration, Duration) = (Duration::from_millis(5), Duration::from_secs(1));
 

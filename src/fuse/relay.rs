@@ -16,6 +16,9 @@ use parking_lot::{Condvar, Mutex};
 
 /// How long to poll after a reply.
 const POLL: Duration = Duration::from_micros(100);
+/// Polling pays only while requests take less than this on average. Beside slower ones it saves
+/// little, and takes a processor from the disk's work.
+const QUICK: Duration = Duration::from_micros(20);
 /// A request that takes this long is worth another thread, if one waits behind it.
 const SLOW: Duration = Duration::from_micros(40);
 /// The longest that a request waits behind a stalled one is two of these.
@@ -41,6 +44,8 @@ struct State {
     /// Calls that no resting thread has answered yet.
     calls: usize,
     started: u64,
+    /// How long the last few dozen requests took, on average.
+    pace: Duration,
     watchman_asleep: bool,
     closed: bool,
 }
@@ -154,6 +159,8 @@ impl Drop for Turn<'_> {
         let (relay, ended) = (self.relay, Instant::now());
         let backlog = ended - self.began > SLOW && !relay.events().is_empty();
         let mut state = relay.state.lock();
+        state.pace = (state.pace * 31 + (ended - self.began).min(TICK)) / 32;
+        let polls = relay.polls && !backlog && state.pace < QUICK;
         if state.listening > 0 && !backlog && self.may_rest {
             state.resting += 1;
             relay.called_up.wait_while(&mut state, |state| state.calls == 0 && !state.closed);
@@ -166,7 +173,7 @@ impl Drop for Turn<'_> {
         }
         state.listening += 1;
         drop(state);
-        while relay.polls && !backlog && relay.events().is_empty() && ended.elapsed() < POLL {
+        while polls && relay.events().is_empty() && ended.elapsed() < POLL {
             std::hint::spin_loop();
         }
     }

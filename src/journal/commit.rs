@@ -122,11 +122,12 @@ impl Log {
             // A killed daemon's last transaction can be readable and not yet durable.
             disk.cache.barrier(disk.dev)?;
         }
+        let dead = std::mem::take(&mut self.dead);
         let mut blocks: Vec<_> = self.slots.drain().map(|(block, _)| block).collect();
         blocks.sort_unstable();
         for block in blocks {
             let addr = disk.dev.block(block);
-            if self.dead.remove(&block) {
+            if dead.contains(&block) {
                 disk.cache.redirect(addr, block);
                 disk.cache.forget(addr, 1);
             } else {

@@ -131,6 +131,13 @@ impl Log {
         self.running.is_empty()
     }
 
+    /// Whether the log is nearly all outdated versions, as frequent syncs leave it. A checkpoint is
+    /// then cheap, and keeps the log on blocks that the host of a sparse image has allocated.
+    pub fn is_mostly_stale(&self) -> bool {
+        let (used, live) = (self.start.get() as usize, self.slots.len() - self.dead.len());
+        self.is_idle() && used >= 512 && live * 16 < used
+    }
+
     pub fn holds(&self, block: BlockNo) -> bool {
         self.slots.contains_key(&block)
     }
