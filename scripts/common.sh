@@ -5,6 +5,11 @@ cd "$(dirname "${BASH_SOURCE[0]}")/.."
 target=$(realpath -m "${CARGO_TARGET_DIR:-target}")
 export PATH=$target/release:$target/tools/bin:$PATH:$HOME/.cargo/bin:/usr/sbin:/sbin
 
+# The crash tests free and allocate whole images. This keeps that memory from going back and forth.
+keep_heap() {
+    MALLOC_TRIM_THRESHOLD_=268435456 MALLOC_MMAP_THRESHOLD_=33554432 MALLOC_TOP_PAD_=33554432 "$@"
+}
+
 die() {
     echo "${0##*/}: $*" >&2
     exit 1

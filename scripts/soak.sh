@@ -8,6 +8,6 @@ need bats:bats jq:jq
 build
 need_crate fsx 0.3.2
 
-cargo test --locked --lib -- --ignored --nocapture soak
-PROPTEST_CASES=50000 cargo test --locked --lib mutated_images
+keep_heap cargo test --locked --lib -- --ignored --nocapture soak
+PROPTEST_CASES=50000 keep_heap cargo test --locked --lib mutated_images
 FSX_OPERATIONS=1000000 TEST_TIMEOUT=14400 bats --timing --filter fsx tests/suites.bats

@@ -14,6 +14,6 @@ need_crate fsx 0.3.2
 cargo fmt --check
 cargo clippy --locked --all-targets -- -D warnings
 shellcheck -x .ci/run scripts/*.sh tests/*.bash tests/*/*.bash tests/*.bats
-cargo test --locked -- --nocapture
+keep_heap cargo test --locked -- --nocapture
 cargo run --locked --quiet --example cache
 bats --timing --print-output-on-failure tests

@@ -15,7 +15,12 @@ pub(super) struct Arena {
 impl Arena {
     pub(super) fn new(buffers: usize, block_size: usize) -> io::Result<Self> {
         let size = buffers.checked_mul(block_size).ok_or(io::ErrorKind::OutOfMemory)?;
-        let map = MmapOptions::new().len(size).map_anon()?;
+        let mut options = MmapOptions::new();
+        // A small pool is soon all in use, and one call is cheaper than a fault for each page.
+        if size <= 256 << 10 {
+            options.populate();
+        }
+        let map = options.len(size).map_anon()?;
         // Huge pages mean fewer faults and fewer segments in a request. They are only a hint.
         let _ = map.advise(Advice::HugePage);
         Ok(Self { map: map.into(), block_size })

@@ -151,7 +151,7 @@ impl Fs {
     }
 
     fn read_beyond(&self, walk: &Mutex<Walk>, first: BlockNo, count: u32, end: u32, kind: Kind) {
-        let cap = if kind == Kind::Inodes { self.window_cap() / 32 } else { self.window_cap() };
+        let cap = if kind == Kind::Inodes { self.window_cap() / 8 } else { self.window_cap() };
         let blocks = walk.lock().advance(first.get()..first.get() + count, cap);
         if let Some(start) = BlockNo::new(blocks.start) {
             let count = blocks.end.min(end).saturating_sub(blocks.start);

@@ -23,7 +23,8 @@ struct Walk {
 
 impl Checker<'_> {
     pub(super) fn check_blocks(&mut self) -> Result<()> {
-        let inos: Vec<Ino> = self.nodes.keys().copied().collect();
+        let inos: Vec<Ino> =
+            self.nodes.iter().filter(|(_, node)| node.has_blocks).map(|(&ino, _)| ino).collect();
         let walks =
             [false, true].into_iter().flat_map(|data| inos.iter().map(move |&ino| (ino, data)));
         for (done, (ino, data)) in (0..).zip(walks) {

@@ -6,7 +6,7 @@ use super::{Checker, Node, sift};
 use crate::cache::BlockNo;
 use crate::error::Result;
 use crate::layout::{
-    self, BLOCK64, DIRECT, Dinode, FileType, INODES_PER_BLOCK, Ino, Inodes, Kind, Label, dirent,
+    self, BLOCK64, DIRECT, Dinode, INODES_PER_BLOCK, Ino, Inodes, Kind, Label, dirent,
 };
 
 impl Checker<'_> {
@@ -69,7 +69,7 @@ impl Checker<'_> {
                     format!("symlink {ino}: {fault}")
                 }
                 Ok(()) => {
-                    self.add_node(ino, dinode.file_type());
+                    self.add_node(ino, &dinode);
                     continue;
                 }
             };
@@ -80,10 +80,13 @@ impl Checker<'_> {
         Ok(())
     }
 
-    fn add_node(&mut self, ino: Ino, file_type: FileType) {
+    fn add_node(&mut self, ino: Ino, dinode: &Dinode) {
         let (group, bit) = self.tx.sb.locate_inode(ino);
         self.groups[group as usize].inodes.set(bit..bit + 1, true);
-        self.nodes.insert(ino, Node { file_type, links: 0, reached: false });
+        let (file_type, stored_links) = (dinode.file_type(), dinode.links);
+        let has_blocks = dinode.addr.iter().chain([&dinode.xattr, &dinode.blocks]).any(|&n| n != 0);
+        self.nodes
+            .insert(ino, Node { file_type, stored_links, has_blocks, links: 0, reached: false });
     }
 
     fn put_inode(&mut self, ino: Ino, dinode: Dinode) -> Result<()> {
@@ -133,7 +136,7 @@ impl Checker<'_> {
                 }
             }
             self.put_inode(ino, dir)?;
-            self.add_node(ino, FileType::Directory);
+            self.add_node(ino, &dir);
         }
         Ok(())
     }

@@ -53,6 +53,9 @@ struct Checker<'a> {
 
 struct Node {
     file_type: FileType,
+    /// What the inode says, kept to save passes over the i-list.
+    stored_links: u32,
+    has_blocks: bool,
     /// The links that have been found.
     links: u32,
     /// Whether it has been reached, from the root or from lost+found.

@@ -148,7 +148,7 @@ impl Checker<'_> {
 
     fn check_link_counts(&mut self) -> Result<()> {
         for (ino, node) in std::mem::take(&mut self.nodes) {
-            let stored = self.fs.peek(ino)?.links;
+            let stored = node.stored_links;
             if stored != node.links {
                 let fault = format!("inode {ino} counts {stored} links, but has {}", node.links);
                 self.problem(fault, "corrected")?;
