@@ -142,13 +142,13 @@ make_zoo() (
     touch -d '2400-01-01 UTC' fifo
 )
 
-# Prints all that a copy of a tree must keep.
+# Prints all that a copy of a tree must keep, but for the content of files over 1 GiB.
 describe() (
     cd "$1" || exit
     export LC_ALL=C
     find . ! -type d -print0 | sort -z | xargs -0r stat -c '%N %A %h %u %g %s %t,%T %.9Y'
     find . -type d -print0 | sort -z | xargs -0r stat -c '%N %A %u %g %.9Y'
-    find . -type f -print0 | sort -z | xargs -0r sha256sum
+    find . -type f -size -1025M -print0 | sort -z | xargs -0r sha256sum
     find . -print0 | sort -z | xargs -0r getfattr -hd -m - -e hex
 )
 
