@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # Makes an image, copies a real tree into it, remounts it, and verifies the copy.
 # Usage: scripts/demo.sh [TREE]
-tree=$(realpath -e "${1:-/usr/include}") || exit
+tree=$(realpath -m "${1:-/usr/include}")
 # shellcheck source=scripts/common.sh
 source "$(dirname "$0")/common.sh"
 

@@ -29,6 +29,10 @@ sed '1s/^/\xef\xbb\xbfr /; s/$/\r/' | iconv -f UTF-8 -t UTF-16BE
 EOF
 }
 
+@test "a trace of an idle mount has no references" {
+    same "$(result - <<<'# start')" '[3,"lru",0,0,0]'
+}
+
 @test "anything else is an error with its line's number" {
     for line in -1 +1 1.5 0x10 "x 1" "r" "1 2" "rw 1" 18446744073709551616 "second title"; do
         refuses "line 3: expected a block number" sixfs replay --buffers 3 - <<<$'title\n1\n'"$line"

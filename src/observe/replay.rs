@@ -116,7 +116,7 @@ impl Replay {
     pub fn run(&self, buffers: usize) -> Result<Outcome> {
         // Buffers beyond twice what the trace can touch would stay empty, and change nothing.
         let reach = self.numbers.len() * (self.setup.read_ahead as usize + 1);
-        let (cache, dev) = self.cache(buffers.min(2 * reach))?;
+        let (cache, dev) = self.cache(buffers.min(2 * reach + 1))?;
         for n in 0..self.trace.len() {
             self.step(&cache, dev, n)?;
             cache.settle();

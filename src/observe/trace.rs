@@ -60,7 +60,7 @@ fn is_title(line: &str) -> bool {
 
 pub fn read(input: impl Read) -> Result<Vec<Reference>> {
     let (mut input, mut bytes) = (decode(input)?, Vec::new());
-    let (mut trace, mut number, mut first) = (Vec::new(), 0, true);
+    let (mut trace, mut number, mut first, mut titled) = (Vec::new(), 0, true, false);
     while input
         .by_ref()
         .take(MAX_LINE)
@@ -79,7 +79,7 @@ pub fn read(input: impl Read) -> Result<Vec<Reference>> {
             match parse(line) {
                 _ if line.is_empty() => continue,
                 Some(reference) => trace.extend(reference),
-                None if first && is_title(line) => {}
+                None if first && is_title(line) => titled = true,
                 None => {
                     let shown = Escaped(&line.as_bytes()[..line.len().min(40)]);
                     bail!(
@@ -91,6 +91,7 @@ pub fn read(input: impl Read) -> Result<Vec<Reference>> {
         }
         bytes.clear();
     }
-    ensure!(!trace.is_empty(), "no block numbers in its {number} lines");
+    // A trace of an idle mount is all comments. Nothing at all, or only a title, is a mistake.
+    ensure!(!trace.is_empty() || number > 0 && !titled, "no block numbers in it");
     Ok(trace)
 }
