@@ -41,6 +41,9 @@ impl Mount {
     /// In the background, a daemon that fails before it is ready exits with `failure`.
     pub fn run(self, failure: u8) -> Result<()> {
         let mut options = Options::parse(&self.options, self.sloppy)?;
+        if options.nofail && self.image.try_exists().is_ok_and(|exists| !exists) {
+            return Ok(());
+        }
         let source = about(&self.image, || Ok(self.image.canonicalize()?))?;
         let dir = about(&self.dir, || {
             let dir = self.dir.canonicalize()?;

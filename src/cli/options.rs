@@ -35,7 +35,7 @@ Examples:
   sixfs mount v6root mnt";
 
 /// Options that mean something to mount(8), or that say what we do anyway.
-const IGNORED: &str = "defaults auto noauto nofail user users nouser owner group _netdev loop \
+const IGNORED: &str = "defaults auto noauto user users nouser owner group _netdev loop \
     comment silent loud iversion noiversion lazytime nolazytime diratime acl user_xattr \
     default_permissions user_id group_id";
 
@@ -44,6 +44,8 @@ pub struct Options {
     pub fs: fs::Options,
     pub fuse: MountOptions,
     pub remount: bool,
+    /// A missing image is no error.
+    pub nofail: bool,
     pub offset: u64,
     pub log: Option<PathBuf>,
 }
@@ -128,6 +130,7 @@ impl Options {
             }
             "discard" | "nodiscard" => self.fs.discard = name == "discard",
             "direct_io" => self.fuse.direct_io = true,
+            "nofail" => self.nofail = true,
             "remount" => self.remount = true,
             "nopoll" => self.fuse.no_poll = true,
             "allow_other" => self.fuse.allow_other = true,

@@ -78,7 +78,7 @@ impl Superblock {
         match u32::try_from(bytes / BLOCK64) {
             Ok(blocks @ MIN_BLOCKS..=MAX_BLOCKS) => Ok(blocks),
             Ok(..MIN_BLOCKS) => Err(format!("{bytes} bytes is too small: the least is 1M")),
-            _ => Err(format!("{bytes} bytes is too large: the most is 16383G")),
+            _ => Err(format!("{bytes} bytes is too large: the most is 16383.75G")),
         }
     }
 
