@@ -63,7 +63,12 @@ impl Options {
     /// A `sloppy` parse ignores options that it does not know.
     pub fn parse(lists: &[String], sloppy: bool) -> Result<Self> {
         let mut options = Self::default();
-        for option in lists.iter().flat_map(|list| split(list)) {
+        let mut all: Vec<String> = lists.iter().flat_map(|list| split(list)).collect();
+        // mount(8) drops the plain words, so they have a spelling that it passes on. It also moves
+        // `nosuid` and `nodev` to the front, and those must still win.
+        let is_respelled = |option: &String| ["suid=on", "dev=on"].contains(&option.as_str());
+        all.sort_by_key(|option| !is_respelled(option));
+        for option in all {
             let (name, value) = option
                 .split_once('=')
                 .map_or((&*option, None), |(name, value)| (name, Some(value)));
@@ -98,12 +103,11 @@ impl Options {
             "readahead" => {
                 self.fs.read_ahead = size()?.div_ceil(BLOCK64).try_into().unwrap_or(u32::MAX)
             }
+            "suid" | "dev" if value == "on" => return Ok(self.set_flag(name)),
             "policy" => self.fs.cache.policy = policy(value)?,
             "offset" => self.offset = size::bytes(value).map_err(|fault| anyhow!(fault))?,
             "uid" => self.fuse.uid = Some(id()?),
             "gid" => self.fuse.gid = Some(id()?),
-            // mount(8) takes the plain words for its defaults, and does not pass them on.
-            "suid" | "dev" if value == "on" => return Ok(self.set_flag(name)),
             "log" => self.log = Some(value.into()),
             _ => return Ok(false),
         }
@@ -174,8 +178,10 @@ fn split(list: &str) -> Vec<String> {
 
 #[test]
 fn later_options_win_and_commas_can_be_quoted() {
-    let lists =
-        ["ro,suid,policy=lru,cache=1m,nofail".into(), r#"rw,nosuid,log="a,b",x-foo=1"#.into()];
+    let lists = [
+        "ro,suid,policy=lru,cache=1m,nofail".into(),
+        r#"rw,nosuid,suid=on,log="a,b",x-foo=1"#.into(),
+    ];
     let options = Options::parse(&lists, false).unwrap();
     assert_eq!((options.fs.read_only, options.fs.cache.buffers), (false, 256));
     assert_eq!((options.fuse.kernel, options.log), (vec![], Some("a,b".into())));
