@@ -10,4 +10,4 @@ need_crate fsx 0.3.2
 
 keep_heap cargo test --locked --lib -- --ignored --nocapture soak
 PROPTEST_CASES=50000 keep_heap cargo test --locked --lib mutated_images
-FSX_OPERATIONS=1000000 TEST_TIMEOUT=14400 bats --timing --filter fsx tests/suites.bats
+FSX_RUNS=100 TEST_TIMEOUT=14400 bats --timing --filter fsx tests/suites.bats
