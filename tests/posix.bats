@@ -72,8 +72,8 @@ EOF
     mkdir mnt/d
     echo kept >mnt/d/f
     handle='struct { struct file_handle h; char bytes[64]; } u = {{64}}; char text[4]; int n;'
-    in_c "$handle"'check(name_to_handle_at(AT_FDCWD, "mnt/d/f", &u.h, &n, 0)); check(write(1, &u, sizeof u))' >handle
-    reopen="$handle"'check(read(open("handle", 0), &u, sizeof u)); check(n = open_by_handle_at(open("mnt", 0), &u.h, 0));
+    in_c "$handle"'check(name_to_handle_at(AT_FDCWD, "mnt/d/f", &u.h, &n, 0)); check(write(1, &u, sizeof u))' >saved
+    reopen="$handle"'check(read(open("saved", 0), &u, sizeof u)); check(n = open_by_handle_at(open("mnt", 0), &u.h, 0));
         check(write(1, text, read(n, text, 4)))'
     remount
     same "$(in_c "$reopen")" kept
