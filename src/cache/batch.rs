@@ -17,10 +17,17 @@ pub(crate) struct Run<'a> {
 }
 
 impl Pool {
-    /// The free list's head, if it is clean and a quarter of the pool would remain for others.
-    fn spare(&self) -> Option<BufId> {
+    /// A clean buffer to follow `last` in a run, if a quarter of the pool would remain for others.
+    ///
+    /// Old and invalid buffers may be reused in any order. So `last`'s neighbour in memory goes
+    /// before the free list's head if it is one of them: a request in one piece is much cheaper.
+    fn spare(&self, last: Option<BufId>) -> Option<BufId> {
         let plenty = self.free.len > self.buffers as usize / 4;
-        self.free_head().filter(|&id| plenty && !self[id].is(Status::DELAYED))
+        let neighbour = last.map(|id| BufId((id.0 + 1) % self.buffers));
+        neighbour
+            .filter(|&id| !self[id].is(Status::LOCKED) && self[id].status.is_spent())
+            .or_else(|| self.free_head())
+            .filter(|&id| plenty && !self[id].is(Status::DELAYED))
     }
 }
 
@@ -40,7 +47,7 @@ impl Cache {
                 pool.note(Case::Found, addr, Some(id));
                 bufs.push(Buf::claim(cache, &mut pool, id, addr));
             } else {
-                let Some(id) = pool.spare() else { break };
+                let Some(id) = pool.spare(bufs.last().map(|buf| buf.id)) else { break };
                 pool.note(Case::Reused, addr, Some(id));
                 pool.reassign(id, addr);
                 bufs.push(Buf::new(cache, &pool, id, addr));
@@ -64,10 +71,12 @@ impl Cache {
         let mut pool = self.shared.pool.lock();
         let end = pool.attached(first.dev).device.size() / self.config().block_size as u64;
         let left = end.min(u32::MAX.into()).saturating_sub(first.block.get().into());
+        let mut last = None;
         for n in 0..count.min(left as u32) {
             let addr = first.plus(n).by(Call::Breada);
             if pool.incore(addr).is_none() {
-                let Some(id) = pool.spare() else { return n };
+                let Some(id) = pool.spare(last) else { return n };
+                last = Some(id);
                 pool.note_ahead(addr, id);
                 pool.reassign(id, addr);
                 pool[id].status.insert(Status::AHEAD);

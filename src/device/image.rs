@@ -2,13 +2,14 @@
 
 use std::fs::File;
 use std::io::{self, IoSlice, IoSliceMut, Seek, SeekFrom};
+use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileExt, FileTypeExt, OpenOptionsExt};
 use std::path::Path;
 use std::sync::Arc;
 
+use libc::{c_int, iovec, off_t, preadv, pwritev};
 use nix::errno::Errno;
 use nix::fcntl::{FallocateFlags, FcntlArg, OFlag, fallocate, fcntl};
-use nix::sys::uio::{preadv, pwritev};
 use nix::unistd::{Whence, lseek};
 
 use super::{BlockDevice, check_range, lock};
@@ -133,21 +134,50 @@ impl Image {
         Ok(())
     }
 
-    /// Runs a vectored call, and returns how many bytes it moved. If the host rejects the
+    /// Runs `preadv` or `pwritev`, and returns how many bytes it moved. If the host rejects the
     /// request's alignment, leaves direct I/O for good and runs it again.
-    fn transfer(&self, mut call: impl FnMut(&File) -> nix::Result<usize>) -> io::Result<usize> {
-        let file = &self.handle.file;
-        match call(file) {
-            Err(Errno::EINTR) => Ok(0),
+    ///
+    /// # Safety
+    /// Each of `parts` is memory that `call` may use.
+    #[allow(unsafe_code)]
+    unsafe fn transfer(
+        &self,
+        call: unsafe extern "C" fn(c_int, *const iovec, c_int, off_t) -> isize,
+        at: u64,
+        parts: impl Iterator<Item = *const [u8]>,
+    ) -> io::Result<usize> {
+        let (file, pieces) = (&self.handle.file, join(parts));
+        // SAFETY: the pieces cover the bytes of `parts` and no others.
+        let call =
+            || unsafe { call(file.as_raw_fd(), pieces.as_ptr(), pieces.len() as _, at as _) };
+        let moved = match Errno::result(call()) {
+            Err(Errno::EINTR) => 0,
             Err(Errno::EINVAL) => {
                 fcntl(file, FcntlArg::F_SETFL(OFlag::empty()))?;
-                Ok(call(file)?)
+                Errno::result(call())?
             }
-            result => Ok(result?),
-        }
+            result => result?,
+        };
+        Ok(moved as usize)
     }
 }
 
+/// Joins the parts that are neighbours in memory, since the kernel pins each piece separately.
+fn join(parts: impl Iterator<Item = *const [u8]>) -> Vec<iovec> {
+    let mut pieces = Vec::<iovec>::new();
+    for part in parts {
+        let piece = iovec { iov_base: part.cast_mut().cast(), iov_len: part.len() };
+        match pieces.last_mut() {
+            Some(last) if last.iov_base.wrapping_byte_add(last.iov_len) == piece.iov_base => {
+                last.iov_len += piece.iov_len;
+            }
+            _ => pieces.push(piece),
+        }
+    }
+    pieces
+}
+
+#[allow(unsafe_code)]
 impl BlockDevice for Image {
     fn size(&self) -> u64 {
         self.size
@@ -156,7 +186,9 @@ impl BlockDevice for Image {
     fn read_at(&self, offset: u64, parts: &mut [IoSliceMut<'_>]) -> io::Result<()> {
         check_range(offset, parts.iter().map(|part| part.len() as u64).sum(), self.size)?;
         let mut at = self.start + offset;
-        let mut done = self.transfer(|file| preadv(file, parts, at as i64))?;
+        let memory = parts.iter_mut().map(|part| (&raw mut **part).cast_const());
+        // SAFETY: the parts are borrowed for writing.
+        let mut done = unsafe { self.transfer(preadv, at, memory) }?;
         // A short transfer is rare: finish it part by part.
         for part in parts {
             let skip = done.min(part.len());
@@ -169,7 +201,9 @@ impl BlockDevice for Image {
     fn write_at(&self, offset: u64, parts: &[IoSlice<'_>]) -> io::Result<()> {
         check_range(offset, parts.iter().map(|part| part.len() as u64).sum(), self.size)?;
         let mut at = self.start + offset;
-        let mut done = self.transfer(|file| pwritev(file, parts, at as i64))?;
+        let memory = parts.iter().map(|part| &raw const **part);
+        // SAFETY: the parts are borrowed, and `pwritev` only reads them.
+        let mut done = unsafe { self.transfer(pwritev, at, memory) }?;
         for part in parts {
             let skip = done.min(part.len());
             self.handle.file.write_all_at(&part[skip..], at + skip as u64)?;

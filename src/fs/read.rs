@@ -1,10 +1,14 @@
 //! Reading files and symlinks.
 
+use std::io::{IoSlice, Write};
+use std::iter::once;
+
 use nix::errno::Errno;
 use zerocopy::IntoBytes;
 
 use super::readahead::SMALL_FILE;
 use super::{Fs, Inode};
+use crate::cache::Buf;
 use crate::error::{Result, ensure};
 use crate::layout::{self, BLOCK, BLOCK64, BODY, Bytes, FileType, Ino, Kind};
 
@@ -17,29 +21,36 @@ impl Inode {
 
 impl Fs {
     /// Reads at `offset` into `out`. The count is short only at the end of the file.
-    pub fn read(&self, ino: Ino, offset: u64, out: &mut [u8]) -> Result<usize> {
+    pub fn read(&self, ino: Ino, offset: u64, mut out: &mut [u8]) -> Result<usize> {
+        self.lend(ino, offset, out.len(), |parts| out.write_vectored(parts).unwrap_or(0))
+    }
+
+    /// Shows `borrow` the `len` bytes at `offset`, or those up to the end of the file. The last run
+    /// of blocks, which is usually the only one, is not copied: its buffers are locked meanwhile.
+    pub fn lend<T>(
+        &self,
+        ino: Ino,
+        offset: u64,
+        len: usize,
+        borrow: impl FnOnce(&[IoSlice<'_>]) -> T,
+    ) -> Result<T> {
         let core = self.iget(ino)?;
         let ip = core.inode.read();
         ip.ensure_file()?;
         self.note_access(&ip);
-        let len = ip.size.saturating_sub(offset).min(out.len() as u64) as usize;
-        if len == 0 {
-            return Ok(0);
-        }
+        let len = ip.size.saturating_sub(offset).min(len as u64) as usize;
+        let sequential = len > 0 && self.read_ahead(&core, &ip, &(offset..offset + len as u64));
         // A pass over a file that is larger than the cache would only push everything else out.
-        let sequential = self.read_ahead(&core, &ip, &(offset..offset + len as u64));
         let passing = sequential && ip.size_in_blocks() as usize > self.options.cache.buffers;
 
-        let mut done = 0;
-        while done < len {
-            let at = offset + done as u64;
-            let mut skip = (at % BLOCK64) as usize;
-            let blocks = (skip + len - done).div_ceil(BLOCK) as u32;
-            let extent = self.bmap(&ip, (at / BLOCK64) as u32, blocks)?;
+        let mut copied = Vec::new();
+        while copied.len() < len {
+            let (at, left) = (offset + copied.len() as u64, len - copied.len());
+            let skip = (at % BLOCK64) as usize;
+            let extent =
+                self.bmap(&ip, (at / BLOCK64) as u32, (skip + left).div_ceil(BLOCK) as u32)?;
             let Some(first) = extent.start else {
-                let count = (extent.len as usize * BLOCK - skip).min(len - done);
-                out[done..done + count].fill(0);
-                done += count;
+                copied.resize(len.min(copied.len() + extent.len as usize * BLOCK - skip), 0);
                 continue;
             };
             if at == 0 && ip.size_in_blocks() <= SMALL_FILE {
@@ -47,16 +58,20 @@ impl Fs {
             }
             let mut run =
                 self.cache().bread_run(self.disk().addr(first, Kind::Data), extent.len)?;
-            for buf in run.iter_mut() {
-                let count = (BLOCK - skip).min(len - done);
-                out[done..done + count].copy_from_slice(&buf[skip..skip + count]);
-                if passing && skip + count == BLOCK {
-                    buf.mark_old();
-                }
-                (done, skip) = (done + count, 0);
+            let end = (skip + left).min(run.len() * BLOCK);
+            if passing {
+                run[..end / BLOCK].iter_mut().for_each(Buf::mark_old);
             }
+            let parts = run.iter().zip((0..).step_by(BLOCK)).map(|(buf, start)| {
+                IoSlice::new(&buf[skip.saturating_sub(start)..BLOCK.min(end - start)])
+            });
+            if end == skip + left {
+                return Ok(borrow(&once(IoSlice::new(&copied)).chain(parts).collect::<Vec<_>>()));
+            }
+            copied.reserve(left);
+            parts.for_each(|part| copied.extend_from_slice(&part));
         }
-        Ok(len)
+        Ok(borrow(&[IoSlice::new(&copied)]))
     }
 
     pub fn readlink(&self, ino: Ino) -> Result<Vec<u8>> {

@@ -2,6 +2,7 @@
 //! set-id bits that a request brings with it.
 
 use std::ffi::OsStr;
+use std::io::IoSlice;
 use std::os::unix::ffi::OsStrExt;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
@@ -11,7 +12,9 @@ use fuser::{
     ReplyEmpty, ReplyEntry, Request,
 };
 use nix::errno::Errno::{EINVAL, EOPNOTSUPP, ESTALE};
+use nix::sys::uio::writev;
 use parking_lot::Mutex;
+use zerocopy::IntoBytes;
 
 use super::MountOptions;
 use super::caller::Caller;
@@ -61,8 +64,8 @@ pub fn kind(file_type: layout::FileType) -> FileType {
 }
 
 impl Adapter {
-    pub fn turn(&self) -> Option<Turn<'_>> {
-        self.relay.get().map(Relay::begin)
+    pub fn turn(&self) -> Turn<'_> {
+        self.relay.wait().begin()
     }
 
     pub fn attr(&self, ip: &Inode) -> FileAttr {
@@ -89,6 +92,16 @@ impl Adapter {
         reply.entry(&TTL, &self.attr(ip), generation(ip));
     }
 
+    /// Answers `request` with the bytes of `parts`. fuser's own replies need them in one piece.
+    pub fn reply_parts(&self, request: &Request, parts: &[IoSlice<'_>]) -> Result<()> {
+        // The kernel's `fuse_out_header`: the whole length, no error, and the request's number.
+        let len = parts.iter().fold(16, |len, part| len + part.len() as u32);
+        let (start, unique) = ([len, 0], request.unique().0);
+        let header = [start.as_bytes(), unique.as_bytes()].map(IoSlice::new);
+        writev(&**self.relay.wait(), &[&header, parts].concat())?;
+        Ok(())
+    }
+
     pub fn open_flags(&self) -> FopenFlags {
         match self.options {
             MountOptions { direct_io: true, .. } => FopenFlags::FOPEN_DIRECT_IO,
@@ -98,14 +111,9 @@ impl Adapter {
         }
     }
 
-    fn sync(&self) -> Result<()> {
-        self.relay.get().inspect(|relay| relay.hand_over());
-        self.fs.sync()
-    }
-
     /// One thread answers all fsyncs, so that any number of them leaves the other threads free.
     pub fn sync_and_reply(&self, reply: ReplyEmpty) {
-        let _turn = self.turn();
+        let turn = self.turn();
         let mut batch = match &mut *self.fsyncs.lock() {
             Some(waiting) => return waiting.push(reply),
             idle => {
@@ -114,7 +122,8 @@ impl Adapter {
             }
         };
         while !batch.is_empty() {
-            let failure = self.sync().err().as_ref().map(errno);
+            let failure = self.fs.sync().err().as_ref().map(errno);
+            turn.before_reply(0);
             for reply in batch {
                 match failure {
                     Some(errno) => reply.error(errno),
@@ -129,7 +138,7 @@ impl Adapter {
 
     /// Commits a change at once if `now`.
     pub fn settle<T>(&self, now: bool, result: Result<T>) -> Result<T> {
-        result.and_then(|value| if now { self.sync().map(|()| value) } else { Ok(value) })
+        result.and_then(|value| if now { self.fs.sync().map(|()| value) } else { Ok(value) })
     }
 
     /// `settle` for a change to a directory.

@@ -2,12 +2,13 @@
 //!
 //! Left alone, they all sleep in `read`, and each request pays to wake a cold one. Instead one
 //! thread listens, and polls for a moment after each reply, since the next request of a busy
-//! program is only microseconds away. The others rest here. One is called up when the listener is
-//! about to wait for the disk, when requests queue behind slow ones, or when nobody has listened
-//! for a tick.
+//! program is only microseconds away. The others rest here.
+//!
+//! That will not do while requests come during slow ones, or most are very slow. Then whoever takes
+//! a request first makes sure that a spare thread listens. A watchman catches the first stall.
 
 use std::cell::RefCell;
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -21,12 +22,19 @@ const POLL: Duration = Duration::from_micros(100);
 const QUICK: Duration = Duration::from_micros(20);
 /// A request that takes this long is worth another thread, if one waits behind it.
 const SLOW: Duration = Duration::from_micros(40);
-/// The longest that a request waits behind a stalled one is two of these.
-const TICK: Duration = Duration::from_millis(1);
+/// For this long after such a meeting, another is expected.
+const CROWD: Duration = Duration::from_millis(1);
+/// A reply of more bytes than this is slow to copy.
+const LONG_REPLY: usize = 128 << 10;
+/// Beside requests that take this long on average, waking a spare costs next to nothing.
+const SLUGGISH: Duration = Duration::from_micros(200);
+/// The longest that a request waits behind a stalled one is two of these. A tick of 1 ms costs
+/// random reads 3% in a virtual machine.
+const TICK: Duration = Duration::from_millis(4);
 
 pub struct Relay {
     device: OwnedFd,
-    /// Polling needs a processor that the client is not using.
+    /// Polling needs a processor that no client and no other request is using.
     polls: bool,
     state: Mutex<State>,
     called_up: Condvar,
@@ -40,14 +48,23 @@ struct State {
     /// Threads that are listening, or on their way to. Those that have served nothing yet are not
     /// counted, so that one who can report the end is always among them.
     listening: usize,
+    serving: usize,
     resting: usize,
     /// Calls that no resting thread has answered yet.
     calls: usize,
     started: u64,
     /// How long the last few dozen requests took, on average.
     pace: Duration,
+    /// When a slow request last had company.
+    crowded: Option<Instant>,
     watchman_asleep: bool,
     closed: bool,
+}
+
+impl State {
+    fn needs_spare(&self, now: Instant) -> bool {
+        self.pace > SLUGGISH || self.crowded.is_some_and(|then| now - then < CROWD)
+    }
 }
 
 /// A thread's membership. fuser ends a thread when the connection closes, which drops this.
@@ -65,6 +82,8 @@ impl Drop for Member {
 pub struct Turn<'a> {
     relay: &'a Relay,
     began: Instant,
+    /// `State::started` when it began.
+    number: u64,
     may_rest: bool,
 }
 
@@ -72,6 +91,20 @@ impl Turn<'_> {
     pub fn without_rest(mut self) -> Self {
         self.may_rest = false;
         self
+    }
+
+    /// Notes whether a slow request has company, before its reply of `bytes`. After the reply, the
+    /// same client's next request would pass for that.
+    pub fn before_reply(&self, bytes: usize) {
+        let (relay, now) = (self.relay, Instant::now());
+        if now - self.began > SLOW || bytes > LONG_REPLY {
+            let waiting = !relay.events().is_empty();
+            let mut state = relay.state.lock();
+            if waiting || state.started > self.number {
+                state.crowded = Some(now);
+                relay.ensure_listener(&mut state);
+            }
+        }
     }
 }
 
@@ -93,23 +126,20 @@ impl Relay {
         });
         let mut state = self.state.lock();
         state.listening -= usize::from(known);
+        state.serving += 1;
         state.started += 1;
         if std::mem::take(&mut state.watchman_asleep) {
             self.watchman.notify_one();
         }
-        Turn { relay: self, began: Instant::now(), may_rest: true }
-    }
-
-    /// Says that the caller's request will take long, so someone else should listen.
-    pub fn hand_over(&self) {
-        let mut state = self.state.lock();
-        if state.listening == 0 {
-            self.call_up(&mut state);
+        let began = Instant::now();
+        if state.needs_spare(began) {
+            self.ensure_listener(&mut state);
         }
+        Turn { relay: self, began, number: state.started, may_rest: true }
     }
 
-    fn call_up(&self, state: &mut State) {
-        if state.resting > 0 {
+    fn ensure_listener(&self, state: &mut State) {
+        if state.listening == 0 && state.resting > 0 {
             (state.resting, state.calls) = (state.resting - 1, state.calls + 1);
             state.listening += 1;
             self.called_up.notify_one();
@@ -136,9 +166,7 @@ impl Relay {
             let seen = state.started;
             self.watchman.wait_for(&mut state, TICK);
             if state.started == seen && !state.closed {
-                if state.listening == 0 {
-                    self.call_up(&mut state);
-                }
+                self.ensure_listener(&mut state);
                 state.watchman_asleep = true;
                 self.watchman.wait(&mut state);
             }
@@ -154,22 +182,26 @@ impl Relay {
     }
 }
 
+impl AsFd for Relay {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.device.as_fd()
+    }
+}
+
 impl Drop for Turn<'_> {
     fn drop(&mut self) {
         let (relay, ended) = (self.relay, Instant::now());
-        let backlog = ended - self.began > SLOW && !relay.events().is_empty();
         let mut state = relay.state.lock();
         state.pace = (state.pace * 31 + (ended - self.began).min(TICK)) / 32;
-        let polls = relay.polls && !backlog && state.pace < QUICK;
-        if state.listening > 0 && !backlog && self.may_rest {
+        state.serving -= 1;
+        let polls = relay.polls && state.serving == 0 && state.pace < QUICK;
+        // A spare stays, so that taking a request seldom costs a call.
+        if state.listening > usize::from(state.needs_spare(ended)) && self.may_rest {
             state.resting += 1;
             relay.called_up.wait_while(&mut state, |state| state.calls == 0 && !state.closed);
             state.calls = state.calls.saturating_sub(1);
             state.listening += usize::from(state.closed);
             return;
-        }
-        if backlog && state.listening == 0 {
-            relay.call_up(&mut state);
         }
         state.listening += 1;
         drop(state);

@@ -3,8 +3,8 @@
 //! Requests that would only cost a round trip are answered with ENOSYS, and never come again:
 //! open, opendir, flush, and create, for which the kernel then uses mknod and sends no release.
 
-use std::cell::RefCell;
 use std::ffi::OsStr;
+use std::io::IoSlice;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::time::SystemTime;
@@ -13,7 +13,6 @@ use fuser::*;
 
 use super::adapter::{Adapter, TTL, errno, generation, ino, kind};
 use super::caller::Caller;
-use super::relay::Turn;
 use crate::fs::{Change, DirEntry, New, Rename, SetXattr};
 use crate::layout::{self, BLOCK, dirent};
 
@@ -24,8 +23,9 @@ const MAX_BACKGROUND: u16 = 8;
 /// Serves one request: evaluates `$result`, and replies with `$ok` or with the error.
 macro_rules! serve {
     ($self:ident, $reply:ident, $result:expr, $value:pat => $ok:expr) => {{
-        let _turn = $self.turn();
-        match $result {
+        let (turn, result) = ($self.turn(), $result);
+        turn.before_reply(0);
+        match result {
             Ok($value) => $ok,
             Err(error) => $reply.error(errno(&error)),
         }
@@ -71,7 +71,7 @@ impl Filesystem for Adapter {
     fn forget(&self, _: &Request, file: INodeNo, count: u64) {
         if self.fs.release(ino(file), count) {
             // Forgets come in batches, and the rest of this one must not wait for a resting thread.
-            let _turn = self.turn().map(Turn::without_rest);
+            let _turn = self.turn().without_rest();
             if let Err(error) = self.fs.reclaim(ino(file)) {
                 errno(&error);
             }
@@ -274,7 +274,7 @@ impl Filesystem for Adapter {
 
     fn read(
         &self,
-        _: &Request,
+        request: &Request,
         file: INodeNo,
         _: FileHandle,
         offset: u64,
@@ -283,12 +283,16 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        thread_local!(static BYTES: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) });
-        BYTES.with_borrow_mut(|bytes| {
-            bytes.resize(bytes.len().max(size as usize), 0);
-            let out = &mut bytes[..size as usize];
-            serve!(self, reply, self.fs.read(ino(file), offset, out), count => reply.data(&out[..count]))
-        });
+        let turn = self.turn();
+        let send = |parts: &[IoSlice<'_>]| {
+            turn.before_reply(size as usize);
+            self.reply_parts(request, parts)
+        };
+        match self.fs.lend(ino(file), offset, size as usize, send).flatten() {
+            // Dropping it would answer a second time. It owns only a count on the open device.
+            Ok(()) => std::mem::forget(reply),
+            Err(error) => reply.error(errno(&error)),
+        }
     }
 
     fn write(
