@@ -40,6 +40,37 @@ cold_file() {
     (($(counter hits) >= 1000 && $(counter blocks_written) < 50))
 }
 
+@test "cached reads go on while others wait for a stopped disk, in read and in fsync" {
+    mkfs-sixfs -q disk.img 128M
+    foreground
+    mkdir inner
+    mkfs-sixfs -q mnt/image 64M
+    sixfs mount mnt/image inner
+    for name in hot cold; do random_file inner/$name 1M; done
+    sixfs umount inner
+    sixfs mount -o direct_io,readahead=0 mnt/image inner
+    stat inner/cold >/dev/null
+    # So many requests leave one thread listening, and the others at rest.
+    dd if=inner/hot of=expected bs=512 status=none
+    touch inner/new-{1..20}
+    files=(inner/new-*) status=0
+    kill -STOP "$daemon"
+    spawn cp inner/cold copy
+    waiters=("$spawned")
+    for file in "${files[@]}"; do
+        spawn sync "$file"
+        waiters+=("$spawned")
+    done
+    timeout 60 dd if=inner/hot of=got bs=512 status=none || status=$?
+    kill -0 "${waiters[0]}" || status=$?
+    kill -CONT "$daemon"
+    same $status 0
+    cmp got expected
+    for pid in "${waiters[@]}"; do wait "$pid"; done
+    cmp copy inner/cold
+    sixfs umount inner
+}
+
 @test "stats has its keys, and puts no file in the tree" {
     fresh
     for key in hits misses device_reads device_writes blocks_read blocks_written readahead_blocks readahead_used; do

@@ -3,33 +3,12 @@
 //! The published traces are not part of the repository. Without them, their test is skipped.
 
 use std::fs::File;
-use std::io::{self, BufRead, BufReader, IoSlice, IoSliceMut};
+use std::io::{BufRead, BufReader};
 use std::path::Path;
 
 use flate2::read::GzDecoder;
 use sixfs::cache::{Addr, BlockNo, Cache, Config, DevNo, Policy};
-use sixfs::device::BlockDevice;
-
-/// A trace has no content, so its device does nothing.
-struct Void;
-
-impl BlockDevice for Void {
-    fn size(&self) -> u64 {
-        u64::MAX
-    }
-
-    fn read_at(&self, _: u64, _: &mut [IoSliceMut<'_>]) -> io::Result<()> {
-        Ok(())
-    }
-
-    fn write_at(&self, _: u64, _: &[IoSlice<'_>]) -> io::Result<()> {
-        Ok(())
-    }
-
-    fn flush(&self) -> io::Result<()> {
-        Ok(())
-    }
-}
+use sixfs::device::Memory;
 
 struct Rig {
     cache: Cache,
@@ -41,7 +20,7 @@ impl Rig {
         let mut config = Config::new(buffers);
         (config.block_size, config.io_threads, config.policy) = (1, 0, policy);
         let cache = Cache::new(config).unwrap();
-        Self { dev: cache.attach(Void), cache }
+        Self { dev: cache.attach(Memory::new(1 << 32)), cache }
     }
 
     /// Traces count from 0, and blocks from 1.

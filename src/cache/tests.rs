@@ -398,3 +398,17 @@ fn a_full_event_queue_drops_and_counts_instead_of_waiting() {
     let dropped = watcher.dropped.load(std::sync::atomic::Ordering::Relaxed);
     assert_eq!((watcher.events.try_iter().count(), dropped), (2, 3));
 }
+
+#[test]
+fn a_run_takes_old_buffers_in_the_order_of_their_memory_and_then_the_least_recently_used() {
+    let rig = rig(16);
+    rig.load(&Vec::from_iter(1..=16));
+    for block in [4, 2, 7, 3, 6, 1] {
+        rig.cache.bread(rig.at(block)).unwrap().mark_old();
+    }
+    let run = rig.cache.getblk_run(rig.at(100), 4).unwrap();
+    assert_eq!(Vec::from_iter(run.iter().map(|buf| buf.id.0)), [0, 1, 2, 3]);
+    let next = rig.cache.getblk_run(rig.at(200), 3).unwrap();
+    assert_eq!(Vec::from_iter(next.iter().map(|buf| buf.id.0)), [5, 6, 4]);
+    rig.cache.check().unwrap();
+}

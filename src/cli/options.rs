@@ -95,10 +95,7 @@ impl Options {
         match name {
             "cache" => {
                 ensure!(size()? >= MIN_CACHE, "the cache must be at least 256K");
-                self.fs.cache = Config {
-                    policy: self.fs.cache.policy,
-                    ..Config::new((size()? / BLOCK64) as usize)
-                };
+                self.fs.cache = Config { policy: self.fs.cache.policy, ..fs::cache_of(size()?) };
             }
             "readahead" => {
                 self.fs.read_ahead = size()?.div_ceil(BLOCK64).try_into().unwrap_or(u32::MAX)
@@ -150,7 +147,6 @@ impl Options {
 
     fn set_atime(&mut self, atime: Atime) {
         self.fs.atime = atime;
-        self.fuse.strict_atime = atime == Atime::Always;
         self.tell_kernel(MountOption::NoAtime, atime == Atime::Never);
     }
 

@@ -227,3 +227,14 @@ impl BlockDevice for Image {
         }
     }
 }
+
+#[test]
+fn only_parts_that_follow_each_other_in_memory_are_joined() {
+    let bytes = [0; 10];
+    let parts = [0..2, 2..3, 3..5, 6..8, 5..6].map(|range| &raw const bytes[range]);
+    let place = |piece: iovec| (piece.iov_base.addr() - bytes.as_ptr().addr(), piece.iov_len);
+    assert_eq!(
+        Vec::from_iter(join(parts.into_iter()).into_iter().map(place)),
+        [(0, 5), (6, 2), (5, 1)]
+    );
+}

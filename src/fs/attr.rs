@@ -3,6 +3,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::txn::Txn;
+use super::xattr::CAPABILITIES;
 use super::{Fs, Inode, acl};
 use crate::error::Result;
 use crate::layout::{Ino, Time};
@@ -51,6 +52,10 @@ impl Fs {
         })
     }
 
+    pub fn atime(&self) -> Atime {
+        self.options.atime
+    }
+
     /// Notes a read of a locked inode.
     pub(super) fn note_access(&self, ip: &Inode) {
         let exempt = ip.is_dir() && !self.options.directory_atime;
@@ -72,21 +77,20 @@ impl Fs {
 impl Txn<'_> {
     fn apply(&mut self, ip: &mut Inode, change: &Change) -> Result<()> {
         // Damage there must be met before anything changes.
-        self.fs.read_xattrs(ip)?;
+        let mut xattrs = self.fs.read_xattrs(ip)?;
         if let Some(size) = change.size {
             self.set_size(ip, size)?;
             self.touch(ip);
         }
         let new_owner = change.uid.or(change.gid).is_some();
-        if change.size.is_some() || new_owner && !ip.is_dir() {
-            self.drop_capabilities(ip)?;
-        }
+        let drops_capabilities = change.size.is_some() || new_owner && !ip.is_dir();
+        let mut edited = drops_capabilities && xattrs.remove(CAPABILITIES).is_some();
         if let Some(permissions) = change.permissions {
             ip.mode = ip.file_type().mode(permissions);
-            let mut xattrs = self.fs.read_xattrs(ip)?;
-            if acl::follow_mode(&mut xattrs, ip.mode) {
-                self.write_xattrs(ip, &xattrs)?;
-            }
+            edited |= acl::follow_mode(&mut xattrs, ip.mode);
+        }
+        if edited {
+            self.write_xattrs(ip, &xattrs)?;
         }
         ip.mode &= !(change.clear & (libc::S_ISUID | libc::S_ISGID));
         ip.uid = change.uid.unwrap_or(ip.uid);

@@ -57,6 +57,15 @@ pub use xattr::SetXattr;
 /// The smallest cache that a filesystem is promised to work with, in bytes.
 pub const MIN_CACHE: u64 = 256 << 10;
 
+/// A cache of `bytes` that suits the disk's layout.
+///
+/// Groups lie a power of two apart, so with a power of two of hash queues all their i-lists would
+/// share the same few. The golden ratio spreads them best.
+pub fn cache_of(bytes: u64) -> Config {
+    let buffers = bytes as usize / BLOCK;
+    Config { queues: ((buffers as f64 * 1.618) as usize | 1).min(1 << 30), ..Config::new(buffers) }
+}
+
 #[derive(Clone)]
 pub struct Options {
     pub cache: Config,
@@ -74,7 +83,7 @@ pub struct Options {
 impl Default for Options {
     fn default() -> Self {
         Self {
-            cache: Config::new((64 << 20) / BLOCK),
+            cache: cache_of(64 << 20),
             read_only: false,
             read_ahead: 1024,
             atime: Atime::Relative,
@@ -113,6 +122,8 @@ impl Fs {
     fn on(mut disk: Disk, options: Options) -> Result<Self> {
         let home = disk.superblock()?;
         disk.set_uuid(home.uuid);
+        // Two windows may be in the cache at once, and must leave room for the rest.
+        disk.window = options.read_ahead.min(options.cache.buffers as u32 / 8);
         let (journal, log) = journal::recover(disk, home.backup())?;
         let sb = journal.disk.superblock()?;
         if (sb.uuid, sb.log_end) != (home.uuid, home.log_end) {

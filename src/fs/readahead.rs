@@ -103,14 +103,9 @@ pub(super) struct Neighbours {
 }
 
 impl Fs {
-    /// The largest window. Two may be in the cache at once, and must leave room for the rest.
-    fn window_cap(&self) -> u32 {
-        self.options.read_ahead.min(self.options.cache.buffers as u32 / 8)
-    }
-
     /// Reads ahead for a read of `bytes`, and returns whether that read is sequential.
     pub(super) fn read_ahead(&self, core: &Incore, ip: &Inode, bytes: &Range<u64>) -> bool {
-        let Some(blocks) = core.streams.lock().advance(bytes, self.window_cap()) else {
+        let Some(blocks) = core.streams.lock().advance(bytes, self.disk().window) else {
             return false;
         };
         let (mut lbn, end) = (blocks.start, blocks.end.min(ip.size_in_blocks()));
@@ -151,7 +146,7 @@ impl Fs {
     }
 
     fn read_beyond(&self, walk: &Mutex<Walk>, first: BlockNo, count: u32, end: u32, kind: Kind) {
-        let cap = if kind == Kind::Inodes { self.window_cap() / 8 } else { self.window_cap() };
+        let cap = self.disk().window / if kind == Kind::Inodes { 8 } else { 1 };
         let blocks = walk.lock().advance(first.get()..first.get() + count, cap);
         if let Some(start) = BlockNo::new(blocks.start) {
             let count = blocks.end.min(end).saturating_sub(blocks.start);

@@ -9,7 +9,8 @@ use crate::error::{Error, Result, ensure};
 use crate::layout::xattr::{self, Xattrs};
 use crate::layout::{self, Ino, Kind};
 
-const CAPABILITIES: &[u8] = b"security.capability";
+/// A program that is changed, or given away, loses this attribute.
+pub(super) const CAPABILITIES: &[u8] = b"security.capability";
 
 /// What `setxattr` requires of the attribute.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -107,7 +108,6 @@ impl Txn<'_> {
         Ok(())
     }
 
-    /// A program that is changed, or given away, loses its capabilities.
     pub fn drop_capabilities(&mut self, ip: &mut Inode) -> Result<()> {
         let mut all = self.fs.read_xattrs(ip)?;
         all.remove(CAPABILITIES).map_or(Ok(()), |_| self.write_xattrs(ip, &all))

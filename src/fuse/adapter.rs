@@ -20,7 +20,7 @@ use super::MountOptions;
 use super::caller::Caller;
 use super::relay::{Relay, Turn};
 use crate::error::{Error, Result};
-use crate::fs::{ACCESS_ACL, Change, DirEntry, Fallocate, Fs, Inode, New, SetXattr};
+use crate::fs::{ACCESS_ACL, Atime, Change, DirEntry, Fallocate, Fs, Inode, New, SetXattr};
 use crate::layout::{self, BLOCK, Ino, dirent};
 
 /// We are the image's only writer, so the kernel may cache everything for as long as it likes.
@@ -103,11 +103,13 @@ impl Adapter {
     }
 
     pub fn open_flags(&self) -> FopenFlags {
-        match self.options {
-            MountOptions { direct_io: true, .. } => FopenFlags::FOPEN_DIRECT_IO,
+        if self.options.direct_io {
+            FopenFlags::FOPEN_DIRECT_IO
+        } else if self.fs.atime() == Atime::Always {
             // Only a read that reaches us can update the access time.
-            MountOptions { strict_atime: true, .. } => FopenFlags::empty(),
-            _ => FopenFlags::FOPEN_KEEP_CACHE,
+            FopenFlags::empty()
+        } else {
+            FopenFlags::FOPEN_KEEP_CACHE
         }
     }
 

@@ -33,7 +33,6 @@ pub struct MountOptions {
     pub allow_other: bool,
     pub direct_io: bool,
     pub no_poll: bool,
-    pub strict_atime: bool,
     pub sync: bool,
     pub dirsync: bool,
     /// The owner that every file is shown to have.

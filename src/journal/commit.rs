@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering;
 use parking_lot::MutexGuard;
 
 use super::{Disk, Journal, Log, State};
-use crate::cache::BlockNo;
+use crate::cache::{BlockNo, Buf};
 use crate::error::Result;
 use crate::layout::{self, Entry, Kind, LOG_ENDS, LOG_HEADER, LOG_START, LogHeader, Record};
 
@@ -93,12 +93,11 @@ impl Log {
     }
 
     fn describe(&self, disk: &Disk) -> Result<Vec<Entry>> {
-        let entry = |&block: &BlockNo| {
-            let mut buf = disk.cache.bread(disk.dev.block(block))?;
+        let entry = |mut buf: Buf<'_>| {
             disk.seal(&mut buf);
-            Ok(Entry { home: block.get(), sum: Entry::sum(&buf) })
+            Entry { home: buf.block().get(), sum: Entry::sum(&buf) }
         };
-        self.running.iter().map(entry).collect()
+        disk.read_each(&self.running).map(|buf| buf.map(entry)).collect()
     }
 
     /// Copies the logged blocks home and empties the log, leaving it open for more or marked clean.
@@ -122,19 +121,17 @@ impl Log {
             // A killed daemon's last transaction can be readable and not yet durable.
             disk.cache.barrier(disk.dev)?;
         }
-        let dead = std::mem::take(&mut self.dead);
+        for block in self.dead.drain() {
+            self.slots.remove(&block);
+            disk.cache.redirect(disk.dev.block(block), block);
+            disk.cache.forget(disk.dev.block(block), 1);
+        }
         let mut blocks: Vec<_> = self.slots.drain().map(|(block, _)| block).collect();
         blocks.sort_unstable();
-        for block in blocks {
-            let addr = disk.dev.block(block);
-            if dead.contains(&block) {
-                disk.cache.redirect(addr, block);
-                disk.cache.forget(addr, 1);
-            } else {
-                let buf = disk.cache.bread(addr)?;
-                disk.cache.redirect(addr, block);
-                buf.bdwrite();
-            }
+        for buf in disk.read_each(&blocks) {
+            let buf = buf?;
+            disk.cache.redirect(disk.dev.block(buf.block()), buf.block());
+            buf.bdwrite();
         }
         Ok(disk.cache.bsync(disk.dev)?)
     }

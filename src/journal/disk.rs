@@ -14,6 +14,8 @@ pub struct Disk {
     pub dev: DevNo,
     /// The device's size in bytes.
     pub size: u64,
+    /// The most blocks to read ahead at a time.
+    pub window: u32,
     uuid: [u8; 16],
 }
 
@@ -23,7 +25,8 @@ impl Disk {
         let cache = Cache::new(config.clone())
             .map_err(|cause| Error::Unusable(format!("cannot make the cache: {cause}")))?;
         let size = device.size();
-        Ok(Self { dev: cache.attach(device), cache: Arc::new(cache), size, uuid: [0; 16] })
+        let dev = cache.attach(device);
+        Ok(Self { dev, cache: Arc::new(cache), size, window: 0, uuid: [0; 16] })
     }
 
     pub fn set_uuid(&mut self, uuid: [u8; 16]) {
@@ -49,6 +52,16 @@ impl Disk {
         }
         buf.set_checked(true);
         Ok(buf)
+    }
+
+    /// Reads each of `blocks`, unverified. Those that are not cached are fetched a window at a time.
+    pub fn read_each(&self, blocks: &[BlockNo]) -> impl Iterator<Item = Result<Buf<'_>>> {
+        blocks.chunks(self.window.max(1) as usize).flat_map(move |window| {
+            for &block in &window[1..] {
+                self.cache.read_ahead(self.dev.block(block), 1);
+            }
+            window.iter().map(move |&block| Ok(self.cache.bread(self.dev.block(block))?))
+        })
     }
 
     /// Returns an empty metadata block with `label`, without reading. The caller must write it.

@@ -23,7 +23,7 @@ const MIB: u64 = 1 << 20;
 
 /// A cache without threads and a clock that stands still, so that a seed decides everything.
 fn options(buffers: usize) -> Options {
-    let cache = Config { io_threads: 0, ..Config::new(buffers) };
+    let cache = Config { io_threads: 0, ..fs::cache_of((buffers * BLOCK) as u64) };
     Options { cache, clock: Some(Time::new(1, 0)), ..Options::default() }
 }
 

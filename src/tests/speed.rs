@@ -7,6 +7,7 @@ use crate::cache::Stats;
 use crate::device::Memory;
 use crate::device::faulty::{Faulty, Op, Record, wait_until};
 use crate::fs::{self, Fs, Options};
+use crate::journal::Disk;
 use crate::layout::{BLOCK, BLOCK64, FileType, Ino, Superblock};
 
 const ROOT: Ino = Ino::ROOT;
@@ -56,6 +57,52 @@ fn a_long_scan_leaves_the_rest_of_the_cache_alone() {
     let reads = device.count(Op::Read);
     content(&fs, Ino(3)).unwrap();
     assert_eq!(device.count(Op::Read), reads);
+}
+
+#[test]
+fn a_read_within_one_run_of_blocks_is_lent_from_the_buffers() {
+    let bytes = pattern(1, 8 * BLOCK);
+    let (fs, _) = mount(&image(64 * MIB, |fs| _ = make_file(fs, ROOT, "f", &bytes)), tiny());
+    let lent = fs.lend(FILE, 100, 2 * BLOCK, |parts| {
+        assert_eq!(
+            parts.iter().flat_map(|part| part.to_vec()).collect::<Vec<_>>(),
+            bytes[100..][..2 * BLOCK]
+        );
+        assert_eq!(fs.cache().free_list().len(), 64 - 3);
+        parts.iter().map(|part| part.len()).collect::<Vec<_>>()
+    });
+    assert_eq!(lent.unwrap(), [0, BLOCK - 100, BLOCK, 100]);
+}
+
+#[test]
+fn the_i_lists_of_many_groups_spread_over_the_hash_queues() {
+    let sb = Superblock::plan(20 << 30, None).unwrap();
+    for mib in [16, 64, 100, 256] {
+        let disk = Disk::new(Memory::new(sb.bytes()), &fs::cache_of(mib * MIB)).unwrap();
+        let config = disk.cache.config();
+        let blocks =
+            (0..).flat_map(|group| (0..sb.ilist_blocks()).map(move |n| sb.ilist_block(group, n)));
+        for block in blocks.take(config.buffers) {
+            disk.cache.bread(disk.dev.block(block)).unwrap().brelse();
+        }
+        let mut lengths = vec![0; config.queues];
+        disk.cache.survey(|queue, _| lengths[queue] += 1);
+        assert!(lengths.iter().all(|&length| length <= 4), "{mib}: {:?}", lengths.iter().max());
+    }
+}
+
+#[test]
+fn a_commit_fetches_its_evicted_blocks_in_long_requests() {
+    let (fs, device) = mount(&image(1024 * MIB, |_| ()), options(256));
+    for n in 0..1000 {
+        make(&fs, make(&fs, ROOT, &n.to_string(), FileType::Directory), "f", FileType::File);
+    }
+    let before = fs.cache().stats();
+    fs.sync().unwrap();
+    let after = fs.cache().stats();
+    assert!(after.blocks_read - before.blocks_read > 800, "{after:?}");
+    assert!(after.device_reads - before.device_reads < 100, "{before:?} {after:?}");
+    finish(fs, &device);
 }
 
 #[test]
