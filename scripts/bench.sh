@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # Measures sixfs, and prints the tables of docs/performance.md. Needs root, and 12 GiB in TMPDIR.
-# Usage: scripts/bench.sh [peers] [polling] [readahead] [hit] [scale] [import]
-# RUNS (default 3) is how many runs each median is taken over.
+# Usage: scripts/bench.sh [peers] [stream] [polling] [readahead] [hit] [scale] [import]
+# RUNS (default 3) is how many runs each median is taken over; scale runs once.
 # shellcheck source=scripts/common.sh
 source "$(dirname "$0")/common.sh"
 project=$PWD
@@ -61,7 +61,7 @@ need fio:fio fuse2fs:fuse2fs ntfs-3g:ntfs-3g e2fsprogs:mke2fs sqlite3:sqlite3
 build
 make_scratch
 cd "$scratch"
-(($#)) || set -- peers polling readahead hit scale import
+(($#)) || set -- peers stream polling readahead hit scale import
 for section in "$@"; do
     declare -F "bench_$section" >/dev/null || die "no such section: $section"
     "bench_$section"

@@ -11,7 +11,7 @@ fio_job() {
 workload() {
     case $1 in
     seq-write) fio_job --rw=write --bs=1M --end_fsync=1 ;;
-    seq-read) fio_job --rw=read --bs=128k ;;
+    seq-read | hole-read) fio_job --rw=read --bs=128k ;;
     append-4k) fio_job --rw=write --bs=4k --size=128M --end_fsync=1 ;;
     rand-read) fio_job --rw=randread --bs=4k --number_ios=20000 ;;
     rand-write) fio_job --rw=randwrite --bs=4k --number_ios=20000 && sync mnt/big ;;
@@ -31,6 +31,7 @@ prepare() {
     attach "$1"
     case $2 in
     seq-read | rand-*) workload seq-write >/dev/null ;;
+    hole-read) truncate -s 1G mnt/big ;;
     tree-* | rm-r) workload untar ;;
     esac
     detach
@@ -43,18 +44,33 @@ work_and_detach() {
     workload "$1" && detach
 }
 
+# race SYSTEM:WORKLOAD...: runs them in turn, several times, and sets $times to their medians.
+race() {
+    local run entry
+    rm -f times.*
+    for ((run = 0; run < ${RUNS:-3}; run++)); do
+        for entry in "$@"; do
+            prepare "${entry%:*}" "${entry#*:}"
+            seconds work_and_detach "${entry#*:}" >>"times.$entry"
+        done
+    done
+    mapfile -t times < <(for entry in "$@"; do middle <"times.$entry"; done)
+}
+
+bench_stream() {
+    local entries=(ext4:seq-read sixfs:seq-read sixfs:hole-read "sixfs,direct_io:seq-read") times n
+    race "${entries[@]}"
+    table "reading 1 GiB" seconds "against ext4"
+    for n in "${!entries[@]}"; do
+        row "${entries[n]}" "${times[n]}" "$(ratio "${times[n]}" "${times[0]}")"
+    done
+}
+
 bench_peers() {
-    local name system run times results=$scratch/results
+    local name times results=$scratch/results
     table seconds "${SYSTEMS[@]}" lead
     for name in "${WORKLOADS[@]}"; do
-        rm -f times.*
-        for ((run = 0; run < ${RUNS:-3}; run++)); do
-            for system in "${SYSTEMS[@]}"; do
-                prepare "$system" "$name"
-                seconds work_and_detach "$name" >>"times.$system"
-            done
-        done
-        mapfile -t times < <(for system in "${SYSTEMS[@]}"; do middle <"times.$system"; done)
+        race "${SYSTEMS[@]/%/:$name}"
         times+=("$(ratio "$(printf '%s\n' "${times[@]:1:2}" | sort -n | head -1)" "${times[0]}")")
         row "$name" "${times[@]}"
         echo "$name ${times[*]}" >>"$results"

@@ -8,9 +8,9 @@ peak_kib() {
 # Each function prints lines of "what: figure".
 
 large_directory() {
-    local count=$1
+    local count=$1 order
     each() { echo "$1, µs a file: $(calculate %.1f "$(seconds xargs -a "$2" "${@:3}") * 1e6 / $count")"; }
-    cold() { detach && drop_caches && attach sixfs; }
+    cold() { detach && drop_caches && attach "sixfs,${1:-}"; }
     format sixfs 20G
     attach sixfs
     mkdir mnt/d
@@ -21,9 +21,18 @@ large_directory() {
     each "cold lookup in order" names stat -c ''
     cold
     each "cold lookup at random" shuffled stat -c ''
-    cold
-    each "cold unlink in order" names rm
+    cold cache=320M
+    each "cold lookup at random with cache=320M" shuffled stat -c ''
     detach
+    mv disk.img full.img
+    for order in "in order:names" "at random:shuffled"; do
+        cp --sparse=always full.img disk.img
+        drop_caches
+        attach sixfs
+        each "cold unlink ${order%:*}" "${order#*:}" rm
+        detach
+    done
+    rm full.img
 }
 
 # The smallest cache is full from the start, so what grows is what each file costs.
