@@ -6,7 +6,7 @@ use std::ffi::OsString;
 use std::fs::File;
 use std::io::{self, Write};
 use std::os::unix::ffi::OsStrExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::time::SystemTime;
 
@@ -16,12 +16,12 @@ use indicatif::ProgressBar;
 use uuid::Uuid;
 
 use crate::cli::{self, about, size};
-use crate::device::{Access, BlockDevice, Image};
+use crate::device::{Access, BlockDevice, Image, stack};
 use crate::error::Escaped;
 use crate::fs::{self, Options};
 use crate::fuse::mounts;
 use crate::import::Tree;
-use crate::layout::{Superblock, Time};
+use crate::layout::{BLOCK64, LOG_ENDS, Superblock, Time};
 
 const HELP: &str = "\
 With -U and SOURCE_DATE_EPOCH, equal content gives byte-identical images.
@@ -50,6 +50,9 @@ pub struct Mkfs {
     /// Overwrite a target that is not blank
     #[arg(short = 'F')]
     force: bool,
+    /// Keep the target's space allocated, instead of discarding it
+    #[arg(short = 'K', long)]
+    nodiscard: bool,
     /// Print nothing but errors
     #[arg(short)]
     quiet: bool,
@@ -115,6 +118,12 @@ impl Mkfs {
             return Ok(None);
         }
         ensure!(!mounts::is_source(&self.image)?, "it is mounted; unmount it first");
+        if let Some(source) = &self.source {
+            let source = if source == "-" { Path::new("/dev/stdin") } else { source };
+            let overlap =
+                stack::rests_on(source, &self.image) || stack::rests_on(&self.image, source);
+            ensure!(!overlap, "it is the source too");
+        }
         let image = Image::open_at(&self.image, Access::Write, 0)?;
         ensure!(self.force || image.is_blank()?, "it is not blank; use -F to overwrite it");
         Ok(Some(image))
@@ -137,8 +146,10 @@ impl Mkfs {
         epoch: Option<Time>,
     ) -> Result<(Superblock, u64)> {
         ensure!(size.is_some() || self.source.is_some(), "give a SIZE for a new image, such as 1G");
-        // Blocks of zeros take no space. Looking for them costs a pass, so only do it if it matters.
-        let needs = tree.needs(size.is_none() && epoch.is_some())?;
+        // Reading every file finds blocks of zeros, and what cannot be read. That costs a pass, so
+        // only do it if it matters.
+        let overwrites = self.force && self.image.exists();
+        let needs = tree.needs(overwrites || size.is_none() && epoch.is_some())?;
         let mut sb =
             needs.plan(size, self.inodes).or_else(|_| tree.needs(true)?.plan(size, self.inodes))?;
         let label = self.label.as_deref().unwrap_or_default().as_bytes();
@@ -160,15 +171,17 @@ impl Mkfs {
         epoch: Option<Time>,
         data: u64,
     ) -> Result<()> {
+        if size > image.size() {
+            image.set_size(size)?;
+        }
+        let backups = LOG_ENDS.map(|block| u64::from(block) * BLOCK64).map(|at| at..at + BLOCK64);
+        image.wipe(backups)?;
         image.set_size(size)?;
-        image.erase()?;
+        let discard = !self.nodiscard && image.discard(0, size).is_ok();
         let bar = self.progress("writing", Some(data));
-        let fill = || -> Result<()> {
-            let fs = fs::format(image.share(), sb, Options { clock: epoch, ..Options::default() })?;
-            tree.fill(&fs, epoch, &|bytes| bar.inc(bytes))?;
-            Ok(fs.close()?)
-        };
-        // Half an image must not pass for a whole one. The first error is the one to report.
-        fill().inspect_err(|_| _ = image.erase())
+        let options = Options { clock: epoch, discard, back_blocks: false, ..Options::default() };
+        let fs = fs::format(image, sb, options)?;
+        tree.fill(&fs, epoch, &|bytes| bar.inc(bytes))?;
+        Ok(fs.close()?)
     }
 }

@@ -17,7 +17,7 @@ install -D -s -t "$root/usr/bin" "$target"/release/{sixfs,mkfs-sixfs}
 # mount(8) looks for its helpers in /sbin only.
 mkdir "$root/sbin" "$root/DEBIAN"
 ln -s /usr/bin/mkfs-sixfs "$root/sbin/mkfs.sixfs"
-for helper in mount.sixfs mount.fuse.sixfs fsck.sixfs fsck.fuse.sixfs; do
+for helper in {mount,umount,fsck}.{,fuse.}sixfs; do
     ln -s /usr/bin/sixfs "$root/sbin/$helper"
 done
 sixfs manual "$root/usr/share"

@@ -31,6 +31,17 @@ impl Error {
         Self::Damaged { block, what: what.to_string() }
     }
 
+    /// Which block is damaged and how, if that is the error. An unreadable block is damaged too.
+    pub fn damage(&self) -> Option<String> {
+        match self {
+            Self::Damaged { block, what } => Some(format!("block {block}: {what}")),
+            Self::Io(error) => error
+                .unreadable_block()
+                .map(|block| format!("block {block}: cannot be read: {}", error.io_error())),
+            _ => None,
+        }
+    }
+
     /// What a system call answers.
     pub fn errno(&self) -> Errno {
         match self {
@@ -51,6 +62,11 @@ impl From<Errno> for Error {
     fn from(errno: Errno) -> Self {
         Self::Refused(errno)
     }
+}
+
+/// Separates damage, which a caller may be able to work around, from all other errors.
+pub fn sift<T>(result: Result<T>) -> Result<std::result::Result<T, String>> {
+    result.map_or_else(|error| error.damage().map(Err).ok_or(error), |value| Ok(Ok(value)))
 }
 
 /// Refuses a request with `errno` unless `allowed`.

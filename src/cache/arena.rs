@@ -32,13 +32,13 @@ impl Arena {
         self.map.as_mut_ptr().wrapping_add(offset)
     }
 
-    /// The data of buffer `id`.
+    /// The data of `count` buffers from `id` on.
     ///
     /// # Safety
-    /// The caller has locked that buffer, and no slice from `data_mut` is alive.
-    pub(super) unsafe fn data(&self, id: BufId) -> &[u8] {
-        // SAFETY: the block lies within the mapping, which is initialised and outlives the borrow.
-        unsafe { std::slice::from_raw_parts(self.start(id), self.block_size) }
+    /// The caller has locked those buffers, and no slice of them from `data_mut` is alive.
+    pub(super) unsafe fn data(&self, id: BufId, count: usize) -> &[u8] {
+        // SAFETY: the blocks lie within the mapping, which is initialised and outlives the borrow.
+        unsafe { std::slice::from_raw_parts(self.start(id), count * self.block_size) }
     }
 
     /// The data of buffer `id`, to change.

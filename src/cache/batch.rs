@@ -88,6 +88,14 @@ impl Cache {
 }
 
 impl Run<'_> {
+    /// All its blocks as one slice, if their buffers are neighbours in memory.
+    #[allow(unsafe_code)]
+    pub(crate) fn contiguous(&self) -> Option<&[u8]> {
+        let joined = self.bufs.windows(2).all(|pair| pair[0].id.0 + 1 == pair[1].id.0);
+        // SAFETY: these are the run's buffers, which stay locked and unchanged while it is borrowed.
+        joined.then(|| unsafe { self.cache.arena.data(self.bufs[0].id, self.bufs.len()) })
+    }
+
     /// `bdwrite` for each buffer.
     pub(crate) fn bdwrite(mut self) {
         self.release(Call::Bdwrite);

@@ -137,7 +137,7 @@ impl Deref for Buf<'_> {
     #[inline]
     fn deref(&self) -> &[u8] {
         // SAFETY: the buffer stays locked while this guard lives, and the slice borrows the guard.
-        unsafe { self.cache.arena.data(self.id) }
+        unsafe { self.cache.arena.data(self.id, 1) }
     }
 }
 

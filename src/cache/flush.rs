@@ -129,19 +129,14 @@ impl Cache {
         }
     }
 
-    /// Zeroes `count` blocks by giving up their space. Returns false if the device cannot.
-    pub(crate) fn discard(&self, first: Addr, count: u32) -> Result<bool> {
-        let size = self.config().block_size as u64;
-        let device = self.shared.pool.lock().attached(first.dev).device.clone();
-        // Before, so that no delayed write lands later; after, in case of a read-ahead meanwhile.
-        self.forget(first, count);
-        let result = device.discard(u64::from(first.block.get()) * size, u64::from(count) * size);
-        self.forget(first, count);
-        match result {
-            Err(cause) if cause.kind() == std::io::ErrorKind::Unsupported => Ok(false),
-            Err(cause) => Err(Error::new("discard", Some(first.block), cause)),
-            Ok(()) => Ok(true),
-        }
+    /// How many buffers hold no delayed write.
+    pub(crate) fn clean_buffers(&self) -> usize {
+        self.config().buffers - self.shared.pool.lock().delayed().len()
+    }
+
+    /// Whether a write has failed, and has not been repeated with success.
+    pub(crate) fn is_stuck(&self, dev: DevNo) -> bool {
+        self.shared.pool.lock().attached(dev).failure.is_some()
     }
 
     /// The flusher. A writer that holds no buffer calls it between writes. It starts cleaning ahead
@@ -150,25 +145,24 @@ impl Cache {
     pub(crate) fn write_behind(&self, dev: DevNo) -> Result<()> {
         let (cache, buffers) = (&*self.shared, self.config().buffers);
         let mut pool = cache.pool.lock();
-        if pool.attached(dev).failure.is_some() {
-            drop(pool);
-            return self.bflush(dev);
+        if pool.newly_dirty >= BATCH.min(buffers / 4) {
+            pool.newly_dirty = 0;
+            let mut ids = pool.delayed();
+            ids.retain(|&id| !pool[id].is(Status::LOCKED));
+            let mut waiting = ids.len();
+            // Checked blocks are metadata, which changes again and again: it waits while there is room.
+            if ids.len() < buffers / 2 {
+                ids.retain(|&id| !pool[id].is(Status::CHECKED));
+            }
+            ids.truncate(ids.len().saturating_sub(WARM));
+            waiting -= ids.len();
+            cache.wake_io_threads(pool.enqueue_writes(ids));
+            while pool.in_flight > (buffers / 2).saturating_sub(waiting) {
+                cache.sleep_for_any(&mut pool);
+            }
         }
-        if pool.newly_dirty < BATCH.min(buffers / 4) {
-            return Ok(());
-        }
-        pool.newly_dirty = 0;
-        let mut ids = pool.delayed();
-        ids.retain(|&id| !pool[id].is(Status::LOCKED));
-        // Checked blocks are metadata, which changes again and again: it waits while there is room.
-        if ids.len() < buffers / 2 {
-            ids.retain(|&id| !pool[id].is(Status::CHECKED));
-        }
-        ids.truncate(ids.len().saturating_sub(WARM));
-        cache.wake_io_threads(pool.enqueue_writes(ids));
-        while pool.in_flight > buffers / 2 {
-            cache.sleep_for_any(&mut pool);
-        }
-        Ok(())
+        let failed = pool.attached(dev).failure.is_some();
+        drop(pool);
+        if failed { self.bflush(dev) } else { Ok(()) }
     }
 }

@@ -54,6 +54,7 @@ mod flush;
 mod free;
 mod io;
 mod pool;
+mod space;
 #[cfg(test)]
 mod tests;
 pub(crate) mod watch;
@@ -158,6 +159,12 @@ impl Error {
     /// What the device said.
     pub fn io_error(&self) -> &std::io::Error {
         &self.cause
+    }
+
+    /// The first block of a read that the medium failed, as opposed to the way to it.
+    pub(crate) fn unreadable_block(&self) -> Option<BlockNo> {
+        let medium = [libc::EIO, libc::ENODATA, libc::EILSEQ, libc::EBADMSG].map(Some);
+        self.block.filter(|_| self.action == "read" && medium.contains(&self.cause.raw_os_error()))
     }
 }
 

@@ -3,15 +3,14 @@
 use std::io::{self, IsTerminal, Write};
 use std::process::ExitCode;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use clap::{Args, Parser};
-use indicatif::ProgressBar;
 
 use super::inspect::Source;
 use super::{about, exit_code, progress, size, with_stdout};
-use crate::device::{Access, BlockDevice, Image, Memory};
+use crate::device::{Access, BlockDevice, Draft, Image};
 use crate::error::Escaped;
-use crate::fs::fsck::{self, Reporter};
+use crate::fs::fsck::{self, Finding};
 use crate::fs::{Fs, Options};
 
 /// The exit codes of fsck(8).
@@ -21,7 +20,8 @@ const FAILED: u8 = 8;
 pub const USAGE: u8 = 16;
 
 const FSCK_HELP: &str = "\
-Without -n, -y or -p it checks, and on a terminal asks before it repairs.
+Without -n, -y or -p it checks, and on a terminal asks before it repairs. Each repair that
+gives something up is followed by a line that starts with \"lost\" or \"doubtful\".
 
 Exit status: 0 sound, 1 repaired, 4 faults remain, 8 could not check, 16 wrong usage.
 
@@ -39,7 +39,7 @@ pub struct Fsck {
     /// Repair without asking
     #[arg(short, group = "answer")]
     yes: bool,
-    /// Repair without asking, as at boot
+    /// Repair only if that loses nothing, as at boot
     #[arg(short, short_alias = 'a', group = "answer")]
     preen: bool,
     /// Accepted: the check is always a full one
@@ -49,30 +49,9 @@ pub struct Fsck {
     source: Source,
 }
 
-struct Printer {
-    repairing: bool,
-    problems: usize,
-    bar: ProgressBar,
-}
-
 /// A repair must not stop half-way because nobody is reading.
 fn say(line: std::fmt::Arguments<'_>) {
     let _ = writeln!(io::stdout(), "{line}");
-}
-
-impl Reporter for Printer {
-    fn problem(&mut self, fault: &str, repair: &str) {
-        self.problems += 1;
-        let would_be = if self.repairing { "" } else { "would be " };
-        self.bar.suspend(|| say(format_args!("{fault} ({would_be}{repair})")));
-    }
-
-    fn progress(&mut self, done: u64, total: u64) {
-        if done.is_multiple_of(256) {
-            self.bar.set_length(total);
-            self.bar.set_position(done);
-        }
-    }
 }
 
 impl Fsck {
@@ -84,23 +63,34 @@ impl Fsck {
         status.map_or_else(|error| exit_code("sixfs", Err(error), FAILED), ExitCode::from)
     }
 
-    fn pass(&self, repairing: bool) -> Result<u8> {
+    /// Makes all repairs on a draft, and applies it only if that went well and is allowed.
+    fn pass(&self, may_write: bool) -> Result<u8> {
         let Source { image: path, offset } = &self.source;
-        let image =
-            Image::open_at(path, if repairing { Access::Write } else { Access::Inspect }, *offset)?;
-        let mut printer = Printer { repairing, problems: 0, bar: progress("checking", Some(1)) };
-        let summary = if repairing {
-            fsck::repair(image, Options::default(), &mut printer)
-        } else {
-            fsck::repair(Memory::over(image), Options::default(), &mut printer)
-        }?;
-        printer.bar.finish_and_clear();
-        let (name, sb) = (Escaped::path(path), summary.superblock);
-        if summary.recovered {
+        let access = if may_write { Access::Write } else { Access::Inspect };
+        let draft = Draft::over(Image::open_at(path, access, *offset)?);
+        let bar = progress("checking", Some(1000));
+        let advance = |done, total| bar.set_position(done * 1000 / total);
+        let report = fsck::repair(draft.clone(), Options::default(), &advance)?;
+        bar.finish_and_clear();
+
+        let repairing = may_write && (!self.preen || report.is_harmless());
+        let would_be = if repairing { "" } else { "would be " };
+        for finding in &report.findings {
+            match finding {
+                Finding::Fault(fault, repair) => say(format_args!("{fault} ({would_be}{repair})")),
+                Finding::Loss(what) => say(format_args!("{would_be}lost: {what}")),
+                Finding::Doubt(what) => say(format_args!("doubtful: {what}")),
+            }
+        }
+        if repairing {
+            draft.apply().context("cannot write the repairs")?;
+        }
+        let (name, sb) = (Escaped::path(path), report.superblock);
+        if report.recovered {
             let recovery = if repairing { "was replayed" } else { "is replayed by the next mount" };
             say(format_args!("{name}: not cleanly unmounted; the journal {recovery}"));
         }
-        let (status, verdict) = match (printer.problems, summary.left) {
+        let (status, verdict) = match (report.faults(), report.left) {
             (0, _) => (0, "clean".into()),
             (found, _) if !repairing => {
                 (UNCORRECTED, format!("faults found: {found} (repair with -y)"))
@@ -134,6 +124,9 @@ fn confirmed() -> Result<bool> {
 #[derive(Args)]
 #[command(after_help = "Example:\n  sixfs resize disk.img 10G")]
 pub struct Resize {
+    /// Grow over whatever follows the filesystem
+    #[arg(short = 'F')]
+    force: bool,
     #[command(flatten)]
     source: Source,
     /// The new size, such as 10G; a bare number is KiB
@@ -146,7 +139,13 @@ impl Resize {
         let Source { image: path, offset } = &self.source;
         let sb = about(path, || {
             let mut image = Image::open_at(path, Access::Write, *offset)?;
-            Fs::open(image.share(), Options::default())?.plan_growth(self.size)?;
+            let fs = Fs::open(image.share(), Options::default())?;
+            fs.plan_growth(self.size)?;
+            if !self.force {
+                let room = image.check_room(fs.superblock().bytes(), self.size);
+                room.context("cannot grow it without -F")?;
+            }
+            drop(fs);
             // The file grows first. A crash before the commit leaves the old filesystem in it.
             if image.size() < self.size {
                 image.set_size(self.size)?;

@@ -14,7 +14,7 @@ use serde_json::json;
 use super::{about, progress, size, with_stdout};
 use crate::device::{Access, Image};
 use crate::error::Escaped;
-use crate::fs::{Fs, Inode, Options};
+use crate::fs::{Fs, Inode, Options, fsck};
 use crate::layout::{BLOCK, FileType, Ino, Time};
 use crate::{export, import, pax};
 
@@ -38,12 +38,16 @@ impl Source {
 }
 
 /// Opens a sixfs image or a V6 disk.
-fn open(image: Image, options: Options) -> Result<Fs> {
+pub fn open(image: Image, options: Options) -> Result<Fs> {
     if import::is_v6(&image) {
-        import::open_v6(image, options)
-    } else {
-        Ok(Fs::open(image, options)?)
+        return import::open_v6(image, options);
     }
+    Ok(match Fs::open(image.share(), options.clone()) {
+        Err(error) if options.read_only && error.damage().is_some() => {
+            fsck::open_damaged(image, &options)
+        }
+        result => result,
+    }?)
 }
 
 /// Resolves a path within the image. A symlink at its end is followed only if `follow`.

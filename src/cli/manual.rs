@@ -7,7 +7,7 @@ use anyhow::Result;
 use clap::{Args, CommandFactory};
 use clap_complete::Shell;
 
-use super::{Sixfs, about, check, mount};
+use super::{Sixfs, about, check, mount, umount};
 use crate::mkfs::Mkfs;
 
 /// Write the man pages and shell completions
@@ -24,6 +24,7 @@ impl Manual {
             let commands = [Sixfs::command(), Mkfs::command()];
             let helpers = [
                 mount::Helper::command(),
+                umount::Helper::command(),
                 check::Fsck::command().name("fsck.sixfs"),
                 Mkfs::command().name("mkfs.sixfs"),
             ];

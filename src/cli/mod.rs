@@ -1,5 +1,5 @@
-//! The `sixfs` command: arguments in, messages out. Under the names `mount.sixfs` and `fsck.sixfs`
-//! it follows the conventions of mount(8) and fsck(8).
+//! The `sixfs` command: arguments in, messages out. Under the names of the helpers of mount(8),
+//! umount(8) and fsck(8), it follows their conventions.
 
 mod check;
 mod inspect;
@@ -9,6 +9,7 @@ mod mount;
 mod options;
 mod replay;
 pub mod size;
+mod umount;
 mod watch;
 
 use std::io::{self, BufWriter, Write};
@@ -42,7 +43,7 @@ struct Sixfs {
 #[derive(Subcommand)]
 enum Command {
     Mount(mount::Mount),
-    Umount(mount::Umount),
+    Umount(umount::Umount),
     Fsck(check::Fsck),
     Resize(check::Resize),
     Info(inspect::Info),
@@ -62,6 +63,7 @@ pub fn main() -> ExitCode {
     let name = args.first().map(PathBuf::from).unwrap_or_default();
     let command = match name.file_name().and_then(|name| name.to_str()) {
         Some("mount.sixfs" | "mount.fuse.sixfs") => return mount::helper_main(),
+        Some("umount.sixfs" | "umount.fuse.sixfs") => return umount::helper_main(),
         Some("fsck.sixfs" | "fsck.fuse.sixfs") => Command::Fsck(parse(check::USAGE)),
         _ => {
             parse::<Sixfs>(if args.get(1).is_some_and(|arg| arg == "fsck") {

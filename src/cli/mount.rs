@@ -1,4 +1,4 @@
-//! `sixfs mount`, `sixfs umount` and the mount(8) helper.
+//! `sixfs mount` and the mount(8) helper.
 
 use std::fs::File;
 use std::io::{self, PipeWriter, Read, Write};
@@ -8,13 +8,14 @@ use std::process::ExitCode;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use clap::{Args, Parser};
+use fuser::MountOption;
+use nix::sched::{CloneFlags, setns};
 use nix::sys::wait::{WaitStatus, waitpid};
 use nix::unistd::{self, ForkResult};
 
 use super::options::{self, Options};
-use super::{about, logging};
+use super::{about, inspect, logging};
 use crate::device::{Access, Image};
-use crate::fs::Fs;
 use crate::fuse::control::Client;
 use crate::fuse::{Daemon, mounts};
 use crate::import;
@@ -51,7 +52,7 @@ impl Mount {
             Ok(dir)
         })?;
         if options.remount {
-            return about(&self.dir, || remount(&dir, &options));
+            return about(&self.dir, || remount(&dir, &options.fuse.kernel));
         }
         let parent = if self.foreground { None } else { Some(Parent::fork(failure)?) };
         match &options.log {
@@ -74,8 +75,7 @@ impl Mount {
             }
             options.set_read_only(options.fs.read_only || v6);
             let handle = image.handle();
-            let fs =
-                if v6 { import::open_v6(image, options.fs)? } else { Fs::open(image, options.fs)? };
+            let fs = inspect::open(image, options.fs)?;
             Daemon::start(fs, handle, &source, dir, options.fuse)
         })?;
         parent.map(Parent::release).transpose()?;
@@ -88,13 +88,14 @@ impl Mount {
 }
 
 /// Changes the kernel's flags. The daemon commits afterwards, so `ro` leaves nothing to write.
-fn remount(dir: &Path, options: &Options) -> Result<()> {
+pub fn remount(dir: &Path, flags: &[MountOption]) -> Result<()> {
     let mut daemon = Client::connect(&mounts::containing(dir)?.0)?;
-    if !options.fs.read_only {
+    let read_only = flags.contains(&MountOption::RO);
+    if !read_only {
         daemon.ask("remount rw")?;
     }
-    mounts::remount(dir, &options.fuse.kernel).context("cannot remount")?;
-    if options.fs.read_only {
+    mounts::remount(dir, flags).context("cannot remount")?;
+    if read_only {
         daemon.ask("remount ro")?;
     }
     Ok(())
@@ -180,6 +181,16 @@ pub struct Helper {
     /// Check the options, and mount nothing
     #[arg(short)]
     fake: bool,
+    #[command(flatten)]
+    common: HelperFlags,
+}
+
+/// What util-linux passes to both of its helpers.
+#[derive(Args)]
+pub struct HelperFlags {
+    /// Work in this mount namespace, given as a file or a process id
+    #[arg(short = 'N')]
+    namespace: Option<PathBuf>,
     /// Accepted: no mtab is written in any case
     #[arg(short)]
     no_mtab: bool,
@@ -191,40 +202,23 @@ pub struct Helper {
     type_name: Option<String>,
 }
 
+impl HelperFlags {
+    pub fn enter_namespace(&self) -> Result<()> {
+        let Some(name) = &self.namespace else { return Ok(()) };
+        let pid = name.to_str().and_then(|text| text.parse::<u32>().ok());
+        let path = pid.map_or_else(|| name.clone(), |pid| format!("/proc/{pid}/ns/mnt").into());
+        about(&path, || Ok(setns(File::open(&path)?, CloneFlags::CLONE_NEWNS)?))
+    }
+}
+
 /// mount(8) exits with 1 for a wrong invocation, and with 32 for a failure to mount.
 pub fn helper_main() -> ExitCode {
-    let Helper { image, dir, options, sloppy, fake, .. } = super::parse(1);
+    let Helper { image, dir, options, sloppy, fake, common } = super::parse(1);
     let result = if fake {
         Options::parse(&options, sloppy).map(drop)
     } else {
-        Mount { foreground: false, options, sloppy, image, dir }.run(32)
+        let mount = Mount { foreground: false, options, sloppy, image, dir };
+        common.enter_namespace().and_then(|()| mount.run(32))
     };
     super::exit_code("mount.sixfs", result, 32)
-}
-
-/// Unmount, and wait until everything is on disk
-#[derive(Args)]
-#[command(after_help = "Example:\n  sixfs umount mnt && cp disk.img backup.img")]
-pub struct Umount {
-    /// The mount point
-    dir: PathBuf,
-}
-
-impl Umount {
-    pub fn run(self) -> Result<()> {
-        about(&self.dir, || {
-            let (mount, dir) = mounts::containing(&self.dir)?;
-            ensure!(mount.dir == dir, "not a mount point");
-            let daemon = Client::connect(&mount).and_then(|mut d| d.ask("await").map(|()| d));
-            mounts::unmount(&dir, false).context("cannot unmount")?;
-            let verdict = daemon.and_then(|mut daemon| {
-                // It may have finished already, with its verdict on the way.
-                let _ = daemon.send("unmounted");
-                daemon.expect_verdict()
-            });
-            verdict.map_err(|error| {
-                anyhow!("unmounted, but not everything is known to be on disk: {error}")
-            })
-        })
-    }
 }

@@ -6,19 +6,13 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
 
+pub use super::draft::Record;
 use super::{BlockDevice, Memory};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Op {
     Read,
     Write,
-    Flush,
-}
-
-/// Something that the device was told to do to its content.
-#[derive(Clone)]
-pub enum Record {
-    Write { offset: u64, bytes: Vec<u8> },
     Flush,
 }
 
@@ -39,8 +33,18 @@ struct State {
     stall: Option<Rule>,
     fail: Option<(Rule, i32)>,
     stalled: usize,
+    failed: bool,
+    lost: Option<u64>,
     counts: [usize; 3],
     records: Vec<Record>,
+    host: Option<Host>,
+}
+
+/// The filesystem that a sparse image is on.
+#[derive(Default)]
+struct Host {
+    capacity: u64,
+    taken: rangemap::RangeSet<u64>,
 }
 
 pub struct Faulty {
@@ -83,8 +87,22 @@ impl Faulty {
         self.state.lock().fail = Some((Box::new(rule), errno));
     }
 
+    pub fn has_failed(&self) -> bool {
+        self.state.lock().failed
+    }
+
+    /// Fails each read that covers the block at `offset`, until that is written.
+    pub fn lose(&self, offset: u64) {
+        self.state.lock().lost = Some(offset);
+    }
+
     pub fn mend(&self) {
         self.state.lock().fail = None;
+    }
+
+    /// From the first call on, only `capacity` different bytes can be written or reserved.
+    pub fn set_host(&self, capacity: u64) {
+        self.state.lock().host.get_or_insert_default().capacity = capacity;
     }
 
     /// How many requests of one kind have come.
@@ -111,6 +129,7 @@ impl Faulty {
         }
         let errno =
             state.fail.as_mut().and_then(|(rule, errno)| rule(op, offset).then_some(*errno));
+        state.failed |= errno.is_some();
         errno.map_or(Ok(()), |errno| Err(io::Error::from_raw_os_error(errno)))
     }
 }
@@ -122,14 +141,20 @@ impl BlockDevice for Faulty {
 
     fn read_at(&self, offset: u64, parts: &mut [IoSliceMut<'_>]) -> io::Result<()> {
         self.admit(Op::Read, offset)?;
+        let bytes = offset..offset + parts.iter().map(|part| part.len() as u64).sum::<u64>();
+        if self.state.lock().lost.is_some_and(|lost| bytes.contains(&lost)) {
+            return Err(io::Error::from_raw_os_error(libc::EIO));
+        }
         self.memory.read_at(offset, parts)
     }
 
     fn write_at(&self, offset: u64, parts: &[IoSlice<'_>]) -> io::Result<()> {
         self.admit(Op::Write, offset)?;
+        let len = parts.iter().map(|part| part.len() as u64).sum();
+        self.reserve(offset, len)?;
+        self.state.lock().lost.take_if(|lost| (offset..offset + len).contains(lost));
         self.memory.write_at(offset, parts)?;
-        let bytes = parts.iter().map(|part| &**part).collect::<Vec<_>>().concat();
-        self.state.lock().records.push(Record::Write { offset, bytes });
+        self.state.lock().records.push(Record::write(offset, parts));
         Ok(())
     }
 
@@ -140,6 +165,28 @@ impl BlockDevice for Faulty {
     }
 
     fn discard(&self, offset: u64, len: u64) -> io::Result<()> {
+        self.admit(Op::Write, offset)?;
+        self.memory.discard(offset, len)?;
+        let mut state = self.state.lock();
+        state.records.push(Record::Write { offset, bytes: vec![0; len as usize] });
+        if let Some(host) = &mut state.host {
+            host.taken.remove(offset..offset + len);
+        }
+        Ok(())
+    }
+
+    fn zero(&self, offset: u64, len: u64) -> io::Result<()> {
         self.write_at(offset, &[IoSlice::new(&vec![0; len as usize])])
+    }
+
+    fn reserve(&self, offset: u64, len: u64) -> io::Result<()> {
+        let Some(host) = &mut self.state.lock().host else { return Ok(()) };
+        let mut taken = host.taken.clone();
+        taken.insert(offset..offset + len);
+        if taken.iter().map(|run| run.end - run.start).sum::<u64>() > host.capacity {
+            return Err(io::Error::from_raw_os_error(libc::ENOSPC));
+        }
+        host.taken = taken;
+        Ok(())
     }
 }

@@ -3,7 +3,7 @@
 use std::fs::File;
 use std::io::{self, IoSlice, IoSliceMut, Seek, SeekFrom};
 use std::os::fd::AsRawFd;
-use std::os::unix::fs::{FileExt, FileTypeExt, OpenOptionsExt};
+use std::os::unix::fs::{FileExt, FileTypeExt, MetadataExt, OpenOptionsExt};
 use std::path::Path;
 use std::sync::Arc;
 
@@ -29,15 +29,15 @@ pub(crate) enum Access {
 ///
 /// It uses direct I/O where the host allows it, so that blocks are not cached twice.
 pub struct Image {
-    handle: Arc<ImageHandle>,
-    start: u64,
-    size: u64,
+    pub(super) handle: Arc<ImageHandle>,
+    pub(super) start: u64,
+    pub(super) size: u64,
 }
 
 /// The open files behind an [`Image`]: enough to manage its locks, not to read or write it.
 pub(crate) struct ImageHandle {
     pub(super) file: File,
-    /// For a block device, the kernel's exclusive claim and the file behind a loop device.
+    /// For a block device, the kernel's exclusive claim and what lies below the device.
     pub(super) also: Vec<File>,
 }
 
@@ -57,7 +57,10 @@ impl Image {
         lock::acquire(&file, access, start)?;
         let mut also = Vec::new();
         if kind.is_block_device() {
-            also.extend(lock::acquire_backing_file(&file, access, start)?);
+            if access == Access::Write {
+                ensure_writable(&file)?;
+            }
+            also = lock::acquire_below(path, access, start)?;
             if access != Access::Inspect {
                 let claim = File::options().read(true).custom_flags(libc::O_EXCL).open(path);
                 also.push(claim.map_err(lock::name_busy)?);
@@ -97,41 +100,26 @@ impl Image {
         Ok(())
     }
 
-    /// Whether a file is all zeros. Of a device, which may be huge, only both ends are read:
-    /// formats keep their signatures there.
-    pub(crate) fn is_blank(&self) -> io::Result<bool> {
-        let (file, zeros) = (&self.handle.file, vec![0; self.size.min(1 << 20) as usize]);
-        let (is_file, mut bytes, mut next) = (file.metadata()?.is_file(), zeros.clone(), 0);
-        let last = self.size - zeros.len() as u64;
-        while next < self.size {
-            let offset = match lseek(file, (self.start + next) as i64, Whence::SeekData) {
-                _ if !is_file => {
-                    if next == 0 {
-                        0
-                    } else {
-                        last
-                    }
-                }
-                Err(Errno::ENXIO) => break,
-                data => data.map_or(next, |data| data as u64 - self.start).min(last),
-            };
-            self.read_at(offset, &mut [IoSliceMut::new(&mut bytes)])?;
-            if bytes != zeros {
-                return Ok(false);
-            }
-            next = offset + zeros.len() as u64;
+    /// The first offset from `offset` on that is in data, or in a hole, if the host can say.
+    pub(super) fn seek(&self, offset: u64, whence: Whence) -> Option<u64> {
+        match lseek(&self.handle.file, (self.start + offset) as i64, whence) {
+            Err(Errno::ENXIO) => Some(self.size),
+            found => Some(found.ok()? as u64 - self.start),
         }
-        Ok(true)
     }
 
-    /// Drops the old content: all of it if the host can, or else the signatures.
-    pub(crate) fn erase(&self) -> io::Result<()> {
-        if self.size > 0 && self.discard(0, self.size).is_err() {
-            let zeros = vec![0; self.size.min(1 << 20) as usize];
-            self.write_at(0, &[IoSlice::new(&zeros)])?;
-            self.write_at(self.size - zeros.len() as u64, &[IoSlice::new(&zeros)])?;
+    fn fallocate(&self, how: FallocateFlags, offset: u64, len: u64) -> io::Result<()> {
+        check_range(offset, len, self.size)?;
+        let (how, at) = (how | FallocateFlags::FALLOC_FL_KEEP_SIZE, (self.start + offset) as i64);
+        loop {
+            return match fallocate(&self.handle.file, how, at, len as i64) {
+                Err(Errno::EINTR) => continue,
+                Err(Errno::EOPNOTSUPP | Errno::ENOSYS | Errno::EINVAL) => {
+                    Err(io::ErrorKind::Unsupported.into())
+                }
+                result => Ok(result?),
+            };
         }
-        Ok(())
     }
 
     /// Runs `preadv` or `pwritev`, and returns how many bytes it moved. If the host rejects the
@@ -217,15 +205,39 @@ impl BlockDevice for Image {
     }
 
     fn discard(&self, offset: u64, len: u64) -> io::Result<()> {
-        check_range(offset, len, self.size)?;
-        let punch = FallocateFlags::FALLOC_FL_PUNCH_HOLE | FallocateFlags::FALLOC_FL_KEEP_SIZE;
-        match fallocate(&self.handle.file, punch, (self.start + offset) as i64, len as i64) {
-            Err(Errno::EOPNOTSUPP | Errno::ENOSYS | Errno::EINVAL) => {
-                Err(io::ErrorKind::Unsupported.into())
-            }
-            result => Ok(result?),
-        }
+        self.fallocate(FallocateFlags::FALLOC_FL_PUNCH_HOLE, offset, len)
     }
+
+    fn zero(&self, offset: u64, len: u64) -> io::Result<()> {
+        self.fallocate(FallocateFlags::FALLOC_FL_ZERO_RANGE, offset, len).or_else(|error| {
+            // tmpfs and NFS cannot zero a range, but need not if it is a hole.
+            let is_hole = self.seek(offset, Whence::SeekData) >= Some(offset + len);
+            if is_hole { self.fallocate(FallocateFlags::empty(), offset, len) } else { Err(error) }
+        })
+    }
+
+    fn reserve(&self, offset: u64, len: u64) -> io::Result<()> {
+        let Err(error) = self.fallocate(FallocateFlags::empty(), offset, len) else {
+            return Ok(());
+        };
+        // A full XFS or Btrfs refuses even a range that has its space.
+        let has_space = || {
+            self.seek(offset, Whence::SeekHole) >= Some(offset + len)
+                || self.handle.file.metadata().is_ok_and(|meta| meta.blocks() * 512 >= meta.len())
+        };
+        if error.kind() == io::ErrorKind::Unsupported || has_space() { Ok(()) } else { Err(error) }
+    }
+}
+
+/// A write-protected device can be opened for writing. Only each write fails.
+#[allow(unsafe_code)]
+fn ensure_writable(device: &File) -> io::Result<()> {
+    nix::ioctl_read_bad!(blkroget, nix::request_code_none!(0x12, 94), c_int);
+    let mut protected = 0;
+    // SAFETY: the descriptor is open, and BLKROGET stores one int.
+    unsafe { blkroget(device.as_raw_fd(), &mut protected) }?;
+    let refusal = io::Error::new(io::ErrorKind::ReadOnlyFilesystem, "it is write-protected");
+    if protected == 0 { Ok(()) } else { Err(refusal) }
 }
 
 #[test]

@@ -6,18 +6,16 @@
 //! - Other programs know nothing of that, but the kernel holds up their `open` while the daemon
 //!   has a write lease on the file.
 
-use std::ffi::OsStr;
-use std::fs::{self, File, TryLockError};
+use std::fs::{File, TryLockError};
 use std::io;
 use std::os::fd::AsRawFd;
-use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use nix::errno::Errno;
 use nix::fcntl::{FcntlArg, fcntl};
 
-use super::{Access, ImageHandle};
+use super::{Access, ImageHandle, stack};
 
 /// How long a daemon gets to notice an unmount and mark itself as finishing.
 const GRACE: Duration = Duration::from_secs(2);
@@ -71,21 +69,14 @@ pub(super) fn acquire(file: &File, access: Access, start: u64) -> io::Result<()>
     Ok(())
 }
 
-/// If `device` is a loop device, locks the file behind it, which is the same image by another name.
-pub(super) fn acquire_backing_file(
-    device: &File,
-    access: Access,
-    start: u64,
-) -> io::Result<Option<File>> {
-    let number = device.metadata()?.rdev();
-    let dir = format!("/sys/dev/block/{}:{}/loop", libc::major(number), libc::minor(number));
-    let open = || {
-        let name = fs::read(format!("{dir}/backing_file")).ok()?;
-        let name = OsStr::from_bytes(name.strip_suffix(b"\n")?);
-        let offset: u64 = fs::read_to_string(format!("{dir}/offset")).ok()?.trim().parse().ok()?;
-        Some((File::options().read(true).write(access == Access::Write).open(name).ok()?, offset))
+/// Locks the files behind a loop device, which are the same image by other names.
+pub(super) fn acquire_below(device: &Path, access: Access, start: u64) -> io::Result<Vec<File>> {
+    let open = |(path, offset): (PathBuf, u64)| {
+        // One that is deleted, or closed to us, cannot be locked.
+        let file = File::options().read(true).write(access == Access::Write).open(path).ok()?;
+        Some(acquire(&file, access, offset + start).map(|()| file))
     };
-    open().map(|(file, offset)| acquire(&file, access, offset + start).map(|()| file)).transpose()
+    stack::below(device).filter_map(open).collect()
 }
 
 impl ImageHandle {

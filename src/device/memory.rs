@@ -31,8 +31,8 @@ impl Memory {
     }
 
     /// A device that starts with the content of `below` and never writes to it.
-    pub(crate) fn over(below: impl BlockDevice) -> Self {
-        Self { size: below.size(), pages: Mutex::default(), below: Some(Arc::new(below)) }
+    pub(super) fn over(below: Arc<dyn BlockDevice>) -> Self {
+        Self { size: below.size(), pages: Mutex::default(), below: Some(below) }
     }
 
     /// An independent copy, of `size` bytes.

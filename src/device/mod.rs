@@ -3,15 +3,20 @@
 //! A device is handed to a cache, which keeps it private. The layers above hold only its number,
 //! so none of their I/O can go around the cache.
 
+mod blank;
+mod draft;
 #[cfg(test)]
 pub(crate) mod faulty;
 mod image;
 mod lock;
 mod memory;
+mod partitions;
+pub(crate) mod stack;
 
 use std::io::{self, IoSlice, IoSliceMut};
 use std::sync::Arc;
 
+pub(crate) use draft::Draft;
 pub use image::Image;
 pub(crate) use image::{Access, ImageHandle};
 pub use memory::Memory;
@@ -35,6 +40,18 @@ pub trait BlockDevice: Send + Sync + 'static {
     fn discard(&self, _offset: u64, _len: u64) -> io::Result<()> {
         Err(io::ErrorKind::Unsupported.into())
     }
+
+    /// Makes a range read as zeros and keeps space behind it. This counts as a write. A device that
+    /// can do no better than writing zeros answers [`io::ErrorKind::Unsupported`].
+    fn zero(&self, _offset: u64, _len: u64) -> io::Result<()> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
+
+    /// Sets space aside for a range, if the device is sparse and can, so that writing there will not
+    /// fail for want of it. The content stays.
+    fn reserve(&self, _offset: u64, _len: u64) -> io::Result<()> {
+        Ok(())
+    }
 }
 
 impl<D: BlockDevice + ?Sized> BlockDevice for Arc<D> {
@@ -56,6 +73,14 @@ impl<D: BlockDevice + ?Sized> BlockDevice for Arc<D> {
 
     fn discard(&self, offset: u64, len: u64) -> io::Result<()> {
         (**self).discard(offset, len)
+    }
+
+    fn zero(&self, offset: u64, len: u64) -> io::Result<()> {
+        (**self).zero(offset, len)
+    }
+
+    fn reserve(&self, offset: u64, len: u64) -> io::Result<()> {
+        (**self).reserve(offset, len)
     }
 }
 

@@ -3,8 +3,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::txn::Txn;
-use super::xattr::CAPABILITIES;
-use super::{Fs, Inode, acl};
+use super::{CAPABILITIES, Fs, Inode, SetXattr, acl};
 use crate::error::Result;
 use crate::layout::{Ino, Time};
 
@@ -18,7 +17,7 @@ pub enum Atime {
 }
 
 /// What to change. `None` leaves a field alone.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy, Default, PartialEq)]
 pub struct Change {
     pub permissions: Option<u32>,
     pub uid: Option<u32>,
@@ -42,14 +41,30 @@ impl Fs {
     }
 
     pub fn setattr(&self, ino: Ino, change: &Change) -> Result<Inode> {
-        self.change(|tx| {
+        let empties = change.size == Some(0);
+        let operation = |tx: &mut Txn<'_>| {
             tx.update(ino, |tx, ip| {
                 let shrinks = change.size.is_some_and(|size| size <= ip.size);
                 tx.apply(ip, change)?;
                 if shrinks { tx.finish_truncation(ip) } else { Ok(()) }
             })?;
             self.stat(ino)
-        })
+        };
+        if empties { self.free(operation) } else { self.change(operation) }
+    }
+
+    /// Takes set-id `bits` and capabilities from a file whose content is about to change. Returns
+    /// whether it had any. If so that is durable, since an overwrite can reach the disk at any time.
+    pub fn drop_privileges(&self, ino: Ino, bits: u32) -> Result<bool> {
+        let capable = self.xattrs(ino)?.contains_key(CAPABILITIES);
+        if capable {
+            self.setxattr(ino, CAPABILITIES, None, SetXattr::Any)?;
+        }
+        if bits != 0 {
+            self.setattr(ino, &Change { clear: bits, ..Change::default() })?;
+        }
+        let had_any = capable || bits != 0;
+        if had_any { self.sync().map(|()| true) } else { Ok(false) }
     }
 
     pub fn atime(&self) -> Atime {

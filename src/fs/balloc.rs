@@ -3,6 +3,9 @@
 //! A file grows into the blocks that follow it. Anything else is placed by a rotor that sweeps the
 //! groups, so files made together lie together. A freed block is held back until the transaction
 //! that freed it is durable: until then a crash would give it back to its old owner.
+//!
+//! A step must not fail half-way, though the host may have no room for the blocks that it is given.
+//! So a few spare blocks are kept, which the host has room for.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
@@ -13,13 +16,19 @@ use zerocopy::FromZeros;
 use super::txn::Txn;
 use crate::cache::BlockNo;
 use crate::error::{Error, Result, ensure};
-use crate::layout::{self, Bitmap, Group, Kind, SUPERBLOCK, Superblock};
+use crate::layout::{self, Bitmap, Group, SUPERBLOCK, Superblock};
 
 /// A growing file that has to move is given room for as much again, up to this many blocks, so
 /// that files written side by side do not interleave.
 const MAX_ELBOW_ROOM: u32 = 2048;
 
-type Blocks = Bitmap<256>;
+/// More than any step reserves: a symlink with attributes, in a directory that grows.
+const SPARES: u32 = 8;
+
+pub(super) type Blocks = Bitmap<256>;
+
+/// A group, and some of its bits.
+type Run = (u32, Range<u32>);
 
 pub(super) struct Allocator {
     /// The group and bit where the next search starts.
@@ -28,6 +37,8 @@ pub(super) struct Allocator {
     too_long: Vec<u16>,
     /// Oldest first.
     held: VecDeque<Held>,
+    /// The group and bit of each spare. They are free in the bitmaps.
+    spares: VecDeque<(u32, u32)>,
     #[cfg(test)]
     sabotaged: bool,
 }
@@ -45,6 +56,7 @@ impl Allocator {
             rotor: (sb.ready_groups.saturating_sub(1), 0),
             too_long: Vec::new(),
             held: VecDeque::new(),
+            spares: VecDeque::new(),
             #[cfg(test)]
             sabotaged: false,
         }
@@ -85,21 +97,51 @@ impl Txn<'_> {
     /// Makes sure that `count` blocks can be allocated. It may commit, so the step must not have
     /// changed anything yet.
     pub fn reserve(&mut self, count: u32) -> Result<()> {
-        if self.available() < count && self.sb.free_blocks >= count {
-            self.commit()?;
-            self.step()?;
+        let could_help = self.sb.free_blocks >= count && !self.allocator.held.is_empty();
+        match self.find_spares(count) {
+            Err(error) if error.errno() == Errno::ENOSPC && could_help => {
+                self.commit()?;
+                self.step()?;
+                self.find_spares(count)
+            }
+            result => result,
         }
-        ensure(self.available() >= count, Errno::ENOSPC)
+    }
+
+    fn find_spares(&mut self, count: u32) -> Result<()> {
+        ensure(self.available() >= count, Errno::ENOSPC)?;
+        while self.allocator.spares.len() < count as usize {
+            let lost = || Error::damaged(SUPERBLOCK, "its free blocks cannot be found");
+            let (group, run) = self.search(1)?.ok_or_else(lost)?;
+            let bits =
+                run.start..run.end.min(run.start + SPARES - self.allocator.spares.len() as u32);
+            self.back_run(group, &bits)?;
+            self.allocator.spares.extend(bits.map(|bit| (group, bit)));
+        }
+        Ok(())
     }
 
     /// Allocates between 1 and `want` consecutive blocks, at `goal` if it is free. `owned` is how
-    /// many the file has already.
+    /// many the file has already. The step has reserved at least one.
     pub fn balloc(
         &mut self,
         goal: Option<BlockNo>,
         want: u32,
         owned: u32,
     ) -> Result<(BlockNo, u32)> {
+        let rotor = self.allocator.rotor;
+        let backed = self.choose(goal, want, owned).and_then(|found| {
+            let (group, bits) = found.ok_or(Errno::ENOSPC)?;
+            self.back_run(group, &bits).map(|()| (group, bits))
+        });
+        let (group, bits) = backed.or_else(|error| {
+            self.allocator.rotor = rotor;
+            self.allocator.spares.pop_front().map(|(group, bit)| (group, bit..bit + 1)).ok_or(error)
+        })?;
+        self.take_blocks(group, bits)
+    }
+
+    fn choose(&mut self, goal: Option<BlockNo>, want: u32, owned: u32) -> Result<Option<Run>> {
         let place = goal.and_then(|goal| self.sb.locate_block(goal.get()));
         if let Some((group, bit)) = place.filter(|&(group, _)| group < self.sb.ready_groups) {
             let taken = self.taken(group)?;
@@ -109,28 +151,38 @@ impl Txn<'_> {
                 if self.allocator.rotor.0 == group && (bit..end).contains(&self.allocator.rotor.1) {
                     self.allocator.rotor.1 = end;
                 }
-                return self.take_blocks(group, bit..end);
+                return Ok(Some((group, bit..end)));
             }
         }
-        let mut need =
-            want.max(owned).min(MAX_ELBOW_ROOM).min(self.sb.data(0).len() as u32 / 2).max(1);
-        loop {
-            if let Some((group, run)) = self.find_run(need)? {
+        let most = want.max(owned).min(MAX_ELBOW_ROOM).min(self.sb.data(0).len() as u32 / 2).max(1);
+        for need in (0..=most.ilog2()).map(|halvings| most >> halvings) {
+            if let Some((group, run)) = self.search(need)? {
                 let count = want.min(run.len() as u32);
                 self.allocator.rotor = (group, run.start + count.max(need));
-                return self.take_blocks(group, run.start..run.start + count);
+                return Ok(Some((group, run.start..run.start + count)));
             }
-            if !self.open_group()? {
-                if need == 1 {
-                    return Err(Error::damaged(SUPERBLOCK, "its free blocks cannot be found"));
-                }
-                need /= 2;
+        }
+        Ok(None)
+    }
+
+    /// A free run of at least `need` blocks, in a new group if need be.
+    fn search(&mut self, need: u32) -> Result<Option<Run>> {
+        loop {
+            let run = self.find_run(need)?;
+            if run.is_some() || !self.open_group()? {
+                return Ok(run);
             }
         }
     }
 
+    pub fn back_run(&mut self, group: u32, bits: &Range<u32>) -> Result<()> {
+        let data = self.sb.data(group);
+        let wish = data.end.min(data.start + bits.end + self.backing.lead());
+        self.back(self.data_block(group, bits.start), bits.len() as u32, wish)
+    }
+
     /// The blocks of a group that cannot be allocated. In a damaged group, that is all of them.
-    fn taken(&self, group: u32) -> Result<Blocks> {
+    pub fn taken(&self, group: u32) -> Result<Blocks> {
         let mut taken = Blocks::new_zeroed();
         match self.fs.read_group(group) {
             Ok(buf) => taken.add(&layout::body::<Group>(&buf).blocks),
@@ -145,11 +197,13 @@ impl Txn<'_> {
             .iter()
             .filter_map(|held| held.groups.get(&group))
             .for_each(|b| taken.add(b));
+        let spares = self.allocator.spares.iter().filter(|spare| spare.0 == group);
+        spares.for_each(|&(_, bit)| taken.set(bit..bit + 1, true));
         Ok(taken)
     }
 
     /// The next free run of at least `need` blocks, from the rotor once around the ready groups.
-    fn find_run(&mut self, need: u32) -> Result<Option<(u32, Range<u32>)>> {
+    fn find_run(&mut self, need: u32) -> Result<Option<Run>> {
         let (groups, (first, bit)) = (self.sb.ready_groups, self.allocator.rotor);
         self.allocator.too_long.resize(groups as usize, u16::MAX);
         let whole = (first + 1..groups).chain(0..=first).map(|group| (group, 0));
@@ -177,7 +231,7 @@ impl Txn<'_> {
         Ok((self.data_block(group, bits.start), bits.len() as u32))
     }
 
-    fn data_block(&self, group: u32, bit: u32) -> BlockNo {
+    pub fn data_block(&self, group: u32, bit: u32) -> BlockNo {
         self.sb.ilist_block(group, self.sb.ilist_blocks()).plus(bit)
     }
 
@@ -210,18 +264,11 @@ impl Txn<'_> {
                 if let Some(too_long) = self.allocator.too_long.get_mut(group as usize) {
                     *too_long = u16::MAX;
                 }
-                if fs.options.discard {
-                    self.discard(group, &blocks);
+                if fs.options.discard
+                    && let Err(error) = self.discard_freed(group, &blocks)
+                {
+                    log::warn!("{error}");
                 }
-            }
-        }
-    }
-
-    fn discard(&self, group: u32, blocks: &Blocks) {
-        for run in blocks.runs(0..Group::MAX_BLOCKS, true) {
-            let first = self.fs.disk().addr(self.data_block(group, run.start), Kind::Data);
-            if let Err(error) = self.fs.cache().discard(first, run.len() as u32) {
-                log::warn!("{error}");
             }
         }
     }

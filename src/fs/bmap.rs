@@ -15,7 +15,7 @@ pub(super) struct Extent {
     /// Its first address, in the last block of `path` or else in the inode.
     slot: usize,
     /// How many indirect blocks a hole lacks below `path`.
-    missing: u32,
+    pub missing: u32,
     /// The first logical block under `slot`.
     base: u32,
 }
@@ -136,27 +136,46 @@ impl Txn<'_> {
 
     /// Gives blocks to the start of `hole`, which begins at `lbn`. The caller has reserved its
     /// `cost`, and fills the blocks before the step ends.
-    pub fn map(&mut self, ip: &mut Inode, lbn: u32, hole: Extent) -> Result<(BlockNo, u32)> {
-        let fs = self.fs;
-        let Extent { mut len, mut path, mut slot, missing, mut base, .. } = hole;
-        let before = lbn.checked_sub(1).map(|lbn| fs.bmap(ip, lbn, 1)).transpose()?;
+    pub fn map(&mut self, ip: &mut Inode, lbn: u32, mut hole: Extent) -> Result<(BlockNo, u32)> {
+        let before = lbn.checked_sub(1).map(|lbn| self.fs.bmap(ip, lbn, 1)).transpose()?;
         let mut goal = before.and_then(|extent| extent.start).map(|block| block.plus(1));
         // Only a file that is being extended is worth leaving room for.
         let owned = if goal.is_some() { ip.blocks } else { 0 };
-        for level in (1..=missing).rev() {
+        while hole.missing > 0 {
             let (block, _) = self.balloc(goal, 1, owned)?;
-            let node = Node { block, label: ip.ino.indirect(level, base), slot };
-            self.write(fs.disk().blank(block, node.label)?);
-            self.point(ip, &path, slot, Some(block), 1)?;
-            path.push(node);
-            slot = ((lbn - base) / FANOUT.pow(level - 1)) as usize;
-            base += slot as u32 * FANOUT.pow(level - 1);
-            len = len.min(if level == 1 { FANOUT - slot as u32 } else { len });
+            self.deepen(ip, lbn, &mut hole, block)?;
             goal = Some(block.plus(1));
         }
-        let (first, count) = self.balloc(goal, len.min(self.available()), owned)?;
-        self.point(ip, &path, slot, Some(first), count)?;
+        let (first, count) = self.balloc(goal, hole.len.min(self.available()), owned)?;
+        self.point(ip, &hole.path, hole.slot, Some(first), count)?;
         Ok((first, count))
+    }
+
+    /// Makes `block` the highest of the indirect blocks that `hole` lacks on the way to `lbn`.
+    pub fn deepen(
+        &mut self,
+        ip: &mut Inode,
+        lbn: u32,
+        hole: &mut Extent,
+        block: BlockNo,
+    ) -> Result<()> {
+        let node = Node { block, label: ip.ino.indirect(hole.missing, hole.base), slot: hole.slot };
+        self.write(self.fs.disk().blank(block, node.label)?);
+        self.repoint(ip, hole, Some(block))?;
+        hole.path.push(node);
+        hole.missing -= 1;
+        let reach = FANOUT.pow(hole.missing);
+        hole.slot = ((lbn - hole.base) / reach) as usize;
+        hole.base += hole.slot as u32 * reach;
+        if hole.missing == 0 {
+            hole.len = hole.len.min(FANOUT - hole.slot as u32);
+        }
+        Ok(())
+    }
+
+    /// Sets the first address of `extent`, and counts that as a block gained or lost.
+    pub fn repoint(&mut self, ip: &mut Inode, extent: &Extent, to: Option<BlockNo>) -> Result<()> {
+        self.point(ip, &extent.path, extent.slot, to, 1)
     }
 
     /// Frees a file's blocks in `lbn..end`, and the indirect blocks that this empties. Each run is

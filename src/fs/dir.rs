@@ -65,12 +65,16 @@ impl Fs {
                     index.set_room(lbn, dirent::room(layout::body(&buf)));
                 }
                 Ok(None) => {}
-                Err(error @ Error::Damaged { .. }) => index.damage = Some(error),
+                Err(error) if error.damage().is_some() => index.damage = Some(error),
                 Err(error) => return Err(error),
             }
         }
+        // A read that has failed may work next time.
+        let lasting = !matches!(index.damage, Some(Error::Io(_)));
         let index = Arc::new(Mutex::new(index));
-        self.indexes.lock().insert(dir.ino, index.clone(), dir.size_in_blocks());
+        if lasting {
+            self.indexes.lock().insert(dir.ino, index.clone(), dir.size_in_blocks());
+        }
         Ok(index)
     }
 

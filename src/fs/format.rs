@@ -4,18 +4,20 @@
 use super::{Fs, New, Options};
 use crate::device::BlockDevice;
 use crate::error::{Error, Result};
-use crate::journal::{self, Disk};
-use crate::layout::{Dinode, FileType, Ino, SUPERBLOCK, Superblock};
+use crate::journal;
+use crate::layout::{Dinode, FileType, Ino, SUPERBLOCK, Superblock, UNFINISHED};
 
-/// Writes the filesystem that `sb` plans, with an empty root directory, and opens it.
-pub fn format(device: impl BlockDevice, sb: Superblock, options: Options) -> Result<Fs> {
-    let mut disk = Disk::new(device, &options.cache)?;
+/// Writes the filesystem that `sb` plans, with an empty root directory, and opens it. Nobody else
+/// will open it until it has been closed.
+pub fn format(device: impl BlockDevice, mut sb: Superblock, options: Options) -> Result<Fs> {
+    let mut disk = options.disk(device)?;
     disk.check_size(&sb)?;
     disk.set_uuid(sb.uuid);
+    sb.read_features |= UNFINISHED;
     disk.put_superblock(SUPERBLOCK, &sb)?;
     disk.put_superblock(sb.backup(), &sb.for_backup())?;
-    journal::format(&disk, sb.backup())?;
-    let fs = Fs::on(disk, options)?;
+    let (journal, log) = journal::format(disk, sb.backup(), options.discard)?;
+    let fs = Fs::new(journal, log, sb, options);
     fs.change(|tx| tx.ialloc(fs.draft_dir(Ino::ROOT, 0o755, (0, 0))?))?;
     Ok(fs)
 }

@@ -14,6 +14,9 @@ use crate::cache::Buf;
 use crate::error::{Error, Result, ensure};
 use crate::layout::{self, Dinode, Group, INODES_PER_BLOCK, Ino, Inodes, Kind, SUPERBLOCK};
 
+/// How many blocks of an i-list the host is asked to make room for at a time.
+const ILIST_AHEAD: u32 = 16;
+
 impl Fs {
     pub(super) fn read_group(&self, group: u32) -> Result<Buf<'_>> {
         self.disk().read(self.geometry.group(group), Kind::Group.of(group, 0))
@@ -27,7 +30,9 @@ impl Txn<'_> {
         if group == self.sb.groups() {
             return Ok(false);
         }
-        self.write(fs.disk().blank(self.sb.group(group), Kind::Group.of(group, 0))?);
+        let block = self.sb.group(group);
+        self.back(block, 1, 0)?;
+        self.write_alone(fs.disk().blank(block, Kind::Group.of(group, 0))?);
         self.sb.ready_groups += 1;
         fs.ready_groups.store(group + 1, Relaxed);
         Ok(true)
@@ -75,6 +80,10 @@ impl Txn<'_> {
 
     fn take_inode(&mut self, ino: Ino, written: bool, mut dinode: Dinode) -> Result<()> {
         let (fs, (group, bit)) = (self.fs, self.sb.locate_inode(ino));
+        let (block, label, slot) = fs.ilist_place(ino)?;
+        if !written {
+            self.back(block, 1, self.sb.data(group).start.min(block.get() + ILIST_AHEAD))?;
+        }
         let mut buf = fs.read_group(group)?;
         let bitmaps: &mut Group = layout::body_mut(&mut buf);
         bitmaps.inodes.set(bit..bit + 1, true);
@@ -84,7 +93,6 @@ impl Txn<'_> {
         dinode.generation = self.sb.next_generation;
         self.sb.next_generation = dinode.generation.wrapping_add(1);
 
-        let (block, label, slot) = fs.ilist_place(ino)?;
         let mut buf =
             if written { fs.disk().read(block, label) } else { fs.disk().blank(block, label) }?;
         layout::body_mut::<Inodes>(&mut buf)[slot] = dinode;

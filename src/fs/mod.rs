@@ -17,11 +17,13 @@ mod balloc;
 mod bmap;
 mod create;
 mod dir;
+mod discard;
 mod format;
 pub mod fsck;
 mod ialloc;
 mod index;
 mod inode;
+mod lookalike;
 mod orphan;
 mod read;
 mod readahead;
@@ -42,7 +44,7 @@ use parking_lot::Mutex;
 use crate::cache::{Cache, Config};
 use crate::device::BlockDevice;
 use crate::error::{Error, Result};
-use crate::journal::{self, Disk, Journal};
+use crate::journal::{self, Disk, Journal, Log};
 use crate::layout::{BLOCK, Ino, SUPERBLOCK, Superblock, Time};
 pub use acl::{ACCESS_ACL, DEFAULT_ACL};
 pub use attr::{Atime, Change};
@@ -50,9 +52,9 @@ pub use create::New;
 pub use dir::DirEntry;
 pub use format::format;
 pub use inode::Inode;
-pub use rename::Rename;
+pub use rename::{Name, Rename};
 pub use space::Fallocate;
-pub use xattr::SetXattr;
+pub use xattr::{CAPABILITIES, SetXattr, check_xattr};
 
 /// The smallest cache that a filesystem is promised to work with, in bytes.
 pub const MIN_CACHE: u64 = 256 << 10;
@@ -76,6 +78,9 @@ pub struct Options {
     pub directory_atime: bool,
     /// Give freed blocks back to the host.
     pub discard: bool,
+    /// Have the host make room for each block before it is used. Without that, a full host is met
+    /// only when the block is written, which is good enough for one who then gives up.
+    pub back_blocks: bool,
     /// The time of every change, in place of the clock's.
     pub clock: Option<Time>,
 }
@@ -89,8 +94,18 @@ impl Default for Options {
             atime: Atime::Relative,
             directory_atime: true,
             discard: false,
+            back_blocks: true,
             clock: None,
         }
+    }
+}
+
+impl Options {
+    fn disk(&self, device: impl BlockDevice) -> Result<Disk> {
+        let mut disk = Disk::new(device, &self.cache)?;
+        // Two windows may be in the cache at once, and must leave room for the rest.
+        disk.window = self.read_ahead.min(self.cache.buffers as u32 / 8);
+        Ok(disk)
     }
 }
 
@@ -116,14 +131,12 @@ pub struct Fs {
 impl Fs {
     /// Opens the filesystem on `device`, as of its last commit. This writes nothing.
     pub fn open(device: impl BlockDevice, options: Options) -> Result<Self> {
-        Self::on(Disk::new(device, &options.cache)?, options)
+        Self::on(options.disk(device)?, options)
     }
 
     fn on(mut disk: Disk, options: Options) -> Result<Self> {
         let home = disk.superblock()?;
         disk.set_uuid(home.uuid);
-        // Two windows may be in the cache at once, and must leave room for the rest.
-        disk.window = options.read_ahead.min(options.cache.buffers as u32 / 8);
         let (journal, log) = journal::recover(disk, home.backup())?;
         let sb = journal.disk.superblock()?;
         if (sb.uuid, sb.log_end) != (home.uuid, home.log_end) {
@@ -137,7 +150,11 @@ impl Fs {
             let fault = format!("writing with features {features:#x} needs a newer sixfs");
             return Err(Error::Unusable(fault));
         }
-        Ok(Self {
+        Ok(Self::new(journal, log, sb, options))
+    }
+
+    fn new(journal: Journal, log: Log, sb: Superblock, options: Options) -> Self {
+        Self {
             journal,
             untouched: AtomicBool::new(options.read_only),
             options,
@@ -150,7 +167,7 @@ impl Fs {
             atimes: Mutex::default(),
             neighbours: Default::default(),
             activity: Default::default(),
-        })
+        }
     }
 
     /// Finishes what a crash interrupted. A writer calls it once, before its first change.
@@ -158,7 +175,7 @@ impl Fs {
         if self.options.read_only || self.is_clean() {
             return Ok(());
         }
-        self.change(|tx| tx.finish_orphans())
+        self.free(|tx| tx.finish_orphans())
     }
 
     /// Follows a user who stops making changes, or starts again.

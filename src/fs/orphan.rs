@@ -7,15 +7,19 @@ use hashbrown::HashMap;
 use hashbrown::hash_map::Entry;
 use nix::errno::Errno;
 
-use super::txn::Txn;
+use super::txn::{Txn, tidy};
 use super::{Fs, Inode};
 use crate::cache::BlockNo;
-use crate::error::{Error, Result, ensure};
-use crate::layout::{self, FileType, Group, Ino, Kind, MAX_FILE_BLOCKS};
+use crate::error::{Result, ensure, sift};
+use crate::layout::{self, BLOCK64, FileType, Group, Ino, Kind, MAX_FILE_BLOCKS};
 
-/// The orphan before each one, since the list on disk only links forward.
 #[derive(Default)]
-pub(super) struct Orphans(HashMap<Ino, Option<Ino>>);
+pub(super) struct Orphans {
+    /// The orphan before each one, since the list on disk only links forward.
+    before: HashMap<Ino, Option<Ino>>,
+    /// Those that a failed write kept from being finished.
+    postponed: Vec<Ino>,
+}
 
 /// The inodes that the filesystem's user remembers. For FUSE, these are the lookup counts.
 #[derive(Default)]
@@ -64,7 +68,7 @@ impl Fs {
     }
 
     pub fn reclaim(&self, ino: Ino) -> Result<()> {
-        self.change(|tx| tx.finish_orphan(ino))
+        self.admit_freeing()?.reap(ino)
     }
 
     /// Whether an inode without links must be kept. If so, its last `forget` will free it.
@@ -76,10 +80,13 @@ impl Fs {
 impl Txn<'_> {
     /// Puts a locked inode on the list, unless it is there.
     pub fn add_orphan(&mut self, ip: &mut Inode) {
-        if let Entry::Vacant(entry) = self.orphans.0.entry(ip.ino) {
+        if let Entry::Vacant(entry) = self.orphans.before.entry(ip.ino) {
             entry.insert(None);
             ip.next_orphan = std::mem::replace(&mut self.sb.first_orphan, ip.ino.0);
-            self.orphans.0.entry(Ino(ip.next_orphan)).and_modify(|before| *before = Some(ip.ino));
+            self.orphans
+                .before
+                .entry(Ino(ip.next_orphan))
+                .and_modify(|before| *before = Some(ip.ino));
             self.note_change();
         }
     }
@@ -98,18 +105,18 @@ impl Txn<'_> {
 
     /// Takes a locked inode off the list, if it is there.
     pub fn remove_orphan(&mut self, ip: &mut Inode) -> Result<()> {
-        let Some(&before) = self.orphans.0.get(&ip.ino) else { return Ok(()) };
+        let Some(&before) = self.orphans.before.get(&ip.ino) else { return Ok(()) };
         let next = std::mem::take(&mut ip.next_orphan);
         self.link_orphan(before, next)?;
-        self.orphans.0.remove(&ip.ino);
-        self.orphans.0.entry(Ino(next)).and_modify(|its| *its = before);
+        self.orphans.before.remove(&ip.ino);
+        self.orphans.before.entry(Ino(next)).and_modify(|its| *its = before);
         self.note_change();
         Ok(())
     }
 
     /// Frees an orphan's blocks past its end or, if nothing keeps it, all of it.
     pub fn finish_orphan(&mut self, ino: Ino) -> Result<()> {
-        if !self.orphans.0.contains_key(&ino) {
+        if !self.orphans.before.contains_key(&ino) {
             return Ok(());
         }
         self.update(ino, |tx, ip| match ip.links {
@@ -119,9 +126,25 @@ impl Txn<'_> {
         })
     }
 
+    /// `finish_orphan` as an operation of its own. If a write fails, the next commit tries again.
+    pub fn reap(&mut self, ino: Ino) -> Result<()> {
+        let result = self.attempt(|tx| tx.finish_orphan(ino));
+        if result.as_ref().is_err_and(|error| error.damage().is_none()) {
+            self.orphans.postponed.push(ino);
+        }
+        result
+    }
+
+    pub fn finish_postponed(&mut self) {
+        for ino in std::mem::take(&mut self.orphans.postponed) {
+            tidy(self.reap(ino));
+        }
+    }
+
     /// Frees a file's blocks past its end. Unless it is also unlinked, it is then no orphan.
     pub fn finish_truncation(&mut self, ip: &mut Inode) -> Result<()> {
         if ip.file_type() == FileType::File {
+            self.zero_within_block(ip, ip.size..ip.size.next_multiple_of(BLOCK64))?;
             self.unmap(ip, ip.size_in_blocks(), MAX_FILE_BLOCKS)?;
         }
         self.step_on(ip)?;
@@ -151,15 +174,15 @@ impl Txn<'_> {
     pub fn finish_orphans(&mut self) -> Result<()> {
         self.fs.holds.lock().0.clear();
         let (mut before, mut next, mut all) = (None, self.sb.first_orphan, Vec::new());
-        self.orphans.0.clear();
+        self.orphans.before.clear();
         while let Some(ino) = Ino::new(next) {
-            let unseen = !self.orphans.0.contains_key(&ino);
+            let unseen = !self.orphans.before.contains_key(&ino);
             let Some(ip) = skip_damage(self.fs.peek(ino))?.filter(|_| unseen) else {
                 log::error!("the orphan list goes astray at inode {ino}; run sixfs fsck");
                 self.attempt(|tx| tx.link_orphan(before, 0))?;
                 break;
             };
-            self.orphans.0.insert(ino, before);
+            self.orphans.before.insert(ino, before);
             all.push(ino);
             (before, next) = (Some(ino), ip.next_orphan);
         }
@@ -171,11 +194,5 @@ impl Txn<'_> {
 }
 
 fn skip_damage<T>(result: Result<T>) -> Result<Option<T>> {
-    match result {
-        Err(error @ Error::Damaged { .. }) => {
-            log::error!("cannot free a deleted file: {error}");
-            Ok(None)
-        }
-        result => result.map(Some),
-    }
+    Ok(sift(result)?.inspect_err(|fault| log::error!("cannot free a deleted file: {fault}")).ok())
 }

@@ -1,8 +1,5 @@
 //! Reading files and symlinks.
 
-use std::io::{IoSlice, Write};
-use std::iter::once;
-
 use nix::errno::Errno;
 use zerocopy::IntoBytes;
 
@@ -21,18 +18,21 @@ impl Inode {
 
 impl Fs {
     /// Reads at `offset` into `out`. The count is short only at the end of the file.
-    pub fn read(&self, ino: Ino, offset: u64, mut out: &mut [u8]) -> Result<usize> {
-        self.lend(ino, offset, out.len(), |parts| out.write_vectored(parts).unwrap_or(0))
+    pub fn read(&self, ino: Ino, offset: u64, out: &mut [u8]) -> Result<usize> {
+        self.lend(ino, offset, out.len(), |bytes| {
+            out[..bytes.len()].copy_from_slice(bytes);
+            bytes.len()
+        })
     }
 
-    /// Shows `borrow` the `len` bytes at `offset`, or those up to the end of the file. The last run
-    /// of blocks, which is usually the only one, is not copied: its buffers are locked meanwhile.
+    /// Shows `borrow` the `len` bytes at `offset`, or those up to the end of the file. If they are
+    /// in one piece in the cache, as they usually are, they are not copied but stay locked meanwhile.
     pub fn lend<T>(
         &self,
         ino: Ino,
         offset: u64,
         len: usize,
-        borrow: impl FnOnce(&[IoSlice<'_>]) -> T,
+        borrow: impl FnOnce(&[u8]) -> T,
     ) -> Result<T> {
         let core = self.iget(ino)?;
         let ip = core.inode.read();
@@ -62,16 +62,15 @@ impl Fs {
             if passing {
                 run[..end / BLOCK].iter_mut().for_each(Buf::mark_old);
             }
-            let parts = run.iter().zip((0..).step_by(BLOCK)).map(|(buf, start)| {
-                IoSlice::new(&buf[skip.saturating_sub(start)..BLOCK.min(end - start)])
-            });
-            if end == skip + left {
-                return Ok(borrow(&once(IoSlice::new(&copied)).chain(parts).collect::<Vec<_>>()));
+            if let Some(bytes) = run.contiguous().filter(|_| end - skip == len) {
+                return Ok(borrow(&bytes[skip..end]));
             }
             copied.reserve(left);
-            parts.for_each(|part| copied.extend_from_slice(&part));
+            for (buf, start) in run.iter().zip((0..).step_by(BLOCK)) {
+                copied.extend_from_slice(&buf[skip.saturating_sub(start)..BLOCK.min(end - start)]);
+            }
         }
-        Ok(borrow(&[IoSlice::new(&copied)]))
+        Ok(borrow(&copied))
     }
 
     pub fn readlink(&self, ino: Ino) -> Result<Vec<u8>> {

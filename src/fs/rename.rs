@@ -4,7 +4,7 @@ use std::collections::HashSet;
 
 use nix::errno::Errno;
 
-use super::txn::Txn;
+use super::txn::{Txn, tidy};
 use super::{Fs, Inode};
 use crate::error::{Result, ensure};
 use crate::layout::{Ino, MAX_LINKS};
@@ -18,7 +18,7 @@ pub enum Rename {
 }
 
 /// A directory and a name in it.
-type Name<'a> = (Ino, &'a [u8]);
+pub type Name<'a> = (Ino, &'a [u8]);
 
 impl Fs {
     pub fn rename(&self, from: Name<'_>, to: Name<'_>, how: Rename) -> Result<()> {
@@ -53,8 +53,8 @@ impl Fs {
             tx.arrive(moved.ino, to.0)?;
             // Programs replace a file by writing another and renaming it, often without fsync.
             tx.log.expose_data();
-            tx.tidy(|tx| tx.shrink_dir(from.0));
-            tx.tidy(|tx| other.map_or(Ok(()), |other| tx.finish_orphan(other.ino)));
+            tidy(tx.attempt(|tx| tx.shrink_dir(from.0)));
+            tidy(other.map_or(Ok(()), |other| tx.reap(other.ino)));
             Ok(())
         })
     }

@@ -26,7 +26,7 @@ impl Fs {
         ensure(len > 0, Errno::EINVAL)?;
         ensure(end <= MAX_FILE_SIZE || !how.allocate, Errno::EFBIG)?;
         let bytes = offset.min(MAX_FILE_SIZE)..end.min(MAX_FILE_SIZE);
-        self.change(|tx| {
+        let operation = |tx: &mut Txn<'_>| {
             tx.update(ino, |tx, ip| {
                 ip.ensure_file()?;
                 if how.allocate {
@@ -35,7 +35,6 @@ impl Fs {
                 if how.extend {
                     tx.zero_past_end(ip, bytes.end)?;
                 }
-                tx.drop_capabilities(ip)?;
                 tx.touch(ip);
                 if how.punch {
                     tx.punch(ip, &bytes)?;
@@ -48,7 +47,8 @@ impl Fs {
                 }
                 Ok(())
             })
-        })
+        };
+        if how.allocate { self.change(operation) } else { self.free(operation) }
     }
 }
 
@@ -65,7 +65,6 @@ impl Txn<'_> {
         if size > ip.size {
             self.zero_past_end(ip, size)?;
         } else if ip.blocks > u32::from(ip.xattr != 0) {
-            self.zero_within_block(ip, size..size.next_multiple_of(BLOCK64))?;
             self.add_orphan(ip);
         }
         ip.size = size;
@@ -94,19 +93,24 @@ impl Txn<'_> {
         self.step_on(ip)
     }
 
-    /// Zeroes part of one block, through the log, so that it happens with the transaction or not
-    /// at all.
-    fn zero_within_block(&mut self, ip: &Inode, bytes: Range<u64>) -> Result<()> {
+    /// Zeroes part of one block, once the step is whole. That goes through the log, so that it
+    /// happens with the transaction or not at all. A lookalike waits for the transaction instead.
+    pub fn zero_within_block(&mut self, ip: &mut Inode, bytes: Range<u64>) -> Result<()> {
         if bytes.is_empty() {
             return Ok(());
         }
-        if let Some(block) = self.fs.bmap(ip, touched(&bytes).start, 1)?.start {
-            let mut buf = self.fs.cache().bread(self.fs.disk().addr(block, Kind::Data))?;
-            let start = bytes.start as usize % BLOCK;
-            buf[start..start + (bytes.end - bytes.start) as usize].fill(0);
-            buf.set_checked(false);
-            self.write(buf);
+        self.end_step(ip)?;
+        let Some(block) = self.fs.bmap(ip, touched(&bytes).start, 1)?.start else { return Ok(()) };
+        let (skip, len) = (bytes.start as usize % BLOCK, (bytes.end - bytes.start) as usize);
+        if self.makes_lookalike(Some(block), skip, &[0; BLOCK][..len])? {
+            self.checkpoint(true)?;
+            self.log.expose_data();
+            return self.fill(block, skip, &[0; BLOCK][..len], false, false);
         }
+        let mut buf = self.fs.cache().bread(self.fs.disk().addr(block, Kind::Data))?;
+        buf[skip..skip + len].fill(0);
+        buf.set_checked(false);
+        self.write_alone(buf);
         Ok(())
     }
 
@@ -137,7 +141,9 @@ impl Txn<'_> {
         while lbn < end {
             self.step_on(ip)?;
             let mut extent = self.fs.bmap(ip, lbn, end - lbn)?;
-            if extent.start.is_some() {
+            if let Some(first) = extent.start {
+                // A copy of the image may have made holes of its zeros.
+                self.back(first, extent.len, 0)?;
                 lbn += extent.len;
                 continue;
             }

@@ -8,6 +8,7 @@ use parking_lot::{Condvar, Mutex};
 
 use super::Fs;
 use crate::error::Result;
+use crate::layout::UNFINISHED;
 
 /// A pause this long counts as idle.
 const IDLE: Duration = Duration::from_millis(250);
@@ -53,31 +54,32 @@ impl Fs {
         }
         let mine = self.writer.lock().log.sequence;
         // Wait without the writer's lock, so that others can add to the transaction meanwhile.
-        self.journal.wait();
+        drop(self.journal.take_turn()?);
         if self.journal.is_durable(mine) {
             return Ok(());
         }
         let mut tx = self.begin();
         if tx.log.sequence > mine {
             drop(tx);
-            self.journal.wait();
-            return if self.journal.is_durable(mine) {
-                Ok(())
-            } else {
-                self.journal.check_running()
-            };
+            return self.journal.take_turn().map(drop);
         }
+        tx.finish_postponed();
         tx.store_atimes();
-        let commit = tx.close_transaction()?;
+        let mut commit = tx.close_transaction()?;
         drop(tx);
-        commit.finish()
+        commit.finish()?;
+        drop(commit);
+        if self.options.discard {
+            self.begin().release_freed();
+        }
+        Ok(())
     }
 
     /// Commits changes when the filesystem is idle or they grow old, until `close`.
     pub fn commit_in_background(&self) {
         while self.activity.wait_until_due() {
             match self.sync() {
-                Ok(()) => self.begin().release_freed(),
+                Ok(()) => {}
                 Err(_) if self.journal.check_running().is_err() => return,
                 Err(error) => {
                     log::error!("cannot commit, and will try again: {error}");
@@ -101,6 +103,8 @@ impl Fs {
         if !tx.log.is_open() {
             return self.journal.check_running();
         }
+        // What `format` began is whole with this commit.
+        tx.sb.read_features &= !UNFINISHED;
         // Commit first, so that trouble with an orphan costs nothing else.
         if tx.sb.first_orphan != 0 {
             tx.commit()?;

@@ -12,9 +12,9 @@ use parking_lot::MutexGuard;
 use super::balloc::Allocator;
 use super::orphan::Orphans;
 use super::{Fs, Inode};
-use crate::cache::Buf;
+use crate::cache::{BlockNo, Buf};
 use crate::error::{Result, ensure};
-use crate::journal::{Commit, Log};
+use crate::journal::{Backing, Commit, Log};
 use crate::layout::{self, Kind, SUPERBLOCK, Superblock};
 
 /// The most metadata blocks that a step and its commit change. A rename is the worst: two directory
@@ -29,6 +29,7 @@ pub(super) struct Writer {
     /// `sb` as it was last logged.
     logged_sb: Superblock,
     pub log: Log,
+    pub backing: Backing,
     pub allocator: Allocator,
     /// No group before this one has a free inode.
     pub inode_group: u32,
@@ -38,8 +39,8 @@ pub(super) struct Writer {
 
 impl Writer {
     pub fn new(sb: Superblock, log: Log) -> Self {
-        let (allocator, orphans) = (Allocator::new(&sb), Orphans::default());
-        Self { sb, logged_sb: sb, log, allocator, inode_group: 0, orphans, closed: false }
+        let (allocator, (backing, orphans)) = (Allocator::new(&sb), Default::default());
+        Self { sb, logged_sb: sb, log, backing, allocator, inode_group: 0, orphans, closed: false }
     }
 }
 
@@ -49,20 +50,35 @@ pub(super) struct Txn<'a> {
     writer: MutexGuard<'a, Writer>,
     /// Whether the current step has changed anything.
     mid_step: bool,
+    /// Whether the operation gives up space, and so may be the cure for a write that has failed.
+    freeing: bool,
 }
 
 impl Fs {
     /// Runs one operation.
     pub(super) fn change<T>(&self, operation: impl FnOnce(&mut Txn<'_>) -> Result<T>) -> Result<T> {
+        self.admit()?.attempt(operation)
+    }
+
+    /// Runs one that gives up space.
+    pub(super) fn free<T>(&self, operation: impl FnOnce(&mut Txn<'_>) -> Result<T>) -> Result<T> {
+        self.admit_freeing()?.attempt(operation)
+    }
+
+    pub(super) fn admit_freeing(&self) -> Result<Txn<'_>> {
+        Ok(Txn { freeing: true, ..self.admit()? })
+    }
+
+    fn admit(&self) -> Result<Txn<'_>> {
         ensure(!self.options.read_only, Errno::EROFS)?;
-        let mut tx = self.begin();
+        let tx = self.begin();
         ensure(!tx.closed, Errno::EROFS)?;
         self.activity.note();
-        tx.attempt(operation)
+        Ok(tx)
     }
 
     pub(super) fn begin(&self) -> Txn<'_> {
-        Txn { fs: self, writer: self.writer.lock(), mid_step: false }
+        Txn { fs: self, writer: self.writer.lock(), mid_step: false, freeing: false }
     }
 }
 
@@ -80,12 +96,20 @@ impl<'a> Txn<'a> {
     pub fn step(&mut self) -> Result<()> {
         self.mid_step = false;
         self.fs.journal.check_running()?;
-        let full = self.log.room() < STEP_METADATA + STEP_DATA;
-        if full || !self.log.is_open() || self.log.is_mostly_stale() {
+        self.release_freed();
+        let (disk, Writer { log, backing, .. }) = (self.fs.disk(), &mut *self.writer);
+        if log.is_open() {
+            log.back(disk, backing);
+        }
+        let (cache, most) = (&disk.cache, STEP_METADATA + STEP_DATA);
+        // Failed writes hold up all else. They go when their file does.
+        let passes =
+            self.freeing && cache.is_stuck(disk.dev) && cache.clean_buffers() > most as usize;
+        let log = &self.log;
+        if log.room() < most || !log.is_open() || log.is_mostly_stale() && !passes {
             self.checkpoint(true)?;
         }
-        self.release_freed();
-        Ok(self.fs.cache().write_behind(self.fs.disk().dev)?)
+        if passes { Ok(()) } else { Ok(cache.write_behind(disk.dev)?) }
     }
 
     /// Ends a step of an operation on `ip`, so that damage met while looking further stops nothing.
@@ -101,9 +125,11 @@ impl<'a> Txn<'a> {
         self.step()
     }
 
-    /// How many blocks of file data the step that has just started may change.
+    /// How many blocks of file data the step that has just started may change. It must find
+    /// buffers for them even if every write under way fails.
     pub fn data_room(&self) -> u32 {
-        self.log.room().saturating_sub(STEP_METADATA).max(STEP_DATA)
+        let buffers = self.fs.options.cache.buffers as u32 / 8;
+        self.log.room().saturating_sub(STEP_METADATA).min(buffers).max(STEP_DATA)
     }
 
     /// Adds a changed block to the transaction, and releases it.
@@ -112,22 +138,30 @@ impl<'a> Txn<'a> {
         self.writer.log.write(self.fs.disk(), buf);
     }
 
+    /// Like `write`, for a change that is whole by itself, so that the step may still be refused.
+    pub fn write_alone(&mut self, buf: Buf<'_>) {
+        self.writer.log.write(self.fs.disk(), buf);
+    }
+
+    /// Has the host make room for `count` blocks, and if it can, for more up to block `wish`.
+    pub fn back(&mut self, first: BlockNo, count: u32, wish: u32) -> Result<()> {
+        if !self.fs.options.back_blocks {
+            return Ok(());
+        }
+        self.writer.backing.provide(self.fs.disk(), first.get()..first.get() + count, wish)
+    }
+
     /// Says that the step has changed something that is not in a buffer yet.
     pub fn note_change(&mut self) {
         self.mid_step = true;
-    }
-
-    /// Runs the clean-up after an operation that is complete without it, and so cannot fail now.
-    pub fn tidy(&mut self, steps: impl FnOnce(&mut Self) -> Result<()>) {
-        if let Err(error) = self.attempt(steps) {
-            log::error!("cannot free unused blocks: {error}");
-        }
     }
 
     /// Closes the running transaction, between steps. The caller finishes the commit.
     pub fn close_transaction(&mut self) -> Result<Commit<'a>> {
         let (fs, sb) = (self.fs, self.sb);
         fs.journal.check_running()?;
+        // The space that this gives the host may be what the commit needs.
+        self.release_freed();
         let copies = [
             (SUPERBLOCK, sb, self.logged_sb),
             (sb.backup(), sb.for_backup(), self.logged_sb.for_backup()),
@@ -152,6 +186,13 @@ impl<'a> Txn<'a> {
     pub fn checkpoint(&mut self, stay_open: bool) -> Result<()> {
         self.commit()?;
         self.writer.log.checkpoint(&self.fs.journal, stay_open)
+    }
+}
+
+/// Ends the clean-up after an operation that is complete without it, and so cannot fail now.
+pub(super) fn tidy(result: Result<()>) {
+    if let Err(error) = result {
+        log::error!("cannot free unused blocks: {error}");
     }
 }
 

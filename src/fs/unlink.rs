@@ -2,7 +2,7 @@
 
 use nix::errno::Errno;
 
-use super::txn::Txn;
+use super::txn::{Txn, tidy};
 use super::{Fs, Inode};
 use crate::error::{Result, ensure};
 use crate::layout::Ino;
@@ -17,13 +17,13 @@ impl Fs {
     }
 
     fn remove(&self, dir: Ino, name: &[u8], as_dir: bool) -> Result<()> {
-        self.change(|tx| {
+        self.free(|tx| {
             let ip = self.find(dir, name)?.ok_or(Errno::ENOENT)?;
             self.ensure_removable(&ip, as_dir)?;
             tx.set_entry(dir, name, None)?;
             tx.drop_link(ip.ino)?;
-            tx.tidy(|tx| tx.shrink_dir(dir));
-            tx.tidy(|tx| tx.finish_orphan(ip.ino));
+            tidy(tx.attempt(|tx| tx.shrink_dir(dir)));
+            tidy(tx.reap(ip.ino));
             Ok(())
         })
     }

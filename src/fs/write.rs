@@ -20,10 +20,6 @@ impl Fs {
         let result = self.change(|tx| {
             tx.update(ino, |tx, ip| {
                 ip.ensure_file()?;
-                if ip.xattr != 0 {
-                    tx.drop_capabilities(ip)?;
-                    tx.step_on(ip)?;
-                }
                 tx.zero_past_end(ip, offset)?;
                 while done < data.len() {
                     if done > 0 {
@@ -43,21 +39,13 @@ impl Fs {
         Ok(done)
     }
 
-    /// Copies up to `len` bytes between files, and returns how many.
-    pub fn copy(&self, from: (Ino, u64), to: (Ino, u64), len: u64) -> Result<usize> {
-        let mut bytes = vec![0; len.min(1 << 20) as usize];
+    /// Writes all of `data`, or fails.
+    pub fn write_all(&self, ino: Ino, offset: u64, data: &[u8]) -> Result<()> {
         let mut done = 0;
-        // The caller comes back for the rest, and can be interrupted meanwhile.
-        while (done as u64) < len.min(64 << 20) {
-            let most = (len - done as u64).min(bytes.len() as u64) as usize;
-            let read = self.read(from.0, from.1 + done as u64, &mut bytes[..most]);
-            match read.and_then(|count| self.write(to.0, to.1 + done as u64, &bytes[..count])) {
-                Err(error) if done == 0 => return Err(error),
-                Ok(0) | Err(_) => break,
-                Ok(count) => done += count,
-            }
+        while done < data.len() {
+            done += self.write(ino, offset + done as u64, &data[done..])?;
         }
-        Ok(done)
+        Ok(())
     }
 }
 
@@ -67,6 +55,8 @@ impl Txn<'_> {
         let (lbn, skip) = ((offset / BLOCK64) as u32, (offset % BLOCK64) as usize);
         let mut extent = self.fs.bmap(ip, lbn, (skip + data.len()).div_ceil(BLOCK) as u32)?;
         let fresh = extent.start.is_none();
+        let most = data.len().min(extent.len as usize * BLOCK - skip);
+        self.make_way(ip, extent.start, skip, &data[..most])?;
         if fresh {
             self.reserve(extent.cost())?;
         }
@@ -89,7 +79,7 @@ impl Txn<'_> {
 
     /// Copies `data` into the blocks from `block` on, after `skip` bytes. Only a block that is
     /// partly written, and not `fresh`, is read.
-    fn fill(
+    pub fn fill(
         &mut self,
         mut block: BlockNo,
         mut skip: usize,

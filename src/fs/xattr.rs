@@ -10,7 +10,7 @@ use crate::layout::xattr::{self, Xattrs};
 use crate::layout::{self, Ino, Kind};
 
 /// A program that is changed, or given away, loses this attribute.
-pub(super) const CAPABILITIES: &[u8] = b"security.capability";
+pub const CAPABILITIES: &[u8] = b"security.capability";
 
 /// What `setxattr` requires of the attribute.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -18,6 +18,12 @@ pub enum SetXattr {
     Any,
     Absent,
     Present,
+}
+
+/// Refuses an attribute that `setxattr` would refuse for a file of `mode`, however much room it had.
+pub fn check_xattr(name: &[u8], value: &[u8], mut mode: u32) -> Result<()> {
+    ensure_known(name)?;
+    acl::admit(name, value, &mut mode).map(drop)
 }
 
 fn ensure_known(name: &[u8]) -> Result<()> {
@@ -46,6 +52,18 @@ impl Fs {
         value: Option<&[u8]>,
         how: SetXattr,
     ) -> Result<()> {
+        self.setxattr_and_clear(ino, name, value, how, 0)
+    }
+
+    /// `setxattr`, and if that succeeds, clears some `bits` of the mode in the same step.
+    pub fn setxattr_and_clear(
+        &self,
+        ino: Ino,
+        name: &[u8],
+        value: Option<&[u8]>,
+        how: SetXattr,
+        bits: u32,
+    ) -> Result<()> {
         ensure_known(name)?;
         self.change(|tx| {
             tx.update(ino, |tx, ip| {
@@ -53,7 +71,7 @@ impl Fs {
                 let existed = all.remove(name).is_some();
                 ensure(!existed || how != SetXattr::Absent, Errno::EEXIST)?;
                 ensure(existed || how != SetXattr::Present, Errno::ENODATA)?;
-                let mut mode = ip.mode;
+                let mut mode = ip.mode & !bits;
                 if let Some(value) = value
                     && acl::admit(name, value, &mut mode)?
                 {
@@ -106,10 +124,5 @@ impl Txn<'_> {
             (ip.xattr, ip.blocks) = (0, ip.blocks.saturating_sub(1));
         }
         Ok(())
-    }
-
-    pub fn drop_capabilities(&mut self, ip: &mut Inode) -> Result<()> {
-        let mut all = self.fs.read_xattrs(ip)?;
-        all.remove(CAPABILITIES).map_or(Ok(()), |_| self.write_xattrs(ip, &all))
     }
 }

@@ -1,54 +1,45 @@
-//! The filesystem in the kernel's terms: attributes, listings, and the rules on syncing and
-//! set-id bits that a request brings with it.
+//! The filesystem in the kernel's terms. `names`, `content` and `privilege` add the rules that each
+//! kind of request brings with it.
 
-use std::ffi::OsStr;
-use std::io::IoSlice;
-use std::os::unix::ffi::OsStrExt;
 use std::sync::{Arc, OnceLock};
-use std::time::Duration;
 
-use fuser::{
-    Errno, FileAttr, FileType, FopenFlags, Generation, INodeNo, Owner, ReplyDirectoryPlus,
-    ReplyEmpty, ReplyEntry, Request,
-};
-use nix::errno::Errno::{EINVAL, EOPNOTSUPP, ESTALE};
-use nix::sys::uio::writev;
+use fuser::{FileAttr, FileType, FopenFlags, Generation, INodeNo, ReplyEmpty};
 use parking_lot::Mutex;
-use zerocopy::IntoBytes;
 
 use super::MountOptions;
-use super::caller::Caller;
+use super::kernel::{self, Kernel};
 use super::relay::{Relay, Turn};
+use super::reply::{Entry, Reply};
 use crate::error::{Error, Result};
-use crate::fs::{ACCESS_ACL, Atime, Change, DirEntry, Fallocate, Fs, Inode, New, SetXattr};
-use crate::layout::{self, BLOCK, Ino, dirent};
+use crate::fs::{Atime, Fs, Inode};
+use crate::layout::{self, BLOCK, Ino};
 
-/// We are the image's only writer, so the kernel may cache everything for as long as it likes.
-pub const TTL: Duration = Duration::from_secs(365 * 24 * 60 * 60);
+/// What exists only once the filesystem is mounted.
+pub struct Connection {
+    pub fs: Arc<Fs>,
+    pub relay: Arc<Relay>,
+    pub kernel: Kernel,
+    /// Why pages of a mapped file were lost. The kernel tells only those who still have it open.
+    pub lost_pages: OnceLock<Error>,
+}
+
+impl Connection {
+    /// Adds to the outcome of the last commit whether anything was lost before it.
+    pub fn verdict(&self, commit: Result<()>) -> Result<()> {
+        let lost = |cause| Error::Unusable(format!("pages of a mapped file were lost: {cause}"));
+        commit.and(self.lost_pages.get().map(lost).map_or(Ok(()), Err))
+    }
+}
 
 pub struct Adapter {
     pub fs: Arc<Fs>,
     pub options: MountOptions,
     /// Set between the mount and the first request.
-    pub relay: Arc<OnceLock<Arc<Relay>>>,
+    pub connection: Arc<OnceLock<Arc<Connection>>>,
     /// While a thread is syncing, the fsyncs that have come since it began.
-    pub fsyncs: Mutex<Option<Vec<ReplyEmpty>>>,
-}
-
-pub fn errno(error: &Error) -> Errno {
-    // A stopped journal has said why already.
-    if !matches!(error, Error::Refused(_) | Error::Stopped(_)) {
-        log::error!("{error}");
-    }
-    Errno::from_i32(error.errno() as i32)
-}
-
-pub fn ino(number: INodeNo) -> Ino {
-    Ino(number.0 as u32)
-}
-
-pub fn generation(ip: &Inode) -> Generation {
-    Generation(ip.generation.into())
+    fsyncs: Mutex<Option<Vec<ReplyEmpty>>>,
+    /// Whether the kernel may do without open and release.
+    pub skips_open: bool,
 }
 
 pub fn kind(file_type: layout::FileType) -> FileType {
@@ -63,9 +54,42 @@ pub fn kind(file_type: layout::FileType) -> FileType {
     }
 }
 
+pub fn ino(number: INodeNo) -> Ino {
+    Ino(number.0 as u32)
+}
+
 impl Adapter {
+    pub fn new(fs: Arc<Fs>, options: MountOptions) -> Self {
+        let (connection, fsyncs) = Default::default();
+        let mut this = Self { fs, options, connection, fsyncs, skips_open: false };
+        this.skips_open =
+            this.open_flags() == FopenFlags::FOPEN_KEEP_CACHE && kernel::can_skip_open();
+        this
+    }
+
     pub fn turn(&self) -> Turn<'_> {
-        self.relay.wait().begin()
+        self.connection.wait().relay.begin()
+    }
+
+    pub fn kernel(&self) -> &Kernel {
+        &self.connection.wait().kernel
+    }
+
+    /// Serves one request.
+    pub fn serve<R: Reply>(&self, reply: R, work: impl FnOnce() -> Result<R::Value>) {
+        self.serve_into(reply, |_| work());
+    }
+
+    /// Serves one whose `work` adds to the reply as it goes.
+    pub fn serve_into<R: Reply>(
+        &self,
+        mut reply: R,
+        work: impl FnOnce(&mut R) -> Result<R::Value>,
+    ) {
+        let turn = self.turn();
+        let result = work(&mut reply);
+        turn.before_reply(0);
+        reply.send(result);
     }
 
     pub fn attr(&self, ip: &Inode) -> FileAttr {
@@ -88,18 +112,12 @@ impl Adapter {
         }
     }
 
-    pub fn entry(&self, reply: ReplyEntry, ip: &Inode) {
-        reply.entry(&TTL, &self.attr(ip), generation(ip));
+    pub fn stat(&self, file: Ino) -> Result<FileAttr> {
+        Ok(self.attr(&self.fs.stat(file)?))
     }
 
-    /// Answers `request` with the bytes of `parts`. fuser's own replies need them in one piece.
-    pub fn reply_parts(&self, request: &Request, parts: &[IoSlice<'_>]) -> Result<()> {
-        // The kernel's `fuse_out_header`: the whole length, no error, and the request's number.
-        let len = parts.iter().fold(16, |len, part| len + part.len() as u32);
-        let (start, unique) = ([len, 0], request.unique().0);
-        let header = [start.as_bytes(), unique.as_bytes()].map(IoSlice::new);
-        writev(&**self.relay.wait(), &[&header, parts].concat())?;
-        Ok(())
+    pub fn entry(&self, ip: &Inode) -> Entry {
+        Entry(self.attr(ip), Generation(ip.generation.into()))
     }
 
     pub fn open_flags(&self) -> FopenFlags {
@@ -124,14 +142,9 @@ impl Adapter {
             }
         };
         while !batch.is_empty() {
-            let failure = self.fs.sync().err().as_ref().map(errno);
+            let result = self.fs.sync();
             turn.before_reply(0);
-            for reply in batch {
-                match failure {
-                    Some(errno) => reply.error(errno),
-                    None => reply.ok(),
-                }
-            }
+            batch.into_iter().for_each(|reply| reply.send(result.clone()));
             let mut waiting = self.fsyncs.lock();
             batch = waiting.take().unwrap_or_default();
             *waiting = (!batch.is_empty()).then(Vec::new);
@@ -143,146 +156,9 @@ impl Adapter {
         result.and_then(|value| if now { self.fs.sync().map(|()| value) } else { Ok(value) })
     }
 
-    /// `settle` for a change to a directory.
-    pub fn settle_dir<T>(&self, result: Result<T>) -> Result<T> {
-        self.settle(self.options.sync || self.options.dirsync, result)
-    }
-
-    pub fn look_up(&self, dir: INodeNo, name: &OsStr) -> Result<Inode> {
-        // Inode 0 lets the kernel remember that the name does not exist.
-        let absent = dirent::Target { ino: Ino(0), file_type: layout::FileType::File };
-        let dir = Ino(dir.0.try_into().map_err(|_| ESTALE)?);
-        match name.as_bytes() {
-            // The kernel asks for these two only to open a file by its handle.
-            b"." => self.fs.hold_by_number(dir),
-            b".." => self.fs.hold_by_number(Ino(self.fs.stat(dir)?.parent)),
-            name => Ok(self.fs.lookup(dir, name)?.unwrap_or_else(|| Inode::blank(absent))),
-        }
-    }
-
-    pub fn make(
-        &self,
-        dir: INodeNo,
-        name: Option<&OsStr>,
-        owner: Owner,
-        new: New<'_>,
-    ) -> Result<Inode> {
-        let new = New { uid: owner.uid, gid: owner.gid, ..new };
-        self.settle_dir(self.fs.create(ino(dir), name.map(OsStr::as_bytes), &new))
-    }
-
-    /// The set-id bits that a change by an unprivileged caller takes from a file.
-    pub fn doomed_bits(&self, request: &Request, ip: &Inode) -> u32 {
-        let set_gid = ip.mode & libc::S_ISGID != 0
-            && (ip.mode & libc::S_IXGRP != 0
-                || !Caller::of(request).may_set_gid(self.attr(ip).gid));
-        if ip.is_dir() {
-            0
-        } else {
-            ip.mode & libc::S_ISUID | if set_gid { libc::S_ISGID } else { 0 }
-        }
-    }
-
-    /// Clears set-id bits before a change to a file's content.
-    pub fn drop_set_id(
-        &self,
-        request: &Request,
-        file: Ino,
-        privileged: impl Fn() -> bool,
-    ) -> Result<()> {
-        let clear = self.doomed_bits(request, &self.fs.stat(file)?);
-        if clear != 0 && !privileged() {
-            self.fs.setattr(file, &Change { clear, ..Change::default() })?;
-        }
-        Ok(())
-    }
-
-    /// Gives `add` the entries from `offset` on, until it says that the reply is full.
-    pub fn list(
-        &self,
-        dir: Ino,
-        start: u64,
-        mut add: impl FnMut(&DirEntry) -> Result<bool>,
-    ) -> Result<()> {
-        let mut offset = start;
-        let mut fill = || loop {
-            let entries = self.fs.readdir(dir, offset)?;
-            for entry in &entries {
-                if add(entry)? {
-                    return Ok(());
-                }
-                offset = entry.next;
-            }
-            if entries.is_empty() {
-                return Ok(());
-            }
-        };
-        // What has been added must be sent. The next request meets the error again.
-        fill().or_else(|error| if offset == start { Err(error) } else { Ok(()) })
-    }
-
-    pub fn add_plus(
-        &self,
-        dir: Ino,
-        entry: &DirEntry,
-        reply: &mut ReplyDirectoryPlus,
-    ) -> Result<bool> {
-        // The kernel ignores the attributes of `.` and `..`, and does not count them as lookups.
-        let counted = dirent::is_valid_name(&entry.name);
-        let (ip, ttl) = match counted.then(|| self.fs.follow(dir, entry.target)) {
-            // A damaged inode is listed with attributes that expire at once, so that using it fails.
-            None | Some(Err(Error::Damaged { .. })) => (Inode::blank(entry.target), Duration::ZERO),
-            Some(found) => (found?, TTL),
-        };
-        let (attr, name) = (self.attr(&ip), OsStr::from_bytes(&entry.name));
-        let full = reply.add(attr.ino, entry.next, name, &ttl, &attr, generation(&ip));
-        if counted && !full {
-            self.fs.hold(ip.ino);
-        }
-        Ok(full)
-    }
-
-    pub fn set_xattr(
-        &self,
-        request: &Request,
-        file: Ino,
-        name: &[u8],
-        value: &[u8],
-        flags: i32,
-    ) -> Result<()> {
-        let how = match flags {
-            0 => SetXattr::Any,
-            libc::XATTR_CREATE => SetXattr::Absent,
-            libc::XATTR_REPLACE => SetXattr::Present,
-            _ => return Err(EINVAL.into()),
-        };
-        let ip = self.fs.stat(file)?;
-        // An ACL sets the mode, so chmod's rule on the set-group-id bit applies.
-        if name == ACCESS_ACL
-            && ip.mode & libc::S_ISGID != 0
-            && !Caller::of(request).may_set_gid(self.attr(&ip).gid)
-        {
-            self.fs.setattr(file, &Change { clear: libc::S_ISGID, ..Change::default() })?;
-        }
-        self.settle(self.options.sync, self.fs.setxattr(file, name, Some(value), how))
-    }
-
-    pub fn allocate(
-        &self,
-        request: &Request,
-        file: Ino,
-        offset: u64,
-        len: u64,
-        mode: i32,
-    ) -> Result<()> {
-        let (punch, allocate) = match mode & !libc::FALLOC_FL_KEEP_SIZE {
-            0 => (false, true),
-            libc::FALLOC_FL_PUNCH_HOLE => (true, false),
-            libc::FALLOC_FL_ZERO_RANGE => (true, true),
-            _ => return Err(EOPNOTSUPP.into()),
-        };
-        let how = Fallocate { punch, allocate, extend: mode & libc::FALLOC_FL_KEEP_SIZE == 0 };
-        self.drop_set_id(request, file, || Caller::of(request).keeps_set_id())?;
-        self.settle(self.options.sync, self.fs.fallocate(file, offset, len, how))
+    /// Ends a change to an inode. One that has failed may be done in part, or done and not durable.
+    pub fn changed<T>(&self, file: Ino, result: Result<T>) -> Result<T> {
+        self.settle(self.options.sync, result)
+            .inspect_err(|_| self.kernel().forget_attributes(file))
     }
 }

@@ -4,12 +4,13 @@
 //! anywhere. Anyone can connect to such a socket or take such a name, so each end checks who the
 //! other is. Requests and replies are lines of text.
 
+use std::collections::{BTreeSet, VecDeque};
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::os::fd::AsRawFd;
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixListener, UnixStream};
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use nix::sys::socket::{
     AddressFamily, SockFlag, SockType, UnixAddr, connect, getsockopt, socket, sockopt,
@@ -17,14 +18,16 @@ use nix::sys::socket::{
 use nix::unistd::geteuid;
 use parking_lot::Mutex;
 
+use super::adapter::Connection;
 use super::mounts::Mount;
-use super::relay::Relay;
-use crate::fs::Fs;
 use crate::observe;
 
 const OK: &str = "ok";
 /// Everything is on disk, but the filesystem is still mounted somewhere else.
 const SYNCED: &str = "synced";
+const REFUSAL: &str = "permission denied: only the mount's owner and root may ask\n";
+/// How long a daemon may take to admit us. That needs no I/O, so one that takes longer is stopped.
+const PATIENCE: Duration = Duration::from_secs(10);
 
 fn peer(stream: &UnixStream) -> io::Result<u32> {
     Ok(getsockopt(stream, sockopt::PeerCredentials)?.uid())
@@ -39,18 +42,17 @@ fn verdict(result: &crate::error::Result<()>, success: &str) -> String {
 }
 
 pub(super) struct Server {
-    fs: Arc<Fs>,
-    relay: Arc<Relay>,
+    connection: Arc<Connection>,
     /// Clients that are unmounting, and want to hear how it ends.
     waiting: Mutex<Vec<UnixStream>>,
 }
 
 impl Server {
-    pub fn start(mount: &Mount, fs: Arc<Fs>, relay: Arc<Relay>) -> io::Result<Arc<Self>> {
+    pub fn start(mount: &Mount, connection: Arc<Connection>) -> io::Result<Arc<Self>> {
         // The device number may still be in use by a daemon that is finishing.
         let name = format!("{}{}", prefix(mount), uuid::Uuid::new_v4().simple());
         let listener = UnixListener::bind_addr(&SocketAddr::from_abstract_name(name)?)?;
-        let server = Arc::new(Self { fs, relay, waiting: Mutex::default() });
+        let server = Arc::new(Self { connection, waiting: Mutex::default() });
         let this = server.clone();
         std::thread::Builder::new().name("control".into()).spawn(move || this.listen(&listener))?;
         Ok(server)
@@ -60,10 +62,9 @@ impl Server {
         for stream in listener.incoming() {
             let admitted = stream.and_then(|mut stream| {
                 if ![0, geteuid().as_raw()].contains(&peer(&stream)?) {
-                    return writeln!(
-                        stream,
-                        "permission denied: only the mount's owner and root may ask"
-                    );
+                    // Whether a stranger hears this must cost nothing, or they could keep us busy.
+                    let _ = stream.write_all(REFUSAL.as_bytes());
+                    return Ok(());
                 }
                 let this = self.clone();
                 std::thread::Builder::new().spawn(move || this.converse(stream)).map(drop)
@@ -76,27 +77,27 @@ impl Server {
     }
 
     fn converse(&self, mut stream: UnixStream) -> io::Result<()> {
-        if !self.relay.is_connected() {
+        let Connection { fs, relay, .. } = &*self.connection;
+        if !relay.is_connected() {
             return Ok(());
         }
         writeln!(stream, "{OK}")?;
         for request in BufReader::new(stream.try_clone()?).lines() {
             match request?.as_str() {
                 "stats" => {
-                    writeln!(stream, "{}", serde_json::to_string(&observe::Report::of(&self.fs))?)?
+                    writeln!(stream, "{}", serde_json::to_string(&observe::Report::of(fs))?)?
                 }
-                "trace" => return observe::stream_events(&self.fs, false, stream),
-                "trace json" => return observe::stream_events(&self.fs, true, stream),
+                "trace" => return observe::stream_events(fs, false, stream),
+                "trace json" => return observe::stream_events(fs, true, stream),
                 "await" => {
                     self.waiting.lock().push(stream.try_clone()?);
                     writeln!(stream, "{OK}")?;
                 }
-                "unmounted" if self.relay.is_connected() => {
-                    stream.write_all(verdict(&self.fs.sync(), SYNCED).as_bytes())?
-                }
+                "unmounted" if relay.is_connected() => stream
+                    .write_all(verdict(&self.connection.verdict(fs.sync()), SYNCED).as_bytes())?,
                 "unmounted" => {}
                 request @ ("remount ro" | "remount rw") => {
-                    let result = self.fs.remount(request == "remount ro");
+                    let result = fs.remount(request == "remount ro");
                     stream.write_all(verdict(&result, OK).as_bytes())?;
                 }
                 _ => writeln!(stream, "unknown request")?,
@@ -129,17 +130,27 @@ impl Client {
         let (sockets, prefix) = (std::fs::read("/proc/net/unix")?, prefix(mount));
         let sockets = String::from_utf8_lossy(&sockets);
         let names = sockets.lines().filter_map(|line| Some(line.split_once(" @")?.1));
-        for name in names.filter(|name| name.starts_with(&prefix)) {
-            let Ok(stream) = dial(name) else { continue };
-            if Some(peer(&stream)?) == mount.owner {
-                let mut client = Self(BufReader::new(stream));
-                match client.expect_ok() {
+        let names = BTreeSet::from_iter(names.filter(|name| name.starts_with(&prefix)));
+        let (mut names, deadline) = (VecDeque::from_iter(names), Instant::now() + PATIENCE);
+        while let Some(name) = names.pop_front().filter(|_| Instant::now() < deadline) {
+            match dial(name) {
+                // Others have filled its queue.
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => names.push_back(name),
+                Ok(stream) if Some(peer(&stream)?) == mount.owner => match Self::greeted(stream) {
                     Err(error) if error.kind() != io::ErrorKind::Other => {}
-                    result => return result.map(|()| client),
-                }
+                    result => return result,
+                },
+                _ => {}
             }
         }
         Err(io::Error::new(io::ErrorKind::NotConnected, "its daemon is not running"))
+    }
+
+    fn greeted(stream: UnixStream) -> io::Result<Self> {
+        stream.set_read_timeout(Some(PATIENCE))?;
+        let mut client = Self(BufReader::new(stream));
+        client.expect_ok()?;
+        client.0.get_ref().set_read_timeout(None).map(|()| client)
     }
 
     pub fn send(&mut self, request: &str) -> io::Result<()> {

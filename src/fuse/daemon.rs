@@ -3,17 +3,19 @@
 use std::io;
 use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::sync::mpsc::{Receiver, RecvTimeoutError, Sender, channel};
-use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
 use fuser::{MountOption, Session, SessionACL};
 use nix::errno::Errno;
+use nix::mount::MntFlags;
 use nix::sys::signal::{SigSet, Signal};
 
-use super::adapter::Adapter;
+use super::adapter::{Adapter, Connection};
 use super::control::Server;
+use super::kernel::Kernel;
 use super::mounts::{self, Mount};
 use super::relay::Relay;
 use crate::device::ImageHandle;
@@ -46,9 +48,8 @@ enum Event {
 }
 
 pub struct Daemon {
-    fs: Arc<Fs>,
+    connection: Arc<Connection>,
     mount: Mount,
-    relay: Arc<Relay>,
     control: Arc<Server>,
     events: Receiver<Event>,
     /// The image, if it is ours to write and so worth a lease.
@@ -88,16 +89,11 @@ impl Daemon {
         dir: PathBuf,
         options: MountOptions,
     ) -> Result<Self> {
-        let (fs, relay_slot) = (Arc::new(fs), Arc::new(OnceLock::new()));
         let (config, writable) =
             (config(source, &options), !options.kernel.contains(&MountOption::RO));
-        let adapter = Adapter {
-            fs: fs.clone(),
-            options,
-            relay: relay_slot.clone(),
-            fsyncs: Default::default(),
-        };
-        let poll = !adapter.options.no_poll;
+        let (fs, poll) = (Arc::new(fs), !options.no_poll);
+        let adapter = Adapter::new(fs.clone(), options);
+        let slot = adapter.connection.clone();
         let session = Session::new(adapter, &dir, &config)
             .map_err(|e| anyhow!("cannot mount: {}", e.to_string().trim()))?;
         // Only now that the mount has worked may the image change. Requests wait meanwhile.
@@ -111,24 +107,30 @@ impl Daemon {
             KERNEL_READ_AHEAD,
         );
         let leased = writable.then(|| image.clone());
+        let committed = fs.clone();
         let on_close = move || {
             image.mark_finishing();
             // In case it had been yielded. If someone has the image open, nothing can help.
             let _ = writable.then(|| image.take_lease());
+            // We may be about to die with a container. `close` will meet any error again.
+            let _ = committed.sync();
         };
         let relay = Arc::new(Relay::new(session.as_fd().try_clone_to_owned()?, poll, on_close));
-        relay_slot.get_or_init(|| relay.clone());
-        let control = Server::start(&mount, fs.clone(), relay.clone())?;
+        let (kernel, lost_pages) = (Kernel(session.notifier()), Default::default());
+        let connection = Arc::new(Connection { fs, relay, kernel, lost_pages });
+        slot.get_or_init(|| connection.clone());
+        let control = Server::start(&mount, connection.clone())?;
 
         let (sender, events) = channel();
-        let mut daemon = Self { fs, mount, relay, control, events, leased, retry: None };
+        let mut daemon = Self { connection, mount, control, events, leased, retry: None };
         daemon.take_lease();
         daemon.start_threads(session, sender)?;
         Ok(daemon)
     }
 
     fn start_threads(&self, session: Session<Adapter>, events: Sender<Event>) -> io::Result<()> {
-        let (fs, relay, signalled) = (self.fs.clone(), self.relay.clone(), events.clone());
+        let Connection { fs, relay, .. } = &*self.connection;
+        let (fs, relay, signalled) = (fs.clone(), relay.clone(), events.clone());
         spawn("committer", move || fs.commit_in_background())?;
         spawn("watchman", move || relay.keep_watch())?;
         spawn("signals", move || {
@@ -150,8 +152,8 @@ impl Daemon {
                 Ok(Event::Unmounted(Ok(()))) | Err(RecvTimeoutError::Disconnected) => break,
             }
         }
-        self.relay.close();
-        let result = self.fs.close();
+        self.connection.relay.close();
+        let result = self.connection.verdict(self.connection.fs.close());
         self.control.finish(&result);
         result.context("not everything is on disk")
     }
@@ -165,10 +167,11 @@ impl Daemon {
 
     /// Another program is opening the image. After an unmount it waits until we exit.
     fn yield_lease(&mut self) {
-        let Some(image) = self.leased.as_ref().filter(|_| self.relay.is_connected()) else {
+        let Some(image) = self.leased.as_ref().filter(|_| self.connection.relay.is_connected())
+        else {
             return;
         };
-        if let Err(error) = self.fs.sync() {
+        if let Err(error) = self.connection.fs.sync() {
             log::error!("cannot commit: {error}");
         }
         image.yield_lease();
@@ -178,10 +181,13 @@ impl Daemon {
     fn unmount(&self) {
         let dir = &self.mount.dir;
         let ours = mounts::containing(dir).is_ok_and(|(top, _)| top.device == self.mount.device);
-        if ours && self.relay.is_connected() && mounts::unmount(dir, false).is_err() {
+        if ours
+            && self.connection.relay.is_connected()
+            && mounts::unmount(dir, MntFlags::empty()).is_err()
+        {
             // It is in use. Collect what the kernel has of mapped files, and leave all the same.
             let synced = std::fs::File::open(dir).and_then(|root| Ok(nix::unistd::syncfs(root)?));
-            if let Err(error) = mounts::unmount(dir, true).and(synced) {
+            if let Err(error) = mounts::unmount(dir, MntFlags::MNT_DETACH).and(synced) {
                 log::error!("cannot unmount: {error}");
             }
         }

@@ -10,6 +10,8 @@ use fuser::MountOption;
 use nix::errno::Errno;
 use nix::mount::{MntFlags, MsFlags, umount2};
 
+use crate::device::stack;
+
 pub struct Mount {
     /// `major:minor`, which names the connection.
     pub device: String,
@@ -58,17 +60,12 @@ pub fn all() -> io::Result<Vec<Mount>> {
 /// Whether a filesystem of any type is mounted from `image`, directly or through a loop device.
 pub fn is_source(image: &Path) -> io::Result<bool> {
     let image = image.canonicalize()?;
-    let behind = |device: &Path| {
-        let loop_dir = Path::new("/sys/class/block").join(device.strip_prefix("/dev").ok()?);
-        let name = std::fs::read(loop_dir.join("loop/backing_file"))
-            .or_else(|_| std::fs::read(loop_dir.join("../loop/backing_file")));
-        Some(PathBuf::from(OsString::from_vec(name.ok()?.strip_suffix(b"\n")?.into())))
-    };
     // Without /proc there is no table to ask, and the locks still guard our own mounts.
-    Ok(all()
-        .unwrap_or_default()
-        .iter()
-        .any(|mount| mount.source == image || behind(&mount.source).as_ref() == Some(&image)))
+    let mut sources = all().unwrap_or_default().into_iter().map(|mount| mount.source);
+    let is_ours = |source: PathBuf| {
+        source == image || source.starts_with("/dev") && stack::rests_on(&source, &image)
+    };
+    Ok(sources.any(is_ours))
 }
 
 /// The sixfs mount that `dir` is in. It need not be alive, nor open to this user.
@@ -102,9 +99,10 @@ pub fn remount(dir: &Path, options: &[MountOption]) -> io::Result<()> {
     Ok(nix::mount::mount(None::<&str>, dir, None::<&str>, flags, None::<&str>)?)
 }
 
-/// Unmounts `dir`, through fusermount3 if we may not. A `lazy` unmount works while it is in use.
-pub fn unmount(dir: &Path, lazy: bool) -> io::Result<()> {
-    match umount2(dir, if lazy { MntFlags::MNT_DETACH } else { MntFlags::empty() }) {
+/// Unmounts `dir`, through fusermount3 if we may not.
+pub fn unmount(dir: &Path, flags: MntFlags) -> io::Result<()> {
+    let lazy = flags.contains(MntFlags::MNT_DETACH);
+    match umount2(dir, flags) {
         Err(Errno::EPERM) => {}
         result => return Ok(result?),
     }

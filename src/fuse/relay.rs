@@ -8,7 +8,7 @@
 //! a request first makes sure that a spare thread listens. A watchman catches the first stall.
 
 use std::cell::RefCell;
-use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::fd::{AsFd, OwnedFd};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -179,12 +179,6 @@ impl Relay {
         }
         self.called_up.notify_all();
         self.watchman.notify_all();
-    }
-}
-
-impl AsFd for Relay {
-    fn as_fd(&self) -> BorrowedFd<'_> {
-        self.device.as_fd()
     }
 }
 

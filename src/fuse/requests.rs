@@ -1,71 +1,30 @@
 //! One method for each kernel request.
 //!
-//! Requests that would only cost a round trip are answered with ENOSYS, and never come again:
-//! open, opendir, flush, and create, for which the kernel then uses mknod and sends no release.
+//! A request that is answered with ENOSYS, as fuser does for those that are missing here, never comes
+//! again. open, opendir and flush would only cost
+//! a round trip. For create the kernel then uses mknod, and sends no release. For copy_file_range it
+//! reads and writes, and so honours O_SYNC, which that request does not carry.
 
 use std::ffi::OsStr;
-use std::io::IoSlice;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::time::SystemTime;
 
 use fuser::*;
 
-use super::adapter::{Adapter, TTL, errno, generation, ino, kind};
-use super::caller::Caller;
-use crate::fs::{Change, DirEntry, New, Rename, SetXattr};
-use crate::layout::{self, BLOCK, dirent};
-
-const MAX_WRITE: u32 = 1 << 20;
-/// Fewer than our threads, so that the kernel's read-ahead and write-back cannot occupy them all.
-const MAX_BACKGROUND: u16 = 8;
-
-/// Serves one request: evaluates `$result`, and replies with `$ok` or with the error.
-macro_rules! serve {
-    ($self:ident, $reply:ident, $result:expr, $value:pat => $ok:expr) => {{
-        let (turn, result) = ($self.turn(), $result);
-        turn.before_reply(0);
-        match result {
-            Ok($value) => $ok,
-            Err(error) => $reply.error(errno(&error)),
-        }
-    }};
-}
-
-/// Replies with `bytes`, or with their length if the caller gave no room.
-fn reply_xattr(reply: ReplyXattr, room: u32, bytes: &[u8]) {
-    match room as usize {
-        0 => reply.size(bytes.len() as u32),
-        room if room < bytes.len() => reply.error(Errno::ERANGE),
-        _ => reply.data(bytes),
-    }
-}
-
-fn wants_sync(flags: OpenFlags) -> bool {
-    flags.0 & libc::O_DSYNC != 0
-}
+use super::adapter::{Adapter, ino};
+use super::kernel;
+use super::reply::{Measured, errno};
+use crate::fs::{Change, New};
+use crate::layout::FileType::{Directory, File, Symlink};
 
 impl Filesystem for Adapter {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> std::io::Result<()> {
-        let wanted = InitFlags::FUSE_DO_READDIRPLUS
-            | InitFlags::FUSE_PARALLEL_DIROPS
-            | InitFlags::FUSE_CACHE_SYMLINKS
-            | InitFlags::FUSE_EXPORT_SUPPORT
-            | InitFlags::FUSE_POSIX_ACL
-            | InitFlags::FUSE_DONT_MASK
-            | InitFlags::FUSE_HANDLE_KILLPRIV_V2
-            | InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP;
-        let refused = |what| std::io::Error::other(format!("FUSE refused {what}"));
-        config
-            .add_capabilities(wanted & config.capabilities())
-            .map_err(|f| refused(format!("{f:?}")))?;
-        config.set_max_write(MAX_WRITE).map_err(|_| refused("1 MiB writes".into()))?;
-        config.set_max_background(MAX_BACKGROUND).map_err(|_| refused("a queue limit".into()))?;
-        Ok(())
+        kernel::negotiate(config)
     }
 
     fn lookup(&self, _: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        serve!(self, reply, self.look_up(dir, name), ip => self.entry(reply, &ip))
+        self.serve(reply, || self.look_up(dir, name.as_bytes()));
     }
 
     fn forget(&self, _: &Request, file: INodeNo, count: u64) {
@@ -79,7 +38,7 @@ impl Filesystem for Adapter {
     }
 
     fn getattr(&self, _: &Request, file: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        serve!(self, reply, self.fs.stat(ino(file)), ip => reply.attr(&TTL, &self.attr(&ip)))
+        self.serve(reply, || self.stat(ino(file)));
     }
 
     fn statx(
@@ -91,9 +50,7 @@ impl Filesystem for Adapter {
         _: StatxMask,
         reply: ReplyStatx,
     ) {
-        serve!(self, reply, self.fs.stat(ino(file)), ip => {
-            reply.statx(&TTL, &StatxAttr { btime: Some(ip.btime.into()), ..self.attr(&ip).into() })
-        })
+        self.serve(reply, || self.stat(ino(file)));
     }
 
     fn setattr(
@@ -115,23 +72,18 @@ impl Filesystem for Adapter {
         kill_set_id: bool,
         reply: ReplyAttr,
     ) {
+        let now = self.fs.now();
         let time = |time| match time {
-            TimeOrNow::Now => self.fs.now(),
+            TimeOrNow::Now => now,
             TimeOrNow::SpecificTime(time) => time.into(),
         };
         let (atime, mtime) = (atime.map(time), mtime.map(time));
-        // An empty request is chown(-1, -1), or the kernel asking us to drop privileges.
-        let empty = (permissions, uid, gid, size, atime, mtime) == Default::default();
-        let change = || {
-            let kill = kill_set_id || empty && !Caller::of(request).keeps_set_id();
-            let clear = if kill { self.doomed_bits(request, &self.fs.stat(ino(file))?) } else { 0 };
-            self.fs.setattr(ino(file), &Change { permissions, uid, gid, size, atime, mtime, clear })
-        };
-        serve!(self, reply, self.settle(self.options.sync, change()), ip => reply.attr(&TTL, &self.attr(&ip)))
+        let change = Change { permissions, uid, gid, size, atime, mtime, clear: 0 };
+        self.serve(reply, || self.change(request, ino(file), change, kill_set_id));
     }
 
     fn readlink(&self, _: &Request, file: INodeNo, reply: ReplyData) {
-        serve!(self, reply, self.fs.readlink(ino(file)), target => reply.data(&target))
+        self.serve(reply, || self.fs.readlink(ino(file)));
     }
 
     fn mknod(
@@ -146,12 +98,12 @@ impl Filesystem for Adapter {
         reply: ReplyEntry,
     ) {
         let new = New { mode, umask, rdev, ..New::default() };
-        serve!(self, reply, self.make(dir, Some(name), owner, new), ip => self.entry(reply, &ip))
+        self.serve(reply, || self.make(ino(dir), Some(name.as_bytes()), owner, new));
     }
 
     fn mkdir(
         &self,
-        request: &Request,
+        _: &Request,
         dir: INodeNo,
         name: &OsStr,
         mode: u32,
@@ -159,16 +111,8 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        self.mknod(
-            request,
-            dir,
-            name,
-            layout::FileType::Directory.mode(mode),
-            umask,
-            0,
-            owner,
-            reply,
-        );
+        let new = New { mode: Directory.mode(mode), umask, ..New::default() };
+        self.serve(reply, || self.make(ino(dir), Some(name.as_bytes()), owner, new));
     }
 
     fn symlink(
@@ -180,27 +124,9 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        let new = New {
-            mode: libc::S_IFLNK | 0o777,
-            target: target.as_os_str().as_bytes(),
-            ..New::default()
-        };
-        serve!(self, reply, self.make(dir, Some(name), owner, new), ip => self.entry(reply, &ip))
-    }
-
-    fn create(
-        &self,
-        _: &Request,
-        _: INodeNo,
-        _: &OsStr,
-        _: u32,
-        _: u32,
-        _: i32,
-        _: bool,
-        _: Owner,
-        reply: ReplyCreate,
-    ) {
-        reply.error(Errno::ENOSYS);
+        let target = target.as_os_str().as_bytes();
+        let new = New { mode: Symlink.mode(0o777), target, ..New::default() };
+        self.serve(reply, || self.make(ino(dir), Some(name.as_bytes()), owner, new));
     }
 
     fn tmpfile(
@@ -214,24 +140,24 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        let new = New { mode: layout::FileType::File.mode(mode), umask, ..New::default() };
-        serve!(self, reply, self.make(dir, None, owner, new), ip => {
-            // The kernel drops one link from what it is told of a temporary file.
-            let attr = FileAttr { nlink: 1, ..self.attr(&ip) };
-            reply.created(&TTL, &attr, generation(&ip), FileHandle(0), self.open_flags())
-        })
+        let new = New { mode: File.mode(mode), umask, ..New::default() };
+        self.serve(reply, || Ok((self.make(ino(dir), None, owner, new)?, self.open_flags())));
     }
 
     fn link(&self, _: &Request, file: INodeNo, dir: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        serve!(self, reply, self.settle_dir(self.fs.link(ino(file), ino(dir), name.as_bytes())), ip => self.entry(reply, &ip))
+        let (dir, name) = (ino(dir), name.as_bytes());
+        let link = || self.renamed(&[(dir, name)], self.fs.link(ino(file), dir, name));
+        self.serve(reply, || Ok(self.entry(&link()?)));
     }
 
     fn unlink(&self, _: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        serve!(self, reply, self.settle_dir(self.fs.unlink(ino(dir), name.as_bytes())), () => reply.ok())
+        let (dir, name) = (ino(dir), name.as_bytes());
+        self.serve(reply, || self.renamed(&[(dir, name)], self.fs.unlink(dir, name)));
     }
 
     fn rmdir(&self, _: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        serve!(self, reply, self.settle_dir(self.fs.rmdir(ino(dir), name.as_bytes())), () => reply.ok())
+        let (dir, name) = (ino(dir), name.as_bytes());
+        self.serve(reply, || self.renamed(&[(dir, name)], self.fs.rmdir(dir, name)));
     }
 
     fn rename(
@@ -245,36 +171,24 @@ impl Filesystem for Adapter {
         _: Option<Owner>,
         reply: ReplyEmpty,
     ) {
-        let how = match flags.bits() {
-            0 => Rename::Replace,
-            libc::RENAME_NOREPLACE => Rename::NoReplace,
-            libc::RENAME_EXCHANGE => Rename::Exchange,
-            _ => return reply.error(Errno::EINVAL),
-        };
         let (from, to) = ((ino(dir), name.as_bytes()), (ino(new_dir), new_name.as_bytes()));
-        serve!(self, reply, self.settle_dir(self.fs.rename(from, to, how)), () => reply.ok())
+        self.serve(reply, || self.move_name(from, to, flags.bits()));
     }
 
     fn open(&self, _: &Request, _: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
-        let _turn = self.turn();
-        if self.open_flags() != FopenFlags::FOPEN_KEEP_CACHE {
-            reply.opened(FileHandle(0), self.open_flags());
-        } else {
-            reply.error(Errno::ENOSYS);
+        if self.skips_open {
+            return reply.error(Errno::ENOSYS);
         }
+        self.serve(reply, || Ok(self.open_flags()));
     }
 
     fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
         reply.error(Errno::ENOSYS);
     }
 
-    fn flush(&self, _: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
-        reply.error(Errno::ENOSYS);
-    }
-
     fn read(
         &self,
-        request: &Request,
+        _: &Request,
         file: INodeNo,
         _: FileHandle,
         offset: u64,
@@ -283,16 +197,7 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        let turn = self.turn();
-        let send = |parts: &[IoSlice<'_>]| {
-            turn.before_reply(size as usize);
-            self.reply_parts(request, parts)
-        };
-        match self.fs.lend(ino(file), offset, size as usize, send).flatten() {
-            // Dropping it would answer a second time. It owns only a count on the open device.
-            Ok(()) => std::mem::forget(reply),
-            Err(error) => reply.error(errno(&error)),
-        }
+        self.read_and_reply(ino(file), offset, size as usize, reply);
     }
 
     fn write(
@@ -307,34 +212,7 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
-        let write = || {
-            if how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID) {
-                self.drop_set_id(request, ino(file), || false)?;
-            }
-            self.fs.write(ino(file), offset, data)
-        };
-        let now = self.options.sync || wants_sync(flags);
-        serve!(self, reply, self.settle(now, write()), count => reply.written(count as u32))
-    }
-
-    fn copy_file_range(
-        &self,
-        request: &Request,
-        from: INodeNo,
-        _: FileHandle,
-        from_offset: u64,
-        to: INodeNo,
-        _: FileHandle,
-        to_offset: u64,
-        len: u64,
-        _: CopyFileRangeFlags,
-        reply: ReplyWrite,
-    ) {
-        let copy = || {
-            self.drop_set_id(request, ino(to), || Caller::of(request).keeps_set_id())?;
-            self.fs.copy((ino(from), from_offset), (ino(to), to_offset), len)
-        };
-        serve!(self, reply, self.settle(self.options.sync, copy()), count => reply.written(count as u32))
+        self.serve(reply, || self.store(request, (ino(file), offset), data, how, flags));
     }
 
     fn fallocate(
@@ -347,7 +225,7 @@ impl Filesystem for Adapter {
         mode: i32,
         reply: ReplyEmpty,
     ) {
-        serve!(self, reply, self.allocate(request, ino(file), offset, len, mode), () => reply.ok())
+        self.serve(reply, || self.allocate(request, ino(file), offset..offset + len, mode));
     }
 
     fn lseek(
@@ -359,8 +237,7 @@ impl Filesystem for Adapter {
         whence: i32,
         reply: ReplyLseek,
     ) {
-        let data = whence == libc::SEEK_DATA;
-        serve!(self, reply, self.fs.seek(ino(file), offset as u64, data), at => reply.offset(at as i64))
+        self.seek_and_reply(ino(file), offset as u64, whence == libc::SEEK_DATA, reply);
     }
 
     fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
@@ -377,13 +254,9 @@ impl Filesystem for Adapter {
         dir: INodeNo,
         _: FileHandle,
         offset: u64,
-        mut reply: ReplyDirectory,
+        reply: ReplyDirectory,
     ) {
-        let add = |DirEntry { name, target, next }: &DirEntry| {
-            let (number, name) = (INodeNo(target.ino.0.into()), OsStr::from_bytes(name));
-            Ok(reply.add(number, *next, kind(target.file_type), name))
-        };
-        serve!(self, reply, self.list(ino(dir), offset, add), () => reply.ok())
+        self.serve_into(reply, |reply| self.list(ino(dir), offset, reply));
     }
 
     fn readdirplus(
@@ -392,40 +265,21 @@ impl Filesystem for Adapter {
         dir: INodeNo,
         _: FileHandle,
         offset: u64,
-        mut reply: ReplyDirectoryPlus,
+        reply: ReplyDirectoryPlus,
     ) {
-        let add = |entry: &DirEntry| self.add_plus(ino(dir), entry, &mut reply);
-        serve!(self, reply, self.list(ino(dir), offset, add), () => reply.ok())
+        self.serve_into(reply, |reply| self.list_plus(ino(dir), offset, reply));
     }
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
-        let _turn = self.turn();
-        let (sb, size) = (self.fs.superblock(), BLOCK as u32);
-        let (blocks, free) = (sb.data_blocks().into(), sb.free_blocks.into());
-        let usable = layout::largest_file(sb.free_blocks).into();
-        let (inodes, free_inodes) = (sb.inodes().into(), sb.free_inodes.into());
-        reply.statfs(
-            blocks,
-            free,
-            usable,
-            inodes,
-            free_inodes,
-            size,
-            dirent::MAX_NAME as u32,
-            size,
-        );
+        self.serve(reply, || Ok(self.fs.superblock()));
     }
 
     fn getxattr(&self, _: &Request, file: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
-        serve!(self, reply, self.fs.getxattr(ino(file), name.as_bytes()), value => reply_xattr(reply, room, &value))
+        self.serve(reply, || Ok(Measured(self.fs.getxattr(ino(file), name.as_bytes())?, room)));
     }
 
     fn listxattr(&self, request: &Request, file: INodeNo, room: u32, reply: ReplyXattr) {
-        let visible = |name: &Vec<u8>| request.uid() == Some(0) || !name.starts_with(b"trusted.");
-        serve!(self, reply, self.fs.xattrs(ino(file)), all => {
-            let names = all.into_keys().filter(visible).flat_map(|name| name.into_iter().chain([0]));
-            reply_xattr(reply, room, &names.collect::<Vec<_>>())
-        })
+        self.serve(reply, || Ok(Measured(self.list_xattrs(request, ino(file))?, room)));
     }
 
     fn setxattr(
@@ -438,14 +292,10 @@ impl Filesystem for Adapter {
         _: u32,
         reply: ReplyEmpty,
     ) {
-        serve!(self, reply, self.set_xattr(request, ino(file), name.as_bytes(), value, flags), () => reply.ok())
+        self.serve(reply, || self.set_xattr(request, ino(file), name.as_bytes(), value, flags));
     }
 
-    fn removexattr(&self, _: &Request, file: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        // Removing an ACL that is not there succeeds.
-        let is_acl = name.as_bytes().starts_with(b"system.");
-        let how = if is_acl { SetXattr::Any } else { SetXattr::Present };
-        let remove = || self.fs.setxattr(ino(file), name.as_bytes(), None, how);
-        serve!(self, reply, self.settle(self.options.sync, remove()), () => reply.ok())
+    fn removexattr(&self, request: &Request, file: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        self.serve(reply, || self.remove_xattr(request, ino(file), name.as_bytes()));
     }
 }

@@ -61,20 +61,12 @@ impl Tree {
                 inos[id] = fs.create(inos[dir], Some(name), &new)?.ino;
                 node.read_data(&mut window, |offset, bytes| {
                     progress(bytes.len() as u64);
-                    write_all(fs, inos[id], offset, bytes)
+                    Ok(fs.write_all(inos[id], offset, bytes)?)
                 })
             }
             Visit::Done(id) => self.nodes[id].finish(fs, inos[id], epoch),
         })
     }
-}
-
-fn write_all(fs: &Fs, ino: Ino, offset: u64, bytes: &[u8]) -> Result<()> {
-    let mut done = 0;
-    while done < bytes.len() {
-        done += fs.write(ino, offset + done as u64, &bytes[done..])?;
-    }
-    Ok(())
 }
 
 impl Node {

@@ -3,12 +3,15 @@
 use std::collections::HashSet;
 use std::ops::Range;
 
-use anyhow::{Result, anyhow, bail, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use nix::errno::Errno;
 
 use super::fill::Visit;
 use super::{Node, Tree};
+use crate::error::{Error, Escaped};
+use crate::fs;
 use crate::layout::{
-    BLOCK64, BODY, DIRECT, FANOUT, INLINE_TARGET, MAX_FILE_SIZE, MAX_TARGET, Superblock,
+    BLOCK64, BODY, DIRECT, FANOUT, FileType, INLINE_TARGET, MAX_FILE_SIZE, MAX_TARGET, Superblock,
     address_reach, dirent, xattr,
 };
 
@@ -77,6 +80,16 @@ impl Node {
             self.xattrs.is_empty() || xattr::encode(&self.xattrs).is_some(),
             "its extended attributes take more than {BODY} bytes"
         );
+        ensure!(
+            self.mode >> 12 != FileType::Symlink as u32 || !self.target().is_empty(),
+            "its target is empty"
+        );
+        for (name, value) in &self.xattrs {
+            match fs::check_xattr(name, value, self.mode) {
+                Err(Error::Refused(Errno::EOPNOTSUPP)) => {}
+                result => result.with_context(|| format!("attribute {}", Escaped(name)))?,
+            }
+        }
         Ok(())
     }
 }

@@ -1,19 +1,16 @@
-//! Commit and checkpoint.
+//! Commit: making a transaction durable.
 
 use std::sync::atomic::Ordering;
 
 use parking_lot::MutexGuard;
 
-use super::{Disk, Journal, Log, State};
+use super::{Disk, Journal, Log};
 use crate::cache::{BlockNo, Buf};
 use crate::error::Result;
-use crate::layout::{self, Entry, Kind, LOG_ENDS, LOG_HEADER, LOG_START, LogHeader, Record};
+use crate::layout::{self, Entry, Kind, Record};
 
 /// A transaction that is closed and written, but for its records.
-#[must_use]
-pub struct Commit<'a> {
-    journal: &'a Journal,
-    _turn: MutexGuard<'a, ()>,
+pub(super) struct Closed {
     sequence: u64,
     start: BlockNo,
     entries: Vec<Entry>,
@@ -21,35 +18,47 @@ pub struct Commit<'a> {
     ordered: bool,
 }
 
+/// The turn to commit.
+#[must_use]
+pub struct Commit<'a> {
+    journal: &'a Journal,
+    closed: MutexGuard<'a, Option<Closed>>,
+}
+
+impl Journal {
+    /// Waits for the commit that is under way, or tries again one that has failed.
+    pub fn take_turn(&self) -> Result<Commit<'_>> {
+        let mut turn = Commit { journal: self, closed: self.turn.lock() };
+        turn.finish().map(|()| turn)
+    }
+}
+
 impl Commit<'_> {
-    /// Makes the transaction durable. After a failure nothing is known of the disk, so the journal
-    /// stops.
-    pub fn finish(self) -> Result<()> {
-        self.write().inspect_err(|error| self.journal.stop(error))?;
-        if !self.entries.is_empty() {
-            self.journal.durable.store(self.sequence + 1, Ordering::Release);
-            self.journal.commits.fetch_add(1, Ordering::Relaxed);
+    /// Makes the closed transaction durable. If a write fails, it stays for the next turn.
+    pub fn finish(&mut self) -> Result<()> {
+        let journal = self.journal;
+        journal.check_running()?;
+        let Some(closed) = &*self.closed else { return Ok(()) };
+        if closed.ordered {
+            journal.barrier()?;
         }
+        if !closed.entries.is_empty() {
+            closed.write_records(&journal.disk)?;
+            journal.barrier()?; // The commit point.
+            journal.durable.store(closed.sequence + 1, Ordering::Release);
+            journal.commits.fetch_add(1, Ordering::Relaxed);
+        }
+        *self.closed = None;
         Ok(())
     }
+}
 
-    fn write(&self) -> Result<()> {
-        let Disk { cache, dev, .. } = &self.journal.disk;
-        if self.ordered {
-            cache.barrier(*dev)?;
-        }
-        if !self.entries.is_empty() {
-            self.write_records()?;
-            cache.barrier(*dev)?; // The commit point.
-        }
-        Ok(())
-    }
-
-    fn write_records(&self) -> Result<()> {
+impl Closed {
+    fn write_records(&self, disk: &Disk) -> Result<()> {
         let batches = self.entries.chunks(Record::CAPACITY);
         let (count, mut at) = (batches.len(), self.start);
         for (n, batch) in batches.enumerate() {
-            let mut buf = self.journal.disk.blank(at, Kind::LogRecord.label())?;
+            let mut buf = disk.blank(at, Kind::LogRecord.label())?;
             let record: &mut Record = layout::body_mut(&mut buf);
             (record.sequence, record.count) = (self.sequence, batch.len() as u32);
             record.last = u32::from(n + 1 == count);
@@ -66,8 +75,7 @@ impl Log {
     /// Writes out the running transaction's blocks and starts the next transaction. If this fails,
     /// the transaction is still running, and a later commit can try again.
     pub fn close<'a>(&mut self, journal: &'a Journal) -> Result<Commit<'a>> {
-        let (disk, turn) = (&journal.disk, journal.turn.lock());
-        journal.check_running()?;
+        let (disk, mut turn) = (&journal.disk, journal.take_turn()?);
         self.log_small_data(disk)?;
         let entries = self.describe(disk)?;
         disk.cache.bflush(disk.dev)?;
@@ -80,14 +88,19 @@ impl Log {
             self.sequence += 1;
             self.running.clear();
         }
-        Ok(Commit { journal, _turn: turn, sequence, start, entries, ordered })
+        *turn.closed = Some(Closed { sequence, start, entries, ordered });
+        Ok(turn)
     }
 
     fn log_small_data(&mut self, disk: &Disk) -> Result<()> {
         self.data.more |= self.data.blocks.len() > self.room() as usize;
         while let Some(&block) = self.data.blocks.last().filter(|_| !self.data.more) {
-            self.write(disk, disk.cache.bread(disk.addr(block, Kind::Data))?);
-            self.data.blocks.pop();
+            let buf = disk.cache.bread(disk.addr(block, Kind::Data))?;
+            self.data.more = layout::is_lookalike(&buf);
+            if !self.data.more {
+                self.write(disk, buf);
+                self.data.blocks.pop();
+            }
         }
         Ok(())
     }
@@ -99,56 +112,4 @@ impl Log {
         };
         disk.read_each(&self.running).map(|buf| buf.map(entry)).collect()
     }
-
-    /// Copies the logged blocks home and empties the log, leaving it open for more or marked clean.
-    /// The running transaction must be empty.
-    pub fn checkpoint(&mut self, journal: &Journal, stay_open: bool) -> Result<()> {
-        assert!(self.is_idle(), "a checkpoint would take uncommitted blocks home");
-        let _turn = journal.turn.lock();
-        journal.check_running()?;
-        let result =
-            self.install(&journal.disk).and_then(|()| self.reset(&journal.disk, stay_open));
-        result.inspect_err(|error| journal.stop(error))?;
-        journal.durable.store(self.sequence, Ordering::Release);
-        Ok(())
-    }
-
-    fn install(&mut self, disk: &Disk) -> Result<()> {
-        if self.slots.is_empty() {
-            return Ok(());
-        }
-        if self.state == State::Crashed {
-            // A killed daemon's last transaction can be readable and not yet durable.
-            disk.cache.barrier(disk.dev)?;
-        }
-        for block in self.dead.drain() {
-            self.slots.remove(&block);
-            disk.cache.redirect(disk.dev.block(block), block);
-            disk.cache.forget(disk.dev.block(block), 1);
-        }
-        let mut blocks: Vec<_> = self.slots.drain().map(|(block, _)| block).collect();
-        blocks.sort_unstable();
-        for buf in disk.read_each(&blocks) {
-            let buf = buf?;
-            disk.cache.redirect(disk.dev.block(buf.block()), buf.block());
-            buf.bdwrite();
-        }
-        Ok(disk.cache.bsync(disk.dev)?)
-    }
-
-    fn reset(&mut self, disk: &Disk, stay_open: bool) -> Result<()> {
-        // Past the number of any record that the log can hold, committed or not.
-        self.sequence += u64::from(LOG_ENDS[LOG_ENDS.len() - 1]);
-        put_header(disk, LogHeader { sequence: self.sequence, in_use: stay_open.into() })?;
-        self.start = LOG_START;
-        self.state = if stay_open { State::Open } else { State::Clean };
-        Ok(())
-    }
-}
-
-pub(super) fn put_header(disk: &Disk, header: LogHeader) -> Result<()> {
-    let mut buf = disk.blank(LOG_HEADER, Kind::LogHeader.label())?;
-    *layout::body_mut(&mut buf) = header;
-    buf.bwrite()?;
-    Ok(disk.cache.barrier(disk.dev)?)
 }

@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use crate::cache::{Addr, BlockNo, Buf, Cache, Config, DevNo};
 use crate::device::BlockDevice;
-use crate::error::{Error, Result};
-use crate::layout::{self, BLOCK64, Kind, LOG_ENDS, Label, MAGIC, SUPERBLOCK, Superblock, VERSION};
+use crate::error::{Error, Result, sift};
+use crate::layout::{self, Kind, Label};
 
 #[derive(Clone)]
 pub struct Disk {
@@ -16,7 +16,7 @@ pub struct Disk {
     pub size: u64,
     /// The most blocks to read ahead at a time.
     pub window: u32,
-    uuid: [u8; 16],
+    pub uuid: [u8; 16],
 }
 
 impl Disk {
@@ -54,13 +54,18 @@ impl Disk {
         Ok(buf)
     }
 
+    /// Reads a block, unverified.
+    pub fn read_raw(&self, block: BlockNo) -> Result<Buf<'_>> {
+        Ok(self.cache.bread(self.dev.block(block))?)
+    }
+
     /// Reads each of `blocks`, unverified. Those that are not cached are fetched a window at a time.
     pub fn read_each(&self, blocks: &[BlockNo]) -> impl Iterator<Item = Result<Buf<'_>>> {
         blocks.chunks(self.window.max(1) as usize).flat_map(move |window| {
-            for &block in &window[1..] {
+            for &block in window.iter().filter(|_| window.len() > 1) {
                 self.cache.read_ahead(self.dev.block(block), 1);
             }
-            window.iter().map(move |&block| Ok(self.cache.bread(self.dev.block(block))?))
+            window.iter().map(move |&block| self.read_raw(block))
         })
     }
 
@@ -81,86 +86,26 @@ impl Disk {
 
     /// Fills blocks with zeros, without writing them if the device can.
     pub fn zero(&self, first: BlockNo, count: u32) -> Result<()> {
-        if !self.cache.discard(self.addr(first, Kind::Data), count)? {
+        // Unlike that request, a delayed write that fails can be tried again.
+        if !self.cache.zero(self.addr(first, Kind::Data), count).unwrap_or(false) {
             for block in (0..count).map(|n| first.plus(n)) {
                 let mut buf = self.cache.getblk(self.addr(block, Kind::Data))?;
                 buf.fill(0);
                 buf.set_checked(false);
+                buf.mark_old();
                 buf.bdwrite();
             }
         }
         Ok(())
     }
 
-    /// Reads the superblock at `block`, if one that this release can use is there.
-    pub fn superblock_at(&self, block: BlockNo) -> Result<Superblock> {
-        if self.size / BLOCK64 <= block.get().into() {
-            return Err(Error::damaged(block, "the superblock is missing"));
+    /// Rewrites a block in place, outside the journal, if `mend` changes it for the better.
+    pub fn mend(&self, block: BlockNo, mend: impl FnOnce(&mut [u8]) -> bool) -> Result<bool> {
+        let Ok(mut buf) = sift(self.read_raw(block))? else { return Ok(false) };
+        let mended = mend(&mut buf);
+        if mended {
+            buf.bwrite()?;
         }
-        let buf = self.cache.bread(self.addr(block, Kind::Superblock))?;
-        let sb: Superblock = *layout::body(&buf);
-        if sb.magic != MAGIC {
-            return Err(Error::damaged(block, "the superblock has no magic number"));
-        }
-        let intact =
-            layout::is_sealed(&sb.uuid, block, &buf) && Kind::Superblock.label().is_on(&buf);
-        let newer = match (sb.version, sb.read_features) {
-            (..=VERSION, 0) => None,
-            (..=VERSION, features) => Some(format!("features {features:#x} need a newer sixfs")),
-            (version, _) => Some(format!("format version {version} needs a newer sixfs")),
-        };
-        match (intact, newer) {
-            (true, Some(newer)) => Err(Error::Unusable(newer)),
-            (false, Some(newer)) => Err(Error::damaged(block, format!("bad checksum, or {newer}"))),
-            (false, None) => Err(Error::damaged(block, "superblock with a bad checksum")),
-            (true, None) if sb.version == 0 => Err(Error::damaged(block, "impossible version")),
-            (true, None) => sb.check_geometry().map(|()| sb).map_err(|f| Error::damaged(block, f)),
-        }
-    }
-
-    /// Looks for the backup superblock in each place where it can be.
-    pub fn find_backup(&self) -> Result<Option<Superblock>> {
-        for block in LOG_ENDS.into_iter().filter_map(BlockNo::new) {
-            match self.superblock_at(block) {
-                Ok(sb) if sb.backup() == block => return Ok(Some(sb)),
-                Ok(_) | Err(Error::Damaged { .. }) => {}
-                Err(error) => return Err(error),
-            }
-        }
-        Ok(None)
-    }
-
-    /// Whether this is a sixfs image, even a damaged or a newer one.
-    pub fn is_sixfs(&self) -> Result<bool> {
-        let first = self.addr(SUPERBLOCK, Kind::Superblock);
-        let marked = self.size >= 2 * BLOCK64
-            && layout::body::<Superblock>(&self.cache.bread(first)?).magic == MAGIC;
-        Ok(marked || self.find_backup()?.is_some())
-    }
-
-    /// Reads the superblock, and checks that the device holds all that it describes.
-    pub fn superblock(&self) -> Result<Superblock> {
-        if !self.is_sixfs()? {
-            return Err(Error::Unusable("not a sixfs image".into()));
-        }
-        let sb = self.superblock_at(SUPERBLOCK)?;
-        self.check_size(&sb).map(|()| sb)
-    }
-
-    pub fn check_size(&self, sb: &Superblock) -> Result<()> {
-        let (has, needs) = (self.size, sb.bytes());
-        if has < needs {
-            let fault =
-                format!("the image is truncated: it has {has} of the filesystem's {needs} bytes");
-            return Err(Error::Unusable(fault));
-        }
-        Ok(())
-    }
-
-    /// Writes a superblock in place, outside the journal.
-    pub fn put_superblock(&self, block: BlockNo, sb: &Superblock) -> Result<()> {
-        let mut buf = self.blank(block, Kind::Superblock.label())?;
-        *layout::body_mut(&mut buf) = *sb;
-        Ok(buf.bwrite()?)
+        Ok(mended)
     }
 }

@@ -14,16 +14,22 @@
 //! 3. A block that is in the log stays there until the next checkpoint, even if it is freed and
 //!    reused for file data. So replay never puts an old version over a newer one.
 //! 4. A transaction's records are written only when the one before it is durable.
-//! 5. Once the journal has stopped, nothing more is committed.
+//! 5. Once the journal has stopped, nothing more is committed. A failed flush stops it, since
+//!    nothing is then known of the disk. A failed write is only tried again.
+//! 6. File data that is a [lookalike](crate::layout::is_lookalike) never enters the log.
 //!
 //! # Locks
 //!
 //! [`Log`] belongs to the filesystem's one writer. `Journal::turn` is taken after that, and is held
 //! until the commit is durable. The writer's lock need not be, so work goes on during the flushes.
 
+mod backing;
+mod checkpoint;
 mod commit;
 mod disk;
 mod recover;
+mod scan;
+mod superblock;
 
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
@@ -33,19 +39,26 @@ use parking_lot::Mutex;
 
 use crate::cache::{BlockNo, Buf};
 use crate::error::{Error, Result};
-use crate::layout::{Kind, Record};
+use crate::layout::{Kind, LOG_ENDS, LOG_START, Record};
+pub use backing::Backing;
 pub use commit::Commit;
 pub use disk::Disk;
-pub use recover::{format, recover, salvage};
+pub use recover::{Salvage, format, recover, salvage};
 
 /// Up to this much file data goes through the log with its transaction. Writing it twice is
 /// cheaper than the second flush that ordering it would take.
 const SMALL_DATA: usize = 16;
 
+/// The log is backed this many slots ahead, so that files can be deleted when the host is full.
+const SLOTS_AHEAD: u32 = 128;
+/// mkfs backs the log up to here, where the smallest one ends.
+const ALWAYS_BACKED: u32 = LOG_ENDS[0];
+
 /// The part of the journal that all threads share.
 pub struct Journal {
     pub disk: Disk,
-    turn: Mutex<()>,
+    /// The transaction that is closed and not yet durable.
+    turn: Mutex<Option<commit::Closed>>,
     /// Transactions with lower numbers are durable.
     durable: AtomicU64,
     commits: AtomicU64,
@@ -60,7 +73,11 @@ pub struct Log {
     start: BlockNo,
     /// The first block past the log.
     end: BlockNo,
+    /// The first slot that the host may have no room for.
+    backed: u32,
     state: State,
+    /// Whether invariant 6 holds for the slots that earlier mounts have left, too.
+    scrubbed: bool,
     /// The running transaction's blocks, in the order of their slots.
     running: Vec<BlockNo>,
     /// The newest slot of each block in the log.
@@ -74,7 +91,7 @@ pub struct Log {
 enum State {
     /// The header says that the log is empty.
     Clean,
-    /// As a crash left it: its committed transactions, then perhaps part of another.
+    /// As a crash or a failed checkpoint left it: committed transactions, then perhaps part of one.
     Crashed,
     Open,
 }
@@ -106,9 +123,10 @@ impl Journal {
         sequence < self.durable.load(Ordering::Acquire)
     }
 
-    /// Waits for the commit that is under way, if there is one.
-    pub fn wait(&self) {
-        drop(self.turn.lock());
+    /// Makes the writes that have finished durable, or stops the journal.
+    fn barrier(&self) -> Result<()> {
+        let Disk { cache, dev, .. } = &self.disk;
+        cache.barrier(*dev).map_err(Error::from).inspect_err(|error| self.stop(error))
     }
 
     pub fn commits(&self) -> u64 {
@@ -142,6 +160,20 @@ impl Log {
         self.slots.contains_key(&block)
     }
 
+    /// Whether a block that is allocated now may be one that is in the log.
+    pub fn holds_freed(&self) -> bool {
+        !self.dead.is_empty()
+    }
+
+    /// Has the host make room for the next slots. If it is full, the log ends early.
+    pub fn back(&mut self, disk: &Disk, backing: &mut Backing) {
+        let (next, end) = (self.slot(self.running.len()).get(), self.end.get());
+        let [need, wish] = [next, next + 32 + next / 4].map(|slot| end.min(slot + SLOTS_AHEAD));
+        if self.backed < need && backing.provide(disk, LOG_START.get()..need, wish).is_ok() {
+            self.backed = backing.end_of(LOG_START.get()).min(end);
+        }
+    }
+
     /// The slot of the running transaction's `n`th block. A record precedes each batch.
     fn slot(&self, n: usize) -> BlockNo {
         self.start.plus((n + 1 + n / Record::CAPACITY) as u32)
@@ -149,7 +181,7 @@ impl Log {
 
     /// How many more blocks the running transaction can take, for certain.
     pub fn room(&self) -> u32 {
-        let left = self.end.get().saturating_sub(self.slot(self.running.len()).get());
+        let left = self.backed.saturating_sub(self.slot(self.running.len()).get());
         left - left.div_ceil(Record::CAPACITY as u32)
     }
 

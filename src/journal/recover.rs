@@ -1,56 +1,93 @@
-//! Finding the committed transactions in a log.
+//! Making a log, opening one, and saving what a damaged one holds.
 
 use std::sync::atomic::AtomicU64;
 
-use super::commit::put_header;
-use super::{Data, Disk, Journal, Log, State};
+use super::checkpoint::{put_header, scrub};
+use super::scan::{self, MAX_SEQUENCE, Scan, Version};
+use super::{ALWAYS_BACKED, Data, Disk, Journal, Log, State};
 use crate::cache::BlockNo;
-use crate::error::{Error, Result};
-use crate::layout::{
-    self, BLOCK64, Entry, Kind, LOG_HEADER, LOG_START, LogHeader, Record, SUPERBLOCK,
-};
+use crate::error::{Error, Result, sift};
+use crate::layout::{self, Kind, LOG_HEADER, LOG_START, LogHeader};
 
-/// No log gets this far, and from here on adding to the number could overflow.
-const MAX_SEQUENCE: u64 = 1 << 62;
-/// How far ahead recovery reads the log.
-const AHEAD: u32 = 256;
-
-/// Makes an empty log that ends before `end`.
-pub fn format(disk: &Disk, end: BlockNo) -> Result<()> {
+/// Makes an empty log that ends before `end`, and opens it.
+pub fn format(disk: Disk, end: BlockNo, discard: bool) -> Result<(Journal, Log)> {
     // Records left by an earlier filesystem with this UUID would pass for ours.
-    disk.zero(LOG_START, end.get() - LOG_START.get())?;
-    disk.cache.bsync(disk.dev)?;
-    put_header(disk, LogHeader { sequence: 1, in_use: 0 })
+    let slots = disk.dev.block(LOG_START);
+    if !(discard && disk.cache.discard(slots, end.get() - LOG_START.get())?) {
+        scrub(&disk, end)?;
+    }
+    disk.cache.reserve(slots, ALWAYS_BACKED - LOG_START.get())?;
+    put_header(&disk, LogHeader { sequence: 1, in_use: 0, scrubbed: 1 })?;
+    recover(disk, end)
 }
 
 /// Opens the log that ends before `end`. From then on the cache shows every committed change.
 pub fn recover(disk: Disk, end: BlockNo) -> Result<(Journal, Log)> {
     let header = read_header(&disk)?;
-    let mut log = Log::new(header, end);
-    if log.state == State::Crashed {
-        log.scan(&disk)?;
-        log.check_nothing_follows(&disk)?;
+    let scan = Scan::of(&disk, header, end)?;
+    // Going on would drop acknowledged changes in silence.
+    let copies = scan.damaged().into_iter().map(|(_, version)| version.slot);
+    if let Some(slot) = scan.lost_records.iter().copied().chain(copies).min() {
+        return Err(Error::damaged(slot, "the log is damaged in a committed transaction"));
     }
-    Ok((log.redirect(disk), log))
+    scan.doubt.clone().map_or(Ok(()), Err)?;
+    let log = Log::new(header, &scan, end);
+    Ok((log.open(disk), log))
 }
 
-/// For fsck, when `recover` finds damage: takes home what can be read, and makes a new log.
-pub fn salvage(disk: &Disk, end: BlockNo) -> Result<()> {
-    let (header, trusted) = match read_header(disk) {
-        Err(Error::Damaged { .. }) => {
-            let sequence = read_record(disk, LOG_START)?.map_or(0, |record| record.sequence);
-            (LogHeader { sequence, in_use: 1 }, false)
-        }
-        header => (header?, true),
-    };
-    let mut log = Log::new(header, end);
-    log.scan(disk)?;
-    // Without the header, a log that breaks off early may be one that has been taken home already.
-    if trusted || log.check_nothing_follows(disk).is_ok() {
-        let journal = log.redirect(disk.clone());
-        log.checkpoint(&journal, false)?;
+/// What `salvage` could not save.
+#[derive(Default)]
+pub struct Salvage {
+    /// Blocks that lack their newest content.
+    pub outdated: Vec<BlockNo>,
+    /// Slots from which transactions are missing.
+    pub gaps: Vec<BlockNo>,
+    /// Whether a last transaction may be missing.
+    pub doubt: bool,
+}
+
+/// For fsck, when `recover` finds damage: takes home what can be read, and empties the log.
+pub fn salvage(disk: &Disk, end: BlockNo) -> Result<Salvage> {
+    let mend_bit = |at| disk.mend(at, |block| layout::mend_bit(&disk.uuid, at, block));
+    mend_bit(LOG_HEADER)?;
+    let stored = sift(read_header(disk))?;
+    let header = stored.clone().or_else(|_| guess_header(disk))?;
+    let mut scan = Scan::of(disk, header, end)?;
+    while scan
+        .lost_records
+        .iter()
+        .try_fold(false, |any, &at| Ok::<_, Error>(mend_bit(at)? || any))?
+    {
+        scan = Scan::of(disk, header, end)?;
     }
-    format(disk, end)
+    let (gaps, doubt) = (scan.lost_records.clone(), scan.doubt.is_some());
+    let mut lost = Salvage { outdated: Vec::new(), gaps, doubt };
+    for (home, newest) in scan.damaged() {
+        if !disk.mend(newest.slot, |block| newest.entry.mend_bit(block))? {
+            lost.outdated.push(home);
+            let versions = scan.versions.entry(home).or_default();
+            if !is_better(disk, home, newest, versions)? {
+                versions.retain(|version| version.intact);
+            }
+        }
+    }
+    // Without the header, a log with holes may be one that has been taken home already.
+    if stored.is_err() && !(lost.outdated.is_empty() && lost.gaps.is_empty()) {
+        (scan.versions, lost) = (Default::default(), Salvage { doubt: true, ..Salvage::default() });
+    }
+    let mut log = Log::new(LogHeader { in_use: 1, scrubbed: 0, ..header }, &scan, end);
+    log.checkpoint(&log.open(disk.clone()), false).map(|()| lost)
+}
+
+/// Whether a damaged copy is worth more than the last intact one. It is, unless it has lost its
+/// label too: fsck keeps what is plausible of metadata, and file data has no better source.
+fn is_better(disk: &Disk, home: BlockNo, damaged: Version, all: &[Version]) -> Result<bool> {
+    let older = all.iter().rfind(|version| version.intact).map_or(home, |version| version.slot);
+    let Ok(start) = sift(disk.read_raw(damaged.slot).map(|buf| buf[4..16].to_vec()))? else {
+        return Ok(false);
+    };
+    let is_other = |buf: &[u8]| layout::is_sealed(&disk.uuid, home, buf) && buf[4..16] != start;
+    Ok(!sift(disk.read_raw(older))?.is_ok_and(|buf| is_other(&buf)))
 }
 
 fn read_header(disk: &Disk) -> Result<LogHeader> {
@@ -61,106 +98,33 @@ fn read_header(disk: &Disk) -> Result<LogHeader> {
     Ok(header)
 }
 
-fn read_record(disk: &Disk, at: BlockNo) -> Result<Option<Record>> {
-    match disk.read(at, Kind::LogRecord.label()) {
-        Ok(buf) => {
-            Ok(Some(layout::body::<Record>(&buf).clone()).filter(|r| r.sequence < MAX_SEQUENCE))
-        }
-        Err(Error::Damaged { .. }) => Ok(None),
-        Err(error) => Err(error),
-    }
+/// The header that goes with the log's first record. Replaying a log a second time does no harm.
+fn guess_header(disk: &Disk) -> Result<LogHeader> {
+    let first = sift(disk.read_raw(LOG_START))?.ok();
+    let sequence = first.and_then(|buf| Some(scan::as_record(disk, LOG_START, &buf)?.sequence));
+    Ok(LogHeader { sequence: sequence.unwrap_or(0), in_use: 1, scrubbed: 1 })
 }
 
 impl Log {
-    fn new(header: LogHeader, end: BlockNo) -> Self {
+    fn new(header: LogHeader, scan: &Scan<'_>, end: BlockNo) -> Self {
+        let newest = scan.versions.iter().filter_map(|(&home, all)| Some((home, all.last()?.slot)));
         Self {
-            sequence: header.sequence,
-            start: LOG_START,
+            sequence: scan.sequence,
+            start: scan.start,
             end,
+            backed: ALWAYS_BACKED,
             state: if header.in_use == 0 { State::Clean } else { State::Crashed },
+            scrubbed: header.scrubbed != 0,
             running: Vec::new(),
-            slots: Default::default(),
+            slots: newest.collect(),
             dead: Default::default(),
             data: Data::default(),
         }
     }
 
-    fn read_ahead(&self, disk: &Disk, at: BlockNo) {
-        if at == LOG_START || at.get().is_multiple_of(AHEAD / 2) {
-            let count = AHEAD.min(self.end.get() - at.get());
-            disk.cache.read_ahead(disk.addr(at, Kind::LogRecord), count);
-        }
-    }
-
-    /// Notes the slots of each whole transaction, up to the first that is not.
-    fn scan(&mut self, disk: &Disk) -> Result<()> {
-        while let Some(blocks) = self.read_transaction(disk)? {
-            self.start = blocks.last().map_or(self.end, |(_, slot)| slot.plus(1));
-            self.sequence += 1;
-            self.slots.extend(blocks);
-        }
-        Ok(())
-    }
-
-    /// The homes and slots of the transaction at `start`, if all of it arrived.
-    fn read_transaction(&self, disk: &Disk) -> Result<Option<Vec<(BlockNo, BlockNo)>>> {
-        let (mut at, mut blocks) = (self.start, Vec::new());
-        while at < self.end {
-            self.read_ahead(disk, at);
-            let record = read_record(disk, at)?.filter(|record| record.sequence == self.sequence);
-            let Some(record) = record else { break };
-            let Some(entries @ [_, ..]) = record.entries.get(..record.count as usize) else {
-                break;
-            };
-            for entry in entries {
-                at = at.plus(1);
-                let Some(home) = self.home(disk, entry).filter(|_| at < self.end) else {
-                    return Ok(None);
-                };
-                self.read_ahead(disk, at);
-                if Entry::sum(&disk.cache.bread(disk.addr(at, Kind::LogRecord))?) != entry.sum {
-                    return Ok(None);
-                }
-                blocks.push((home, at));
-            }
-            if record.last != 0 {
-                return Ok(Some(blocks));
-            }
-            at = at.plus(1);
-        }
-        Ok(None)
-    }
-
-    fn home(&self, disk: &Disk, entry: &Entry) -> Option<BlockNo> {
-        let on_device = u64::from(entry.home) < disk.size / BLOCK64;
-        BlockNo::new(entry.home)
-            .filter(|&home| on_device && (home == SUPERBLOCK || home >= self.end))
-    }
-
-    /// A crash can tear only the last transaction. If a later one has a record, the break is
-    /// damage, and going on would drop acknowledged changes in silence.
-    fn check_nothing_follows(&self, disk: &Disk) -> Result<()> {
-        for at in (self.start.get()..self.end.get()).filter_map(BlockNo::new) {
-            self.read_ahead(disk, at);
-            let labelled =
-                Kind::LogRecord.label().is_on(&disk.cache.bread(disk.addr(at, Kind::LogRecord))?);
-            if labelled && read_record(disk, at)?.is_some_and(|r| r.sequence > self.sequence) {
-                return Err(Error::damaged(
-                    self.start,
-                    "the log breaks off in a committed transaction",
-                ));
-            }
-        }
-        Ok(())
-    }
-
-    /// Has the cache find each logged block at its slot.
-    fn redirect(&self, disk: Disk) -> Journal {
-        disk.cache.settle();
+    fn open(&self, disk: Disk) -> Journal {
+        self.redirect(&disk);
         disk.cache.binval(disk.dev);
-        for (&home, &slot) in &self.slots {
-            disk.cache.redirect(disk.dev.block(home), slot);
-        }
         Journal {
             disk,
             turn: Default::default(),

@@ -36,6 +36,10 @@ pub struct Slot<'a> {
 }
 
 impl Slot<'_> {
+    fn is_sound(&self) -> bool {
+        self.target.is_none() || is_valid_name(self.name)
+    }
+
     fn used(&self) -> usize {
         self.target.map_or(0, |_| space_for(self.name))
     }
@@ -72,8 +76,7 @@ pub fn entries(body: &Bytes) -> impl Iterator<Item = (usize, &[u8], Target)> {
 }
 
 pub fn is_well_formed(body: &Bytes) -> bool {
-    let sound = |slot: &Slot<'_>| slot.target.is_none() || is_valid_name(slot.name);
-    slots(body).take_while(sound).map(|slot| slot.len).sum::<usize>() == BODY
+    slots(body).take_while(Slot::is_sound).map(|slot| slot.len).sum::<usize>() == BODY
 }
 
 /// The size of the largest entry that would fit.
@@ -96,6 +99,27 @@ fn set_len(body: &mut Bytes, offset: usize, len: usize) {
 pub fn clear(body: &mut Bytes) {
     body.fill(0);
     put(body, 0, BODY, b"", None);
+}
+
+/// Rebuilds a damaged block from its runs of sound slots that start at its start or reach its end,
+/// or that are too long to be chance. Returns how many entries that saves.
+pub fn salvage(body: &mut Bytes) -> usize {
+    let (old, mut offset, mut saved) = (*body, 0, 0);
+    clear(body);
+    while offset < BODY {
+        let chain =
+            std::iter::successors(slot_at(&old, offset), |s| slot_at(&old, s.offset + s.len));
+        let run: Vec<_> = chain.take_while(Slot::is_sound).collect();
+        let end = run.last().map_or(offset, |slot| slot.offset + slot.len);
+        if run.is_empty() || offset > 0 && end < BODY && run.len() < 3 {
+            offset += 4;
+            continue;
+        }
+        saved += run.iter().filter_map(|slot| insert(body, slot.name, slot.target?)).count();
+        // A spoilt length may have led past entries, so look behind the last name too.
+        offset = run.last().map_or(end, |slot| slot.offset + space_for(slot.name));
+    }
+    saved
 }
 
 /// Adds an entry, if there is room.

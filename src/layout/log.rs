@@ -2,6 +2,8 @@
 
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
+use super::{Header, Kind, MAGIC, checksum};
+
 /// It fits in the block's first sector, so a torn write leaves either version whole.
 #[derive(Clone, Copy, FromBytes, IntoBytes, Immutable, KnownLayout)]
 #[repr(C)]
@@ -10,6 +12,8 @@ pub struct LogHeader {
     pub sequence: u64,
     /// 0 after a clean unmount, when the log need not be read.
     pub in_use: u64,
+    /// 1 if no slot holds a [lookalike](is_lookalike). A release that lets those in writes 0.
+    pub scrubbed: u64,
 }
 
 /// Describes the `count` blocks that follow it. A transaction has as many records as it needs.
@@ -42,4 +46,20 @@ impl Entry {
     pub fn sum(block: &[u8]) -> u32 {
         crc32c::crc32c(block)
     }
+
+    /// Restores a logged block in which one bit has flipped, and returns whether that was its fault.
+    pub fn mend_bit(self, block: &mut [u8]) -> bool {
+        checksum::flip_back(self.sum ^ Self::sum(block), block)
+    }
+}
+
+/// How many bytes decide whether a block is a lookalike. They are within its first sector, so a
+/// torn write cannot make one of two blocks that are none.
+pub const LOOKALIKE_BYTES: usize = size_of::<Header>() + MAGIC.len();
+
+/// Whether file data starts like a record or a superblock. Those two are searched for in the log,
+/// so such data must stay out of it.
+pub fn is_lookalike(data: &[u8]) -> bool {
+    Kind::LogRecord.label().is_on(data)
+        || Kind::Superblock.label().is_on(data) && data[size_of::<Header>()..].starts_with(&MAGIC)
 }

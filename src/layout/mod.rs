@@ -11,6 +11,7 @@
 #[cfg(target_endian = "big")]
 compile_error!("the on-disk structures are little-endian, and are used in place");
 
+mod checksum;
 pub mod dirent;
 mod group;
 mod inode;
@@ -20,10 +21,10 @@ pub mod xattr;
 
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
-use crate::cache::BlockNo;
+pub use checksum::{is_sealed, mend_bit, seal};
 pub use group::{Bitmap, Group};
 pub use inode::*;
-pub use log::{Entry, LogHeader, Record};
+pub use log::{Entry, LOOKALIKE_BYTES, LogHeader, Record, is_lookalike};
 pub use superblock::*;
 
 pub const BLOCK: usize = 4096;
@@ -114,29 +115,13 @@ impl Label {
 
     /// The label that `block` has, if it claims to be of `kind`.
     pub fn read(kind: Kind, block: &[u8]) -> Option<Self> {
-        let (Header { owner, index, .. }, _) = Header::read_from_prefix(block).ok()?;
-        Some(kind.of(owner, index)).filter(|label| label.is_on(block))
+        let (Header { level, owner, index, .. }, _) = Header::read_from_prefix(block).ok()?;
+        Some(Self { kind, level, owner, index }).filter(|label| label.is_on(block))
     }
 
     pub fn is_on(self, block: &[u8]) -> bool {
         block[4..size_of::<Header>()] == self.header().as_bytes()[4..]
     }
-}
-
-/// The checksum covers the filesystem's UUID and the block's address, so a block that is intact but
-/// in the wrong place, or left from another filesystem, fails it too.
-fn checksum(uuid: &[u8; 16], at: BlockNo, block: &[u8]) -> [u8; 4] {
-    let parts: [&[u8]; 3] = [uuid, &at.get().to_le_bytes(), &block[4..]];
-    parts.into_iter().fold(0, crc32c::crc32c_append).to_le_bytes()
-}
-
-pub fn seal(uuid: &[u8; 16], at: BlockNo, block: &mut [u8]) {
-    let sum = checksum(uuid, at, block);
-    block[..4].copy_from_slice(&sum);
-}
-
-pub fn is_sealed(uuid: &[u8; 16], at: BlockNo, block: &[u8]) -> bool {
-    block[..4] == checksum(uuid, at, block)
 }
 
 /// The body of a metadata block, as the structure that it starts with.

@@ -9,6 +9,8 @@ use crate::cache::BlockNo;
 
 pub const MAGIC: [u8; 8] = *b"sixfs\0\0\0";
 pub const VERSION: u32 = 1;
+/// A read feature that no release can read: mkfs sets it first, and clears it last.
+pub const UNFINISHED: u32 = 1 << 31;
 
 pub const SUPERBLOCK: BlockNo = BlockNo::FIRST;
 pub const LOG_HEADER: BlockNo = SUPERBLOCK.plus(1);

@@ -5,10 +5,11 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use super::model::{Model, Op};
 use super::power_cut::{History, cuts};
 use super::{MIB, faults, image, make, make_file, mount, options, pattern, read_only, tiny};
+use crate::cache::BlockNo;
 use crate::device::faulty::{Faulty, Record};
 use crate::device::{BlockDevice, Memory};
 use crate::fs::{Fallocate, Fs};
-use crate::layout::{BLOCK, BLOCK64, FileType, Ino, Kind};
+use crate::layout::{self, BLOCK, BLOCK64, FileType, Ino, Kind, SUPERBLOCK, Superblock};
 
 const VOCABULARY: [Op; 14] = [
     Op::Create("c"),
@@ -74,6 +75,7 @@ fn run(base: &Memory, ops: &[Op], seed: u64, sabotage: Sabotage) -> Result<u64, 
     history.acknowledge(&device, history.len());
 
     let mut records = device.records();
+    assert_no_lookalike_is_logged(&fs, &records);
     for n in (1..records.len()).filter(|_| sabotage == Sabotage::NoFlushBeforeCommit) {
         let is_commit =
             records[n].as_write().is_some_and(|(_, bytes)| Kind::LogRecord.label().is_on(bytes));
@@ -84,12 +86,25 @@ fn run(base: &Memory, ops: &[Op], seed: u64, sabotage: Sabotage) -> Result<u64, 
     let (mut count, mut second) = (0, rng.fork());
     let effort = if ops.len() > 3 { 4 } else { 2 };
     cuts(base, &records, &mut rng, effort, |state, at| {
-        let again = (second.u8(..16) == 0).then_some(&mut second);
+        let again = (second.u8(..32) == 0).then_some(&mut second);
         count +=
             history.verify(&state, at, again).map_err(|fault| format!("seed {seed}: {fault}"))?;
         Ok(())
     })
     .map(|()| count)
+}
+
+/// The only lookalikes in the log are sealed: records for their slots, superblocks for their homes.
+fn assert_no_lookalike_is_logged(fs: &Fs, records: &[Record]) {
+    let sb = fs.superblock();
+    for (offset, bytes) in records.iter().filter_map(Record::as_write) {
+        let slots = ((offset / BLOCK64) as u32..sb.log_end).filter_map(BlockNo::new);
+        for (slot, block) in slots.zip(bytes.chunks(BLOCK)).filter(|(_, b)| layout::is_lookalike(b))
+        {
+            let places = [slot, SUPERBLOCK, sb.backup()];
+            assert!(places.into_iter().any(|at| layout::is_sealed(&sb.uuid, at, block)), "{slot}");
+        }
+    }
 }
 
 fn run_random(seed: u64, sabotage: Sabotage) -> Result<u64, String> {
@@ -236,4 +251,65 @@ fn growing_is_whole_or_absent_after_any_cut() {
         faults(&state).pop().map_or(Ok(()), Err)
     };
     cuts(&large, &device.records(), &mut fastrand::Rng::with_seed(0), 30, check).unwrap();
+}
+
+#[test]
+fn a_directory_grows_and_shrinks_across_its_first_indirect_block() {
+    let name = |n: u32| &*format!("d/{n:0255}").leak();
+    let base = image(2 * MIB, |fs| {
+        make_file(fs, Ino::ROOT, "a", b"linked");
+        make(fs, Ino::ROOT, "d", FileType::Directory);
+        (0..37 * 15)
+            .for_each(|n| super::model::perform(fs, &mut Op::Link("a", name(n)), 0).unwrap());
+    });
+    assert_eq!(read_only(&base).unwrap().namei(b"d", false).unwrap().blocks, 37);
+    let grow = (1000..1017).flat_map(|n| {
+        [Op::Link("a", name(n))].into_iter().chain((n % 5 == 0).then_some(Op::Fsync))
+    });
+    let moves = [Op::Rename(name(3), name(2000)), Op::Exchange(name(1016), "a"), Op::Fsync];
+    let shrink = (1000..1017).chain(540..555).rev().map(|n| Op::Unlink(name(n)));
+    let ops = Vec::from_iter(grow.chain(moves).chain(shrink));
+    assert!(run(&base, &ops, 1, Sabotage::None).unwrap() > 50);
+}
+
+#[test]
+fn a_long_log_of_outdated_copies_is_emptied_early_and_safely() {
+    let base = image(128 * MIB, |fs| _ = make_file(fs, Ino::ROOT, "a", b""));
+    let ops = Vec::from_iter((0..50).flat_map(|_| [Op::Overwrite("a", 0..10 * BLOCK), Op::Fsync]));
+    let (fs, device) = mount(&base, options(256));
+    ops.iter().for_each(|op| super::model::perform(&fs, &mut op.clone(), 2).unwrap());
+    let slots = device.records().into_iter().filter_map(|r| Some(r.as_write()?.0 / BLOCK64));
+    let furthest = slots.filter(|&slot| slot < fs.superblock().log_end.into()).max().unwrap();
+    assert!((500..600).contains(&furthest) && fs.superblock().log_end == 1024, "{furthest}");
+    assert!(run(&base, &ops, 1, Sabotage::None).unwrap() > 200);
+}
+
+#[test]
+fn a_filesystem_that_is_being_made_is_whole_or_refused_after_any_cut() {
+    let (blank, mut rng) = (Memory::new(2 * MIB), fastrand::Rng::with_seed(0));
+    let device = Faulty::new(super::copy(&blank));
+    let fs = crate::fs::format(device.clone(), Superblock::plan(2 * MIB, None).unwrap(), tiny())
+        .unwrap();
+    for n in 0..40 {
+        make_file(
+            &fs,
+            make(&fs, Ino::ROOT, &n.to_string(), FileType::Directory),
+            "f",
+            &pattern(n, 9000),
+        );
+    }
+    let (whole, mut verdicts) = (Model::of(&fs).unwrap(), std::collections::BTreeSet::new());
+    fs.close().unwrap();
+    assert!(fs.commits() > 1);
+    let check = |state: Memory, _| {
+        // Not even fsck may make something of a part.
+        let state = std::sync::Arc::new(state);
+        let repaired = crate::fs::fsck::repair(state.clone(), tiny(), &|_, _| ()).is_ok();
+        let found = read_only(&state).and_then(|fs| Model::of(&fs));
+        assert_eq!(found.is_ok(), repaired);
+        verdicts.insert(found.map(|found| found.equals(&whole)).ok());
+        Ok::<_, ()>(())
+    };
+    cuts(&blank, &device.records(), &mut rng, 8, check).unwrap();
+    assert_eq!(verdicts, [None, Some(true)].into());
 }

@@ -7,8 +7,8 @@ use proptest::test_runner::RngSeed;
 
 use super::model::{self, Model, Op};
 use super::{
-    MIB, copy, faults, get_block, image, make, make_file, mount, pattern, put_block, read_only,
-    tiny,
+    MIB, copy, faults, forge, get_block, image, make, make_file, mentions, mount, pattern,
+    put_block, read_only, repair, tiny,
 };
 use crate::cache::BlockNo;
 use crate::device::{BlockDevice, Memory};
@@ -19,7 +19,7 @@ use crate::layout::{
 };
 
 /// Every kind of block, and enough files for several blocks of the i-list.
-fn sample() -> Memory {
+pub fn sample() -> Memory {
     image(4 * MIB, |fs| {
         let ops = [
             Op::Create("a"),
@@ -39,7 +39,7 @@ fn sample() -> Memory {
 }
 
 /// The intact metadata blocks outside the log, with their kind and owner.
-fn metadata(memory: &Memory) -> Vec<(u32, u16, u32)> {
+pub fn metadata(memory: &Memory) -> Vec<(u32, u16, u32)> {
     let sb: Superblock = *layout::body(&get_block(memory, 1).0);
     let describe = |number| {
         let block = get_block(memory, number).0;
@@ -50,14 +50,6 @@ fn metadata(memory: &Memory) -> Vec<(u32, u16, u32)> {
         layout::is_sealed(&sb.uuid, BlockNo::new(number)?, &block).then_some((number, kind, owner))
     };
     (1..(memory.size() / BLOCK64) as u32).filter_map(describe).collect()
-}
-
-/// Repairs the image, expects a second run to be clean, and returns the result and the faults.
-fn repair(memory: &Memory) -> (Memory, String) {
-    let (repaired, mut found) = (Arc::new(copy(memory)), Vec::new());
-    assert_eq!(fsck::repair(repaired.clone(), tiny(), &mut found).unwrap().left, 0);
-    assert_eq!(faults(&repaired), [""; 0], "after repairing {found:?}");
-    (copy(&repaired), found.join("\n"))
 }
 
 #[test]
@@ -77,7 +69,7 @@ fn any_overwritten_metadata_block_is_named_and_repaired_and_other_files_are_inta
             );
         }
         let (repaired, found) = repair(&damaged);
-        assert!(found.contains(&format!("block {number}: ")), "{found}");
+        assert!(mentions(&found, &format!("block {number}: ")), "{:?}", found.findings);
         let after = Model::of(&read_only(&repaired).unwrap()).unwrap();
         for (path, &id) in &before.paths {
             let ino = fs.namei(path.as_bytes(), false).unwrap().ino;
@@ -94,33 +86,6 @@ fn any_overwritten_metadata_block_is_named_and_repaired_and_other_files_are_inta
         kinds.insert(kind);
     }
     assert_eq!(kinds, [1, 2, 4, 5, 6, 7, 8, 9].into());
-}
-
-#[test]
-fn damage_inside_the_log_is_not_mistaken_for_its_end() {
-    let (fs, device) = mount(&sample(), tiny());
-    for name in ["first", "second", "third"] {
-        make_file(&fs, Ino::ROOT, name, b"x");
-        fs.sync().unwrap();
-    }
-    let is_new_record = |&n: &u32| Kind::LogRecord.label().is_on(&get_block(&device.memory, n).0);
-    let second = (3..64).filter(is_new_record).nth(1).unwrap();
-    for (number, survivors) in [(2, 3), (second, 1), (second + 1, 1)] {
-        let damaged = copy(&device.memory);
-        put_block(&damaged, number, &[0; BLOCK]);
-        assert!(matches!(read_only(&damaged), Err(Error::Damaged { .. })));
-        let names = read_only(&repair(&damaged).0).unwrap().list(Ino::ROOT).unwrap();
-        assert_eq!(names.len(), 4 + survivors);
-    }
-}
-
-/// Changes a block, and gives it a valid checksum again.
-fn forge(memory: &Memory, number: u32, change: impl FnOnce(&mut [u8])) {
-    let (sb, mut block): (Superblock, _) =
-        (*layout::body(&get_block(memory, 1).0), get_block(memory, number));
-    change(&mut block.0);
-    layout::seal(&sb.uuid, BlockNo::new(number).unwrap(), &mut block.0);
-    put_block(memory, number, &block.0);
 }
 
 #[test]
@@ -150,7 +115,7 @@ fn faults_behind_valid_checksums_are_found_and_lose_no_content() {
         ("is claimed twice", &|image| inode(image, a.ino, &|ip| ip.addr[5] = b.addr[0])),
         ("not a data block", &|image| inode(image, a.ino, &|ip| ip.addr[5] = 2)),
         ("has the wrong parent", &|image| inode(image, e.ino, &|ip| ip.parent = e.ino.0)),
-        ("bitmaps of group 0", &|image| group(image, &|g| g.blocks.set(0..3, false))),
+        ("bitmaps of group 0", &|image| group(image, &|g| g.blocks.set(0..30, false))),
         ("bitmaps of group 0", &|image| group(image, &|g| g.inodes.set(1..2, false))),
         ("are counted as free", &|image| {
             forge(image, 1, |block| layout::body_mut::<Superblock>(block).free_blocks = 0)
@@ -175,7 +140,7 @@ fn faults_behind_valid_checksums_are_found_and_lose_no_content() {
         let damaged = copy(&sound);
         spoil(&damaged);
         let (repaired, found) = repair(&damaged);
-        assert!(found.contains(expected), "{expected:?} is not in {found:?}");
+        assert!(mentions(&found, expected), "{expected:?} is not in {:?}", found.findings);
         let after = Model::of(&read_only(&repaired).unwrap()).unwrap();
         assert!(
             Model::of(&fs).unwrap().nodes.iter().all(|node| after.nodes.contains(node)),
@@ -308,11 +273,11 @@ proptest! {
         if let Ok(fs) = Fs::open(copy(&damaged), tiny()).and_then(|fs| fs.recover().map(|()| fs)) {
             exercise(&fs, seed);
         }
-        let (repaired, mut found) = (Arc::new(damaged), Vec::new());
-        match fsck::repair(repaired.clone(), tiny(), &mut found) {
-            Ok(summary) if summary.left == 0 => prop_assert_eq!(faults(&repaired), [""; 0], "after {:?}", found),
+        let repaired = Arc::new(damaged);
+        match fsck::repair(repaired.clone(), tiny(), &|_, _| ()) {
+            Ok(report) if report.left == 0 => prop_assert_eq!(faults(&repaired), [""; 0], "after {:?}", report.findings),
             Ok(_) | Err(Error::Unusable(_)) => {}
-            Err(error) => prop_assert!(false, "{} after {:?}", error, found),
+            Err(error) => prop_assert!(false, "{}", error),
         }
     }
 }

@@ -4,16 +4,14 @@ use nix::errno::Errno;
 
 use super::model::{Model, Op};
 use super::power_cut::{History, cuts};
-use super::{
-    MIB, content, copy, crash, finish, make_file, mount, options, pattern, read_only, tiny,
-};
+use super::{MIB, copy, crash, options, read_only};
 use crate::device::Memory;
 use crate::device::faulty::{self, Faulty};
 use crate::error::Error;
 use crate::fs::Fs;
-use crate::layout::{BLOCK, Ino};
+use crate::layout::BLOCK;
 
-fn workload() -> Vec<Op> {
+pub fn workload() -> Vec<Op> {
     let mut rng = fastrand::Rng::with_seed(7);
     let big =
         [Op::Append("b", 40 * BLOCK), Op::Fsync, Op::Truncate("b", 100), Op::Rename("a", "d/a")];
@@ -73,20 +71,4 @@ fn any_failed_read_write_or_flush_is_reported_and_leaves_a_recoverable_image() {
         println!("{kind:?}: each of {requests} requests failed");
         assert!(requests > 10);
     }
-}
-
-#[test]
-fn nothing_is_lost_when_a_full_host_gets_space_again() {
-    let (fs, device) = mount(&crash::start(2 * MIB, None), tiny());
-    let file = make_file(&fs, Ino::ROOT, "new", b"");
-    device.fail(libc::ENOSPC, |op, _| op == faulty::Op::Write);
-    let (bytes, mut written) = (pattern(3, 200 * BLOCK), 0);
-    while let Ok(count) = fs.write(file, written as u64, &bytes[written..][..BLOCK]) {
-        written += count;
-    }
-    assert_eq!(fs.sync().unwrap_err().errno(), Errno::ENOSPC);
-    assert_eq!(content(&fs, fs.namei(b"b", false).unwrap().ino).unwrap(), pattern(2, 30 * BLOCK));
-    device.mend();
-    finish(fs, &device);
-    assert_eq!(content(&read_only(&device.memory).unwrap(), file).unwrap(), bytes[..written]);
 }

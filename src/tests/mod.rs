@@ -4,20 +4,23 @@ mod crash;
 mod damage;
 mod faults;
 mod files;
+mod full_host;
+mod log;
 mod model;
 mod power_cut;
+mod repair;
 mod speed;
 
 use std::io::{IoSlice, IoSliceMut};
 use std::sync::Arc;
 
-use crate::cache::Config;
+use crate::cache::{BlockNo, Config};
 use crate::device::faulty::Faulty;
 use crate::device::{BlockDevice, Memory};
 use crate::error::Result;
-use crate::fs::fsck::{self, Reporter};
+use crate::fs::fsck::{self, Finding, Report};
 use crate::fs::{self, Fs, New, Options};
-use crate::layout::{BLOCK, BLOCK64, FileType, Ino, Superblock, Time};
+use crate::layout::{self, BLOCK, BLOCK64, FileType, Ino, Superblock, Time};
 
 const MIB: u64 = 1 << 20;
 
@@ -57,19 +60,31 @@ fn read_only(memory: &Memory) -> Result<Fs> {
     Fs::open(copy(memory), Options { read_only: true, ..tiny() })
 }
 
-impl Reporter for Vec<String> {
-    fn problem(&mut self, fault: &str, _: &str) {
-        self.push(fault.into());
+/// What `fsck -n` finds.
+fn faults(memory: &Memory) -> Vec<String> {
+    match fsck::repair(copy(memory), tiny(), &|_, _| ()) {
+        Ok(report) => report.findings.iter().map(|finding| format!("{finding:?}")).collect(),
+        Err(error) => vec![error.to_string()],
     }
 }
 
-/// What `fsck -n` finds.
-fn faults(memory: &Memory) -> Vec<String> {
-    let mut found = Vec::new();
-    if let Err(error) = fsck::repair(copy(memory), tiny(), &mut found) {
-        found.push(error.to_string());
-    }
-    found
+/// Repairs a copy of the image, and expects a second run to be clean.
+fn repair(memory: &Memory) -> (Memory, Report) {
+    repair_on(Faulty::new(copy(memory)))
+}
+
+fn repair_on(device: Arc<Faulty>) -> (Memory, Report) {
+    let report = fsck::repair(device.clone(), tiny(), &|_, _| ()).unwrap();
+    assert_eq!(report.left, 0);
+    assert_eq!(faults(&device.memory), [""; 0], "after repairing {:?}", report.findings);
+    (copy(&device.memory), report)
+}
+
+fn mentions(report: &Report, text: &str) -> bool {
+    report
+        .findings
+        .iter()
+        .any(|finding| matches!(finding, Finding::Fault(fault, _) if fault.contains(text)))
 }
 
 /// Unmounts, and expects a clean fsck.
@@ -118,4 +133,20 @@ fn get_block(memory: &Memory, number: u32) -> Block {
 
 fn put_block(memory: &Memory, number: u32, bytes: &[u8]) {
     memory.write_at(u64::from(number) * BLOCK64, &[IoSlice::new(bytes)]).unwrap();
+}
+
+/// Changes a block, and leaves its checksum as it is.
+fn spoil(memory: &Memory, number: u32, change: impl FnOnce(&mut [u8])) {
+    let mut block = get_block(memory, number);
+    change(&mut block.0);
+    put_block(memory, number, &block.0);
+}
+
+/// Changes a block, and gives it a valid checksum again.
+fn forge(memory: &Memory, number: u32, change: impl FnOnce(&mut [u8])) {
+    let sb: Superblock = *layout::body(&get_block(memory, 1).0);
+    spoil(memory, number, |block| {
+        change(block);
+        layout::seal(&sb.uuid, BlockNo::new(number).unwrap(), block);
+    });
 }

@@ -8,8 +8,8 @@ use nix::errno::Errno;
 
 use super::{content, pattern};
 use crate::error::Result;
-use crate::fs::{Change, Fallocate, Fs, New, Rename, SetXattr};
-use crate::layout::{FileType, Ino};
+use crate::fs::{ACCESS_ACL, Change, Fallocate, Fs, New, Rename, SetXattr};
+use crate::layout::{BLOCK, FileType, Ino, Kind, MAGIC, Time};
 
 type Path = &'static str;
 const XATTR: &[u8] = b"user.x";
@@ -29,7 +29,15 @@ pub enum Op {
     Unlink(Path),
     Rmdir(Path),
     Rename(Path, Path),
+    Exchange(Path, Path),
+    /// Makes a temporary file, writes to it, and names it.
+    Publish(Path, usize),
     SetXattr(Path, usize),
+    /// Sets the permissions, the owner and the group at once.
+    Own(Path, u32),
+    /// Sets an access ACL that stands for these permissions.
+    SetAcl(Path, u32),
+    SetTimes(Path),
     /// Keeps the file in use, even after it is unlinked.
     Open(Path),
     Fsync,
@@ -40,7 +48,42 @@ pub struct Node {
     pub file_type: FileType,
     /// A file's content, or a symlink's target.
     pub bytes: Rc<Vec<u8>>,
-    pub xattr: Option<Vec<u8>>,
+    /// The modification time of a regular file.
+    pub mtime: i64,
+    pub attributes: Attributes,
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Attributes {
+    permissions: u32,
+    owner: (u32, u32),
+    atime: i64,
+    xattr: Option<Vec<u8>>,
+    acl: Option<Vec<u8>>,
+}
+
+/// The time on the tests' clock.
+pub const NOW: i64 = 1;
+
+/// An access ACL with one named user, in Linux's form.
+fn acl(permissions: u32) -> Vec<u8> {
+    let [other, mask, owner] = [0, 3, 6].map(|shift| permissions >> shift & 7);
+    let entries = [(1, owner, !0), (2, 6, 77), (4, 4, !0), (16, mask, !0), (32, other, !0)];
+    let words = entries.into_iter().flat_map(|(tag, rights, id)| [tag | rights << 16, id]);
+    [2].into_iter().chain(words).flat_map(u32::to_le_bytes).collect()
+}
+
+/// What an operation writes to a range of a file. Some of it starts like a record or a superblock.
+fn data(seed: u64, range: Range<usize>) -> Vec<u8> {
+    let (mut bytes, mut start) = (pattern(seed, range.len()), [0; BLOCK]);
+    let kind = [Kind::LogRecord, Kind::Superblock].get(seed as usize % 8);
+    kind.inspect(|kind| kind.label().stamp(&mut start));
+    start[16..24].copy_from_slice(&MAGIC);
+    let places = range.map(|at| at % BLOCK).zip(&mut bytes);
+    places
+        .filter(|(at, _)| kind.is_some() && (4..24).contains(at))
+        .for_each(|(at, byte)| *byte = start[at]);
+    bytes
 }
 
 /// Each path leads to an index into `nodes`.
@@ -74,12 +117,25 @@ impl Model {
 
     fn add(&mut self, path: Path, file_type: FileType, bytes: Vec<u8>) -> Option<()> {
         self.name(path, self.nodes.len())?;
-        self.nodes.push(Node { file_type, bytes: bytes.into(), xattr: None });
+        let mut attributes = Attributes { permissions: 0o755, atime: NOW, ..Attributes::default() };
+        let parent = path.rsplit_once('/').map(|(dir, _)| &self.nodes[self.paths[dir]].attributes);
+        if let Some(parent) = parent.filter(|dir| dir.permissions & 0o2000 != 0) {
+            attributes.owner.1 = parent.owner.1;
+            attributes.permissions |= if file_type == FileType::Directory { 0o2000 } else { 0 };
+        }
+        self.nodes.push(Node { file_type, bytes: bytes.into(), mtime: NOW, attributes });
         Some(())
     }
 
+    fn node(&mut self, path: Path) -> Option<&mut Node> {
+        Some(&mut self.nodes[*self.paths.get(path)?])
+    }
+
+    /// The content of a regular file that is being modified.
     fn file(&mut self, path: Path) -> Option<&mut Vec<u8>> {
-        self.is(path, FileType::File).then(|| Rc::make_mut(&mut self.nodes[self.paths[path]].bytes))
+        let node = self.node(path).filter(|node| node.file_type == FileType::File)?;
+        node.mtime = NOW;
+        Some(Rc::make_mut(&mut node.bytes))
     }
 
     /// Applies the operation that has number `seed`, unless it has to fail.
@@ -88,11 +144,15 @@ impl Model {
             Op::Create(path) => self.add(path, FileType::File, Vec::new())?,
             Op::Mkdir(path) => self.add(path, FileType::Directory, Vec::new())?,
             Op::Symlink(path, len) => self.add(path, FileType::Symlink, pattern(seed, len))?,
-            Op::Append(path, len) => self.file(path)?.extend(pattern(seed, len)),
+            Op::Publish(path, len) => self.add(path, FileType::File, data(seed, 0..len))?,
+            Op::Append(path, len) => {
+                let bytes = self.file(path)?;
+                bytes.extend(data(seed, bytes.len()..bytes.len() + len));
+            }
             Op::Overwrite(path, ref range) => {
                 let bytes = self.file(path)?;
                 bytes.resize(bytes.len().max(range.end), 0);
-                bytes[range.clone()].copy_from_slice(&pattern(seed, range.len()));
+                bytes[range.clone()].copy_from_slice(&data(seed, range.clone()));
             }
             Op::Truncate(path, size) => self.file(path)?.resize(size, 0),
             Op::Punch(path, ref range) => {
@@ -108,8 +168,23 @@ impl Model {
             }
             Op::Unlink(_) | Op::Rmdir(_) => return None,
             Op::Rename(from, to) => self.rename(from, to)?,
-            Op::SetXattr(path, len) => {
-                self.nodes[*self.paths.get(path)?].xattr = Some(pattern(seed, len))
+            Op::Exchange(one, other) => self.exchange(one, other)?,
+            Op::SetXattr(path, len) => self.node(path)?.attributes.xattr = Some(pattern(seed, len)),
+            Op::Own(path, permissions) => {
+                let attributes = &mut self.node(path)?.attributes;
+                (attributes.permissions, attributes.owner) =
+                    (permissions, (seed as u32, permissions));
+                attributes.acl.iter_mut().for_each(|old| *old = acl(permissions));
+            }
+            Op::SetAcl(path, permissions) => {
+                let attributes = &mut self.node(path)?.attributes;
+                attributes.permissions = attributes.permissions & !0o777 | permissions;
+                attributes.acl = Some(acl(permissions));
+            }
+            Op::SetTimes(path) => {
+                let node = self.node(path)?;
+                node.attributes.atime = 1 << 40 | seed as i64;
+                node.mtime = if node.file_type == FileType::File { seed as i64 } else { NOW };
             }
             Op::Open(path) => _ = self.paths.get(path)?,
             Op::Fsync => {}
@@ -131,14 +206,26 @@ impl Model {
         Some(())
     }
 
+    fn exchange(&mut self, one: Path, other: Path) -> Option<()> {
+        let contains = |outer: Path, inner: Path| inner.starts_with(&format!("{outer}/"));
+        let exist = self.paths.contains_key(one) && self.paths.contains_key(other);
+        (exist && !contains(one, other) && !contains(other, one)).then_some(())?;
+        if self.paths[one] != self.paths[other] {
+            [(one, "~"), (other, one), ("~", other)]
+                .into_iter()
+                .try_for_each(|(from, to)| self.rename(from, to))?;
+        }
+        Some(())
+    }
+
     /// Reads all of a real filesystem.
     pub fn of(fs: &Fs) -> Result<Self> {
         let (mut model, mut ids) = (Self::default(), HashMap::new());
         let mut pending = vec![(String::new(), Ino::ROOT)];
         while let Some((prefix, dir)) = pending.pop() {
             for entry in fs.list(dir)? {
-                let (ino, file_type) =
-                    (entry.target.ino, fs.follow(dir, entry.target)?.file_type());
+                let ip = fs.follow(dir, entry.target)?;
+                let (ino, file_type) = (ip.ino, ip.file_type());
                 let path = format!("{prefix}{}", String::from_utf8_lossy(&entry.name));
                 let bytes = match file_type {
                     FileType::File => content(fs, ino)?,
@@ -148,32 +235,37 @@ impl Model {
                 pending
                     .extend((file_type == FileType::Directory).then(|| (format!("{path}/"), ino)));
                 model.paths.insert(path, *ids.entry(ino).or_insert(model.nodes.len()));
-                model.nodes.push(Node {
-                    file_type,
-                    bytes: bytes.into(),
-                    xattr: fs.xattrs(ino)?.remove(XATTR),
-                });
+                let mut xattrs = fs.xattrs(ino)?;
+                let attributes = Attributes {
+                    permissions: ip.permissions(),
+                    owner: (ip.uid, ip.gid),
+                    atime: ip.atime.seconds,
+                    xattr: xattrs.remove(XATTR),
+                    acl: xattrs.remove(ACCESS_ACL),
+                };
+                let mtime = if file_type == FileType::File { ip.mtime.seconds } else { NOW };
+                model.nodes.push(Node { file_type, bytes: bytes.into(), mtime, attributes });
             }
         }
         Ok(model)
     }
 
-    /// Whether both have the same paths, types, attributes and hard links, and `same_bytes` accepts
-    /// each content of `other`, given the node's index here.
-    pub fn agrees(&self, other: &Self, same_bytes: impl Fn(usize, &[u8]) -> bool) -> bool {
+    /// Whether both have the same paths, types, attributes and hard links, and `same_content` accepts
+    /// each node of `other`, given the node's index here.
+    pub fn agrees(&self, other: &Self, same_content: impl Fn(usize, &Node) -> bool) -> bool {
         let (mut forth, mut back) = (HashMap::new(), HashMap::new());
         self.paths.keys().eq(other.paths.keys())
             && self.paths.values().zip(other.paths.values()).all(|(&here, &there)| {
                 let (ours, theirs) = (&self.nodes[here], &other.nodes[there]);
                 (*forth.entry(here).or_insert(there), *back.entry(there).or_insert(here))
                     == (there, here)
-                    && (ours.file_type, &ours.xattr) == (theirs.file_type, &theirs.xattr)
-                    && same_bytes(here, &theirs.bytes)
+                    && (ours.file_type, &ours.attributes) == (theirs.file_type, &theirs.attributes)
+                    && same_content(here, theirs)
             })
     }
 
     pub fn equals(&self, other: &Self) -> bool {
-        self.agrees(other, |id, bytes| bytes == *self.nodes[id].bytes)
+        self.agrees(other, |id, node| *node == self.nodes[id])
     }
 }
 
@@ -197,23 +289,42 @@ pub fn perform(fs: &Fs, op: &mut Op, seed: u64) -> Result<()> {
         let how = Fallocate { punch, allocate: !punch, extend: false };
         fs.fallocate(find(path)?.ino, range.start as u64, range.len() as u64, how)
     };
+    let (set, none) =
+        (|path, change| fs.setattr(find(path)?.ino, &change).map(drop), Change::default());
     match op {
         Op::Create(path) => create(path, FileType::File, b"")?,
         Op::Mkdir(path) => create(path, FileType::Directory, b"")?,
         Op::Symlink(path, len) => create(path, FileType::Symlink, &pattern(seed, *len))?,
         Op::Append(path, len) => {
-            *len = fs.write(find(path)?.ino, find(path)?.size, &pattern(seed, *len))?
+            let (ino, end) = find(path).map(|ip| (ip.ino, ip.size as usize))?;
+            *len = fs.write(ino, end as u64, &data(seed, end..end + *len))?
         }
         Op::Overwrite(path, range) => {
             range.end = range.start
-                + fs.write(find(path)?.ino, range.start as u64, &pattern(seed, range.len()))?;
+                + fs.write(find(path)?.ino, range.start as u64, &data(seed, range.clone()))?;
         }
-        Op::Truncate(path, size) => {
-            _ = fs.setattr(
-                find(path)?.ino,
-                &Change { size: Some(*size as u64), ..Change::default() },
-            )?
+        Op::Publish(path, len) => {
+            let (dir, name) = parent(path)?;
+            let ino = fs
+                .create(dir, None, &New { mode: FileType::File.mode(0o755), ..New::default() })?
+                .ino;
+            let named =
+                fs.write_all(ino, 0, &data(seed, 0..*len)).and_then(|()| fs.link(ino, dir, name));
+            fs.forget(ino, 2).and(named)?;
         }
+        Op::Truncate(path, size) => set(path, Change { size: Some(*size as u64), ..none })?,
+        Op::Own(path, mode) => set(
+            path,
+            Change { permissions: Some(*mode), uid: Some(seed as u32), gid: Some(*mode), ..none },
+        )?,
+        Op::SetTimes(path) => {
+            let [atime, mtime] = [1 << 40 | seed, seed].map(|at| Some(Time::new(at as i64, 0)));
+            set(path, Change { atime, mtime, ..none })?
+        }
+        Op::SetAcl(path, permissions) => {
+            fs.setxattr(find(path)?.ino, ACCESS_ACL, Some(&acl(*permissions)), SetXattr::Any)?
+        }
+        Op::Exchange(one, other) => fs.rename(parent(one)?, parent(other)?, Rename::Exchange)?,
         Op::Punch(path, range) => fallocate(path, range, true)?,
         Op::Allocate(path, range) => fallocate(path, range, false)?,
         Op::Link(from, to) => {
@@ -232,6 +343,16 @@ pub fn perform(fs: &Fs, op: &mut Op, seed: u64) -> Result<()> {
 }
 
 impl Op {
+    /// More blocks than it can need.
+    pub fn blocks(&self) -> u32 {
+        let bytes = match self {
+            Op::Append(_, len) | Op::Publish(_, len) => *len,
+            Op::Overwrite(_, range) | Op::Allocate(_, range) => range.len(),
+            _ => 0,
+        };
+        (bytes / BLOCK) as u32 + 6
+    }
+
     pub fn random(rng: &mut fastrand::Rng) -> Self {
         const FILES: [Path; 8] = ["a", "b", "c", "f", "d/a", "d/c", "e/a", "d/e/a"];
         const DIRS: [Path; 4] = ["d", "e", "d/e", "e/d"];
@@ -242,7 +363,7 @@ impl Op {
             let most = [3000, 20_000, 200_000][rng.usize(..3)];
             rng.usize(1..most).next_multiple_of([1, 1, 4096][rng.usize(..3)])
         });
-        match rng.u8(..28) {
+        match rng.u8(..35) {
             0..4 => Op::Create(file),
             4 => Op::Mkdir(dir),
             5 => Op::Symlink(file, len % 4095 + 1),
@@ -258,6 +379,11 @@ impl Op {
             23 => Op::Rename(dir, other_dir),
             24 => Op::SetXattr(file, len % 3000),
             25 => Op::Open(file),
+            26 => Op::Exchange([file, dir][len % 2], [other, other_dir][start % 2]),
+            27 => Op::Publish(file, len),
+            28..30 => Op::Own([file, dir][start % 2], len as u32 & 0o7777),
+            30 => Op::SetAcl([file, dir][start % 2], len as u32 & 0o777),
+            31 => Op::SetTimes(file),
             _ => Op::Fsync,
         }
     }

@@ -111,11 +111,21 @@ impl History {
     /// error, after which the operation counts as possibly done.
     pub fn perform(&mut self, fs: &Fs, device: &Faulty, mut op: Op) -> Result<()> {
         let (seed, began) = (1000 + self.ops.len() as u64, device.record_count());
-        let (result, mut next) = (model::perform(fs, &mut op, seed), self.latest().clone());
+        let (asked, before) = (op.clone(), fs.superblock());
+        let (mut result, mut next) = (model::perform(fs, &mut op, seed), self.latest().clone());
         let expected = next.apply(&op, seed).is_some();
+        let full = before.free_blocks < asked.blocks() || before.free_inodes == 0;
+        assert!(op == asked || full || device.has_failed(), "{asked:?} was cut short");
+        if let (Op::Allocate(path, _), Err(Error::Refused(Errno::ENOSPC))) = (&op, &result)
+            && full
+            && fs.namei(path.as_bytes(), false)?.mtime.seconds == model::NOW
+        {
+            // It may have been done in part.
+            result = Ok(());
+        }
         match result {
             Err(Error::Refused(errno)) => {
-                assert!(!expected || errno == Errno::ENOSPC, "{op:?} was refused: {errno}");
+                assert!(!expected || errno == Errno::ENOSPC && full, "{op:?} was refused: {errno}");
                 return Ok(());
             }
             Ok(()) => assert!(expected, "{op:?} should have been refused"),
@@ -201,13 +211,17 @@ impl History {
                 matches!(self.ops[n - 1], Op::Rename(..)) && self.models[n] != self.models[n - 1]
             };
             let settled = (synced + 1..=done).rfind(renames).unwrap_or(synced);
-            self.models[done]
-                .agrees(found, |id, bytes| self.may_hold(id, bytes, done, settled + 1..=started))
+            self.models[done].agrees(found, |id, node| {
+                // The next operation may have got as far as that.
+                let mut times = self.models[done..=started.min(done + 1)].iter();
+                times.any(|model| model.nodes[id].mtime == node.mtime)
+                    && self.may_hold(id, &node.bytes, done, settled + 1..=started)
+            })
         })
     }
 
     /// Recovers `state`, which was cut after `records`, and checks all that is promised of it.
-    /// With `again`, recovery is cut too. Returns how many states that made.
+    /// With `again`, recovery is cut too, and so is more work after it. Returns how many states that made.
     pub fn verify(
         &self,
         state: &Memory,
@@ -240,6 +254,13 @@ impl History {
         same(&device.memory)?;
         if let Some(rng) = again {
             cuts(state, &device.records(), rng, 1, |image, _| same(&image))?;
+            let ((fs, device), mut later) = (mount(state, tiny()), History::new(found.clone()));
+            for op in [Op::random(rng), Op::random(rng), Op::Append("b", 5000), Op::Fsync] {
+                later.perform(&fs, &device, op).map_err(|error| error.to_string())?;
+            }
+            cuts(state, &device.records(), rng, 1, |image, at| {
+                later.verify(&image, at, None).map(|more| count += more)
+            })?;
         }
         let recovered = read_only(&device.memory).is_ok_and(|fs| fs.is_clean());
         recovered.then_some(count).ok_or("recovery left a log or an orphan".into())

@@ -63,15 +63,11 @@ fn a_long_scan_leaves_the_rest_of_the_cache_alone() {
 fn a_read_within_one_run_of_blocks_is_lent_from_the_buffers() {
     let bytes = pattern(1, 8 * BLOCK);
     let (fs, _) = mount(&image(64 * MIB, |fs| _ = make_file(fs, ROOT, "f", &bytes)), tiny());
-    let lent = fs.lend(FILE, 100, 2 * BLOCK, |parts| {
-        assert_eq!(
-            parts.iter().flat_map(|part| part.to_vec()).collect::<Vec<_>>(),
-            bytes[100..][..2 * BLOCK]
-        );
-        assert_eq!(fs.cache().free_list().len(), 64 - 3);
-        parts.iter().map(|part| part.len()).collect::<Vec<_>>()
+    let free = fs.lend(FILE, 100, 2 * BLOCK, |lent| {
+        assert_eq!(lent, &bytes[100..][..2 * BLOCK]);
+        fs.cache().free_list().len()
     });
-    assert_eq!(lent.unwrap(), [0, BLOCK - 100, BLOCK, 100]);
+    assert_eq!(free.unwrap(), 64 - 3);
 }
 
 #[test]
@@ -175,7 +171,7 @@ fn mkfs_mount_and_fsck_touch_as_little_of_a_huge_image_as_of_a_small_one() {
         let (fs, device) = mount(&device.memory, tiny());
         let at_mount = device.count(Op::Read);
         drop(fs);
-        fs::fsck::repair(Arc::clone(&device), tiny(), &mut Vec::new()).unwrap();
+        fs::fsck::repair(Arc::clone(&device), tiny(), &|_, _| ()).unwrap();
         (at_mount, device.count(Op::Read))
     });
     assert!(reads[0] == reads[1] && reads[0].1 < 20, "{reads:?}");

@@ -4,13 +4,14 @@
 //! when two files claim a block, each ends up with a copy.
 
 use nix::errno::Errno;
+use zerocopy::FromZeros;
 
-use super::{Checker, Reporter, sift};
+use super::{Checker, Harm};
 use crate::cache::BlockNo;
-use crate::error::{Error, Result};
-use crate::fs::{Change, Fs, Inode};
+use crate::error::{Error, Result, sift};
+use crate::fs::Inode;
 use crate::layout::{
-    self, BLOCK64, FANOUT, Indirect, Ino, Kind, Label, address_reach, dirent, xattr,
+    self, BLOCK64, Bitmap, FANOUT, Indirect, Ino, Kind, Label, MAX_DIR_BLOCKS, address_reach,
 };
 
 /// One walk over one inode's addresses.
@@ -23,15 +24,27 @@ struct Walk {
 
 impl Checker<'_> {
     pub(super) fn check_blocks(&mut self) -> Result<()> {
+        let mut tried = Default::default();
+        self.walk_inodes()?;
+        // What a stray leads to has yet to be checked.
+        while self.attach_strays(&mut tried)? {
+            self.groups.iter_mut().for_each(|group| group.blocks = Bitmap::new_zeroed());
+            self.shared.clear();
+            self.walk_inodes()?;
+        }
+        Ok(())
+    }
+
+    fn walk_inodes(&mut self) -> Result<()> {
         let inos: Vec<Ino> =
             self.nodes.iter().filter(|(_, node)| node.has_blocks).map(|(&ino, _)| ino).collect();
         let walks =
             [false, true].into_iter().flat_map(|data| inos.iter().map(move |&ino| (ino, data)));
         for (done, (ino, data)) in (0..).zip(walks) {
-            self.reporter.progress(done, 2 * inos.len() as u64);
+            (self.progress)(done, 2 * inos.len() as u64);
             self.walk_inode(ino, data)?;
         }
-        self.revive_directories()
+        Ok(())
     }
 
     /// Marks a data block as used. Returns false if it is already.
@@ -54,6 +67,10 @@ impl Checker<'_> {
             }
         }
         ip.xattr = self.visit(&mut walk, ip.xattr, Kind::Xattr.of(ino.0, 0))?;
+        if walk.ip.size != ip.size {
+            self.problem(format_args!("directory {ino} has blocks past its end"), "taken in")?;
+            ip.size = walk.ip.size;
+        }
         if data && ip.blocks != walk.blocks {
             let fault = format!("inode {ino} counts {} blocks, but has {}", ip.blocks, walk.blocks);
             self.problem(fault, "corrected")?;
@@ -73,15 +90,21 @@ impl Checker<'_> {
     fn visit(&mut self, walk: &mut Walk, address: u32, label: Label) -> Result<u32> {
         let (Some(block), ino) = (BlockNo::new(address), walk.ip.ino) else { return Ok(0) };
         if !walk.data
-            && let Err(fault) = self.inspect(&walk.ip, block, label)?
+            && let Err(fault) = self.inspect(block, label)?
         {
             self.problem(format_args!("inode {ino}: {fault}"), "dropped")?;
+            let is_xattr = label.kind == Kind::Xattr;
+            self.harm(ino, if is_xattr { Harm::LostAttributes } else { Harm::LostContent });
             return Ok(0);
         }
         if walk.data == (label.kind == Kind::Data) && !self.claim(block) {
-            self.problem(format_args!("inode {ino}: block {block} is claimed twice"), "copied")?;
             self.shared.push((ino, label.index, block));
-            return Ok(0);
+        }
+        if self.outdated.contains(&block) {
+            self.harm(ino, Harm::Unverified);
+        }
+        if label.kind == Kind::Directory {
+            walk.ip.size = walk.ip.size.max(u64::from(label.index + 1) * BLOCK64);
         }
         if label.kind == Kind::Indirect {
             self.visit_below(walk, block, label)?;
@@ -107,30 +130,43 @@ impl Checker<'_> {
         Ok(())
     }
 
-    /// Says what is wrong with one block, if anything.
-    fn inspect(
-        &self,
-        ip: &Inode,
-        block: BlockNo,
-        label: Label,
-    ) -> Result<std::result::Result<(), String>> {
-        let fault = |what| Err(Error::damaged(block, what));
-        sift(match label.kind {
+    /// Says what is wrong with one block, if it is beyond mending.
+    fn inspect(&mut self, block: BlockNo, label: Label) -> Result<std::result::Result<(), String>> {
+        let fault = |what| sift(Err(Error::damaged(block, what)));
+        match label.kind {
             _ if self.fs.locate_run(block, 1).is_none() => fault("not a data block"),
-            Kind::Data => Ok(()),
-            Kind::Directory if label.index >= ip.size_in_blocks() => {
-                fault("past the directory's end")
-            }
-            kind => self.fs.disk().read(block, label).and_then(|buf| match kind {
-                Kind::Directory if !dirent::is_well_formed(layout::body(&buf)) => {
-                    fault("malformed entries")
-                }
-                Kind::Xattr if xattr::decode(layout::body(&buf)).is_none() => {
-                    fault("malformed attributes")
-                }
-                _ => Ok(()),
-            }),
-        })
+            Kind::Data => Ok(Ok(())),
+            Kind::Directory if label.index >= MAX_DIR_BLOCKS => fault("past any directory's end"),
+            _ => self.mend(block, label),
+        }
+    }
+
+    /// Gives each file that claimed a block second a copy of it. The bitmaps are right by now.
+    pub(super) fn copy_shared(&mut self) -> Result<()> {
+        if !self.shared.is_empty() {
+            // Then no new block is in the log, so it does not matter what a copy looks like.
+            self.tx.checkpoint(true)?;
+        }
+        for (ino, lbn, block) in std::mem::take(&mut self.shared) {
+            let fault = format!("inode {ino}: block {block} is claimed twice");
+            let bytes = sift(self.fs.disk().read_raw(block))?.ok().map(|buf| buf.to_vec());
+            let bytes = match self.tx.reserve(1) {
+                Err(Error::Refused(Errno::ENOSPC)) => None,
+                result => result.map(|()| bytes)?,
+            };
+            self.problem(fault, if bytes.is_some() { "copied" } else { "left as a hole" })?;
+            self.harm(ino, if bytes.is_some() { Harm::Unverified } else { Harm::LostContent });
+            self.tx.update(ino, |tx, ip| {
+                let extent = tx.fs.bmap(ip, lbn, 1)?;
+                tx.repoint(ip, &extent, None)?;
+                let Some(bytes) = bytes else { return Ok(()) };
+                let (copy, _) = tx.balloc(None, 1, 0)?;
+                tx.log.expose_data();
+                tx.fill(copy, 0, &bytes, true, false)?;
+                tx.repoint(ip, &extent, Some(copy))
+            })?;
+        }
+        Ok(())
     }
 }
 
@@ -140,28 +176,4 @@ fn content_label(ip: &Inode, (level, first): (u32, u32)) -> Label {
         0 => ip.content().unwrap_or(Kind::Data).of(ip.ino.0, first),
         _ => ip.ino.indirect(level, first),
     }
-}
-
-/// Gives each file that lost a doubly claimed block a copy of it.
-pub(super) fn copy_shared(
-    fs: &Fs,
-    shared: &[(Ino, u32, BlockNo)],
-    reporter: &mut dyn Reporter,
-) -> Result<()> {
-    for &(ino, lbn, block) in shared {
-        let (ip, offset) = (fs.peek(ino)?, u64::from(lbn) * BLOCK64);
-        let len = ip.size.saturating_sub(offset).min(BLOCK64) as usize;
-        let bytes = fs.cache().bread(fs.disk().addr(block, Kind::Data))?[..len].to_vec();
-        match fs.write(ino, offset, &bytes) {
-            Err(Error::Refused(Errno::ENOSPC)) => {
-                reporter.problem(
-                    &format!("inode {ino}: no space to copy block {block}"),
-                    "left as a hole",
-                );
-            }
-            result => drop(result?),
-        }
-        fs.setattr(ino, &Change { mtime: Some(ip.mtime), ..Change::default() })?;
-    }
-    Ok(())
 }

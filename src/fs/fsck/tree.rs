@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 
-use super::{Checker, Reporter};
+use super::{Checker, Finding};
 use crate::error::{Error, Escaped, Result};
 use crate::fs::{Fs, Inode, New};
 use crate::layout::dirent::{self, Target};
@@ -12,7 +12,7 @@ impl Checker<'_> {
     /// Returns the inodes that need a place in lost+found. Their link counts already include it.
     pub(super) fn check_tree(&mut self) -> Result<Vec<Ino>> {
         let orphans = self.check_orphan_list()?;
-        self.walk_from(Ino::ROOT)?;
+        self.walk_from(Ino::ROOT, Vec::new())?;
         self.set_parent(Ino::ROOT, Ino::ROOT)?;
 
         // Directories come first, as they may hold the other strays.
@@ -25,9 +25,12 @@ impl Checker<'_> {
             while !deleted && !self.nodes[&ino].reached {
                 let top = self.highest_stray_above(ino)?;
                 self.problem(format_args!("inode {top} is in no directory"), "put in lost+found")?;
-                self.walk_from(top)?;
+                self.walk_from(top, format!("/lost+found/#{top}").into())?;
                 lost.push(top);
             }
+        }
+        for ino in Vec::from_iter(self.harmed.keys().copied()) {
+            self.report_harm(ino, format_args!("inode {ino}"));
         }
         self.check_link_counts().map(|()| lost)
     }
@@ -79,15 +82,16 @@ impl Checker<'_> {
         })
     }
 
-    fn walk_from(&mut self, top: Ino) -> Result<()> {
-        let mut pending: Vec<Ino> = self.reach(top).then_some(top).into_iter().collect();
-        while let Some(ino) = pending.pop() {
+    fn walk_from(&mut self, top: Ino, path: Vec<u8>) -> Result<()> {
+        self.report_harm(top, Escaped(if path.is_empty() { b"/" } else { &path }));
+        let mut pending = Vec::from_iter(self.reach(top).then_some((top, path)));
+        while let Some((ino, path)) = pending.pop() {
             let (dir, mut names) = (self.fs.peek(ino)?, HashSet::new());
             for lbn in 0..dir.size_in_blocks() {
-                for child in self.check_entries(&dir, lbn, &mut names)? {
+                for (child, name) in self.check_entries(&dir, &path, lbn, &mut names)? {
                     self.nodes.entry(ino).and_modify(|node| node.links += 1);
                     self.set_parent(child, ino)?;
-                    pending.push(child);
+                    pending.push((child, [&path[..], b"/", &name].concat()));
                 }
             }
         }
@@ -98,9 +102,10 @@ impl Checker<'_> {
     fn check_entries(
         &mut self,
         dir: &Inode,
+        path: &[u8],
         lbn: u32,
         names: &mut HashSet<Vec<u8>>,
-    ) -> Result<Vec<Ino>> {
+    ) -> Result<Vec<(Ino, Vec<u8>)>> {
         let fs = self.fs;
         let Some(body) = fs.dir_block(dir, lbn)?.map(|buf| *layout::body(&buf)) else {
             return Ok(Vec::new());
@@ -118,14 +123,27 @@ impl Checker<'_> {
                     ((real != file_type).then_some("has the wrong type"), Some(real))
                 }
             };
+            let shown = format_args!("{}/{}", Escaped(path), Escaped(name));
             if let Some(fault) = fault {
-                let fault = format!("\"{}\" in directory {} {fault}", Escaped(name), dir.ino);
-                self.problem(fault, keep_as.map_or("removed", |_| "corrected"))?;
+                self.problem(
+                    format_args!("{shown} {fault}"),
+                    keep_as.map_or("removed", |_| "corrected"),
+                )?;
                 changed = true;
             }
-            if let Some(file_type) = keep_as {
-                kept.push((name, Target { ino, file_type }));
-                subdirectories.extend(self.reach(ino).then_some(ino));
+            match keep_as {
+                Some(file_type) => {
+                    self.report_harm(ino, shown);
+                    kept.push((name, Target { ino, file_type }));
+                    subdirectories.extend(self.reach(ino).then(|| (ino, name.into())));
+                }
+                None if node.is_some() => {
+                    self.findings.push(Finding::Loss(format!("the name {shown}")))
+                }
+                None => {
+                    self.harmed.remove(&ino);
+                    self.findings.push(Finding::Loss(shown.to_string()));
+                }
             }
         }
         if changed && let Some(mut buf) = fs.dir_block(dir, lbn)? {
@@ -160,15 +178,13 @@ impl Checker<'_> {
 }
 
 /// Enters lost inodes in lost+found, as `#number`. Returns how many found no room there.
-pub(super) fn adopt(fs: &Fs, lost: &[Ino], reporter: &mut dyn Reporter) -> Result<usize> {
+pub(super) fn adopt(fs: &Fs, lost: &[Ino], findings: &mut Vec<Finding>) -> Result<usize> {
     let mut left = 0;
     for &ino in lost {
         match lost_and_found(fs).and_then(|dir| enter(fs, dir, ino)) {
             Err(error @ Error::Refused(_)) => {
-                reporter.problem(
-                    &format!("inode {ino}: {error}"),
-                    "still lost: free some space and check again",
-                );
+                let advice = "still lost: free some space and check again";
+                findings.push(Finding::Fault(format!("inode {ino}: {error}"), advice));
                 left += 1;
             }
             result => result?,

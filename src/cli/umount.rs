@@ -1,0 +1,100 @@
+//! `sixfs umount` and the umount(8) helper: unmounting, and waiting for the daemon.
+
+use std::fs::File;
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+
+use anyhow::{Context, Result, anyhow, ensure};
+use clap::{Args, Parser};
+use fuser::MountOption;
+use nix::mount::MntFlags;
+
+use super::about;
+use crate::error::Escaped;
+use crate::fuse::control::Client;
+use crate::fuse::mounts;
+
+const UNSURE: &str = "unmounted, but not everything is known to be on disk";
+
+/// Unmount, and wait until everything is on disk
+#[derive(Args)]
+#[command(after_help = "Example:\n  sixfs umount mnt && cp disk.img backup.img")]
+pub struct Umount {
+    /// The mount point
+    dir: PathBuf,
+}
+
+impl Umount {
+    pub fn run(self) -> Result<()> {
+        about(&self.dir, || await_verdict(unmount(&self.dir, MntFlags::empty())?))
+    }
+}
+
+/// Unmounts `dir`, and returns its daemon if that can be reached.
+fn unmount(dir: &Path, flags: MntFlags) -> Result<io::Result<Client>> {
+    let (mount, dir) = mounts::containing(dir)?;
+    ensure!(mount.dir == dir, "not a mount point");
+    let daemon = if flags.contains(MntFlags::MNT_FORCE) {
+        Err(io::Error::other("it was forced"))
+    } else {
+        Client::connect(&mount).and_then(|mut daemon| daemon.ask("await").map(|()| daemon))
+    };
+    if daemon.is_err() && flags.is_empty() {
+        // It may only be in another network namespace.
+        let _ = File::open(&dir).and_then(|root| root.sync_all());
+    }
+    mounts::unmount(&dir, flags).context("cannot unmount")?;
+    Ok(daemon)
+}
+
+fn await_verdict(daemon: io::Result<Client>) -> Result<()> {
+    let verdict = daemon.and_then(|mut daemon| {
+        // It may have finished already, with its verdict on the way.
+        let _ = daemon.send("unmounted");
+        daemon.expect_verdict()
+    });
+    verdict.map_err(|error| anyhow!("{UNSURE}: {error}"))
+}
+
+/// Unmount a sixfs filesystem for umount(8), and wait until everything is on disk
+#[derive(Parser)]
+#[command(name = "umount.fuse.sixfs", version, after_help = "Example:\n  umount /mnt/disk")]
+pub struct Helper {
+    /// The mount point
+    dir: PathBuf,
+    /// Detach it even if it is in use
+    #[arg(short)]
+    lazy: bool,
+    /// Cut off the daemon, and do not wait for it
+    #[arg(short)]
+    force: bool,
+    /// If it cannot be unmounted, make it read-only
+    #[arg(short)]
+    read_only: bool,
+    #[command(flatten)]
+    common: super::mount::HelperFlags,
+}
+
+/// umount(8) exits with 1 for a wrong invocation, and with 32 for a failure.
+pub fn helper_main() -> ExitCode {
+    let helper: Helper = super::parse(1);
+    super::exit_code("umount.fuse.sixfs", about(&helper.dir, || helper.run()), 32)
+}
+
+impl Helper {
+    fn run(&self) -> Result<()> {
+        self.common.enter_namespace()?;
+        let mut flags = MntFlags::empty();
+        flags.set(MntFlags::MNT_DETACH, self.lazy);
+        flags.set(MntFlags::MNT_FORCE, self.force);
+        match unmount(&self.dir, flags) {
+            Err(_) if self.read_only => super::mount::remount(&self.dir, &[MountOption::RO]),
+            // Clearing away a dead mount is a success.
+            Ok(Err(error)) => {
+                Ok(writeln!(io::stderr(), "{}: {UNSURE}: {error}", Escaped::path(&self.dir))?)
+            }
+            daemon => await_verdict(daemon?),
+        }
+    }
+}

@@ -1,0 +1,63 @@
+//! A device that keeps its writes back, so that their outcome can be judged before they are made.
+
+use std::io::{self, IoSlice, IoSliceMut};
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use super::{BlockDevice, Memory};
+
+/// Something that a device was told to do to its content.
+#[derive(Clone)]
+pub enum Record {
+    Write { offset: u64, bytes: Vec<u8> },
+    Flush,
+}
+
+impl Record {
+    pub fn write(offset: u64, parts: &[IoSlice<'_>]) -> Self {
+        Self::Write { offset, bytes: parts.iter().map(|part| &**part).collect::<Vec<_>>().concat() }
+    }
+}
+
+pub struct Draft {
+    below: Arc<dyn BlockDevice>,
+    changed: Memory,
+    records: Mutex<Vec<Record>>,
+}
+
+impl Draft {
+    pub fn over(device: impl BlockDevice) -> Arc<Self> {
+        let below: Arc<dyn BlockDevice> = Arc::new(device);
+        Arc::new(Self { changed: Memory::over(below.clone()), below, records: Mutex::default() })
+    }
+
+    /// Makes the writes and flushes, in their order. So a cut leaves what it would have left then.
+    pub fn apply(&self) -> io::Result<()> {
+        self.records.lock().drain(..).try_for_each(|record| match record {
+            Record::Write { offset, bytes } => self.below.write_at(offset, &[IoSlice::new(&bytes)]),
+            Record::Flush => self.below.flush(),
+        })
+    }
+}
+
+impl BlockDevice for Draft {
+    fn size(&self) -> u64 {
+        self.changed.size()
+    }
+
+    fn read_at(&self, offset: u64, parts: &mut [IoSliceMut<'_>]) -> io::Result<()> {
+        self.changed.read_at(offset, parts)
+    }
+
+    fn write_at(&self, offset: u64, parts: &[IoSlice<'_>]) -> io::Result<()> {
+        self.changed.write_at(offset, parts)?;
+        self.records.lock().push(Record::write(offset, parts));
+        Ok(())
+    }
+
+    fn flush(&self) -> io::Result<()> {
+        self.records.lock().push(Record::Flush);
+        Ok(())
+    }
+}

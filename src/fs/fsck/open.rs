@@ -1,0 +1,74 @@
+//! Repairing the superblock and the log, as far as it takes to open the filesystem.
+
+use std::collections::BTreeSet;
+
+use super::{Checker, Finding};
+use crate::cache::BlockNo;
+use crate::device::BlockDevice;
+use crate::error::{Error, Result, sift};
+use crate::fs::{Fs, Options};
+use crate::journal::{self, Disk, Salvage};
+use crate::layout::{self, Kind, SUPERBLOCK, Superblock};
+
+/// Returns the filesystem, and the blocks whose newest content was lost with the log.
+pub(super) fn open(
+    device: impl BlockDevice,
+    options: &Options,
+    findings: &mut Vec<Finding>,
+) -> Result<(Fs, BTreeSet<BlockNo>)> {
+    let mut disk = options.disk(device)?;
+    let sb = restore_superblock(&mut disk, findings)?;
+    let fault = match sift(Fs::on(disk.clone(), options.clone()))? {
+        Ok(fs) => return Ok((fs, BTreeSet::new())),
+        Err(fault) => fault,
+    };
+    findings.push(Finding::Fault(fault, "log replayed as far as it can be read"));
+    let Salvage { outdated, gaps, doubt } = journal::salvage(&disk, sb.backup())?;
+    let gaps = gaps.iter().map(|slot| format!("the changes that were logged at block {slot}"));
+    let blocks = outdated.iter().map(|block| format!("the last changes to block {block}"));
+    findings.extend(gaps.chain(blocks).map(Finding::Loss));
+    findings.extend(doubt.then(|| Finding::Doubt("the latest changes may be missing".into())));
+    restore_superblock(&mut disk, findings)?;
+    Ok((Fs::on(disk, options.clone())?, outdated.into_iter().collect()))
+}
+
+fn restore_superblock(disk: &mut Disk, findings: &mut Vec<Finding>) -> Result<Superblock> {
+    let fault = match sift(disk.superblock())? {
+        Ok(sb) => {
+            disk.set_uuid(sb.uuid);
+            return Ok(sb);
+        }
+        Err(fault) => fault,
+    };
+    let hopeless = || Error::Unusable(format!("{fault}, and there is no backup to use"));
+    let sb = disk.find_backup()?.ok_or_else(hopeless)?;
+    disk.check_size(&sb)?;
+    disk.set_uuid(sb.uuid);
+    // The backup lacks the orphan list, so the original is better if it can be had.
+    let mended = disk.mend(SUPERBLOCK, |block| layout::mend_bit(&sb.uuid, SUPERBLOCK, block))?;
+    if mended && disk.superblock().is_ok() {
+        findings.push(Finding::Fault(fault, "one bit put right"));
+    } else {
+        findings.push(Finding::Fault(fault, "restored from the backup"));
+        disk.put_superblock(SUPERBLOCK, &sb)?;
+    }
+    disk.cache.barrier(disk.dev)?;
+    Ok(sb)
+}
+
+impl Checker<'_> {
+    pub(super) fn check_backup(&mut self) -> Result<()> {
+        let (disk, sb) = (self.fs.disk(), self.tx.sb);
+        match sift(disk.superblock_at(sb.backup())) {
+            Ok(Ok(backup)) if backup == sb.for_backup() => return Ok(()),
+            Err(error @ Error::Io(_)) => return Err(error),
+            _ => {}
+        }
+        let fault = format!("block {}: the backup superblock is damaged", sb.backup());
+        self.problem(fault, "rewritten")?;
+        let mut buf = disk.blank(sb.backup(), Kind::Superblock.label())?;
+        *layout::body_mut(&mut buf) = sb.for_backup();
+        self.tx.write(buf);
+        Ok(())
+    }
+}

@@ -1,0 +1,63 @@
+//! The checksum of a metadata block.
+//!
+//! It covers the filesystem's UUID and the block's address, so a block that is intact but in the
+//! wrong place, or left from another filesystem, fails it too.
+
+use crate::cache::BlockNo;
+
+/// CRC32C's polynomial, lowest bit first.
+const POLYNOMIAL: u32 = 0x82f6_3b78;
+
+fn checksum(uuid: &[u8; 16], at: BlockNo, block: &[u8]) -> u32 {
+    let parts: [&[u8]; 3] = [uuid, &at.get().to_le_bytes(), &block[4..]];
+    parts.into_iter().fold(0, crc32c::crc32c_append)
+}
+
+/// The bits in which a block's stored checksum differs from the one that it should have.
+fn syndrome(uuid: &[u8; 16], at: BlockNo, block: &[u8]) -> u32 {
+    checksum(uuid, at, block) ^ u32::from_le_bytes([block[0], block[1], block[2], block[3]])
+}
+
+pub fn seal(uuid: &[u8; 16], at: BlockNo, block: &mut [u8]) {
+    let sum = checksum(uuid, at, block);
+    block[..4].copy_from_slice(&sum.to_le_bytes());
+}
+
+pub fn is_sealed(uuid: &[u8; 16], at: BlockNo, block: &[u8]) -> bool {
+    syndrome(uuid, at, block) == 0
+}
+
+/// Restores a block in which one bit has flipped, and returns whether that was its fault.
+pub fn mend_bit(uuid: &[u8; 16], at: BlockNo, block: &mut [u8]) -> bool {
+    let syndrome = syndrome(uuid, at, block);
+    let mended = syndrome.is_power_of_two() || flip_back(syndrome, &mut block[4..]);
+    if mended {
+        seal(uuid, at, block);
+    }
+    mended
+}
+
+/// Flips the one bit of `bytes` that changes their CRC32C by `syndrome`, if there is one. That
+/// change depends only on the bit's distance from the end. No two flips pass for one, and wider
+/// damage to a block does so about once in 130,000 times.
+pub(super) fn flip_back(syndrome: u32, bytes: &mut [u8]) -> bool {
+    let shift = |&change: &u32| Some(change >> 1 ^ (POLYNOMIAL * (change & 1)));
+    let mut changes =
+        (0..bytes.len() * 8).rev().zip(std::iter::successors(Some(POLYNOMIAL), shift));
+    let found = changes.find(|&(_, change)| change == syndrome);
+    found.map(|(bit, _)| bytes[bit / 8] ^= 1 << (bit % 8)).is_some()
+}
+
+#[test]
+fn one_flipped_bit_is_mended_wherever_it_is_and_two_are_not() {
+    let (uuid, at, mut sound) = ([7; 16], BlockNo::FIRST, [0x5a; super::BLOCK]);
+    seal(&uuid, at, &mut sound);
+    for bit in (0..64).chain((64..sound.len() * 8).rev().step_by(97)) {
+        let mut block = sound;
+        block[bit / 8] ^= 1 << (bit % 8);
+        let mut worse = block;
+        worse[2000] ^= 0x80;
+        assert!(mend_bit(&uuid, at, &mut block) && block == sound, "{bit}");
+        assert!(!mend_bit(&uuid, at, &mut worse), "{bit}");
+    }
+}

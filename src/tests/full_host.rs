@@ -1,0 +1,129 @@
+//! A sparse image on a host that runs out of room.
+
+use std::sync::Arc;
+
+use nix::errno::Errno;
+
+use super::model::{self, Model};
+use super::{
+    MIB, content, copy, crash, finish, make, make_file, mount, options, pattern, read_only, tiny,
+};
+use crate::device::Memory;
+use crate::device::faulty::{Faulty, Op};
+use crate::fs::{Fallocate, Fs, New, Options};
+use crate::layout::{BLOCK, BLOCK64, FileType, Ino, Superblock};
+
+const ROOT: Ino = Ino::ROOT;
+
+fn on_host(capacity: u64, options: Options) -> (Fs, Arc<Faulty>) {
+    let device = Faulty::new(Memory::new(1024 * MIB));
+    device.set_host(capacity);
+    let sb = Superblock::plan(1024 * MIB, None).unwrap();
+    crate::fs::format(device.clone(), sb, tiny()).unwrap().close().unwrap();
+    (Fs::open(device.clone(), options).unwrap(), device)
+}
+
+/// Writes until that is refused, and returns what was accepted.
+fn fill(fs: &Fs, file: Ino) -> Vec<u8> {
+    let mut accepted = Vec::new();
+    loop {
+        let bytes = pattern(accepted.len() as u64, 100 * BLOCK);
+        match fs.write(file, accepted.len() as u64, &bytes) {
+            Ok(count) => accepted.extend(&bytes[..count]),
+            Err(error) if error.errno() == Errno::ENOSPC => return accepted,
+            Err(error) => panic!("{error}"),
+        }
+    }
+}
+
+#[test]
+fn a_write_is_refused_at_once_and_deleting_another_file_gives_room_back() {
+    let (fs, device) = on_host(8 * MIB, Options { discard: true, ..options(1024) });
+    make_file(&fs, ROOT, "old", &pattern(1, 500 * BLOCK));
+    let big = make_file(&fs, ROOT, "big", b"");
+    let accepted = fill(&fs, big);
+    assert!(accepted.len() as u64 > 5 * MIB);
+    fs.unlink(ROOT, b"old").unwrap();
+    make_file(&fs, ROOT, "new", &pattern(2, 400 * BLOCK));
+    finish(fs, &device);
+    assert_eq!(content(&read_only(&device.memory).unwrap(), big).unwrap(), accepted);
+}
+
+#[test]
+fn a_tree_that_fills_the_host_with_metadata_can_be_deleted() {
+    let (fs, device) = on_host(4 * MIB, tiny());
+    let (mut dirs, new) =
+        (vec![ROOT], New { mode: FileType::Directory.mode(0o755), ..New::default() });
+    let refusal = loop {
+        match fs.create(dirs[dirs.len() - 1], Some(b"d"), &new) {
+            Ok(dir) => dirs.extend(fs.forget(dir.ino, 1).map(|()| dir.ino)),
+            Err(error) => break error.errno(),
+        }
+    };
+    assert!(refusal == Errno::ENOSPC && dirs.len() > 400, "{refusal} {}", dirs.len());
+    for &dir in dirs.iter().rev().skip(1) {
+        fs.rmdir(dir, b"d").and_then(|()| fs.sync()).unwrap();
+    }
+    finish(fs, &device);
+}
+
+#[test]
+fn preallocated_blocks_can_be_written_when_the_host_is_full() {
+    let (fs, device) = on_host(8 * MIB, tiny());
+    let (file, how) =
+        (make_file(&fs, ROOT, "db", b""), Fallocate { punch: false, allocate: true, extend: true });
+    fs.fallocate(file, 0, 1000 * BLOCK64, how).unwrap();
+    fill(&fs, make_file(&fs, ROOT, "other", b""));
+    fs.write_all(file, 0, &pattern(1, 1000 * BLOCK)).unwrap();
+    finish(fs, &device);
+}
+
+/// As on a host that cannot set room aside: the delayed writes themselves fail.
+#[test]
+fn writes_that_are_stuck_go_with_their_file_or_when_there_is_room() {
+    for (delete, buffers) in [(true, 1024), (false, 1024), (false, 64)] {
+        let (fs, device) = mount(&crash::start(16 * MIB, None), options(buffers));
+        let (file, groups) = (make_file(&fs, ROOT, "new", b""), fs.superblock().group(0).get());
+        fs.sync().unwrap();
+        device.fail(libc::ENOSPC, move |op, at| op == Op::Write && at / BLOCK64 > groups.into());
+        let accepted = fill(&fs, file);
+        assert_eq!(fs.sync().unwrap_err().errno(), Errno::ENOSPC);
+        assert_eq!(
+            content(&fs, fs.namei(b"b", false).unwrap().ino).unwrap(),
+            pattern(2, 30 * BLOCK)
+        );
+        if delete {
+            fs.unlink(ROOT, b"new").and_then(|()| fs.sync()).unwrap();
+        }
+        device.mend();
+        make(&fs, ROOT, "later", FileType::File);
+        finish(fs, &device);
+        assert!(delete || content(&read_only(&device.memory).unwrap(), file).unwrap() == accepted);
+    }
+}
+
+#[test]
+fn the_mount_goes_on_whichever_write_had_failed() {
+    let base = crash::start(2 * MIB, None);
+    for n in 0.. {
+        let ((fs, device), mut seen) = (mount(&base, tiny()), 0);
+        device.fail(libc::ENOSPC, move |op, _| {
+            seen += usize::from(op == Op::Write);
+            op == Op::Write && seen > n
+        });
+        let mut workload = (0..).zip(super::faults::workload());
+        for (seed, mut op) in workload.by_ref().take_while(|_| !device.has_failed()) {
+            drop(model::perform(&fs, &mut op, seed));
+        }
+        if !device.has_failed() {
+            return assert!(n > 25, "{n}");
+        }
+        drop(fs.sync());
+        device.mend();
+        make_file(&fs, ROOT, "later", b"x");
+        fs.sync().unwrap_or_else(|error| panic!("write {n}: {error}"));
+        let (live, crashed) = (Model::of(&fs).unwrap(), copy(&device.memory));
+        assert!(live.equals(&Model::of(&read_only(&crashed).unwrap()).unwrap()), "write {n}");
+        finish(fs, &device);
+    }
+}
