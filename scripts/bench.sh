@@ -21,13 +21,13 @@ read_cold() {
 
 bench_readahead() {
     local image options times
-    cargo build --quiet --release --locked --manifest-path "$project/Cargo.toml" --example slow-disk
+    cargo build --quiet --release --locked --manifest-path "$project/Cargo.toml" --example disk
     format sixfs
     attach sixfs
     head -c 64M /dev/urandom >mnt/file
     detach
     touch slow.img
-    "$target/release/examples/slow-disk" disk.img slow.img &
+    "$target/release/examples/disk" --latency 1 disk.img slow.img &
     until [[ -s slow.img ]]; do kill -0 $! && sleep 0.01; done
     table "64 MiB in 4 KiB reads, seconds" readahead=0 default speed-up
     for image in slow.img disk.img; do

@@ -1,0 +1,65 @@
+#!/usr/bin/env bats
+# Power cuts built from a real daemon's writes, and the simulated disk that records them.
+# POWER_STATES (default 200) is how many states each cache size gets, and POWER_SEED the first seed.
+# shellcheck source=tests/helpers.bash
+source "$BATS_TEST_DIRNAME/helpers.bash"
+
+# power_cuts ARGUMENTS...: runs it in memory, since every state is a whole image.
+power_cuts() {
+    mkdir -p memory
+    mountpoint -q memory || mount -t tmpfs none memory
+    "$TARGET/debug/examples/power-cuts" "$@" memory 3>&-
+}
+
+# survives SEED ARGUMENTS...: the image of a failure outlives the test, since no seed brings it back.
+survives() {
+    local states=${POWER_STATES:-200}
+    run power_cuts --seed "$1" --states "$states" "${@:2}"
+    [[ ! -f memory/broken.bad ]] || cp -v memory/broken.bad "$TARGET/power-cut-$1.bad"
+    echo "$output"
+    same "$status ${lines[-1]}" "0 checked $states states"
+    [[ $output != *" 0 discards"* ]]
+    echo "# ${lines[-1]}" >&3
+}
+
+@test "power cuts under concurrent clients keep the promise" {
+    survives "${POWER_SEED:-1}" --size 16M
+}
+
+@test "power cuts under concurrent clients keep the promise on the smallest cache" {
+    survives $((${POWER_SEED:-1} + 1000000)) -o cache=256K
+}
+
+@test "power cuts catch a disk whose flushes lie" {
+    refuses "states break the promise" power_cuts --fault lying-flushes --states 300
+    [[ $said == *"names or sizes are lost or out of order"* ]]
+    [[ $said == *"fsck failed"* ]]
+    [[ $said == *"has zeros in place of its data"* ]]
+    [[ $said == *"has stale or foreign bytes"* ]]
+}
+
+@test "power cuts catch a disk that discards early" {
+    refuses "states break the promise" power_cuts --fault early-discards --states 300
+    [[ $said == *"fsck failed"* ]]
+    [[ $said == *"is neither its old content nor its new"* ]]
+}
+
+@test "the simulated disk records changes and flushes, also through a loop device" {
+    truncate -s 1M backing
+    touch disk.bad
+    spawn "$TARGET/debug/examples/disk" --latency 1 --record record backing disk.bad
+    eventually test -s disk.bad
+    random_file data 8K
+    dd if=data of=disk.bad bs=8K seek=1 conv=notrunc status=none
+    xfs_io -c "falloc 0 64k" -c "fpunch 8k 4k" -c fsync disk.bad
+    # After the write come a discard of 4 KiB, and a flush that covers both.
+    same "$(od -An -tu8 -N24 record | xargs)" "1 8192 8192"
+    same "$(od -An -tu8 -j8216 record | xargs)" "2 8192 4096 3 8240 0"
+    cmp -n 12K backing /dev/zero
+    cmp -n 4K -i 12K:4K backing data
+    refuses "No space left" dd if=data of=disk.bad bs=1M seek=1 conv=notrunc
+    loop=$(losetup --show --direct-io=on -f disk.bad)
+    dd if=data of="$loop" bs=8K oflag=direct status=none
+    losetup -d "$loop"
+    cmp -n 8K backing data
+}

@@ -1,0 +1,116 @@
+//! Power cuts built from the writes of a real daemon.
+//!
+//! In each round, concurrent clients use a mount whose image is the simulated disk. From the disk's
+//! record come images that a cut could have left, and each must keep the promise to each client.
+//! A seed fixes what the clients do but not how they interleave, so the first bad image is kept.
+
+mod client;
+mod commands;
+mod cuts;
+mod promise;
+#[path = "../record.rs"]
+mod record;
+
+use std::fs;
+use std::path::PathBuf;
+
+use anyhow::{Result, ensure};
+use clap::Parser;
+use fastrand::Rng;
+
+use client::Client;
+use commands::Mount;
+use cuts::{Fault, Recording};
+use promise::History;
+
+const CLIENTS: usize = 4;
+/// What each client does in a round. Together they write about 30 MiB.
+const ACTIONS: usize = 150;
+const STATES_PER_ROUND: usize = 100;
+/// One state in this many is also recovered by a mount, which is slow.
+const MOUNT_EVERY: usize = 8;
+
+/// Checks the states that power cuts leave of a busy mount. The sixfs commands come from PATH.
+#[derive(Parser)]
+struct Args {
+    /// The seed of the first round. Each further round takes the next
+    #[arg(long, default_value_t = 1)]
+    seed: u64,
+    /// How many states to check
+    #[arg(long, default_value_t = STATES_PER_ROUND)]
+    states: usize,
+    /// The size of the image, at least 8M. The log grows with it
+    #[arg(long, default_value = "8M")]
+    size: String,
+    /// Mount options, besides discard
+    #[arg(short, default_value = "")]
+    options: String,
+    /// Make the disk break its contract, to show that the checks can fail
+    #[arg(long)]
+    fault: Option<Fault>,
+    /// A directory to work in. The first bad image stays there, as broken.bad
+    dir: PathBuf,
+}
+
+/// Runs the clients on a new filesystem, and returns what the disk saw and what each client did.
+fn run_clients(args: &Args, rng: &mut Rng) -> Result<(Recording, Vec<History>)> {
+    commands::run("mkfs-sixfs", &["-qF", "backing", &args.size])?;
+    let base = fs::read("backing")?;
+    let disk = Mount::disk("backing", "record", "disk")?;
+    let mount = Mount::sixfs("disk", &format!("discard,{}", args.options))?;
+    let mut histories = std::thread::scope(|scope| {
+        let threads = Vec::from_iter((0..CLIENTS).map(|number| {
+            let client = Client::new(number, rng.fork());
+            scope.spawn(|| client.run(ACTIONS))
+        }));
+        threads.into_iter().map(|thread| thread.join().unwrap()).collect::<Result<Vec<_>>>()
+    })?;
+    mount.unmount()?;
+    let end = client::position()?;
+    histories.iter_mut().for_each(|history| history.acknowledge(end));
+    disk.unmount()?;
+    let recording = Recording::parse(base, &fs::read("record")?)?;
+    ensure!(recording.last_image() == fs::read("backing")?, "the record differs from the disk");
+    Ok((recording, histories))
+}
+
+/// Checks all that is promised of an image that was cut at `position`.
+fn check(image: &[u8], position: u64, histories: &[History], mount: bool) -> Result<()> {
+    fs::write("cut", image)?;
+    commands::fsck("cut")?;
+    let found = commands::export("cut")?;
+    promise::check(histories, position, &found)?;
+    if mount {
+        ensure!(commands::read_mounted("cut")? == found, "a mount shows other content than export");
+        commands::fsck("cut")?;
+        ensure!(commands::export("cut")? == found, "recovery changed the content");
+    }
+    Ok(())
+}
+
+fn main() -> Result<()> {
+    let args = Args::parse();
+    fs::create_dir_all(args.dir.join(commands::MOUNT_POINT))?;
+    std::env::set_current_dir(&args.dir)?;
+    let (mut seed, mut checked, mut broken) = (args.seed, 0, 0);
+    while checked < args.states {
+        let mut rng = Rng::with_seed(seed);
+        let (recording, histories) = run_clients(&args, &mut rng)?;
+        println!("seed {seed}: {recording}");
+        let count = STATES_PER_ROUND.min(args.states - checked);
+        for (position, image) in recording.cuts(count, args.fault, &mut rng) {
+            if let Err(error) = check(&image, position, &histories, checked % MOUNT_EVERY == 0) {
+                println!("seed {seed}, cut at {position}: {error:#}");
+                if broken == 0 {
+                    fs::write("broken.bad", image)?;
+                }
+                broken += 1;
+            }
+            checked += 1;
+        }
+        seed += 1;
+    }
+    ensure!(broken == 0, "{broken} of {checked} states break the promise");
+    println!("checked {checked} states");
+    Ok(())
+}
