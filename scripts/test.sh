@@ -6,7 +6,7 @@ source "$(dirname "$0")/common.sh"
 
 need bats:bats shellcheck:shellcheck jq:jq acl:setfacl attr:setfattr libcap2-bin:setcap git:git \
     rsync:rsync sqlite3:sqlite3 xfsprogs:xfs_io tmux:tmux socat:socat man-db:man mount:losetup \
-    dpkg-dev:dpkg-shlibdeps libacl1-dev:/usr/include/sys/acl.h
+    fdisk:sfdisk dpkg-dev:dpkg-shlibdeps libacl1-dev:/usr/include/sys/acl.h
 build
 need_crate pjdfstest 0.2.2
 need_crate fsx 0.3.2
@@ -15,5 +15,6 @@ cargo fmt --check
 cargo clippy --locked --all-targets -- -D warnings
 shellcheck -x .ci/run scripts/*.sh tests/*.bash tests/*/*.bash tests/*.bats
 keep_heap cargo test --locked -- --nocapture
+cargo build --locked --examples
 cargo run --locked --quiet --example cache
 bats --timing --print-output-on-failure tests

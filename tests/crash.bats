@@ -1,5 +1,5 @@
 #!/usr/bin/env bats
-# Killed daemons, full hosts and damaged images.
+# Killed daemons and damaged images.
 # shellcheck source=tests/helpers.bash
 source "$BATS_TEST_DIRNAME/helpers.bash"
 
@@ -61,22 +61,6 @@ sync_loop() {
     same "$(stat -f -c %f mnt)" $((free - 2))
 }
 
-@test "a full host gives ENOSPC, no false success, and a recoverable image" {
-    mkdir host
-    mount -t tmpfs -o size=8M none host
-    mkfs-sixfs -q host/disk.img 1G
-    sixfs mount -o log=log host/disk.img mnt
-    seq 100000 >mnt/safe
-    sync mnt/safe
-    refuses "No space left" dd if=/dev/urandom of=mnt/big bs=1M count=100 conv=fsync
-    refuses "No space left" sync mnt/safe
-    refuses "not everything is known to be on disk" sixfs umount mnt
-    grep "cannot write block" log
-    cp host/disk.img disk.img
-    sixfs mount disk.img mnt
-    seq 100000 | cmp - mnt/safe
-}
-
 # Overwrites the block that holds the name "needle".
 damage_directory() {
     mkdir -p tree/{hurt,sound}
@@ -118,7 +102,7 @@ read_syslog() {
 @test "a background daemon's errors reach syslog" {
     damage_directory
     isolated read_syslog
-    run -1 sixfs fsck -p disk.img
+    run -1 sixfs fsck -y disk.img
 }
 
 @test "fsck brings back an image whose first blocks are wiped" {

@@ -104,6 +104,30 @@ random_file() {
     head -c "$2" /dev/urandom >"$1"
 }
 
+# compile STATEMENTS: makes ./program of them. In it check(call) ends it if the call fails.
+compile() {
+    {
+        printf '#include <%s.h>\n' dirent fcntl signal stdio stdlib string sys/mman sys/socket sys/stat sys/un unistd
+        echo '#define check(call) if ((long) (call) < 0) return perror(#call), 1'
+        echo "int main(int argc, char **argv) { $1; }"
+    } | cc -D_GNU_SOURCE -x c -o program -
+}
+
+in_c() {
+    compile "$1" && ./program
+}
+
+# small_host SIZE: mounts a filesystem on host/.
+small_host() {
+    mkdir host
+    mount -t tmpfs -o "size=$1" none host
+}
+
+# flip FILE OFFSET: flips one bit.
+flip() {
+    printf '%b' "\\x$(printf %x $(($(od -An -tu1 -j"$2" -N1 "$1") ^ 1)))" | dd of="$1" bs=1 seek="$2" conv=notrunc status=none
+}
+
 # Sets $data to the outside data's directory, or skips.
 need_data() {
     data=$PROJECT/../shared/data

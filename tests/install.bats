@@ -49,13 +49,20 @@ use_package() {
     dpkg --no-triggers --path-include='*' -i "$1"
     image="$PWD/my disk, 1.img" dir="$PWD/my mount, 1"
     mkdir "$dir"
-    mkfs -t sixfs -L packaged "$image" 16384
+    mkfs -t sixfs -L packaged "$image" 32768
     mount -t sixfs -o cache=1M,dev=on "$image" "$dir"
     [[ $(findmnt -n -o VFS-OPTIONS -M "$dir") == rw,nosuid,relatime ]]
     same "$(findmnt -n -o SOURCE -M "$dir") $(df --output=fstype "$dir" | tail -1)" "$image fuse.sixfs"
     echo kept >"$dir/file"
     umount "$dir"
     fsck -t sixfs -a "$image"
+
+    # The daemon dies with its container, so umount must have waited for it.
+    for n in {1..20}; do
+        # shellcheck disable=SC2016
+        unshare -mpf --mount-proc sh -ec 'sixfs mount "$0" mnt; seq 100000 >"mnt/$1"; umount mnt' "$image" "$n"
+        same "$(sixfs cat "$image" "$n" | tail -1) $(sixfs info --json "$image" | jq .clean)" "100000 true"
+    done
 
     mount -t sixfs -o loop "$image" "$dir"
     same "$(cat "$dir/file") $(losetup -j "$image" | wc -l)" "kept 1"
@@ -71,7 +78,7 @@ use_package() {
 
     dd if=/dev/zero of="$image" bs=4k seek=1 count=1 conv=notrunc
     same "$(mount "$dir" || echo $?) $(fsck -n "$image" >&2 || echo $?) $(fsck -y "$image" >&2 || echo $?)" "32 4 1"
-    for page in sixfs sixfs-mount mkfs-sixfs mount.sixfs fsck.sixfs; do man $page | grep -q Example; done
+    for page in sixfs sixfs-mount mkfs-sixfs mount.sixfs umount.fuse.sixfs fsck.sixfs; do man $page | grep -q Example; done
     bash -n /usr/share/bash-completion/completions/sixfs
 }
 

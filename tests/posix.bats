@@ -45,18 +45,6 @@ source "$BATS_TEST_DIRNAME/helpers.bash"
     same "$(stat -c '%n %h %s' mnt/*) $(df --output=iused mnt | tail -1 | xargs)" "mnt/named 1 5000 2"
 }
 
-# in_c STATEMENTS: runs them as a C program's main, in which check(call) ends it if the call fails.
-in_c() {
-    cc -D_GNU_SOURCE -x c -o program - <<EOF
-#include <fcntl.h>
-#include <stdio.h>
-#include <unistd.h>
-#define check(call) if ((call) < 0) return perror(#call), 1
-int main(void) { $1; }
-EOF
-    ./program
-}
-
 @test "renameat2 exchanges, or refuses to replace" {
     fresh
     echo file >mnt/a

@@ -1,0 +1,163 @@
+#!/usr/bin/env bats
+# The commands destroy nothing, and a full host is an ordinary event.
+# shellcheck source=tests/helpers.bash
+source "$BATS_TEST_DIRNAME/helpers.bash"
+
+allocated() {
+    echo $(($(stat -c '%b * %B' "$1") >> 20))
+}
+
+@test "mkfs refuses a target that is its source, under any name" {
+    echo precious >f
+    tar -cf a.bad f
+    ln a.bad hard
+    before=$(sha256sum a.bad)
+    loop=$(losetup -f --show a.bad)
+    for names in "a.bad a.bad" "hard a.bad" "- hard" "$loop a.bad" "a.bad $loop"; do
+        refuses "the source too" mkfs-sixfs -F -d "${names% *}" "${names#* }" 8M <a.bad
+    done
+    same "$(sha256sum a.bad)" "$before"
+}
+
+@test "mkfs -F leaves the target alone if the source cannot be read" {
+    mkdir tree
+    echo x | tee tree/a >tree/secret
+    mkfs-sixfs -q -d tree disk.img 8M
+    chmod 600 tree/secret
+    chown nobody disk.img
+    cp "$TARGET/release/mkfs-sixfs" .
+    before=$(sha256sum disk.img)
+    refuses "secret: Permission denied" as nobody ./mkfs-sixfs -F -d tree disk.img
+    same "$(sha256sum disk.img)" "$before"
+}
+
+@test "what a failed mkfs leaves is refused by every command" {
+    small_host 4M
+    mkdir tree
+    random_file tree/f 8M
+    truncate -s 64M host/part
+    refuses "No space left" mkfs-sixfs -d tree host/part
+    for command in ls info "fsck -y"; do
+        # shellcheck disable=SC2086
+        refuses "mkfs-sixfs did not finish" sixfs $command host/part
+    done
+}
+
+@test "resize stops at other data, and at the end of its partition" {
+    mkfs-sixfs -q part.img 8M
+    cat part.img part.img >two.bad
+    refuses "other data follows" sixfs resize two.bad 8196K
+    for label in dos gpt; do
+        rm -f disk.bad
+        truncate -s 32M disk.bad
+        printf 'label: %s\n1MiB,12MiB\n13MiB,8MiB\n' $label | sfdisk -q disk.bad
+        dd if=/dev/urandom of=disk.bad bs=1M seek=9 count=1 conv=notrunc status=none
+        dd if=part.img of=disk.bad bs=1M seek=1 conv=notrunc status=none
+        refuses "its partition has only" sixfs resize --offset 1M disk.bad 13M
+        sixfs resize --offset 1M disk.bad 12M
+        sixfs fsck -n --offset 1M disk.bad
+    done
+    sixfs resize -F two.bad 12M
+}
+
+@test "a loop device's partition and the file behind it have one writer" {
+    mkfs-sixfs -q part.img 8M
+    { head -c 1M /dev/zero && cat part.img; } >whole.bad
+    loop=$(losetup -Pf --show whole.bad)
+    addpart "$loop" 1 2048 16384
+    IFS=: read -r major minor <"/sys/class/block/${loop#/dev/}p1/dev"
+    mkdir nodes other
+    mount -t tmpfs -o dev none nodes
+    mknod nodes/p1 b "$major" "$minor"
+    sixfs mount nodes/p1 mnt
+    refuses "in use" sixfs mount -o offset=1M whole.bad other
+    sixfs umount mnt
+    sixfs mount -o offset=1M whole.bad mnt
+    refuses "in use" sixfs fsck -y nodes/p1
+}
+
+@test "a write-protected device is only mounted read-only" {
+    mkfs-sixfs -q disk.img 8M
+    loop=$(losetup -rf --show disk.img)
+    refuses "write-protected; try -o ro" sixfs mount "$loop" mnt
+    sixfs mount -o ro "$loop" mnt
+}
+
+@test "fsck -p repairs only what loses nothing, and -y names what it gives up" {
+    mkdir -p tree/d
+    seq 100000 >tree/d/long
+    mkfs-sixfs -q -d tree disk.img 64M
+    inodes=$(($(sixfs info --json disk.img | jq .journal_blocks) + 4))
+    flip disk.img $((inodes * 4096 + 116))
+    run -1 sixfs fsck -p disk.img
+    sixfs cat disk.img d/long | cmp - tree/d/long
+    indirect=$(od -An -tu4 -j$((inodes * 4096 + 16 + 2 * 272 + 112 + 37 * 4)) -N4 disk.img)
+    dd if=/dev/zero of=disk.img bs=4k seek=$((indirect)) count=1 conv=notrunc status=none
+    before=$(sha256sum disk.img)
+    run -4 sixfs fsck -p disk.img
+    same "$(sha256sum disk.img)" "$before"
+    run -1 sixfs fsck -y disk.img
+    grep -x "lost: part of the content of /d/long" <<<"$output"
+}
+
+@test "fsck writes nothing to an image that it refuses, and a reader does without the superblock" {
+    mkdir tree
+    echo kept >tree/f
+    mkfs-sixfs -q -d tree damaged.bad 8M
+    dd if=/dev/zero of=damaged.bad bs=4k seek=1 count=2 conv=notrunc status=none
+    sixfs mount -o ro damaged.bad mnt
+    same "$(cat mnt/f)" kept
+    sixfs umount mnt
+    truncate -s 7M damaged.bad
+    before=$(sha256sum damaged.bad)
+    run -8 sixfs fsck -y damaged.bad
+    same "$(sha256sum damaged.bad)" "$before"
+}
+
+@test "a full host refuses the write, keeps what it accepted, and gets room back from deleting" {
+    small_host 32M
+    mkfs-sixfs -q host/disk.img 1G
+    sixfs mount -o discard host/disk.img mnt
+    random_file mnt/old 8M
+    random_file data 40M
+    refuses "No space left" cp data mnt/big
+    sync mnt/big
+    rm mnt/old
+    eventually cp /usr/bin/bash mnt/new
+    sixfs umount mnt
+    cp host/disk.img disk.img
+    sixfs cat disk.img big >big
+    size=$(stat -c %s big)
+    ((size > 20 << 20)) && cmp -n "$size" big data
+}
+
+@test "fallocate takes its space from the host too" {
+    small_host 32M
+    mkfs-sixfs -q host/disk.img 64M
+    sixfs mount host/disk.img mnt
+    refuses "No space left" fallocate -l 40M mnt/db
+    truncate -s 0 mnt/db
+    sixfs umount mnt
+    mkfs-sixfs -qF host/disk.img
+    sixfs mount host/disk.img mnt
+    fallocate -l 20M mnt/db
+    refuses "No space left" cp /dev/urandom host/other
+    dd if=/dev/urandom of=mnt/db bs=1M count=20 conv=notrunc,fsync status=none
+    sixfs umount mnt
+}
+
+@test "a preallocated image stays so with mkfs -K, until discard is asked for" {
+    small_host 80M
+    for image in disk.img host/disk.img; do
+        fallocate -l 64M $image
+        mkfs-sixfs -qK $image
+        sixfs mount $image mnt
+        random_file mnt/f 10M
+        fallocate -z -l 20M mnt/f
+        fallocate -p -l 5M mnt/f
+        sixfs umount mnt
+        same "$(allocated $image)" 64
+        mkfs-sixfs -qF $image
+        same "$(allocated $image)" 0
+    done
+}
