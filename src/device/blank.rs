@@ -25,7 +25,8 @@ impl Image {
             if at >= end {
                 return Ok(true);
             }
-            let len = (end - at).min(piece.len() as u64) as usize;
+            let hole = self.seek(at, Whence::SeekHole).filter(|&hole| hole > at).unwrap_or(end);
+            let len = (end.min(hole) - at).min(piece.len() as u64) as usize;
             self.read_at(at, &mut [IoSliceMut::new(&mut piece[..len])])?;
             if piece[..len] != zeros[..len] && !visit(at, &zeros[..len])? {
                 return Ok(false);

@@ -68,7 +68,8 @@ impl Fs {
         self.change(|tx| {
             tx.update(ino, |tx, ip| {
                 let mut all = self.read_xattrs(ip)?;
-                let existed = all.remove(name).is_some();
+                let old = all.remove(name);
+                let existed = old.is_some();
                 ensure(!existed || how != SetXattr::Absent, Errno::EEXIST)?;
                 ensure(existed || how != SetXattr::Present, Errno::ENODATA)?;
                 let mut mode = ip.mode & !bits;
@@ -76,6 +77,9 @@ impl Fs {
                     && acl::admit(name, value, &mut mode)?
                 {
                     all.insert(name.into(), value.into());
+                }
+                if (mode, all.get(name)) == (ip.mode, old.as_ref()) {
+                    return Ok(());
                 }
                 tx.reserve(u32::from(ip.xattr == 0 && !all.is_empty()))?;
                 tx.write_xattrs(ip, &all)?;

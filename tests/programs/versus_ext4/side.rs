@@ -42,7 +42,7 @@ impl Side {
     /// Makes a call. Returns its result, and then lines on the files that it may have changed.
     pub fn step(&mut self, user: &User, call: &Call, timed: bool) -> io::Result<Vec<String>> {
         self.enter()?;
-        let before = timed.then(|| (self.stamps(call), intended::edited_xattrs(call)));
+        let before = timed.then(|| self.stamps(call));
         user.assume()?;
         let result = call.make(self).map_or_else(|e| e.to_string(), |text| format!("ok {text}"));
         ROOT.assume()?;
@@ -51,9 +51,7 @@ impl Side {
             lines
                 .push(format!("{name}: {}", look::status(&path).unwrap_or_else(|e| e.to_string())));
         }
-        if let Some((before, xattrs)) = before
-            && (xattrs.is_none() || xattrs != intended::edited_xattrs(call))
-        {
+        if let Some(before) = before {
             for (name, now) in self.stamps(call) {
                 let then = before.iter().find(|(_, then)| then.ino() == now.ino());
                 lines
