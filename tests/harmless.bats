@@ -54,6 +54,9 @@ allocated() {
         dd if=/dev/urandom of=disk.bad bs=1M seek=9 count=1 conv=notrunc status=none
         dd if=part.img of=disk.bad bs=1M seek=1 conv=notrunc status=none
         refuses "its partition has only" sixfs resize --offset 1M disk.bad 13M
+        loop=$(losetup -o 1M -f --show disk.bad)
+        refuses "its partition has only" sixfs resize "$loop" 13M
+        losetup -d "$loop"
         sixfs resize --offset 1M disk.bad 12M
         sixfs fsck -n --offset 1M disk.bad
     done
@@ -126,9 +129,9 @@ allocated() {
     eventually cp /usr/bin/bash mnt/new
     sixfs umount mnt
     cp host/disk.img disk.img
-    sixfs cat disk.img big >big
-    size=$(stat -c %s big)
-    ((size > 20 << 20)) && cmp -n "$size" big data
+    sixfs cat disk.img big >kept
+    size=$(stat -c %s kept)
+    ((size > 20 << 20)) && cmp -n "$size" kept data
 }
 
 @test "fallocate takes its space from the host too" {
@@ -160,4 +163,29 @@ allocated() {
         mkfs-sixfs -qF $image
         same "$(allocated $image)" 0
     done
+}
+
+@test "fsck -p leaves alone a filesystem that has replaced ours" {
+    mkfs-sixfs -q other.bad 64M
+    mkfs.ext4 -qF -E nodiscard,lazy_itable_init=1,lazy_journal_init=1 other.bad
+    before=$(sha256sum other.bad)
+    run ! sixfs fsck -p other.bad
+    same "$(sha256sum other.bad)" "$before"
+}
+
+@test "a full host refuses an overwrite of its own holes, so deleting still gives room" {
+    mkfs-sixfs -q disk.img 64M
+    sixfs mount disk.img mnt
+    random_file mnt/big 8M
+    fallocate -l 4M mnt/db
+    sixfs umount mnt
+    small_host 16M
+    cp --sparse=always disk.img host/
+    sixfs mount -o discard host/disk.img mnt
+    touch mnt/first
+    refuses "No space left" cp /dev/urandom host/other
+    refuses "No space left" dd if=/dev/urandom of=mnt/db bs=1M count=4 conv=notrunc
+    rm mnt/big
+    eventually dd if=/dev/urandom of=mnt/db bs=1M count=4 conv=notrunc,fsync
+    sixfs umount mnt
 }

@@ -37,7 +37,7 @@ source "$BATS_TEST_DIRNAME/helpers.bash"
     fresh
     touch mnt/old{1000..3999}
     in_c 'chdir("mnt"); DIR *early = opendir("."); for (int n = 0; n < 2500; n++) readdir(early);
-        check(system("rm old25?? && touch $(seq -f new%g 100)"));
+        check(system("rm old25?? && seq -f new%g 100 | xargs touch"));
         DIR *slow = opendir("."); puts(readdir(slow)->d_name); check(system("ls -f >../other"));
         for (struct dirent *entry; (entry = readdir(slow));) puts(entry->d_name)' >slow
     same "$(grep -c ^new slow) $(grep -c ^old slow)" "100 2900"
@@ -111,4 +111,18 @@ source "$BATS_TEST_DIRNAME/helpers.bash"
     for _ in {1..20}; do counter hits; done
     wait "$spawned"
     sixfs umount mnt
+}
+
+@test "a program loses its privileges on disk before it is overwritten" {
+    mkfs-sixfs -q disk.img 64M
+    foreground allow_other
+    install -m 777 /dev/null mnt/capable
+    install -m 4777 /dev/null mnt/set-uid
+    setcap cap_net_raw+p mnt/capable
+    for file in capable set-uid; do
+        sync mnt
+        commits=$(counter commits)
+        as nobody dd of=mnt/$file conv=notrunc status=none <<<x
+        (($(counter commits) > commits))
+    done
 }

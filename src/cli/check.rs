@@ -142,7 +142,7 @@ impl Resize {
             let fs = Fs::open(image.share(), Options::default())?;
             fs.plan_growth(self.size)?;
             if !self.force {
-                let room = image.check_room(fs.superblock().bytes(), self.size);
+                let room = image.check_room(path, fs.superblock().bytes(), self.size);
                 room.context("cannot grow it without -F")?;
             }
             drop(fs);

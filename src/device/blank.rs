@@ -1,11 +1,13 @@
 //! What mkfs and resize ask before they take over bytes that may be someone else's.
 
+use std::fs::File;
 use std::io::{self, IoSlice, IoSliceMut};
 use std::ops::Range;
+use std::path::Path;
 
 use nix::unistd::Whence;
 
-use super::{BlockDevice, Image, partitions};
+use super::{BlockDevice, Image, partitions, stack};
 
 /// Formats keep their signatures within this many bytes of either end.
 const SIGNATURES: u64 = 1 << 20;
@@ -65,11 +67,17 @@ impl Image {
     }
 
     /// Refuses to grow a filesystem from `old` to `new` bytes over something else.
-    pub(crate) fn check_room(&self, old: u64, new: u64) -> io::Result<()> {
-        let table = partitions::read(&self.handle.file)?;
-        let ours = table.iter().find(|partition| partition.start == self.start);
-        let is_whole_device = self.start == 0 && !self.handle.file.metadata()?.is_file();
-        let fault = match ours.map(|partition| partition.end - self.start) {
+    pub(crate) fn check_room(&self, path: &Path, old: u64, new: u64) -> io::Result<()> {
+        let lowest =
+            stack::below(path).last().and_then(|(file, at)| Some((File::open(file).ok()?, at)));
+        let (disk, start) = match &lowest {
+            Some((file, at)) => (file, at + self.start),
+            None => (&self.handle.file, self.start),
+        };
+        let table = partitions::read(disk)?;
+        let ours = table.iter().find(|partition| partition.start == start);
+        let is_whole_device = start == 0 && !self.handle.file.metadata()?.is_file();
+        let fault = match ours.map(|partition| partition.end - start) {
             Some(size) if new > size => format!("its partition has only {size} bytes"),
             // Past the new end too, since most filesystems begin with zeros.
             None if !is_whole_device && !self.is_zero(old..new + SIGNATURES / 8)? => {

@@ -183,7 +183,9 @@ impl BlockDevice for Faulty {
         let Some(host) = &mut self.state.lock().host else { return Ok(()) };
         let mut taken = host.taken.clone();
         taken.insert(offset..offset + len);
-        if taken.iter().map(|run| run.end - run.start).sum::<u64>() > host.capacity {
+        if taken != host.taken
+            && taken.iter().map(|run| run.end - run.start).sum::<u64>() > host.capacity
+        {
             return Err(io::Error::from_raw_os_error(libc::ENOSPC));
         }
         host.taken = taken;

@@ -217,15 +217,18 @@ impl BlockDevice for Image {
     }
 
     fn reserve(&self, offset: u64, len: u64) -> io::Result<()> {
-        let Err(error) = self.fallocate(FallocateFlags::empty(), offset, len) else {
+        // Asking is slow, and a full XFS or Btrfs refuses even a range that has its space.
+        let meta = self.handle.file.metadata()?;
+        // A host that knows no holes says that the first is at the end.
+        let hole = || self.seek(offset, Whence::SeekHole).filter(|&hole| hole < self.size);
+        if !meta.is_file() || hole() >= Some(offset + len) {
             return Ok(());
-        };
-        // A full XFS or Btrfs refuses even a range that has its space.
-        let has_space = || {
-            self.seek(offset, Whence::SeekHole) >= Some(offset + len)
-                || self.handle.file.metadata().is_ok_and(|meta| meta.blocks() * 512 >= meta.len())
-        };
-        if error.kind() == io::ErrorKind::Unsupported || has_space() { Ok(()) } else { Err(error) }
+        }
+        match self.fallocate(FallocateFlags::empty(), offset, len) {
+            Err(error) if error.kind() == io::ErrorKind::Unsupported => Ok(()),
+            Err(_) if meta.blocks() * 512 >= meta.len() => Ok(()),
+            result => result,
+        }
     }
 }
 

@@ -97,10 +97,12 @@ impl Txn<'_> {
     /// Makes sure that `count` blocks can be allocated. It may commit, so the step must not have
     /// changed anything yet.
     pub fn reserve(&mut self, count: u32) -> Result<()> {
-        let could_help = self.sb.free_blocks >= count && !self.allocator.held.is_empty();
+        let gives_back = self.fs.options.discard && self.log.freed().next().is_some();
+        let could_help =
+            self.sb.free_blocks >= count && (gives_back || !self.allocator.held.is_empty());
         match self.find_spares(count) {
             Err(error) if error.errno() == Errno::ENOSPC && could_help => {
-                self.commit()?;
+                if gives_back { self.checkpoint(true) } else { self.commit() }?;
                 self.step()?;
                 self.find_spares(count)
             }
@@ -264,11 +266,7 @@ impl Txn<'_> {
                 if let Some(too_long) = self.allocator.too_long.get_mut(group as usize) {
                     *too_long = u16::MAX;
                 }
-                if fs.options.discard
-                    && let Err(error) = self.discard_freed(group, &blocks)
-                {
-                    log::warn!("{error}");
-                }
+                self.discard_freed(group, &blocks);
             }
         }
     }

@@ -39,7 +39,8 @@ impl Txn<'_> {
         let parts = [(skip, head)].into_iter().chain(rest.chunks(BLOCK).map(|part| (0, part)));
         for (n, (skip, part)) in (0..).zip(parts) {
             let block = first.map(|first| first.plus(n));
-            let logged = block.map_or(self.log.holds_freed(), |block| self.log.holds(block));
+            let logged =
+                block.map_or(self.log.freed().next().is_some(), |block| self.log.holds(block));
             if logged && self.makes_lookalike(block, skip, part)? {
                 self.end_step(ip)?;
                 return self.checkpoint(true);

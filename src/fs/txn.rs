@@ -185,7 +185,10 @@ impl<'a> Txn<'a> {
     /// Commits and empties the log, between steps.
     pub fn checkpoint(&mut self, stay_open: bool) -> Result<()> {
         self.commit()?;
-        self.writer.log.checkpoint(&self.fs.journal, stay_open)
+        let freed = self.freed_in_log();
+        self.writer.log.checkpoint(&self.fs.journal, stay_open)?;
+        freed.iter().for_each(|(&group, blocks)| self.discard_freed(group, blocks));
+        Ok(())
     }
 }
 

@@ -6,7 +6,7 @@ use super::txn::Txn;
 use super::{Fs, Inode};
 use crate::cache::BlockNo;
 use crate::error::{Result, ensure};
-use crate::layout::{BLOCK, BLOCK64, Ino, Kind, MAX_FILE_SIZE};
+use crate::layout::{BLOCK, BLOCK64, FANOUT, Ino, Kind, MAX_FILE_SIZE};
 
 impl Fs {
     /// Writes `data` at `offset`. The count is short if an error came after some was written.
@@ -57,8 +57,14 @@ impl Txn<'_> {
         let fresh = extent.start.is_none();
         let most = data.len().min(extent.len as usize * BLOCK - skip);
         self.make_way(ip, extent.start, skip, &data[..most])?;
-        if fresh {
-            self.reserve(extent.cost())?;
+        match extent.start {
+            None => self.reserve(extent.cost())?,
+            // A copy of the image, or an earlier release, may have made holes of its zeros.
+            Some(first) if self.backing.end_of(first.get()) < first.get() + extent.len => {
+                let run = self.fs.bmap(ip, lbn, FANOUT)?.len;
+                self.back(first, extent.len, first.get() + run)?;
+            }
+            Some(_) => {}
         }
         extent.len = extent.len.min(self.data_room());
         let (first, count) = match extent.start {

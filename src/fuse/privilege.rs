@@ -106,7 +106,11 @@ impl Adapter {
         }
         // Removing an ACL that is not there succeeds.
         let how = if name.starts_with(b"system.") { SetXattr::Any } else { SetXattr::Present };
-        self.changed_xattr(file, self.fs.setxattr(file, name, None, how))
+        // A write that takes the capabilities may follow, and must not reach the disk first.
+        self.changed_xattr(
+            file,
+            self.settle(name == CAPABILITIES, self.fs.setxattr(file, name, None, how)),
+        )
     }
 
     /// The kernel does not expect an attribute to change a file's count of blocks.

@@ -160,9 +160,9 @@ impl Log {
         self.slots.contains_key(&block)
     }
 
-    /// Whether a block that is allocated now may be one that is in the log.
-    pub fn holds_freed(&self) -> bool {
-        !self.dead.is_empty()
+    /// The blocks that have been freed, and are still in the log.
+    pub fn freed(&self) -> impl Iterator<Item = BlockNo> {
+        self.dead.iter().copied()
     }
 
     /// Has the host make room for the next slots. If it is full, the log ends early.

@@ -7,7 +7,7 @@ use super::scan::{self, MAX_SEQUENCE, Scan, Version};
 use super::{ALWAYS_BACKED, Data, Disk, Journal, Log, State};
 use crate::cache::BlockNo;
 use crate::error::{Error, Result, sift};
-use crate::layout::{self, Kind, LOG_HEADER, LOG_START, LogHeader};
+use crate::layout::{self, Kind, LOG_HEADER, LOG_START, LogHeader, SUPERBLOCK, Superblock};
 
 /// Makes an empty log that ends before `end`, and opens it.
 pub fn format(disk: Disk, end: BlockNo, discard: bool) -> Result<(Journal, Log)> {
@@ -51,7 +51,7 @@ pub fn salvage(disk: &Disk, end: BlockNo) -> Result<Salvage> {
     let mend_bit = |at| disk.mend(at, |block| layout::mend_bit(&disk.uuid, at, block));
     mend_bit(LOG_HEADER)?;
     let stored = sift(read_header(disk))?;
-    let header = stored.clone().or_else(|_| guess_header(disk))?;
+    let header = stored.clone().or_else(|_| guess_header(disk, end))?;
     let mut scan = Scan::of(disk, header, end)?;
     while scan
         .lost_records
@@ -72,7 +72,8 @@ pub fn salvage(disk: &Disk, end: BlockNo) -> Result<Salvage> {
         }
     }
     // Without the header, a log with holes may be one that has been taken home already.
-    if stored.is_err() && !(lost.outdated.is_empty() && lost.gaps.is_empty()) {
+    let whole = lost.outdated.is_empty() && lost.gaps.is_empty() && !scan.versions.is_empty();
+    if stored.is_err() && !whole && !has_newer_files(disk, &scan)? {
         (scan.versions, lost) = (Default::default(), Salvage { doubt: true, ..Salvage::default() });
     }
     let mut log = Log::new(LogHeader { in_use: 1, scrubbed: 0, ..header }, &scan, end);
@@ -99,10 +100,25 @@ fn read_header(disk: &Disk) -> Result<LogHeader> {
 }
 
 /// The header that goes with the log's first record. Replaying a log a second time does no harm.
-fn guess_header(disk: &Disk) -> Result<LogHeader> {
-    let first = sift(disk.read_raw(LOG_START))?.ok();
-    let sequence = first.and_then(|buf| Some(scan::as_record(disk, LOG_START, &buf)?.sequence));
-    Ok(LogHeader { sequence: sequence.unwrap_or(0), in_use: 1, scrubbed: 1 })
+fn guess_header(disk: &Disk, end: BlockNo) -> Result<LogHeader> {
+    let mut header = LogHeader { sequence: 0, in_use: 1, scrubbed: 1 };
+    for at in (LOG_START.get()..end.get()).filter_map(BlockNo::new) {
+        let Ok(buf) = sift(scan::read_slot(disk, at, end))? else { continue };
+        if let Some(record) = scan::as_record(disk, at, &buf) {
+            header.sequence = record.sequence.saturating_sub(u64::from(at != LOG_START));
+            break;
+        }
+    }
+    Ok(header)
+}
+
+/// Whether files were made in the logged transactions that the superblock at home has not counted.
+fn has_newer_files(disk: &Disk, scan: &Scan<'_>) -> Result<bool> {
+    let made =
+        |at| sift(disk.read_raw(at).map(|buf| layout::body::<Superblock>(&buf).next_generation));
+    let copies = scan.versions.get(&SUPERBLOCK).into_iter().flatten();
+    let Some(newest) = copies.rev().find(|version| version.intact) else { return Ok(false) };
+    Ok(made(newest.slot)?.ok() > made(SUPERBLOCK)?.ok())
 }
 
 impl Log {

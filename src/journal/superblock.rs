@@ -53,7 +53,7 @@ impl Disk {
         best.map(|(_, block)| self.superblock_at(block)).transpose()
     }
 
-    fn vouches_for(&self, backup: &Superblock) -> Result<bool> {
+    pub fn vouches_for(&self, backup: &Superblock) -> Result<bool> {
         let remains = sift(self.read_raw(SUPERBLOCK))?.map(|buf| *layout::body::<Superblock>(&buf));
         let header = sift(self.read_raw(LOG_HEADER))?;
         Ok(remains.is_ok_and(|sb| sb.magic == MAGIC && sb.uuid == backup.uuid)

@@ -127,3 +127,16 @@ fn the_mount_goes_on_whichever_write_had_failed() {
         finish(fs, &device);
     }
 }
+
+#[test]
+fn a_crashed_image_whose_files_were_discarded_recovers_on_a_full_host() {
+    let discarding = Options { discard: true, ..tiny() };
+    let (fs, device) = on_host(8 * MIB, discarding.clone());
+    make_file(&fs, ROOT, "f", &pattern(1, 10 * BLOCK));
+    fs.sync().and_then(|()| fs.unlink(ROOT, b"f")).and_then(|()| fs.sync()).unwrap();
+    device.set_host(0);
+    drop(fs);
+    let fs = Fs::open(device.clone(), discarding).unwrap();
+    fs.recover().unwrap();
+    finish(fs, &device);
+}

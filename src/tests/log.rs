@@ -75,6 +75,14 @@ fn a_wiped_or_unreadable_slot_costs_at_most_the_file_that_only_it_held() {
 }
 
 #[test]
+fn without_its_header_and_first_record_the_rest_of_the_log_is_still_replayed() {
+    let (damaged, _) = crashed();
+    [2, 3].into_iter().for_each(|block| put_block(&damaged, block, &[0; BLOCK]));
+    let (repaired, report) = repair(&damaged);
+    assert!(!report.is_harmless() && model(&repaired).paths.len() == FILES);
+}
+
+#[test]
 fn an_unreadable_end_of_the_log_is_not_dropped_in_silence() {
     let (sound, starts) = crashed();
     let device = Faulty::new(sound);

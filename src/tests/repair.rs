@@ -132,6 +132,30 @@ fn a_large_file_keeps_what_its_indirect_blocks_still_name() {
 }
 
 #[test]
+fn a_block_of_another_file_is_neither_overwritten_nor_adopted() {
+    let numbers = Vec::from_iter((0..1024u32).flat_map(|n| (300 + n % 50).to_le_bytes()));
+    let sound = image(8 * MIB, |fs| {
+        ["a", "b"].into_iter().for_each(|name| {
+            _ = make_file(fs, Ino::ROOT, name, &name.repeat(200 * BLOCK).into_bytes())
+        });
+        make_file(fs, Ino::ROOT, "numbers", &numbers);
+    });
+    let fs = read_only(&sound).unwrap();
+    let [a, b, index] = ["a", "b", "numbers"].map(|path| fs.namei(path.as_bytes(), false).unwrap());
+    let (astray, misplaced, single) = (copy(&sound), copy(&sound), DIRECT as usize);
+    spoil(&astray, fs.superblock().ilist_block(0, 0).get(), |block| {
+        layout::body_mut::<Inodes>(block)[a.ino.0 as usize - 1].addr[single] = index.addr[0];
+        block[BLOCK - 1] = 3;
+    });
+    put_block(&misplaced, a.addr[single], &super::get_block(&sound, b.addr[single]).0);
+    for damaged in [astray, misplaced] {
+        let fs = read_only(&repair(&damaged).0).unwrap();
+        assert!(content(&fs, index.ino).unwrap() == numbers);
+        assert!(!content(&fs, a.ino).unwrap().contains(&b'b'));
+    }
+}
+
+#[test]
 fn a_repair_that_is_cut_off_can_be_run_again_with_the_same_result() {
     let sound = sample();
     let fs = read_only(&sound).unwrap();

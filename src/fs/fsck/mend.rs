@@ -41,8 +41,7 @@ impl Checker<'_> {
         let Block(bytes) = &mut copy;
         let exact = layout::mend_bit(&disk.uuid, block, bytes);
         let labelled = label.is_on(bytes);
-        // A block that is intact and says otherwise is someone else's.
-        let foreign = !labelled && self.is_intact(block, bytes);
+        let foreign = !labelled && self.is_anothers(block, label, bytes);
         if foreign || !(exact || self.keep_plausible(label, labelled, bytes)?) {
             return Ok(Err(fault));
         }
@@ -54,15 +53,20 @@ impl Checker<'_> {
         if exact { self.mend(block, label) } else { Ok(Ok(())) }
     }
 
-    /// Whether `bytes` are sealed for `block`, or for the part of the i-list that they claim to be.
-    fn is_intact(&self, block: BlockNo, bytes: &[u8]) -> bool {
+    /// Whether `bytes`, which lack `label`, may be something else instead of a spoilt form of that.
+    fn is_anothers(&self, block: BlockNo, label: Label, bytes: &[u8]) -> bool {
         let sb = &self.tx.sb;
-        let claim = Label::read(Kind::Inodes, bytes);
-        let claim =
-            claim.filter(|label| label.owner < sb.groups() && label.index < sb.ilist_blocks());
-        let mut places =
-            claim.map(|label| sb.ilist_block(label.owner, label.index)).into_iter().chain([block]);
-        places.any(|place| layout::is_sealed(&sb.uuid, place, bytes))
+        let sealed = |place| layout::is_sealed(&sb.uuid, place, bytes);
+        if label.kind == Kind::Inodes {
+            let claim = Label::read(Kind::Inodes, bytes)
+                .filter(|label| label.owner < sb.groups() && label.index < sb.ilist_blocks());
+            return sealed(block)
+                || claim.is_some_and(|l| sealed(sb.ilist_block(l.owner, l.index)));
+        }
+        // An address that is itself a guess may lead to a sound file's data.
+        let guessed =
+            self.harmed.get(&Ino(label.owner)).is_some_and(|h| h.contains(&Harm::Unverified));
+        guessed || sealed(block) || Label::read(label.kind, bytes).is_some()
     }
 
     /// Clears what makes no sense in a block, and returns whether it is worth keeping. One that is
@@ -76,7 +80,7 @@ impl Checker<'_> {
                 let count = |addresses: &Indirect| addresses.iter().filter(|&&a| a != 0).count();
                 let before = count(addresses);
                 addresses.iter_mut().filter(|a| !self.may_be_in_use(**a)).for_each(|a| *a = 0);
-                (labelled || count(addresses) * 2 > before, Harm::LostContent)
+                (labelled || count(addresses) * 2 > before, Harm::Unverified)
             }
             Kind::Xattr => {
                 // The other namespaces grant rights, which a guess must not.
@@ -96,9 +100,15 @@ impl Checker<'_> {
 
     fn keep_inodes(&mut self, label: Label, inodes: &mut Inodes) -> Result<bool> {
         let stored = self.stored_group(label.owner)?.ok();
+        if stored.is_none() && label.index + 1 == self.groups[label.owner as usize].ready_ilist {
+            // It may never have been written, and be left from an earlier filesystem.
+            return Ok(false);
+        }
         for (bit, dinode) in (label.index * INODES_PER_BLOCK..).zip(inodes.iter_mut()) {
             let marked = stored.as_ref().is_none_or(|group| group.inodes.get(bit));
             if marked && layout::FileType::from_mode(dinode.mode).is_some() {
+                // Nor may a guess run with its owner's rights.
+                dinode.mode &= if dinode.is_dir() { !0 } else { !(libc::S_ISUID | libc::S_ISGID) };
                 self.harm(self.tx.sb.ino(label.owner, bit), Harm::Unverified);
             } else {
                 *dinode = Dinode::new_zeroed();

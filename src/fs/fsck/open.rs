@@ -44,6 +44,10 @@ fn restore_superblock(disk: &mut Disk, findings: &mut Vec<Finding>) -> Result<Su
     let sb = disk.find_backup()?.ok_or_else(hopeless)?;
     disk.check_size(&sb)?;
     disk.set_uuid(sb.uuid);
+    if !disk.vouches_for(&sb)? {
+        let doubt = "the backup may be left from a filesystem that another has replaced";
+        findings.push(Finding::Doubt(doubt.into()));
+    }
     // The backup lacks the orphan list, so the original is better if it can be had.
     let mended = disk.mend(SUPERBLOCK, |block| layout::mend_bit(&sb.uuid, SUPERBLOCK, block))?;
     if mended && disk.superblock().is_ok() {
