@@ -1,7 +1,8 @@
 #!/usr/bin/env bash
 # Measures sixfs, and prints the tables of docs/performance.md. Needs root, and 12 GiB in TMPDIR.
-# Usage: scripts/bench.sh [peers] [stream] [polling] [readahead] [hit] [scale] [import]
+# Usage: scripts/bench.sh [peers] [jobs] [stream] [polling] [readahead] [hit] [scale] [import]
 # RUNS (default 3) is how many runs each median is taken over; scale runs once.
+if ((EUID == 0)) && [[ -z ${IN_NAMESPACE:-} ]]; then IN_NAMESPACE=1 exec unshare --mount "$0" "$@"; fi
 # shellcheck source=scripts/common.sh
 source "$(dirname "$0")/common.sh"
 project=$PWD
@@ -9,6 +10,8 @@ project=$PWD
 source tests/bench/measure.bash
 # shellcheck source=tests/bench/peers.bash
 source tests/bench/peers.bash
+# shellcheck source=tests/bench/jobs.bash
+source tests/bench/jobs.bash
 # shellcheck source=tests/bench/scale.bash
 source tests/bench/scale.bash
 
@@ -21,21 +24,18 @@ read_cold() {
 
 bench_readahead() {
     local image options times
-    cargo build --quiet --release --locked --manifest-path "$project/Cargo.toml" --example disk
+    mount_far_disk
     format sixfs
     attach sixfs
     head -c 64M /dev/urandom >mnt/file
     detach
-    touch slow.img
-    "$target/release/examples/disk" --latency 1 disk.img slow.img &
-    until [[ -s slow.img ]]; do kill -0 $! && sleep 0.01; done
+    cp disk.img far/
     table "64 MiB in 4 KiB reads, seconds" readahead=0 default speed-up
-    for image in slow.img disk.img; do
+    for image in far/disk.img disk.img; do
         times=()
         for options in readahead=0 ""; do times+=("$(median read_cold $image "$options")"); done
         row $image "${times[@]}" "$(ratio "${times[@]}")"
     done
-    umount slow.img
 }
 
 bench_hit() {
@@ -61,7 +61,7 @@ need fio:fio fuse2fs:fuse2fs ntfs-3g:ntfs-3g e2fsprogs:mke2fs sqlite3:sqlite3
 build
 make_scratch
 cd "$scratch"
-(($#)) || set -- peers stream polling readahead hit scale import
+(($#)) || set -- peers jobs stream polling readahead hit scale import
 for section in "$@"; do
     declare -F "bench_$section" >/dev/null || die "no such section: $section"
     "bench_$section"

@@ -33,6 +33,35 @@ cold_file() {
     (($(counter blocks_read) > 5000 && $(counter readahead_blocks) * 20 < $(counter blocks_read)))
 }
 
+cached_on_host() {
+    echo $(($(fincore -bno RES disk.img) >> 20))
+}
+
+@test "small files stay in the host's cache for the next mount, and streams do not" {
+    [[ $(stat -f -c %T .) != tmpfs ]] || skip "the host is all cache"
+    fresh 1G cache=8M
+    random_file mnt/long 200M
+    for n in {1..20}; do random_file mnt/"$n" 1M; done
+    sixfs umount mnt
+    (($(cached_on_host) < 40))
+    dd if=disk.img iflag=nocache count=0 status=none
+    sixfs mount -o cache=8M disk.img mnt
+    cat mnt/* >/dev/null
+    sixfs umount mnt
+    same "$(($(cached_on_host) / 20))" 1
+}
+
+@test "read-ahead is breada, write-behind is bawrite, and waits for the disk are traced" {
+    cold_file 2M
+    spawn sixfs trace --json mnt >events
+    eventually test -s events
+    dd if=mnt/file of=/dev/null bs=4k status=none
+    random_file mnt/new 6M
+    for event in '"call":"breada"' '"call":"bawrite"' '"device_wait","wait_us":[0-9]*,"latency_us"'; do
+        eventually grep -q "$event" events
+    done
+}
+
 @test "rewriting one block a thousand times writes few" {
     cold_file 4K
     for _ in {1..1000}; do echo "pwrite -q 0 4k"; done | xfs_io mnt/file
@@ -42,7 +71,7 @@ cold_file() {
 
 @test "cached reads go on while others wait for a stopped disk, in read and in fsync" {
     mkfs-sixfs -q disk.img 128M
-    foreground
+    foreground direct_io
     mkdir inner
     mkfs-sixfs -q mnt/image 64M
     sixfs mount mnt/image inner
@@ -73,7 +102,8 @@ cold_file() {
 
 @test "stats has its keys, and puts no file in the tree" {
     fresh
-    for key in hits misses device_reads device_writes blocks_read blocks_written readahead_blocks readahead_used; do
+    for key in hits misses device_reads device_writes blocks_read blocks_written readahead_blocks readahead_used \
+        device_latency_us device_wait_us; do
         counter $key
     done
     sixfs stats mnt | grep "16384 buffers of 4096 bytes, lru"
@@ -125,7 +155,7 @@ cold_file() {
     background+=("$("${terminal[@]}" display-message -p '#{pid}')")
     cat mnt/file >/dev/null
     shows() { "${terminal[@]}" capture-pane -p | grep -qE "$1"; }
-    for text in "data +2048" overall "device reads" "by state" "5 locked" wasted "queue lengths" commits; do
+    for text in "data +2048" overall "device reads" "by state" "5 locked" wasted "queue lengths" commits "latency [0-9.]+ ms, callers waited"; do
         eventually shows "$text"
     done
     "${terminal[@]}" send-keys q

@@ -10,6 +10,9 @@ use super::pool::{BufId, Pool, Status};
 use super::watch::{Call, Case};
 use super::{Addr, Buf, Cache, Result, Shared};
 
+/// A first block, and a count of blocks.
+pub(crate) type Span = (Addr, u32);
+
 /// The locked buffers of consecutive blocks. Dropping it releases them.
 pub(crate) struct Run<'a> {
     cache: &'a Shared,
@@ -56,18 +59,35 @@ impl Cache {
         Ok(Run { cache, bufs })
     }
 
-    /// `bread` for at least one and at most `count` blocks from `first` on.
-    pub(crate) fn bread_run(&self, first: Addr, count: u32) -> Result<Run<'_>> {
-        let mut run = self.getblk_run(first.by(Call::Bread), count)?;
+    /// `breada` for at least one and at most `count` blocks from `first` on. What is read `ahead`
+    /// may be anywhere. With none of that, it is `bread`.
+    pub(crate) fn breada_run(&self, first: Addr, count: u32, ahead: &[Span]) -> Result<Run<'_>> {
+        let call = if ahead.is_empty() { Call::Bread } else { Call::Breada };
+        let mut run = self.getblk_run(first.by(call), count)?;
+        self.read_spans(ahead);
         if !run.iter().all(Buf::is_valid) {
             self.shared.read(&mut run)?;
         }
         Ok(run)
     }
 
+    /// Whether a block is in the cache, or on its way, at this moment.
+    pub(crate) fn incore(&self, addr: Addr) -> bool {
+        self.shared.pool.lock().incore(addr).is_some()
+    }
+
+    /// The half of `breada_run` that does not wait. It stops when spare buffers run out.
+    pub(crate) fn read_spans(&self, ahead: &[Span]) {
+        for &(first, count) in ahead {
+            if self.read_ahead(first, count) < count {
+                break;
+            }
+        }
+    }
+
     /// Starts reading those of `count` blocks from `first` on that are not cached. Returns how far
     /// it got before spare buffers ran out.
-    pub(crate) fn read_ahead(&self, first: Addr, count: u32) -> u32 {
+    pub(super) fn read_ahead(&self, first: Addr, count: u32) -> u32 {
         let mut pool = self.shared.pool.lock();
         let end = pool.attached(first.dev).device.size() / self.config().block_size as u64;
         let left = end.min(u32::MAX.into()).saturating_sub(first.block.get().into());
@@ -87,7 +107,12 @@ impl Cache {
     }
 }
 
-impl Run<'_> {
+impl<'a> Run<'a> {
+    /// Keeps its first buffer, and releases the rest.
+    pub(crate) fn into_first(mut self) -> Buf<'a> {
+        self.bufs.swap_remove(0)
+    }
+
     /// All its blocks as one slice, if their buffers are neighbours in memory.
     #[allow(unsafe_code)]
     pub(crate) fn contiguous(&self) -> Option<&[u8]> {

@@ -1,5 +1,7 @@
 //! The classic algorithms: getblk, bread, breada and brelse.
 
+use std::time::Instant;
+
 use parking_lot::MutexGuard;
 
 use super::io::Direction;
@@ -93,18 +95,22 @@ impl Shared {
     /// Sleeps until buffer `id` is released, or less.
     #[cold]
     pub(super) fn sleep_for(&self, pool: &mut Locked<'_>, id: BufId) {
-        if !self.stand_in(pool) {
+        let began = pool[id].is(Status::IO).then(Instant::now);
+        if !self.stand_in(pool) && !self.run_request_for(pool, id) {
             pool[id].status.insert(Status::WANTED);
             self.released[id.index() % self.released.len()].wait(pool);
         }
+        pool.note_wait(began);
     }
 
     /// Sleeps until any buffer is released, or less.
     #[cold]
     pub(super) fn sleep_for_any(&self, pool: &mut Locked<'_>) {
+        let began = (pool.in_flight > 0).then(Instant::now);
         if !self.stand_in(pool) {
             pool.any_wanted = true;
             self.any_released.wait(pool);
         }
+        pool.note_wait(began);
     }
 }

@@ -32,6 +32,7 @@ impl<'a> Buf<'a> {
     pub(super) fn claim(cache: &'a Shared, pool: &mut Pool, id: BufId, addr: Addr) -> Self {
         pool.take(id);
         pool[id].status.remove(Status::OLD | Status::AHEAD | Status::COUNTED);
+        pool[id].status.set(Status::STREAM, addr.stream);
         if addr.tag != 0 {
             pool[id].tag = addr.tag;
         }
@@ -69,10 +70,7 @@ impl<'a> Buf<'a> {
     /// Starts writing it. The end of the write releases it; `bflush` reports a failure.
     pub fn bawrite(self) {
         let cache = self.cache;
-        let mut pool = cache.pool.lock();
-        let id = self.hand_over(&mut pool, Call::Bawrite);
-        pool.delay(id);
-        cache.start(&mut pool, Direction::Write, id);
+        self.release(&mut cache.pool.lock(), Call::Bawrite);
     }
 
     /// Marks it as a delayed write and releases it, without I/O.
@@ -81,14 +79,18 @@ impl<'a> Buf<'a> {
         self.release(&mut cache.pool.lock(), Call::Bdwrite);
     }
 
-    /// `brelse` or `bdwrite`, for a caller who has the mutex.
+    /// `brelse`, `bdwrite` or `bawrite`, for a caller who has the mutex.
     pub(super) fn release(self, pool: &mut Pool, call: Call) {
         let cache = self.cache;
         let id = self.hand_over(pool, call);
-        if call == Call::Bdwrite {
+        if call != Call::Brelse {
             pool.delay(id);
         }
-        cache.brelse(pool, id);
+        if call == Call::Bawrite {
+            cache.start(pool, Direction::Write, id)
+        } else {
+            cache.brelse(pool, id)
+        }
     }
 
     /// Ends this guard, leaving the buffer locked.

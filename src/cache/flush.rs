@@ -1,9 +1,12 @@
 //! Writing delayed writes out, on demand or ahead of eviction, and forgetting blocks.
 
+use std::time::Instant;
+
 use super::bio::Locked;
 use super::io::Direction;
 use super::pool::{BufId, Pool, Status};
-use super::{Addr, Cache, DevNo, Error, Result, Shared};
+use super::watch::Call;
+use super::{Addr, Buf, Cache, DevNo, Error, Result, Shared};
 
 /// The flusher acts after this many new delayed writes: enough for long requests, and few enough
 /// that the disk works while the writer does.
@@ -24,17 +27,25 @@ impl Pool {
         dirty
     }
 
-    /// Queues writes of free buffers, in the order of their places. Returns how many requests.
-    fn enqueue_writes(&mut self, mut ids: Vec<BufId>) -> usize {
+    /// Locks free buffers, and puts them in the order of their places.
+    fn take_in_order(&mut self, ids: &mut [BufId]) {
         ids.sort_by_cached_key(|&id| (self[id].dev, self.place(id)));
         ids.iter().for_each(|&id| self.take(id));
-        ids.into_iter().filter(|&id| self.enqueue(Direction::Write, id)).count()
     }
 }
 
 impl Shared {
     fn wake_io_threads(&self, requests: usize) {
         (0..requests.min(self.config.io_threads)).for_each(|_| _ = self.work.notify_one());
+    }
+
+    /// `bawrite` for locked buffers. Neighbours go in one request.
+    fn bawrite_all(&self, pool: &mut Pool, ids: Vec<BufId>) {
+        for id in ids {
+            if let Some(addr) = pool[id].addr() {
+                Buf::new(self, pool, id, addr).release(pool, Call::Bawrite);
+            }
+        }
     }
 
     /// Waits until buffer `id` is free, and returns whether it still holds `addr`.
@@ -65,11 +76,12 @@ impl Cache {
             .filter(|(_, addr)| addr.dev == dev)
             .partition(|&(id, _)| !pool[id].is(Status::LOCKED));
 
-        // This thread takes one request itself: most flushes have no more.
+        // This thread takes a request itself when it comes to wait for one: most flushes have no more.
         let backlog = pool.jobs.len();
-        let requests = pool.enqueue_writes(free.iter().map(|&(id, _)| id).collect());
+        let mut ids = Vec::from_iter(free.iter().map(|&(id, _)| id));
+        pool.take_in_order(&mut ids);
+        let requests = ids.into_iter().filter(|&id| pool.enqueue(Direction::Write, id)).count();
         cache.wake_io_threads((backlog + requests).saturating_sub(1));
-        cache.run_queued(&mut pool);
 
         let mut failure = None;
         for (id, addr) in busy {
@@ -106,7 +118,9 @@ impl Cache {
         pool.note_flush();
         let device = pool.attached(dev).device.clone();
         drop(pool);
-        device.flush().map_err(|cause| Error::new("flush the device", None, cause))
+        let (began, result) = (Instant::now(), device.flush());
+        self.shared.pool.lock().note_wait(Some(began));
+        result.map_err(|cause| Error::new("flush the device", None, cause))
     }
 
     /// Forgets a device's blocks, except delayed writes. The caller must hold none of them.
@@ -156,7 +170,8 @@ impl Cache {
             }
             ids.truncate(ids.len().saturating_sub(WARM));
             waiting -= ids.len();
-            cache.wake_io_threads(pool.enqueue_writes(ids));
+            pool.take_in_order(&mut ids);
+            cache.bawrite_all(&mut pool, ids);
             while pool.in_flight > (buffers / 2).saturating_sub(waiting) {
                 cache.sleep_for_any(&mut pool);
             }

@@ -4,6 +4,7 @@
 
 use std::io::{IoSlice, IoSliceMut};
 use std::sync::Arc;
+use std::time::Instant;
 
 use hashbrown::HashMap;
 use parking_lot::MutexGuard;
@@ -47,6 +48,7 @@ pub(super) struct Job {
     /// Where it starts on the device.
     pub first: BlockNo,
     pub parts: Vec<Part>,
+    stream: bool,
 }
 
 pub(super) struct Part {
@@ -86,7 +88,8 @@ impl Pool {
         self[id].status.insert(Status::IO);
         self[id].status.remove(Status::ERROR);
         let part = Part { id, seal_as: self[id].block.filter(|_| self[id].is(Status::CHECKED)) };
-        Job { direction, dev: self[id].dev, first: self.place(id), parts: vec![part] }
+        let stream = self[id].is(Status::STREAM);
+        Job { direction, dev: self[id].dev, first: self.place(id), parts: vec![part], stream }
     }
 
     /// Queues I/O on a locked buffer. Returns whether that took a new request.
@@ -117,8 +120,10 @@ impl Shared {
 
     /// Writes a locked buffer on this thread, and releases it.
     pub(super) fn write_now(&self, pool: &mut Locked<'_>, id: BufId) -> Result<()> {
-        let job = pool.job(Direction::Write, id);
-        self.complete(pool, &job)
+        let (job, began) = (pool.job(Direction::Write, id), Instant::now());
+        let result = self.complete(pool, &job);
+        pool.note_wait(Some(began));
+        result
     }
 
     /// Reads those of `bufs` that are not valid, on this thread. They stay locked.
@@ -134,7 +139,9 @@ impl Shared {
                 }
                 job.parts.extend(pool.job(Direction::Read, buf.id).parts);
             }
+            let began = Instant::now();
             self.transfer(&mut pool, &job)?;
+            pool.note_read(job.parts.len() * self.config.block_size, began);
             bufs[..job.parts.len()].iter_mut().for_each(|buf| buf.status = Status::VALID);
         }
         Ok(())
@@ -152,7 +159,17 @@ impl Shared {
 
     /// Carries out the first queued request, if there is one.
     pub(super) fn run_queued(&self, pool: &mut Locked<'_>) -> bool {
-        let Some(job) = pool.jobs.pop_front() else { return false };
+        self.run(pool, 0)
+    }
+
+    /// Carries out the request that buffer `id` is in, if that is still queued behind others.
+    pub(super) fn run_request_for(&self, pool: &mut Locked<'_>, id: BufId) -> bool {
+        let place = pool.jobs.iter().position(|job| job.parts.iter().any(|part| part.id == id));
+        place.is_some_and(|place| self.run(pool, place))
+    }
+
+    fn run(&self, pool: &mut Locked<'_>, place: usize) -> bool {
+        let Some(job) = pool.jobs.remove(place) else { return false };
         if let Err(error) = self.complete(pool, &job) {
             // Nobody waits here. A reader will try for itself, and `bflush` reports a write.
             log::warn!("{error}");
@@ -201,7 +218,8 @@ impl Shared {
         let blocks = job.parts.iter().map(|part| (part, unsafe { self.arena.data_mut(part.id) }));
         if job.direction == Direction::Read {
             let mut parts: Vec<_> = blocks.map(|(_, data)| IoSliceMut::new(data)).collect();
-            let result = device.read_at(offset, &mut parts);
+            let read = if job.stream { BlockDevice::read_stream } else { BlockDevice::read_at };
+            let result = read(device, offset, &mut parts);
             return result.map_err(|cause| Error::new("read", Some(job.first), cause));
         }
         let mut parts = Vec::with_capacity(job.parts.len());
@@ -211,7 +229,8 @@ impl Shared {
             }
             parts.push(IoSlice::new(data));
         }
-        device.write_at(offset, &parts).map_err(|cause| Error::new("write", Some(job.first), cause))
+        let write = if job.stream { BlockDevice::write_stream } else { BlockDevice::write_at };
+        write(device, offset, &parts).map_err(|cause| Error::new("write", Some(job.first), cause))
     }
 }
 

@@ -68,6 +68,7 @@ use parking_lot::{Condvar, Mutex};
 
 use crate::device::BlockDevice;
 use arena::Arena;
+pub(crate) use batch::Span;
 pub use buf::Buf;
 pub use free::Policy;
 use pool::Pool;
@@ -113,7 +114,7 @@ pub struct DevNo(u32);
 impl DevNo {
     /// The address of `block` on this device.
     pub fn block(self, block: BlockNo) -> Addr {
-        Addr { dev: self, block, tag: 0, call: Call::Getblk }
+        Addr { dev: self, block, tag: 0, call: Call::Getblk, stream: false }
     }
 }
 
@@ -126,6 +127,8 @@ pub struct Addr {
     /// are only for watchers.
     tag: u8,
     call: Call,
+    /// Whether the block is part of a long stream.
+    stream: bool,
 }
 
 impl Addr {
@@ -133,11 +136,15 @@ impl Addr {
         Self { tag, ..self }
     }
 
+    pub(crate) fn streamed(self, stream: bool) -> Self {
+        Self { stream, ..self }
+    }
+
     fn by(self, call: Call) -> Self {
         Self { call, ..self }
     }
 
-    fn plus(self, count: u32) -> Self {
+    pub(crate) fn plus(self, count: u32) -> Self {
         Self { block: self.block.plus(count), ..self }
     }
 }

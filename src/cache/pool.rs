@@ -8,7 +8,7 @@ use std::ops::{Index, IndexMut};
 
 use super::free::FreeList;
 use super::io::{Attached, Job};
-use super::watch::{Stats, Tap};
+use super::watch::{Stats, Tap, Timing};
 use super::{Addr, BlockNo, Config, DevNo};
 
 bitflags::bitflags! {
@@ -37,6 +37,8 @@ bitflags::bitflags! {
         const LISTED = 1 << 9;
         /// The adaptive policy has counted the last request for it.
         const COUNTED = 1 << 10;
+        /// It is part of a long stream, and the device is told so.
+        const STREAM = 1 << 11;
     }
 }
 
@@ -106,6 +108,7 @@ pub(super) struct Pool {
     pub closing: bool,
     pub devices: Vec<Attached>,
     pub stats: Stats,
+    pub timing: Timing,
     pub taps: Vec<Tap>,
 }
 
@@ -136,6 +139,7 @@ impl Pool {
             closing: false,
             devices: Vec::new(),
             stats: Stats::default(),
+            timing: Timing::default(),
             taps: Vec::new(),
         };
         pool.ids().rev().for_each(|id| pool.put_free(id));
@@ -178,6 +182,7 @@ impl Pool {
         self.unassign(id);
         let header = &mut self[id];
         (header.dev, header.block, header.tag) = (addr.dev, Some(addr.block), addr.tag);
+        header.status.set(Status::STREAM, addr.stream);
         self.link_before(List::Hash, self.queue_of(addr), id);
     }
 

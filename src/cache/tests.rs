@@ -321,7 +321,7 @@ fn random_call(rig: &Rig, rng: &mut fastrand::Rng, block: u32, expected: &mut u8
         2 => return drop(cache.write_behind(rig.dev)),
         3 => {
             return cache
-                .bread_run(addr, 5)
+                .breada_run(addr, 5, &[])
                 .iter()
                 .for_each(|run| assert_eq!(run[0][0], *expected));
         }
@@ -396,7 +396,7 @@ fn a_full_event_queue_drops_and_counts_instead_of_waiting() {
     let watcher = rig.cache.watch(2);
     rig.load(&[1, 1]);
     let dropped = watcher.dropped.load(std::sync::atomic::Ordering::Relaxed);
-    assert_eq!((watcher.events.try_iter().count(), dropped), (2, 3));
+    assert_eq!((watcher.events.try_iter().count(), dropped), (2, 4));
 }
 
 #[test]

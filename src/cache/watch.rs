@@ -5,6 +5,7 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::mpsc::{Receiver, SyncSender, TrySendError, sync_channel};
+use std::time::{Duration, Instant};
 
 pub(crate) use super::io::Direction;
 use super::io::Job;
@@ -41,6 +42,19 @@ pub struct Stats {
     pub evictions: u64,
     /// How often `getblk` met each of its five cases.
     pub getblk_cases: [u64; 5],
+}
+
+/// A read of at most this many bytes takes little more than the disk's latency.
+const SHORT_READ: usize = 256 << 10;
+
+/// What the devices have cost in time. Unlike [`Stats`], it differs from run to run.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Timing {
+    /// How long the last few dozen short reads took, on average.
+    pub latency: Duration,
+    /// How long callers have waited for requests and flushes, added up over all threads.
+    pub waited: Duration,
+    reads: u32,
 }
 
 /// The call that caused an event.
@@ -94,6 +108,8 @@ pub(crate) enum Event {
     Request { direction: Direction, first: BlockNo, count: u32, tag: u8 },
     /// A device flush starts.
     Flush,
+    /// A caller has waited for a device.
+    Wait { waited: Duration, latency: Duration },
 }
 
 /// The cache's end of an event stream.
@@ -191,6 +207,24 @@ impl Pool {
         self.emit(Event::Request { direction, first, count, tag: self[job.parts[0].id].tag });
     }
 
+    /// A caller has waited for a device since `began`, if at all.
+    pub fn note_wait(&mut self, began: Option<Instant>) {
+        if let Some(waited) = began.map(|began| began.elapsed()) {
+            self.timing.waited += waited;
+            self.emit(Event::Wait { waited, latency: self.timing.latency });
+        }
+    }
+
+    /// A caller has read `bytes` itself.
+    pub fn note_read(&mut self, bytes: usize, began: Instant) {
+        let Timing { latency, reads, .. } = &mut self.timing;
+        if bytes <= SHORT_READ {
+            *reads = (*reads + 1).min(32);
+            *latency = (*latency * (*reads - 1) + began.elapsed()) / *reads;
+        }
+        self.note_wait(Some(began));
+    }
+
     pub fn note_flush(&mut self) {
         self.stats.device_flushes += 1;
         self.emit(Event::Flush);
@@ -201,6 +235,10 @@ impl Cache {
     /// The counters.
     pub fn stats(&self) -> Stats {
         self.shared.pool.lock().stats.clone()
+    }
+
+    pub(crate) fn timing(&self) -> Timing {
+        self.shared.pool.lock().timing
     }
 
     /// Starts a stream of events. Those that find `backlog` others waiting are dropped.

@@ -9,10 +9,14 @@ use std::sync::Arc;
 
 use libc::{c_int, iovec, off_t, preadv, pwritev};
 use nix::errno::Errno;
-use nix::fcntl::{FallocateFlags, FcntlArg, OFlag, fallocate, fcntl};
+use nix::fcntl::{FallocateFlags, PosixFadviseAdvice, fallocate, posix_fadvise};
 use nix::unistd::{Whence, lseek};
 
+use super::route::Route;
 use super::{BlockDevice, check_range, lock};
+
+/// The host starts on a write of this many bytes at once, so that it is not left for the next flush.
+const WRITE_BACK: u64 = 256 << 10;
 
 /// What an image is opened for, which decides who else may have it open.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -27,7 +31,7 @@ pub(crate) enum Access {
 
 /// An image file or a block device, locked against other users until it is dropped.
 ///
-/// It uses direct I/O where the host allows it, so that blocks are not cached twice.
+/// It goes through the host's cache, which outlasts ours. Streams go around it where the host allows.
 pub struct Image {
     pub(super) handle: Arc<ImageHandle>,
     pub(super) start: u64,
@@ -39,6 +43,7 @@ pub(crate) struct ImageHandle {
     pub(super) file: File,
     /// For a block device, the kernel's exclusive claim and what lies below the device.
     pub(super) also: Vec<File>,
+    route: Route,
 }
 
 impl Image {
@@ -53,7 +58,7 @@ impl Image {
         if !kind.is_file() && !kind.is_block_device() {
             return Err(io::Error::other("not a regular file or a block device"));
         }
-        let mut file = File::options().read(true).write(access == Access::Write).open(path)?;
+        let file = File::options().read(true).write(access == Access::Write).open(path)?;
         lock::acquire(&file, access, start)?;
         let mut also = Vec::new();
         if kind.is_block_device() {
@@ -66,16 +71,23 @@ impl Image {
                 also.push(claim.map_err(lock::name_busy)?);
             }
         }
-        let size = file.seek(SeekFrom::End(0))?.saturating_sub(start);
-        // A host without direct I/O refuses, and the buffered path serves.
-        let _ = fcntl(&file, FcntlArg::F_SETFL(OFlag::O_DIRECT));
-        Ok(Self { handle: Arc::new(ImageHandle { file, also }), start, size })
+        // The host's read-ahead would only guess a second time, and knowing less.
+        let _ = posix_fadvise(&file, 0, 0, PosixFadviseAdvice::POSIX_FADV_RANDOM);
+        Self::new(file, also, start)
     }
 
     /// Wraps a file that is only read, and that nobody else is writing.
-    pub(crate) fn from_file(mut file: File) -> io::Result<Self> {
-        let size = file.seek(SeekFrom::End(0))?;
-        Ok(Self { handle: Arc::new(ImageHandle { file, also: Vec::new() }), start: 0, size })
+    pub(crate) fn from_file(file: File) -> io::Result<Self> {
+        Self::new(file, Vec::new(), 0)
+    }
+
+    fn new(mut file: File, also: Vec<File>, start: u64) -> io::Result<Self> {
+        let size = file.seek(SeekFrom::End(0))?.saturating_sub(start);
+        Ok(Self {
+            handle: Arc::new(ImageHandle { file, also, route: Route::default() }),
+            start,
+            size,
+        })
     }
 
     /// The same open image, under the same lock.
@@ -122,6 +134,50 @@ impl Image {
         }
     }
 
+    #[allow(unsafe_code)]
+    fn read(&self, offset: u64, parts: &mut [IoSliceMut<'_>], stream: bool) -> io::Result<()> {
+        check_range(offset, parts.iter().map(|part| part.len() as u64).sum(), self.size)?;
+        self.handle.route.read(&self.handle.file, stream);
+        let mut at = self.start + offset;
+        let memory = parts.iter_mut().map(|part| (&raw mut **part).cast_const());
+        // SAFETY: the parts are borrowed for writing.
+        let mut done = unsafe { self.transfer(preadv, at, memory) }?;
+        // A short transfer is rare: finish it part by part.
+        for part in parts {
+            let skip = done.min(part.len());
+            self.handle.file.read_exact_at(&mut part[skip..], at + skip as u64)?;
+            (done, at) = (done - skip, at + part.len() as u64);
+        }
+        Ok(())
+    }
+
+    #[allow(unsafe_code)]
+    fn write(&self, offset: u64, parts: &[IoSlice<'_>], stream: bool) -> io::Result<()> {
+        let (file, len) = (&self.handle.file, parts.iter().map(|part| part.len() as u64).sum());
+        check_range(offset, len, self.size)?;
+        let (_writing, mut at) = (self.handle.route.write(file, stream), self.start + offset);
+        let memory = parts.iter().map(|part| &raw const **part);
+        // SAFETY: the parts are borrowed, and `pwritev` only reads them.
+        let mut done = unsafe { self.transfer(pwritev, at, memory) }?;
+        for part in parts {
+            let skip = done.min(part.len());
+            self.handle.file.write_all_at(&part[skip..], at + skip as u64)?;
+            (done, at) = (done - skip, at + part.len() as u64);
+        }
+        if len >= WRITE_BACK {
+            // SAFETY: it takes no pointer. A failure of the write-back is left for the flush to report.
+            unsafe {
+                libc::sync_file_range(
+                    file.as_raw_fd(),
+                    (at - len) as _,
+                    len as _,
+                    libc::SYNC_FILE_RANGE_WRITE,
+                )
+            };
+        }
+        Ok(())
+    }
+
     /// Runs `preadv` or `pwritev`, and returns how many bytes it moved. If the host rejects the
     /// request's alignment, leaves direct I/O for good and runs it again.
     ///
@@ -141,7 +197,7 @@ impl Image {
         let moved = match Errno::result(call()) {
             Err(Errno::EINTR) => 0,
             Err(Errno::EINVAL) => {
-                fcntl(file, FcntlArg::F_SETFL(OFlag::empty()))?;
+                self.handle.route.give_up(file);
                 Errno::result(call())?
             }
             result => result?,
@@ -165,39 +221,25 @@ fn join(parts: impl Iterator<Item = *const [u8]>) -> Vec<iovec> {
     pieces
 }
 
-#[allow(unsafe_code)]
 impl BlockDevice for Image {
     fn size(&self) -> u64 {
         self.size
     }
 
     fn read_at(&self, offset: u64, parts: &mut [IoSliceMut<'_>]) -> io::Result<()> {
-        check_range(offset, parts.iter().map(|part| part.len() as u64).sum(), self.size)?;
-        let mut at = self.start + offset;
-        let memory = parts.iter_mut().map(|part| (&raw mut **part).cast_const());
-        // SAFETY: the parts are borrowed for writing.
-        let mut done = unsafe { self.transfer(preadv, at, memory) }?;
-        // A short transfer is rare: finish it part by part.
-        for part in parts {
-            let skip = done.min(part.len());
-            self.handle.file.read_exact_at(&mut part[skip..], at + skip as u64)?;
-            (done, at) = (done - skip, at + part.len() as u64);
-        }
-        Ok(())
+        self.read(offset, parts, false)
     }
 
     fn write_at(&self, offset: u64, parts: &[IoSlice<'_>]) -> io::Result<()> {
-        check_range(offset, parts.iter().map(|part| part.len() as u64).sum(), self.size)?;
-        let mut at = self.start + offset;
-        let memory = parts.iter().map(|part| &raw const **part);
-        // SAFETY: the parts are borrowed, and `pwritev` only reads them.
-        let mut done = unsafe { self.transfer(pwritev, at, memory) }?;
-        for part in parts {
-            let skip = done.min(part.len());
-            self.handle.file.write_all_at(&part[skip..], at + skip as u64)?;
-            (done, at) = (done - skip, at + part.len() as u64);
-        }
-        Ok(())
+        self.write(offset, parts, false)
+    }
+
+    fn read_stream(&self, offset: u64, parts: &mut [IoSliceMut<'_>]) -> io::Result<()> {
+        self.read(offset, parts, true)
+    }
+
+    fn write_stream(&self, offset: u64, parts: &[IoSlice<'_>]) -> io::Result<()> {
+        self.write(offset, parts, true)
     }
 
     fn flush(&self) -> io::Result<()> {
@@ -225,7 +267,10 @@ impl BlockDevice for Image {
             return Ok(());
         }
         match self.fallocate(FallocateFlags::empty(), offset, len) {
-            Err(error) if error.kind() == io::ErrorKind::Unsupported => Ok(()),
+            Err(error) if error.kind() == io::ErrorKind::Unsupported => {
+                self.handle.route.write_through();
+                Ok(())
+            }
             Err(_) if meta.blocks() * 512 >= meta.len() => Ok(()),
             result => result,
         }

@@ -11,6 +11,7 @@ mod image;
 mod lock;
 mod memory;
 mod partitions;
+mod route;
 pub(crate) mod stack;
 
 use std::io::{self, IoSlice, IoSliceMut};
@@ -31,6 +32,16 @@ pub trait BlockDevice: Send + Sync + 'static {
 
     /// Writes all of `parts`, in order, at `offset`. A power cut may undo it until `flush`.
     fn write_at(&self, offset: u64, parts: &[IoSlice<'_>]) -> io::Result<()>;
+
+    /// `read_at` for part of a long stream, which a cache below need not keep.
+    fn read_stream(&self, offset: u64, parts: &mut [IoSliceMut<'_>]) -> io::Result<()> {
+        self.read_at(offset, parts)
+    }
+
+    /// `write_at` for part of a long stream, which a cache below need not keep.
+    fn write_stream(&self, offset: u64, parts: &[IoSlice<'_>]) -> io::Result<()> {
+        self.write_at(offset, parts)
+    }
 
     /// Makes every finished write durable.
     fn flush(&self) -> io::Result<()>;
@@ -65,6 +76,14 @@ impl<D: BlockDevice + ?Sized> BlockDevice for Arc<D> {
 
     fn write_at(&self, offset: u64, parts: &[IoSlice<'_>]) -> io::Result<()> {
         (**self).write_at(offset, parts)
+    }
+
+    fn read_stream(&self, offset: u64, parts: &mut [IoSliceMut<'_>]) -> io::Result<()> {
+        (**self).read_stream(offset, parts)
+    }
+
+    fn write_stream(&self, offset: u64, parts: &[IoSlice<'_>]) -> io::Result<()> {
+        (**self).write_stream(offset, parts)
     }
 
     fn flush(&self) -> io::Result<()> {

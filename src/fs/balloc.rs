@@ -1,7 +1,8 @@
 //! Allocating and freeing blocks.
 //!
 //! A file grows into the blocks that follow it. Anything else is placed by a rotor that sweeps the
-//! groups, so files made together lie together. A freed block is held back until the transaction
+//! groups, so files made together lie together. Directories are kept together too, as if they were
+//! one file, so that a walk of the tree reads little else. A freed block is held back until the transaction
 //! that freed it is durable: until then a crash would give it back to its old owner.
 //!
 //! A step must not fail half-way, though the host may have no room for the blocks that it is given.
@@ -33,6 +34,8 @@ type Run = (u32, Range<u32>);
 pub(super) struct Allocator {
     /// The group and bit where the next search starts.
     rotor: (u32, u32),
+    /// The block after the last one given to a directory, and how many have been.
+    pub directories: (Option<BlockNo>, u32),
     /// For groups that have been searched in vain: no free run there is this long.
     too_long: Vec<u16>,
     /// Oldest first.
@@ -54,6 +57,7 @@ impl Allocator {
     pub fn new(sb: &Superblock) -> Self {
         Self {
             rotor: (sb.ready_groups.saturating_sub(1), 0),
+            directories: (None, 0),
             too_long: Vec::new(),
             held: VecDeque::new(),
             spares: VecDeque::new(),

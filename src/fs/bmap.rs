@@ -4,7 +4,10 @@ use super::txn::Txn;
 use super::{Fs, Inode};
 use crate::cache::BlockNo;
 use crate::error::{Error, Result};
-use crate::layout::{self, DIRECT, FANOUT, Indirect, Kind, Label, address_reach};
+use crate::layout::{self, DIRECT, FANOUT, Indirect, Label, address_reach};
+
+/// The most room that is left for directories at a time: as many blocks as one request can fetch.
+const DIRECTORY_ROOM: u32 = 256;
 
 /// A run of logical blocks that are consecutive on disk, or a hole.
 pub(super) struct Extent {
@@ -75,15 +78,21 @@ impl Fs {
         Ok(Extent { start, len, path, slot, missing: level, base })
     }
 
-    /// Starts reading the indirect blocks that follow the one behind `extent`, so that a stream
-    /// does not stop for them.
-    pub(super) fn read_next_indirect(&self, extent: &Extent) {
-        let [.., parent, leaf] = extent.path[..] else { return };
-        let Ok(buf) = self.disk().read(parent.block, parent.label) else { return };
+    /// The few indirect blocks that follow the one behind `extent`. A stream should not stop for them.
+    pub(super) fn next_indirect(&self, extent: &Extent) -> Vec<BlockNo> {
+        let [.., parent, leaf] = extent.path[..] else { return Vec::new() };
+        let Ok(buf) = self.disk().read(parent.block, parent.label) else { return Vec::new() };
         let next = layout::body::<Indirect>(&buf).iter().skip(leaf.slot + 1).take(3);
-        for block in next.filter_map(|&address| BlockNo::new(address)) {
-            self.cache().read_ahead(self.disk().addr(block, Kind::Indirect), 1);
-        }
+        next.filter_map(|&address| BlockNo::new(address)).collect()
+    }
+
+    /// Where a file's block `lbn` should go, and how many blocks to leave room for if it cannot.
+    fn goal(&self, ip: &Inode, lbn: u32) -> Result<(Option<BlockNo>, u32)> {
+        let before = lbn.checked_sub(1).map(|lbn| self.bmap(ip, lbn, 1)).transpose()?;
+        // Only a file that is being extended is worth leaving room for.
+        Ok(before
+            .and_then(|extent| extent.start)
+            .map_or((None, 0), |last| (Some(last.plus(1)), ip.blocks)))
     }
 
     fn check_pointer(&self, ip: &Inode, path: &[Node], first: BlockNo, count: u32) -> Result<()> {
@@ -137,10 +146,8 @@ impl Txn<'_> {
     /// Gives blocks to the start of `hole`, which begins at `lbn`. The caller has reserved its
     /// `cost`, and fills the blocks before the step ends.
     pub fn map(&mut self, ip: &mut Inode, lbn: u32, mut hole: Extent) -> Result<(BlockNo, u32)> {
-        let before = lbn.checked_sub(1).map(|lbn| self.fs.bmap(ip, lbn, 1)).transpose()?;
-        let mut goal = before.and_then(|extent| extent.start).map(|block| block.plus(1));
-        // Only a file that is being extended is worth leaving room for.
-        let owned = if goal.is_some() { ip.blocks } else { 0 };
+        let (mut goal, owned) =
+            if ip.is_dir() { self.allocator.directories } else { self.fs.goal(ip, lbn)? };
         while hole.missing > 0 {
             let (block, _) = self.balloc(goal, 1, owned)?;
             self.deepen(ip, lbn, &mut hole, block)?;
@@ -148,6 +155,10 @@ impl Txn<'_> {
         }
         let (first, count) = self.balloc(goal, hole.len.min(self.available()), owned)?;
         self.point(ip, &hole.path, hole.slot, Some(first), count)?;
+        if ip.is_dir() {
+            self.allocator.directories =
+                (Some(first.plus(count)), (owned + count).min(DIRECTORY_ROOM));
+        }
         Ok((first, count))
     }
 

@@ -42,8 +42,8 @@ impl Fs {
     /// `dir_block` for a pass over the whole directory: it reads ahead, and checks every entry.
     fn scan_block(&self, dir: &Inode, lbn: u32) -> Result<Option<Buf<'_>>> {
         let Some(block) = self.bmap(dir, lbn, 1)?.start else { return Ok(None) };
-        self.read_neighbouring_files(block, 1);
-        let buf = self.disk().read(block, Kind::Directory.of(dir.ino.0, lbn))?;
+        let ahead = self.ahead_in_directory(dir, lbn, block);
+        let buf = self.disk().read_with(block, Kind::Directory.of(dir.ino.0, lbn), &ahead)?;
         if !dirent::is_well_formed(layout::body(&buf)) {
             return Err(Error::damaged(block, "malformed directory entries"));
         }
@@ -155,6 +155,10 @@ impl Fs {
                         next: FIRST_STORED + at + 1,
                     });
                 }
+            }
+            drop(buf);
+            if from <= lbn * BLOCK64 {
+                self.expect_inodes(&entries);
             }
             if !entries.is_empty() {
                 break;

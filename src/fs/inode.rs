@@ -102,7 +102,8 @@ impl Fs {
 
     pub(super) fn read_ilist(&self, ino: Ino) -> Result<(Buf<'_>, usize)> {
         let (block, label, slot) = self.ilist_place(ino)?;
-        Ok((self.disk().read(block, label)?, slot))
+        let ahead = self.ahead_in_ilist(block, label.owner);
+        Ok((self.disk().read_with(block, label, ahead.as_slice())?, slot))
     }
 
     /// The error for an inode that makes no sense.
@@ -118,8 +119,6 @@ impl Fs {
         if let Some(core) = self.inodes.lock().0.get(&ino) {
             return Ok(core.clone());
         }
-        let (block, label, _) = self.ilist_place(ino)?;
-        self.read_neighbouring_inodes(block, label.owner);
         // Holding the buffer keeps the writer from changing the inode before it is in the table.
         let (buf, slot) = self.read_ilist(ino)?;
         let dinode = layout::body::<Inodes>(&buf)[slot];

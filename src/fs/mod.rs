@@ -37,7 +37,7 @@ mod xattr;
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU32};
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use parking_lot::Mutex;
 
@@ -83,6 +83,8 @@ pub struct Options {
     pub back_blocks: bool,
     /// The time of every change, in place of the clock's.
     pub clock: Option<Time>,
+    /// The disk's latency, in place of the measured one.
+    pub latency: Option<Duration>,
 }
 
 impl Default for Options {
@@ -96,6 +98,7 @@ impl Default for Options {
             discard: false,
             back_blocks: true,
             clock: None,
+            latency: None,
         }
     }
 }

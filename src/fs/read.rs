@@ -3,7 +3,6 @@
 use nix::errno::Errno;
 use zerocopy::IntoBytes;
 
-use super::readahead::SMALL_FILE;
 use super::{Fs, Inode};
 use crate::cache::Buf;
 use crate::error::{Result, ensure};
@@ -39,9 +38,10 @@ impl Fs {
         ip.ensure_file()?;
         self.note_access(&ip);
         let len = ip.size.saturating_sub(offset).min(len as u64) as usize;
-        let sequential = len > 0 && self.read_ahead(&core, &ip, &(offset..offset + len as u64));
-        // A pass over a file that is larger than the cache would only push everything else out.
-        let passing = sequential && ip.size_in_blocks() as usize > self.options.cache.buffers;
+        let (mut ahead, passing) = match len {
+            0 => Default::default(),
+            _ => self.ahead_in_file(&core, &ip, &(offset..offset + len as u64)),
+        };
 
         let mut copied = Vec::new();
         while copied.len() < len {
@@ -53,11 +53,9 @@ impl Fs {
                 copied.resize(len.min(copied.len() + extent.len as usize * BLOCK - skip), 0);
                 continue;
             };
-            if at == 0 && ip.size_in_blocks() <= SMALL_FILE {
-                self.read_neighbouring_files(first, extent.len);
-            }
-            let mut run =
-                self.cache().bread_run(self.disk().addr(first, Kind::Data), extent.len)?;
+            ahead.extend(self.ahead_on_disk(&ip, first, extent.len));
+            let addr = self.disk().addr(first, Kind::Data).streamed(passing);
+            let mut run = self.cache().breada_run(addr, extent.len, &std::mem::take(&mut ahead))?;
             let end = (skip + left).min(run.len() * BLOCK);
             if passing {
                 run[..end / BLOCK].iter_mut().for_each(Buf::mark_old);
@@ -70,6 +68,8 @@ impl Fs {
                 copied.extend_from_slice(&buf[skip.saturating_sub(start)..BLOCK.min(end - start)]);
             }
         }
+        // If all was a hole.
+        self.cache().read_spans(&ahead);
         Ok(borrow(&copied))
     }
 

@@ -105,7 +105,13 @@ impl Txn<'_> {
         if self.makes_lookalike(Some(block), skip, &[0; BLOCK][..len])? {
             self.checkpoint(true)?;
             self.log.expose_data();
-            return self.fill(block, skip, &[0; BLOCK][..len], false, false);
+            return self.fill(
+                self.fs.disk().addr(block, Kind::Data),
+                skip,
+                &[0; BLOCK][..len],
+                false,
+                false,
+            );
         }
         let mut buf = self.fs.cache().bread(self.fs.disk().addr(block, Kind::Data))?;
         buf[skip..skip + len].fill(0);

@@ -4,7 +4,7 @@ use nix::errno::Errno;
 
 use super::txn::Txn;
 use super::{Fs, Inode};
-use crate::cache::BlockNo;
+use crate::cache::Addr;
 use crate::error::{Result, ensure};
 use crate::layout::{BLOCK, BLOCK64, FANOUT, Ino, Kind, MAX_FILE_SIZE};
 
@@ -78,16 +78,24 @@ impl Txn<'_> {
         }
         // Once a file has filled most of the cache, the rest of it should not evict what is left.
         let passing = end > ip.size && lbn as usize > self.fs.options.cache.buffers / 4 * 3;
-        self.fill(first, skip, data, fresh, passing)?;
+        // The host is slow to write a large file's scattered blocks from its cache, and need not keep them.
+        let stream = passing || ip.size_in_blocks() as usize > self.fs.options.cache.buffers;
+        self.fill(
+            self.fs.disk().addr(first, Kind::Data).streamed(stream),
+            skip,
+            data,
+            fresh,
+            passing,
+        )?;
         ip.size = ip.size.max(end);
         Ok(data.len())
     }
 
-    /// Copies `data` into the blocks from `block` on, after `skip` bytes. Only a block that is
+    /// Copies `data` into the blocks from `addr` on, after `skip` bytes. Only a block that is
     /// partly written, and not `fresh`, is read.
     pub fn fill(
         &mut self,
-        mut block: BlockNo,
+        mut addr: Addr,
         mut skip: usize,
         mut data: &[u8],
         fresh: bool,
@@ -95,9 +103,8 @@ impl Txn<'_> {
     ) -> Result<()> {
         let (disk, cache) = (self.fs.disk(), self.fs.cache());
         while !data.is_empty() {
-            let addr = disk.addr(block, Kind::Data);
             let mut run = match if skip == 0 { data.len() / BLOCK } else { 0 } {
-                0 if !fresh => cache.bread_run(addr, 1)?,
+                0 if !fresh => cache.breada_run(addr, 1, &[])?,
                 whole => cache.getblk_run(addr, whole.max(1) as u32)?,
             };
             for buf in run.iter_mut() {
@@ -110,7 +117,7 @@ impl Txn<'_> {
                     buf.mark_old();
                 }
                 self.log.note_data(disk, buf);
-                (block, skip, data) = (block.plus(1), 0, rest);
+                (addr, skip, data) = (addr.plus(1), 0, rest);
             }
             run.bdwrite();
         }

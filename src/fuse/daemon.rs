@@ -22,7 +22,7 @@ use crate::device::ImageHandle;
 use crate::fs::Fs;
 
 /// Enough for several clients to wait for the disk while others are served from the cache.
-const THREADS: usize = 12;
+const THREADS: usize = 20;
 /// The kernel's read-ahead, in KiB, where we may raise it from 128.
 const KERNEL_READ_AHEAD: &str = "2048";
 /// How soon, and at the latest, to try for the lease again while someone has the image open.

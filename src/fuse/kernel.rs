@@ -14,7 +14,7 @@ use crate::layout::Ino;
 
 const MAX_WRITE: u32 = 1 << 20;
 /// Fewer than our threads, so that the kernel's read-ahead and write-back cannot occupy them all.
-const MAX_BACKGROUND: u16 = 8;
+const MAX_BACKGROUND: u16 = 16;
 
 /// Without these, ACLs would not be enforced or inherited, and nothing could be opened.
 const NEEDED: InitFlags = InitFlags::FUSE_POSIX_ACL

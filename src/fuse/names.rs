@@ -79,6 +79,7 @@ impl Adapter {
                 // A damaged inode is listed with attributes that expire at once, so that using it fails.
                 _ => (Inode::blank(*target), Duration::ZERO),
             };
+            self.fs.expect(&ip);
             let Entry(attr, generation) = self.entry(&ip);
             let full = reply.add(attr.ino, *next, OsStr::from_bytes(name), &ttl, &attr, generation);
             if counted && !full {

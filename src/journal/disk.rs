@@ -3,7 +3,7 @@
 
 use std::sync::Arc;
 
-use crate::cache::{Addr, BlockNo, Buf, Cache, Config, DevNo};
+use crate::cache::{Addr, BlockNo, Buf, Cache, Config, DevNo, Span};
 use crate::device::BlockDevice;
 use crate::error::{Error, Result, sift};
 use crate::layout::{self, Kind, Label};
@@ -40,7 +40,22 @@ impl Disk {
 
     /// Reads a metadata block, which must be intact and carry `label`.
     pub fn read(&self, block: BlockNo, label: Label) -> Result<Buf<'_>> {
-        let mut buf = self.cache.bread(self.addr(block, label.kind))?;
+        self.verify(self.cache.bread(self.addr(block, label.kind))?, label)
+    }
+
+    /// `read`, and starts reading `ahead`.
+    pub fn read_with(&self, block: BlockNo, label: Label, ahead: &[Span]) -> Result<Buf<'_>> {
+        if ahead.is_empty() {
+            return self.read(block, label);
+        }
+        self.verify(
+            self.cache.breada_run(self.addr(block, label.kind), 1, ahead)?.into_first(),
+            label,
+        )
+    }
+
+    fn verify<'a>(&self, mut buf: Buf<'a>, label: Label) -> Result<Buf<'a>> {
+        let block = buf.block();
         let fault =
             |what| Error::damaged(block, format_args!("{} block {what}", label.kind.name()));
         if !buf.is_checked() && !layout::is_sealed(&self.uuid, block, &buf) {
@@ -62,8 +77,9 @@ impl Disk {
     /// Reads each of `blocks`, unverified. Those that are not cached are fetched a window at a time.
     pub fn read_each(&self, blocks: &[BlockNo]) -> impl Iterator<Item = Result<Buf<'_>>> {
         blocks.chunks(self.window.max(1) as usize).flat_map(move |window| {
-            for &block in window.iter().filter(|_| window.len() > 1) {
-                self.cache.read_ahead(self.dev.block(block), 1);
+            if window.len() > 1 {
+                self.cache
+                    .read_spans(&Vec::from_iter(window.iter().map(|&b| (self.dev.block(b), 1))));
             }
             window.iter().map(move |&block| self.read_raw(block))
         })

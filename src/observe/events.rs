@@ -44,6 +44,10 @@ struct Line {
     writing: Option<u32>,
     #[serde(skip_serializing_if = "Option::is_none")]
     count: Option<u64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    wait_us: Option<u128>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    latency_us: Option<u128>,
 }
 
 impl From<Event> for Line {
@@ -80,6 +84,10 @@ impl From<Event> for Line {
                     if direction == Direction::Read { "device_read" } else { "device_write" };
                 Self { count: Some(count.into()), ..about(event, first, tag) }
             }
+            Event::Wait { waited, latency } => {
+                let [wait_us, latency_us] = [waited, latency].map(|time| Some(time.as_micros()));
+                Self { event: "device_wait", wait_us, latency_us, ..Self::default() }
+            }
             Event::Flush => Self { event: "device_flush", ..Self::default() },
         }
     }
@@ -99,6 +107,8 @@ impl fmt::Display for Line {
         self.hit.map_or(Ok(()), |hit| f.write_str(if hit { ", hit" } else { ", miss" }))?;
         self.evicted.map_or(Ok(()), |block| write!(f, ", evicts {block}"))?;
         self.writing.map_or(Ok(()), |block| write!(f, ", writes {block} first"))?;
+        self.wait_us.map_or(Ok(()), |time| write!(f, ", {time} us"))?;
+        self.latency_us.map_or(Ok(()), |time| write!(f, ", latency {time} us"))?;
         self.count.map_or(Ok(()), |count| write!(f, ", count {count}"))
     }
 }

@@ -65,7 +65,7 @@ fn narrate(replay: &Replay, event: Event) -> Option<String> {
         Event::Release { call, block, .. } => {
             format!("{}: {} goes to the tail", call.name(), number(block))
         }
-        Event::Flush => return None,
+        Event::Flush | Event::Wait { .. } => return None,
     })
 }
 

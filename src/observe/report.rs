@@ -18,6 +18,8 @@ pub struct Report {
     #[serde(flatten)]
     pub stats: Stats,
     pub commits: u64,
+    pub device_latency_us: u64,
+    pub device_wait_us: u64,
     pub policy: String,
     pub block_size: u64,
     pub buffers: u64,
@@ -39,7 +41,7 @@ const STATES: [(&str, Status); 6] = [
 
 impl Report {
     pub fn of(fs: &Fs) -> Self {
-        let (cache, config) = (fs.cache(), fs.cache().config());
+        let (cache, config, timing) = (fs.cache(), fs.cache().config(), fs.cache().timing());
         let (mut states, mut kinds) = ([0; STATES.len()], [0; Kind::NAMES.len()]);
         let mut lengths = vec![0u8; config.queues];
         cache.survey(|queue, buf| {
@@ -55,6 +57,8 @@ impl Report {
         Self {
             stats: cache.stats(),
             commits: fs.commits(),
+            device_latency_us: timing.latency.as_micros() as u64,
+            device_wait_us: timing.waited.as_micros() as u64,
             policy: config.policy.name().into(),
             block_size: config.block_size as u64,
             buffers: config.buffers as u64,
@@ -62,6 +66,12 @@ impl Report {
             buffers_by_kind: Kind::NAMES.map(String::from).into_iter().zip(kinds).collect(),
             queue_lengths,
         }
+    }
+
+    pub fn device_time(&self) -> String {
+        let (latency, waited) =
+            (self.device_latency_us as f64 / 1e3, self.device_wait_us as f64 / 1e6);
+        format!("latency {latency:.3} ms, callers waited {waited:.3} s")
     }
 }
 
@@ -92,6 +102,7 @@ impl fmt::Display for Report {
         )?;
         writeln!(f, "device reads   {} requests, {} blocks", s.device_reads, s.blocks_read)?;
         writeln!(f, "device writes  {} requests, {} blocks", s.device_writes, s.blocks_written)?;
+        writeln!(f, "device time    {}", self.device_time())?;
         write!(f, "commits        {}, with {} device flushes", self.commits, s.device_flushes)
     }
 }

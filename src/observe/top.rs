@@ -60,14 +60,15 @@ impl Top {
 
     pub fn draw(&self, frame: &mut Frame<'_>) {
         let (report, stats) = (&self.report, &self.report.stats);
-        let rows = [Length(1), Fill(1), Length(8), Length(7)];
-        let [header, graphs, middle, bottom] = Layout::vertical(rows).areas(frame.area());
+        let rows = [Length(1), Length(1), Fill(1), Length(7), Length(7)];
+        let [header, disk, graphs, middle, bottom] = Layout::vertical(rows).areas(frame.area());
         let size = HumanBytes(report.buffers * report.block_size);
         let summary = format!(" {size} {}  {} commits  q quits ", report.policy, report.commits);
         let [left, right] =
             Layout::horizontal([Fill(1), Length(summary.len() as u16)]).areas(header);
         frame.render_widget(Line::from(format!(" sixfs top  {}", self.title)).reversed(), left);
         frame.render_widget(Line::from(summary).reversed(), right);
+        frame.render_widget(Line::from(format!(" disk {}", report.device_time())), disk);
         self.draw_graphs(frame, graphs);
 
         let [states, kinds] = Layout::horizontal([Fill(1); 2]).areas(middle);

@@ -8,11 +8,13 @@ mod full_host;
 mod log;
 mod model;
 mod power_cut;
+mod readahead;
 mod repair;
 mod speed;
 
 use std::io::{IoSlice, IoSliceMut};
 use std::sync::Arc;
+use std::time::Duration;
 
 use crate::cache::{BlockNo, Config};
 use crate::device::faulty::Faulty;
@@ -24,10 +26,15 @@ use crate::layout::{self, BLOCK, BLOCK64, FileType, Ino, Superblock, Time};
 
 const MIB: u64 = 1 << 20;
 
-/// A cache without threads and a clock that stands still, so that a seed decides everything.
+/// A cache without threads and clocks that stand still, so that a seed decides everything.
 fn options(buffers: usize) -> Options {
     let cache = Config { io_threads: 0, ..fs::cache_of((buffers * BLOCK) as u64) };
-    Options { cache, clock: Some(Time::new(1, 0)), ..Options::default() }
+    Options {
+        cache,
+        clock: Some(Time::new(1, 0)),
+        latency: Some(Duration::ZERO),
+        ..Options::default()
+    }
 }
 
 /// The smallest cache that a mount allows.

@@ -3,7 +3,6 @@
 use std::sync::Arc;
 
 use super::{MIB, content, faults, finish, image, make, make_file, mount, options, pattern, tiny};
-use crate::cache::Stats;
 use crate::device::Memory;
 use crate::device::faulty::{Faulty, Op, Record, wait_until};
 use crate::fs::{self, Fs, Options};
@@ -12,38 +11,6 @@ use crate::layout::{BLOCK, BLOCK64, FileType, Ino, Superblock};
 
 const ROOT: Ino = Ino::ROOT;
 const FILE: Ino = Ino(2);
-
-/// The counters after reading 4 KiB-block ranges of a cold 16 MiB file.
-fn after_reading(options: Options, reads: impl IntoIterator<Item = (u64, usize)>) -> Stats {
-    let (fs, _) = mount(
-        &image(64 * MIB, |fs| _ = make_file(fs, ROOT, "f", &pattern(1, 4096 * BLOCK))),
-        options,
-    );
-    reads.into_iter().for_each(|(block, count)| {
-        _ = fs.read(FILE, block * BLOCK64, &mut vec![0; count * BLOCK]).unwrap()
-    });
-    fs.cache().stats()
-}
-
-#[test]
-fn sequential_reads_are_read_ahead_even_when_interleaved_or_slightly_out_of_order() {
-    let plain: Vec<_> = (0..4096).map(|block| (block, 1)).collect();
-    let two_readers = (0..2048).flat_map(|block| [(block, 1), (2048 + block, 1)]).collect();
-    let overtaking = (0..128).map(|n| (if n < 4 { n } else { n ^ 1 } * 32, 32)).collect();
-    for reads in [plain, two_readers, overtaking] {
-        let stats = after_reading(options(8192), reads);
-        assert!(stats.readahead_used >= 4000 && stats.device_reads <= 64, "{stats:?}");
-    }
-}
-
-#[test]
-fn random_reads_and_readahead_0_get_none() {
-    let mut rng = fastrand::Rng::with_seed(3);
-    let stats = after_reading(options(8192), (0..2000).map(|_| (rng.u64(..4096), 1)));
-    assert!(stats.readahead_blocks * 100 < stats.blocks_read, "{stats:?}");
-    let off = Options { read_ahead: 0, ..options(8192) };
-    assert_eq!(after_reading(off, (0..4096).map(|block| (block, 1))).readahead_blocks, 0);
-}
 
 #[test]
 fn a_long_scan_leaves_the_rest_of_the_cache_alone() {
@@ -99,16 +66,6 @@ fn a_commit_fetches_its_evicted_blocks_in_long_requests() {
     assert!(after.blocks_read - before.blocks_read > 800, "{after:?}");
     assert!(after.device_reads - before.device_reads < 100, "{before:?} {after:?}");
     finish(fs, &device);
-}
-
-#[test]
-fn small_files_read_in_their_order_share_requests() {
-    let base = image(64 * MIB, |fs| {
-        (0..1000).for_each(|n| _ = make_file(fs, ROOT, &n.to_string(), &pattern(n, 6000)))
-    });
-    let (fs, device) = mount(&base, options(8192));
-    (2..1002).for_each(|ino| _ = content(&fs, Ino(ino)).unwrap());
-    assert!(device.count(Op::Read) < 100, "{:?}", fs.cache().stats());
 }
 
 #[test]

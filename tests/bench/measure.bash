@@ -2,11 +2,35 @@
 # Mounting the systems under test in the current directory, timing, and printing tables.
 shopt -s inherit_errexit
 
+NOBODY=(setpriv --reuid nobody --regid nogroup --clear-groups)
+
+# Lets nobody mount, within the mount namespace that bench.sh has made.
+open_fuse_to_users() {
+    mkdir bin nodes
+    cp "$(command -v sixfs)" "$(command -v mkfs-sixfs)" bin
+    PATH=$PWD/bin:$PATH
+    chmod 755 .
+    chown nobody mnt
+    mount -t tmpfs -o dev none nodes
+    mknod -m 666 nodes/fuse c 10 229
+    mount --bind nodes/fuse /dev/fuse
+}
+
+# as_user_of SYSTEM COMMAND...
+as_user_of() {
+    if [[ $1 == *-user ]]; then "${NOBODY[@]}" "${@:2}"; else "${@:2}"; fi
+}
+
+is_attached() {
+    [[ $(</proc/self/mounts) == *" $PWD/mnt "* ]]
+}
+
 # format SYSTEM [SIZE]
 format() {
     rm -f disk.img
     truncate -s "${2:-4G}" disk.img
     case $1 in
+    sixfs-user) chown nobody disk.img && as_user_of "$1" mkfs-sixfs -q disk.img ;;
     sixfs*) mkfs-sixfs -q disk.img ;;
     ntfs-3g) mkntfs -qFf disk.img 2>/dev/null ;;
     *) mke2fs -qF -t ext4 -E lazy_itable_init=0,lazy_journal_init=0 disk.img ;;
@@ -17,15 +41,16 @@ format() {
 attach() {
     local fast=big_writes,kernel_cache,noatime timeouts=attr_timeout=3600,entry_timeout=3600,negative_timeout=3600
     case $1 in
+    sixfs-user) exec "${NOBODY[@]}" sixfs mount -f disk.img mnt ;;
     sixfs*) exec sixfs mount -f -o "${1#sixfs}" disk.img mnt ;;
     ntfs-3g) exec ntfs-3g -o "$fast,no_detach" disk.img mnt ;;
     fuse2fs) exec fuse2fs disk.img mnt -f -o "$fast,default_permissions,$timeouts" ;;
     ext4) exec mount -o loop disk.img mnt ;;
     esac >/dev/null 2>&1 &
     daemon=$!
-    until mountpoint -q mnt; do
-        kill -0 $daemon 2>/dev/null || mountpoint -q mnt || die "cannot mount $1"
-        sleep 0.01
+    until is_attached; do
+        kill -0 $daemon 2>/dev/null || is_attached || die "cannot mount $1"
+        sleep 0.002
     done
 }
 

@@ -162,7 +162,7 @@ impl Checker<'_> {
                 let Some(bytes) = bytes else { return Ok(()) };
                 let (copy, _) = tx.balloc(None, 1, 0)?;
                 tx.log.expose_data();
-                tx.fill(copy, 0, &bytes, true, false)?;
+                tx.fill(tx.fs.disk().addr(copy, Kind::Data), 0, &bytes, true, false)?;
                 tx.repoint(ip, &extent, Some(copy))
             })?;
         }

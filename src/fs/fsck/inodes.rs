@@ -52,7 +52,7 @@ impl Checker<'_> {
     fn check_ilist_block(&mut self, group: u32, index: u32) -> Result<()> {
         let (fs, sb) = (self.fs, self.tx.sb);
         let (block, label) = (sb.ilist_block(group, index), Kind::Inodes.of(group, index));
-        fs.read_neighbouring_inodes(block, group);
+        self.read_ahead(block, index, self.groups[group as usize].ready_ilist);
         if let Err(fault) = self.mend(block, label)? {
             self.problem(fault, "its inodes cleared")?;
             self.tx.write(fs.disk().blank(block, label)?);

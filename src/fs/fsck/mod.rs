@@ -145,6 +145,14 @@ impl Checker<'_> {
         self.tx.step()
     }
 
+    /// Reads ahead of a pass over `count` blocks, which has reached `block`, number `index` of them.
+    fn read_ahead(&self, block: BlockNo, index: u32, count: u32) {
+        let disk = self.fs.disk();
+        if index.is_multiple_of(disk.window / 4 + 1) {
+            disk.cache.read_spans(&[(disk.dev.block(block), (disk.window / 2).min(count - index))]);
+        }
+    }
+
     fn harm(&mut self, ino: Ino, harm: Harm) {
         self.harmed.entry(ino).or_default().insert(harm);
     }

@@ -53,7 +53,7 @@ impl Checker<'_> {
                 found.blocks.runs(0..self.tx.sb.data(group).len() as u32, false).flatten();
             for bit in unclaimed.filter(|&bit| stored.as_ref().is_none_or(|g| g.blocks.get(bit))) {
                 let block = self.tx.data_block(group, bit);
-                self.fs.read_neighbouring_files(block, 1);
+                self.read_ahead(block, bit, self.tx.sb.data(group).len() as u32);
                 let Ok(buf) = sift(disk.read_raw(block))? else { continue };
                 let kinds = [Kind::Directory, Kind::Indirect, Kind::Xattr];
                 let label = kinds.into_iter().find_map(|kind| Label::read(kind, &buf));

@@ -1,0 +1,135 @@
+//! Read-ahead, by the counts of requests and of blocks.
+
+use std::time::Duration;
+
+use super::{MIB, content, image, make, make_file, mount, options, pattern};
+use crate::cache::Stats;
+use crate::device::Memory;
+use crate::device::faulty::Op;
+use crate::fs::{Fs, Options};
+use crate::layout::{BLOCK, BLOCK64, FileType, Ino};
+
+const ROOT: Ino = Ino::ROOT;
+const FILE: Ino = Ino(2);
+
+/// As on a disk with a latency of 1 ms.
+fn far(buffers: usize) -> Options {
+    Options { latency: Some(Duration::from_micros(1100)), ..options(buffers) }
+}
+
+/// The counters after reading 4 KiB-block ranges of a cold 16 MiB file.
+fn after_reading(options: Options, reads: impl IntoIterator<Item = (u64, usize)>) -> Stats {
+    let (fs, _) = mount(
+        &image(64 * MIB, |fs| _ = make_file(fs, ROOT, "f", &pattern(1, 4096 * BLOCK))),
+        options,
+    );
+    reads.into_iter().for_each(|(block, count)| {
+        _ = fs.read(FILE, block * BLOCK64, &mut vec![0; count * BLOCK]).unwrap()
+    });
+    fs.cache().stats()
+}
+
+#[test]
+fn sequential_reads_are_read_ahead_even_when_interleaved_or_slightly_out_of_order() {
+    let plain: Vec<_> = (0..4096).map(|block| (block, 1)).collect();
+    let two_readers = (0..2048).flat_map(|block| [(block, 1), (2048 + block, 1)]).collect();
+    let overtaking = (0..128).map(|n| (if n < 4 { n } else { n ^ 1 } * 32, 32)).collect();
+    for reads in [plain, two_readers, overtaking] {
+        let stats = after_reading(options(8192), reads);
+        assert!(stats.readahead_used >= 4000 && stats.device_reads <= 64, "{stats:?}");
+    }
+}
+
+#[test]
+fn random_reads_and_readahead_0_get_none() {
+    let mut rng = fastrand::Rng::with_seed(3);
+    let stats = after_reading(far(8192), (0..2000).map(|_| (rng.u64(..4096), 1)));
+    assert!(stats.readahead_blocks * 100 < stats.blocks_read, "{stats:?}");
+    let off = Options { read_ahead: 0, ..far(8192) };
+    assert_eq!(after_reading(off, (0..4096).map(|block| (block, 1))).readahead_blocks, 0);
+}
+
+#[test]
+fn small_files_read_in_their_order_share_requests() {
+    let base = image(64 * MIB, |fs| {
+        (0..1000).for_each(|n| _ = make_file(fs, ROOT, &n.to_string(), &pattern(n, 6000)))
+    });
+    let (fs, device) = mount(&base, options(8192));
+    (2..1002).for_each(|ino| _ = content(&fs, Ino(ino)).unwrap());
+    assert!(device.count(Op::Read) < 100, "{:?}", fs.cache().stats());
+}
+
+/// The counters after reading `count` of 4,000 files of two blocks, in no order.
+fn after_shuffle(options: Options, count: usize) -> Stats {
+    let base = image(128 * MIB, |fs| {
+        (0..4000).for_each(|n| _ = make_file(fs, ROOT, &n.to_string(), &[1; 6000]))
+    });
+    let ((fs, _), mut files) = (mount(&base, options), Vec::from_iter(2..4002));
+    fastrand::Rng::with_seed(1).shuffle(&mut files);
+    files[..count].iter().for_each(|&ino| _ = content(&fs, Ino(ino)).unwrap());
+    fs.cache().settle();
+    fs.cache().check().unwrap();
+    fs.cache().stats()
+}
+
+#[test]
+fn on_a_far_disk_small_files_in_any_order_share_requests_and_on_a_near_one_they_need_not() {
+    let [far, near] = [far(16384), options(16384)].map(|options| after_shuffle(options, 4000));
+    assert!(far.device_reads < 400 && near.device_reads > 2000, "{far:?} {near:?}");
+    let off = Options { read_ahead: 0, ..self::far(16384) };
+    assert_eq!(after_shuffle(off, 100).readahead_blocks, 0);
+}
+
+#[test]
+fn guesses_that_are_not_used_die_down() {
+    let base = image(1024 * MIB, |fs| {
+        let how = crate::fs::Fallocate { punch: false, allocate: true, extend: true };
+        for n in 0..600 {
+            fs.fallocate(make_file(fs, ROOT, &n.to_string(), b""), 0, MIB + BLOCK64, how).unwrap();
+        }
+    });
+    let (fs, _) = mount(&base, far(16384));
+    let read = |files: std::ops::Range<u32>| {
+        let before = fs.cache().stats().readahead_blocks;
+        files.for_each(|n| _ = fs.read(Ino(2 + n * 7 % 600), 0, &mut [0]).unwrap());
+        fs.cache().stats().readahead_blocks - before
+    };
+    let [early, _, late] = [0..100, 100..500, 500..600].map(read);
+    assert!(early > 10_000 && late < 500, "{early} {late}");
+}
+
+/// A hundred directories of ten directories, each with a file of 64 KiB.
+fn tree() -> Memory {
+    image(256 * MIB, |fs| {
+        for n in 0..100 {
+            let top = make(fs, ROOT, &n.to_string(), FileType::Directory);
+            for n in 0..10 {
+                make_file(
+                    fs,
+                    make(fs, top, &n.to_string(), FileType::Directory),
+                    "f",
+                    &[1; 16 * BLOCK],
+                );
+            }
+        }
+    })
+}
+
+/// Lists the tree with attributes, as du does.
+fn walk(fs: &Fs, dir: Ino) {
+    let inodes = Vec::from_iter(
+        fs.list(dir).unwrap().iter().map(|entry| fs.follow(dir, entry.target).unwrap()),
+    );
+    inodes.iter().for_each(|ip| fs.expect(ip));
+    inodes.iter().filter(|ip| ip.is_dir()).for_each(|ip| walk(fs, ip.ino));
+}
+
+#[test]
+fn a_walk_of_the_tree_finds_its_blocks_on_their_way_and_reads_little_else() {
+    for (options, most_blocks) in [(options(16384), 1300), (far(16384), 3000)] {
+        let (fs, _) = mount(&tree(), options);
+        walk(&fs, ROOT);
+        let stats = fs.cache().stats();
+        assert!(stats.misses < 110 && stats.blocks_read < most_blocks, "{stats:?}");
+    }
+}
