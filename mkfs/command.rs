@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::time::SystemTime;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use clap::{Parser, value_parser};
 use indicatif::ProgressBar;
 use uuid::Uuid;
@@ -53,6 +53,9 @@ pub struct Mkfs {
     /// Keep the target's space allocated, instead of discarding it
     #[arg(short = 'K', long)]
     nodiscard: bool,
+    /// Overwrite the target even if its host has no locks
+    #[arg(long)]
+    nolock: bool,
     /// Print nothing but errors
     #[arg(short)]
     quiet: bool,
@@ -117,14 +120,16 @@ impl Mkfs {
         if !self.image.try_exists()? {
             return Ok(None);
         }
-        ensure!(!mounts::is_source(&self.image)?, "it is mounted; unmount it first");
+        if let Some(dir) = mounts::made_from(&self.image) {
+            bail!("it is mounted on {}; unmount it first", Escaped::path(&dir));
+        }
         if let Some(source) = &self.source {
             let source = if source == "-" { Path::new("/dev/stdin") } else { source };
             let overlap =
                 stack::rests_on(source, &self.image) || stack::rests_on(&self.image, source);
             ensure!(!overlap, "it is the source too");
         }
-        let image = Image::open_at(&self.image, Access::Write, 0)?;
+        let image = Image::open_at(&self.image, Access::write(self.nolock), 0)?;
         ensure!(self.force || image.is_blank()?, "it is not blank; use -F to overwrite it");
         Ok(Some(image))
     }
@@ -135,7 +140,8 @@ impl Mkfs {
         if let Some(Ok(dir)) = self.image.canonicalize()?.parent().map(File::open) {
             dir.sync_all()?;
         }
-        Ok(Image::open(&self.image)?)
+        // Nobody else can have a file that we have only just made.
+        Ok(Image::open_at(&self.image, Access::WriteAnyway, 0)?)
     }
 
     /// Returns the superblock, and how many bytes of file data there are.
@@ -177,7 +183,7 @@ impl Mkfs {
         let backups = LOG_ENDS.map(|block| u64::from(block) * BLOCK64).map(|at| at..at + BLOCK64);
         image.wipe(backups)?;
         image.set_size(size)?;
-        let discard = !self.nodiscard && image.discard(0, size).is_ok();
+        let discard = !self.nodiscard && image.trim(0, size).is_ok();
         let bar = self.progress("writing", Some(data));
         let options = Options { clock: epoch, discard, back_blocks: false, ..Options::default() };
         let fs = fs::format(image, sb, options)?;

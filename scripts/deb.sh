@@ -26,6 +26,19 @@ install -D -m 644 -t "$root/usr/share/doc/sixfs" README.md
 install -D -m 644 -t "$root/usr/share/doc/sixfs/docs" docs/*
 cat docs/LICENSE-MIT docs/LICENSE-APACHE >"$root/usr/share/doc/sixfs/copyright"
 
+# file(1) reads additions from /etc/magic alone. The trigger covers its being installed later.
+echo "interest-noawait /usr/bin/file" >"$root/DEBIAN/triggers"
+cat >"$root/DEBIAN/prerm" <<'EOF'
+#!/bin/sh -e
+[ -f /etc/magic ] || exit 0
+sed -i '/^# begin sixfs$/,/^# end sixfs$/d' /etc/magic
+EOF
+cat "$root/DEBIAN/prerm" - >"$root/DEBIAN/postinst" <<'EOF'
+[ -z "$(tail -c 1 /etc/magic)" ] || echo >>/etc/magic
+{ echo '# begin sixfs' && cat /usr/share/sixfs/magic && echo '# end sixfs'; } >>/etc/magic
+EOF
+chmod 755 "$root"/DEBIAN/{prerm,postinst}
+
 touch "$scratch/debian/control"
 libraries=$(cd "$scratch" && dpkg-shlibdeps -O "$root"/usr/bin/*)
 cat >"$root/DEBIAN/control" <<EOF

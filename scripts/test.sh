@@ -6,13 +6,16 @@ source "$(dirname "$0")/common.sh"
 
 need bats:bats shellcheck:shellcheck jq:jq acl:setfacl attr:setfattr libcap2-bin:setcap git:git \
     rsync:rsync sqlite3:sqlite3 xfsprogs:xfs_io tmux:tmux socat:socat man-db:man mount:losetup \
-    fdisk:sfdisk util-linux-extra:fincore e2fsprogs:mkfs.ext4 dpkg-dev:dpkg-shlibdeps libacl1-dev:/usr/include/sys/acl.h
+    fdisk:sfdisk file:file procps:pgrep util-linux-extra:fincore e2fsprogs:mkfs.ext4 dpkg-dev:dpkg-shlibdeps libacl1-dev:/usr/include/sys/acl.h
 build
 need_crate pjdfstest 0.2.2
 need_crate fsx 0.3.2
 
 cargo fmt --check
 cargo clippy --locked --all-targets -- -D warnings
+cargo clippy --locked --no-default-features --lib -- -D warnings
+crates=$(cargo tree --locked --no-default-features -e normal,build --prefix none | cut -d' ' -f1 | sort -u | wc -l)
+((crates <= 20)) || die "the cache alone builds $crates crates"
 shellcheck -x .ci/run scripts/*.sh tests/*.bash tests/*/*.bash tests/*.bats
 keep_heap cargo test --locked -- --nocapture
 cargo build --locked --examples

@@ -62,7 +62,8 @@ spawn() {
 
 # foreground [OPTIONS]: mounts disk.img with a daemon whose id is $daemon.
 foreground() {
-    spawn sixfs mount -f -o "${1:-}" disk.img mnt
+    # The shell has its background jobs ignore SIGINT.
+    spawn env --default-signal=INT sixfs mount -f -o "${1:-}" disk.img mnt
     daemon=$spawned
     eventually mountpoint -q mnt
 }
@@ -182,11 +183,12 @@ same_tree() {
 
 # isolated FUNCTION: runs it in a private mount namespace, where /dev holds only null, zero, urandom
 # and a fuse node of mode $fuse_mode, and all users can run the commands. A PID namespace makes sure
-# that nothing outlives it.
+# that nothing outlives it. $helpers names other functions that it calls.
 isolated() {
     mkdir -p bin
     cp "$TARGET"/release/{sixfs,mkfs-sixfs} bin
-    declare -f "$1" same refuses eventually as >inside.bash
+    # shellcheck disable=SC2086 # a list
+    declare -f "$1" ${helpers:-} same refuses eventually as >inside.bash
     cat >>inside.bash <<EOF
 mount -t tmpfs -o mode=755 none /dev
 mknod -m 666 /dev/null c 1 3

@@ -69,10 +69,14 @@ use_package() {
     umount "$dir"
     eventually has_no_loop "$image"
 
-    echo "${image// /\\040} ${dir// /\\040} sixfs defaults,nofail 0 2" >/etc/fstab
+    echo "${image// /\\040} ${dir// /\\040} sixfs defaults,allow_other 0 2" >/etc/fstab
     echo "$PWD/absent.img $PWD/mnt sixfs defaults,nofail 0 0" >>/etc/fstab
+    fsck -A -a -T -l -M -C | grep clean
+    file "$image" | grep 'sixfs filesystem, version 1, 8192 blocks, label "packaged"'
     mount -a
     mount -a
+    mount -o remount,ro "$dir"
+    [[ $(findmnt -n -o VFS-OPTIONS -M "$dir") == ro,* ]]
     same "$(cat "$dir/file") $(grep -cF "${dir// /\\040}" /proc/mounts)" "kept 1"
     umount "$dir"
 
@@ -80,6 +84,8 @@ use_package() {
     same "$(mount "$dir" || echo $?) $(fsck -n "$image" >&2 || echo $?) $(fsck -y "$image" >&2 || echo $?)" "32 4 1"
     for page in sixfs sixfs-mount mkfs-sixfs mount.sixfs umount.fuse.sixfs fsck.sixfs; do man $page | grep -q Example; done
     bash -n /usr/share/bash-completion/completions/sixfs
+    dpkg --no-triggers -r sixfs
+    same "$(grep -c sixfs /etc/magic)" 0
 }
 
 @test "the Debian package works with mkfs, fsck, mount, fstab and umount" {

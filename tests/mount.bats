@@ -92,7 +92,8 @@ No such file||disk.img|nowhere
 EOF
     sixfs mount disk.img mnt
     mkdir second
-    refuses "already mounted" sixfs mount disk.img second
+    refuses "already mounted, or in use by process" sixfs mount disk.img second
+    [[ $said == *"(sixfs); it is mounted on $work/mnt" ]]
     refuses "already mounted" sixfs mount -o ro disk.img second
     refuses "not a sixfs mount" sixfs umount second
     sixfs umount mnt

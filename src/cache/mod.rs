@@ -150,13 +150,21 @@ impl Addr {
 }
 
 /// A device request that failed.
-#[derive(Clone, Debug, thiserror::Error)]
-#[error("cannot {action}{}: {cause}", .block.map_or(String::new(), |b| format!(" block {b}")))]
+#[derive(Clone, Debug)]
 pub struct Error {
     action: &'static str,
     block: Option<BlockNo>,
     cause: Arc<std::io::Error>,
 }
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let block = self.block.map_or(String::new(), |block| format!(" block {block}"));
+        write!(f, "cannot {}{block}: {}", self.action, self.cause)
+    }
+}
+
+impl std::error::Error for Error {}
 
 impl Error {
     fn new(action: &'static str, block: Option<BlockNo>, cause: std::io::Error) -> Self {

@@ -13,6 +13,12 @@ impl Cache {
         self.erase("discard", |device, at, len| device.discard(at, len), first, count)
     }
 
+    /// Gives up the space of `count` blocks whose content no longer matters. Returns false if the
+    /// device cannot.
+    pub(crate) fn trim(&self, first: Addr, count: u32) -> Result<bool> {
+        self.erase("discard", |device, at, len| device.trim(at, len), first, count)
+    }
+
     /// Zeroes `count` blocks without writing them. Returns false if the device cannot.
     pub(crate) fn zero(&self, first: Addr, count: u32) -> Result<bool> {
         self.erase("zero", |device, at, len| device.zero(at, len), first, count)

@@ -14,8 +14,8 @@ use super::pool::{BufId, List, Pool};
 use super::{Addr, BlockNo, Cache};
 
 /// What a cache has done since it was made.
-#[derive(Clone, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
-#[serde(default)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[cfg_attr(feature = "serde", derive(serde::Serialize, serde::Deserialize), serde(default))]
 #[non_exhaustive]
 pub struct Stats {
     /// Requests for a block that found its content in the cache.

@@ -1,17 +1,19 @@
-//! `sixfs fsck` and `sixfs resize`: the commands that change an unmounted image.
+//! `sixfs fsck`, and the helper of fsck(8).
 
+use std::ffi::OsString;
 use std::io::{self, IsTerminal, Write};
 use std::process::ExitCode;
 
 use anyhow::{Context, Result};
-use clap::{Args, Parser};
+use clap::Parser;
 
+use super::change::Target;
 use super::inspect::Source;
-use super::{about, exit_code, progress, size, with_stdout};
-use crate::device::{Access, BlockDevice, Draft, Image};
+use super::{about, exit_code, open_image, progress};
+use crate::device::{Access, Draft};
 use crate::error::Escaped;
+use crate::fs::Options;
 use crate::fs::fsck::{self, Finding};
-use crate::fs::{Fs, Options};
 
 /// The exit codes of fsck(8).
 const CORRECTED: u8 = 1;
@@ -31,7 +33,7 @@ Examples:
 
 /// Check an unmounted image, and repair it
 #[derive(Parser)]
-#[command(name = "fsck", version, after_help = FSCK_HELP)]
+#[command(name = "fsck", version, after_help = FSCK_HELP, args_override_self = true)]
 pub struct Fsck {
     /// Only check: never write
     #[arg(short, group = "answer")]
@@ -45,8 +47,26 @@ pub struct Fsck {
     /// Accepted: the check is always a full one
     #[arg(short)]
     force: bool,
+    /// Accepted from fsck(8) and systemd, as are -C, -l, -M, -r, -s, -t and -T
+    #[arg(short, short_aliases = ['l', 'M', 'r', 's', 'T'])]
+    verbose: bool,
+    #[arg(short, hide = true)]
+    type_name: Option<String>,
     #[command(flatten)]
-    source: Source,
+    target: Target,
+}
+
+/// Drops -C, whose descriptor for a progress bar may be joined to it, follow it or be missing.
+pub fn tidy(mut args: Vec<OsString>) -> Vec<OsString> {
+    let is_number = |bytes: &[u8]| bytes.iter().all(u8::is_ascii_digit);
+    let is_it = |arg: &OsString| arg.as_encoded_bytes().strip_prefix(b"-C").is_some_and(is_number);
+    while let Some(at) = args.iter().take_while(|arg| *arg != "--").position(is_it) {
+        if args.remove(at) == "-C" && at + 1 < args.len() && is_number(args[at].as_encoded_bytes())
+        {
+            args.remove(at);
+        }
+    }
+    args
 }
 
 /// A repair must not stop half-way because nobody is reading.
@@ -56,18 +76,21 @@ fn say(line: std::fmt::Arguments<'_>) {
 
 impl Fsck {
     pub fn run(self) -> ExitCode {
-        let status = about(&self.source.image, || match self.pass(self.yes || self.preen)? {
-            UNCORRECTED if !(self.no || self.yes || self.preen) && confirmed()? => self.pass(true),
-            status => Ok(status),
-        });
+        let status =
+            about(&self.target.source.image, || match self.pass(self.yes || self.preen)? {
+                UNCORRECTED if !(self.no || self.yes || self.preen) && confirmed()? => {
+                    self.pass(true)
+                }
+                status => Ok(status),
+            });
         status.map_or_else(|error| exit_code("sixfs", Err(error), FAILED), ExitCode::from)
     }
 
     /// Makes all repairs on a draft, and applies it only if that went well and is allowed.
     fn pass(&self, may_write: bool) -> Result<u8> {
-        let Source { image: path, offset } = &self.source;
-        let access = if may_write { Access::Write } else { Access::Inspect };
-        let draft = Draft::over(Image::open_at(path, access, *offset)?);
+        let Target { source: Source { image: path, offset }, nolock } = &self.target;
+        let access = if may_write { Access::write(*nolock) } else { Access::Inspect };
+        let draft = Draft::over(open_image(path, access, *offset)?);
         let bar = progress("checking", Some(1000));
         let advance = |done, total| bar.set_position(done * 1000 / total);
         let report = fsck::repair(draft.clone(), Options::default(), &advance)?;
@@ -118,40 +141,4 @@ fn confirmed() -> Result<bool> {
         .next()
         .transpose()?
         .is_some_and(|line| line.trim_start().starts_with(['y', 'Y'])))
-}
-
-/// Grow an unmounted image, in blocks and inodes
-#[derive(Args)]
-#[command(after_help = "Example:\n  sixfs resize disk.img 10G")]
-pub struct Resize {
-    /// Grow over whatever follows the filesystem
-    #[arg(short = 'F')]
-    force: bool,
-    #[command(flatten)]
-    source: Source,
-    /// The new size, such as 10G; a bare number is KiB
-    #[arg(value_parser = size::size)]
-    size: u64,
-}
-
-impl Resize {
-    pub fn run(self) -> Result<()> {
-        let Source { image: path, offset } = &self.source;
-        let sb = about(path, || {
-            let mut image = Image::open_at(path, Access::Write, *offset)?;
-            let fs = Fs::open(image.share(), Options::default())?;
-            fs.plan_growth(self.size)?;
-            if !self.force {
-                let room = image.check_room(path, fs.superblock().bytes(), self.size);
-                room.context("cannot grow it without -F")?;
-            }
-            drop(fs);
-            // The file grows first. A crash before the commit leaves the old filesystem in it.
-            if image.size() < self.size {
-                image.set_size(self.size)?;
-            }
-            Ok(Fs::open(image, Options::default())?.grow(self.size)?)
-        })?;
-        with_stdout(|out| Ok(writeln!(out, "{}: {}", Escaped::path(path), super::dimensions(&sb))?))
-    }
 }

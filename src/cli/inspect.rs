@@ -11,7 +11,7 @@ use clap::Args;
 use nix::errno::Errno;
 use serde_json::json;
 
-use super::{about, progress, size, with_stdout};
+use super::{about, open_image, progress, size, with_stdout};
 use crate::device::{Access, Image};
 use crate::error::Escaped;
 use crate::fs::{Fs, Inode, Options, fsck};
@@ -31,7 +31,7 @@ impl Source {
     /// Runs `work` on the filesystem, and names the image in any error.
     fn read(&self, work: impl FnOnce(&Fs) -> Result<()>) -> Result<()> {
         about(&self.image, || {
-            let image = Image::open_at(&self.image, Access::Inspect, self.offset)?;
+            let image = open_image(&self.image, Access::Inspect, self.offset)?;
             work(&open(image, Options { read_only: true, ..Options::default() })?)
         })
     }

@@ -10,7 +10,15 @@ use clap_complete::Shell;
 use super::{Sixfs, about, check, mount, umount};
 use crate::mkfs::Mkfs;
 
-/// Write the man pages and shell completions
+/// What file(1) needs to know an image.
+const MAGIC: &str = "\
+4112\tstring\tsixfs\\0\\0\\0\tsixfs filesystem
+>4120\tulelong\tx\t\\b, version %u
+>4228\tulelong\tx\t\\b, %u blocks
+>4152\tstring/64\t>\\0\t\\b, label \"%s\"
+";
+
+/// Write the man pages, shell completions and the magic for file(1)
 #[derive(Args)]
 #[command(after_help = "Example:\n  sixfs manual ~/.local/share")]
 pub struct Manual {
@@ -37,7 +45,7 @@ impl Manual {
                     .section("8")
                     .generate_to(self.subdirectory("man/man8")?)?;
             }
-            Ok(())
+            Ok(fs::write(self.subdirectory("sixfs")?.join("magic"), MAGIC)?)
         })
     }
 

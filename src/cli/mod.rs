@@ -1,17 +1,21 @@
 //! The `sixfs` command: arguments in, messages out. Under the names of the helpers of mount(8),
 //! umount(8) and fsck(8), it follows their conventions.
 
+mod change;
 mod check;
 mod inspect;
 mod logging;
 mod manual;
 mod mount;
 mod options;
+mod process;
 mod replay;
+mod run;
 pub mod size;
 mod umount;
 mod watch;
 
+use std::ffi::OsString;
 use std::io::{self, BufWriter, Write};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
@@ -21,7 +25,9 @@ use anyhow::Result;
 use clap::{Parser, Subcommand};
 use indicatif::{HumanBytes, ProgressBar, ProgressFinish, ProgressStyle};
 
+use crate::device::{Access, Image};
 use crate::error::Escaped;
+use crate::fuse::mounts;
 use crate::layout::Superblock;
 pub use logging::log_to_stderr;
 
@@ -44,8 +50,10 @@ struct Sixfs {
 enum Command {
     Mount(mount::Mount),
     Umount(umount::Umount),
+    Run(run::Run),
     Fsck(check::Fsck),
-    Resize(check::Resize),
+    Resize(change::Resize),
+    Trim(change::Trim),
     Info(inspect::Info),
     Ls(inspect::Ls),
     Cat(inspect::Cat),
@@ -55,6 +63,8 @@ enum Command {
     Trace(watch::Trace),
     Replay(replay::Replay),
     Manual(manual::Manual),
+    #[command(hide = true)]
+    Guard(process::Guard),
 }
 
 /// Runs `sixfs`, or the helper that it was called as.
@@ -64,21 +74,23 @@ pub fn main() -> ExitCode {
     let command = match name.file_name().and_then(|name| name.to_str()) {
         Some("mount.sixfs" | "mount.fuse.sixfs") => return mount::helper_main(),
         Some("umount.sixfs" | "umount.fuse.sixfs") => return umount::helper_main(),
-        Some("fsck.sixfs" | "fsck.fuse.sixfs") => Command::Fsck(parse(check::USAGE)),
-        _ => {
-            parse::<Sixfs>(if args.get(1).is_some_and(|arg| arg == "fsck") {
-                check::USAGE
-            } else {
-                2
-            })
-            .command
+        Some("fsck.sixfs" | "fsck.fuse.sixfs") => {
+            Command::Fsck(parse_from(check::tidy(args), check::USAGE))
         }
+        _ => match args.get(1).and_then(|arg| arg.to_str()) {
+            Some("fsck") => parse_from::<Sixfs>(check::tidy(args), check::USAGE).command,
+            Some("run") => parse::<Sixfs>(run::FAILED).command,
+            _ => parse::<Sixfs>(2).command,
+        },
     };
-    if !matches!(command, Command::Mount(_)) {
+    if !matches!(command, Command::Mount(_) | Command::Run(_)) {
         log_to_stderr();
     }
     let result = match command {
         Command::Fsck(fsck) => return fsck.run(),
+        Command::Run(run) => return run.run(),
+        Command::Guard(guard) => guard.run(),
+        Command::Trim(trim) => trim.run(),
         Command::Mount(mount) => mount.run(1),
         Command::Umount(umount) => umount.run(),
         Command::Resize(resize) => resize.run(),
@@ -97,7 +109,11 @@ pub fn main() -> ExitCode {
 
 /// Parses the arguments, or exits with `usage`.
 fn parse<T: Parser>(usage: u8) -> T {
-    T::try_parse().unwrap_or_else(|error| {
+    parse_from(std::env::args_os().collect(), usage)
+}
+
+fn parse_from<T: Parser>(args: Vec<OsString>, usage: u8) -> T {
+    T::try_parse_from(args).unwrap_or_else(|error| {
         // There is nowhere left to complain to.
         let _ = error.print();
         std::process::exit(if error.use_stderr() { usage.into() } else { 0 })
@@ -121,6 +137,17 @@ pub fn exit_code(program: &str, result: Result<()>, failure: u8) -> ExitCode {
 /// Runs `work`, and puts `path` in front of its error.
 pub fn about<T>(path: &Path, work: impl FnOnce() -> Result<T>) -> Result<T> {
     work().map_err(|error| error.context(Escaped::path(path).to_string()))
+}
+
+/// Opens an image. If it is in use, the error says where it is mounted.
+pub fn open_image(path: &Path, access: Access, offset: u64) -> io::Result<Image> {
+    Image::open_at(path, access, offset).map_err(|error| match mounts::made_from(path) {
+        Some(dir) if error.kind() == io::ErrorKind::ResourceBusy => io::Error::new(
+            error.kind(),
+            format!("{error}; it is mounted on {}", Escaped::path(&dir)),
+        ),
+        _ => error,
+    })
 }
 
 /// Gives `print` a buffered standard output, and reports a failure to write it.

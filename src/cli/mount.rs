@@ -1,8 +1,9 @@
 //! `sixfs mount` and the mount(8) helper.
 
 use std::fs::File;
-use std::io::{self, PipeWriter, Read, Write};
-use std::os::fd::{AsRawFd, RawFd};
+use std::io::{self, Write};
+use std::os::fd::{AsRawFd, FromRawFd, OwnedFd, RawFd};
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
@@ -10,81 +11,145 @@ use anyhow::{Context, Result, anyhow, ensure};
 use clap::{Args, Parser};
 use fuser::MountOption;
 use nix::sched::{CloneFlags, setns};
-use nix::sys::wait::{WaitStatus, waitpid};
-use nix::unistd::{self, ForkResult};
+use nix::sys::signal::Signal;
+use nix::unistd::{getegid, geteuid};
 
 use super::options::{self, Options};
-use super::{about, inspect, logging};
-use crate::device::{Access, Image};
+use super::process::{self, Guard, Parent};
+use super::{about, inspect, logging, open_image};
+use crate::device::Access;
 use crate::fuse::control::Client;
-use crate::fuse::{Daemon, mounts};
+use crate::fuse::{Daemon, Place, mounts};
 use crate::import;
 
 /// Mount an image, a block device or a V6 disk
 #[derive(Args)]
-#[command(after_help = options::HELP)]
+#[command(after_help = options::HELP, args_override_self = true)]
 pub struct Mount {
     /// Stay in the foreground, and log to standard error
     #[arg(short, long)]
     foreground: bool,
+    #[command(flatten)]
+    request: Request,
+}
+
+/// What to mount, where and how.
+#[derive(Args)]
+pub struct Request {
+    /// The image file or block device
+    image: PathBuf,
+    /// Where to mount it: a directory, or /dev/fd/N for a /dev/fuse that is mounted already
+    dir: PathBuf,
     /// Mount options, separated by commas
     #[arg(short, long)]
     options: Vec<String>,
-    #[arg(skip)]
+    /// Read-only, as with -o ro
+    #[arg(short, overrides_with = "write")]
+    read_only: bool,
+    /// For reading and writing, as with -o rw
+    #[arg(short)]
+    write: bool,
+    /// Ignore unknown options
+    #[arg(short)]
     sloppy: bool,
-    /// The image file or block device
-    image: PathBuf,
-    /// Where to mount it
-    dir: PathBuf,
+    #[command(flatten)]
+    common: HelperFlags,
+}
+
+impl Request {
+    fn options(&self) -> Result<Options> {
+        let flags = [self.read_only.then_some("ro"), self.write.then_some("rw")];
+        let flags = flags.into_iter().flatten().map(String::from);
+        Options::parse(&Vec::from_iter(self.options.iter().cloned().chain(flags)), self.sloppy)
+    }
 }
 
 impl Mount {
     /// In the background, a daemon that fails before it is ready exits with `failure`.
     pub fn run(self, failure: u8) -> Result<()> {
-        let mut options = Options::parse(&self.options, self.sloppy)?;
-        if options.nofail && self.image.try_exists().is_ok_and(|exists| !exists) {
+        let (options, Request { image, dir, common, .. }) =
+            (self.request.options()?, &self.request);
+        common.enter_namespace()?;
+        if options.remount {
+            return about(dir, || remount(&dir.canonicalize()?, &options.fuse.kernel));
+        }
+        if options.nofail && image.try_exists().is_ok_and(|exists| !exists) {
             return Ok(());
         }
-        let source = about(&self.image, || Ok(self.image.canonicalize()?))?;
-        let dir = about(&self.dir, || {
-            let dir = self.dir.canonicalize()?;
-            ensure!(dir.metadata()?.is_dir(), "not a directory");
-            Ok(dir)
-        })?;
-        if options.remount {
-            return about(&self.dir, || remount(&dir, &options.fuse.kernel));
-        }
-        let parent = if self.foreground { None } else { Some(Parent::fork(failure)?) };
+        let (kept, place) = match descriptor(dir) {
+            Some(fd) => (Some(fd.as_raw_fd()), Place::Descriptor(fd)),
+            None => (None, mount_point(dir)?),
+        };
+        let parent = if self.foreground { None } else { Some(Parent::fork(failure, kept)?) };
         match &options.log {
             Some(path) => about(path, || Ok(logging::log_to_file(path)?))?,
             None if self.foreground => logging::log_to_stderr(),
             None => logging::log_to_syslog()?,
         }
-        Daemon::prepare()?;
-        let logged = parent.is_some() || options.log.is_some();
-        let daemon = about(&self.image, || {
-            let open = |access| {
-                Image::open_at(&source, access, options.offset).map_err(|e| advise(e, access))
-            };
-            // A V6 disk is never opened for writing.
-            let mut image = open(Access::Read)?;
-            let v6 = import::is_v6(&image);
-            if !v6 && !options.fs.read_only {
-                drop(image);
-                image = open(Access::Write)?;
-            }
-            options.set_read_only(options.fs.read_only || v6);
-            let handle = image.handle();
-            let fs = inspect::open(image, options.fs)?;
-            Daemon::start(fs, handle, &source, dir, options.fuse)
-        })?;
-        parent.map(Parent::release).transpose()?;
-        about(&self.image, || daemon.run()).inspect_err(|error| {
+        let (logged, guarded) = (parent.is_some() || options.log.is_some(), options.auto_unmount);
+        let signals = process::take_over(&[Signal::SIGINT, Signal::SIGTERM, Signal::SIGHUP])?;
+        let daemon = start(image, place, options)?;
+        let guard = || if guarded { Guard::start(&daemon) } else { Ok(None) };
+        let _guard = parent.map_or_else(guard, |parent| parent.release(guard))?;
+        let stop = daemon.stopper();
+        std::thread::Builder::new()
+            .name("signals".into())
+            .spawn(move || signals.wait().map(|_| stop()))?;
+        about(image, || daemon.run()).inspect_err(|error| {
             if logged {
                 log::error!("{error:#}");
             }
         })
     }
+}
+
+/// Takes over the open `/dev/fuse` that `path` names, if it has libfuse's form for that.
+#[allow(unsafe_code)]
+fn descriptor(path: &Path) -> Option<OwnedFd> {
+    let number: RawFd = path.to_str()?.strip_prefix("/dev/fd/")?.parse().ok()?;
+    let meta = Path::new(&format!("/proc/self/fd/{number}")).metadata().ok()?;
+    let is_fuse = meta.file_type().is_char_device() && meta.rdev() == libc::makedev(10, 229);
+    // SAFETY: it is open, and we have opened no /dev/fuse, so it was inherited and has no other owner.
+    is_fuse.then(|| unsafe { OwnedFd::from_raw_fd(number) })
+}
+
+pub fn mount_point(dir: &Path) -> Result<Place> {
+    about(dir, || {
+        mounts::clear_dead(dir).context("cannot clear a dead mount; umount it")?;
+        let dir = dir.canonicalize()?;
+        ensure!(dir.metadata()?.is_dir(), "not a directory");
+        Ok(Place::Dir(dir))
+    })
+}
+
+/// Opens `image` and serves it. No thread has been started yet.
+pub fn start(image: &Path, place: Place, mut options: Options) -> Result<Daemon> {
+    Daemon::prepare(&place)?;
+    let daemon = about(image, || {
+        let source = image.canonicalize()?;
+        let open =
+            |access| open_image(&source, access, options.offset).map_err(|e| advise(e, access));
+        // A V6 disk is never opened for writing.
+        let mut image = open(Access::Read)?;
+        let v6 = import::is_v6(&image);
+        if !v6 && !options.fs.read_only {
+            drop(image);
+            image = open(Access::write(options.nolock))?;
+        }
+        options.set_read_only(options.fs.read_only || v6);
+        let handle = image.handle();
+        Daemon::start(inspect::open(image, options.fs)?, handle, &source, place, options.fuse)
+    })?;
+    if daemon.is_foreign {
+        let (uid, gid) = (geteuid(), getegid());
+        // It is only advice.
+        let _ = writeln!(
+            io::stderr(),
+            "sixfs: this user namespace lacks the ids of the image's owner, \
+             so to write to it, use -o fakeroot or -o uid={uid},gid={gid}"
+        );
+    }
+    Ok(daemon)
 }
 
 /// Changes the kernel's flags. The daemon commits afterwards, so `ro` leaves nothing to write.
@@ -104,63 +169,10 @@ pub fn remount(dir: &Path, flags: &[MountOption]) -> Result<()> {
 fn advise(error: io::Error, access: Access) -> anyhow::Error {
     let unwritable =
         matches!(error.kind(), io::ErrorKind::PermissionDenied | io::ErrorKind::ReadOnlyFilesystem);
-    if unwritable && access == Access::Write {
+    if unwritable && access.writes() {
         anyhow!("cannot open for writing: {error}; try -o ro")
     } else {
         error.into()
-    }
-}
-
-/// The command that the user ran, which waits until the daemon is ready or has failed.
-struct Parent {
-    ready: PipeWriter,
-    /// Descriptors that the daemon must not keep open, or whoever reads them would wait for it.
-    inherited: Vec<RawFd>,
-}
-
-impl Parent {
-    /// Returns in the child only.
-    #[allow(unsafe_code)]
-    fn fork(failure: u8) -> Result<Self> {
-        let names: Vec<_> =
-            std::fs::read_dir("/proc/self/fd")?.flatten().map(|entry| entry.path()).collect();
-        let still_open = names.iter().filter(|path| path.symlink_metadata().is_ok());
-        let inherited = still_open
-            .filter_map(|path| path.file_name()?.to_str()?.parse().ok())
-            .filter(|&fd| fd > 2)
-            .collect();
-        let (mut readiness, ready) = io::pipe()?;
-        // SAFETY: no other thread has been started, so the child's copy of the process is whole.
-        let ForkResult::Parent { child } =
-            (unsafe { unistd::fork() }).context("cannot start the daemon")?
-        else {
-            unistd::setsid()?;
-            return Ok(Self { ready, inherited });
-        };
-        drop(ready);
-        if readiness.read_exact(&mut [0]).is_ok() {
-            std::process::exit(0);
-        }
-        match waitpid(child, None)? {
-            // It has said why.
-            WaitStatus::Exited(..) => std::process::exit(failure.into()),
-            status => Err(anyhow!("the daemon died while starting: {status:?}")),
-        }
-    }
-
-    fn release(mut self) -> Result<()> {
-        let null = File::options().read(true).write(true).open("/dev/null")?;
-        unistd::chdir("/")?;
-        unistd::dup2_stdin(&null)?;
-        unistd::dup2_stdout(&null)?;
-        unistd::dup2_stderr(&null)?;
-        self.inherited
-            .into_iter()
-            .filter(|&fd| fd != null.as_raw_fd())
-            .try_for_each(unistd::close)?;
-        // The mount stands even if the parent has been killed.
-        let _ = self.ready.write_all(&[0]);
-        Ok(())
     }
 }
 
@@ -168,21 +180,11 @@ impl Parent {
 #[derive(Parser)]
 #[command(name = "mount.sixfs", version, after_help = options::HELP)]
 pub struct Helper {
-    /// The image file or block device
-    image: PathBuf,
-    /// Where to mount it
-    dir: PathBuf,
-    /// Mount options, separated by commas
-    #[arg(short)]
-    options: Vec<String>,
-    /// Ignore unknown options
-    #[arg(short)]
-    sloppy: bool,
     /// Check the options, and mount nothing
     #[arg(short)]
     fake: bool,
     #[command(flatten)]
-    common: HelperFlags,
+    request: Request,
 }
 
 /// What util-linux passes to both of its helpers.
@@ -207,18 +209,21 @@ impl HelperFlags {
         let Some(name) = &self.namespace else { return Ok(()) };
         let pid = name.to_str().and_then(|text| text.parse::<u32>().ok());
         let path = pid.map_or_else(|| name.clone(), |pid| format!("/proc/{pid}/ns/mnt").into());
-        about(&path, || Ok(setns(File::open(&path)?, CloneFlags::CLONE_NEWNS)?))
+        let here = std::env::current_dir();
+        about(&path, || Ok(setns(File::open(&path)?, CloneFlags::CLONE_NEWNS)?))?;
+        // That has moved us to the root. Only relative paths need the way back.
+        let _ = here.and_then(std::env::set_current_dir);
+        Ok(())
     }
 }
 
 /// mount(8) exits with 1 for a wrong invocation, and with 32 for a failure to mount.
 pub fn helper_main() -> ExitCode {
-    let Helper { image, dir, options, sloppy, fake, common } = super::parse(1);
+    let Helper { fake, request } = super::parse(1);
     let result = if fake {
-        Options::parse(&options, sloppy).map(drop)
+        request.options().map(drop)
     } else {
-        let mount = Mount { foreground: false, options, sloppy, image, dir };
-        common.enter_namespace().and_then(|()| mount.run(32))
+        Mount { foreground: false, request }.run(32)
     };
     super::exit_code("mount.sixfs", result, 32)
 }

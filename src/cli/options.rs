@@ -8,7 +8,7 @@ use fuser::MountOption;
 use super::size;
 use crate::cache::{Config, Policy};
 use crate::fs::{self, Atime, MIN_CACHE};
-use crate::fuse::MountOptions;
+use crate::fuse::{Admit, MountOptions};
 use crate::layout::BLOCK64;
 
 pub const HELP: &str = "\
@@ -20,8 +20,14 @@ Mount options:
   direct_io         bypass the kernel's cache, so every read and write reaches ours
   nopoll            sleep between requests instead of polling briefly
   allow_other       let other users in, bound by modes and ACLs
+  allow_root        let root in
+  fakeroot          read, change and chown every file, as root could
   uid=N, gid=N      show every file as belonging to this user or group
   offset=BYTES      the filesystem starts here in the image
+  subdir=PATH       show only this directory of the image
+  fsname=NAME       what df shows in place of the image
+  auto_unmount      unmount even if the daemon is killed
+  nolock            write even if the image's host has no locks
   discard           give freed space back to the host
   log=FILE          append log lines here instead of to syslog
   suid, dev, exec, relatime, strictatime, noatime, sync, dirsync, and their opposites
@@ -37,7 +43,7 @@ Examples:
 /// Options that mean something to mount(8), or that say what we do anyway.
 const IGNORED: &str = "defaults auto noauto user users nouser owner group _netdev loop \
     comment silent loud iversion noiversion lazytime nolazytime diratime acl user_xattr \
-    default_permissions user_id group_id";
+    default_permissions user_id group_id nomand helper uhelper seclabel max_read subtype nonempty";
 
 #[derive(Default)]
 pub struct Options {
@@ -46,6 +52,8 @@ pub struct Options {
     pub remount: bool,
     /// A missing image is no error.
     pub nofail: bool,
+    pub auto_unmount: bool,
+    pub nolock: bool,
     pub offset: u64,
     pub log: Option<PathBuf>,
 }
@@ -85,6 +93,11 @@ impl Options {
                 bail!("unknown mount option {option:?}; see sixfs mount --help");
             }
         }
+        let shared = options.fuse.admit != Admit::Nobody;
+        ensure!(
+            !(options.fuse.fakeroot && shared),
+            "fakeroot cannot be combined with allow_other or allow_root"
+        );
         Ok(options)
     }
 
@@ -105,6 +118,9 @@ impl Options {
             "offset" => self.offset = size::bytes(value).map_err(|fault| anyhow!(fault))?,
             "uid" => self.fuse.uid = Some(id()?),
             "gid" => self.fuse.gid = Some(id()?),
+            "fsname" => self.fuse.fsname = Some(value.into()),
+            "subdir" => self.fuse.subdir = Some(value.into()),
+            "errors" if value == "remount-ro" => {}
             "log" => self.log = Some(value.into()),
             _ => return Ok(false),
         }
@@ -134,7 +150,11 @@ impl Options {
             "nofail" => self.nofail = true,
             "remount" => self.remount = true,
             "nopoll" => self.fuse.no_poll = true,
-            "allow_other" => self.fuse.allow_other = true,
+            "allow_other" => self.fuse.admit = Admit::All,
+            "allow_root" => self.fuse.admit = Admit::Root,
+            "fakeroot" => self.fuse.fakeroot = true,
+            "auto_unmount" => self.auto_unmount = true,
+            "nolock" => self.nolock = true,
             _ => return false,
         }
         true

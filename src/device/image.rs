@@ -21,12 +21,24 @@ const WRITE_BACK: u64 = 256 << 10;
 /// What an image is opened for, which decides who else may have it open.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Access {
-    /// Reading, beside other such readers.
+    /// Reading for a moment.
     Inspect,
-    /// Reading, alone.
+    /// Reading for long. A block device is claimed too, so that other tools leave it alone.
     Read,
     /// Reading and writing, alone.
     Write,
+    /// The same, and if the host has no locks, without one.
+    WriteAnyway,
+}
+
+impl Access {
+    pub fn write(nolock: bool) -> Self {
+        if nolock { Self::WriteAnyway } else { Self::Write }
+    }
+
+    pub fn writes(self) -> bool {
+        matches!(self, Self::Write | Self::WriteAnyway)
+    }
 }
 
 /// An image file or a block device, locked against other users until it is dropped.
@@ -41,7 +53,7 @@ pub struct Image {
 /// The open files behind an [`Image`]: enough to manage its locks, not to read or write it.
 pub(crate) struct ImageHandle {
     pub(super) file: File,
-    /// For a block device, the kernel's exclusive claim and what lies below the device.
+    /// For a block device, the descriptor that has its lock, and the files below it.
     pub(super) also: Vec<File>,
     route: Route,
 }
@@ -58,17 +70,25 @@ impl Image {
         if !kind.is_file() && !kind.is_block_device() {
             return Err(io::Error::other("not a regular file or a block device"));
         }
-        let file = File::options().read(true).write(access == Access::Write).open(path)?;
+        let open = |flags| {
+            File::options().read(true).write(access.writes()).custom_flags(flags).open(path)
+        };
+        let (mut file, mut also) = (open(0)?, Vec::new());
         lock::acquire(&file, access, start)?;
-        let mut also = Vec::new();
         if kind.is_block_device() {
-            if access == Access::Write {
+            if access.writes() {
                 ensure_writable(&file)?;
             }
             also = lock::acquire_below(path, access, start)?;
-            if access != Access::Inspect {
-                let claim = File::options().read(true).custom_flags(libc::O_EXCL).open(path);
-                also.push(claim.map_err(lock::name_busy)?);
+            match (access != Access::Inspect).then(|| open(libc::O_EXCL)) {
+                Some(Ok(claim)) => also.push(std::mem::replace(&mut file, claim)),
+                Some(Err(error)) if error.kind() != io::ErrorKind::ResourceBusy => {
+                    return Err(error);
+                }
+                Some(Err(_)) if access.writes() || !lock::is_shared(&file, start) => {
+                    return Err(lock::busy(&file));
+                }
+                _ => {}
             }
         }
         // The host's read-ahead would only guess a second time, and knowing less.
@@ -122,7 +142,9 @@ impl Image {
 
     fn fallocate(&self, how: FallocateFlags, offset: u64, len: u64) -> io::Result<()> {
         check_range(offset, len, self.size)?;
-        let (how, at) = (how | FallocateFlags::FALLOC_FL_KEEP_SIZE, (self.start + offset) as i64);
+        // The range is within the file, so the size stays either way. NFS knows only these two forms.
+        let how = if how.is_empty() { how } else { how | FallocateFlags::FALLOC_FL_KEEP_SIZE };
+        let at = (self.start + offset) as i64;
         loop {
             return match fallocate(&self.handle.file, how, at, len as i64) {
                 Err(Errno::EINTR) => continue,
@@ -248,6 +270,20 @@ impl BlockDevice for Image {
 
     fn discard(&self, offset: u64, len: u64) -> io::Result<()> {
         self.fallocate(FallocateFlags::FALLOC_FL_PUNCH_HOLE, offset, len)
+    }
+
+    #[allow(unsafe_code)]
+    fn trim(&self, offset: u64, len: u64) -> io::Result<()> {
+        nix::ioctl_write_ptr_bad!(blkdiscard, nix::request_code_none!(0x12, 119), [u64; 2]);
+        if self.handle.file.metadata()?.is_file() {
+            return self.discard(offset, len);
+        }
+        check_range(offset, len, self.size)?;
+        // SAFETY: the descriptor is open, and BLKDISCARD reads a start and a length.
+        match unsafe { blkdiscard(self.handle.file.as_raw_fd(), &[self.start + offset, len]) } {
+            Err(Errno::EOPNOTSUPP | Errno::EINVAL) => Err(io::ErrorKind::Unsupported.into()),
+            result => Ok(result.map(drop)?),
+        }
     }
 
     fn zero(&self, offset: u64, len: u64) -> io::Result<()> {

@@ -1,4 +1,4 @@
-//! Keeping other programs away from an open image.
+//! Keeping other programs away from an open image. Readers share it, and a writer has it alone.
 //!
 //! `umount` returns before the daemon has written everything. Two things close that gap:
 //!
@@ -9,6 +9,7 @@
 use std::fs::{File, TryLockError};
 use std::io;
 use std::os::fd::AsRawFd;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
@@ -22,58 +23,96 @@ const GRACE: Duration = Duration::from_secs(2);
 /// A lock on this byte, past the end of any image, is the mark.
 const FINISHING: u64 = 1 << 62;
 
-fn busy() -> io::Error {
-    io::Error::new(io::ErrorKind::ResourceBusy, "already mounted, or in use by another program")
+/// The refusal for a `file` that another has, with who that is if it can be known here.
+pub(super) fn busy(file: &File) -> io::Error {
+    let holder = holder(file).unwrap_or("another program, perhaps on another machine".into());
+    io::Error::new(io::ErrorKind::ResourceBusy, format!("already mounted, or in use by {holder}"))
 }
 
-pub(super) fn name_busy(error: io::Error) -> io::Error {
-    if error.kind() == io::ErrorKind::ResourceBusy { busy() } else { error }
+fn holder(file: &File) -> Option<String> {
+    let meta = file.metadata().ok()?;
+    let name =
+        format!("{:02x}:{:02x}:{}", libc::major(meta.dev()), libc::minor(meta.dev()), meta.ino());
+    let locks = std::fs::read_to_string("/proc/locks").ok()?;
+    let pid =
+        locks.lines().find_map(|line| match line.split_whitespace().collect::<Vec<_>>()[..] {
+            [_, "FLOCK", _, _, pid, file, ..] if file == name => {
+                pid.parse::<u32>().ok().filter(|&pid| pid != 0 && pid != std::process::id())
+            }
+            _ => None,
+        })?;
+    let command = std::fs::read(format!("/proc/{pid}/comm")).unwrap_or_default();
+    Some(format!("process {pid} ({})", command.trim_ascii().escape_ascii()))
 }
 
 fn byte_lock(kind: i32, at: u64) -> libc::flock {
     libc::flock { l_type: kind as _, l_whence: 0, l_start: at as _, l_len: 1, l_pid: 0 }
 }
 
-fn locked_by_another(file: &File, at: u64) -> bool {
+/// Whether another has a lock on just this byte. NFS and SMB show a `flock` as one on all bytes.
+fn is_marked(file: &File, at: u64) -> bool {
     let mut lock = byte_lock(libc::F_WRLCK, at);
-    fcntl(file, FcntlArg::F_OFD_GETLK(&mut lock)).is_ok() && lock.l_type != libc::F_UNLCK as i16
+    fcntl(file, FcntlArg::F_OFD_GETLK(&mut lock)).is_ok()
+        && lock.l_type != libc::F_UNLCK as i16
+        && lock.l_len == 1
+}
+
+/// Whether another sixfs is reading the filesystem at `start`, given that we may.
+pub(super) fn is_shared(file: &File, start: u64) -> bool {
+    is_marked(file, start)
 }
 
 /// Filesystems at different offsets share the file, and each locks its own first byte.
 fn try_acquire(file: &File, access: Access, start: u64) -> io::Result<bool> {
-    let shared = access == Access::Inspect || start > 0;
-    match if shared { file.try_lock_shared() } else { file.try_lock() } {
+    let alone = access.writes() && start == 0;
+    match if alone { file.try_lock() } else { file.try_lock_shared() } {
         Err(TryLockError::WouldBlock) => return Ok(false),
+        // SMB's word for the same.
+        Err(TryLockError::Error(error)) if error.raw_os_error() == Some(libc::EACCES) => {
+            return Ok(false);
+        }
         Err(TryLockError::Error(error)) => return Err(error),
-        Ok(()) if start == 0 => return Ok(true),
+        Ok(()) if alone => return Ok(true),
         Ok(()) => {}
     }
-    let kind = if access == Access::Write { libc::F_WRLCK } else { libc::F_RDLCK };
+    let kind = if access.writes() { libc::F_WRLCK } else { libc::F_RDLCK };
     match fcntl(file, FcntlArg::F_OFD_SETLK(&byte_lock(kind, start))) {
         Err(Errno::EAGAIN | Errno::EACCES) => Ok(false),
-        result => Ok(result.map(|_| access == Access::Inspect || !locked_by_another(file, start))?),
+        result => Ok(result.map(|_| true)?),
     }
 }
 
 /// Locks the filesystem that begins at byte `start` of `file`.
 pub(super) fn acquire(file: &File, access: Access, start: u64) -> io::Result<()> {
     let mut deadline = Instant::now() + GRACE;
-    while !try_acquire(file, access, start)? {
-        if locked_by_another(file, FINISHING) {
+    while !try_acquire(file, access, start).or_else(|error| go_without(error, access))? {
+        if is_marked(file, FINISHING) {
             deadline = Instant::now() + GRACE;
         } else if Instant::now() > deadline {
-            return Err(busy());
+            return Err(busy(file));
         }
         std::thread::sleep(Duration::from_millis(2));
     }
     Ok(())
 }
 
+/// NFS without a lock manager says ENOLCK, and Lustre without `flock` says ENOSYS.
+fn go_without(error: io::Error, access: Access) -> io::Result<bool> {
+    match error.raw_os_error() {
+        Some(libc::ENOLCK | libc::ENOSYS | libc::EOPNOTSUPP) if access != Access::Write => Ok(true),
+        Some(libc::ENOLCK | libc::ENOSYS | libc::EOPNOTSUPP) => Err(io::Error::other(format!(
+            "its host has no locks ({error}); if nobody else can be using it, \
+             mount with -o nolock, or give other commands --nolock"
+        ))),
+        _ => Err(error),
+    }
+}
+
 /// Locks the files behind a loop device, which are the same image by other names.
 pub(super) fn acquire_below(device: &Path, access: Access, start: u64) -> io::Result<Vec<File>> {
     let open = |(path, offset): (PathBuf, u64)| {
         // One that is deleted, or closed to us, cannot be locked.
-        let file = File::options().read(true).write(access == Access::Write).open(path).ok()?;
+        let file = File::options().read(true).write(access.writes()).open(path).ok()?;
         Some(acquire(&file, access, offset + start).map(|()| file))
     };
     stack::below(device).filter_map(open).collect()

@@ -52,6 +52,11 @@ pub trait BlockDevice: Send + Sync + 'static {
         Err(io::ErrorKind::Unsupported.into())
     }
 
+    /// Like `discard`, but what the range reads as afterwards does not matter.
+    fn trim(&self, offset: u64, len: u64) -> io::Result<()> {
+        self.discard(offset, len)
+    }
+
     /// Makes a range read as zeros and keeps space behind it. This counts as a write. A device that
     /// can do no better than writing zeros answers [`io::ErrorKind::Unsupported`].
     fn zero(&self, _offset: u64, _len: u64) -> io::Result<()> {
@@ -92,6 +97,10 @@ impl<D: BlockDevice + ?Sized> BlockDevice for Arc<D> {
 
     fn discard(&self, offset: u64, len: u64) -> io::Result<()> {
         (**self).discard(offset, len)
+    }
+
+    fn trim(&self, offset: u64, len: u64) -> io::Result<()> {
+        (**self).trim(offset, len)
     }
 
     fn zero(&self, offset: u64, len: u64) -> io::Result<()> {

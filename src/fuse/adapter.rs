@@ -1,16 +1,20 @@
 //! The filesystem in the kernel's terms. `names`, `content` and `privilege` add the rules that each
 //! kind of request brings with it.
 
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, LazyLock, OnceLock};
+use std::time::Duration;
 
+use anyhow::Context;
 use fuser::{FileAttr, FileType, FopenFlags, Generation, INodeNo, ReplyEmpty};
+use nix::unistd::{getegid, geteuid};
 use parking_lot::Mutex;
 
-use super::MountOptions;
+use super::ids::{Ids, Numbers};
 use super::kernel::{self, Kernel};
 use super::relay::{Relay, Turn};
-use super::reply::{Entry, Reply};
-use crate::error::{Error, Result};
+use super::reply::{Attr, Entry, Reply, TTL};
+use super::{Admit, MountOptions};
+use crate::error::{Error, Escaped, Result};
 use crate::fs::{Atime, Fs, Inode};
 use crate::layout::{self, BLOCK, Ino};
 
@@ -34,12 +38,13 @@ impl Connection {
 pub struct Adapter {
     pub fs: Arc<Fs>,
     pub options: MountOptions,
+    pub numbers: Numbers,
+    pub users: Ids,
+    pub groups: Ids,
     /// Set between the mount and the first request.
     pub connection: Arc<OnceLock<Arc<Connection>>>,
     /// While a thread is syncing, the fsyncs that have come since it began.
     fsyncs: Mutex<Option<Vec<ReplyEmpty>>>,
-    /// Whether the kernel may do without open and release.
-    pub skips_open: bool,
 }
 
 pub fn kind(file_type: layout::FileType) -> FileType {
@@ -54,17 +59,33 @@ pub fn kind(file_type: layout::FileType) -> FileType {
     }
 }
 
-pub fn ino(number: INodeNo) -> Ino {
-    Ino(number.0 as u32)
-}
-
 impl Adapter {
-    pub fn new(fs: Arc<Fs>, options: MountOptions) -> Self {
-        let (connection, fsyncs) = Default::default();
-        let mut this = Self { fs, options, connection, fsyncs, skips_open: false };
-        this.skips_open =
-            this.open_flags() == FopenFlags::FOPEN_KEEP_CACHE && kernel::can_skip_open();
-        this
+    pub fn new(fs: Arc<Fs>, options: MountOptions) -> anyhow::Result<Self> {
+        let path = options.subdir.as_deref().unwrap_or("/");
+        let root = fs.namei(format!("{path}/").as_bytes(), true);
+        let root = root.with_context(|| Escaped(path.as_bytes()).to_string())?;
+        let MountOptions { uid, gid, fakeroot, .. } = options;
+        let users = Ids::new("uid_map", geteuid().as_raw(), root.uid, uid, fakeroot);
+        let groups = Ids::new("gid_map", getegid().as_raw(), root.gid, gid, fakeroot);
+        let (numbers, (connection, fsyncs)) = (Numbers { root: root.ino }, Default::default());
+        Ok(Self { fs, options, numbers, users, groups, connection, fsyncs })
+    }
+
+    /// Whether the root belongs to ids that our user namespace lacks.
+    pub fn is_foreign(&self) -> bool {
+        let known =
+            |root: FileAttr| self.users.is_known(root.uid) && self.groups.is_known(root.gid);
+        !self.stat(self.numbers.root).is_ok_and(known)
+    }
+
+    /// With `allow_root`, the kernel lets everyone in and only we turn them away. So it must ask us
+    /// at each open, and at each step through the root.
+    pub fn guards_the_door(&self) -> bool {
+        self.options.admit == Admit::Root
+    }
+
+    pub fn ino(&self, node: INodeNo) -> Ino {
+        self.numbers.ino(node)
     }
 
     pub fn turn(&self) -> Turn<'_> {
@@ -94,7 +115,7 @@ impl Adapter {
 
     pub fn attr(&self, ip: &Inode) -> FileAttr {
         FileAttr {
-            ino: INodeNo(ip.ino.0.into()),
+            ino: self.numbers.node(ip.ino),
             size: ip.size,
             blocks: u64::from(ip.blocks) * (BLOCK as u64 / 512),
             atime: ip.atime.into(),
@@ -104,8 +125,8 @@ impl Adapter {
             kind: kind(ip.file_type()),
             perm: ip.permissions() as u16,
             nlink: ip.links,
-            uid: self.options.uid.unwrap_or(ip.uid),
-            gid: self.options.gid.unwrap_or(ip.gid),
+            uid: self.users.shown(ip.uid),
+            gid: self.groups.shown(ip.gid),
             rdev: ip.rdev,
             blksize: BLOCK as u32,
             flags: 0,
@@ -114,6 +135,13 @@ impl Adapter {
 
     pub fn stat(&self, file: Ino) -> Result<FileAttr> {
         Ok(self.attr(&self.fs.stat(file)?))
+    }
+
+    pub fn dated(&self, attr: FileAttr) -> Attr {
+        Attr(
+            attr,
+            if self.guards_the_door() && attr.ino == INodeNo::ROOT { Duration::ZERO } else { TTL },
+        )
     }
 
     pub fn entry(&self, ip: &Inode) -> Entry {
@@ -129,6 +157,12 @@ impl Adapter {
         } else {
             FopenFlags::FOPEN_KEEP_CACHE
         }
+    }
+
+    /// Whether the kernel may do without open and release.
+    pub fn skips_open(&self) -> bool {
+        static SAFE: LazyLock<bool> = LazyLock::new(kernel::can_skip_open);
+        *SAFE && self.open_flags() == FopenFlags::FOPEN_KEEP_CACHE && !self.guards_the_door()
     }
 
     /// One thread answers all fsyncs, so that any number of them leaves the other threads free.

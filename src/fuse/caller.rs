@@ -7,6 +7,8 @@ use std::time::Duration;
 
 use fuser::{FileAttr, Request};
 
+use super::ids::{IDENTITY, id_map};
+
 const CAP_FOWNER: u64 = 1 << 3;
 const CAP_FSETID: u64 = 1 << 4;
 const CAP_SYS_ADMIN: u64 = 1 << 21;
@@ -23,6 +25,8 @@ pub struct Caller {
     groups: Vec<u32>,
     /// Within its own user namespace.
     capabilities: u64,
+    /// Whether it counts as root, whoever it is.
+    fake: bool,
 }
 
 fn read(dir: &str, name: &str) -> Option<String> {
@@ -34,16 +38,16 @@ fn numbers(text: &str) -> Vec<u32> {
 }
 
 impl Caller {
-    pub fn of(request: &Request) -> Self {
-        let mut caller = Self::find(request).unwrap_or_else(|| {
+    pub fn of(request: &Request, fake: bool) -> Self {
+        let mut caller = Self::find(request, fake).unwrap_or_else(|| {
             let capabilities = if request.uid() == Some(0) { u64::MAX } else { 0 };
-            Self { dir: None, groups: Vec::new(), capabilities }
+            Self { dir: None, groups: Vec::new(), capabilities, fake }
         });
         caller.groups.extend(request.gid());
         caller
     }
 
-    fn find(request: &Request) -> Option<Self> {
+    fn find(request: &Request, fake: bool) -> Option<Self> {
         // A `/proc` of another PID namespace has other processes under the same numbers.
         let own = std::fs::read_link("/proc/self").ok()?;
         let dir =
@@ -53,18 +57,18 @@ impl Caller {
         // A thread of the kernel may work for someone else.
         (numbers(field("Uid:")?).last().copied() == request.uid()).then_some(())?;
         let capabilities = u64::from_str_radix(field("CapEff:")?.trim(), 16).ok()?;
-        Some(Self { dir: Some(dir), groups: numbers(field("Groups:")?), capabilities })
+        Some(Self { dir: Some(dir), groups: numbers(field("Groups:")?), capabilities, fake })
     }
 
-    /// The lines of the caller's `uid_map` or `gid_map`: first id inside, first outside, count.
-    fn map(&self, name: &str) -> Option<Vec<u32>> {
-        read(self.dir.as_deref().unwrap_or("/proc/self"), name).map(|text| numbers(&text))
+    fn map(&self, name: &str) -> Option<Vec<[u32; 3]>> {
+        id_map(self.dir.as_deref().unwrap_or("/proc/self"), name)
     }
 
     /// Whether it has `capability` outside all user namespaces.
     fn has(&self, capability: u64) -> bool {
-        self.capabilities & capability != 0
-            && self.map("uid_map").is_none_or(|map| map == [0, 0, u32::MAX])
+        self.fake
+            || self.capabilities & capability != 0
+                && self.map("uid_map").is_none_or(|map| map == [IDENTITY])
     }
 
     /// Whether it has `capability` in a user namespace that knows the file's owner and group.
@@ -72,14 +76,15 @@ impl Caller {
         let knows = |name, id: u32| {
             let Some(map) = self.map(name) else { return true };
             // Only of another namespace are the ids outside shown as we know them.
-            let ours = read("/proc/self", name).is_some_and(|own| numbers(&own) == map);
-            map.as_chunks().0.iter().any(|&[inside, outside, count]| {
+            let ours = id_map("/proc/self", name).is_some_and(|own| own == map);
+            map.iter().any(|&[inside, outside, count]| {
                 id.checked_sub(if ours { inside } else { outside }).is_some_and(|n| n < count)
             })
         };
-        self.capabilities & capability != 0
-            && knows("uid_map", file.uid)
-            && knows("gid_map", file.gid)
+        self.fake
+            || self.capabilities & capability != 0
+                && knows("uid_map", file.uid)
+                && knows("gid_map", file.gid)
     }
 
     /// Whether set-id bits survive this caller's writes.

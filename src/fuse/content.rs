@@ -4,11 +4,11 @@ use std::ops::Range;
 
 use fuser::{OpenFlags, ReplyData, ReplyLseek, Request, WriteFlags};
 use nix::errno::Errno;
+use zerocopy::{FromBytes, IntoBytes};
 
 use super::adapter::Adapter;
-use super::caller::Caller;
 use super::reply::{Reply, errno};
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, ensure};
 use crate::fs::{Fallocate, Fs};
 use crate::layout::Ino;
 
@@ -58,13 +58,25 @@ impl Adapter {
             _ => return Err(Errno::EOPNOTSUPP.into()),
         };
         let how = Fallocate { punch, allocate, extend: mode & libc::FALLOC_FL_KEEP_SIZE == 0 };
-        self.drop_privileges(request, file, || Caller::of(request).keeps_set_id())?;
+        self.drop_privileges(request, file, || self.caller(request).keeps_set_id())?;
         let result =
             self.changed(file, self.fs.fallocate(file, bytes.start, bytes.end - bytes.start, how));
         if punch && result.is_err() {
             self.kernel().aside(move |kernel| kernel.forget_pages(file, &bytes));
         }
         result
+    }
+
+    /// The one ioctl is FITRIM. Its argument is a start, a length and the least worth discarding,
+    /// and the length comes back as what was discarded.
+    pub fn control(&self, request: &Request, command: u32, argument: &[u8]) -> Result<Vec<u8>> {
+        const FITRIM: u32 = nix::request_code_readwrite!(b'X', 121, size_of::<[u64; 3]>()) as u32;
+        let range = <[u64; 3]>::read_from_bytes(argument).ok().filter(|_| command == FITRIM);
+        let [start, len, least] = range.ok_or(Errno::ENOTTY)?;
+        let is_owner = request.uid() == Some(nix::unistd::geteuid().as_raw());
+        ensure(is_owner || self.caller(request).is_trusted(), Errno::EPERM)?;
+        let trimmed = self.fs.trim(start..start.saturating_add(len), least)?;
+        Ok([start, trimmed, least].as_bytes().into())
     }
 
     /// What is a hole to us may be dirty pages of a mapping. So before an answer relies on a hole,

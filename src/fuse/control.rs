@@ -19,6 +19,7 @@ use nix::unistd::geteuid;
 use parking_lot::Mutex;
 
 use super::adapter::Connection;
+use super::ids::{IDENTITY, id_map};
 use super::mounts::Mount;
 use crate::observe;
 
@@ -31,6 +32,20 @@ const PATIENCE: Duration = Duration::from_secs(10);
 
 fn peer(stream: &UnixStream) -> io::Result<u32> {
     Ok(getsockopt(stream, sockopt::PeerCredentials)?.uid())
+}
+
+/// Whether the peer is root or our own user. In a user namespace, all users that it lacks have one
+/// id, and if that is ours too, only those in the namespace can be told from strangers.
+fn is_admitted(stream: &UnixStream) -> io::Result<bool> {
+    const OVERFLOW: u32 = 65534;
+    let peer = getsockopt(stream, sockopt::PeerCredentials)?;
+    let map = |process: &str| id_map(process, "uid_map");
+    let is_itself = || {
+        let ours = map("/proc/self");
+        ours.as_deref().is_none_or(|ours| ours == [IDENTITY])
+            || map(&format!("/proc/{}", peer.pid())) == ours
+    };
+    Ok([0, geteuid().as_raw()].contains(&peer.uid()) && (peer.uid() != OVERFLOW || is_itself()))
 }
 
 fn prefix(mount: &Mount) -> String {
@@ -61,7 +76,7 @@ impl Server {
     fn listen(self: Arc<Self>, listener: &UnixListener) {
         for stream in listener.incoming() {
             let admitted = stream.and_then(|mut stream| {
-                if ![0, geteuid().as_raw()].contains(&peer(&stream)?) {
+                if !is_admitted(&stream)? {
                     // Whether a stranger hears this must cost nothing, or they could keep us busy.
                     let _ = stream.write_all(REFUSAL.as_bytes());
                     return Ok(());
@@ -132,11 +147,14 @@ impl Client {
         let names = sockets.lines().filter_map(|line| Some(line.split_once(" @")?.1));
         let names = BTreeSet::from_iter(names.filter(|name| name.starts_with(&prefix)));
         let (mut names, deadline) = (VecDeque::from_iter(names), Instant::now() + PATIENCE);
+        // The table of mounts gives the owner's id in the mount's user namespace, which may not be ours.
+        let owners = [mount.owner, Some(geteuid().as_raw())];
         while let Some(name) = names.pop_front().filter(|_| Instant::now() < deadline) {
             match dial(name) {
                 // Others have filled its queue.
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => names.push_back(name),
-                Ok(stream) if Some(peer(&stream)?) == mount.owner => match Self::greeted(stream) {
+                Ok(stream) if owners.contains(&Some(peer(&stream)?)) => match Self::greeted(stream)
+                {
                     Err(error) if error.kind() != io::ErrorKind::Other => {}
                     result => return result,
                 },

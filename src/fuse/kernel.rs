@@ -8,8 +8,9 @@ use std::io;
 use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
 
-use fuser::{INodeNo, InitFlags, KernelConfig, Notifier};
+use fuser::{InitFlags, KernelConfig, Notifier};
 
+use super::ids::Numbers;
 use crate::layout::Ino;
 
 const MAX_WRITE: u32 = 1 << 20;
@@ -29,9 +30,11 @@ const WANTED: InitFlags = InitFlags::FUSE_DO_READDIRPLUS
     .union(InitFlags::FUSE_EXPORT_SUPPORT)
     .union(InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP);
 
-pub fn negotiate(config: &mut KernelConfig) -> io::Result<()> {
+/// Enforcing ACLs makes the kernel check all permissions, so it is asked to only if `checked`.
+pub fn negotiate(config: &mut KernelConfig, checked: bool) -> io::Result<()> {
     let refused = |what| io::Error::other(format!("this kernel's FUSE lacks {what}"));
-    let flags = NEEDED | WANTED & config.capabilities();
+    let mut flags = NEEDED | WANTED & config.capabilities();
+    flags.set(InitFlags::FUSE_POSIX_ACL, checked);
     config.add_capabilities(flags).map_err(|lacking| refused(format!("{lacking:?}")))?;
     config.set_max_write(MAX_WRITE).map_err(|_| refused("1 MiB writes".into()))?;
     config.set_max_background(MAX_BACKGROUND).map_err(|_| refused("a queue limit".into()))?;
@@ -53,7 +56,7 @@ fn version(release: &str) -> [u32; 3] {
 }
 
 #[derive(Clone)]
-pub struct Kernel(pub Notifier);
+pub struct Kernel(pub Notifier, pub Numbers);
 
 impl Kernel {
     /// This never waits.
@@ -74,11 +77,11 @@ impl Kernel {
 
     /// Waits for the directory's lock, so call it `aside`.
     pub fn forget_name(&self, dir: Ino, name: &[u8]) {
-        complain(self.0.inval_entry(INodeNo(dir.0.into()), OsStr::from_bytes(name)));
+        complain(self.0.inval_entry(self.1.node(dir), OsStr::from_bytes(name)));
     }
 
     fn forget(&self, ino: Ino, offset: i64, len: i64) {
-        complain(self.0.inval_inode(INodeNo(ino.0.into()), offset, len));
+        complain(self.0.inval_inode(self.1.node(ino), offset, len));
     }
 
     /// Runs `work` on a thread of its own, where it may wait for requests to be served.

@@ -22,6 +22,34 @@ pub struct Mount {
     pub owner: Option<u32>,
 }
 
+impl Mount {
+    /// Whether no other mount covers it.
+    fn is_on_top(&self) -> bool {
+        containing(&self.dir).is_ok_and(|(top, _)| top.device == self.device)
+    }
+
+    /// Whether its daemon has died.
+    pub fn is_dead(&self) -> bool {
+        matches!(nix::sys::statfs::statfs(&self.dir), Err(Errno::ENOTCONN | Errno::ECONNABORTED))
+    }
+}
+
+/// The places where the sixfs connection `device` can be unmounted now, newest first.
+pub fn of(device: &str) -> io::Result<impl Iterator<Item = Mount>> {
+    Ok(all()?.into_iter().rev().filter(move |mount| mount.device == device && mount.is_on_top()))
+}
+
+/// Unmounts the sixfs mounts on `dir` whose daemons have died.
+pub fn clear_dead(dir: &Path) -> io::Result<()> {
+    while let Ok((mount, dir)) = containing(dir)
+        && mount.dir == dir
+        && mount.is_dead()
+    {
+        unmount(&dir, MntFlags::MNT_DETACH)?;
+    }
+    Ok(())
+}
+
 /// Undoes the kernel's `\ooo` escapes.
 fn unescape(mut field: &[u8]) -> PathBuf {
     let mut bytes = Vec::new();
@@ -57,15 +85,14 @@ pub fn all() -> io::Result<Vec<Mount>> {
         .collect())
 }
 
-/// Whether a filesystem of any type is mounted from `image`, directly or through a loop device.
-pub fn is_source(image: &Path) -> io::Result<bool> {
-    let image = image.canonicalize()?;
-    // Without /proc there is no table to ask, and the locks still guard our own mounts.
-    let mut sources = all().unwrap_or_default().into_iter().map(|mount| mount.source);
-    let is_ours = |source: PathBuf| {
-        source == image || source.starts_with("/dev") && stack::rests_on(&source, &image)
+/// Where a filesystem of any type is mounted from `image`, directly or through a loop device.
+pub fn made_from(image: &Path) -> Option<PathBuf> {
+    let image = image.canonicalize().ok()?;
+    let is_ours = |source: &Path| {
+        source == image || source.starts_with("/dev") && stack::rests_on(source, &image)
     };
-    Ok(sources.any(is_ours))
+    // Without /proc there is no table to ask, and the locks still guard our own mounts.
+    all().ok()?.into_iter().find(|mount| is_ours(&mount.source)).map(|mount| mount.dir)
 }
 
 /// The sixfs mount that `dir` is in. It need not be alive, nor open to this user.

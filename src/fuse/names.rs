@@ -17,7 +17,7 @@ impl Adapter {
     pub fn look_up(&self, dir: INodeNo, name: &[u8]) -> Result<Entry> {
         // Inode 0 lets the kernel remember that the name does not exist.
         let absent = dirent::Target { ino: Ino(0), file_type: FileType::File };
-        let dir = Ino(dir.0.try_into().map_err(|_| Errno::ESTALE)?);
+        let dir = u32::try_from(dir.0).map(|_| self.ino(dir)).map_err(|_| Errno::ESTALE)?;
         Ok(self.entry(&match name {
             // The kernel asks for these two only to open a file by its handle.
             b"." => self.fs.hold_by_number(dir)?,
@@ -39,19 +39,32 @@ impl Adapter {
         result
     }
 
+    fn stored(&self, owner: Owner) -> (u32, u32) {
+        (self.users.stored(owner.uid), self.groups.stored(owner.gid))
+    }
+
     pub fn make(&self, dir: Ino, name: Option<&[u8]>, owner: Owner, new: New<'_>) -> Result<Entry> {
-        let made = self.fs.create(dir, name, &New { uid: owner.uid, gid: owner.gid, ..new });
+        let (uid, gid) = self.stored(owner);
+        let made = self.fs.create(dir, name, &New { uid, gid, ..new });
         Ok(self.entry(&self.renamed(name.map(|name| (dir, name)).as_slice(), made)?))
     }
 
-    pub fn move_name(&self, from: Name<'_>, to: Name<'_>, flags: u32) -> Result<()> {
-        let how = match flags {
+    pub fn move_name(
+        &self,
+        from: Name<'_>,
+        to: Name<'_>,
+        flags: u32,
+        owner: Option<Owner>,
+    ) -> Result<()> {
+        let whiteout = (flags & libc::RENAME_WHITEOUT != 0).then(|| owner.ok_or(Errno::EINVAL));
+        let whiteout = whiteout.transpose()?.map(|owner| self.stored(owner));
+        let how = match flags & !libc::RENAME_WHITEOUT {
             0 => Rename::Replace,
             libc::RENAME_NOREPLACE => Rename::NoReplace,
             libc::RENAME_EXCHANGE => Rename::Exchange,
             _ => return Err(Errno::EINVAL.into()),
         };
-        self.renamed(&[from, to], self.fs.rename(from, to, how))?;
+        self.renamed(&[from, to], self.fs.rename(from, to, how, whiteout))?;
         // A directory that has moved lists another `..`.
         for (dir, name) in [from, to].into_iter().filter(|_| from.0 != to.0) {
             if let Ok(Some(moved)) = self.fs.find(dir, name)
@@ -65,7 +78,7 @@ impl Adapter {
 
     pub fn list(&self, dir: Ino, offset: u64, reply: &mut ReplyDirectory) -> Result<()> {
         self.each_entry(dir, offset, |DirEntry { name, target, next }| {
-            let number = self.attr(&Inode::blank(*target)).ino;
+            let number = self.numbers.node(target.ino);
             Ok(reply.add(number, *next, kind(target.file_type), OsStr::from_bytes(name)))
         })
     }

@@ -12,11 +12,15 @@ use crate::fs::{ACCESS_ACL, CAPABILITIES, Change, SetXattr};
 use crate::layout::Ino;
 
 impl Adapter {
+    pub fn caller(&self, request: &Request) -> Caller {
+        Caller::of(request, self.options.fakeroot)
+    }
+
     /// The set-id bits that a file loses to a new owner, or to a change by an unprivileged caller.
-    fn doomed_bits(request: &Request, file: &FileAttr) -> u32 {
+    fn doomed_bits(&self, request: &Request, file: &FileAttr) -> u32 {
         let mode = if file.kind == fuser::FileType::Directory { 0 } else { u32::from(file.perm) };
         let set_gid = mode & libc::S_ISGID != 0
-            && (mode & libc::S_IXGRP != 0 || !Caller::of(request).may_set_gid(file));
+            && (mode & libc::S_IXGRP != 0 || !self.caller(request).may_set_gid(file));
         mode & libc::S_ISUID | if set_gid { libc::S_ISGID } else { 0 }
     }
 
@@ -27,9 +31,11 @@ impl Adapter {
         file: Ino,
         privileged: impl Fn() -> bool,
     ) -> Result<()> {
-        let doomed = Self::doomed_bits(request, &self.stat(file)?);
-        let result =
-            self.fs.drop_privileges(file, if doomed == 0 || privileged() { 0 } else { doomed });
+        let doomed = self.doomed_bits(request, &self.stat(file)?);
+        let result = self.fs.drop_privileges(
+            file,
+            if doomed == 0 || self.options.fakeroot || privileged() { 0 } else { doomed },
+        );
         if !matches!(result, Ok(false)) {
             self.kernel().forget_attributes(file);
         }
@@ -42,11 +48,11 @@ impl Adapter {
     /// will do its own clearing. If we cannot tell which it is, only an owner loses anything.
     fn bits_lost_to_chown(&self, request: &Request, file: Ino) -> Result<u32> {
         let file = self.stat(file)?;
-        let doomed = Self::doomed_bits(request, &file);
+        let doomed = self.doomed_bits(request, &file);
         if doomed == 0 {
             return Ok(0);
         }
-        let (caller, owns) = (Caller::of(request), request.uid() == Some(file.uid));
+        let (caller, owns) = (self.caller(request), request.uid() == Some(file.uid));
         if !caller.is_in_chown().unwrap_or(owns && !caller.keeps_set_id()) {
             return Ok(0);
         }
@@ -61,18 +67,26 @@ impl Adapter {
         kill: bool,
     ) -> Result<FileAttr> {
         let clear = match kill {
-            true => Self::doomed_bits(request, &self.stat(file)?),
+            // The kernel does not know that this caller's truncation may keep them.
+            true if self.options.fakeroot && change.size.is_some() => 0,
+            true => self.doomed_bits(request, &self.stat(file)?),
             false if change == Change::default() => self.bits_lost_to_chown(request, file)?,
             false => 0,
         };
-        Ok(self.attr(&self.changed(file, self.fs.setattr(file, &Change { clear, ..change }))?))
+        let (uid, gid) = (
+            change.uid.map(|id| self.users.stored(id)),
+            change.gid.map(|id| self.groups.stored(id)),
+        );
+        Ok(self.attr(
+            &self.changed(file, self.fs.setattr(file, &Change { uid, gid, clear, ..change }))?,
+        ))
     }
 
     /// The names of a file's attributes, each ended by a zero.
     pub fn list_xattrs(&self, request: &Request, file: Ino) -> Result<Vec<u8>> {
         let names = self.fs.xattrs(file)?.into_keys();
         let visible =
-            |name: &Vec<u8>| !name.starts_with(b"trusted.") || Caller::of(request).is_trusted();
+            |name: &Vec<u8>| !name.starts_with(b"trusted.") || self.caller(request).is_trusted();
         Ok(names.filter(visible).flat_map(|name| name.into_iter().chain([0])).collect())
     }
 
@@ -94,7 +108,7 @@ impl Adapter {
         let attr = self.stat(file)?;
         let doomed = name == ACCESS_ACL
             && u32::from(attr.perm) & libc::S_ISGID != 0
-            && !Caller::of(request).may_set_gid(&attr);
+            && !self.caller(request).may_set_gid(&attr);
         let bits = if doomed { libc::S_ISGID } else { 0 };
         self.changed_xattr(file, self.fs.setxattr_and_clear(file, name, Some(value), how, bits))
     }

@@ -10,6 +10,9 @@ use crate::layout::{self, BLOCK, Superblock, dirent};
 /// We are the image's only writer, so the kernel may cache everything for as long as it likes.
 pub const TTL: Duration = Duration::from_secs(365 * 24 * 60 * 60);
 
+/// Attributes, and how long they may be cached.
+pub struct Attr(pub FileAttr, pub Duration);
+
 /// What the kernel is told of an inode that it has found or made.
 pub struct Entry(pub FileAttr, pub Generation);
 
@@ -62,18 +65,19 @@ reply!(ReplyEmpty, (), |reply, ()| reply.ok());
 reply!(ReplyData, Vec<u8>, |reply, bytes| reply.data(&bytes));
 reply!(ReplyWrite, usize, |reply, count| reply.written(count as u32));
 reply!(ReplyLseek, u64, |reply, offset| reply.offset(offset as i64));
-reply!(ReplyAttr, FileAttr, |reply, attr| reply.attr(&TTL, &attr));
+reply!(ReplyIoctl, Vec<u8>, |reply, bytes| reply.ioctl(0, &bytes));
+reply!(ReplyAttr, Attr, |reply, attr| reply.attr(&attr.1, &attr.0));
 reply!(ReplyEntry, Entry, |reply, entry| reply.entry(&TTL, &entry.0, entry.1));
 reply!(ReplyOpen, FopenFlags, |reply, flags| reply.opened(FileHandle(0), flags));
 reply!(ReplyDirectory, (), |reply, ()| reply.ok());
 reply!(ReplyDirectoryPlus, (), |reply, ()| reply.ok());
-reply!(ReplyStatx, FileAttr, statx);
+reply!(ReplyStatx, Attr, statx);
 reply!(ReplyCreate, (Entry, FopenFlags), temporary_file);
 reply!(ReplyXattr, Measured, xattr);
 reply!(ReplyStatfs, Superblock, statfs);
 
-fn statx(reply: ReplyStatx, attr: FileAttr) {
-    reply.statx(&TTL, &StatxAttr { btime: Some(attr.crtime), ..attr.into() });
+fn statx(reply: ReplyStatx, Attr(attr, ttl): Attr) {
+    reply.statx(&ttl, &StatxAttr { btime: Some(attr.crtime), ..attr.into() });
 }
 
 fn temporary_file(reply: ReplyCreate, (Entry(attr, generation), flags): (Entry, FopenFlags)) {

@@ -12,7 +12,7 @@ use std::time::SystemTime;
 
 use fuser::*;
 
-use super::adapter::{Adapter, ino};
+use super::adapter::Adapter;
 use super::kernel;
 use super::reply::{Measured, errno};
 use crate::fs::{Change, New};
@@ -20,7 +20,7 @@ use crate::layout::FileType::{Directory, File, Symlink};
 
 impl Filesystem for Adapter {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> std::io::Result<()> {
-        kernel::negotiate(config)
+        kernel::negotiate(config, !self.options.fakeroot)
     }
 
     fn lookup(&self, _: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEntry) {
@@ -28,17 +28,17 @@ impl Filesystem for Adapter {
     }
 
     fn forget(&self, _: &Request, file: INodeNo, count: u64) {
-        if self.fs.release(ino(file), count) {
+        if self.fs.release(self.ino(file), count) {
             // Forgets come in batches, and the rest of this one must not wait for a resting thread.
             let _turn = self.turn().without_rest();
-            if let Err(error) = self.fs.reclaim(ino(file)) {
+            if let Err(error) = self.fs.reclaim(self.ino(file)) {
                 errno(&error);
             }
         }
     }
 
     fn getattr(&self, _: &Request, file: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        self.serve(reply, || self.stat(ino(file)));
+        self.serve(reply, || Ok(self.dated(self.stat(self.ino(file))?)));
     }
 
     fn statx(
@@ -50,7 +50,7 @@ impl Filesystem for Adapter {
         _: StatxMask,
         reply: ReplyStatx,
     ) {
-        self.serve(reply, || self.stat(ino(file)));
+        self.serve(reply, || Ok(self.dated(self.stat(self.ino(file))?)));
     }
 
     fn setattr(
@@ -79,11 +79,13 @@ impl Filesystem for Adapter {
         };
         let (atime, mtime) = (atime.map(time), mtime.map(time));
         let change = Change { permissions, uid, gid, size, atime, mtime, clear: 0 };
-        self.serve(reply, || self.change(request, ino(file), change, kill_set_id));
+        self.serve(reply, || {
+            Ok(self.dated(self.change(request, self.ino(file), change, kill_set_id)?))
+        });
     }
 
     fn readlink(&self, _: &Request, file: INodeNo, reply: ReplyData) {
-        self.serve(reply, || self.fs.readlink(ino(file)));
+        self.serve(reply, || self.fs.readlink(self.ino(file)));
     }
 
     fn mknod(
@@ -98,7 +100,7 @@ impl Filesystem for Adapter {
         reply: ReplyEntry,
     ) {
         let new = New { mode, umask, rdev, ..New::default() };
-        self.serve(reply, || self.make(ino(dir), Some(name.as_bytes()), owner, new));
+        self.serve(reply, || self.make(self.ino(dir), Some(name.as_bytes()), owner, new));
     }
 
     fn mkdir(
@@ -112,7 +114,7 @@ impl Filesystem for Adapter {
         reply: ReplyEntry,
     ) {
         let new = New { mode: Directory.mode(mode), umask, ..New::default() };
-        self.serve(reply, || self.make(ino(dir), Some(name.as_bytes()), owner, new));
+        self.serve(reply, || self.make(self.ino(dir), Some(name.as_bytes()), owner, new));
     }
 
     fn symlink(
@@ -126,7 +128,7 @@ impl Filesystem for Adapter {
     ) {
         let target = target.as_os_str().as_bytes();
         let new = New { mode: Symlink.mode(0o777), target, ..New::default() };
-        self.serve(reply, || self.make(ino(dir), Some(name.as_bytes()), owner, new));
+        self.serve(reply, || self.make(self.ino(dir), Some(name.as_bytes()), owner, new));
     }
 
     fn tmpfile(
@@ -141,22 +143,22 @@ impl Filesystem for Adapter {
         reply: ReplyCreate,
     ) {
         let new = New { mode: File.mode(mode), umask, ..New::default() };
-        self.serve(reply, || Ok((self.make(ino(dir), None, owner, new)?, self.open_flags())));
+        self.serve(reply, || Ok((self.make(self.ino(dir), None, owner, new)?, self.open_flags())));
     }
 
     fn link(&self, _: &Request, file: INodeNo, dir: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let (dir, name) = (ino(dir), name.as_bytes());
-        let link = || self.renamed(&[(dir, name)], self.fs.link(ino(file), dir, name));
+        let (dir, name) = (self.ino(dir), name.as_bytes());
+        let link = || self.renamed(&[(dir, name)], self.fs.link(self.ino(file), dir, name));
         self.serve(reply, || Ok(self.entry(&link()?)));
     }
 
     fn unlink(&self, _: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let (dir, name) = (ino(dir), name.as_bytes());
+        let (dir, name) = (self.ino(dir), name.as_bytes());
         self.serve(reply, || self.renamed(&[(dir, name)], self.fs.unlink(dir, name)));
     }
 
     fn rmdir(&self, _: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let (dir, name) = (ino(dir), name.as_bytes());
+        let (dir, name) = (self.ino(dir), name.as_bytes());
         self.serve(reply, || self.renamed(&[(dir, name)], self.fs.rmdir(dir, name)));
     }
 
@@ -168,22 +170,26 @@ impl Filesystem for Adapter {
         new_dir: INodeNo,
         new_name: &OsStr,
         flags: RenameFlags,
-        _: Option<Owner>,
+        owner: Option<Owner>,
         reply: ReplyEmpty,
     ) {
-        let (from, to) = ((ino(dir), name.as_bytes()), (ino(new_dir), new_name.as_bytes()));
-        self.serve(reply, || self.move_name(from, to, flags.bits()));
+        let (from, to) =
+            ((self.ino(dir), name.as_bytes()), (self.ino(new_dir), new_name.as_bytes()));
+        self.serve(reply, || self.move_name(from, to, flags.bits(), owner));
     }
 
     fn open(&self, _: &Request, _: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
-        if self.skips_open {
+        if self.skips_open() {
             return reply.error(Errno::ENOSYS);
         }
         self.serve(reply, || Ok(self.open_flags()));
     }
 
     fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
-        reply.error(Errno::ENOSYS);
+        if !self.guards_the_door() {
+            return reply.error(Errno::ENOSYS);
+        }
+        self.serve(reply, || Ok(FopenFlags::FOPEN_CACHE_DIR | FopenFlags::FOPEN_KEEP_CACHE));
     }
 
     fn read(
@@ -197,7 +203,7 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        self.read_and_reply(ino(file), offset, size as usize, reply);
+        self.read_and_reply(self.ino(file), offset, size as usize, reply);
     }
 
     fn write(
@@ -212,7 +218,7 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
-        self.serve(reply, || self.store(request, (ino(file), offset), data, how, flags));
+        self.serve(reply, || self.store(request, (self.ino(file), offset), data, how, flags));
     }
 
     fn fallocate(
@@ -225,7 +231,7 @@ impl Filesystem for Adapter {
         mode: i32,
         reply: ReplyEmpty,
     ) {
-        self.serve(reply, || self.allocate(request, ino(file), offset..offset + len, mode));
+        self.serve(reply, || self.allocate(request, self.ino(file), offset..offset + len, mode));
     }
 
     fn lseek(
@@ -237,7 +243,21 @@ impl Filesystem for Adapter {
         whence: i32,
         reply: ReplyLseek,
     ) {
-        self.seek_and_reply(ino(file), offset as u64, whence == libc::SEEK_DATA, reply);
+        self.seek_and_reply(self.ino(file), offset as u64, whence == libc::SEEK_DATA, reply);
+    }
+
+    fn ioctl(
+        &self,
+        request: &Request,
+        _: INodeNo,
+        _: FileHandle,
+        _: IoctlFlags,
+        command: u32,
+        argument: &[u8],
+        _: u32,
+        reply: ReplyIoctl,
+    ) {
+        self.serve(reply, || self.control(request, command, argument));
     }
 
     fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
@@ -256,7 +276,7 @@ impl Filesystem for Adapter {
         offset: u64,
         reply: ReplyDirectory,
     ) {
-        self.serve_into(reply, |reply| self.list(ino(dir), offset, reply));
+        self.serve_into(reply, |reply| self.list(self.ino(dir), offset, reply));
     }
 
     fn readdirplus(
@@ -267,7 +287,7 @@ impl Filesystem for Adapter {
         offset: u64,
         reply: ReplyDirectoryPlus,
     ) {
-        self.serve_into(reply, |reply| self.list_plus(ino(dir), offset, reply));
+        self.serve_into(reply, |reply| self.list_plus(self.ino(dir), offset, reply));
     }
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
@@ -275,11 +295,13 @@ impl Filesystem for Adapter {
     }
 
     fn getxattr(&self, _: &Request, file: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
-        self.serve(reply, || Ok(Measured(self.fs.getxattr(ino(file), name.as_bytes())?, room)));
+        self.serve(reply, || {
+            Ok(Measured(self.fs.getxattr(self.ino(file), name.as_bytes())?, room))
+        });
     }
 
     fn listxattr(&self, request: &Request, file: INodeNo, room: u32, reply: ReplyXattr) {
-        self.serve(reply, || Ok(Measured(self.list_xattrs(request, ino(file))?, room)));
+        self.serve(reply, || Ok(Measured(self.list_xattrs(request, self.ino(file))?, room)));
     }
 
     fn setxattr(
@@ -292,10 +314,12 @@ impl Filesystem for Adapter {
         _: u32,
         reply: ReplyEmpty,
     ) {
-        self.serve(reply, || self.set_xattr(request, ino(file), name.as_bytes(), value, flags));
+        self.serve(reply, || {
+            self.set_xattr(request, self.ino(file), name.as_bytes(), value, flags)
+        });
     }
 
     fn removexattr(&self, request: &Request, file: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        self.serve(reply, || self.remove_xattr(request, ino(file), name.as_bytes()));
+        self.serve(reply, || self.remove_xattr(request, self.ino(file), name.as_bytes()));
     }
 }

@@ -2,7 +2,7 @@
 
 use std::sync::atomic::Ordering;
 
-use super::{Disk, Journal, Log, State, scan};
+use super::{Disk, Journal, Log, SLOTS_AHEAD, State, scan};
 use crate::cache::BlockNo;
 use crate::error::{Result, sift};
 use crate::layout::{self, Kind, LOG_ENDS, LOG_HEADER, LOG_START, LogHeader};
@@ -55,7 +55,7 @@ impl Log {
             (Default::default(), Default::default(), State::Crashed);
         // Past the number of any record that the log can hold, committed or not.
         self.sequence += u64::from(LOG_ENDS[LOG_ENDS.len() - 1]);
-        self.start = LOG_START;
+        (self.start, self.backed) = (LOG_START, self.backed.min(LOG_START.get() + 2 * SLOTS_AHEAD));
         if !self.scrubbed {
             self.put_header(journal, false)?;
             scrub(&journal.disk, self.end)?;

@@ -165,6 +165,11 @@ impl Log {
         self.dead.iter().copied()
     }
 
+    /// The slots that are neither in use nor kept ready.
+    pub fn unused(&self) -> std::ops::Range<u32> {
+        self.backed..self.end.get()
+    }
+
     /// Has the host make room for the next slots. If it is full, the log ends early.
     pub fn back(&mut self, disk: &Disk, backing: &mut Backing) {
         let (next, end) = (self.slot(self.running.len()).get(), self.end.get());

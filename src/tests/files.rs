@@ -114,7 +114,10 @@ fn limits_get_their_usual_errno() {
         errno(fs.setxattr(file, b"other.a", Some(b""), SetXattr::Any)),
         Some(Errno::EOPNOTSUPP)
     );
-    assert_eq!(errno(fs.rename((ROOT, b"d"), (dir, b"d"), Rename::Replace)), Some(Errno::EINVAL));
+    assert_eq!(
+        errno(fs.rename((ROOT, b"d"), (dir, b"d"), Rename::Replace, None)),
+        Some(Errno::EINVAL)
+    );
     let how = Fallocate { punch: true, allocate: true, extend: true };
     assert_eq!(
         (errno(fs.fallocate(file, 0, 2 * MIB, how)), fs.stat(file).unwrap().blocks),
@@ -129,10 +132,10 @@ fn exchange_swaps_a_directory_and_a_file_between_parents() {
     let [left, right] = ["left", "right"].map(|name| make(&fs, ROOT, name, FileType::Directory));
     let (dir, file) = (make(&fs, left, "x", FileType::Directory), make_file(&fs, right, "y", b""));
     assert_eq!(
-        errno(fs.rename((left, b"x"), (right, b"y"), Rename::NoReplace)),
+        errno(fs.rename((left, b"x"), (right, b"y"), Rename::NoReplace, None)),
         Some(Errno::EEXIST)
     );
-    fs.rename((left, b"x"), (right, b"y"), Rename::Exchange).unwrap();
+    fs.rename((left, b"x"), (right, b"y"), Rename::Exchange, None).unwrap();
     let found = ["left/x", "right/y", "right/y/.."]
         .map(|path| fs.namei(path.as_bytes(), false).unwrap().ino);
     assert_eq!(
@@ -181,6 +184,7 @@ fn threads_work_in_shared_directories_on_the_smallest_cache() {
                 (dirs[round % 2], new.as_bytes()),
                 (dirs[0], name.as_bytes()),
                 Rename::Replace,
+                None,
             )
             .unwrap();
             assert_eq!(content(&fs, file).unwrap(), bytes);

@@ -30,6 +30,8 @@ pub enum Op {
     Rmdir(Path),
     Rename(Path, Path),
     Exchange(Path, Path),
+    /// Renames, and leaves a whiteout.
+    Whiteout(Path, Path),
     /// Makes a temporary file, writes to it, and names it.
     Publish(Path, usize),
     SetXattr(Path, usize),
@@ -168,6 +170,12 @@ impl Model {
             }
             Op::Unlink(_) | Op::Rmdir(_) => return None,
             Op::Rename(from, to) => self.rename(from, to)?,
+            Op::Whiteout(from, to) => {
+                self.rename(from, to)?;
+                if self.add(from, FileType::Char, Vec::new()).is_some() {
+                    self.node(from)?.attributes.permissions = 0;
+                }
+            }
             Op::Exchange(one, other) => self.exchange(one, other)?,
             Op::SetXattr(path, len) => self.node(path)?.attributes.xattr = Some(pattern(seed, len)),
             Op::Own(path, permissions) => {
@@ -324,7 +332,12 @@ pub fn perform(fs: &Fs, op: &mut Op, seed: u64) -> Result<()> {
         Op::SetAcl(path, permissions) => {
             fs.setxattr(find(path)?.ino, ACCESS_ACL, Some(&acl(*permissions)), SetXattr::Any)?
         }
-        Op::Exchange(one, other) => fs.rename(parent(one)?, parent(other)?, Rename::Exchange)?,
+        Op::Whiteout(from, to) => {
+            fs.rename(parent(from)?, parent(to)?, Rename::Replace, Some((0, 0)))?
+        }
+        Op::Exchange(one, other) => {
+            fs.rename(parent(one)?, parent(other)?, Rename::Exchange, None)?
+        }
         Op::Punch(path, range) => fallocate(path, range, true)?,
         Op::Allocate(path, range) => fallocate(path, range, false)?,
         Op::Link(from, to) => {
@@ -332,7 +345,7 @@ pub fn perform(fs: &Fs, op: &mut Op, seed: u64) -> Result<()> {
         }
         Op::Unlink(path) => parent(path).and_then(|(dir, name)| fs.unlink(dir, name))?,
         Op::Rmdir(path) => parent(path).and_then(|(dir, name)| fs.rmdir(dir, name))?,
-        Op::Rename(from, to) => fs.rename(parent(from)?, parent(to)?, Rename::Replace)?,
+        Op::Rename(from, to) => fs.rename(parent(from)?, parent(to)?, Rename::Replace, None)?,
         Op::SetXattr(path, len) => {
             fs.setxattr(find(path)?.ino, XATTR, Some(&pattern(seed, *len)), SetXattr::Any)?
         }
@@ -363,7 +376,7 @@ impl Op {
             let most = [3000, 20_000, 200_000][rng.usize(..3)];
             rng.usize(1..most).next_multiple_of([1, 1, 4096][rng.usize(..3)])
         });
-        match rng.u8(..35) {
+        match rng.u8(..36) {
             0..4 => Op::Create(file),
             4 => Op::Mkdir(dir),
             5 => Op::Symlink(file, len % 4095 + 1),
@@ -384,6 +397,7 @@ impl Op {
             28..30 => Op::Own([file, dir][start % 2], len as u32 & 0o7777),
             30 => Op::SetAcl([file, dir][start % 2], len as u32 & 0o777),
             31 => Op::SetTimes(file),
+            32 => Op::Whiteout(file, other),
             _ => Op::Fsync,
         }
     }

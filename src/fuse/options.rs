@@ -1,0 +1,59 @@
+//! How a filesystem is shown, and to whom.
+
+use std::path::Path;
+
+use fuser::{MountOption, SessionACL};
+
+/// Enough for many clients to wait for the disk while others are served from the cache.
+const THREADS: usize = 20;
+
+/// Who may use a mount, besides its owner.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub enum Admit {
+    #[default]
+    Nobody,
+    Root,
+    All,
+}
+
+#[derive(Clone, Default)]
+pub struct MountOptions {
+    /// Flags for the kernel, such as `ro` and `suid`.
+    pub kernel: Vec<MountOption>,
+    pub admit: Admit,
+    /// No permission is checked.
+    pub fakeroot: bool,
+    pub direct_io: bool,
+    pub no_poll: bool,
+    pub sync: bool,
+    pub dirsync: bool,
+    /// The owner that every file is shown to have.
+    pub uid: Option<u32>,
+    pub gid: Option<u32>,
+    /// What `df` shows in place of the image.
+    pub fsname: Option<String>,
+    /// The directory of the image that is the root of the mount.
+    pub subdir: Option<String>,
+}
+
+impl MountOptions {
+    pub(super) fn config(&self, image: &Path) -> fuser::Config {
+        let mut config = fuser::Config::default();
+        config.mount_options = self.kernel.clone();
+        config.mount_options.extend([
+            MountOption::FSName(
+                self.fsname.clone().unwrap_or_else(|| image.to_string_lossy().into()),
+            ),
+            // As root, fuser drops `MountOption::Subtype`.
+            MountOption::CUSTOM("subtype=sixfs".into()),
+        ]);
+        config.mount_options.extend((!self.fakeroot).then_some(MountOption::DefaultPermissions));
+        config.acl = match self.admit {
+            Admit::Nobody => SessionACL::Owner,
+            Admit::Root => SessionACL::RootAndOwner,
+            Admit::All => SessionACL::All,
+        };
+        config.n_threads = Some(THREADS);
+        config
+    }
+}
