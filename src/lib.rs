@@ -14,32 +14,25 @@ pub mod cache;
 pub mod device;
 
 #[cfg(feature = "commands")]
+mod archive;
+#[cfg(feature = "commands")]
 mod cli;
 #[cfg(feature = "commands")]
 mod error;
-#[cfg(feature = "commands")]
-mod export;
 #[cfg(feature = "commands")]
 mod fs;
 #[cfg(feature = "commands")]
 mod fuse;
 #[cfg(feature = "commands")]
-mod import;
-#[cfg(feature = "commands")]
 mod journal;
 #[cfg(feature = "commands")]
 mod layout;
 #[cfg(feature = "commands")]
-#[path = "../mkfs/command.rs"]
-mod mkfs;
-#[cfg(feature = "commands")]
 mod observe;
-#[cfg(feature = "commands")]
-mod pax;
 #[cfg(all(test, feature = "commands"))]
 mod tests;
 
 // The two binaries' entry points, which are no part of the library's API.
 #[cfg(feature = "commands")]
 #[doc(hidden)]
-pub use {cli::main as sixfs_main, mkfs::main as mkfs_main};
+pub use cli::{main as sixfs_main, mkfs::main as mkfs_main};

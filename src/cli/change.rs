@@ -27,7 +27,7 @@ impl Target {
         let Source { image: path, offset } = &self.source;
         about(path, || {
             let image = open_image(path, Access::write(self.nolock), *offset)?;
-            anyhow::ensure!(!crate::import::is_v6(&image), "a V6 disk is only ever read");
+            anyhow::ensure!(!crate::archive::is_v6(&image), "a V6 disk is only ever read");
             work(image)
         })
     }

@@ -12,11 +12,12 @@ use nix::errno::Errno;
 use serde_json::json;
 
 use super::{about, open_image, progress, size, with_stdout};
+use crate::archive;
+use crate::archive::tar::{pax, write as export};
 use crate::device::{Access, Image};
 use crate::error::Escaped;
 use crate::fs::{Fs, Inode, Options, fsck};
 use crate::layout::{BLOCK, FileType, Ino, Time};
-use crate::{export, import, pax};
 
 #[derive(Args)]
 pub struct Source {
@@ -39,8 +40,8 @@ impl Source {
 
 /// Opens a sixfs image or a V6 disk.
 pub fn open(image: Image, options: Options) -> Result<Fs> {
-    if import::is_v6(&image) {
-        return import::open_v6(image, options);
+    if archive::is_v6(&image) {
+        return archive::open_v6(image, options);
     }
     Ok(match Fs::open(image.share(), options.clone()) {
         Err(error) if options.read_only && error.damage().is_some() => {

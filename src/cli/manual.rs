@@ -7,8 +7,8 @@ use anyhow::Result;
 use clap::{Args, CommandFactory};
 use clap_complete::Shell;
 
+use super::mkfs::Mkfs;
 use super::{Sixfs, about, check, mount, umount};
-use crate::mkfs::Mkfs;
 
 /// What file(1) needs to know an image.
 const MAGIC: &str = "\

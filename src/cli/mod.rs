@@ -6,6 +6,7 @@ mod check;
 mod inspect;
 mod logging;
 mod manual;
+pub mod mkfs;
 mod mount;
 mod options;
 mod process;

@@ -17,10 +17,10 @@ use nix::unistd::{getegid, geteuid};
 use super::options::{self, Options};
 use super::process::{self, Guard, Parent};
 use super::{about, inspect, logging, open_image};
+use crate::archive;
 use crate::device::Access;
 use crate::fuse::control::Client;
 use crate::fuse::{Daemon, Place, mounts};
-use crate::import;
 
 /// Mount an image, a block device or a V6 disk
 #[derive(Args)]
@@ -131,7 +131,7 @@ pub fn start(image: &Path, place: Place, mut options: Options) -> Result<Daemon>
             |access| open_image(&source, access, options.offset).map_err(|e| advise(e, access));
         // A V6 disk is never opened for writing.
         let mut image = open(Access::Read)?;
-        let v6 = import::is_v6(&image);
+        let v6 = archive::is_v6(&image);
         if !v6 && !options.fs.read_only {
             drop(image);
             image = open(Access::write(options.nolock))?;

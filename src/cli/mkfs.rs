@@ -1,4 +1,4 @@
-//! `mkfs-sixfs`. It is compiled into the library, so that the filesystem need not be public.
+//! `mkfs-sixfs`.
 //!
 //! Everything that can be refused is refused before the target is touched.
 
@@ -15,12 +15,12 @@ use clap::{Parser, value_parser};
 use indicatif::ProgressBar;
 use uuid::Uuid;
 
+use crate::archive::Tree;
 use crate::cli::{self, about, size};
 use crate::device::{Access, BlockDevice, Image, stack};
 use crate::error::Escaped;
 use crate::fs::{self, Options};
 use crate::fuse::mounts;
-use crate::import::Tree;
 use crate::layout::{BLOCK64, LOG_ENDS, Superblock, Time};
 
 const HELP: &str = "\

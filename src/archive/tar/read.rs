@@ -10,10 +10,10 @@ use std::sync::Arc;
 use anyhow::{Context, Result, bail, ensure};
 use tar::{EntryType, GnuExtSparseHeader, Header};
 
-use super::{Content, Node, NodeId, Piece, Tree, device_number};
+use super::pax::{self, Records};
+use crate::archive::{Content, Node, NodeId, Piece, Tree, device_number};
 use crate::error::Escaped;
 use crate::layout::{FileType, Time};
-use crate::pax::{self, Records};
 
 const RECORD: u64 = 512;
 /// The most that a long name or a pax header may take.

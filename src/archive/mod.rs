@@ -6,7 +6,7 @@
 mod fill;
 mod host;
 mod size;
-mod tar;
+pub mod tar;
 mod v6;
 
 use std::collections::BTreeMap;

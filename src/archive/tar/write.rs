@@ -8,10 +8,10 @@ use anyhow::{Context, Result};
 use nix::errno::Errno;
 use tar::{EntryType, Header};
 
+use super::pax::{self, Records};
 use crate::error::{Error, Escaped};
 use crate::fs::{Fs, Inode};
 use crate::layout::{FileType, Ino};
-use crate::pax::{self, Records};
 
 const RECORD: usize = 512;
 
