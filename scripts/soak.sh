@@ -1,17 +1,19 @@
 #!/usr/bin/env bash
-# The long tests: a million crash states, 10,000 more from a real daemon, 50,000 mutated images,
-# 600,000 calls beside ext4, and a million fsx operations on each of two cache sizes.
+# The long tests: a million crash states, 10,000 more from a real daemon, 50,000 each of mutated
+# images, archives and V6 disks, 100 random trees, 600,000 calls beside ext4,
+# and a million fsx operations on each of two cache sizes.
 # shellcheck source=scripts/common.sh
 source "$(dirname "$0")/common.sh"
 
-need bats:bats jq:jq e2fsprogs:mkfs.ext4
+need bats:bats jq:jq e2fsprogs:mkfs.ext4 acl:setfacl attr:setfattr libcap2-bin:setcap libarchive-tools:bsdtar
 build
 cargo build --locked --examples
 need_crate fsx 0.3.2
 
 keep_heap cargo test --locked --lib -- --ignored --nocapture soak
-PROPTEST_CASES=50000 keep_heap cargo test --locked --lib mutated_images
+PROPTEST_CASES=50000 keep_heap cargo test --locked --lib mutated_
 export TEST_TIMEOUT=14400
 POWER_STATES=5000 bats --timing --filter "keep the promise" tests/power.bats
 EXT4_SEEDS=100 bats --timing tests/ext4.bats
+TREE_SEEDS=50 bats --timing --filter "random trees" tests/archives.bats
 FSX_RUNS=100 bats --timing --filter fsx tests/suites.bats

@@ -169,6 +169,21 @@ make_v6() {
     (($(stat -c %b mnt/a) < 32))
 }
 
+@test "every command calls a V6 disk one, compressed or not, and info describes that disk" {
+    make_v6
+    xz <v6.bad >packed.bad
+    for disk in v6.bad packed.bad; do
+        same "$(sixfs info --json $disk | jq -c '[.format, .block_size, .blocks, .inodes]')" '["V6 disk",512,20,16]'
+        same "$(sixfs ls $disk | xargs)" "a b"
+        refuses "V6 disk" sixfs fsck $disk
+        refuses "V6 disk" sixfs trim $disk
+        refuses "V6 disk" sixfs resize $disk 9M
+        refuses "V6 disk" sixfs rm $disk a
+        refuses "V6 disk" sixfs import $disk /etc/passwd
+        refuses "V6 disk" mkfs-sixfs $disk 9M
+    done
+}
+
 @test "a damaged or looping V6 disk gets a clear error" {
     while IFS='|' read -r message offset word; do
         make_v6

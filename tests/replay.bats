@@ -44,6 +44,21 @@ EOF
     refuses "lru or adaptive" sixfs replay --buffers 1 --policy fifo - <<<1
 }
 
+@test "--column reads a CSV or a table, and names a row that has no number there" {
+    while IFS= read -r table; do
+        same "$(printf '%b' "$table" | sixfs replay --column 2 --buffers 2 --json - | jq -c '.. | .hits? // empty')" 1
+    done <<'EOF'
+time,lbn,size\n1,7,512\n2,8,512\n3,7,512\n
+"a,b";7\r\n"c";"8"\r\n;7
+  1   7 x\n# comment\n  2   8 y\n 30   7 z
+a,b,c\t7\nc\t8\n\t7
+1,7,a;b,c\n#N/A,8,a,b\n3,7,a,b
+EOF
+    refuses "line 2: expected a block number in column 2" sixfs replay --column 2 --buffers 2 - <<<$'1,7\n2,x'
+    refuses "line 1: expected a block number in column 3" sixfs replay --column 3 --buffers 2 - <<<$'1,7\n2,8'
+    refuses "invalid value '0'" sixfs replay --column 0 --buffers 2 - <<<1
+}
+
 @test "public traces give their known LRU and optimal figures" {
     need_data
     sixfs replay --buffers 500,1000 "$data/traces/gli.trace.gz" >plot

@@ -1,163 +1,172 @@
-//! Writing a tree into a filesystem, depth first and in the order of its names.
-
-use std::fs::File;
-use std::ops::Range;
-use std::os::unix::fs::FileExt;
+//! Making a filesystem hold a tree, depth first and in the order of its names.
+//!
+//! A file gets its name only when it is whole, and replaces the old one in that step.
 
 use anyhow::{Context, Result};
 use nix::errno::Errno;
 
-use super::{Content, Node, NodeId, Tree};
+use super::Tree;
+use super::node::{Fate, Node};
+use super::tree::NodeId;
 use crate::error::{Error, Escaped};
 use crate::fs::{Change, Fs, New, SetXattr};
-use crate::layout::{BLOCK, BLOCK64, Ino, Time};
+use crate::layout::{Ino, Time};
 
-/// Files are read in aligned windows of this many bytes.
-const WINDOW: u64 = 1 << 20;
-
-/// One step of a walk.
+/// One step of a walk over what a tree changes.
 pub(super) enum Visit<'a> {
-    /// A name in a directory. `first` is false for further links to one node.
+    /// A name that is new, or leads to another node. `first` is false for further links to a node.
     Name { dir: NodeId, name: &'a [u8], id: NodeId, first: bool },
-    /// A node, after all that is in it.
+    /// A directory, after all that is in it.
     Done(NodeId),
 }
 
-impl Tree {
-    /// Walks the tree, and puts the path in front of any error.
-    pub(super) fn walk<'a>(&'a self, mut visit: impl FnMut(Visit<'a>) -> Result<()>) -> Result<()> {
-        let mut seen = vec![false; self.nodes.len()];
+impl Tree<'_> {
+    /// The node that `name` in `dir` leads to in the image.
+    pub(super) fn stored(&self, dir: NodeId, name: &[u8]) -> Option<NodeId> {
+        self.nodes[dir].listed.as_ref()?.get(name).copied()
+    }
+
+    /// The file of the image that `name` in `dir` leads to, if another file has that name now.
+    pub(super) fn replaced(&self, dir: NodeId, name: &[u8]) -> Option<NodeId> {
+        let (old, &new) = (self.stored(dir, name)?, self.nodes[dir].children.get(name)?);
+        (!self.nodes[old].is_dir() && !self.nodes[new].is_dir()).then_some(old)
+    }
+
+    /// The names in `dir` that must be removed from the image, and their nodes.
+    pub(super) fn doomed(&self, dir: NodeId) -> impl Iterator<Item = (&[u8], &Node)> {
+        let stays = move |name: &[u8], old| {
+            self.nodes[dir].children.get(name) == Some(old) || self.replaced(dir, name).is_some()
+        };
+        let listed = self.nodes[dir].listed.iter().flat_map(|listed| listed.iter());
+        listed
+            .filter(move |&(name, old)| !stays(name, old))
+            .map(|(name, &old)| (&name[..], &self.nodes[old]))
+    }
+
+    /// Walks what the tree changes. An error gets the path in front, as does a warning that `visit`
+    /// returns.
+    pub(super) fn walk<'a>(
+        &'a self,
+        mut visit: impl FnMut(Visit<'a>) -> Result<Option<String>>,
+    ) -> Result<()> {
+        let mut seen = Vec::from_iter(self.nodes.iter().map(|node| node.stored.is_some()));
         let mut stack = vec![(0, &b"."[..], self.nodes[0].children.iter())];
-        while let Some((dir, _, children)) = stack.last_mut() {
+        while let Some(&mut (dir, _, ref mut children)) = stack.last_mut() {
             let (step, name) = match children.next() {
                 Some((name, &id)) => {
-                    let (dir, first) = (*dir, !std::mem::replace(&mut seen[id], true));
-                    stack.extend(first.then(|| (id, &name[..], self.nodes[id].children.iter())));
-                    (Visit::Name { dir, name, id, first }, (!first).then_some(&name[..]))
+                    let node = &self.nodes[id];
+                    let descends = node.is_dir() && node.touched;
+                    stack.extend(descends.then(|| (id, &name[..], node.children.iter())));
+                    if self.stored(dir, name) == Some(id) {
+                        continue;
+                    }
+                    let first = !std::mem::replace(&mut seen[id], true);
+                    (Visit::Name { dir, name, id, first }, (!descends).then_some(&name[..]))
                 }
-                None => (Visit::Done(*dir), stack.pop().map(|(_, name, _)| name)),
+                None => (Visit::Done(dir), stack.pop().map(|(_, name, _)| name)),
             };
-            visit(step).with_context(|| {
-                let names: Vec<_> = stack.iter().map(|(_, name, _)| *name).chain(name).collect();
-                Escaped(&names.join(&b'/')).to_string()
-            })?;
+            let path =
+                || Vec::from_iter(stack.iter().map(|(_, name, _)| *name).chain(name)).join(&b'/');
+            if let Some(warning) = visit(step).with_context(|| Escaped(&path()).to_string())? {
+                self.warn(&path(), warning);
+            }
         }
         Ok(())
     }
 
-    /// Fills the empty `fs`, telling `progress` of the bytes written. With an `epoch`, no time is
+    /// Makes `fs` hold the tree, telling `progress` of the bytes written. With an `epoch`, no time is
     /// later than that, and access times, which reading a source changes, equal modification times.
     pub fn fill(&self, fs: &Fs, epoch: Option<Time>, progress: &dyn Fn(u64)) -> Result<()> {
-        let (mut inos, mut window) = (vec![Ino::ROOT; self.nodes.len()], Vec::new());
+        let mut inos = Vec::from_iter(self.nodes.iter().map(|node| node.stored));
+        inos[0] = Some(Ino::ROOT);
+        // A file of the image that gains a name must outlast the loss of its others.
+        let linked = self.nodes.iter().filter(|node| node.touched && !node.is_dir());
+        linked.filter_map(|node| node.stored).for_each(|ino| fs.hold(ino));
+        self.walk(|visit| {
+            if let Visit::Done(dir) = visit
+                && let Some(ino) = self.nodes[dir].stored
+            {
+                self.doomed(dir).try_for_each(|(name, _)| fs.remove_tree(ino, name))?;
+            }
+            Ok(None)
+        })?;
+
+        let mut window = Vec::new();
         self.walk(|visit| match visit {
-            Visit::Name { dir, name, id, first: false } => {
-                Ok(fs.link(inos[id], inos[dir], name).map(drop)?)
+            Visit::Done(id) => {
+                self.finish(fs, &self.nodes[id], inos[id].context("no inode")?, epoch)
             }
-            Visit::Name { dir, name, id, first: true } => {
-                let node @ &Node { mode, uid, gid, rdev, .. } = &self.nodes[id];
-                // Set-id bits and default ACLs come last, so that nothing inherits from them.
-                let new =
-                    New { mode: mode & !0o7000, umask: 0, uid, gid, rdev, target: node.target() };
-                inos[id] = fs.create(inos[dir], Some(name), &new)?.ino;
-                node.read_data(&mut window, |offset, bytes| {
-                    progress(bytes.len() as u64);
-                    Ok(fs.write_all(inos[id], offset, bytes)?)
-                })
+            Visit::Name { dir, name, id, first } => {
+                let (node, dir) = (&self.nodes[id], inos[dir].context("no inode")?);
+                if node.is_dir() {
+                    inos[id] = Some(self.create(fs, node, dir, Some(name))?);
+                    return Ok(None);
+                }
+                let mut warning = None;
+                if first {
+                    let ino = self.create(fs, node, dir, None)?;
+                    let fate = node.read_data(&mut window, |offset, bytes| {
+                        progress(bytes.len() as u64);
+                        Ok(fs.write_all(ino, offset, bytes)?)
+                    })?;
+                    self.finish(fs, node, ino, epoch)?;
+                    inos[id] = Some(ino).filter(|_| fate != Fate::Gone);
+                    warning = (fate == Fate::Changed)
+                        .then(|| "it changed while it was being read".into());
+                }
+                let Some(ino) = inos[id] else {
+                    return Ok(Some("left out: it has vanished".into()));
+                };
+                fs.link_over(ino, dir, name)?;
+                // Both `create` and the link hold it. Now its name keeps it, until that is replaced.
+                fs.forget(ino, 1 + u64::from(first))?;
+                Ok(warning)
             }
-            Visit::Done(id) => self.nodes[id].finish(fs, inos[id], epoch),
         })
     }
-}
 
-impl Node {
-    /// Gives `each` the runs of blocks that are not all zeros. So equal content makes equal files,
-    /// whichever of its zeros the source kept as holes.
-    pub(super) fn read_data(
-        &self,
-        window: &mut Vec<u8>,
-        mut each: impl FnMut(u64, &[u8]) -> Result<()>,
-    ) -> Result<()> {
-        let host = match &self.content {
-            Content::Host(path) if self.size > 0 => Some(File::open(path)?),
-            _ => None,
-        };
-        let mut pieces = self.pieces.iter().filter(|piece| !piece.bytes.is_empty()).peekable();
-        let mut done = 0;
-        while let Some(first) = pieces.peek() {
-            let start = first.bytes.start.max(done) / BLOCK64 * BLOCK64;
-            let limit = start / WINDOW * WINDOW + WINDOW;
-            window.clear();
-            while let Some(piece) = pieces.peek().filter(|piece| piece.bytes.start < limit) {
-                let part = piece.bytes.start.max(start)..piece.bytes.end.min(limit);
-                window.resize((part.end - start) as usize, 0);
-                let (to, from) = (
-                    &mut window[(part.start - start) as usize..],
-                    piece.from + part.start - piece.bytes.start,
-                );
-                match (&self.content, &host) {
-                    (Content::Bytes(bytes), _) => {
-                        to.copy_from_slice(&bytes[from as usize..][..to.len()])
-                    }
-                    (Content::Archive(file), _) => file.read_exact_at(to, from)?,
-                    (_, Some(file)) => {
-                        file.read_exact_at(to, from).context("cannot read it, or it shrank")?
-                    }
-                    _ => {}
-                }
-                if pieces.next_if(|piece| piece.bytes.end <= limit).is_none() {
-                    break;
-                }
-            }
-            // To the end of the block, so that where the source's pieces end leaves no trace.
-            window.resize(
-                (window.len().next_multiple_of(BLOCK) as u64).min(self.size - start) as usize,
-                0,
-            );
-            nonzero_runs(window)
-                .try_for_each(|run| each(start + run.start as u64, &window[run]))?;
-            done = limit;
-        }
-        Ok(())
+    fn owner(&self, node: &Node) -> (u32, u32) {
+        self.rules.owner.unwrap_or((node.uid, node.gid))
+    }
+
+    /// Makes an inode, and holds it.
+    fn create(&self, fs: &Fs, node: &Node, dir: Ino, name: Option<&[u8]>) -> Result<Ino> {
+        let ((uid, gid), rdev) = (self.owner(node), node.rdev().unwrap_or(0));
+        let new =
+            New { mode: node.mode, umask: 0, uid, gid, rdev, target: node.target(), bare: true };
+        Ok(fs.create(dir, name, &new)?.ino)
     }
 
     /// Sets what adding content would have changed, or been changed by.
-    fn finish(&self, fs: &Fs, ino: Ino, epoch: Option<Time>) -> Result<()> {
-        let size = (self.size > fs.stat(ino)?.size).then_some(self.size);
-        if size.is_some() || ino == Ino::ROOT {
-            fs.setattr(
-                ino,
-                &Change { size, uid: Some(self.uid), gid: Some(self.gid), ..Change::default() },
-            )?;
+    fn finish(
+        &self,
+        fs: &Fs,
+        node: &Node,
+        ino: Ino,
+        epoch: Option<Time>,
+    ) -> Result<Option<String>> {
+        if node.stored.is_some() && node.mtime.is_none() {
+            return Ok(None);
         }
-        for (name, value) in &self.xattrs {
+        let ((uid, gid), mtime) = (self.owner(node), node.mtime.into_iter().chain(epoch).min());
+        let (uid, gid, permissions) = (Some(uid), Some(gid), Some(node.mode));
+        let atime = node.atime.filter(|_| epoch.is_none()).or(mtime);
+        let size = (node.size > fs.stat(ino)?.size).then_some(node.size);
+        fs.setattr(ino, &Change { permissions, uid, gid, size, atime, mtime, clear: 0 })?;
+        for name in fs.xattrs(ino)?.keys().filter(|_| self.rules.layer) {
+            fs.setxattr(ino, name, None, SetXattr::Any)?;
+        }
+        let mut lost = Vec::new();
+        // Last, since an ACL has the last word on the mode.
+        for (name, value) in &node.xattrs {
             match fs.setxattr(ino, name, Some(value), SetXattr::Any) {
-                Err(Error::Refused(Errno::EOPNOTSUPP)) => log::warn!(
-                    "leaving out attribute {}: sixfs has no such namespace",
-                    Escaped(name)
-                ),
+                Err(Error::Refused(Errno::ENOSPC)) if node.stored.is_some() => {
+                    lost.push(Escaped(name).to_string())
+                }
                 result => result.with_context(|| format!("attribute {}", Escaped(name)))?,
             }
         }
-        let mtime = self.mtime.into_iter().chain(epoch).min();
-        let atime = self.atime.filter(|_| epoch.is_none()).or(mtime);
-        Ok(fs
-            .setattr(
-                ino,
-                &Change { permissions: Some(self.mode), atime, mtime, ..Change::default() },
-            )
-            .map(drop)?)
+        Ok((!lost.is_empty())
+            .then(|| format!("no room beside its old attributes for {}", lost.join(", "))))
     }
-}
-
-fn nonzero_runs(bytes: &[u8]) -> impl Iterator<Item = Range<usize>> {
-    let is_zero = |block: &[u8]| *block == [0; BLOCK][..block.len()];
-    let mut at = 0;
-    std::iter::from_fn(move || {
-        let start = at + bytes[at..].chunks(BLOCK).position(|block| !is_zero(block))? * BLOCK;
-        at = bytes[start..]
-            .chunks(BLOCK)
-            .position(is_zero)
-            .map_or(bytes.len(), |blocks| start + blocks * BLOCK);
-        Some(start..at)
-    })
 }

@@ -1,145 +1,125 @@
-//! Filling a new filesystem from a directory, a tar archive or a V6 disk.
+//! Trees of files outside a filesystem: directories, tar archives and V6 disks.
 //!
-//! Each source is first read into a [`Tree`], which holds everything but the files' bytes. So the
+//! A [`Source`] is first read into a [`Tree`], which holds everything but the files' bytes. So the
 //! size is known before the image is touched, and the image does not depend on the source's order.
+//! What an image cannot keep is left out, with a warning. Damage refuses the whole source.
 
 mod fill;
 mod host;
+mod node;
+mod rules;
 mod size;
+pub mod stream;
 pub mod tar;
-mod v6;
+#[cfg(test)]
+mod tests;
+mod tree;
+pub mod v6;
+pub mod walk;
 
-use std::collections::BTreeMap;
 use std::fs::File;
-use std::io::{self, Read, Seek};
-use std::ops::Range;
-use std::os::unix::fs::{FileExt, FileTypeExt};
+use std::io::{self, Seek, SeekFrom};
+use std::os::unix::fs::FileTypeExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use anyhow::{Context, Result, ensure};
-use flate2::read::MultiGzDecoder;
+use anyhow::{Result, anyhow};
 
-use crate::device::{Image, Memory};
-use crate::fs::{self, Fs, Options};
-use crate::layout::xattr::Xattrs;
-use crate::layout::{FileType, Time};
-pub use v6::is_v6;
+pub use host::read_file;
+pub use rules::Rules;
+use stream::Stream;
+use tar::Input;
+pub use tree::Tree;
 
-/// An index into `Tree::nodes`. The root is 0.
-type NodeId = usize;
+/// Every format that we know shows within this many bytes.
+const SIGNATURES: usize = 8192;
 
-/// A file, a directory or any other inode to be.
-#[derive(Default)]
-struct Node {
-    mode: u32,
-    uid: u32,
-    gid: u32,
-    /// `None` for a directory that the source only implies.
-    mtime: Option<Time>,
-    atime: Option<Time>,
-    rdev: u32,
-    size: u64,
-    xattrs: Xattrs,
-    /// The parts of a file that are not holes, in order.
-    pieces: Vec<Piece>,
-    content: Content,
-    children: BTreeMap<Vec<u8>, NodeId>,
+pub enum Source {
+    Directory(PathBuf),
+    Tar(Input),
+    V6(v6::Disk),
+    /// None of those. It may be a format that has a name.
+    Other(Option<&'static str>),
 }
 
-struct Piece {
-    /// Where it belongs in the file.
-    bytes: Range<u64>,
-    /// Where it starts in the content.
-    from: u64,
-}
-
-#[derive(Default)]
-enum Content {
-    #[default]
-    None,
-    Host(PathBuf),
-    Archive(Arc<File>),
-    /// A file's bytes, or a symlink's target.
-    Bytes(Vec<u8>),
-}
-
-pub struct Tree {
-    nodes: Vec<Node>,
-}
-
-impl Node {
-    fn implied_directory() -> Self {
-        let (uid, gid) = (nix::unistd::geteuid().as_raw(), nix::unistd::getegid().as_raw());
-        Self { mode: FileType::Directory.mode(0o755), uid, gid, ..Self::default() }
+impl Source {
+    /// Recognises what is at `path`, or on standard input for `-`, by its first bytes.
+    pub fn open(path: &Path) -> Result<Self> {
+        if path == "-" {
+            Self::recognise(Stream::new(io::stdin()), None)
+        } else if path.is_dir() {
+            Ok(Self::Directory(path.into()))
+        } else {
+            let file = Arc::new(File::open(path)?);
+            let kind = file.metadata()?.file_type();
+            let seekable = kind.is_file() || kind.is_block_device();
+            Self::recognise(Stream::new(file.clone()), seekable.then_some(file))
+        }
     }
 
-    fn is_dir(&self) -> bool {
-        FileType::from_mode(self.mode) == Some(FileType::Directory)
+    /// Recognises what starts at `offset` of an image, which need not be readable there.
+    pub fn in_image(path: &Path, offset: u64) -> Result<Self> {
+        let mut file = File::open(path)?;
+        file.seek(SeekFrom::Start(offset))?;
+        let Ok((mut stream, _)) = Stream::new(file).decompress() else {
+            return Ok(Self::Other(None));
+        };
+        Ok(match stream.peek(SIGNATURES).unwrap_or_default() {
+            start if tar::is_header(start) => Self::Other(Some("a tar archive")),
+            start if v6::is_v6(start) => Self::V6(v6::Disk::load(stream)?),
+            start => Self::Other(name_of(start)),
+        })
     }
 
-    fn target(&self) -> &[u8] {
-        match (&self.content, FileType::from_mode(self.mode)) {
-            (Content::Bytes(target), Some(FileType::Symlink)) => target,
-            _ => &[],
+    /// `file` is what `stream` reads, if that can be read again.
+    fn recognise(mut stream: Stream<'static>, file: Option<Arc<File>>) -> Result<Self> {
+        // A member's name may start like a compressed file.
+        let plain = tar::is_header(stream.peek(SIGNATURES)?);
+        let (mut stream, packed) = if plain { (stream, false) } else { stream.decompress()? };
+        let start = stream.peek(tar::EMPTY + 1)?;
+        Ok(if tar::is_header(start) || tar::is_empty(start) {
+            Self::Tar(Input::new(stream, file.filter(|_| !packed))?)
+        } else if v6::is_v6(start) {
+            Self::V6(v6::Disk::load(stream)?)
+        } else {
+            Self::Other(name_of(start))
+        })
+    }
+
+    /// Adds its content to `tree`, below `place`. The file `image` is left out of a directory.
+    pub fn read(self, tree: &mut Tree<'_>, place: &[u8], image: &Path) -> Result<()> {
+        let top = tree.make_directories(place)?;
+        match self {
+            Self::Directory(path) => host::read(tree, top, &path, image),
+            Self::Tar(input) => tar::read(tree, top, input),
+            Self::V6(disk) => disk.read(tree, top),
+            Self::Other(name) => {
+                let it_is = name.map_or(String::new(), |name| format!("it is {name}, "));
+                Err(anyhow!("{it_is}not a directory, a tar archive or a V6 disk"))
+            }
         }
     }
 }
 
-/// A device number as inodes keep it.
-fn device_number(major: u32, minor: u32) -> Result<u32> {
-    u32::try_from(libc::makedev(major, minor)).context("the device number is too large")
-}
-
-impl Tree {
-    /// An empty root directory that belongs to the caller.
-    pub fn empty() -> Self {
-        Self { nodes: vec![Node::implied_directory()] }
-    }
-
-    /// Reads the source at `path`, or standard input for `-`. The file `skip` is left out of a
-    /// directory: it is the image itself.
-    pub fn read(path: &Path, skip: &Path) -> Result<Self> {
-        if path.is_dir() && path != "-" {
-            return host::read(path, skip);
-        }
-        let mut file = if path == "-" { spool(io::stdin())? } else { File::open(path)? };
-        if !(file.metadata()?.is_file() || file.metadata()?.file_type().is_block_device()) {
-            file = spool(file)?;
-        }
-        let mut magic = [0; 3];
-        if file.read_exact_at(&mut magic, 0).is_ok() && magic == [0x1f, 0x8b, 8] {
-            file.rewind()?;
-            file = spool(MultiGzDecoder::new(file)).context("cannot decompress")?;
-        }
-        if tar::is_tar(&file) {
-            return tar::read(file);
-        }
-        let disk = Image::from_file(file)?;
-        ensure!(is_v6(&disk), "not a directory, a tar archive (plain or gzipped) or a V6 disk");
-        v6::read(disk)
-    }
-
-    fn add(&mut self, node: Node) -> NodeId {
-        self.nodes.push(node);
-        self.nodes.len() - 1
-    }
-}
-
-/// Copies a stream to a temporary file, since a tree is not filled in the order that it is read.
-fn spool(stream: impl Read) -> Result<File> {
-    let mut file = tempfile::tempfile().context("cannot make a temporary file; set TMPDIR")?;
-    io::copy(&mut io::BufReader::with_capacity(1 << 20, stream), &mut file)?;
-    Ok(file)
-}
-
-/// Shows a V6 disk as a read-only filesystem, by importing it into memory.
-pub fn open_v6(disk: Image, options: Options) -> Result<Fs> {
-    let tree = v6::read(disk)?;
-    let sb = tree.needs(false)?.plan(None, None)?;
-    let memory = Arc::new(Memory::new(sb.bytes()));
-    let new = fs::format(memory.clone(), sb, Options { read_only: false, ..options.clone() })?;
-    tree.fill(&new, None, &|_| ())?;
-    new.close()?;
-    Ok(Fs::open(memory, Options { read_only: true, ..options })?)
+/// The name of a format that we do not read, if `start` is that of one.
+fn name_of(start: &[u8]) -> Option<&'static str> {
+    const FORMATS: &[(usize, &[u8], &str)] = &[
+        (0, b"PK\x03\x04", "a zip archive"),
+        (0, b"PK\x05\x06", "a zip archive"),
+        (0, b"07070", "a cpio archive"),
+        (0, b"\xc7\x71", "a cpio archive"),
+        (0, b"\x71\xc7", "a cpio archive"),
+        (0, b"hsqs", "a squashfs image"),
+        (1080, b"\x53\xef", "an ext2, ext3 or ext4 image"),
+        (4112, b"sixfs\0\0\0", "a sixfs image"),
+        (0, b"7z\xbc\xaf\x27\x1c", "a 7-Zip archive"),
+        (0, b"\x04\x22\x4d\x18", "compressed with lz4"),
+        (0, b"\x89LZO", "compressed with lzop"),
+        (0, b"\x5d\0\0", "compressed with lzma"),
+        (0, b"LZIP\x01", "compressed with lzip"),
+        (0, b"\x1f\x9d", "compressed with compress"),
+    ];
+    let fits =
+        |&&(at, magic, _): &&(usize, &[u8], _)| start.get(at..at + magic.len()) == Some(magic);
+    FORMATS.iter().find(fits).map(|format| format.2)
 }

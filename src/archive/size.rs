@@ -1,18 +1,17 @@
-//! Working out how large a filesystem a tree needs, and refusing what no filesystem could hold.
+//! Working out how much room a tree needs.
 
 use std::collections::HashSet;
 use std::ops::Range;
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
-use nix::errno::Errno;
+use anyhow::{Result, anyhow, bail, ensure};
 
 use super::fill::Visit;
-use super::{Node, Tree};
-use crate::error::{Error, Escaped};
-use crate::fs;
+use super::node::Node;
+use super::tree::NodeId;
+use super::{Tree, walk};
+use crate::fs::Fs;
 use crate::layout::{
-    BLOCK64, BODY, DIRECT, FANOUT, FileType, INLINE_TARGET, MAX_FILE_SIZE, MAX_TARGET, Superblock,
-    address_reach, dirent, xattr,
+    BLOCK64, BODY, DIRECT, FANOUT, INLINE_TARGET, Superblock, address_reach, dirent,
 };
 
 const MIB: u64 = 1 << 20;
@@ -57,77 +56,94 @@ impl Tally {
     }
 }
 
+/// Blocks and inodes.
+type Room = [i64; 2];
+
 impl Node {
-    /// At most this many blocks hold its entries: a block is left only when the next does not fit.
-    fn entry_blocks(&self) -> u64 {
-        let (mut blocks, mut room) = (0, 0);
-        for space in self.children.keys().map(|name| dirent::space_for(name)) {
+    /// The blocks that it takes, but for a directory's entries, and the bytes of its data.
+    fn room(&self, exact: bool, window: &mut Vec<u8>) -> Result<(u64, u64)> {
+        let mut tally = Tally::default();
+        if exact {
+            self.read_data(window, |offset, bytes| {
+                tally.add(offset..offset + bytes.len() as u64);
+                Ok(())
+            })?;
+        } else {
+            self.pieces.iter().for_each(|piece| tally.add(piece.bytes.clone()));
+        }
+        let target = Some(self.target().len()).filter(|&len| len > INLINE_TARGET).unwrap_or(0);
+        let blocks =
+            tally.total() + target.div_ceil(BODY) as u64 + u64::from(!self.xattrs.is_empty());
+        Ok((blocks, (tally.data * BLOCK64).min(self.size)))
+    }
+}
+
+impl Tree<'_> {
+    /// At most this many blocks hold a directory's new entries: one is left only when the next entry
+    /// does not fit.
+    fn entry_blocks(&self, dir: NodeId) -> u64 {
+        let (mut blocks, mut room, mut tally) = (0, 0, Tally::default());
+        let names = self.nodes[dir].children.iter();
+        let new = names.filter(|&(name, &id)| {
+            self.stored(dir, name) != Some(id) && self.replaced(dir, name).is_none()
+        });
+        for space in new.map(|(name, _)| dirent::space_for(name)) {
             if space > room {
                 (blocks, room) = (blocks + 1, BODY);
             }
             room -= space;
         }
-        blocks
+        tally.add(0..blocks * BLOCK64);
+        // An old directory may be just short of its next indirect blocks.
+        tally.total() + if blocks > 0 && self.nodes[dir].stored.is_some() { 3 } else { 0 }
     }
 
-    fn check_limits(&self) -> Result<()> {
-        ensure!(
-            self.size <= MAX_FILE_SIZE,
-            "larger than the {MAX_FILE_SIZE} bytes that a file can have"
-        );
-        ensure!(self.target().len() <= MAX_TARGET, "its target is longer than {MAX_TARGET} bytes");
-        ensure!(
-            self.xattrs.is_empty() || xattr::encode(&self.xattrs).is_some(),
-            "its extended attributes take more than {BODY} bytes"
-        );
-        ensure!(
-            self.mode >> 12 != FileType::Symlink as u32 || !self.target().is_empty(),
-            "its target is empty"
-        );
-        for (name, value) in &self.xattrs {
-            match fs::check_xattr(name, value, self.mode) {
-                Err(Error::Refused(Errno::EOPNOTSUPP)) => {}
-                result => result.with_context(|| format!("attribute {}", Escaped(name)))?,
+    /// What the image is sure to get back when `node` loses its name there.
+    fn freed_by(&self, node: &Node) -> Result<Room> {
+        let (Some(fs), Some(ino), mut freed) = (self.base, node.stored, [0; 2]) else {
+            return Ok([0; 2]);
+        };
+        walk::walk(fs, fs.stat(ino)?, Vec::new(), |_, ip| {
+            if ip.is_dir() || ip.links == 1 && !node.touched {
+                freed = [freed[0] + i64::from(ip.blocks), freed[1] + 1];
             }
-        }
-        Ok(())
-    }
-}
-
-impl Tree {
-    /// An upper bound. It is tight if `exact`, which reads the files to find their blocks of zeros.
-    pub fn needs(&self, exact: bool) -> Result<Needs> {
-        let (mut needs, mut window) = (Needs::default(), Vec::new());
-        self.walk(|visit| {
-            let node = match visit {
-                Visit::Name { name, .. } if name.len() > dirent::MAX_NAME => {
-                    bail!("the name is too long")
-                }
-                Visit::Name { .. } => return Ok(()),
-                Visit::Done(id) => &self.nodes[id],
-            };
-            node.check_limits()?;
-            let mut tally = Tally::default();
-            if exact {
-                node.read_data(&mut window, |offset, bytes| {
-                    tally.add(offset..offset + bytes.len() as u64);
-                    Ok(())
-                })?;
-            } else {
-                node.pieces.iter().for_each(|piece| tally.add(piece.bytes.clone()));
-            }
-            needs.data += (tally.data * BLOCK64).min(node.size);
-            tally.add(0..node.entry_blocks() * BLOCK64);
-            let target = if node.target().len() > INLINE_TARGET {
-                node.target().len().div_ceil(BODY)
-            } else {
-                0
-            };
-            needs.blocks += tally.total() + target as u64 + u64::from(!node.xattrs.is_empty());
-            needs.inodes += 1;
             Ok(())
         })?;
-        Ok(needs)
+        Ok(freed)
+    }
+
+    /// An upper bound on what filling takes at its peak. It is tight if `exact`, which reads the
+    /// files to find their blocks of zeros.
+    pub fn needs(&self, exact: bool) -> Result<Needs> {
+        let add = |sum: Room, more: Room, times: i64| [0, 1].map(|n| sum[n] + more[n] * times);
+        // Directories count as if they came first, as the deletions do.
+        let (mut first, mut now, mut peak) = ([0; 2], [0; 2], [0; 2]);
+        let (mut data, mut window) = (0, Vec::new());
+        self.walk(|visit| {
+            match visit {
+                Visit::Name { id, .. } if self.nodes[id].is_dir() => {}
+                Visit::Name { dir, name, id, first } => {
+                    if first {
+                        let (blocks, bytes) = self.nodes[id].room(exact, &mut window)?;
+                        (now, data) = (add(now, [blocks as i64, 1], 1), data + bytes);
+                        peak = [0, 1].map(|n| peak[n].max(now[n]));
+                    }
+                    if let Some(old) = self.replaced(dir, name) {
+                        now = add(now, self.freed_by(&self.nodes[old])?, -1);
+                    }
+                }
+                Visit::Done(id) => {
+                    let blocks = self.entry_blocks(id) + self.nodes[id].room(false, &mut window)?.0;
+                    first = add(first, [blocks as i64, self.nodes[id].stored.is_none().into()], 1);
+                    for (_, old) in self.doomed(id) {
+                        first = add(first, self.freed_by(old)?, -1);
+                    }
+                }
+            }
+            Ok(None)
+        })?;
+        let [blocks, inodes] = add(first, peak, 1).map(|count| count.max(0) as u64);
+        Ok(Needs { blocks, inodes, data })
     }
 }
 
@@ -138,19 +154,37 @@ impl Needs {
         let tight = Superblock::plan(bytes, Some(self.inodes + self.inodes / 16))
             .ok()
             .filter(|_| inodes.is_none());
-        let fits = |sb: &Superblock| {
-            u64::from(sb.free_blocks) >= self.blocks && u64::from(sb.free_inodes) >= self.inodes
-        };
-        usual.filter(fits).or(tight.filter(fits))
+        usual.filter(|sb| self.fit(sb)).or(tight.filter(|sb| self.fit(sb)))
+    }
+
+    fn fit(&self, sb: &Superblock) -> bool {
+        u64::from(sb.free_blocks) >= self.blocks && u64::from(sb.free_inodes) >= self.inodes
+    }
+
+    /// Refuses unless `fs` has the room, and says how large it would have to be.
+    pub fn check(&self, fs: &Fs) -> Result<()> {
+        let sb = fs.superblock();
+        if self.fit(&sb) {
+            return Ok(());
+        }
+        let enough =
+            sizes_from(sb.bytes()).find(|&size| fs.plan_growth(size).is_ok_and(|sb| self.fit(&sb)));
+        bail!(
+            "the content does not fit: it needs {} blocks and {} inodes, and {} and {} are free{}",
+            self.blocks,
+            self.inodes,
+            sb.free_blocks,
+            sb.free_inodes,
+            enough.map_or(String::new(), |size| format!(
+                "; it needs {}M, with sixfs resize",
+                size / MIB
+            ))
+        )
     }
 
     /// The first size from `bytes` up that fits, in whole MiB.
     fn smallest(&self, bytes: u64, inodes: Option<u64>) -> Result<Superblock> {
-        let sizes = std::iter::successors(Some(bytes.max(1).next_multiple_of(MIB)), |size| {
-            Some((size + size / 128 + 1).next_multiple_of(MIB))
-        });
-        let mut sizes = sizes.take_while(|&size| Superblock::blocks_in(size).is_ok());
-        sizes
+        sizes_from(bytes)
             .find_map(|size| self.layout(size, inodes))
             .ok_or_else(|| anyhow!("the content fits in no sixfs image"))
     }
@@ -175,4 +209,11 @@ impl Needs {
             bail!("the content does not fit in {}K: it needs {least}M, for {} blocks and {} inodes", bytes >> 10, self.blocks, self.inodes)
         }, Ok)
     }
+}
+
+/// Sizes that an image can have, from `bytes` up, in whole MiB.
+fn sizes_from(bytes: u64) -> impl Iterator<Item = u64> {
+    let next = |size: &u64| Some((size + size / 128 + 1).next_multiple_of(MIB));
+    let sizes = std::iter::successors(Some(bytes.max(1).next_multiple_of(MIB)), next);
+    sizes.take_while(|&size| Superblock::blocks_in(size).is_ok())
 }

@@ -2,17 +2,23 @@
 //! 512-byte blocks. All words are 16-bit little-endian.
 
 use std::collections::{HashMap, HashSet};
+use std::io::{IoSlice, Read};
+use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
 use zerocopy::FromBytes;
 
-use super::{Content, Node, Piece, Tree, device_number};
+use super::node::{Content, Node, Piece};
+use super::stream::Stream;
+use super::tree::NodeId;
+use super::{Rules, Tree};
 use crate::cache::{BlockNo, Cache, Config, DevNo};
-use crate::device::{BlockDevice, Image};
+use crate::device::{BlockDevice, Memory};
 use crate::error::Escaped;
+use crate::fs::{self, Fs, Options};
 use crate::layout::{FileType, Time, dirent};
 
-const BLOCK: usize = 512;
+pub const BLOCK: usize = 512;
 const FANOUT: usize = BLOCK / 2;
 const ILIST: u16 = 2;
 const ALLOCATED: u16 = 0o100000;
@@ -37,42 +43,97 @@ struct Inode {
 }
 
 /// There is no magic number, so this looks for a likely superblock and root inode.
-pub fn is_v6(disk: &Image) -> bool {
-    let likely = |reader: Reader| -> Result<bool> {
-        let ([ilist, blocks, free_count, ..], [mode, _, _, size, ..]) =
-            (reader.words(1)?, reader.words(ILIST)?);
-        let root_is_directory =
-            mode & (ALLOCATED | TYPE) == ALLOCATED | DIRECTORY && size.is_multiple_of(16);
-        Ok(ilist > 0
-            && ilist.saturating_add(ILIST) < blocks
-            && free_count <= 100
-            && root_is_directory)
+pub fn is_v6(start: &[u8]) -> bool {
+    let words =
+        |block: usize| Some(<[u16; 4]>::read_from_prefix(start.get(block * BLOCK..)?).ok()?.0);
+    let Some(([ilist, blocks, free_count, _], [mode, _, _, size])) =
+        words(1).zip(words(ILIST.into()))
+    else {
+        return false;
     };
-    Reader::new(disk.share()).and_then(likely).unwrap_or(false)
+    let root_is_directory =
+        mode & (ALLOCATED | TYPE) == ALLOCATED | DIRECTORY && size.is_multiple_of(16);
+    ilist > 0 && ilist.saturating_add(ILIST) < blocks && free_count <= 100 && root_is_directory
 }
 
-struct Reader {
+/// A whole disk, which is at most 32 MiB, in memory.
+pub struct Disk {
     cache: Cache,
     dev: DevNo,
     /// The blocks after the i-list.
-    data: std::ops::Range<u16>,
+    pub data: std::ops::Range<u16>,
     /// No block belongs to two files, which also bounds the memory that a bad disk can take.
     claimed: HashSet<u16>,
 }
 
-pub fn read(disk: Image) -> Result<Tree> {
-    let (size, mut reader) = (disk.size(), Reader::new(disk)?);
-    let [ilist, blocks, ..] = reader.words(1)?;
-    let needs = u64::from(blocks) * BLOCK as u64;
-    ensure!(size >= needs, "truncated V6 disk: it has {size} of its {needs} bytes");
-    reader.data = ilist.saturating_add(ILIST)..blocks;
-    reader.tree().context("damaged V6 disk")
+/// What a disk's superblock and i-list say of it.
+pub struct Summary {
+    pub updated: Time,
+    pub free_blocks: usize,
+    pub inodes: usize,
+    pub free_inodes: usize,
 }
 
-impl Reader {
-    fn new(disk: Image) -> Result<Self> {
+fn time([high, low]: [u16; 2]) -> Time {
+    Time::new(i64::from(high) << 16 | i64::from(low), 0)
+}
+
+impl Disk {
+    /// Reads what `is_v6` has recognised.
+    pub fn load(stream: Stream<'_>) -> Result<Self> {
+        let mut bytes = Vec::new();
+        // One byte more than the largest has, to reach the checksum of a compressed one.
+        stream.take((BLOCK << 16) as u64 + 1).read_to_end(&mut bytes)?;
+        let memory = Memory::new(bytes.len() as u64);
+        memory.write_at(0, &[IoSlice::new(&bytes)])?;
         let cache = Cache::new(Config { block_size: BLOCK, io_threads: 0, ..Config::new(256) })?;
-        Ok(Self { dev: cache.attach(disk), cache, data: 0..0, claimed: HashSet::new() })
+        let mut disk =
+            Self { dev: cache.attach(memory), cache, data: 0..0, claimed: HashSet::new() };
+        let [ilist, blocks, ..] = disk.words(1)?;
+        let (size, needs) = (bytes.len(), usize::from(blocks) * BLOCK);
+        ensure!(size >= needs, "truncated V6 disk: it has {size} of its {needs} bytes");
+        disk.data = ilist.saturating_add(ILIST)..blocks;
+        Ok(disk)
+    }
+
+    pub fn summary(&self) -> Result<Summary> {
+        let (superblock, mut free, mut free_inodes) = (self.words(1)?, HashSet::new(), 0);
+        // A list is a count and that many free blocks. The first of them holds the next list.
+        let mut list = superblock[2..].to_vec();
+        loop {
+            let blocks = &list[1..=usize::from(list[0]).min(100)];
+            let next = blocks
+                .first()
+                .filter(|block| self.data.contains(block) && !free.contains(*block))
+                .copied();
+            free.extend(blocks.iter().filter(|block| self.data.contains(block)).copied());
+            let Some(next) = next else { break };
+            list = self.words(next)?.to_vec();
+        }
+        for block in ILIST..self.data.start {
+            free_inodes +=
+                self.words(block)?.iter().step_by(16).filter(|&mode| mode & ALLOCATED == 0).count();
+        }
+        let (updated, inodes) =
+            (time([superblock[206], superblock[207]]), 16 * usize::from(self.data.start - ILIST));
+        Ok(Summary { updated, free_blocks: free.len(), inodes, free_inodes })
+    }
+
+    pub(super) fn read(mut self, tree: &mut Tree<'_>, top: NodeId) -> Result<()> {
+        self.read_tree(tree, top).context("damaged V6 disk")
+    }
+
+    /// Shows the disk as a read-only filesystem, by importing it into memory.
+    pub fn open(self, options: Options) -> Result<Fs> {
+        let rules = Rules::default();
+        let mut tree = Tree::new(&rules, None);
+        self.read(&mut tree, 0)?;
+        let sb = tree.needs(false)?.plan(None, None)?;
+        let memory = Arc::new(Memory::new(sb.bytes()));
+        let new = fs::format(memory.clone(), sb, Options { read_only: false, ..options.clone() })?;
+        tree.fill(&new, None, &|_| ())?;
+        new.close()?;
+        Ok(Fs::open(memory, Options { read_only: true, ..options })?)
     }
 
     /// A block's content. Block 0 is a hole.
@@ -141,51 +202,58 @@ impl Reader {
             TYPE => FileType::Block,
             _ => FileType::Char,
         };
-        let time =
-            |[high, low]: [u16; 2]| Some(Time::new(i64::from(high) << 16 | i64::from(low), 0));
         let mut node = Node {
             mode: file_type.mode(inode.mode.into()),
             uid: inode.uid.into(),
             gid: inode.gid.into(),
-            mtime: time(inode.mtime),
-            atime: time(inode.atime),
+            mtime: Some(time(inode.mtime)),
+            atime: Some(time(inode.atime)),
             ..Node::default()
         };
         match (file_type, inode.addr[0].to_be_bytes()) {
             (FileType::Block | FileType::Char, [major, minor]) => {
-                node.rdev = device_number(major.into(), minor.into())?
+                node.device = (major.into(), minor.into())
             }
             _ => self.content(inode, &mut node)?,
         }
         Ok(node)
     }
 
-    fn tree(&mut self) -> Result<Tree> {
-        let mut tree = Tree { nodes: vec![self.node(1).context("inode 1")?] };
-        let (mut pending, mut seen) = (vec![0], HashMap::from([(1, 0)]));
-        while let Some(dir) = pending.pop() {
-            for (number, name) in take_entries(&mut tree.nodes[dir]) {
-                let shown = Escaped(&name).to_string();
+    fn read_tree(&mut self, tree: &mut Tree<'_>, top: NodeId) -> Result<()> {
+        let mut root = self.node(1).context("inode 1")?;
+        let (entries, id) = (take_entries(&mut root), tree.add(root, b".")?);
+        tree.place(top, b"", id)?;
+        // The node of each file that has been seen, and none for a directory.
+        let (mut pending, mut seen) =
+            (vec![(top, entries, b".".to_vec())], HashMap::from([(1, None)]));
+        while let Some((dir, entries, dir_path)) = pending.pop() {
+            let mut names = HashSet::new();
+            for (number, name) in entries {
+                let (shown, path) = (Escaped(&name), [&dir_path[..], b"/", &name].concat());
                 ensure!(dirent::is_valid_name(&name), "\"{shown}\" is not a possible name");
-                let id = match seen.get(&number) {
-                    Some(&id) if tree.nodes[id].is_dir() => bail!(
+                ensure!(names.insert(name.clone()), "\"{shown}\" appears twice");
+                if tree.rules.excludes(&path) {
+                    continue;
+                }
+                let (id, entries) = match seen.get(&number) {
+                    Some(None) => bail!(
                         "directory \"{shown}\" (inode {number}) makes a loop or has two names"
                     ),
-                    Some(&id) => id,
-                    None => tree.add(
-                        self.node(number)
-                            .with_context(|| format!("\"{shown}\" (inode {number})"))?,
-                    ),
+                    Some(&Some(id)) => (id, None),
+                    None => {
+                        let mut node = self
+                            .node(number)
+                            .with_context(|| format!("\"{shown}\" (inode {number})"))?;
+                        let entries = node.is_dir().then(|| take_entries(&mut node));
+                        (tree.add(node, &path)?, entries)
+                    }
                 };
-                seen.insert(number, id);
-                pending.extend(tree.nodes[id].is_dir().then_some(id));
-                ensure!(
-                    tree.nodes[dir].children.insert(name, id).is_none(),
-                    "\"{shown}\" appears twice"
-                );
+                seen.insert(number, Some(id).filter(|_| entries.is_none()));
+                let placed = tree.try_to(&path, |tree| tree.put(dir, &name, id))?;
+                pending.extend(placed.zip(entries).map(|(id, entries)| (id, entries, path)));
             }
         }
-        Ok(tree)
+        Ok(())
     }
 }
 

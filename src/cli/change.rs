@@ -10,7 +10,8 @@ use super::inspect::Source;
 use super::{about, open_image, size, with_stdout};
 use crate::device::{Access, BlockDevice, Image};
 use crate::error::Escaped;
-use crate::fs::{Fs, Options};
+use crate::fs::{Atime, Fs, Options};
+use crate::layout::Time;
 
 #[derive(Args)]
 pub struct Target {
@@ -26,17 +27,16 @@ impl Target {
     fn open<T>(&self, work: impl FnOnce(Image) -> Result<T>) -> Result<T> {
         let Source { image: path, offset } = &self.source;
         about(path, || {
-            let image = open_image(path, Access::write(self.nolock), *offset)?;
-            anyhow::ensure!(!crate::archive::is_v6(&image), "a V6 disk is only ever read");
-            work(image)
+            self.source.refuse_v6()?;
+            work(open_image(path, Access::write(self.nolock), *offset)?)
         })
     }
 
-    /// Runs `work` on the filesystem, as a mount would, and puts everything on disk.
-    fn change<T>(&self, work: impl FnOnce(&Fs) -> Result<T>) -> Result<T> {
+    /// Runs `work` on the filesystem, and puts everything on disk. The image is not written to
+    /// before `work` recovers it or changes it.
+    pub fn change<T>(&self, clock: Option<Time>, work: impl FnOnce(&Fs) -> Result<T>) -> Result<T> {
         self.open(|image| {
-            let fs = Fs::open(image, Options::default())?;
-            fs.recover()?;
+            let fs = Fs::open(image, Options { clock, atime: Atime::Never, ..Options::default() })?;
             let (result, closed) = (work(&fs), fs.close());
             result.and_then(|value| Ok(closed.map(|()| value)?))
         })
@@ -92,7 +92,10 @@ pub struct Trim {
 
 impl Trim {
     pub fn run(self) -> Result<()> {
-        let bytes = self.target.change(|fs| fs.trim(0..u64::MAX, 0).context("cannot discard"))?;
+        let bytes = self.target.change(None, |fs| {
+            fs.recover()?;
+            fs.trim(0..u64::MAX, 0).context("cannot discard")
+        })?;
         self.target.say(format_args!("{} trimmed", HumanBytes(bytes)))
     }
 }

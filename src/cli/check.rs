@@ -89,6 +89,7 @@ impl Fsck {
     /// Makes all repairs on a draft, and applies it only if that went well and is allowed.
     fn pass(&self, may_write: bool) -> Result<u8> {
         let Target { source: Source { image: path, offset }, nolock } = &self.target;
+        self.target.source.refuse_v6()?;
         let access = if may_write { Access::write(*nolock) } else { Access::Inspect };
         let draft = Draft::over(open_image(path, access, *offset)?);
         let bar = progress("checking", Some(1000));

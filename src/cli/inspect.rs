@@ -1,23 +1,23 @@
-//! `sixfs info`, `ls`, `cat` and `export`: reading an image without FUSE.
+//! `sixfs ls`, `cat` and `export`: reading an image without FUSE.
 
 use std::ffi::OsString;
 use std::io::{self, IsTerminal, Write};
 use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::FileTypeExt;
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
 use anyhow::{Context, Result, ensure};
 use clap::Args;
 use nix::errno::Errno;
-use serde_json::json;
 
 use super::{about, open_image, progress, size, with_stdout};
-use crate::archive;
-use crate::archive::tar::{pax, write as export};
+use crate::archive::tar::{self, pax};
+use crate::archive::{self, v6, walk};
 use crate::device::{Access, Image};
 use crate::error::Escaped;
 use crate::fs::{Fs, Inode, Options, fsck};
-use crate::layout::{BLOCK, FileType, Ino, Time};
+use crate::layout::{FileType, Ino, Time};
 
 #[derive(Args)]
 pub struct Source {
@@ -29,19 +29,43 @@ pub struct Source {
 }
 
 impl Source {
+    /// The V6 disk that the image is, if it is one.
+    pub fn v6(&self) -> Result<Option<v6::Disk>> {
+        v6_at(&self.image, self.offset)
+    }
+
+    pub fn refuse_v6(&self) -> Result<()> {
+        ensure!(
+            self.v6()?.is_none(),
+            "it is a V6 disk, which is only ever read; mkfs-sixfs -d copies it"
+        );
+        Ok(())
+    }
+
     /// Runs `work` on the filesystem, and names the image in any error.
-    fn read(&self, work: impl FnOnce(&Fs) -> Result<()>) -> Result<()> {
+    pub fn read(&self, work: impl FnOnce(&Fs) -> Result<()>) -> Result<()> {
         about(&self.image, || {
             let image = open_image(&self.image, Access::Inspect, self.offset)?;
-            work(&open(image, Options { read_only: true, ..Options::default() })?)
+            work(&open(image, self.v6()?, Options { read_only: true, ..Options::default() })?)
         })
     }
 }
 
-/// Opens a sixfs image or a V6 disk.
-pub fn open(image: Image, options: Options) -> Result<Fs> {
-    if archive::is_v6(&image) {
-        return archive::open_v6(image, options);
+pub fn v6_at(path: &Path, offset: u64) -> Result<Option<v6::Disk>> {
+    // Reading a pipe could wait for ever. Opening it as an image says what is wrong.
+    let kind = path.metadata()?.file_type();
+    let found =
+        (kind.is_file() || kind.is_block_device()).then(|| archive::Source::in_image(path, offset));
+    Ok(match found.transpose()? {
+        Some(archive::Source::V6(disk)) => Some(disk),
+        _ => None,
+    })
+}
+
+/// Opens a sixfs image, or the V6 disk that it is.
+pub fn open(image: Image, v6: Option<v6::Disk>, options: Options) -> Result<Fs> {
+    if let Some(disk) = v6 {
+        return disk.open(options);
     }
     Ok(match Fs::open(image.share(), options.clone()) {
         Err(error) if options.read_only && error.damage().is_some() => {
@@ -57,62 +81,11 @@ fn resolve(fs: &Fs, path: &[u8], follow: bool) -> Result<Inode> {
 }
 
 /// A time in UTC, or in seconds if it is too far off for a calendar.
-fn show_time(time: Time) -> String {
+pub fn show_time(time: Time) -> String {
     jiff::Timestamp::try_from(SystemTime::from(time)).map_or_else(
         |_| format!("@{}", pax::format_time(time)),
         |time| time.strftime("%Y-%m-%d %H:%M").to_string(),
     )
-}
-
-/// Show an image's size, use and state
-#[derive(Args)]
-#[command(after_help = "Example:\n  sixfs info --json disk.img | jq .free_blocks")]
-pub struct Info {
-    /// Print a JSON object
-    #[arg(long)]
-    json: bool,
-    #[command(flatten)]
-    source: Source,
-}
-
-impl Info {
-    pub fn run(self) -> Result<()> {
-        self.source.read(|fs| {
-            let sb = fs.superblock();
-            let fields = [
-                ("version", json!(sb.version)),
-                ("label", json!(Escaped(sb.label()).to_string())),
-                ("uuid", json!(uuid::Uuid::from_bytes(sb.uuid).to_string())),
-                ("created", sb.created.seconds.into()),
-                ("clean", json!(fs.is_clean())),
-                ("size", json!(sb.bytes())),
-                ("block_size", json!(BLOCK)),
-                ("blocks", json!(sb.blocks)),
-                ("data_blocks", json!(sb.data_blocks())),
-                ("free_blocks", json!(sb.free_blocks)),
-                ("inodes", json!(sb.inodes())),
-                ("free_inodes", json!(sb.free_inodes)),
-                ("journal_blocks", json!(sb.log_end - 2)),
-                ("groups", json!(sb.groups())),
-                ("group_blocks", json!(sb.group_blocks)),
-                ("group_inodes", json!(sb.group_inodes)),
-            ];
-            with_stdout(|out| {
-                if self.json {
-                    return Ok(writeln!(out, "{}", serde_json::Value::from_iter(fields))?);
-                }
-                for (key, value) in fields {
-                    let text = value.as_str().map_or_else(|| value.to_string(), String::from);
-                    writeln!(
-                        out,
-                        "{key:15} {}",
-                        if key == "created" { show_time(sb.created) + " UTC" } else { text }
-                    )?;
-                }
-                Ok(())
-            })
-        })
-    }
 }
 
 /// List a directory of an image
@@ -147,7 +120,7 @@ impl Ls {
         if !self.recursive {
             return self.show_entries(fs, top.ino, out);
         }
-        export::walk(fs, top, path.into(), |path, ip| {
+        walk::walk(fs, top, path.into(), |path, ip| {
             if ip.is_dir() {
                 writeln!(out, "{}{}:", if ip.ino == top.ino { "" } else { "\n" }, Escaped(path))?;
                 self.show_entries(fs, ip.ino, out)?;
@@ -221,7 +194,7 @@ impl Cat {
                 (resolve(fs, self.path.as_bytes(), true)?, Escaped(self.path.as_bytes()));
             ensure!(!ip.is_dir(), "{name}: {}", Errno::EISDIR.desc());
             ensure!(ip.file_type() == FileType::File, "{name}: not a regular file");
-            with_stdout(|out| export::copy_out(fs, ip.ino, 0..ip.size, out))
+            with_stdout(|out| walk::copy_out(fs, ip.ino, 0..ip.size, out))
         })
     }
 }
@@ -255,7 +228,7 @@ impl Export {
                 .filter(|_| !top.is_dir())
                 .map_or(&b"."[..], OsStrExt::as_bytes);
             with_stdout(|out| {
-                export::export(fs, top, name, &mut progress("exporting", None).wrap_write(out))
+                tar::export(fs, top, name, &mut progress("exporting", None).wrap_write(out))
             })
         })
     }

@@ -6,18 +6,18 @@ use std::ffi::OsString;
 use std::fs::File;
 use std::io::{self, Write};
 use std::os::unix::ffi::OsStrExt;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::SystemTime;
 
 use anyhow::{Context, Result, bail, ensure};
 use clap::{Parser, value_parser};
-use indicatif::ProgressBar;
 use uuid::Uuid;
 
-use crate::archive::Tree;
-use crate::cli::{self, about, size};
-use crate::device::{Access, BlockDevice, Image, stack};
+use super::import::{Selection, ensure_apart, source_date_epoch};
+use super::{about, size};
+use crate::archive::{Source, Tree};
+use crate::device::{Access, BlockDevice, Image};
 use crate::error::Escaped;
 use crate::fs::{self, Options};
 use crate::fuse::mounts;
@@ -38,7 +38,7 @@ pub struct Mkfs {
     /// A label, of up to 64 bytes
     #[arg(short = 'L')]
     label: Option<OsString>,
-    /// At least this many inodes [default: one for each 16 KiB]
+    /// At least this many inodes [default: one for each 4 KiB, or from 512M on each 16 KiB]
     #[arg(short = 'N', value_parser = value_parser!(u64).range(1..=u32::MAX.into()))]
     inodes: Option<u64>,
     /// The UUID [default: random]
@@ -56,9 +56,11 @@ pub struct Mkfs {
     /// Overwrite the target even if its host has no locks
     #[arg(long)]
     nolock: bool,
-    /// Print nothing but errors
-    #[arg(short)]
-    quiet: bool,
+    /// Start the filesystem here in the target, and leave the rest of that alone
+    #[arg(long, value_name = "BYTES", value_parser = size::bytes)]
+    offset: Option<u64>,
+    #[command(flatten)]
+    selection: Selection,
     /// The image file or block device
     image: PathBuf,
     /// Such as 64M, 1g or 1.5GiB; a bare number is KiB [default: the target's size, or what -d needs]
@@ -68,52 +70,41 @@ pub struct Mkfs {
 
 /// Runs `mkfs-sixfs`.
 pub fn main() -> ExitCode {
-    cli::log_to_stderr();
-    cli::exit_code("mkfs-sixfs", Mkfs::parse().run(), 1)
-}
-
-fn source_date_epoch() -> Result<Option<Time>> {
-    let text = std::env::var_os("SOURCE_DATE_EPOCH").filter(|text| !text.is_empty());
-    let seconds = text.map(|text| {
-        text.to_str()
-            .and_then(|t| t.parse().ok())
-            .context("SOURCE_DATE_EPOCH must be a number of seconds")
-    });
-    Ok(seconds.transpose()?.map(|seconds| Time::new(seconds, 0)))
+    super::log_to_stderr();
+    super::exit_code("mkfs-sixfs", Mkfs::parse().run(), 1)
 }
 
 impl Mkfs {
     fn run(self) -> Result<()> {
-        let epoch = source_date_epoch()?;
+        let (epoch, rules) = (source_date_epoch()?, self.selection.rules());
         let existing = about(&self.image, || self.open_existing())?;
-        let tree = match &self.source {
-            Some(source) => about(source, || {
-                let _spinner = self.progress("reading", None);
-                Tree::read(source, &self.image)
-            })?,
-            None => Tree::empty(),
-        };
+        let mut tree = Tree::new(&rules, None);
+        if let Some(source) = &self.source {
+            let _spinner = self.selection.progress("reading", None);
+            about(source, || Source::open(source)?.read(&mut tree, b"", &self.image))?;
+        }
         about(&self.image, || {
             let size = self.size.or(existing.as_ref().map(Image::size).filter(|&size| size > 0));
             let (sb, data) = self.plan(&tree, size, epoch)?;
-            let is_new = existing.is_none();
-            let image = existing.map_or_else(|| self.create(), Ok)?;
-            let result =
-                self.write(image.share(), size.unwrap_or(sb.bytes()), sb, &tree, epoch, data);
-            if result.is_err() && is_new {
-                std::fs::remove_file(&self.image)?;
-            }
-            result?;
-            if !self.quiet {
+            let (size, is_new) = (size.unwrap_or(sb.bytes()), existing.is_none());
+            let mut image = existing.map_or_else(|| self.create(), Ok)?;
+            let mut write = || -> Result<()> {
+                let discard = self.clear(&mut image, size)?;
+                let bar = self.selection.progress("writing", Some(data));
+                let options =
+                    Options { clock: epoch, discard, back_blocks: false, ..Options::default() };
+                let fs = fs::format(image.share(), sb, options)?;
+                tree.fill(&fs, epoch, &|bytes| bar.inc(bytes))?;
+                Ok(fs.close()?)
+            };
+            // The first error is the one to report.
+            write().inspect_err(|_| _ = is_new.then(|| std::fs::remove_file(&self.image)))?;
+            if !self.selection.quiet {
                 let (name, uuid) = (Escaped::path(&self.image), Uuid::from_bytes(sb.uuid));
-                writeln!(io::stdout(), "{name}: {}, UUID {uuid}", cli::dimensions(&sb))?;
+                writeln!(io::stdout(), "{name}: {}, UUID {uuid}", super::dimensions(&sb))?;
             }
             Ok(())
         })
-    }
-
-    fn progress(&self, message: &'static str, total: Option<u64>) -> ProgressBar {
-        if self.quiet { ProgressBar::hidden() } else { cli::progress(message, total) }
     }
 
     fn open_existing(&self) -> Result<Option<Image>> {
@@ -123,14 +114,20 @@ impl Mkfs {
         if let Some(dir) = mounts::made_from(&self.image) {
             bail!("it is mounted on {}; unmount it first", Escaped::path(&dir));
         }
-        if let Some(source) = &self.source {
-            let source = if source == "-" { Path::new("/dev/stdin") } else { source };
-            let overlap =
-                stack::rests_on(source, &self.image) || stack::rests_on(&self.image, source);
-            ensure!(!overlap, "it is the source too");
+        self.source.iter().try_for_each(|source| ensure_apart(source, &self.image))?;
+        let offset = self.offset.unwrap_or(0);
+        let mut image = Image::open_at(&self.image, Access::write(self.nolock), offset)?;
+        if self.offset.is_some() {
+            image.keep_to_partition(&self.image, self.size)?;
         }
-        let image = Image::open_at(&self.image, Access::write(self.nolock), 0)?;
-        ensure!(self.force || image.is_blank()?, "it is not blank; use -F to overwrite it");
+        if !self.force && !image.is_blank()? {
+            let content = match Source::in_image(&self.image, offset) {
+                Ok(Source::V6(_)) => " (it is a V6 disk)".into(),
+                Ok(Source::Other(Some(name))) => format!(" (it is {name})"),
+                _ => String::new(),
+            };
+            bail!("it is not blank{content}; use -F to overwrite it");
+        }
         Ok(Some(image))
     }
 
@@ -141,13 +138,13 @@ impl Mkfs {
             dir.sync_all()?;
         }
         // Nobody else can have a file that we have only just made.
-        Ok(Image::open_at(&self.image, Access::WriteAnyway, 0)?)
+        Ok(Image::open_at(&self.image, Access::WriteAnyway, self.offset.unwrap_or(0))?)
     }
 
     /// Returns the superblock, and how many bytes of file data there are.
     fn plan(
         &self,
-        tree: &Tree,
+        tree: &Tree<'_>,
         size: Option<u64>,
         epoch: Option<Time>,
     ) -> Result<(Superblock, u64)> {
@@ -155,7 +152,7 @@ impl Mkfs {
         // Reading every file finds blocks of zeros, and what cannot be read. That costs a pass, so
         // only do it if it matters.
         let overwrites = self.force && self.image.exists();
-        let needs = tree.needs(overwrites || size.is_none() && epoch.is_some())?;
+        let needs = tree.needs(overwrites || size.is_none())?;
         let mut sb =
             needs.plan(size, self.inodes).or_else(|_| tree.needs(true)?.plan(size, self.inodes))?;
         let label = self.label.as_deref().unwrap_or_default().as_bytes();
@@ -168,26 +165,15 @@ impl Mkfs {
         Ok((sb, needs.data))
     }
 
-    fn write(
-        &self,
-        mut image: Image,
-        size: u64,
-        sb: Superblock,
-        tree: &Tree,
-        epoch: Option<Time>,
-        data: u64,
-    ) -> Result<()> {
+    /// Makes the target `size` bytes of nothing in particular. Returns whether they were discarded.
+    fn clear(&self, image: &mut Image, size: u64) -> Result<bool> {
         if size > image.size() {
             image.set_size(size)?;
         }
-        let backups = LOG_ENDS.map(|block| u64::from(block) * BLOCK64).map(|at| at..at + BLOCK64);
-        image.wipe(backups)?;
-        image.set_size(size)?;
-        let discard = !self.nodiscard && image.trim(0, size).is_ok();
-        let bar = self.progress("writing", Some(data));
-        let options = Options { clock: epoch, discard, back_blocks: false, ..Options::default() };
-        let fs = fs::format(image, sb, options)?;
-        tree.fill(&fs, epoch, &|bytes| bar.inc(bytes))?;
-        Ok(fs.close()?)
+        image.wipe(LOG_ENDS.map(|block| u64::from(block) * BLOCK64).map(|at| at..at + BLOCK64))?;
+        if size < image.size() {
+            image.set_size(size)?;
+        }
+        Ok(!self.nodiscard && image.trim(0, size).is_ok())
     }
 }

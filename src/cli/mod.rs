@@ -3,6 +3,8 @@
 
 mod change;
 mod check;
+mod import;
+mod info;
 mod inspect;
 mod logging;
 mod manual;
@@ -55,7 +57,9 @@ enum Command {
     Fsck(check::Fsck),
     Resize(change::Resize),
     Trim(change::Trim),
-    Info(inspect::Info),
+    Import(import::Import),
+    Rm(import::Rm),
+    Info(info::Info),
     Ls(inspect::Ls),
     Cat(inspect::Cat),
     Export(inspect::Export),
@@ -95,6 +99,8 @@ pub fn main() -> ExitCode {
         Command::Mount(mount) => mount.run(1),
         Command::Umount(umount) => umount.run(),
         Command::Resize(resize) => resize.run(),
+        Command::Import(import) => import.run(),
+        Command::Rm(rm) => rm.run(),
         Command::Info(info) => info.run(),
         Command::Ls(ls) => ls.run(),
         Command::Cat(cat) => cat.run(),
@@ -128,7 +134,19 @@ pub fn exit_code(program: &str, result: Result<()>, failure: u8) -> ExitCode {
     };
     match result {
         Err(error) if !closed(&error) => {
-            let _ = writeln!(io::stderr(), "{program}: {error:#}");
+            // Our own text has its names escaped. A library's may not.
+            let tame = |c: char| {
+                if c.is_control() {
+                    Escaped(c.to_string().as_bytes()).to_string()
+                } else {
+                    c.into()
+                }
+            };
+            let _ = writeln!(
+                io::stderr(),
+                "{program}: {}",
+                String::from_iter(format!("{error:#}").chars().map(tame))
+            );
             failure.into()
         }
         _ => ExitCode::SUCCESS,

@@ -17,7 +17,6 @@ use nix::unistd::{getegid, geteuid};
 use super::options::{self, Options};
 use super::process::{self, Guard, Parent};
 use super::{about, inspect, logging, open_image};
-use crate::archive;
 use crate::device::Access;
 use crate::fuse::control::Client;
 use crate::fuse::{Daemon, Place, mounts};
@@ -131,14 +130,14 @@ pub fn start(image: &Path, place: Place, mut options: Options) -> Result<Daemon>
             |access| open_image(&source, access, options.offset).map_err(|e| advise(e, access));
         // A V6 disk is never opened for writing.
         let mut image = open(Access::Read)?;
-        let v6 = archive::is_v6(&image);
-        if !v6 && !options.fs.read_only {
+        let v6 = inspect::v6_at(&source, options.offset)?;
+        if v6.is_none() && !options.fs.read_only {
             drop(image);
             image = open(Access::write(options.nolock))?;
         }
-        options.set_read_only(options.fs.read_only || v6);
+        options.set_read_only(options.fs.read_only || v6.is_some());
         let handle = image.handle();
-        Daemon::start(inspect::open(image, options.fs)?, handle, &source, place, options.fuse)
+        Daemon::start(inspect::open(image, v6, options.fs)?, handle, &source, place, options.fuse)
     })?;
     if daemon.is_foreign {
         let (uid, gid) = (geteuid(), getegid());

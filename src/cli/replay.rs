@@ -16,10 +16,11 @@ use crate::observe::{explain, trace};
 const MAX_DRAWN: u32 = 1024;
 
 const HELP: &str = "\
-A trace has one block number a line, perhaps after r or w. It may be gzipped.
+A trace has one block number a line, perhaps after r or w. It may be compressed.
 
 Examples:
   sixfs replay --buffers 250,500,1000 --policy adaptive my.trace
+  sixfs replay --buffers 1000 --column 5 cloudPhysicsIO.csv.zst
   printf '1\\nw 2\\n3\\n4\\n5\\n' | sixfs replay --buffers 3 --queues 2 --explain -";
 
 /// Run a trace through the buffer cache, and compare with the optimal policy
@@ -38,6 +39,9 @@ pub struct Replay {
     /// When a read follows the one before, read this many blocks ahead with breada
     #[arg(long, value_name = "BLOCKS", default_value = "0", value_parser = value_parser!(u32).range(..=1024))]
     readahead: u32,
+    /// Take the block numbers from this column of a CSV file or a table, counting from 1
+    #[arg(long, value_name = "N", value_parser = value_parser!(u16).range(1..))]
+    column: Option<u16>,
     /// Print a JSON list, with an object for each size
     #[arg(long, conflicts_with = "explain")]
     json: bool,
@@ -56,11 +60,12 @@ impl Replay {
             drawable || !self.explain,
             "--explain draws at most {MAX_DRAWN} buffers and queues"
         );
+        let column = self.column.map(usize::from);
         let trace = about(&self.trace, || {
             if self.trace == *"-" {
-                trace::read(io::stdin())
+                trace::read(io::stdin(), column)
             } else {
-                trace::read(File::open(&self.trace)?)
+                trace::read(File::open(&self.trace)?, column)
             }
         })?;
         let setup = Setup {

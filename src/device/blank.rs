@@ -66,25 +66,44 @@ impl Image {
         if wiped { self.flush() } else { Ok(()) }
     }
 
-    /// Refuses to grow a filesystem from `old` to `new` bytes over something else.
-    pub(crate) fn check_room(&self, path: &Path, old: u64, new: u64) -> io::Result<()> {
+    /// Where this image starts on the disk that it is part of, and its size if that disk has a
+    /// partition there.
+    fn partition(&self, path: &Path) -> io::Result<(u64, Option<u64>)> {
         let lowest =
             stack::below(path).last().and_then(|(file, at)| Some((File::open(file).ok()?, at)));
         let (disk, start) = match &lowest {
             Some((file, at)) => (file, at + self.start),
             None => (&self.handle.file, self.start),
         };
-        let table = partitions::read(disk)?;
-        let ours = table.iter().find(|partition| partition.start == start);
+        let ours = partitions::read(disk)?.into_iter().find(|partition| partition.start == start);
+        Ok((start, ours.map(|partition| partition.end - start)))
+    }
+
+    /// Ends the image after `size` bytes or with its partition, if the file goes on.
+    pub(crate) fn keep_to_partition(&mut self, path: &Path, size: Option<u64>) -> io::Result<()> {
+        let (_, partition) = self.partition(path)?;
+        size.map_or(Ok(()), |size| check_fit(size, partition))?;
+        self.size = size.or(partition).unwrap_or(u64::MAX).min(self.size);
+        Ok(())
+    }
+
+    /// Refuses to grow a filesystem from `old` to `new` bytes over something else.
+    pub(crate) fn check_room(&self, path: &Path, old: u64, new: u64) -> io::Result<()> {
+        let (start, partition) = self.partition(path)?;
         let is_whole_device = start == 0 && !self.handle.file.metadata()?.is_file();
-        let fault = match ours.map(|partition| partition.end - start) {
-            Some(size) if new > size => format!("its partition has only {size} bytes"),
-            // Past the new end too, since most filesystems begin with zeros.
-            None if !is_whole_device && !self.is_zero(old..new + SIGNATURES / 8)? => {
-                "other data follows the filesystem".into()
-            }
-            _ => return Ok(()),
-        };
-        Err(io::Error::other(fault))
+        // Past the new end too, since most filesystems begin with zeros.
+        if partition.is_none() && !is_whole_device && !self.is_zero(old..new + SIGNATURES / 8)? {
+            return Err(io::Error::other("other data follows the filesystem"));
+        }
+        check_fit(new, partition)
+    }
+}
+
+fn check_fit(size: u64, partition: Option<u64>) -> io::Result<()> {
+    match partition {
+        Some(room) if size > room => {
+            Err(io::Error::other(format!("its partition has only {room} bytes")))
+        }
+        _ => Ok(()),
     }
 }

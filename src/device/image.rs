@@ -93,15 +93,6 @@ impl Image {
         }
         // The host's read-ahead would only guess a second time, and knowing less.
         let _ = posix_fadvise(&file, 0, 0, PosixFadviseAdvice::POSIX_FADV_RANDOM);
-        Self::new(file, also, start)
-    }
-
-    /// Wraps a file that is only read, and that nobody else is writing.
-    pub(crate) fn from_file(file: File) -> io::Result<Self> {
-        Self::new(file, Vec::new(), 0)
-    }
-
-    fn new(mut file: File, also: Vec<File>, start: u64) -> io::Result<Self> {
         let size = file.seek(SeekFrom::End(0))?.saturating_sub(start);
         Ok(Self {
             handle: Arc::new(ImageHandle { file, also, route: Route::default() }),

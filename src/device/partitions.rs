@@ -6,8 +6,7 @@ use std::ops::Range;
 use std::os::unix::fs::FileExt;
 
 /// The usual place of a GPT's 128 entries ends before this, with either sector size.
-#[repr(align(4096))]
-struct Start([u8; 32 << 10]);
+const START: usize = 32 << 10;
 
 fn number(bytes: &[u8]) -> u64 {
     bytes.iter().rfold(0, |number, &byte| number << 8 | u64::from(byte))
@@ -15,8 +14,9 @@ fn number(bytes: &[u8]) -> u64 {
 
 /// The bytes of each partition in `file`'s table, but for MBR's logical ones. None if it has none.
 pub(super) fn read(file: &File) -> io::Result<Vec<Range<u64>>> {
-    let Start(start) = &mut Start([0; _]);
-    file.read_exact_at(start, 0)?;
+    let start = &mut [0; START];
+    // What a short file lacks stays zero.
+    file.read_at(start, 0)?;
     let bytes = |sectors: Range<u64>, size: u64| {
         sectors.start.saturating_mul(size)..sectors.end.saturating_mul(size)
     };

@@ -3,7 +3,7 @@
 use nix::errno::Errno;
 use zerocopy::{FromZeros, IntoBytes};
 
-use super::txn::Txn;
+use super::txn::{Txn, tidy};
 use super::{Fs, Inode, acl};
 use crate::error::{Result, ensure};
 use crate::layout::{self, BODY, Bytes, Dinode, FileType, Ino, Kind, MAX_LINKS, MAX_TARGET, xattr};
@@ -20,6 +20,8 @@ pub struct New<'a> {
     pub rdev: u32,
     /// For a symlink.
     pub target: &'a [u8],
+    /// Whether it takes neither a group nor ACLs from its directory.
+    pub bare: bool,
 }
 
 impl Fs {
@@ -30,12 +32,27 @@ impl Fs {
 
     /// Gives `ino` another name, and holds it until `forget`.
     pub fn link(&self, ino: Ino, dir: Ino, name: &[u8]) -> Result<Inode> {
+        self.add_name(ino, dir, name, false)
+    }
+
+    /// `link`, and if a file has that name, takes it from that in the same step.
+    pub fn link_over(&self, ino: Ino, dir: Ino, name: &[u8]) -> Result<Inode> {
+        self.add_name(ino, dir, name, true)
+    }
+
+    fn add_name(&self, ino: Ino, dir: Ino, name: &[u8], replace: bool) -> Result<Inode> {
         self.change(|tx| {
             let ip = self.peek(ino)?;
             ensure(!ip.is_dir(), Errno::EPERM)?;
             ensure(ip.links < MAX_LINKS, Errno::EMLINK)?;
-            tx.reserve(tx.plan_entry(&self.peek(dir)?, name)?)?;
-            tx.add_entry(dir, name, ip.target())?;
+            let old = if replace { self.find(dir, name)? } else { None };
+            if let Some(old) = old {
+                self.ensure_removable(&old, false)?;
+                tx.set_entry(dir, name, Some(ip.target()))?;
+            } else {
+                tx.reserve(tx.plan_entry(&self.peek(dir)?, name)?)?;
+                tx.add_entry(dir, name, ip.target())?;
+            }
             tx.update(ino, |tx, ip| {
                 if ip.links == 0 {
                     // Naming a temporary file publishes it, as a rename does.
@@ -46,6 +63,10 @@ impl Fs {
                 Ok(())
             })?;
             self.hold(ino);
+            if let Some(old) = old {
+                tx.drop_link(old.ino)?;
+                tidy(tx.reap(old.ino));
+            }
             self.stat(ino)
         })
     }
@@ -80,11 +101,12 @@ impl Txn<'_> {
         let mut dinode = fs.draft(dir.ino, new)?;
         ensure(!dinode.is_dir() || dir.links < MAX_LINKS, Errno::EMLINK)?;
         dinode.links = name.map_or(0, |_| 1 + u32::from(dinode.is_dir()));
-        if dir.mode & libc::S_ISGID != 0 {
+        if dir.mode & libc::S_ISGID != 0 && !new.bare {
             dinode.gid = dir.gid;
             dinode.mode |= if dinode.is_dir() { libc::S_ISGID } else { 0 };
         }
-        let xattrs = acl::inherit(&fs.read_xattrs(&dir)?, &mut dinode, new.umask);
+        let passed_down = if new.bare { Default::default() } else { fs.read_xattrs(&dir)? };
+        let xattrs = acl::inherit(&passed_down, &mut dinode, new.umask);
         ensure(xattrs.is_empty() || xattr::encode(&xattrs).is_some(), Errno::ENOSPC)?;
         let long_target = if dinode.content() == Some(Kind::Symlink) { new.target } else { &[] };
         let own_blocks = long_target.len().div_ceil(BODY) as u32 + u32::from(!xattrs.is_empty());

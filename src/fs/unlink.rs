@@ -16,6 +16,23 @@ impl Fs {
         self.remove(dir, name, true)
     }
 
+    /// Removes a name, and all that is below it.
+    pub fn remove_tree(&self, dir: Ino, name: &[u8]) -> Result<()> {
+        let mut pending = vec![(dir, name.to_vec(), false)];
+        while let Some((dir, name, emptied)) = pending.pop() {
+            let ip = self.find(dir, &name)?.ok_or(Errno::ENOENT)?;
+            if ip.is_dir() && !emptied {
+                pending.push((dir, name, true));
+                pending.extend(
+                    self.list(ip.ino)?.into_iter().map(|entry| (ip.ino, entry.name, false)),
+                );
+            } else {
+                self.remove(dir, &name, ip.is_dir())?;
+            }
+        }
+        Ok(())
+    }
+
     fn remove(&self, dir: Ino, name: &[u8], as_dir: bool) -> Result<()> {
         self.free(|tx| {
             let ip = self.find(dir, name)?.ok_or(Errno::ENOENT)?;

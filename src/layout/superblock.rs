@@ -52,14 +52,19 @@ pub struct Superblock {
 }
 
 impl Superblock {
-    /// Lays out an empty filesystem. Without a wish, there is one inode for each 16 KiB.
+    /// Lays out an empty filesystem. Without a wish, there are as many inodes as mke2fs makes.
     pub fn plan(bytes: u64, inodes: Option<u64>) -> Result<Self, String> {
         let mut sb = Self { magic: MAGIC, version: VERSION, ..Self::new_zeroed() };
         sb.blocks = Self::blocks_in(bytes)?;
         sb.log_end = (1 << (sb.blocks / 32).ilog2()).clamp(LOG_ENDS[0], LARGEST_NEW_LOG);
         // At least eight groups, so that growing by an eighth adds inodes.
         sb.group_blocks = (1 << (sb.blocks / 8).ilog2()).clamp(MIN_GROUP, Group::MAX_BLOCKS);
-        let wish = inodes.unwrap_or(u64::from(sb.blocks / 4)).max(1);
+        let bytes_each = match bytes >> 20 {
+            ..3 => 8192,
+            3..512 => 4096,
+            _ => 16384,
+        };
+        let wish = inodes.unwrap_or(bytes / bytes_each).max(1);
         loop {
             let whole_groups = (sb.blocks - sb.first_group()) / sb.group_blocks;
             let each = wish.div_ceil(whole_groups.into()).next_multiple_of(INODES_PER_BLOCK.into());

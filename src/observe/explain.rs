@@ -19,13 +19,9 @@ pub fn explain(replay: &Replay, buffers: usize, out: &mut impl Write) -> Result<
         let (mut pending, block) = (Vec::new(), replay.block(n));
         cache
             .survey(|_, buf| pending.extend(buf.block.filter(|_| buf.status.contains(Status::IO))));
-        writeln!(
-            out,
-            "\nstep {}: {} {}",
-            n + 1,
-            if reference.write { 'w' } else { 'r' },
+        writeln!(out, "\nstep {}: {} {}", n + 1, if reference.write { 'w' } else { 'r' }, {
             reference.block
-        )?;
+        })?;
         if !pending.contains(&block) {
             cache.settle();
         }

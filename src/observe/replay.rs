@@ -3,7 +3,7 @@
 use std::collections::BinaryHeap;
 use std::io::{self, IoSlice, IoSliceMut};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use serde::Serialize;
 
 use super::percent;
@@ -65,9 +65,13 @@ impl Replay {
     /// Blocks keep the order of their numbers, their distance within the reach of read-ahead, and
     /// their remainder by `modulus`, which keeps each on the hash queue that its number says.
     pub fn new(trace: Vec<Reference>, setup: Setup, modulus: u64) -> Result<Self> {
+        // Asking once for what replaying takes gives a clear refusal in place of an abort.
+        let fits = |bytes: usize| Vec::<u8>::new().try_reserve_exact(bytes).is_ok();
+        ensure!(fits(trace.len() * 24), "too long a trace for the memory");
         let mut numbers: Vec<u64> = trace.iter().map(|reference| reference.block).collect();
         numbers.sort_unstable();
         numbers.dedup();
+        numbers.shrink_to_fit();
         let (mut blocks, mut last) = (Vec::new(), (0, 0));
         for &number in &numbers {
             let least = last.1 + (number - last.0).clamp(1, u64::from(setup.read_ahead) + 1);

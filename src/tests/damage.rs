@@ -215,9 +215,7 @@ fn exercise(fs: &Fs, seed: u64) {
         );
         Ok(())
     };
-    drop(
-        fs.stat(Ino::ROOT).map(|root| crate::archive::tar::write::walk(fs, root, Vec::new(), look)),
-    );
+    drop(fs.stat(Ino::ROOT).map(|root| crate::archive::walk::walk(fs, root, Vec::new(), look)));
     let mut rng = fastrand::Rng::with_seed(seed);
     let ops =
         (0..30).map(|_| Op::random(&mut rng)).chain(["a", "b", "d/c", "d/e/a"].map(Op::Unlink));

@@ -157,3 +157,22 @@ fn forge(memory: &Memory, number: u32, change: impl FnOnce(&mut [u8])) {
         layout::seal(&sb.uuid, BlockNo::new(number).unwrap(), block);
     });
 }
+
+/// A small filesystem with every kind of file.
+pub fn zoo() -> Fs {
+    use model::Op::*;
+    let ops =
+        [Mkdir("d"), Publish("a", 600), SetXattr("a", 30), SetAcl("a", 0o640), Link("a", "d/a")];
+    let more = [
+        Create("sparse"),
+        Overwrite("sparse", 90_000..90_010),
+        Symlink("s", 200),
+        Whiteout("a", "b"),
+    ];
+    let fill = |fs: &Fs| {
+        (2..)
+            .zip(ops.into_iter().chain(more))
+            .for_each(|(seed, mut op)| model::perform(fs, &mut op, seed).unwrap())
+    };
+    read_only(&image(MIB, fill)).unwrap()
+}

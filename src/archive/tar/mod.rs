@@ -1,7 +1,15 @@
-//! The tar format, both ways.
+//! The tar format. The reader takes what GNU tar or bsdtar does, and the writer makes pax.
 
+mod acl;
+mod header;
+mod input;
+mod member;
 pub mod pax;
 mod read;
-pub mod write;
+mod sparse;
+mod write;
 
-pub(super) use read::{is_tar, read};
+pub(super) use header::{EMPTY, is_empty, is_header};
+pub use input::Input;
+pub(super) use read::read;
+pub use write::export;

@@ -1,310 +1,218 @@
-//! A tar archive as a source: ustar, GNU or pax, with each of GNU's four forms of sparse file.
+//! A tar archive as a source.
 //!
-//! Members are only located here. Their bytes are read from the archive when the image is filled.
+//! Members are only located here. Their bytes are read when the image is filled.
 
-use std::fs::File;
-use std::io::{BufRead, BufReader, Read, Seek, SeekFrom};
-use std::os::unix::fs::FileExt;
-use std::sync::Arc;
+use std::collections::HashMap;
 
 use anyhow::{Context, Result, bail, ensure};
-use tar::{EntryType, GnuExtSparseHeader, Header};
 
+use super::header::{Header, RECORD, is_header, is_zeros, text};
+use super::member::{Global, Member};
 use super::pax::{self, Records};
-use crate::archive::{Content, Node, NodeId, Piece, Tree, device_number};
+use super::{Input, acl, sparse};
+use crate::archive::node::{Content, Node};
+use crate::archive::rules::components;
+use crate::archive::tree::{NodeId, Skip, Tree, skip};
 use crate::error::Escaped;
-use crate::layout::{FileType, Time};
+use crate::layout::FileType;
 
-const RECORD: u64 = 512;
-/// The most that a long name or a pax header may take.
-const MAX_EXTENSION: u64 = 64 << 20;
-
-fn has_header(bytes: &[u8]) -> bool {
-    let mut header = Header::from_byte_slice(&bytes[..RECORD as usize]).clone();
-    let stored = header.cksum().ok();
-    header.set_cksum();
-    stored == header.cksum().ok()
-}
-
-/// An empty archive is nothing but zeros.
-pub fn is_tar(file: &File) -> bool {
-    let mut start = [0; 2 * RECORD as usize];
-    let small = file.metadata().is_ok_and(|meta| meta.len() <= 20 * RECORD);
-    file.read_at(&mut start, 0)
-        .is_ok_and(|len| has_header(&start) || small && len > 0 && start == [0; _])
-}
+/// The most that one member's extended headers may take, and all global ones.
+const MAX_HEADERS: u64 = 16 << 20;
+const MAX_GLOBAL: usize = 64 << 10;
+/// The longest path, in bytes and in names.
+const MAX_PATH: usize = 1 << 20;
+const MAX_DEPTH: usize = 1 << 16;
 
 struct Reader {
-    file: Arc<File>,
-    len: u64,
-    /// Where the next record starts.
-    at: u64,
+    input: Input,
+    top: NodeId,
+    /// Whether `sixfs export` wrote the archive, and so ended it with a marker.
+    exported: bool,
+    /// The files that are excluded. A hard link to one may not be.
+    excluded: HashMap<Vec<u8>, NodeId>,
 }
 
-/// A member's header, and the records that override it. Later records win.
-struct Member {
-    header: Header,
-    records: Records,
-}
-
-pub fn read(mut file: File) -> Result<Tree> {
-    let mut reader = Reader { len: file.seek(SeekFrom::End(0))?, file: Arc::new(file), at: 0 };
-    let (mut tree, mut global) = (Tree::empty(), Records::new());
-    while let Some(member) = reader
-        .member(&mut global)
-        .with_context(|| format!("damaged archive at byte {}", reader.at))?
-    {
-        let path = member.get(b"GNU.sparse.name").or(member.get(b"path"));
-        let path = path.map_or_else(|| member.header.path_bytes().into_owned(), Vec::from);
-        reader.add(&mut tree, &member, &path).with_context(|| Escaped(&path).to_string())?;
-    }
-    Ok(tree)
-}
-
-impl Member {
-    fn get(&self, key: &[u8]) -> Option<&[u8]> {
-        self.records.iter().rfind(|record| record.0 == key).map(|record| &record.1[..])
-    }
-
-    fn parse<T>(&self, key: &str, parse: fn(&[u8]) -> Option<T>) -> Result<Option<T>> {
-        self.get(key.as_bytes())
-            .map(|text| parse(text).with_context(|| format!("bad {key}")))
-            .transpose()
-    }
-
-    fn link(&self) -> Vec<u8> {
-        self.get(b"linkpath")
-            .map(Vec::from)
-            .or(self.header.link_name_bytes().map(Vec::from))
-            .unwrap_or_default()
-    }
-
-    fn describe(&self, file_type: FileType) -> Result<Node> {
-        let header = &self.header;
-        let id = |key, fixed: std::io::Result<u64>| -> Result<u32> {
-            self.parse(key, pax::number)?.map_or_else(|| Ok(fixed?.try_into()?), Ok)
-        };
-        let mtime = self.parse("mtime", pax::parse_time)?;
-        let mut node =
-            Node {
-                mode: file_type.mode(header.mode()?),
-                uid: id("uid", header.uid())?,
-                gid: id("gid", header.gid())?,
-                mtime: Some(mtime.map_or_else(
-                    || header.mtime().map(|seconds| Time::new(seconds as i64, 0)),
-                    Ok,
-                )?),
-                atime: self.parse("atime", pax::parse_time)?,
-                ..Node::default()
-            };
-        if matches!(file_type, FileType::Char | FileType::Block) {
-            node.rdev = device_number(
-                header.device_major()?.unwrap_or(0),
-                header.device_minor()?.unwrap_or(0),
-            )?;
-        }
-        for (key, value) in &self.records {
-            node.xattrs.extend(
-                key.strip_prefix(pax::XATTR).map(|name| (pax::unescape_name(name), value.clone())),
-            );
-        }
-        for (key, name) in pax::ACLS {
-            if let Some(text) =
-                self.get(key).filter(|text| !text.is_empty() && !node.xattrs.contains_key(name))
+pub fn read(tree: &mut Tree<'_>, top: NodeId, input: Input) -> Result<()> {
+    let mut reader = Reader { input, top, exported: false, excluded: HashMap::new() };
+    let (mut global, mut any_kept, mut first_skipped) = (Global::new(), false, None);
+    loop {
+        let at = reader.input.at;
+        let headers =
+            reader.headers(&mut global).with_context(|| format!("at byte {at} of the archive"))?;
+        let Some((header, records)) = headers else { break };
+        let member = Member { header, global: &global, records };
+        let path = member.path();
+        ensure!(path.len() <= MAX_PATH, "a path at byte {at} has over {MAX_PATH} bytes");
+        ensure!(
+            components(&path).count() <= MAX_DEPTH,
+            "a path at byte {at} is over {MAX_DEPTH} names deep"
+        );
+        tree.try_to(&path, |tree| {
+            let result = reader.add(tree, &member, &path);
+            any_kept |= result.is_ok();
+            if let Some(why) = result.as_ref().err().and_then(|error| error.downcast_ref::<Skip>())
             {
-                let acl = pax::parse_acl(text).with_context(|| {
-                    format!("bad ACL, or unknown user in it: {}", Escaped(text))
-                })?;
-                node.xattrs.insert(name.into(), acl);
+                first_skipped.get_or_insert_with(|| format!("{}: {why}", Escaped(&path)));
             }
-        }
-        Ok(node)
+            result
+        })?;
+    }
+    if reader.input.peek()?.len() < RECORD {
+        ensure!(!reader.exported, "the archive is truncated: an export ends with a marker");
+        tree.warn(b"the archive", "it has no end marker, so members may be missing");
+    }
+    if reader.input.has_more()? {
+        tree.warn(b"the archive", "the data after its end marker is ignored");
+    }
+    match first_skipped {
+        Some(why) if !any_kept => bail!("no member can be kept: {why}"),
+        _ => Ok(()),
     }
 }
 
 impl Reader {
-    /// Steps over `len` bytes and their padding, and returns where they start.
-    fn skip(&mut self, len: u64) -> Result<u64> {
-        ensure!(len <= self.len.saturating_sub(self.at), "the archive is truncated");
-        self.at += len.next_multiple_of(RECORD);
-        Ok(self.at - len.next_multiple_of(RECORD))
-    }
-
-    fn take(&mut self, len: u64) -> Result<Vec<u8>> {
-        ensure!(len <= MAX_EXTENSION, "an extended header is too long");
-        let (at, mut bytes) = (self.skip(len)?, vec![0; len as usize]);
-        self.file.read_exact_at(&mut bytes, at)?;
-        Ok(bytes)
-    }
-
-    fn member(&mut self, global: &mut Records) -> Result<Option<Member>> {
-        let mut records = global.clone();
+    /// The next member's header and its extended ones, unless the archive ends here.
+    fn headers(&mut self, global: &mut Global) -> Result<Option<(Header, Records)>> {
+        // The last header of each kind counts, and pax overrides the others.
+        let (mut others, mut records, start) = (Records::new(), Records::new(), self.input.at);
         loop {
-            let bytes = self.take(RECORD)?;
-            if bytes.iter().all(|&byte| byte == 0) {
+            if is_zeros(self.input.peek()?) {
+                let is_whole = others.is_empty() && records.is_empty();
+                ensure!(is_whole, "the archive is truncated after an extended header");
                 return Ok(None);
             }
-            ensure!(has_header(&bytes), "bad header checksum");
-            let header = Header::from_byte_slice(&bytes).clone();
-            let kind = header.entry_type();
-            if !b"LKxgV".contains(&kind.as_byte()) {
-                return Ok(Some(Member { header, records }));
+            let header = Header(self.input.take(RECORD as u64)?);
+            ensure!(is_header(&header.0), "damaged header: bad checksum");
+            if !b"LKxXgAV".contains(&header.kind()) {
+                others.append(&mut records);
+                return Ok(Some((header, others)));
             }
-            let body =
-                self.take(if kind.as_byte() == b'V' { 0 } else { header.entry_size()? })?;
-            let name = || body.split(|&byte| byte == 0).next().unwrap_or_default().to_vec();
-            let more = match kind {
-                EntryType::GNULongName => vec![(b"path".to_vec(), name())],
-                EntryType::GNULongLink => vec![(b"linkpath".to_vec(), name())],
-                _ => pax::decode(&body).context("malformed pax header")?,
-            };
-            if kind == EntryType::XGlobalHeader {
-                global.retain(|(key, _)| more.iter().all(|(newer, _)| key != newer));
-                global.extend(more.clone());
+            self.exported |= header.is_exported();
+            let size = header.size()?;
+            let taken = size.saturating_add(self.input.at - start);
+            ensure!(
+                taken <= MAX_HEADERS,
+                "a member's extended headers have over {MAX_HEADERS} bytes"
+            );
+            let body = self.input.take(size)?;
+            match header.kind() {
+                b'L' => others.push((b"path".into(), text(&body).into())),
+                b'K' => others.push((b"linkpath".into(), text(&body).into())),
+                b'A' => others.extend(acl::solaris_records(&body)),
+                // The volume's label.
+                b'V' => {}
+                b'g' => {
+                    global.extend(pax::decode(&body).context("damaged global header")?);
+                    let size: usize =
+                        global.iter().map(|(key, value)| key.len() + value.len() + 4).sum();
+                    ensure!(size <= MAX_GLOBAL, "the global headers have over {MAX_GLOBAL} bytes");
+                }
+                _ => records = pax::decode(&body).context("damaged pax header")?,
             }
-            records.extend(more);
         }
     }
 
-    fn add(&mut self, tree: &mut Tree, member: &Member, path: &[u8]) -> Result<()> {
-        let file_type = match member.header.entry_type() {
-            EntryType::Link => {
-                self.skip(member.header.entry_size()?)?;
-                let id = tree
-                    .find(&member.link())
-                    .context("a hard link to a file that is not in the archive")?;
-                ensure!(!tree.nodes[id].is_dir(), "a hard link to a directory");
-                return tree.place(path, id);
+    fn add(
+        &mut self,
+        tree: &mut Tree<'_>,
+        member: &Member<'_>,
+        path: &[u8],
+    ) -> Result<Option<NodeId>> {
+        let (rules, kind, excluded) = (tree.rules, member.header.kind(), tree.rules.excludes(path));
+        let warn = |what: &dyn std::fmt::Display| {
+            if !excluded {
+                (rules.warn)(path, what);
             }
-            EntryType::Regular if path.ends_with(b"/") => FileType::Directory,
-            EntryType::Regular | EntryType::Continuous | EntryType::GNUSparse => FileType::File,
-            EntryType::Symlink => FileType::Symlink,
-            EntryType::Char => FileType::Char,
-            EntryType::Block => FileType::Block,
-            EntryType::Fifo if member.get(pax::SOCKET.0) == Some(pax::SOCKET.1) => FileType::Socket,
-            EntryType::Fifo => FileType::Fifo,
+        };
+        let size =
+            member.get("size").map(|size| pax::number(size).context("its header has a bad size"));
+        let mut size = size.unwrap_or_else(|| member.header.size())?;
+        // Old writers give a size to members that have no data. The next header follows at once.
+        let is_old_dir = matches!(kind, b'0' | 0) && path.ends_with(b"/");
+        if ((b'1'..=b'6').contains(&kind) || is_old_dir) && size > 0 {
+            let next = self.input.peek()?;
+            let may_have_data = kind == b'1' && !member.records.is_empty();
+            if is_header(next) || is_zeros(next) && !may_have_data {
+                size = 0;
+            }
+        }
+        let file_type = match kind {
+            _ if is_old_dir => FileType::Directory,
+            b'0' | 0 | b'1' | b'7' | b'S' => FileType::File,
+            b'2' => FileType::Symlink,
+            b'3' => FileType::Char,
+            b'4' => FileType::Block,
             // `D` is a directory in an incremental archive.
-            kind if b"5D".contains(&kind.as_byte()) => FileType::Directory,
-            kind => bail!("unknown member type {}", Escaped(&[kind.as_byte()])),
+            b'5' | b'D' => FileType::Directory,
+            b'6' if member.get(pax::SOCKET.0) == Some(pax::SOCKET.1) => FileType::Socket,
+            b'6' => FileType::Fifo,
+            b'M' | b'N' => {
+                self.input.keep(size)?;
+                return skip(if kind == b'M' {
+                    "it continues another volume"
+                } else {
+                    "it is a script of renames"
+                });
+            }
+            _ => {
+                warn(&format_args!("unknown type {}, taken as a regular file", Escaped(&[kind])));
+                FileType::File
+            }
         };
-        let mut node = member.describe(file_type)?;
-        let stored =
-            member.parse("size", pax::number)?.map_or_else(|| member.header.entry_size(), Ok)?;
+        let mut node = member.describe(file_type, &warn)?;
         match file_type {
-            FileType::File => self.locate(member, stored, &mut node)?,
-            FileType::Symlink => node.content = Content::Bytes(member.link()),
-            _ if member.header.entry_type().as_byte() == b'D' => drop(self.skip(stored)?),
-            _ => {}
+            FileType::File if kind != b'1' || size > 0 => {
+                sparse::locate(&mut self.input, member, size, &mut node)?
+            }
+            _ => _ = self.input.keep(size)?,
         }
-        let id = tree.add(node);
-        tree.place(path, id)
+        if file_type == FileType::Symlink {
+            node.content = Content::Bytes(member.link().into());
+        }
+        if excluded {
+            return self.exclude(tree, member, node, path).map(|()| None);
+        }
+        let id = if kind == b'1' {
+            self.link(tree, member.link(), node)?
+        } else {
+            tree.add(node, path)?
+        };
+        tree.place(self.top, path, id)
     }
 
-    /// Finds the pieces of a file, of which the archive holds `stored` bytes.
-    fn locate(&mut self, member: &Member, stored: u64, node: &mut Node) -> Result<()> {
-        let old_map = self.old_sparse_map(&member.header)?;
-        let mut from = self.skip(stored)?;
-        let end = from + stored;
-        let real_size = member
-            .parse("GNU.sparse.realsize", pax::number)?
-            .or(member.parse("GNU.sparse.size", pax::number)?);
-        let (size, map) = match (old_map, real_size) {
-            (Some(old), _) => old,
-            (_, Some(size)) if member.get(b"GNU.sparse.major").is_some() => {
-                (size, self.leading_map(&mut from, end)?)
-            }
-            (_, Some(size)) => (size, map_in_records(&member.records).context("bad sparse map")?),
-            (None, None) => (stored, vec![0, stored]),
-        };
-        (node.size, node.content) = (size, Content::Archive(self.file.clone()));
-        let mut last = 0;
-        for &[start, len] in map.as_chunks().0 {
-            let fits = (last..=size).contains(&start)
-                && len <= size - start
-                && len <= end.saturating_sub(from);
-            ensure!(fits, "bad sparse map");
-            node.pieces.push(Piece { bytes: start..start + len, from });
-            (last, from) = (start + len, from + len);
+    fn exclude(
+        &mut self,
+        tree: &mut Tree<'_>,
+        member: &Member<'_>,
+        mut node: Node,
+        path: &[u8],
+    ) -> Result<()> {
+        if member.header.kind() != b'1' && !node.is_dir() && node.fit(&|_| ()).is_ok() {
+            self.excluded.insert(key(path), tree.add(node, path)?);
         }
         Ok(())
     }
 
-    /// The size, offsets and lengths in an old GNU sparse header and the records that continue it.
-    fn old_sparse_map(&mut self, header: &Header) -> Result<Option<(u64, Vec<u64>)>> {
-        let Some(gnu) = header.as_gnu().filter(|_| header.entry_type().is_gnu_sparse()) else {
-            return Ok(None);
+    /// The file that a hard link leads to. In pax, the link may bring that file's data.
+    fn link(&mut self, tree: &mut Tree<'_>, target: &[u8], mut link: Node) -> Result<NodeId> {
+        ensure!(target.len() <= MAX_PATH, "its link has over {MAX_PATH} bytes");
+        let found = self.excluded.get(&key(target)).copied();
+        let found = found.map_or_else(|| tree.find(self.top, target), |id| Ok(Some(id)))?;
+        let Some(id) = found.filter(|&id| !tree.nodes[id].is_dir()) else {
+            return skip(format!(
+                "it is a hard link to {}, which is no file here",
+                Escaped(target)
+            ));
         };
-        let mut map = Vec::new();
-        let mut note = |entries: &[tar::GnuSparseHeader]| -> Result<()> {
-            for entry in entries.iter().filter(|entry| !entry.is_empty()) {
-                map.extend([entry.offset()?, entry.length()?]);
-            }
-            Ok(())
-        };
-        note(&gnu.sparse)?;
-        let mut extended = gnu.is_extended();
-        while extended {
-            let mut more = GnuExtSparseHeader::new();
-            more.as_mut_bytes().copy_from_slice(&self.take(RECORD)?);
-            note(more.sparse())?;
-            extended = more.is_extended();
+        let file = &mut tree.nodes[id];
+        if link.size > 0 && file.is(FileType::File) && file.stored.is_none() {
+            link.fit(&|_| ())?;
+            (file.size, file.pieces, file.content) = (link.size, link.pieces, link.content);
         }
-        Ok(Some((gnu.real_size()?, map)))
-    }
-
-    /// The map that starts the data in format 1.0: a count, then offsets and lengths, a line each.
-    fn leading_map(&self, from: &mut u64, end: u64) -> Result<Vec<u64>> {
-        (&*self.file).seek(SeekFrom::Start(*from))?;
-        let mut text = BufReader::new((&*self.file).take(end - *from));
-        let mut next = || -> Result<u64> {
-            let mut line = Vec::new();
-            *from += text.by_ref().take(32).read_until(b'\n', &mut line)? as u64;
-            pax::number(line.trim_ascii()).context("bad sparse map")
-        };
-        let map = (0..next()?.saturating_mul(2)).map(|_| next()).collect();
-        *from = from.next_multiple_of(RECORD);
-        map
+        Ok(id)
     }
 }
 
-/// The map of formats 0.0 and 0.1.
-fn map_in_records(records: &Records) -> Option<Vec<u64>> {
-    let keys: [&[u8]; 3] = [b"GNU.sparse.map", b"GNU.sparse.offset", b"GNU.sparse.numbytes"];
-    let values = records.iter().filter(|(key, _)| keys.contains(&&key[..]));
-    values.flat_map(|(_, value)| value.split(|&byte| byte == b',')).map(pax::number).collect()
-}
-
-fn components(path: &[u8]) -> impl DoubleEndedIterator<Item = &[u8]> {
-    path.split(|&byte| byte == b'/').filter(|name| !matches!(*name, b"" | b"."))
-}
-
-impl Tree {
-    fn find(&self, path: &[u8]) -> Option<NodeId> {
-        components(path)
-            .try_fold(0, |dir: NodeId, name| self.nodes[dir].children.get(name).copied())
-    }
-
-    /// Puts node `id` at `path`. As in extraction, it replaces what is there, but a directory that
-    /// replaces another keeps its content.
-    fn place(&mut self, path: &[u8], id: NodeId) -> Result<()> {
-        ensure!(components(path).all(|name| name != b".."), "its path leaves the archive");
-        if let Some(old) =
-            self.find(path).filter(|&old| self.nodes[old].is_dir() && self.nodes[id].is_dir())
-        {
-            self.nodes[id].children = std::mem::take(&mut self.nodes[old].children);
-            self.nodes.swap(old, id);
-            return Ok(());
-        }
-        let (mut names, mut dir) = (components(path), 0);
-        let last = names.next_back().context("the root must be a directory")?;
-        for name in names {
-            let child = self.nodes[dir].children.get(name).copied();
-            let child = child.unwrap_or_else(|| self.add(Node::implied_directory()));
-            ensure!(self.nodes[child].is_dir(), "\"{}\" is not a directory", Escaped(name));
-            self.nodes[dir].children.insert(name.into(), child);
-            dir = child;
-        }
-        self.nodes[dir].children.insert(last.into(), id);
-        Ok(())
-    }
+fn key(path: &[u8]) -> Vec<u8> {
+    Vec::from_iter(components(path)).join(&b'/')
 }

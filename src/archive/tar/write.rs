@@ -1,56 +1,20 @@
-//! Reading a filesystem without FUSE: walking it, copying a file out, and writing it as a pax archive.
+//! Writing a filesystem as a pax archive.
 
 use std::collections::HashMap;
 use std::io::Write;
 use std::ops::Range;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use nix::errno::Errno;
 use tar::{EntryType, Header};
 
+use super::acl;
+use super::header::{EXPORTED, RECORD};
 use super::pax::{self, Records};
-use crate::error::{Error, Escaped};
+use crate::archive::walk::{copy_out, walk};
+use crate::error::Error;
 use crate::fs::{Fs, Inode};
 use crate::layout::{FileType, Ino};
-
-const RECORD: usize = 512;
-
-/// Visits `top` and all below it, parents first and in the order of their names.
-pub fn walk(
-    fs: &Fs,
-    top: Inode,
-    path: Vec<u8>,
-    mut visit: impl FnMut(&[u8], &Inode) -> Result<()>,
-) -> Result<()> {
-    let mut pending = vec![(path, Ok(top))];
-    while let Some((path, ip)) = pending.pop() {
-        let step = || -> Result<()> {
-            let ip: Inode = ip?;
-            visit(&path, &ip)?;
-            let entries = if ip.is_dir() { fs.list(ip.ino)? } else { Vec::new() };
-            let dir = path.strip_suffix(b"/").unwrap_or(&path);
-            let children = entries
-                .iter()
-                .rev()
-                .map(|e| ([dir, b"/", &e.name].concat(), fs.follow(ip.ino, e.target)));
-            pending.extend(children);
-            Ok(())
-        };
-        step().with_context(|| Escaped(&path).to_string())?;
-    }
-    Ok(())
-}
-
-/// Copies a range of a file to `out`.
-pub fn copy_out(fs: &Fs, ino: Ino, bytes: Range<u64>, out: &mut impl Write) -> Result<()> {
-    let mut window = vec![0; (bytes.end - bytes.start).min(1 << 20) as usize];
-    for offset in bytes.clone().step_by(1 << 20) {
-        let part = &mut window[..(bytes.end - offset).min(1 << 20) as usize];
-        fs.read(ino, offset, part)?;
-        out.write_all(part)?;
-    }
-    Ok(())
-}
 
 /// Writes `top` as an archive in which it is called `name`.
 pub fn export(fs: &Fs, top: Inode, name: &[u8], out: &mut impl Write) -> Result<()> {
@@ -127,8 +91,8 @@ impl Member {
 
     fn add_xattrs(&mut self, fs: &Fs, ip: &Inode) -> Result<()> {
         for (name, value) in fs.xattrs(ip.ino)? {
-            let acl_key = pax::ACLS.iter().find(|acl| acl.1 == name).map(|acl| acl.0);
-            if let Some((key, text)) = acl_key.zip(pax::format_acl(&value)) {
+            let acl_key = acl::KEYS.iter().find(|acl| acl.1 == name).map(|acl| acl.0);
+            if let Some((key, text)) = acl_key.zip(acl::format(&value)) {
                 self.record(key, text);
             }
             self.record([pax::XATTR, &pax::escape_name(&name)].concat(), value);
@@ -142,7 +106,7 @@ impl Member {
         }
         let (records, mut extension) = (pax::encode(&self.records), Header::new_ustar());
         extension.set_entry_type(EntryType::XHeader);
-        extension.set_path("PaxHeader")?;
+        extension.set_path(EXPORTED)?;
         extension.set_mode(0o644);
         extension.set_size(records.len() as u64);
         extension.set_cksum();

@@ -1,0 +1,105 @@
+//! `sixfs info`.
+
+use std::io::Write;
+
+use anyhow::Result;
+use clap::Args;
+use serde_json::{Value, json};
+use uuid::Uuid;
+
+use super::inspect::{Source, show_time};
+use super::{about, with_stdout};
+use crate::archive::v6;
+use crate::error::Escaped;
+use crate::fs::Fs;
+use crate::layout::{BLOCK, Time};
+
+/// Show an image's size, use and state
+#[derive(Args)]
+#[command(after_help = "Example:\n  sixfs info --json disk.img | jq .free_blocks")]
+pub struct Info {
+    /// Print a JSON object
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    source: Source,
+}
+
+/// Each key, and its value.
+type Fields = [(&'static str, Value); 17];
+
+impl Info {
+    pub fn run(self) -> Result<()> {
+        match about(&self.source.image, || self.source.v6()?.map(|disk| of_v6(&disk)).transpose())?
+        {
+            Some(fields) => self.print(fields),
+            None => self.source.read(|fs| self.print(of_sixfs(fs))),
+        }
+    }
+
+    fn print(&self, fields: Fields) -> Result<()> {
+        with_stdout(|out| {
+            if self.json {
+                return Ok(writeln!(out, "{}", Value::from_iter(fields))?);
+            }
+            for (key, value) in fields {
+                let text = match (value.as_str(), value.as_i64()) {
+                    (Some(text), _) => text.into(),
+                    (_, Some(seconds)) if key == "created" => {
+                        show_time(Time::new(seconds, 0)) + " UTC"
+                    }
+                    _ => value.to_string(),
+                };
+                writeln!(out, "{key:15} {text}")?;
+            }
+            Ok(())
+        })
+    }
+}
+
+fn of_sixfs(fs: &Fs) -> Fields {
+    let sb = fs.superblock();
+    [
+        ("format", json!("sixfs")),
+        ("version", json!(sb.version)),
+        ("label", json!(Escaped(sb.label()).to_string())),
+        ("uuid", json!(Uuid::from_bytes(sb.uuid).to_string())),
+        ("created", sb.created.seconds.into()),
+        ("clean", json!(fs.is_clean())),
+        ("size", json!(sb.bytes())),
+        ("block_size", json!(BLOCK)),
+        ("blocks", json!(sb.blocks)),
+        ("data_blocks", json!(sb.data_blocks())),
+        ("free_blocks", json!(sb.free_blocks)),
+        ("inodes", json!(sb.inodes())),
+        ("free_inodes", json!(sb.free_inodes)),
+        ("journal_blocks", json!(sb.log_end - 2)),
+        ("groups", json!(sb.groups())),
+        ("group_blocks", json!(sb.group_blocks)),
+        ("group_inodes", json!(sb.group_inodes)),
+    ]
+}
+
+/// A V6 disk is one group without a journal, and its only time is that of its last update.
+fn of_v6(disk: &v6::Disk) -> Result<Fields> {
+    let (summary, blocks) = (disk.summary()?, usize::from(disk.data.end));
+    Ok([
+        ("format", json!("V6 disk")),
+        ("version", json!(6)),
+        ("label", json!("")),
+        ("uuid", json!(Uuid::nil().to_string())),
+        ("created", summary.updated.seconds.into()),
+        ("clean", json!(true)),
+        ("size", json!(blocks * v6::BLOCK)),
+        ("block_size", json!(v6::BLOCK)),
+        ("blocks", json!(blocks)),
+        ("data_blocks", json!(disk.data.len())),
+        ("free_blocks", json!(summary.free_blocks)),
+        ("inodes", json!(summary.inodes)),
+        ("free_inodes", json!(summary.free_inodes)),
+        ("journal_blocks", json!(0)),
+        ("groups", json!(1)),
+        ("group_blocks", json!(blocks)),
+        ("group_inodes", json!(summary.inodes)),
+    ])
+}
