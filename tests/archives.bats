@@ -250,6 +250,20 @@ without_the_present() {
     done
 }
 
+@test "--exclude leaves out what tar's does" {
+    mkdir -p tree/{a/b,c/a}
+    touch tree/{a/b/f.o,c/{a/g,ao},top.o}
+    ln tree/top.o tree/z
+    tar -c --sort=name -f a.tar -C tree .
+    for glob in '*/a' 'a*o' a a/b ./a 'a?' '*.o' 'c/*' '[ab]' b/; do
+        for source in tree a.tar; do
+            mkfs-sixfs -qF --exclude "$glob" -d $source disk.img
+            same "$glob: $(sixfs export disk.img | tar -t | tail -n +2 | xargs)" \
+                "$glob: $(cd tree && tar -c --sort=name --exclude "${glob%/}" ./* | tar -t | xargs)"
+        done
+    done
+}
+
 @test "a chosen size counts no zeros, and small images have as many inodes as mke2fs gives" {
     mkdir tree
     head -c 50M /dev/zero >tree/zeros

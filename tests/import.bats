@@ -55,6 +55,44 @@ free_space() {
     sixfs cat disk.img .wh.file
 }
 
+@test "a layer may link whiteouts to each other and files to the image's, and reuse the room that it frees" {
+    mkdir base layer
+    random_file base/a 2500K
+    ln base/a base/b
+    echo lower | tee base/lower >layer/lower
+    ln layer/lower layer/upper
+    random_file layer/c 2500K
+    touch layer/.wh..wh.aufs
+    for name in .wh.a .wh.b .wh.lower empty; do
+        ln layer/.wh..wh.aufs layer/$name
+    done
+    tar -c --sort=name -f layer.tar -C layer .
+    tar --delete -f layer.tar ./lower
+    # The link comes before the whiteout of its target.
+    tar --delete -f layer.tar ./.wh.lower
+    tar -rf layer.tar -C layer ./.wh.lower
+    mkfs-sixfs -q -d base disk.img 4M
+    same "$(sixfs import --layer disk.img layer.tar 2>&1)" ""
+    same "$(names) $(sixfs cat disk.img upper)" "c empty upper lower"
+}
+
+@test "a file is not mistaken for an empty archive or an empty file, and an unreadable one changes nothing" {
+    head -c 1024 /dev/zero >zeros.target
+    mkfs-sixfs -q disk.img 4M
+    sixfs import disk.img zeros.target new/.
+    sixfs import disk.img /proc/version new/../version
+    sixfs cat disk.img new/zeros.target | cmp - zeros.target
+    same "$(sixfs cat disk.img version)" "$(cat /proc/version)"
+    mkdir tree
+    echo x | tee tree/{a,b}
+    chmod 600 tree/b
+    chmod 666 disk.img
+    cp disk.img before
+    cp "$TARGET/release/sixfs" .
+    refuses "./b: Permission denied" as daemon ./sixfs import disk.img tree
+    cmp before disk.img
+}
+
 @test "what does not fit says what it needs, and a refusal leaves the image unchanged" {
     mkdir tree many
     echo small >tree/a
@@ -84,7 +122,8 @@ free_space() {
     refuses "missing: No such file" sixfs rm disk.img empty missing
     refuses "use -r" sixfs rm disk.img empty zoo
     refuses "cannot be removed" sixfs rm -r disk.img /
-    sixfs rm -r disk.img link
+    sixfs rm -r disk.img link link/fifo
+    refuses "No such file" sixfs ls disk.img zoo/fifo
     sixfs cat disk.img zoo/numbers | cmp - zoo/numbers
     sixfs rm -rf disk.img zoo zoo/dir missing
     same "$(names) $(free_space)" "empty $before"

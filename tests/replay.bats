@@ -48,9 +48,9 @@ EOF
     while IFS= read -r table; do
         same "$(printf '%b' "$table" | sixfs replay --column 2 --buffers 2 --json - | jq -c '.. | .hits? // empty')" 1
     done <<'EOF'
-time,lbn,size\n1,7,512\n2,8,512\n3,7,512\n
+time,lbn,size\n1,7,512\n2,8 # a comment\n3,7,512\n
 "a,b";7\r\n"c";"8"\r\n;7
-  1   7 x\n# comment\n  2   8 y\n 30   7 z
+  1   7 x\n# comment\n  2   8 # y, z\n 30   7 z
 a,b,c\t7\nc\t8\n\t7
 1,7,a;b,c\n#N/A,8,a,b\n3,7,a,b
 EOF

@@ -32,15 +32,32 @@ impl Tree<'_> {
         (!self.nodes[old].is_dir() && !self.nodes[new].is_dir()).then_some(old)
     }
 
-    /// The names in `dir` that must be removed from the image, and their nodes.
-    pub(super) fn doomed(&self, dir: NodeId) -> impl Iterator<Item = (&[u8], &Node)> {
-        let stays = move |name: &[u8], old| {
-            self.nodes[dir].children.get(name) == Some(old) || self.replaced(dir, name).is_some()
-        };
-        let listed = self.nodes[dir].listed.iter().flat_map(|listed| listed.iter());
-        listed
-            .filter(move |&(name, old)| !stays(name, old))
-            .map(|(name, &old)| (&name[..], &self.nodes[old]))
+    /// Visits each name that must be removed from the image, with its directory and its node.
+    pub(super) fn each_doomed(
+        &self,
+        mut visit: impl FnMut(Ino, &[u8], &Node) -> Result<()>,
+    ) -> Result<()> {
+        self.walk(|step| {
+            if let Visit::Done(dir) = step
+                && let Node { stored: Some(ino), listed: Some(listed), children, .. } =
+                    &self.nodes[dir]
+            {
+                for (name, old) in listed.iter() {
+                    if children.get(name) != Some(old) && self.replaced(dir, name).is_none() {
+                        visit(*ino, name, &self.nodes[*old])?;
+                    }
+                }
+            }
+            Ok(None)
+        })
+    }
+
+    /// The files of the image that gain a name. They must outlast the loss of their others.
+    pub(super) fn relinked(&self) -> impl Iterator<Item = Ino> {
+        self.nodes
+            .iter()
+            .filter(|node| node.touched && !node.is_dir())
+            .filter_map(|node| node.stored)
     }
 
     /// Walks what the tree changes. An error gets the path in front, as does a warning that `visit`
@@ -79,17 +96,8 @@ impl Tree<'_> {
     pub fn fill(&self, fs: &Fs, epoch: Option<Time>, progress: &dyn Fn(u64)) -> Result<()> {
         let mut inos = Vec::from_iter(self.nodes.iter().map(|node| node.stored));
         inos[0] = Some(Ino::ROOT);
-        // A file of the image that gains a name must outlast the loss of its others.
-        let linked = self.nodes.iter().filter(|node| node.touched && !node.is_dir());
-        linked.filter_map(|node| node.stored).for_each(|ino| fs.hold(ino));
-        self.walk(|visit| {
-            if let Visit::Done(dir) = visit
-                && let Some(ino) = self.nodes[dir].stored
-            {
-                self.doomed(dir).try_for_each(|(name, _)| fs.remove_tree(ino, name))?;
-            }
-            Ok(None)
-        })?;
+        self.relinked().for_each(|ino| fs.hold(ino));
+        self.each_doomed(|dir, name, _| Ok(fs.remove_tree(dir, name)?))?;
 
         let mut window = Vec::new();
         self.walk(|visit| match visit {

@@ -152,22 +152,25 @@ pub fn read(tree: &mut Tree<'_>, top: NodeId, root: &Path, image: &Path) -> Resu
     Ok(())
 }
 
-/// Adds the one file at `source`, or standard input for `-`, to `tree` as `path`.
-pub fn read_file(tree: &mut Tree<'_>, source: &Path, path: &[u8]) -> Result<()> {
-    let node = if source != "-" && source.metadata()?.is_file() {
+/// Adds the one file at `source`, or standard input for `-`, to `tree` as `name` in `dir`.
+pub fn read_file(tree: &mut Tree<'_>, source: &Path, dir: &[u8], name: &[u8]) -> Result<()> {
+    let mut node = if source != "-" && source.metadata()?.is_file() {
         let place = Place { path: source.canonicalize()?, _anchor: None };
         describe(&place, &place.path.metadata()?)?
     } else {
+        Node::implied(FileType::File, 0o644)
+    };
+    // Pipes, and the files in /proc, show their size only by being read.
+    if node.size == 0 {
         let stream =
             if source == "-" { Stream::new(io::stdin()) } else { Stream::new(File::open(source)?) };
         let mut input = Input::new(stream, None)?;
         let kept = input.keep_rest()?;
-        let (size, content) = (kept.end - kept.start, Content::Archive(input.store()));
-        let pieces = vec![Piece { bytes: 0..size, from: kept.start }];
-        Node { size, content, pieces, ..Node::implied(FileType::File, 0o644) }
-    };
-    let id = tree.add(node, path)?;
-    tree.place(0, path, id).map(drop).with_context(|| Escaped(path).to_string())
+        (node.size, node.content) = (kept.end - kept.start, Content::Archive(input.store()));
+        node.pieces = vec![Piece { bytes: 0..node.size, from: kept.start }];
+    }
+    let (dir, id) = (tree.make_directories(dir)?, tree.add(node, name)?);
+    tree.put(dir, name, id).map(drop).with_context(|| Escaped(name).to_string())
 }
 
 fn describe(place: &Place, meta: &Metadata) -> io::Result<Node> {
@@ -221,10 +224,14 @@ fn xattrs(path: &Path) -> io::Result<Xattrs> {
 
 fn pieces(place: &Place, meta: &Metadata) -> io::Result<Vec<Piece>> {
     let size = meta.len();
+    if size == 0 {
+        return Ok(Vec::new());
+    }
+    // Opening it now finds a file that we may not read, before the image is touched.
+    let (file, mut pieces, mut at) = (place.open()?, Vec::new(), 0);
     if meta.blocks() * 512 >= size {
         return Ok(vec![Piece { bytes: 0..size, from: 0 }]);
     }
-    let (file, mut pieces, mut at) = (place.open()?, Vec::new(), 0);
     while at < size {
         let seek = |from: u64, whence| lseek(&file, from as i64, whence).map(|at| at as u64);
         let found =

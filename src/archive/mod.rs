@@ -106,7 +106,9 @@ fn name_of(start: &[u8]) -> Option<&'static str> {
     const FORMATS: &[(usize, &[u8], &str)] = &[
         (0, b"PK\x03\x04", "a zip archive"),
         (0, b"PK\x05\x06", "a zip archive"),
-        (0, b"07070", "a cpio archive"),
+        (0, b"070701", "a cpio archive"),
+        (0, b"070702", "a cpio archive"),
+        (0, b"070707", "a cpio archive"),
         (0, b"\xc7\x71", "a cpio archive"),
         (0, b"\x71\xc7", "a cpio archive"),
         (0, b"hsqs", "a squashfs image"),

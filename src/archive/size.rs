@@ -1,6 +1,6 @@
 //! Working out how much room a tree needs.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::ops::Range;
 
 use anyhow::{Result, anyhow, bail, ensure};
@@ -11,7 +11,7 @@ use super::tree::NodeId;
 use super::{Tree, walk};
 use crate::fs::Fs;
 use crate::layout::{
-    BLOCK64, BODY, DIRECT, FANOUT, INLINE_TARGET, Superblock, address_reach, dirent,
+    BLOCK64, BODY, DIRECT, FANOUT, INLINE_TARGET, Ino, Superblock, address_reach, dirent,
 };
 
 const MIB: u64 = 1 << 20;
@@ -98,13 +98,16 @@ impl Tree<'_> {
         tally.total() + if blocks > 0 && self.nodes[dir].stored.is_some() { 3 } else { 0 }
     }
 
-    /// What the image is sure to get back when `node` loses its name there.
-    fn freed_by(&self, node: &Node) -> Result<Room> {
+    /// What the image gets back when `node` loses its name there. `names` has how many are left to
+    /// the files that have lost or gained any.
+    fn freed_by(&self, node: &Node, names: &mut HashMap<Ino, u32>) -> Result<Room> {
         let (Some(fs), Some(ino), mut freed) = (self.base, node.stored, [0; 2]) else {
             return Ok([0; 2]);
         };
         walk::walk(fs, fs.stat(ino)?, Vec::new(), |_, ip| {
-            if ip.is_dir() || ip.links == 1 && !node.touched {
+            let left = names.entry(ip.ino).or_insert(if ip.is_dir() { 1 } else { ip.links });
+            *left = left.wrapping_sub(1);
+            if *left == 0 {
                 freed = [freed[0] + i64::from(ip.blocks), freed[1] + 1];
             }
             Ok(())
@@ -119,6 +122,11 @@ impl Tree<'_> {
         // Directories count as if they came first, as the deletions do.
         let (mut first, mut now, mut peak) = ([0; 2], [0; 2], [0; 2]);
         let (mut data, mut window) = (0, Vec::new());
+        let mut names = HashMap::from_iter(self.relinked().map(|ino| (ino, u32::MAX)));
+        self.each_doomed(|_, _, old| {
+            first = add(first, self.freed_by(old, &mut names)?, -1);
+            Ok(())
+        })?;
         self.walk(|visit| {
             match visit {
                 Visit::Name { id, .. } if self.nodes[id].is_dir() => {}
@@ -129,15 +137,12 @@ impl Tree<'_> {
                         peak = [0, 1].map(|n| peak[n].max(now[n]));
                     }
                     if let Some(old) = self.replaced(dir, name) {
-                        now = add(now, self.freed_by(&self.nodes[old])?, -1);
+                        now = add(now, self.freed_by(&self.nodes[old], &mut names)?, -1);
                     }
                 }
                 Visit::Done(id) => {
                     let blocks = self.entry_blocks(id) + self.nodes[id].room(false, &mut window)?.0;
                     first = add(first, [blocks as i64, self.nodes[id].stored.is_none().into()], 1);
-                    for (_, old) in self.doomed(id) {
-                        first = add(first, self.freed_by(old)?, -1);
-                    }
                 }
             }
             Ok(None)

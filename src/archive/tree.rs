@@ -9,7 +9,7 @@ use anyhow::{Result, ensure};
 
 use super::Rules;
 use super::node::{Content, Node};
-use super::rules::components;
+use super::rules::{OPAQUE, WHITEOUT, components};
 use crate::error::Escaped;
 use crate::fs::Fs;
 use crate::layout::dirent::MAX_NAME;
@@ -19,9 +19,6 @@ use crate::layout::{FileType, Ino};
 const MAX_SYMLINKS: u32 = 40;
 /// How many more directories a source may imply than it has files. Each costs it only two bytes.
 const MAX_IMPLIED: usize = 250_000;
-
-const WHITEOUT: &[u8] = b".wh.";
-const OPAQUE: &[u8] = b".wh..wh..opq";
 
 /// An index into `Tree::nodes`. The root is 0.
 pub type NodeId = usize;

@@ -75,6 +75,7 @@ pub fn ensure_apart(source: &Path, image: &Path) -> Result<()> {
     Ok(())
 }
 
+const NOT_UNPACKED: &str = "not unpacked (--file adds it as it is)";
 const IMPORT_HELP: &str = "\
 The content of a directory, a tar archive or a V6 disk goes into PATH, which is made if need be.
 Any other file goes to PATH, or into it if that is a directory or ends with a slash.
@@ -131,31 +132,34 @@ impl Import {
         let (source, path) = (&self.source, self.path.as_bytes());
         if !self.file || source.is_dir() {
             let may_be_file = !self.layer && source != "-" && source.is_file();
-            let mut found = Source::open(source)?;
+            let found = Source::open(source);
+            let mut found = if may_be_file { found.context(NOT_UNPACKED)? } else { found? };
             // Nothing but its name tells an empty archive from a few zeros.
             let name = source.file_name().unwrap_or_default().to_string_lossy();
-            let is_named = name.contains(".tar") || name.ends_with(".tgz");
+            let is_named = name.split('.').skip(1).any(|part| ["tar", "tgz"].contains(&part));
             let is_zeros =
                 if let Source::Tar(input) = &mut found { input.is_empty() } else { false };
             match found {
                 Source::Other(None) if may_be_file => {}
                 _ if may_be_file && is_zeros && !is_named => {}
                 Source::Other(_) if !self.layer => {
-                    return found
-                        .read(tree, b"", source)
-                        .context("not unpacked (--file adds it as it is)");
+                    return found.read(tree, b"", source).context(NOT_UNPACKED);
                 }
                 _ => return found.read(tree, path, &self.target.source.image),
             }
         }
-        let mut path = path.to_vec();
-        if path.ends_with(b"/") || fs.namei(&path, true).is_ok_and(|ip| ip.is_dir()) {
-            let name =
-                source.file_name().filter(|_| source != "-").context("give it a name, as PATH")?;
-            path.extend([b"/", name.as_bytes()].concat());
+        let (mut dir, mut name) = split(path);
+        if matches!(name, b"" | b"." | b"..") || fs.namei(path, true).is_ok_and(|ip| ip.is_dir()) {
+            let own = source.file_name().filter(|_| source != "-");
+            (dir, name) = (path, own.context("give it a name, as PATH")?.as_bytes());
         }
-        archive::read_file(tree, source, &path)
+        archive::read_file(tree, source, dir, name)
     }
+}
+
+/// Up to a path's last slash, and what follows that.
+fn split(path: &[u8]) -> (&[u8], &[u8]) {
+    path.split_at(path.iter().rposition(|&byte| byte == b'/').map_or(0, |slash| slash + 1))
 }
 
 /// Remove files or trees from an unmounted image
@@ -181,11 +185,15 @@ impl Rm {
             let find = |path: &OsString| {
                 self.find(fs, path.as_bytes()).with_context(|| Escaped(path.as_bytes()).to_string())
             };
-            self.paths.iter().try_for_each(|path| find(path).map(drop))?;
+            let found = self.paths.iter().map(find).collect::<Result<Vec<_>>>()?;
             fs.recover()?;
-            // One may have gone with an earlier one.
-            for (dir, name) in self.paths.iter().filter_map(|path| find(path).ok().flatten()) {
-                fs.remove_tree(dir, &name).with_context(|| Escaped(&name).to_string())?;
+            // A name may go with an earlier one. Its directory is held, so that this can be seen.
+            found.iter().flatten().for_each(|&(dir, _)| fs.hold(dir));
+            for (dir, name) in found.into_iter().flatten() {
+                match fs.remove_tree(dir, &name) {
+                    Err(Error::Refused(Errno::ENOENT)) => {}
+                    result => result.with_context(|| Escaped(&name).to_string())?,
+                }
             }
             Ok(())
         })
@@ -194,8 +202,7 @@ impl Rm {
     /// The directory and the name that `path` ends with, unless it is missing and may be.
     fn find(&self, fs: &Fs, path: &[u8]) -> Result<Option<(Ino, Vec<u8>)>> {
         let end = path.iter().rposition(|&byte| byte != b'/').map_or(0, |last| last + 1);
-        let start = path[..end].iter().rposition(|&byte| byte == b'/').map_or(0, |slash| slash + 1);
-        let (parent, name) = (&path[..start], &path[start..end]);
+        let (parent, name) = split(&path[..end]);
         ensure!(!matches!(name, b"" | b"." | b".."), "the root, . and .. cannot be removed");
         match fs.namei(&path[..end], false) {
             Err(Error::Refused(Errno::ENOENT)) if self.force => Ok(None),

@@ -124,7 +124,10 @@ pub fn read(input: impl Read, column: Option<usize>) -> Result<Vec<Reference>> {
             if bare.is_empty() || bare == "*" {
                 continue;
             }
-            match column.as_mut().map_or_else(|| parse(bare), |column| column.parse(line)) {
+            match column.as_mut().map_or_else(
+                || parse(bare),
+                |column| column.parse(line).or_else(|| column.parse(bare)),
+            ) {
                 Some(reference) => {
                     ensure!(
                         trace.try_reserve(1).is_ok(),

@@ -7,11 +7,11 @@ use std::collections::HashMap;
 use anyhow::{Context, Result, bail, ensure};
 
 use super::header::{Header, RECORD, is_header, is_zeros, text};
-use super::member::{Global, Member};
+use super::member::{Global, Member, Warn};
 use super::pax::{self, Records};
 use super::{Input, acl, sparse};
 use crate::archive::node::{Content, Node};
-use crate::archive::rules::components;
+use crate::archive::rules::{components, plain};
 use crate::archive::tree::{NodeId, Skip, Tree, skip};
 use crate::error::Escaped;
 use crate::layout::FileType;
@@ -28,12 +28,12 @@ struct Reader {
     top: NodeId,
     /// Whether `sixfs export` wrote the archive, and so ended it with a marker.
     exported: bool,
-    /// The files that are excluded. A hard link to one may not be.
-    excluded: HashMap<Vec<u8>, NodeId>,
+    /// The files that get no name: whiteouts, and those that are excluded. A hard link to one may.
+    unnamed: HashMap<Vec<u8>, NodeId>,
 }
 
 pub fn read(tree: &mut Tree<'_>, top: NodeId, input: Input) -> Result<()> {
-    let mut reader = Reader { input, top, exported: false, excluded: HashMap::new() };
+    let mut reader = Reader { input, top, exported: false, unnamed: HashMap::new() };
     let (mut global, mut any_kept, mut first_skipped) = (Global::new(), false, None);
     loop {
         let at = reader.input.at;
@@ -169,34 +169,32 @@ impl Reader {
         if file_type == FileType::Symlink {
             node.content = Content::Bytes(member.link().into());
         }
-        if excluded {
-            return self.exclude(tree, member, node, path).map(|()| None);
-        }
-        let id = if kind == b'1' {
-            self.link(tree, member.link(), node)?
-        } else {
-            tree.add(node, path)?
+        let is_dir = node.is_dir();
+        let id = match kind {
+            b'1' => self.link(tree, member.link(), node, &warn),
+            _ if excluded && is_dir => return Ok(None),
+            _ => node.fit(&warn).and_then(|()| tree.add(node, path)),
         };
-        tree.place(self.top, path, id)
-    }
-
-    fn exclude(
-        &mut self,
-        tree: &mut Tree<'_>,
-        member: &Member<'_>,
-        mut node: Node,
-        path: &[u8],
-    ) -> Result<()> {
-        if member.header.kind() != b'1' && !node.is_dir() && node.fit(&|_| ()).is_ok() {
-            self.excluded.insert(key(path), tree.add(node, path)?);
+        if !is_dir && (excluded || rules.is_whiteout(path)) {
+            self.unnamed.extend(id.as_ref().ok().map(|&id| (plain(path), id)));
         }
-        Ok(())
+        match id {
+            Err(error) if excluded && error.is::<Skip>() => Ok(None),
+            Ok(_) if excluded => Ok(None),
+            id => tree.place(self.top, path, id?),
+        }
     }
 
     /// The file that a hard link leads to. In pax, the link may bring that file's data.
-    fn link(&mut self, tree: &mut Tree<'_>, target: &[u8], mut link: Node) -> Result<NodeId> {
+    fn link(
+        &mut self,
+        tree: &mut Tree<'_>,
+        target: &[u8],
+        mut link: Node,
+        warn: Warn<'_>,
+    ) -> Result<NodeId> {
         ensure!(target.len() <= MAX_PATH, "its link has over {MAX_PATH} bytes");
-        let found = self.excluded.get(&key(target)).copied();
+        let found = self.unnamed.get(&plain(target)).copied();
         let found = found.map_or_else(|| tree.find(self.top, target), |id| Ok(Some(id)))?;
         let Some(id) = found.filter(|&id| !tree.nodes[id].is_dir()) else {
             return skip(format!(
@@ -205,14 +203,13 @@ impl Reader {
             ));
         };
         let file = &mut tree.nodes[id];
-        if link.size > 0 && file.is(FileType::File) && file.stored.is_none() {
+        if link.size > 0 && file.stored.is_some() {
+            warn(&"it is a file of its own, since it brings other data than the file it links to");
+            return tree.add(link, target);
+        } else if link.size > 0 && file.is(FileType::File) {
             link.fit(&|_| ())?;
             (file.size, file.pieces, file.content) = (link.size, link.pieces, link.content);
         }
         Ok(id)
     }
-}
-
-fn key(path: &[u8]) -> Vec<u8> {
-    Vec::from_iter(components(path)).join(&b'/')
 }
