@@ -116,7 +116,7 @@ without_fuse() {
     empty=$(stat -f -c '%f %d' mnt)
     mkdir mnt/d
     touch mnt/big
-    refuses "No space left" touch mnt/d/{1..1000}
+    refuses "No space left" touch mnt/d/{1..3000}
     refuses "error writing 'mnt/big': No space left" dd if=/dev/zero of=mnt/big bs=64k
     rm -r mnt/*
     is_empty() { [[ $(stat -f -c '%f %d' mnt) == "$empty" ]]; }
