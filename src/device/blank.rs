@@ -12,33 +12,55 @@ use super::{BlockDevice, Image, partitions, stack};
 /// Formats keep their signatures within this many bytes of either end.
 const SIGNATURES: u64 = 1 << 20;
 
+/// The most bytes that are read at once.
+const PIECE: usize = 1 << 20;
+
+/// Room for one piece of the image, and as many zeros to compare it with.
+struct Buffers {
+    piece: Vec<u8>,
+    zeros: Vec<u8>,
+}
+
+impl Buffers {
+    fn new() -> Self {
+        Self { piece: vec![0; PIECE], zeros: vec![0; PIECE] }
+    }
+}
+
+/// Where an image lies on the disk that it is part of.
+struct Placement {
+    start: u64,
+    /// The size of the partition that starts there, if the disk has one.
+    partition_size: Option<u64>,
+}
+
 impl Image {
-    /// Calls `visit` with each piece of `bytes` that is not all zeros, until it returns false.
-    /// Returns whether it never did.
-    fn each_nonzero(
+    /// Finds the first piece of `bytes` that is not all zeros. Holes are
+    /// skipped without being read.
+    fn next_nonzero(
         &self,
         bytes: Range<u64>,
-        mut visit: impl FnMut(u64, &[u8]) -> io::Result<bool>,
-    ) -> io::Result<bool> {
-        let (mut at, end) = (bytes.start, bytes.end.min(self.size));
-        let (zeros, mut piece) = (vec![0; 1 << 20], vec![0; 1 << 20]);
+        buffers: &mut Buffers,
+    ) -> io::Result<Option<Range<u64>>> {
+        let mut at = bytes.start;
+        let end = bytes.end.min(self.size);
         loop {
             at = self.seek(at, Whence::SeekData).unwrap_or(at);
             if at >= end {
-                return Ok(true);
+                return Ok(None);
             }
             let hole = self.seek(at, Whence::SeekHole).filter(|&hole| hole > at).unwrap_or(end);
-            let len = (end.min(hole) - at).min(piece.len() as u64) as usize;
-            self.read_at(at, &mut [IoSliceMut::new(&mut piece[..len])])?;
-            if piece[..len] != zeros[..len] && !visit(at, &zeros[..len])? {
-                return Ok(false);
+            let len = (end.min(hole) - at).min(PIECE as u64) as usize;
+            self.read_at(at, &mut [IoSliceMut::new(&mut buffers.piece[..len])])?;
+            if buffers.piece[..len] != buffers.zeros[..len] {
+                return Ok(Some(at..at + len as u64));
             }
             at += len as u64;
         }
     }
 
     fn is_zero(&self, bytes: Range<u64>) -> io::Result<bool> {
-        self.each_nonzero(bytes, |_, _| Ok(false))
+        Ok(self.next_nonzero(bytes, &mut Buffers::new())?.is_none())
     }
 
     fn ends(&self) -> [Range<u64>; 2] {
@@ -54,56 +76,69 @@ impl Image {
         Ok(self.is_zero(first)? && self.is_zero(last)?)
     }
 
-    /// Durably zeroes both ends and `places`, so that nothing takes the old content for whole.
+    /// Durably zeroes both ends and `places`, so that no tool mistakes what is left of the old
+    /// content for an intact filesystem.
     pub(crate) fn wipe(&self, places: impl IntoIterator<Item = Range<u64>>) -> io::Result<()> {
         let mut wiped = false;
-        for bytes in self.ends().into_iter().chain(places) {
-            self.each_nonzero(bytes, |at, zeros| {
+        let mut buffers = Buffers::new();
+        for mut bytes in self.ends().into_iter().chain(places) {
+            while let Some(piece) = self.next_nonzero(bytes.clone(), &mut buffers)? {
+                let len = (piece.end - piece.start) as usize;
+                self.write_at(piece.start, &[IoSlice::new(&buffers.zeros[..len])])?;
                 wiped = true;
-                self.write_at(at, &[IoSlice::new(zeros)]).map(|()| true)
-            })?;
+                bytes.start = piece.end;
+            }
         }
         if wiped { self.flush() } else { Ok(()) }
     }
 
-    /// Where this image starts on the disk that it is part of, and its size if that disk has a
-    /// partition there.
-    fn partition(&self, path: &Path) -> io::Result<(u64, Option<u64>)> {
-        let lowest =
-            stack::below(path).last().and_then(|(file, at)| Some((File::open(file).ok()?, at)));
-        let (disk, start) = match &lowest {
-            Some((file, at)) => (file, at + self.start),
-            None => (&self.handle.file, self.start),
-        };
-        let ours = partitions::read(disk)?.into_iter().find(|partition| partition.start == start);
-        Ok((start, ours.map(|partition| partition.end - start)))
+    fn placement(&self, path: &Path) -> io::Result<Placement> {
+        // Behind a loop device, the partition table is in the lowest file, if we can open that.
+        if let Some(lowest) = stack::below(path).last()
+            && let Ok(disk) = File::open(&lowest.path)
+        {
+            return Placement::on(&disk, lowest.offset + self.start);
+        }
+        Placement::on(&self.handle.file, self.start)
     }
 
     /// Ends the image after `size` bytes or with its partition, if the file goes on.
     pub(crate) fn keep_to_partition(&mut self, path: &Path, size: Option<u64>) -> io::Result<()> {
-        let (_, partition) = self.partition(path)?;
-        size.map_or(Ok(()), |size| check_fit(size, partition))?;
-        self.size = size.or(partition).unwrap_or(u64::MAX).min(self.size);
+        let placement = self.placement(path)?;
+        if let Some(size) = size {
+            placement.check_fit(size)?;
+        }
+        if let Some(limit) = size.or(placement.partition_size) {
+            self.size = self.size.min(limit);
+        }
         Ok(())
     }
 
     /// Refuses to grow a filesystem from `old` to `new` bytes over something else.
     pub(crate) fn check_room(&self, path: &Path, old: u64, new: u64) -> io::Result<()> {
-        let (start, partition) = self.partition(path)?;
-        let is_whole_device = start == 0 && !self.handle.file.metadata()?.is_file();
-        // Past the new end too, since most filesystems begin with zeros.
-        if partition.is_none() && !is_whole_device && !self.is_zero(old..new + SIGNATURES / 8)? {
+        let placement = self.placement(path)?;
+        let is_whole_device = placement.start == 0 && !self.handle.file.metadata()?.is_file();
+        let has_known_end = placement.partition_size.is_some() || is_whole_device;
+        // The check reads past the new end too, since most filesystems begin with zeros.
+        if !has_known_end && !self.is_zero(old..new + SIGNATURES / 8)? {
             return Err(io::Error::other("other data follows the filesystem"));
         }
-        check_fit(new, partition)
+        placement.check_fit(new)
     }
 }
 
-fn check_fit(size: u64, partition: Option<u64>) -> io::Result<()> {
-    match partition {
-        Some(room) if size > room => {
-            Err(io::Error::other(format!("its partition has only {room} bytes")))
+impl Placement {
+    fn on(disk: &File, start: u64) -> io::Result<Self> {
+        let ours = partitions::read(disk)?.into_iter().find(|partition| partition.start == start);
+        Ok(Self { start, partition_size: ours.map(|partition| partition.end - start) })
+    }
+
+    fn check_fit(&self, size: u64) -> io::Result<()> {
+        match self.partition_size {
+            Some(room) if size > room => {
+                Err(io::Error::other(format!("its partition has only {room} bytes")))
+            }
+            _ => Ok(()),
         }
-        _ => Ok(()),
     }
 }

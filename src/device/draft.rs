@@ -32,12 +32,18 @@ impl Draft {
         Arc::new(Self { changed: Memory::over(below.clone()), below, records: Mutex::default() })
     }
 
-    /// Makes the writes and flushes, in their order. So a cut leaves what it would have left then.
+    /// Makes the writes and flushes on the device below, in their original order. So a power cut
+    /// leaves what it would have left if they had never been kept back.
     pub fn apply(&self) -> io::Result<()> {
-        self.records.lock().drain(..).try_for_each(|record| match record {
-            Record::Write { offset, bytes } => self.below.write_at(offset, &[IoSlice::new(&bytes)]),
-            Record::Flush => self.below.flush(),
-        })
+        for record in self.records.lock().drain(..) {
+            match record {
+                Record::Write { offset, bytes } => {
+                    self.below.write_at(offset, &[IoSlice::new(&bytes)])?
+                }
+                Record::Flush => self.below.flush()?,
+            }
+        }
+        Ok(())
     }
 }
 

@@ -28,10 +28,16 @@ impl Record {
 /// Picks requests by their kind and byte offset.
 type Rule = Box<dyn FnMut(Op, u64) -> bool + Send>;
 
+/// Which requests fail, and with what.
+struct Failure {
+    rule: Rule,
+    errno: i32,
+}
+
 #[derive(Default)]
 struct State {
     stall: Option<Rule>,
-    fail: Option<(Rule, i32)>,
+    fail: Option<Failure>,
     stalled: usize,
     failed: bool,
     lost: Option<u64>,
@@ -84,7 +90,7 @@ impl Faulty {
 
     /// Fails the requests that `rule` picks with `errno`, until `mend`.
     pub fn fail(&self, errno: i32, rule: impl FnMut(Op, u64) -> bool + Send + 'static) {
-        self.state.lock().fail = Some((Box::new(rule), errno));
+        self.state.lock().fail = Some(Failure { rule: Box::new(rule), errno });
     }
 
     pub fn has_failed(&self) -> bool {
@@ -127,10 +133,14 @@ impl Faulty {
             self.resumed.wait(&mut state);
             state.stalled -= 1;
         }
-        let errno =
-            state.fail.as_mut().and_then(|(rule, errno)| rule(op, offset).then_some(*errno));
-        state.failed |= errno.is_some();
-        errno.map_or(Ok(()), |errno| Err(io::Error::from_raw_os_error(errno)))
+        if let Some(Failure { rule, errno }) = &mut state.fail
+            && rule(op, offset)
+        {
+            let error = io::Error::from_raw_os_error(*errno);
+            state.failed = true;
+            return Err(error);
+        }
+        Ok(())
     }
 }
 

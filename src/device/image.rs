@@ -1,6 +1,6 @@
 //! An image file or a block device.
 
-use std::fs::File;
+use std::fs::{File, OpenOptions};
 use std::io::{self, IoSlice, IoSliceMut, Seek, SeekFrom};
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileExt, FileTypeExt, MetadataExt, OpenOptionsExt};
@@ -12,10 +12,11 @@ use nix::errno::Errno;
 use nix::fcntl::{FallocateFlags, PosixFadviseAdvice, fallocate, posix_fadvise};
 use nix::unistd::{Whence, lseek};
 
-use super::route::Route;
+use super::route::{Route, Via};
 use super::{BlockDevice, check_range, lock};
 
-/// The host starts on a write of this many bytes at once, so that it is not left for the next flush.
+/// After a write of at least this many bytes, the host is told to start writing them to its disk,
+/// so that they are not left for the next flush.
 const WRITE_BACK: u64 = 256 << 10;
 
 /// What an image is opened for, which decides who else may have it open.
@@ -27,7 +28,7 @@ pub(crate) enum Access {
     Read,
     /// Reading and writing, alone.
     Write,
-    /// The same, and if the host has no locks, without one.
+    /// Like `Write`, but goes on without a lock if the host has no locks.
     WriteAnyway,
 }
 
@@ -38,6 +39,12 @@ impl Access {
 
     pub fn writes(self) -> bool {
         matches!(self, Self::Write | Self::WriteAnyway)
+    }
+
+    pub(super) fn open_options(self) -> OpenOptions {
+        let mut options = File::options();
+        options.read(true).write(self.writes());
+        options
     }
 }
 
@@ -54,7 +61,7 @@ pub struct Image {
 pub(crate) struct ImageHandle {
     pub(super) file: File,
     /// For a block device, the descriptor that has its lock, and the files below it.
-    pub(super) also: Vec<File>,
+    pub(super) other_locked: Vec<File>,
     route: Route,
 }
 
@@ -70,35 +77,24 @@ impl Image {
         if !kind.is_file() && !kind.is_block_device() {
             return Err(io::Error::other("not a regular file or a block device"));
         }
-        let open = |flags| {
-            File::options().read(true).write(access.writes()).custom_flags(flags).open(path)
-        };
-        let (mut file, mut also) = (open(0)?, Vec::new());
+        let mut file = access.open_options().open(path)?;
         lock::acquire(&file, access, start)?;
+        let mut other_locked = Vec::new();
         if kind.is_block_device() {
             if access.writes() {
                 ensure_writable(&file)?;
             }
-            also = lock::acquire_below(path, access, start)?;
-            match (access != Access::Inspect).then(|| open(libc::O_EXCL)) {
-                Some(Ok(claim)) => also.push(std::mem::replace(&mut file, claim)),
-                Some(Err(error)) if error.kind() != io::ErrorKind::ResourceBusy => {
-                    return Err(error);
-                }
-                Some(Err(_)) if access.writes() || !lock::is_shared(&file, start) => {
-                    return Err(lock::busy(&file));
-                }
-                _ => {}
+            other_locked = lock::acquire_below(path, access, start)?;
+            if let Some(claimed) = claim_device(path, &file, access, start)? {
+                other_locked.push(file);
+                file = claimed;
             }
         }
-        // The host's read-ahead would only guess a second time, and knowing less.
+        // The host's read-ahead would only repeat our guesses, and it knows less than we do.
         let _ = posix_fadvise(&file, 0, 0, PosixFadviseAdvice::POSIX_FADV_RANDOM);
         let size = file.seek(SeekFrom::End(0))?.saturating_sub(start);
-        Ok(Self {
-            handle: Arc::new(ImageHandle { file, also, route: Route::default() }),
-            start,
-            size,
-        })
+        let handle = Arc::new(ImageHandle { file, other_locked, route: Route::default() });
+        Ok(Self { handle, start, size })
     }
 
     /// The same open image, under the same lock.
@@ -126,31 +122,33 @@ impl Image {
     /// The first offset from `offset` on that is in data, or in a hole, if the host can say.
     pub(super) fn seek(&self, offset: u64, whence: Whence) -> Option<u64> {
         match lseek(&self.handle.file, (self.start + offset) as i64, whence) {
+            Ok(found) => Some(found as u64 - self.start),
             Err(Errno::ENXIO) => Some(self.size),
-            found => Some(found.ok()? as u64 - self.start),
+            Err(_) => None,
         }
     }
 
     fn fallocate(&self, how: FallocateFlags, offset: u64, len: u64) -> io::Result<()> {
         check_range(offset, len, self.size)?;
-        // The range is within the file, so the size stays either way. NFS knows only these two forms.
+        // The range is within the file, so the size stays with or without KEEP_SIZE. But NFS
+        // accepts a plain allocation only without that flag, and a punched hole only with it.
         let how = if how.is_empty() { how } else { how | FallocateFlags::FALLOC_FL_KEEP_SIZE };
         let at = (self.start + offset) as i64;
         loop {
-            return match fallocate(&self.handle.file, how, at, len as i64) {
+            match fallocate(&self.handle.file, how, at, len as i64) {
                 Err(Errno::EINTR) => continue,
                 Err(Errno::EOPNOTSUPP | Errno::ENOSYS | Errno::EINVAL) => {
-                    Err(io::ErrorKind::Unsupported.into())
+                    return Err(io::ErrorKind::Unsupported.into());
                 }
-                result => Ok(result?),
-            };
+                result => return Ok(result?),
+            }
         }
     }
 
     #[allow(unsafe_code)]
-    fn read(&self, offset: u64, parts: &mut [IoSliceMut<'_>], stream: bool) -> io::Result<()> {
+    fn read(&self, offset: u64, parts: &mut [IoSliceMut<'_>], via: Via) -> io::Result<()> {
         check_range(offset, parts.iter().map(|part| part.len() as u64).sum(), self.size)?;
-        self.handle.route.read(&self.handle.file, stream);
+        self.handle.route.prepare_read(&self.handle.file, via);
         let mut at = self.start + offset;
         let memory = parts.iter_mut().map(|part| (&raw mut **part).cast_const());
         // SAFETY: the parts are borrowed for writing.
@@ -159,34 +157,30 @@ impl Image {
         for part in parts {
             let skip = done.min(part.len());
             self.handle.file.read_exact_at(&mut part[skip..], at + skip as u64)?;
-            (done, at) = (done - skip, at + part.len() as u64);
+            done -= skip;
+            at += part.len() as u64;
         }
         Ok(())
     }
 
     #[allow(unsafe_code)]
-    fn write(&self, offset: u64, parts: &[IoSlice<'_>], stream: bool) -> io::Result<()> {
-        let (file, len) = (&self.handle.file, parts.iter().map(|part| part.len() as u64).sum());
+    fn write(&self, offset: u64, parts: &[IoSlice<'_>], via: Via) -> io::Result<()> {
+        let file = &self.handle.file;
+        let len = parts.iter().map(|part| part.len() as u64).sum();
         check_range(offset, len, self.size)?;
-        let (_writing, mut at) = (self.handle.route.write(file, stream), self.start + offset);
+        let _writing = self.handle.route.begin_write(file, via);
+        let mut at = self.start + offset;
         let memory = parts.iter().map(|part| &raw const **part);
         // SAFETY: the parts are borrowed, and `pwritev` only reads them.
         let mut done = unsafe { self.transfer(pwritev, at, memory) }?;
         for part in parts {
             let skip = done.min(part.len());
-            self.handle.file.write_all_at(&part[skip..], at + skip as u64)?;
-            (done, at) = (done - skip, at + part.len() as u64);
+            file.write_all_at(&part[skip..], at + skip as u64)?;
+            done -= skip;
+            at += part.len() as u64;
         }
         if len >= WRITE_BACK {
-            // SAFETY: it takes no pointer. A failure of the write-back is left for the flush to report.
-            unsafe {
-                libc::sync_file_range(
-                    file.as_raw_fd(),
-                    (at - len) as _,
-                    len as _,
-                    libc::SYNC_FILE_RANGE_WRITE,
-                )
-            };
+            start_write_back(file, self.start + offset, len);
         }
         Ok(())
     }
@@ -203,20 +197,30 @@ impl Image {
         at: u64,
         parts: impl Iterator<Item = *const [u8]>,
     ) -> io::Result<usize> {
-        let (file, pieces) = (&self.handle.file, join(parts));
+        let file = &self.handle.file;
+        let pieces = join(parts);
         // SAFETY: the pieces cover the bytes of `parts` and no others.
         let call =
             || unsafe { call(file.as_raw_fd(), pieces.as_ptr(), pieces.len() as _, at as _) };
         let moved = match Errno::result(call()) {
             Err(Errno::EINTR) => 0,
             Err(Errno::EINVAL) => {
-                self.handle.route.give_up(file);
+                self.handle.route.give_up_direct(file);
                 Errno::result(call())?
             }
             result => result?,
         };
         Ok(moved as usize)
     }
+}
+
+/// Tells the host to start writing a range to its disk. A failure is left for the flush to report.
+#[allow(unsafe_code)]
+fn start_write_back(file: &File, at: u64, len: u64) {
+    // SAFETY: the call takes no pointer.
+    unsafe {
+        libc::sync_file_range(file.as_raw_fd(), at as _, len as _, libc::SYNC_FILE_RANGE_WRITE)
+    };
 }
 
 /// Joins the parts that are neighbours in memory, since the kernel pins each piece separately.
@@ -240,19 +244,19 @@ impl BlockDevice for Image {
     }
 
     fn read_at(&self, offset: u64, parts: &mut [IoSliceMut<'_>]) -> io::Result<()> {
-        self.read(offset, parts, false)
+        self.read(offset, parts, Via::HostCache)
     }
 
     fn write_at(&self, offset: u64, parts: &[IoSlice<'_>]) -> io::Result<()> {
-        self.write(offset, parts, false)
+        self.write(offset, parts, Via::HostCache)
     }
 
     fn read_stream(&self, offset: u64, parts: &mut [IoSliceMut<'_>]) -> io::Result<()> {
-        self.read(offset, parts, true)
+        self.read(offset, parts, Via::Direct)
     }
 
     fn write_stream(&self, offset: u64, parts: &[IoSlice<'_>]) -> io::Result<()> {
-        self.write(offset, parts, true)
+        self.write(offset, parts, Via::Direct)
     }
 
     fn flush(&self) -> io::Result<()> {
@@ -278,19 +282,27 @@ impl BlockDevice for Image {
     }
 
     fn zero(&self, offset: u64, len: u64) -> io::Result<()> {
-        self.fallocate(FallocateFlags::FALLOC_FL_ZERO_RANGE, offset, len).or_else(|error| {
-            // tmpfs and NFS cannot zero a range, but need not if it is a hole.
-            let is_hole = self.seek(offset, Whence::SeekData) >= Some(offset + len);
-            if is_hole { self.fallocate(FallocateFlags::empty(), offset, len) } else { Err(error) }
-        })
+        let Err(error) = self.fallocate(FallocateFlags::FALLOC_FL_ZERO_RANGE, offset, len) else {
+            return Ok(());
+        };
+        // tmpfs and NFS cannot zero a range. But a hole reads as zeros already, and only needs
+        // space.
+        let is_hole = self.seek(offset, Whence::SeekData).is_some_and(|data| data >= offset + len);
+        if is_hole { self.fallocate(FallocateFlags::empty(), offset, len) } else { Err(error) }
     }
 
     fn reserve(&self, offset: u64, len: u64) -> io::Result<()> {
-        // Asking is slow, and a full XFS or Btrfs refuses even a range that has its space.
         let meta = self.handle.file.metadata()?;
-        // A host that knows no holes says that the first is at the end.
-        let hole = || self.seek(offset, Whence::SeekHole).filter(|&hole| hole < self.size);
-        if !meta.is_file() || hole() >= Some(offset + len) {
+        if !meta.is_file() {
+            return Ok(());
+        }
+        // A range without holes is left alone: fallocate is slow, and a full XFS or Btrfs refuses
+        // it even for a range that has its space. A first hole at the very end proves nothing,
+        // because a host that knows no holes gives that answer too.
+        if let Some(hole) = self.seek(offset, Whence::SeekHole)
+            && hole < self.size
+            && hole >= offset + len
+        {
             return Ok(());
         }
         match self.fallocate(FallocateFlags::empty(), offset, len) {
@@ -298,21 +310,45 @@ impl BlockDevice for Image {
                 self.handle.route.write_through();
                 Ok(())
             }
+            // The file is not sparse, so the range has its space.
             Err(_) if meta.blocks() * 512 >= meta.len() => Ok(()),
             result => result,
         }
     }
 }
 
-/// A write-protected device can be opened for writing. Only each write fails.
+/// Opens the block device at `path` again, exclusively, so that other tools leave it alone.
+/// `locked` is the descriptor that we have already. Returns `None` if no claim is needed.
+fn claim_device(
+    path: &Path,
+    locked: &File,
+    access: Access,
+    start: u64,
+) -> io::Result<Option<File>> {
+    if access == Access::Inspect {
+        return Ok(None);
+    }
+    match access.open_options().custom_flags(libc::O_EXCL).open(path) {
+        Ok(claimed) => Ok(Some(claimed)),
+        Err(error) if error.kind() != io::ErrorKind::ResourceBusy => Err(error),
+        // Another sixfs has claimed it for reading, and readers can share.
+        Err(_) if !access.writes() && lock::has_other_reader(locked, start) => Ok(None),
+        Err(_) => Err(lock::busy(locked)),
+    }
+}
+
+/// Refuses a write-protected device. Such a device can be opened for writing, and only its writes
+/// fail.
 #[allow(unsafe_code)]
 fn ensure_writable(device: &File) -> io::Result<()> {
     nix::ioctl_read_bad!(blkroget, nix::request_code_none!(0x12, 94), c_int);
     let mut protected = 0;
     // SAFETY: the descriptor is open, and BLKROGET stores one int.
     unsafe { blkroget(device.as_raw_fd(), &mut protected) }?;
-    let refusal = io::Error::new(io::ErrorKind::ReadOnlyFilesystem, "it is write-protected");
-    if protected == 0 { Ok(()) } else { Err(refusal) }
+    if protected != 0 {
+        return Err(io::Error::new(io::ErrorKind::ReadOnlyFilesystem, "it is write-protected"));
+    }
+    Ok(())
 }
 
 #[test]

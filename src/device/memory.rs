@@ -54,27 +54,42 @@ impl Memory {
         Ok(Arc::new(page.0))
     }
 
-    /// Applies `change` to each page of a range, with the position within that range.
-    fn change(&self, offset: u64, len: usize, change: impl Fn(&mut [u8], usize)) -> io::Result<()> {
+    /// Calls `edit` with each page's part of a range, and with where in the range that part starts.
+    fn modify(&self, offset: u64, len: usize, edit: impl Fn(&mut [u8], usize)) -> io::Result<()> {
         check_range(offset, len as u64, self.size)?;
-        for (number, within, done) in pieces(offset, len) {
+        for Piece { number, within, done } in pieces(offset, len) {
             let old = if within.len() == PAGE { Arc::new([0; PAGE]) } else { self.page(number)? };
             let mut pages = self.pages.lock();
-            change(&mut Arc::make_mut(pages.entry(number).or_insert(old))[within], done);
+            let page = Arc::make_mut(pages.entry(number).or_insert(old));
+            edit(&mut page[within], done);
         }
         Ok(())
     }
 }
 
-/// Cuts a range at page boundaries: the page, the bytes within it, and the bytes before it.
-fn pieces(offset: u64, len: usize) -> impl Iterator<Item = (u64, Range<usize>, usize)> {
+/// The part of a range that lies in one page.
+struct Piece {
+    /// The page's number.
+    number: u64,
+    /// The bytes within the page.
+    within: Range<usize>,
+    /// How many bytes of the range come before this piece.
+    done: usize,
+}
+
+/// Cuts a range at page boundaries.
+fn pieces(offset: u64, len: usize) -> impl Iterator<Item = Piece> {
     let mut done = 0;
     std::iter::from_fn(move || {
-        let (at, before) = (offset + done as u64, done);
+        if done == len {
+            return None;
+        }
+        let at = offset + done as u64;
         let start = (at % PAGE as u64) as usize;
         let count = (PAGE - start).min(len - done);
+        let piece = Piece { number: at / PAGE as u64, within: start..start + count, done };
         done += count;
-        (count > 0).then_some((at / PAGE as u64, start..start + count, before))
+        Some(piece)
     })
 }
 
@@ -87,14 +102,14 @@ impl BlockDevice for Memory {
         if let Some(below) = &self.below {
             let len: usize = parts.iter().map(|part| part.len()).sum();
             let pages = self.pages.lock();
-            if pieces(offset, len).all(|(number, ..)| !pages.contains_key(&number)) {
+            if pieces(offset, len).all(|piece| !pages.contains_key(&piece.number)) {
                 drop(pages);
                 return below.read_at(offset, parts);
             }
         }
         for part in parts {
             check_range(offset, part.len() as u64, self.size)?;
-            for (number, within, done) in pieces(offset, part.len()) {
+            for Piece { number, within, done } in pieces(offset, part.len()) {
                 part[done..done + within.len()].copy_from_slice(&self.page(number)?[within]);
             }
             offset += part.len() as u64;
@@ -104,7 +119,7 @@ impl BlockDevice for Memory {
 
     fn write_at(&self, mut offset: u64, parts: &[IoSlice<'_>]) -> io::Result<()> {
         for part in parts {
-            self.change(offset, part.len(), |to, at| to.copy_from_slice(&part[at..][..to.len()]))?;
+            self.modify(offset, part.len(), |to, at| to.copy_from_slice(&part[at..][..to.len()]))?;
             offset += part.len() as u64;
         }
         Ok(())
@@ -116,12 +131,12 @@ impl BlockDevice for Memory {
 
     fn discard(&self, offset: u64, len: u64) -> io::Result<()> {
         check_range(offset, len, self.size)?;
-        for (number, within, _) in pieces(offset, len as usize) {
+        for Piece { number, within, .. } in pieces(offset, len as usize) {
             if within.len() == PAGE && self.below.is_none() {
                 self.pages.lock().remove(&number);
             } else {
                 let start = number * PAGE as u64 + within.start as u64;
-                self.change(start, within.len(), |to, _| to.fill(0))?;
+                self.modify(start, within.len(), |to, _| to.fill(0))?;
             }
         }
         Ok(())

@@ -6,24 +6,46 @@ use std::os::unix::ffi::OsStringExt;
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
-/// The file behind a loop device or one of its partitions, and where in it that device starts.
-fn backing_file(device: &Path) -> Option<(PathBuf, u64)> {
-    let number = device.metadata().ok().filter(|meta| meta.file_type().is_block_device())?.rdev();
-    let dir = format!("/sys/dev/block/{}:{}", libc::major(number), libc::minor(number));
-    let read =
-        |name: &str| Some(fs::read(format!("{dir}/{name}")).ok()?.strip_suffix(b"\n")?.into());
-    let number = |name: &str| String::from_utf8(read(name)?).ok()?.parse::<u64>().ok();
-    let (disk, start) = number("start").map_or((".", 0), |sectors| ("..", sectors * 512));
-    let file = OsString::from_vec(read(&format!("{disk}/loop/backing_file"))?);
-    Some((file.into(), start + number(&format!("{disk}/loop/offset"))?))
+/// A file or device that holds the bytes of a block device.
+pub struct Backing {
+    pub path: PathBuf,
+    /// Where in it the block device starts.
+    pub offset: u64,
 }
 
-/// Each file or device that `path` is a window on, nearest first, and where in it `path` starts.
-pub fn below(path: &Path) -> impl Iterator<Item = (PathBuf, u64)> + use<> {
-    let next = |(path, start): &(PathBuf, u64)| {
-        backing_file(path).map(|(file, offset)| (file, start + offset))
+/// Reads a file in sysfs, without its final newline.
+fn read_attribute(path: &str) -> Option<Vec<u8>> {
+    let line = fs::read(path).ok()?;
+    Some(line.strip_suffix(b"\n")?.into())
+}
+
+fn read_number(path: &str) -> Option<u64> {
+    String::from_utf8(read_attribute(path)?).ok()?.parse().ok()
+}
+
+/// The file behind a loop device, or behind one of its partitions.
+fn backing_file(device: &Path) -> Option<Backing> {
+    let meta = device.metadata().ok()?;
+    if !meta.file_type().is_block_device() {
+        return None;
+    }
+    let dir = format!("/sys/dev/block/{}:{}", libc::major(meta.rdev()), libc::minor(meta.rdev()));
+    // Only a partition has a start. Its directory is inside that of its disk.
+    let (disk, start) = match read_number(&format!("{dir}/start")) {
+        Some(sectors) => ("..", sectors * 512),
+        None => (".", 0),
     };
-    std::iter::successors(backing_file(path), next)
+    let path = OsString::from_vec(read_attribute(&format!("{dir}/{disk}/loop/backing_file"))?);
+    let loop_offset = read_number(&format!("{dir}/{disk}/loop/offset"))?;
+    Some(Backing { path: path.into(), offset: start + loop_offset })
+}
+
+/// Each file or device that holds the bytes of `path`, nearest first.
+pub fn below(path: &Path) -> impl Iterator<Item = Backing> + use<> {
+    std::iter::successors(backing_file(path), |upper| {
+        let lower = backing_file(&upper.path)?;
+        Some(Backing { path: lower.path, offset: upper.offset + lower.offset })
+    })
 }
 
 /// What tells a file or a block device from all others, whichever name it goes by.
@@ -31,9 +53,10 @@ pub fn identity(meta: &Metadata) -> (u64, u64) {
     if meta.file_type().is_block_device() { (meta.rdev(), 0) } else { (meta.dev(), meta.ino()) }
 }
 
-/// Whether `upper` is `lower`, or a window on it.
+/// Whether `upper` is `lower`, or a loop device that is backed by it.
 pub fn rests_on(upper: &Path, lower: &Path) -> bool {
     let identify = |path: &Path| path.metadata().ok().as_ref().map(identity);
-    let mut names = below(upper).map(|(file, _)| file).chain([upper.into()]);
-    identify(lower).is_some_and(|lower| names.any(|name| identify(&name) == Some(lower)))
+    let mut names = below(upper).map(|backing| backing.path).chain([upper.into()]);
+    let Some(lower) = identify(lower) else { return false };
+    names.any(|name| identify(&name) == Some(lower))
 }
