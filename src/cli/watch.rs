@@ -11,14 +11,17 @@ use ratatui::crossterm::event::{self, KeyCode, KeyModifiers};
 
 use super::{about, with_stdout};
 use crate::error::Escaped;
-use crate::fuse::control::Client;
+use crate::fuse::control::{Client, TraceFormat};
 use crate::fuse::mounts;
 use crate::observe::top;
 
 const REFRESH: Duration = Duration::from_millis(500);
 
 fn connect(dir: &Path) -> Result<Client> {
-    about(dir, || Ok(Client::connect(&mounts::containing(dir)?.0)?))
+    about(dir, || {
+        let (mount, _) = mounts::containing(dir)?;
+        Ok(Client::connect(&mount)?)
+    })
 }
 
 /// Show a mount's cache counters
@@ -73,7 +76,9 @@ fn show(terminal: &mut DefaultTerminal, mut view: top::Top, daemon: &mut Client)
         } else {
             // The view ends with the mount.
             let Ok(report) = daemon.report() else { return Ok(()) };
-            view.update(report, std::mem::replace(&mut last, Instant::now()).elapsed());
+            let previous = last;
+            last = Instant::now();
+            view.update(report, previous.elapsed());
         }
     }
 }
@@ -94,14 +99,21 @@ pub struct Trace {
 impl Trace {
     /// Only whole lines are passed on, so that an interrupted trace can still be replayed.
     pub fn run(self) -> Result<()> {
-        let (mut events, mut pending) = (connect(&self.dir)?.trace(self.json)?, Vec::new());
-        while let received @ [_, ..] = events.fill_buf()? {
+        let format = if self.json { TraceFormat::Json } else { TraceFormat::Text };
+        let mut events = connect(&self.dir)?.trace(format)?;
+        let mut pending = Vec::new();
+        loop {
+            let received = events.fill_buf()?;
+            if received.is_empty() {
+                return Ok(());
+            }
             let count = received.len();
             pending.extend(received);
             events.consume(count);
-            let whole = pending.iter().rposition(|&byte| byte == b'\n').map_or(0, |last| last + 1);
-            io::stdout().write_all(pending.drain(..whole).as_slice())?;
+            if let Some(last_newline) = pending.iter().rposition(|&byte| byte == b'\n') {
+                io::stdout().write_all(&pending[..=last_newline])?;
+                pending.drain(..=last_newline);
+            }
         }
-        Ok(())
     }
 }

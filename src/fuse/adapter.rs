@@ -6,7 +6,6 @@ use std::time::Duration;
 
 use anyhow::Context;
 use fuser::{FileAttr, FileType, FopenFlags, Generation, INodeNo, ReplyEmpty};
-use nix::unistd::{getegid, geteuid};
 use parking_lot::Mutex;
 
 use super::ids::{Ids, Numbers};
@@ -23,15 +22,20 @@ pub struct Connection {
     pub fs: Arc<Fs>,
     pub relay: Arc<Relay>,
     pub kernel: Kernel,
-    /// Why pages of a mapped file were lost. The kernel tells only those who still have it open.
+    /// The error that lost pages of a mapped file. It is kept for the unmount, because the kernel
+    /// reports it only to programs that still have the file open.
     pub lost_pages: OnceLock<Error>,
 }
 
 impl Connection {
-    /// Adds to the outcome of the last commit whether anything was lost before it.
+    /// Says whether everything is on disk: the last `commit` succeeded, and no page was lost
+    /// before it.
     pub fn verdict(&self, commit: Result<()>) -> Result<()> {
-        let lost = |cause| Error::Unusable(format!("pages of a mapped file were lost: {cause}"));
-        commit.and(self.lost_pages.get().map(lost).map_or(Ok(()), Err))
+        commit?;
+        if let Some(cause) = self.lost_pages.get() {
+            return Err(Error::Unusable(format!("pages of a mapped file were lost: {cause}")));
+        }
+        Ok(())
     }
 }
 
@@ -43,7 +47,8 @@ pub struct Adapter {
     pub groups: Ids,
     /// Set between the mount and the first request.
     pub connection: Arc<OnceLock<Arc<Connection>>>,
-    /// While a thread is syncing, the fsyncs that have come since it began.
+    /// The fsyncs that have arrived since the current sync began, or `None` if no thread is
+    /// syncing.
     fsyncs: Mutex<Option<Vec<ReplyEmpty>>>,
 }
 
@@ -64,23 +69,29 @@ impl Adapter {
         let path = options.subdir.as_deref().unwrap_or("/");
         let root = fs.namei(format!("{path}/").as_bytes(), true);
         let root = root.with_context(|| Escaped(path.as_bytes()).to_string())?;
-        let MountOptions { uid, gid, fakeroot, .. } = options;
-        let users = Ids::new("uid_map", geteuid().as_raw(), root.uid, uid, fakeroot);
-        let groups = Ids::new("gid_map", getegid().as_raw(), root.gid, gid, fakeroot);
-        let (numbers, (connection, fsyncs)) = (Numbers { root: root.ino }, Default::default());
-        Ok(Self { fs, options, numbers, users, groups, connection, fsyncs })
+        let users = Ids::users(root.uid, &options);
+        let groups = Ids::groups(root.gid, &options);
+        Ok(Self {
+            fs,
+            options,
+            numbers: Numbers { root: root.ino },
+            users,
+            groups,
+            connection: Arc::default(),
+            fsyncs: Mutex::default(),
+        })
     }
 
     /// Whether the root belongs to ids that our user namespace lacks.
     pub fn is_foreign(&self) -> bool {
-        let known =
-            |root: FileAttr| self.users.is_known(root.uid) && self.groups.is_known(root.gid);
-        !self.stat(self.numbers.root).is_ok_and(known)
+        let Ok(root) = self.stat(self.numbers.root) else { return true };
+        !self.users.is_known(root.uid) || !self.groups.is_known(root.gid)
     }
 
-    /// With `allow_root`, the kernel lets everyone in and only we turn them away. So it must ask us
-    /// at each open, and at each step through the root.
-    pub fn guards_the_door(&self) -> bool {
+    /// Whether the daemon, and not the kernel, keeps other users out. With `allow_root` the kernel
+    /// lets everyone in, so it must be made to ask us at each open and at each step through the
+    /// root.
+    pub fn checks_admission(&self) -> bool {
         self.options.admit == Admit::Root
     }
 
@@ -88,7 +99,8 @@ impl Adapter {
         self.numbers.ino(node)
     }
 
-    pub fn turn(&self) -> Turn<'_> {
+    /// Tells the relay that this thread is serving a request, until the result is dropped.
+    pub fn begin_turn(&self) -> Turn<'_> {
         self.connection.wait().relay.begin()
     }
 
@@ -101,13 +113,13 @@ impl Adapter {
         self.serve_into(reply, |_| work());
     }
 
-    /// Serves one whose `work` adds to the reply as it goes.
+    /// Serves a request whose `work` adds to the reply as it goes.
     pub fn serve_into<R: Reply>(
         &self,
         mut reply: R,
         work: impl FnOnce(&mut R) -> Result<R::Value>,
     ) {
-        let turn = self.turn();
+        let turn = self.begin_turn();
         let result = work(&mut reply);
         turn.before_reply(0);
         reply.send(result);
@@ -137,15 +149,15 @@ impl Adapter {
         Ok(self.attr(&self.fs.stat(file)?))
     }
 
-    pub fn dated(&self, attr: FileAttr) -> Attr {
-        Attr(
-            attr,
-            if self.guards_the_door() && attr.ino == INodeNo::ROOT { Duration::ZERO } else { TTL },
-        )
+    /// Adds to `attr` how long the kernel may cache it.
+    pub fn with_ttl(&self, attr: FileAttr) -> Attr {
+        let must_ask_again = self.checks_admission() && attr.ino == INodeNo::ROOT;
+        let ttl = if must_ask_again { Duration::ZERO } else { TTL };
+        Attr { attr, ttl }
     }
 
     pub fn entry(&self, ip: &Inode) -> Entry {
-        Entry(self.attr(ip), Generation(ip.generation.into()))
+        Entry { attr: self.attr(ip), generation: Generation(ip.generation.into()) }
     }
 
     pub fn open_flags(&self) -> FopenFlags {
@@ -162,37 +174,59 @@ impl Adapter {
     /// Whether the kernel may do without open and release.
     pub fn skips_open(&self) -> bool {
         static SAFE: LazyLock<bool> = LazyLock::new(kernel::can_skip_open);
-        *SAFE && self.open_flags() == FopenFlags::FOPEN_KEEP_CACHE && !self.guards_the_door()
+        *SAFE && self.open_flags() == FopenFlags::FOPEN_KEEP_CACHE && !self.checks_admission()
     }
 
-    /// One thread answers all fsyncs, so that any number of them leaves the other threads free.
+    /// Serves an fsync. If another thread is syncing, the reply is left for that thread to send
+    /// after its next sync. So any number of fsyncs occupies only one thread.
     pub fn sync_and_reply(&self, reply: ReplyEmpty) {
-        let turn = self.turn();
-        let mut batch = match &mut *self.fsyncs.lock() {
-            Some(waiting) => return waiting.push(reply),
-            idle => {
-                *idle = Some(Vec::new());
-                vec![reply]
-            }
-        };
+        let turn = self.begin_turn();
+        let mut fsyncs = self.fsyncs.lock();
+        if let Some(waiting) = &mut *fsyncs {
+            waiting.push(reply);
+            return;
+        }
+        *fsyncs = Some(Vec::new());
+        drop(fsyncs);
+
+        let mut batch = vec![reply];
         while !batch.is_empty() {
             let result = self.fs.sync();
             turn.before_reply(0);
-            batch.into_iter().for_each(|reply| reply.send(result.clone()));
-            let mut waiting = self.fsyncs.lock();
-            batch = waiting.take().unwrap_or_default();
-            *waiting = (!batch.is_empty()).then(Vec::new);
+            for reply in batch {
+                reply.send(result.clone());
+            }
+            batch = self.next_fsyncs();
         }
     }
 
-    /// Commits a change at once if `now`.
-    pub fn settle<T>(&self, now: bool, result: Result<T>) -> Result<T> {
-        result.and_then(|value| if now { self.fs.sync().map(|()| value) } else { Ok(value) })
+    /// Takes the fsyncs that arrived during a sync. If there are none, this thread stops syncing.
+    fn next_fsyncs(&self) -> Vec<ReplyEmpty> {
+        let mut fsyncs = self.fsyncs.lock();
+        let batch = fsyncs.take().unwrap_or_default();
+        if !batch.is_empty() {
+            *fsyncs = Some(Vec::new());
+        }
+        batch
     }
 
-    /// Ends a change to an inode. One that has failed may be done in part, or done and not durable.
-    pub fn changed<T>(&self, file: Ino, result: Result<T>) -> Result<T> {
-        self.settle(self.options.sync, result)
-            .inspect_err(|_| self.kernel().forget_attributes(file))
+    /// Passes on the `result` of a change. If the change succeeded and is `synchronous`, it is
+    /// committed first.
+    pub fn commit_if<T>(&self, synchronous: bool, result: Result<T>) -> Result<T> {
+        let value = result?;
+        if synchronous {
+            self.fs.sync()?;
+        }
+        Ok(value)
+    }
+
+    /// Ends a change to an inode. A change that has failed may be partly done, or done and not
+    /// durable, so the attributes that the kernel has cached may be wrong.
+    pub fn finish_inode_change<T>(&self, file: Ino, result: Result<T>) -> Result<T> {
+        let result = self.commit_if(self.options.sync, result);
+        if result.is_err() {
+            self.kernel().invalidate_attributes(file);
+        }
+        result
     }
 }

@@ -1,13 +1,15 @@
 //! What a few rules need to know of the caller, and the kernel does not tell us.
 //!
-//! It comes from `/proc`, and is looked up only for files with set-id bits or trusted attributes.
-//! A caller who is not to be found there has only the ids in the request, and root all capabilities.
+//! The facts come from `/proc`, and are looked up only for files with set-id bits or trusted
+//! attributes. A caller who cannot be found there has only the ids in the request. Such a caller
+//! has all capabilities if it is root, and none otherwise.
 
 use std::time::Duration;
 
 use fuser::{FileAttr, Request};
 
-use super::ids::{IDENTITY, id_map};
+use super::MountOptions;
+use super::ids::{IDENTITY, IdRun, id_map, parse_numbers};
 
 const CAP_FOWNER: u64 = 1 << 3;
 const CAP_FSETID: u64 = 1 << 4;
@@ -23,68 +25,80 @@ pub struct Caller {
     /// Its directory in `/proc`, if it has been found.
     dir: Option<String>,
     groups: Vec<u32>,
-    /// Within its own user namespace.
+    /// The capabilities that it has within its own user namespace.
     capabilities: u64,
     /// Whether it counts as root, whoever it is.
-    fake: bool,
+    fakeroot: bool,
 }
 
 fn read(dir: &str, name: &str) -> Option<String> {
-    Some(String::from_utf8_lossy(&std::fs::read(format!("{dir}/{name}")).ok()?).into())
-}
-
-fn numbers(text: &str) -> Vec<u32> {
-    text.split_whitespace().filter_map(|number| number.parse().ok()).collect()
+    let bytes = std::fs::read(format!("{dir}/{name}")).ok()?;
+    Some(String::from_utf8_lossy(&bytes).into())
 }
 
 impl Caller {
-    pub fn of(request: &Request, fake: bool) -> Self {
-        let mut caller = Self::find(request, fake).unwrap_or_else(|| {
+    pub fn of(request: &Request, options: &MountOptions) -> Self {
+        let mut caller = Self::find_in_proc(request, options).unwrap_or_else(|| {
             let capabilities = if request.uid() == Some(0) { u64::MAX } else { 0 };
-            Self { dir: None, groups: Vec::new(), capabilities, fake }
+            Self { dir: None, groups: Vec::new(), capabilities, fakeroot: options.fakeroot }
         });
         caller.groups.extend(request.gid());
         caller
     }
 
-    fn find(request: &Request, fake: bool) -> Option<Self> {
+    fn find_in_proc(request: &Request, options: &MountOptions) -> Option<Self> {
         // A `/proc` of another PID namespace has other processes under the same numbers.
-        let own = std::fs::read_link("/proc/self").ok()?;
-        let dir =
-            (own == *std::process::id().to_string()).then(|| format!("/proc/{}", request.pid()))?;
+        let our_pid_there = std::fs::read_link("/proc/self").ok()?;
+        if our_pid_there != *std::process::id().to_string() {
+            return None;
+        }
+        let dir = format!("/proc/{}", request.pid());
         let status = read(&dir, "status")?;
         let field = |name| status.lines().find_map(|line| line.strip_prefix(name));
-        // A thread of the kernel may work for someone else.
-        (numbers(field("Uid:")?).last().copied() == request.uid()).then_some(())?;
+        // A thread of the kernel may send a request on behalf of another user.
+        let fs_uid = parse_numbers(field("Uid:")?).last().copied();
+        if fs_uid != request.uid() {
+            return None;
+        }
         let capabilities = u64::from_str_radix(field("CapEff:")?.trim(), 16).ok()?;
-        Some(Self { dir: Some(dir), groups: numbers(field("Groups:")?), capabilities, fake })
+        let groups = parse_numbers(field("Groups:")?);
+        Some(Self { dir: Some(dir), groups, capabilities, fakeroot: options.fakeroot })
     }
 
-    fn map(&self, name: &str) -> Option<Vec<[u32; 3]>> {
-        id_map(self.dir.as_deref().unwrap_or("/proc/self"), name)
+    fn id_map(&self, map_name: &str) -> Option<Vec<IdRun>> {
+        id_map(self.dir.as_deref().unwrap_or("/proc/self"), map_name)
     }
 
-    /// Whether it has `capability` outside all user namespaces.
+    /// Whether the caller has `capability` outside all user namespaces.
     fn has(&self, capability: u64) -> bool {
-        self.fake
-            || self.capabilities & capability != 0
-                && self.map("uid_map").is_none_or(|map| map == [IDENTITY])
+        if self.fakeroot {
+            return true;
+        }
+        self.capabilities & capability != 0
+            && self.id_map("uid_map").is_none_or(|map| map == [IDENTITY])
     }
 
-    /// Whether it has `capability` in a user namespace that knows the file's owner and group.
+    /// Whether the caller has `capability` in a user namespace that knows the file's owner and
+    /// group.
     fn has_over(&self, capability: u64, file: &FileAttr) -> bool {
-        let knows = |name, id: u32| {
-            let Some(map) = self.map(name) else { return true };
-            // Only of another namespace are the ids outside shown as we know them.
-            let ours = id_map("/proc/self", name).is_some_and(|own| own == map);
-            map.iter().any(|&[inside, outside, count]| {
-                id.checked_sub(if ours { inside } else { outside }).is_some_and(|n| n < count)
-            })
-        };
-        self.fake
-            || self.capabilities & capability != 0
-                && knows("uid_map", file.uid)
-                && knows("gid_map", file.gid)
+        if self.fakeroot {
+            return true;
+        }
+        self.capabilities & capability != 0
+            && self.knows_id("uid_map", file.uid)
+            && self.knows_id("gid_map", file.gid)
+    }
+
+    /// Whether the caller's user namespace has the id that we know as `id`.
+    fn knows_id(&self, map_name: &str, id: u32) -> bool {
+        let Some(map) = self.id_map(map_name) else { return true };
+        // In the map of another namespace, our ids are the outside ones. In the map of our own
+        // namespace, they are the inside ones.
+        let is_our_namespace = id_map("/proc/self", map_name).is_some_and(|ours| ours == map);
+        map.iter().any(|run| {
+            let first = if is_our_namespace { run.inside } else { run.outside };
+            id >= first && id - first < run.count
+        })
     }
 
     /// Whether set-id bits survive this caller's writes.
@@ -105,13 +119,14 @@ impl Caller {
         self.groups.contains(&file.gid) || self.has_over(CAP_FSETID, file)
     }
 
-    /// Whether the request comes from one of the chown calls, if we may know.
+    /// Whether the request comes from one of the chown calls, or `None` if we cannot find out.
     pub fn is_in_chown(&self) -> Option<bool> {
         for _ in 0..1000 {
             let call = read(self.dir.as_ref()?, "syscall")?;
             match call.split(' ').next()?.parse() {
                 Ok(number) => return Some(CHOWN_CALLS.contains(&number)),
-                // "running": it has yet to go to sleep for our answer.
+                // The file says "running" until the caller has gone to sleep to wait for our
+                // answer.
                 Err(_) => std::thread::sleep(Duration::from_micros(50)),
             }
         }

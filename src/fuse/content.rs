@@ -8,40 +8,62 @@ use zerocopy::{FromBytes, IntoBytes};
 
 use super::adapter::Adapter;
 use super::reply::{Reply, errno};
-use crate::error::{Error, Result, ensure};
+use crate::error::{Result, ensure};
 use crate::fs::{Fallocate, Fs};
 use crate::layout::Ino;
 
+/// What an lseek looks for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Seek {
+    Data,
+    Hole,
+}
+
 impl Adapter {
-    /// The kernel copies straight from the cache's buffers.
+    /// Serves a read. The reply is sent while the cache's buffers are lent to us, so that the
+    /// kernel copies straight from them.
     pub fn read_and_reply(&self, file: Ino, offset: u64, size: usize, reply: ReplyData) {
-        let (turn, mut reply) = (self.turn(), Some(reply));
+        let turn = self.begin_turn();
+        let mut unsent = Some(reply);
         let result = self.fs.lend(file, offset, size, |bytes| {
             turn.before_reply(size);
-            reply.take().into_iter().for_each(|reply| reply.data(bytes));
+            if let Some(reply) = unsent.take() {
+                reply.data(bytes);
+            }
         });
-        if let (Err(error), Some(reply)) = (result, reply) {
+        if let Err(error) = result
+            && let Some(reply) = unsent
+        {
             reply.error(errno(&error));
         }
     }
 
-    pub fn store(
+    /// Writes the dirty pages of a mapping. It writes all or fails, because the kernel would take a
+    /// short count for success.
+    pub fn write_mapped_pages(&self, file: Ino, offset: u64, data: &[u8]) -> Result<usize> {
+        let result = self.fs.write_all(file, offset, data);
+        if let Err(error) = &result {
+            // Only the first loss is kept.
+            let _ = self.connection.wait().lost_pages.set(error.clone());
+        }
+        self.commit_if(self.options.sync, result)?;
+        Ok(data.len())
+    }
+
+    /// Writes what a caller has passed to write(2) or the like.
+    pub fn write_for_caller(
         &self,
         request: &Request,
-        (file, offset): (Ino, u64),
+        file: Ino,
+        offset: u64,
         data: &[u8],
         how: WriteFlags,
         flags: OpenFlags,
     ) -> Result<usize> {
-        if how.contains(WriteFlags::FUSE_WRITE_CACHE) {
-            // These are pages of a mapping. The kernel would take a short count for success.
-            let lose = |error: &Error| _ = self.connection.wait().lost_pages.set(error.clone());
-            let result = self.fs.write_all(file, offset, data).inspect_err(lose);
-            return self.settle(self.options.sync, result).map(|()| data.len());
-        }
-        self.drop_privileges(request, file, || !how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID))?;
-        let now = self.options.sync || flags.0 & libc::O_DSYNC != 0;
-        self.settle(now, self.fs.write(file, offset, data))
+        let keeps_set_id = || !how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
+        self.drop_privileges(request, file, keeps_set_id)?;
+        let synchronous = self.options.sync || flags.0 & libc::O_DSYNC != 0;
+        self.commit_if(synchronous, self.fs.write(file, offset, data))
     }
 
     pub fn allocate(
@@ -51,55 +73,70 @@ impl Adapter {
         bytes: Range<u64>,
         mode: i32,
     ) -> Result<()> {
-        let (punch, allocate) = match mode & !libc::FALLOC_FL_KEEP_SIZE {
-            0 => (false, true),
-            libc::FALLOC_FL_PUNCH_HOLE => (true, false),
-            libc::FALLOC_FL_ZERO_RANGE => (true, true),
+        let extend = mode & libc::FALLOC_FL_KEEP_SIZE == 0;
+        let how = match mode & !libc::FALLOC_FL_KEEP_SIZE {
+            0 => Fallocate { punch: false, allocate: true, extend },
+            libc::FALLOC_FL_PUNCH_HOLE => Fallocate { punch: true, allocate: false, extend },
+            libc::FALLOC_FL_ZERO_RANGE => Fallocate { punch: true, allocate: true, extend },
             _ => return Err(Errno::EOPNOTSUPP.into()),
         };
-        let how = Fallocate { punch, allocate, extend: mode & libc::FALLOC_FL_KEEP_SIZE == 0 };
         self.drop_privileges(request, file, || self.caller(request).keeps_set_id())?;
-        let result =
-            self.changed(file, self.fs.fallocate(file, bytes.start, bytes.end - bytes.start, how));
-        if punch && result.is_err() {
-            self.kernel().aside(move |kernel| kernel.forget_pages(file, &bytes));
+        let result = self.fs.fallocate(file, bytes.start, bytes.end - bytes.start, how);
+        let result = self.finish_inode_change(file, result);
+        if how.punch && result.is_err() {
+            self.kernel().in_background(move |kernel| kernel.invalidate_pages(file, &bytes));
         }
         result
     }
 
-    /// The one ioctl is FITRIM. Its argument is a start, a length and the least worth discarding,
-    /// and the length comes back as what was discarded.
-    pub fn control(&self, request: &Request, command: u32, argument: &[u8]) -> Result<Vec<u8>> {
+    /// Serves FITRIM, and refuses every other ioctl. The argument is a start, a length and the
+    /// shortest run worth discarding. In the reply, the length is the number of bytes discarded.
+    pub fn trim_ioctl(&self, request: &Request, command: u32, argument: &[u8]) -> Result<Vec<u8>> {
         const FITRIM: u32 = nix::request_code_readwrite!(b'X', 121, size_of::<[u64; 3]>()) as u32;
-        let range = <[u64; 3]>::read_from_bytes(argument).ok().filter(|_| command == FITRIM);
-        let [start, len, least] = range.ok_or(Errno::ENOTTY)?;
+        ensure(command == FITRIM, Errno::ENOTTY)?;
+        let Ok([start, len, shortest]) = <[u64; 3]>::read_from_bytes(argument) else {
+            return Err(Errno::ENOTTY.into());
+        };
         let is_owner = request.uid() == Some(nix::unistd::geteuid().as_raw());
         ensure(is_owner || self.caller(request).is_trusted(), Errno::EPERM)?;
-        let trimmed = self.fs.trim(start..start.saturating_add(len), least)?;
-        Ok([start, trimmed, least].as_bytes().into())
+        let trimmed = self.fs.trim(start..start.saturating_add(len), shortest)?;
+        Ok([start, trimmed, shortest].as_bytes().into())
     }
 
-    /// What is a hole to us may be dirty pages of a mapping. So before an answer relies on a hole,
-    /// the kernel is made to write what it has there.
-    pub fn seek_and_reply(&self, file: Ino, offset: u64, data: bool, reply: ReplyLseek) {
-        let (_turn, fs) = (self.turn(), self.fs.clone());
-        if first_hole(&fs, file, offset, data).is_none() {
-            return reply.send(fs.seek(file, offset, data));
+    /// Serves an lseek. Where we see a hole, the kernel may have dirty pages of a mapping. So
+    /// before an answer relies on a hole, the kernel is made to write the pages that it has there.
+    pub fn seek_and_reply(&self, file: Ino, offset: u64, target: Seek, reply: ReplyLseek) {
+        let _turn = self.begin_turn();
+        if first_hole(&self.fs, file, offset, target).is_none() {
+            return reply.send(seek(&self.fs, file, offset, target));
         }
-        self.kernel().aside(move |kernel| {
-            let mut settled = 0;
-            while let Some(hole) = first_hole(&fs, file, offset, data).filter(|h| h.end > settled) {
-                kernel.forget_pages(file, &hole);
-                settled = hole.end;
+        let fs = self.fs.clone();
+        self.kernel().in_background(move |kernel| {
+            let mut written_up_to = 0;
+            while let Some(hole) = first_hole(&fs, file, offset, target)
+                && hole.end > written_up_to
+            {
+                kernel.invalidate_pages(file, &hole);
+                written_up_to = hole.end;
             }
-            reply.send(fs.seek(file, offset, data));
+            reply.send(seek(&fs, file, offset, target));
         });
     }
 }
 
-/// The hole that a seek for `data`, or else for a hole, would rely on.
-fn first_hole(fs: &Fs, file: Ino, offset: u64, data: bool) -> Option<Range<u64>> {
-    let start = if data { offset } else { fs.seek(file, offset, false).ok()? };
-    let end = fs.seek(file, start, true).or_else(|_| fs.stat(file).map(|ip| ip.size)).ok()?;
-    Some(start..end).filter(|hole| !hole.is_empty())
+fn seek(fs: &Fs, file: Ino, offset: u64, target: Seek) -> Result<u64> {
+    fs.seek(file, offset, target == Seek::Data)
+}
+
+/// The hole that the answer to a seek would rely on, if there is one.
+fn first_hole(fs: &Fs, file: Ino, offset: u64, target: Seek) -> Option<Range<u64>> {
+    let start = match target {
+        Seek::Data => offset,
+        Seek::Hole => seek(fs, file, offset, Seek::Hole).ok()?,
+    };
+    let end = match seek(fs, file, start, Seek::Data) {
+        Ok(data) => data,
+        Err(_) => fs.stat(file).ok()?.size,
+    };
+    if start < end { Some(start..end) } else { None }
 }

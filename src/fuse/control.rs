@@ -27,33 +27,50 @@ const OK: &str = "ok";
 /// Everything is on disk, but the filesystem is still mounted somewhere else.
 const SYNCED: &str = "synced";
 const REFUSAL: &str = "permission denied: only the mount's owner and root may ask\n";
-/// How long a daemon may take to admit us. That needs no I/O, so one that takes longer is stopped.
+/// How long a daemon may take to admit us. That needs no I/O, so a daemon that takes longer
+/// must have been suspended.
 const PATIENCE: Duration = Duration::from_secs(10);
 
-fn peer(stream: &UnixStream) -> io::Result<u32> {
+fn peer_uid(stream: &UnixStream) -> io::Result<u32> {
     Ok(getsockopt(stream, sockopt::PeerCredentials)?.uid())
 }
 
-/// Whether the peer is root or our own user. In a user namespace, all users that it lacks have one
-/// id, and if that is ours too, only those in the namespace can be told from strangers.
+/// Whether the peer is root or our own user.
 fn is_admitted(stream: &UnixStream) -> io::Result<bool> {
-    const OVERFLOW: u32 = 65534;
+    const OVERFLOW_UID: u32 = 65534;
     let peer = getsockopt(stream, sockopt::PeerCredentials)?;
-    let map = |process: &str| id_map(process, "uid_map");
-    let is_itself = || {
-        let ours = map("/proc/self");
-        ours.as_deref().is_none_or(|ours| ours == [IDENTITY])
-            || map(&format!("/proc/{}", peer.pid())) == ours
-    };
-    Ok([0, geteuid().as_raw()].contains(&peer.uid()) && (peer.uid() != OVERFLOW || is_itself()))
+    if ![0, geteuid().as_raw()].contains(&peer.uid()) {
+        return Ok(false);
+    }
+    if peer.uid() != OVERFLOW_UID {
+        return Ok(true);
+    }
+    // In a user namespace, every user that the namespace lacks appears with the overflow id. Our
+    // own user has that id too, so the peer can be told from a stranger only if it is in our
+    // namespace.
+    let Some(our_map) = id_map("/proc/self", "uid_map") else { return Ok(true) };
+    if our_map == [IDENTITY] {
+        return Ok(true);
+    }
+    Ok(id_map(&format!("/proc/{}", peer.pid()), "uid_map") == Some(our_map))
 }
 
+/// How the name of a mount's socket starts.
 fn prefix(mount: &Mount) -> String {
     format!("sixfs/{}/", mount.device)
 }
 
-fn verdict(result: &crate::error::Result<()>, success: &str) -> String {
-    result.as_ref().map_or_else(|error| format!("{error}\n"), |()| format!("{success}\n"))
+/// Sends one line: the word for `success`, or the error.
+fn send_result(
+    stream: &mut UnixStream,
+    result: &crate::error::Result<()>,
+    success: &str,
+) -> io::Result<()> {
+    let line = match result {
+        Ok(()) => format!("{success}\n"),
+        Err(error) => format!("{error}\n"),
+    };
+    stream.write_all(line.as_bytes())
 }
 
 pub(super) struct Server {
@@ -75,23 +92,26 @@ impl Server {
 
     fn listen(self: Arc<Self>, listener: &UnixListener) {
         for stream in listener.incoming() {
-            let admitted = stream.and_then(|mut stream| {
-                if !is_admitted(&stream)? {
-                    // Whether a stranger hears this must cost nothing, or they could keep us busy.
-                    let _ = stream.write_all(REFUSAL.as_bytes());
-                    return Ok(());
-                }
-                let this = self.clone();
-                std::thread::Builder::new().spawn(move || this.converse(stream)).map(drop)
-            });
-            if let Err(error) = admitted {
+            if let Err(error) = stream.and_then(|stream| self.admit(stream)) {
                 log::debug!("control channel: {error}");
                 std::thread::sleep(Duration::from_millis(10));
             }
         }
     }
 
-    fn converse(&self, mut stream: UnixStream) -> io::Result<()> {
+    /// Starts a thread for a new client, or turns the client away.
+    fn admit(self: &Arc<Self>, mut stream: UnixStream) -> io::Result<()> {
+        if !is_admitted(&stream)? {
+            // An error here would make `listen` pause, and so let a stranger keep us busy.
+            let _ = stream.write_all(REFUSAL.as_bytes());
+            return Ok(());
+        }
+        let this = self.clone();
+        std::thread::Builder::new().spawn(move || this.serve_client(stream))?;
+        Ok(())
+    }
+
+    fn serve_client(&self, mut stream: UnixStream) -> io::Result<()> {
         let Connection { fs, relay, .. } = &*self.connection;
         if !relay.is_connected() {
             return Ok(());
@@ -108,12 +128,15 @@ impl Server {
                     self.waiting.lock().push(stream.try_clone()?);
                     writeln!(stream, "{OK}")?;
                 }
-                "unmounted" if relay.is_connected() => stream
-                    .write_all(verdict(&self.connection.verdict(fs.sync()), SYNCED).as_bytes())?,
+                "unmounted" if relay.is_connected() => {
+                    let result = self.connection.verdict(fs.sync());
+                    send_result(&mut stream, &result, SYNCED)?;
+                }
+                // The daemon is ending, and `finish` will answer.
                 "unmounted" => {}
                 request @ ("remount ro" | "remount rw") => {
                     let result = fs.remount(request == "remount ro");
-                    stream.write_all(verdict(&result, OK).as_bytes())?;
+                    send_result(&mut stream, &result, OK)?;
                 }
                 _ => writeln!(stream, "unknown request")?,
             }
@@ -121,11 +144,11 @@ impl Server {
         Ok(())
     }
 
-    /// Tells those who wait how the unmount ended.
+    /// Tells the waiting clients how the unmount ended.
     pub fn finish(&self, result: &crate::error::Result<()>) {
         for stream in self.waiting.lock().iter_mut() {
-            // One that has left does not need to know.
-            let _ = stream.write_all(verdict(result, OK).as_bytes());
+            // A client that has left does not need to know.
+            let _ = send_result(stream, result, OK);
         }
     }
 }
@@ -135,68 +158,108 @@ fn dial(name: &str) -> io::Result<UnixStream> {
     let flags = SockFlag::SOCK_NONBLOCK | SockFlag::SOCK_CLOEXEC;
     let stream = UnixStream::from(socket(AddressFamily::Unix, SockType::Stream, flags, None)?);
     connect(stream.as_raw_fd(), &UnixAddr::new_abstract(name.as_bytes())?)?;
-    stream.set_nonblocking(false).map(|()| stream)
+    stream.set_nonblocking(false)?;
+    Ok(stream)
 }
 
-pub struct Client(BufReader<UnixStream>);
+/// The names of the sockets that claim to belong to `mount`, in order and without repeats.
+fn socket_names(mount: &Mount) -> io::Result<VecDeque<String>> {
+    let table = std::fs::read("/proc/net/unix")?;
+    let prefix = prefix(mount);
+    let mut names = BTreeSet::new();
+    for line in String::from_utf8_lossy(&table).lines() {
+        if let Some((_, name)) = line.split_once(" @")
+            && name.starts_with(&prefix)
+        {
+            names.insert(name.to_owned());
+        }
+    }
+    Ok(names.into_iter().collect())
+}
+
+/// How a daemon is to print its events.
+pub enum TraceFormat {
+    Text,
+    Json,
+}
+
+pub struct Client {
+    stream: BufReader<UnixStream>,
+}
 
 impl Client {
     pub fn connect(mount: &Mount) -> io::Result<Self> {
-        let (sockets, prefix) = (std::fs::read("/proc/net/unix")?, prefix(mount));
-        let sockets = String::from_utf8_lossy(&sockets);
-        let names = sockets.lines().filter_map(|line| Some(line.split_once(" @")?.1));
-        let names = BTreeSet::from_iter(names.filter(|name| name.starts_with(&prefix)));
-        let (mut names, deadline) = (VecDeque::from_iter(names), Instant::now() + PATIENCE);
+        let mut names = socket_names(mount)?;
+        let deadline = Instant::now() + PATIENCE;
         // The table of mounts gives the owner's id in the mount's user namespace, which may not be ours.
         let owners = [mount.owner, Some(geteuid().as_raw())];
-        while let Some(name) = names.pop_front().filter(|_| Instant::now() < deadline) {
-            match dial(name) {
-                // Others have filled its queue.
-                Err(error) if error.kind() == io::ErrorKind::WouldBlock => names.push_back(name),
-                Ok(stream) if owners.contains(&Some(peer(&stream)?)) => match Self::greeted(stream)
-                {
-                    Err(error) if error.kind() != io::ErrorKind::Other => {}
-                    result => return result,
-                },
-                _ => {}
+        while let Some(name) = names.pop_front()
+            && Instant::now() < deadline
+        {
+            let stream = match dial(&name) {
+                Ok(stream) => stream,
+                // Other clients have filled the socket's queue, so try it again later.
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
+                    names.push_back(name);
+                    continue;
+                }
+                Err(_) => continue,
+            };
+            if !owners.contains(&Some(peer_uid(&stream)?)) {
+                continue;
+            }
+            match Self::await_greeting(stream) {
+                Ok(client) => return Ok(client),
+                // The daemon has answered with a refusal.
+                Err(error) if error.kind() == io::ErrorKind::Other => return Err(error),
+                Err(_) => continue,
             }
         }
         Err(io::Error::new(io::ErrorKind::NotConnected, "its daemon is not running"))
     }
 
-    fn greeted(stream: UnixStream) -> io::Result<Self> {
+    fn await_greeting(stream: UnixStream) -> io::Result<Self> {
         stream.set_read_timeout(Some(PATIENCE))?;
-        let mut client = Self(BufReader::new(stream));
+        let mut client = Self { stream: BufReader::new(stream) };
         client.expect_ok()?;
-        client.0.get_ref().set_read_timeout(None).map(|()| client)
+        client.stream.get_ref().set_read_timeout(None)?;
+        Ok(client)
     }
 
     pub fn send(&mut self, request: &str) -> io::Result<()> {
-        self.0.get_mut().write_all(format!("{request}\n").as_bytes())
+        self.stream.get_mut().write_all(format!("{request}\n").as_bytes())
     }
 
     fn receive(&mut self) -> io::Result<String> {
-        let gone = || io::Error::new(io::ErrorKind::UnexpectedEof, "its daemon has stopped");
-        self.0.by_ref().lines().next().ok_or_else(gone)?
+        match self.stream.by_ref().lines().next() {
+            Some(line) => line,
+            None => Err(io::Error::new(io::ErrorKind::UnexpectedEof, "its daemon has stopped")),
+        }
     }
 
     /// Sends a request whose answer is only success or a complaint.
     pub fn ask(&mut self, request: &str) -> io::Result<()> {
-        self.send(request).and_then(|()| self.expect_ok())
+        self.send(request)?;
+        self.expect_ok()
     }
 
     fn expect_ok(&mut self) -> io::Result<()> {
-        self.receive()
-            .and_then(|line| if line == OK { Ok(()) } else { Err(io::Error::other(line)) })
+        let line = self.receive()?;
+        if line == OK { Ok(()) } else { Err(io::Error::other(line)) }
     }
 
     /// Waits for the outcome of an unmount and, if the daemon is ending, until it has let go of
     /// the image.
     pub fn expect_verdict(&mut self) -> io::Result<()> {
-        match self.receive()? {
-            line if line == SYNCED => Ok(()),
-            line if line == OK => self.receive().map(drop).or(Ok(())),
-            line => Err(io::Error::other(line)),
+        let line = self.receive()?;
+        match line.as_str() {
+            SYNCED => Ok(()),
+            OK => {
+                // No more lines come. This returns when the daemon closes the socket.
+                let _ = self.receive();
+                Ok(())
+            }
+            _ => Err(io::Error::other(line)),
         }
     }
 
@@ -206,7 +269,11 @@ impl Client {
     }
 
     /// Starts the event stream.
-    pub fn trace(mut self, json: bool) -> io::Result<impl BufRead> {
-        self.send(if json { "trace json" } else { "trace" }).map(|()| self.0)
+    pub fn trace(mut self, format: TraceFormat) -> io::Result<impl BufRead> {
+        self.send(match format {
+            TraceFormat::Text => "trace",
+            TraceFormat::Json => "trace json",
+        })?;
+        Ok(self.stream)
     }
 }

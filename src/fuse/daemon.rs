@@ -3,8 +3,8 @@
 use std::io;
 use std::os::fd::{AsFd, OwnedFd};
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 use std::sync::mpsc::{Receiver, RecvTimeoutError, Sender, channel};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
@@ -24,8 +24,10 @@ use crate::fs::Fs;
 
 /// The kernel's read-ahead, in KiB, where we may raise it from 128.
 const KERNEL_READ_AHEAD: &str = "2048";
-/// How soon, and at the latest, to try for the lease again while someone has the image open.
-const LEASE_RETRY: (Duration, Duration) = (Duration::from_millis(5), Duration::from_secs(1));
+/// While someone has the image open, we try for the lease again after this long at first.
+const FIRST_LEASE_RETRY: Duration = Duration::from_millis(5);
+/// The wait doubles with each try, up to this.
+const LONGEST_LEASE_RETRY: Duration = Duration::from_secs(1);
 
 /// Where a filesystem is to appear.
 pub enum Place {
@@ -40,21 +42,30 @@ enum Event {
     Unmounted(io::Result<()>),
 }
 
+/// A mount that we made ourselves.
+struct OwnMount {
+    /// Its `major:minor`.
+    device: String,
+    control: Arc<Server>,
+}
+
 pub struct Daemon {
     connection: Arc<Connection>,
-    /// The mount's device number and its control channel, if we mounted it.
-    mount: Option<(String, Arc<Server>)>,
-    events: (Sender<Event>, Receiver<Event>),
+    /// `None` if someone else has mounted the filesystem.
+    mount: Option<OwnMount>,
+    event_sender: Sender<Event>,
+    events: Receiver<Event>,
     /// The image, if it is ours to write and so worth a lease.
     leased: Option<Arc<ImageHandle>>,
-    /// When to try for the lease again.
-    retry: Option<Duration>,
+    /// How long to wait before trying for the lease again.
+    lease_retry: Option<Duration>,
     /// Whether the root belongs to ids that our user namespace lacks, and so cannot be changed.
     pub is_foreign: bool,
 }
 
 fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> io::Result<()> {
-    std::thread::Builder::new().name(name.into()).spawn(work).map(drop)
+    std::thread::Builder::new().name(name.into()).spawn(work)?;
+    Ok(())
 }
 
 impl Daemon {
@@ -82,139 +93,204 @@ impl Daemon {
         place: Place,
         options: MountOptions,
     ) -> Result<Self> {
-        let (config, writable) =
-            (options.config(source), !options.kernel.contains(&MountOption::RO));
-        let (fs, poll) = (Arc::new(fs), !options.no_poll);
-        let adapter = Adapter::new(fs.clone(), options)?;
-        let (slot, numbers) = (adapter.connection.clone(), adapter.numbers);
+        let writable = !options.kernel.contains(&MountOption::RO);
+        let fs = Arc::new(fs);
+        let adapter = Adapter::new(fs.clone(), options.clone())?;
+        let connection_slot = adapter.connection.clone();
+        let numbers = adapter.numbers;
         let is_foreign = writable && adapter.is_foreign();
-        let (session, dir) = match place {
-            Place::Dir(dir) => (Session::new(adapter, &dir, &config), Some(dir)),
-            Place::Descriptor(fd) => {
-                // Whoever mounted it has told the kernel whom to let in.
-                let acl =
-                    if config.acl == SessionACL::Owner { SessionACL::All } else { config.acl };
-                (Session::from_fd(adapter, fd, acl, config), None)
-            }
+        let dir = match &place {
+            Place::Dir(dir) => Some(dir.clone()),
+            Place::Descriptor(_) => None,
         };
-        let session = session.map_err(|error| match error.to_string().trim() {
-            // fusermount3 is missing, or serves only users who are in /etc/passwd.
-            said if said.contains("no FUSE mount helper") || said.contains("determine username") => {
-                anyhow!("cannot mount: {said}; in a user namespace, as with sixfs run, that is not needed")
-            }
-            said => anyhow!("cannot mount: {said}"),
-        })?;
+        let session = open_session(adapter, place, options.config(source))?;
         // Only now that the mount has worked may the image change. Requests wait meanwhile.
         fs.recover().context("cannot recover")?;
 
-        let (leased, committed) = (writable.then(|| image.clone()), fs.clone());
+        let leased = if writable { Some(image.clone()) } else { None };
+        let closing_fs = fs.clone();
         let on_close = move || {
             image.mark_finishing();
-            // In case it had been yielded. If someone has the image open, nothing can help.
-            let _ = writable.then(|| image.take_lease());
+            if writable {
+                // The lease may have been yielded. If someone has the image open, nothing can help.
+                let _ = image.take_lease();
+            }
             // We may be about to die with a container. `close` will meet any error again.
-            let _ = committed.sync();
+            let _ = closing_fs.sync();
         };
-        let relay = Arc::new(Relay::new(session.as_fd().try_clone_to_owned()?, poll, on_close));
-        let (kernel, lost_pages) = (Kernel(session.notifier(), numbers), Default::default());
-        let connection = Arc::new(Connection { fs, relay, kernel, lost_pages });
-        slot.get_or_init(|| connection.clone());
-        let mount = dir.map(|dir| settle_in(&dir, &connection)).transpose()?;
+        let relay = Arc::new(Relay::new(session.as_fd().try_clone_to_owned()?, &options, on_close));
+        let kernel = Kernel { notifier: session.notifier(), numbers };
+        let connection = Arc::new(Connection { fs, relay, kernel, lost_pages: OnceLock::new() });
+        connection_slot.get_or_init(|| connection.clone());
+        let mount = match dir {
+            Some(dir) => Some(OwnMount::set_up(&dir, &connection)?),
+            None => None,
+        };
 
+        let (event_sender, events) = channel();
         let mut daemon =
-            Self { connection, mount, events: channel(), leased, retry: None, is_foreign };
+            Self { connection, mount, event_sender, events, leased, lease_retry: None, is_foreign };
         daemon.take_lease();
         daemon.start_threads(session)?;
         Ok(daemon)
     }
 
     fn start_threads(&self, session: Session<Adapter>) -> io::Result<()> {
-        let (fs, relay) = (self.connection.fs.clone(), self.connection.relay.clone());
-        let (events, broken) = (self.events.0.clone(), self.events.0.clone());
+        let fs = self.connection.fs.clone();
         spawn("committer", move || fs.commit_in_background())?;
+
+        let relay = self.connection.relay.clone();
         spawn("watchman", move || relay.keep_watch())?;
+
+        let sender = self.event_sender.clone();
         spawn("lease", move || {
-            while SigSet::from(Signal::SIGIO).wait().is_ok()
-                && broken.send(Event::LeaseBroken).is_ok()
-            {}
+            while SigSet::from(Signal::SIGIO).wait().is_ok() {
+                if sender.send(Event::LeaseBroken).is_err() {
+                    break;
+                }
+            }
         })?;
-        spawn("session", move || _ = events.send(Event::Unmounted(session.run())))
+
+        let sender = self.event_sender.clone();
+        spawn("session", move || {
+            let result = session.run();
+            // Nobody receives this if the daemon has been stopped.
+            let _ = sender.send(Event::Unmounted(result));
+        })
     }
 
     /// The mount's `major:minor`, if we mounted it.
     pub fn device(&self) -> Option<&str> {
-        self.mount.as_ref().map(|(device, _)| &**device)
+        self.mount.as_ref().map(|mount| mount.device.as_str())
     }
 
     /// Returns a way for another thread to end `run`.
     pub fn stopper(&self) -> impl FnOnce() + Send + use<> {
-        let events = self.events.0.clone();
-        move || _ = events.send(Event::Stop)
+        let sender = self.event_sender.clone();
+        move || {
+            // Nobody receives this if `run` has ended already.
+            let _ = sender.send(Event::Stop);
+        }
     }
 
     /// Serves until the filesystem is unmounted or it is stopped, then puts everything on disk.
     pub fn run(mut self) -> Result<()> {
-        loop {
-            match self.events.1.recv_timeout(self.retry.unwrap_or(Duration::MAX)) {
-                Err(RecvTimeoutError::Timeout) => self.take_lease(),
-                Ok(Event::LeaseBroken) => self.yield_lease(),
-                Ok(Event::Stop) => {
-                    break self.unmount().unwrap_or_else(|e| log::error!("cannot unmount: {e}"));
-                }
-                Ok(Event::Unmounted(Err(error))) => break log::error!("FUSE failed: {error}"),
-                Ok(Event::Unmounted(Ok(()))) | Err(RecvTimeoutError::Disconnected) => break,
-            }
-        }
+        self.handle_events();
         self.connection.relay.close();
         let result = self.connection.verdict(self.connection.fs.close());
-        self.mount.inspect(|(_, control)| control.finish(&result));
+        if let Some(mount) = self.mount {
+            mount.control.finish(&result);
+        }
         result.context("not everything is on disk")
     }
 
-    fn take_lease(&mut self) {
-        let busy =
-            self.leased.as_ref().is_some_and(|image| image.take_lease() == Err(Errno::EAGAIN));
-        let longer = self.retry.map_or(LEASE_RETRY.0, |last| (last * 2).min(LEASE_RETRY.1));
-        self.retry = busy.then_some(longer);
+    /// Looks after the lease until the mount ends.
+    fn handle_events(&mut self) {
+        loop {
+            match self.events.recv_timeout(self.lease_retry.unwrap_or(Duration::MAX)) {
+                Err(RecvTimeoutError::Timeout) => self.take_lease(),
+                Ok(Event::LeaseBroken) => self.yield_lease(),
+                Ok(Event::Stop) => {
+                    if let Err(error) = self.unmount() {
+                        log::error!("cannot unmount: {error}");
+                    }
+                    return;
+                }
+                Ok(Event::Unmounted(Err(error))) => {
+                    log::error!("FUSE failed: {error}");
+                    return;
+                }
+                Ok(Event::Unmounted(Ok(()))) | Err(RecvTimeoutError::Disconnected) => return,
+            }
+        }
     }
 
-    /// Another program is opening the image. After an unmount it waits until we exit.
-    fn yield_lease(&mut self) {
-        let Some(image) = self.leased.as_ref().filter(|_| self.connection.relay.is_connected())
-        else {
+    /// Tries for the lease. If someone has the image open, it sets the time of the next try.
+    fn take_lease(&mut self) {
+        let Some(image) = &self.leased else { return };
+        if image.take_lease() != Err(Errno::EAGAIN) {
+            self.lease_retry = None;
             return;
+        }
+        self.lease_retry = match self.lease_retry {
+            None => Some(FIRST_LEASE_RETRY),
+            Some(last) => Some((last * 2).min(LONGEST_LEASE_RETRY)),
         };
+    }
+
+    /// Commits, and lets in another program that is opening the image. After an unmount the lease
+    /// is kept, so that the program waits until we exit.
+    fn yield_lease(&mut self) {
+        let Some(image) = &self.leased else { return };
+        if !self.connection.relay.is_connected() {
+            return;
+        }
         if let Err(error) = self.connection.fs.sync() {
             log::error!("cannot commit: {error}");
         }
         image.yield_lease();
-        self.retry = Some(LEASE_RETRY.0);
+        self.lease_retry = Some(FIRST_LEASE_RETRY);
     }
 
-    /// Unmounts it wherever it is now: it may have been moved, or bound elsewhere.
+    /// Unmounts the filesystem wherever it is now: it may have been moved, or bound elsewhere.
     fn unmount(&self) -> io::Result<()> {
-        let Some(device) = self.device().filter(|_| self.connection.relay.is_connected()) else {
+        let Some(device) = self.device() else { return Ok(()) };
+        if !self.connection.relay.is_connected() {
             return Ok(());
-        };
+        }
         for mounts::Mount { dir, .. } in mounts::of(device)? {
             if mounts::unmount(&dir, MntFlags::empty()).is_err() {
-                // It is in use. Collect what the kernel has of mapped files, and leave all the same.
-                let synced =
-                    std::fs::File::open(&dir).and_then(|root| Ok(nix::unistd::syncfs(root)?));
-                mounts::unmount(&dir, MntFlags::MNT_DETACH).and(synced)?;
+                // The mount is in use. Have the kernel write the dirty pages of mapped files, and
+                // detach the mount even if that fails.
+                let synced = syncfs(&dir);
+                mounts::unmount(&dir, MntFlags::MNT_DETACH)?;
+                synced?;
             }
         }
         Ok(())
     }
 }
 
-/// Tunes our new mount on `dir`, and opens its control channel.
-fn settle_in(dir: &Path, connection: &Arc<Connection>) -> Result<(String, Arc<Server>)> {
-    let here = mounts::all()?.into_iter().rfind(|mount| mount.dir == dir && mount.is_sixfs);
-    let mount = here.context("the mount is missing from /proc/self/mountinfo")?;
-    // Only root may. For others, our own read-ahead still keeps the disk busy.
-    let _ =
-        std::fs::write(format!("/sys/class/bdi/{}/read_ahead_kb", mount.device), KERNEL_READ_AHEAD);
-    let control = Server::start(&mount, connection.clone())?;
-    Ok((mount.device, control))
+fn syncfs(dir: &Path) -> io::Result<()> {
+    let root = std::fs::File::open(dir)?;
+    Ok(nix::unistd::syncfs(root)?)
+}
+
+/// Connects `adapter` to the kernel. If `place` is a directory, this mounts the filesystem there.
+fn open_session(adapter: Adapter, place: Place, config: fuser::Config) -> Result<Session<Adapter>> {
+    let session = match place {
+        Place::Dir(dir) => Session::new(adapter, &dir, &config),
+        Place::Descriptor(fd) => {
+            // Whoever mounted it has told the kernel whom to let in.
+            let acl = if config.acl == SessionACL::Owner { SessionACL::All } else { config.acl };
+            Session::from_fd(adapter, fd, acl, config)
+        }
+    };
+    session.map_err(explain_mount_error)
+}
+
+fn explain_mount_error(error: io::Error) -> anyhow::Error {
+    let message = error.to_string();
+    let message = message.trim();
+    // fusermount3 is missing, or serves only users who are in /etc/passwd.
+    if message.contains("no FUSE mount helper") || message.contains("determine username") {
+        anyhow!(
+            "cannot mount: {message}; in a user namespace, as with sixfs run, that is not needed"
+        )
+    } else {
+        anyhow!("cannot mount: {message}")
+    }
+}
+
+impl OwnMount {
+    /// Raises the kernel's read-ahead for our new mount on `dir`, and opens its control channel.
+    fn set_up(dir: &Path, connection: &Arc<Connection>) -> Result<Self> {
+        let newest = mounts::all()?.into_iter().rfind(|mount| mount.dir == dir && mount.is_sixfs);
+        let mount = newest.context("the mount is missing from /proc/self/mountinfo")?;
+        // Only root may change this. For other users, our own read-ahead still keeps the disk busy.
+        let setting = format!("/sys/class/bdi/{}/read_ahead_kb", mount.device);
+        let _ = std::fs::write(setting, KERNEL_READ_AHEAD);
+        let control = Server::start(&mount, connection.clone())?;
+        Ok(Self { device: mount.device, control })
+    }
 }

@@ -3,10 +3,13 @@
 use std::ops::Range;
 
 use fuser::INodeNo;
+use nix::unistd::{getegid, geteuid};
 
+use super::MountOptions;
 use crate::layout::Ino;
 
-/// The kernel calls the root of a mount 1. If that is a subdirectory, the two swap numbers.
+/// Translates inode numbers. To the kernel, the root of a mount is always number 1. If a
+/// subdirectory is mounted, it and the image's root swap numbers.
 #[derive(Clone, Copy)]
 pub struct Numbers {
     pub root: Ino,
@@ -30,52 +33,98 @@ impl Numbers {
     }
 }
 
-/// The lines of a process's `uid_map` or `gid_map`: first id inside, first outside, count.
-pub fn id_map(process: &str, name: &str) -> Option<Vec<[u32; 3]>> {
-    let text = std::fs::read_to_string(format!("{process}/{name}")).ok()?;
-    let numbers = Vec::from_iter(text.split_whitespace().filter_map(|number| number.parse().ok()));
-    Some(numbers.as_chunks().0.to_vec())
+/// A line of a `uid_map` or `gid_map`: a run of ids, as known inside and outside a user namespace.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct IdRun {
+    /// The first id, inside the namespace.
+    pub inside: u32,
+    /// The first id, outside the namespace.
+    pub outside: u32,
+    pub count: u32,
 }
 
-/// The map outside all user namespaces.
-pub const IDENTITY: [u32; 3] = [0, 0, u32::MAX];
+impl IdRun {
+    /// What an `id` of the namespace is outside it, if this run has the id.
+    fn to_outside(self, id: u32) -> Option<u32> {
+        let position = id.checked_sub(self.inside)?;
+        if position < self.count { Some(self.outside + position) } else { None }
+    }
+}
 
-/// User ids, or group ids. The kernel lets nobody change a file whose ids our namespace lacks.
+/// The whole map of a process that is outside all user namespaces.
+pub const IDENTITY: IdRun = IdRun { inside: 0, outside: 0, count: u32::MAX };
+
+/// The numbers in a piece of text from `/proc`.
+pub fn parse_numbers(text: &str) -> Vec<u32> {
+    text.split_whitespace().filter_map(|number| number.parse().ok()).collect()
+}
+
+/// Reads the `uid_map` or `gid_map` in a process's directory in `/proc`.
+pub fn id_map(process: &str, name: &str) -> Option<Vec<IdRun>> {
+    let text = std::fs::read_to_string(format!("{process}/{name}")).ok()?;
+    let numbers = parse_numbers(&text);
+    let (lines, _) = numbers.as_chunks();
+    Some(lines.iter().map(|&[inside, outside, count]| IdRun { inside, outside, count }).collect())
+}
+
+/// Translates user ids, or group ids. This is needed because the kernel lets nobody change a file
+/// whose ids our user namespace lacks.
 pub struct Ids {
-    /// What every file shows.
+    /// The id that every file shows, with `-o uid` or `-o gid`.
     forced: Option<u32>,
-    /// The stored id that stands for ours, and ours.
-    own: (u32, u32),
+    /// This process's id.
+    ours: u32,
+    /// The id that stands for ours in the image.
+    ours_stored: u32,
+    /// The ids that our user namespace has.
     known: Vec<Range<u32>>,
     /// Whether an id that is not `known` is shown as ours.
-    adopt: bool,
+    adopts_unknown: bool,
 }
 
 impl Ids {
-    /// `ours` is this process's id, and `root` that of the root directory. If we had that one outside
-    /// our user namespace, the image is our own, and stays so whoever we are in here.
-    pub fn new(map: &str, ours: u32, root: u32, forced: Option<u32>, adopt: bool) -> Self {
-        let map = id_map("/proc/self", map).unwrap_or(vec![IDENTITY]);
+    /// `root_uid` is the owner of the root directory.
+    pub fn users(root_uid: u32, options: &MountOptions) -> Self {
+        let ids = Self::new("uid_map", geteuid().as_raw(), root_uid);
+        Self { forced: options.uid, adopts_unknown: options.fakeroot, ..ids }
+    }
+
+    /// `root_gid` is the group of the root directory.
+    pub fn groups(root_gid: u32, options: &MountOptions) -> Self {
+        let ids = Self::new("gid_map", getegid().as_raw(), root_gid);
+        Self { forced: options.gid, adopts_unknown: options.fakeroot, ..ids }
+    }
+
+    /// `ours` is this process's id, and `root` is the root directory's. If `root` is the id that we
+    /// have outside our user namespace, the image is our own. It then shows as ours, whichever id
+    /// we have inside.
+    fn new(map_name: &str, ours: u32, root: u32) -> Self {
+        let map = id_map("/proc/self", map_name).unwrap_or(vec![IDENTITY]);
         let known =
-            Vec::from_iter(map.iter().map(|&[first, _, count]| first..first.saturating_add(count)));
-        let outside = |&[inside, outside, count]: &[u32; 3]| {
-            Some(outside + ours.checked_sub(inside).filter(|&n| n < count)?)
-        };
-        let is_own = map.iter().find_map(outside) == Some(root)
-            && !known.iter().any(|ids| ids.contains(&root));
-        Self { forced, own: (if is_own { root } else { ours }, ours), known, adopt }
+            map.iter().map(|run| run.inside..run.inside.saturating_add(run.count)).collect();
+        let mut ids = Self { forced: None, ours, ours_stored: ours, known, adopts_unknown: false };
+        let ours_outside = map.iter().find_map(|run| run.to_outside(ours));
+        if ours_outside == Some(root) && !ids.is_known(root) {
+            ids.ours_stored = root;
+        }
+        ids
     }
 
     pub fn is_known(&self, id: u32) -> bool {
         self.known.iter().any(|ids| ids.contains(&id))
     }
 
+    /// The id that the kernel is shown for a `stored` one.
     pub fn shown(&self, stored: u32) -> u32 {
-        let ours = stored == self.own.0 || self.adopt && !self.is_known(stored);
-        self.forced.unwrap_or(if ours { self.own.1 } else { stored })
+        if let Some(forced) = self.forced {
+            return forced;
+        }
+        let is_adopted = self.adopts_unknown && !self.is_known(stored);
+        if stored == self.ours_stored || is_adopted { self.ours } else { stored }
     }
 
+    /// The id to store for one that the kernel names.
     pub fn stored(&self, shown: u32) -> u32 {
-        if shown == self.own.1 { self.own.0 } else { shown }
+        if shown == self.ours { self.ours_stored } else { shown }
     }
 }

@@ -1,7 +1,8 @@
-//! What we need of the kernel, and keeping its caches true.
+//! What we need of the kernel, and how its caches are kept correct.
 //!
-//! It updates them for each change that it asked for and that succeeded. Of all others it must be
-//! told. Telling it takes locks, and none of them may be held by a caller who waits for this thread.
+//! The kernel updates its caches after each change that it asked for and that succeeded. After any
+//! other change, we must invalidate them. Invalidating takes locks in the kernel. If a caller who
+//! waits for this thread may hold such a lock, the work must be done in the background.
 
 use std::ffi::OsStr;
 use std::io;
@@ -10,6 +11,7 @@ use std::os::unix::ffi::OsStrExt;
 
 use fuser::{InitFlags, KernelConfig, Notifier};
 
+use super::MountOptions;
 use super::ids::Numbers;
 use crate::layout::Ino;
 
@@ -30,11 +32,14 @@ const WANTED: InitFlags = InitFlags::FUSE_DO_READDIRPLUS
     .union(InitFlags::FUSE_EXPORT_SUPPORT)
     .union(InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP);
 
-/// Enforcing ACLs makes the kernel check all permissions, so it is asked to only if `checked`.
-pub fn negotiate(config: &mut KernelConfig, checked: bool) -> io::Result<()> {
+/// Agrees with the kernel on features and limits.
+pub fn negotiate(config: &mut KernelConfig, options: &MountOptions) -> io::Result<()> {
     let refused = |what| io::Error::other(format!("this kernel's FUSE lacks {what}"));
-    let mut flags = NEEDED | WANTED & config.capabilities();
-    flags.set(InitFlags::FUSE_POSIX_ACL, checked);
+    let mut flags = NEEDED | (WANTED & config.capabilities());
+    if options.fakeroot {
+        // Enforcing ACLs would make the kernel check all permissions.
+        flags.remove(InitFlags::FUSE_POSIX_ACL);
+    }
     config.add_capabilities(flags).map_err(|lacking| refused(format!("{lacking:?}")))?;
     config.set_max_write(MAX_WRITE).map_err(|_| refused("1 MiB writes".into()))?;
     config.set_max_background(MAX_BACKGROUND).map_err(|_| refused("a queue limit".into()))?;
@@ -43,55 +48,65 @@ pub fn negotiate(config: &mut KernelConfig, checked: bool) -> io::Result<()> {
 
 /// Whether open may go unanswered. Before Linux 6.18.3, only a file that we had opened was sure to
 /// keep its inode while it was read ahead. If we then ran short of memory, the kernel could evict
-/// that inode on our time, and wait for pages that only we can fill.
+/// that inode from within one of our threads, and wait there for pages that only we can fill.
 pub fn can_skip_open() -> bool {
-    nix::sys::utsname::uname()
-        .is_ok_and(|name| version(&name.release().to_string_lossy()) >= [6, 18, 3])
+    let Ok(system) = nix::sys::utsname::uname() else { return false };
+    version(&system.release().to_string_lossy()) >= [6, 18, 3]
 }
 
 fn version(release: &str) -> [u32; 3] {
     let numbers = release.split(|c: char| !c.is_ascii_digit() && c != '.').next().unwrap_or("");
-    let mut numbers = numbers.split('.').map(|number| number.parse().unwrap_or(0));
-    [(); 3].map(|()| numbers.next().unwrap_or(0))
+    let mut version = [0; 3];
+    for (part, number) in version.iter_mut().zip(numbers.split('.')) {
+        *part = number.parse().unwrap_or(0);
+    }
+    version
 }
 
+/// The means to invalidate the kernel's caches.
 #[derive(Clone)]
-pub struct Kernel(pub Notifier, pub Numbers);
+pub struct Kernel {
+    pub notifier: Notifier,
+    pub numbers: Numbers,
+}
 
 impl Kernel {
-    /// This never waits.
-    pub fn forget_attributes(&self, ino: Ino) {
-        self.forget(ino, -1, 0);
+    /// Drops an inode's cached attributes. This never waits.
+    pub fn invalidate_attributes(&self, ino: Ino) {
+        self.invalidate_inode(ino, -1, 0);
     }
 
-    /// The kernel looks for changes only once it has cached all of a listing, so a part that it has
-    /// must be dropped. Call this while it asks for a change there: then nobody is listing.
-    pub fn forget_listing(&self, dir: Ino) {
-        self.forget(dir, 0, 0);
+    /// Drops a directory's cached listing. The kernel looks for changes only once it has cached a
+    /// whole listing, so it would keep a partial one that is stale. Call this while serving a
+    /// change to the directory, because nobody can be listing it then.
+    pub fn invalidate_listing(&self, dir: Ino) {
+        self.invalidate_inode(dir, 0, 0);
     }
 
-    /// Has it write the dirty pages of a range to us, and drop them all. Call it `aside`.
-    pub fn forget_pages(&self, ino: Ino, bytes: &Range<u64>) {
-        self.forget(ino, bytes.start as i64, (bytes.end - bytes.start) as i64);
+    /// Makes the kernel write the dirty pages of a range to us, and then drop all pages of the
+    /// range. This waits for those writes, so call it from [`Kernel::in_background`].
+    pub fn invalidate_pages(&self, ino: Ino, bytes: &Range<u64>) {
+        self.invalidate_inode(ino, bytes.start as i64, (bytes.end - bytes.start) as i64);
     }
 
-    /// Waits for the directory's lock, so call it `aside`.
-    pub fn forget_name(&self, dir: Ino, name: &[u8]) {
-        complain(self.0.inval_entry(self.1.node(dir), OsStr::from_bytes(name)));
+    /// Drops a cached name. This waits for the directory's lock, so call it from
+    /// [`Kernel::in_background`].
+    pub fn invalidate_name(&self, dir: Ino, name: &[u8]) {
+        warn_on_error(self.notifier.inval_entry(self.numbers.node(dir), OsStr::from_bytes(name)));
     }
 
-    fn forget(&self, ino: Ino, offset: i64, len: i64) {
-        complain(self.0.inval_inode(self.1.node(ino), offset, len));
+    fn invalidate_inode(&self, ino: Ino, offset: i64, len: i64) {
+        warn_on_error(self.notifier.inval_inode(self.numbers.node(ino), offset, len));
     }
 
     /// Runs `work` on a thread of its own, where it may wait for requests to be served.
-    pub fn aside(&self, work: impl FnOnce(&Self) + Send + 'static) {
+    pub fn in_background(&self, work: impl FnOnce(&Self) + Send + 'static) {
         let kernel = self.clone();
-        complain(std::thread::Builder::new().spawn(move || work(&kernel)).map(drop));
+        warn_on_error(std::thread::Builder::new().spawn(move || work(&kernel)));
     }
 }
 
-fn complain(result: io::Result<()>) {
+fn warn_on_error<T>(result: io::Result<T>) {
     if let Err(error) = result {
         log::warn!("cannot update the kernel's cache: {error}");
     }

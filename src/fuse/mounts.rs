@@ -50,15 +50,25 @@ pub fn clear_dead(dir: &Path) -> io::Result<()> {
     Ok(())
 }
 
+/// The byte that three octal digits at the start of `text` stand for.
+fn octal_byte(text: &[u8]) -> Option<u8> {
+    let digits = str::from_utf8(text.get(..3)?).ok()?;
+    u8::from_str_radix(digits, 8).ok()
+}
+
 /// Undoes the kernel's `\ooo` escapes.
 fn unescape(mut field: &[u8]) -> PathBuf {
     let mut bytes = Vec::new();
     while let Some((&byte, rest)) = field.split_first() {
-        let octal =
-            rest.get(..3).filter(|_| byte == b'\\').and_then(|digits| str::from_utf8(digits).ok());
-        let code = octal.and_then(|digits| u8::from_str_radix(digits, 8).ok());
-        bytes.push(code.unwrap_or(byte));
-        field = &rest[code.map_or(0, |_| 3)..];
+        if byte == b'\\'
+            && let Some(code) = octal_byte(rest)
+        {
+            bytes.push(code);
+            field = &rest[3..];
+        } else {
+            bytes.push(byte);
+            field = rest;
+        }
     }
     OsString::from_vec(bytes).into()
 }
@@ -79,54 +89,66 @@ fn parse(line: &[u8]) -> Option<Mount> {
 
 /// This process's mounts, oldest first.
 pub fn all() -> io::Result<Vec<Mount>> {
-    Ok(std::fs::read("/proc/self/mountinfo")?
-        .split(|&byte| byte == b'\n')
-        .filter_map(parse)
-        .collect())
+    let table = std::fs::read("/proc/self/mountinfo")?;
+    Ok(table.split(|&byte| byte == b'\n').filter_map(parse).collect())
 }
 
 /// Where a filesystem of any type is mounted from `image`, directly or through a loop device.
 pub fn made_from(image: &Path) -> Option<PathBuf> {
     let image = image.canonicalize().ok()?;
-    let is_ours = |source: &Path| {
-        source == image || source.starts_with("/dev") && stack::rests_on(source, &image)
+    let is_image = |source: &Path| {
+        source == image || (source.starts_with("/dev") && stack::rests_on(source, &image))
     };
     // Without /proc there is no table to ask, and the locks still guard our own mounts.
-    all().ok()?.into_iter().find(|mount| is_ours(&mount.source)).map(|mount| mount.dir)
+    all().ok()?.into_iter().find(|mount| is_image(&mount.source)).map(|mount| mount.dir)
 }
 
-/// The sixfs mount that `dir` is in. It need not be alive, nor open to this user.
-pub fn containing(dir: &Path) -> io::Result<(Mount, PathBuf)> {
+/// The canonical form of `dir`. The root of a mount that is dead, or closed to this user, cannot be
+/// looked at. In that case only its parent is resolved.
+fn resolve(dir: &Path) -> io::Result<PathBuf> {
     let dir = std::path::absolute(dir)?.components().collect::<PathBuf>();
-    let dir = dir.canonicalize().or_else(|error| match (dir.parent(), dir.file_name()) {
-        (Some(parent), Some(name)) if error.kind() != io::ErrorKind::NotFound => {
-            Ok(parent.canonicalize()?.join(name))
-        }
-        _ => Err(error),
-    })?;
+    let error = match dir.canonicalize() {
+        Ok(resolved) => return Ok(resolved),
+        Err(error) => error,
+    };
+    if error.kind() != io::ErrorKind::NotFound
+        && let Some(parent) = dir.parent()
+        && let Some(name) = dir.file_name()
+    {
+        return Ok(parent.canonicalize()?.join(name));
+    }
+    Err(error)
+}
+
+/// Returns the sixfs mount that `dir` is in, and the canonical form of `dir`. The mount need not be
+/// alive, nor open to this user.
+pub fn containing(dir: &Path) -> io::Result<(Mount, PathBuf)> {
+    let dir = resolve(dir)?;
     let above = all()?.into_iter().filter(|mount| dir.starts_with(&mount.dir));
-    let mount =
-        above.max_by_key(|mount| mount.dir.as_os_str().len()).filter(|mount| mount.is_sixfs);
-    Ok((mount.ok_or_else(|| io::Error::other("not a sixfs mount"))?, dir))
+    match above.max_by_key(|mount| mount.dir.as_os_str().len()) {
+        Some(mount) if mount.is_sixfs => Ok((mount, dir)),
+        _ => Err(io::Error::other("not a sixfs mount")),
+    }
 }
 
 /// Gives the mount on `dir` exactly the flags that a new one with `options` would have.
 pub fn remount(dir: &Path, options: &[MountOption]) -> io::Result<()> {
-    let flag = |option: &MountOption| match option {
-        MountOption::RO => MsFlags::MS_RDONLY,
-        MountOption::Suid => MsFlags::MS_NOSUID,
-        MountOption::Dev => MsFlags::MS_NODEV,
-        MountOption::NoExec => MsFlags::MS_NOEXEC,
-        MountOption::NoAtime => MsFlags::MS_NOATIME,
-        MountOption::Sync => MsFlags::MS_SYNCHRONOUS,
-        _ => MsFlags::empty(),
-    };
-    let defaults = MsFlags::MS_REMOUNT | MsFlags::MS_NOSUID | MsFlags::MS_NODEV;
-    let flags = options.iter().map(flag).fold(defaults, MsFlags::symmetric_difference);
+    let mut flags = MsFlags::MS_REMOUNT | MsFlags::MS_NOSUID | MsFlags::MS_NODEV;
+    for option in options {
+        match option {
+            MountOption::RO => flags.insert(MsFlags::MS_RDONLY),
+            MountOption::Suid => flags.remove(MsFlags::MS_NOSUID),
+            MountOption::Dev => flags.remove(MsFlags::MS_NODEV),
+            MountOption::NoExec => flags.insert(MsFlags::MS_NOEXEC),
+            MountOption::NoAtime => flags.insert(MsFlags::MS_NOATIME),
+            MountOption::Sync => flags.insert(MsFlags::MS_SYNCHRONOUS),
+            _ => {}
+        }
+    }
     Ok(nix::mount::mount(None::<&str>, dir, None::<&str>, flags, None::<&str>)?)
 }
 
-/// Unmounts `dir`, through fusermount3 if we may not.
+/// Unmounts `dir`, through fusermount3 if we lack the right to do it ourselves.
 pub fn unmount(dir: &Path, flags: MntFlags) -> io::Result<()> {
     let lazy = flags.contains(MntFlags::MNT_DETACH);
     match umount2(dir, flags) {
@@ -134,9 +156,10 @@ pub fn unmount(dir: &Path, flags: MntFlags) -> io::Result<()> {
         result => return Ok(result?),
     }
     let mut helper = Command::new("fusermount3");
-    let output = helper.arg(if lazy { "-uz" } else { "-u" }).arg("--").arg(dir).output();
-    let output =
-        output.map_err(|error| io::Error::other(format!("cannot run fusermount3: {error}")))?;
+    helper.arg(if lazy { "-uz" } else { "-u" }).arg("--").arg(dir);
+    let output = helper
+        .output()
+        .map_err(|error| io::Error::other(format!("cannot run fusermount3: {error}")))?;
     let complaint = String::from_utf8_lossy(&output.stderr);
     if output.status.success() { Ok(()) } else { Err(io::Error::other(complaint.trim())) }
 }

@@ -15,38 +15,52 @@ use crate::layout::{FileType, Ino, dirent};
 
 impl Adapter {
     pub fn look_up(&self, dir: INodeNo, name: &[u8]) -> Result<Entry> {
+        if u32::try_from(dir.0).is_err() {
+            return Err(Errno::ESTALE.into());
+        }
+        let dir = self.ino(dir);
         // Inode 0 lets the kernel remember that the name does not exist.
         let absent = dirent::Target { ino: Ino(0), file_type: FileType::File };
-        let dir = u32::try_from(dir.0).map(|_| self.ino(dir)).map_err(|_| Errno::ESTALE)?;
-        Ok(self.entry(&match name {
+        let ip = match name {
             // The kernel asks for these two only to open a file by its handle.
             b"." => self.fs.hold_by_number(dir)?,
             b".." => self.fs.hold_by_number(Ino(self.fs.stat(dir)?.parent))?,
             name => self.fs.lookup(dir, name)?.unwrap_or_else(|| Inode::blank(absent)),
-        }))
+        };
+        Ok(self.entry(&ip))
     }
 
-    /// Ends a change to `names`. One that has failed may be done, and only not durable.
-    pub fn renamed<T>(&self, names: &[Name<'_>], result: Result<T>) -> Result<T> {
-        let result = self.settle(self.options.sync || self.options.dirsync, result);
-        for &(dir, name) in names.iter().filter(|_| !matches!(result, Err(Error::Refused(_)))) {
-            self.kernel().forget_listing(dir);
+    /// Ends a change that adds, removes or moves `names`. A change that has failed, and was not
+    /// simply refused, may be done and only not durable. The kernel must then look them up again.
+    pub fn finish_name_change<T>(&self, names: &[Name<'_>], result: Result<T>) -> Result<T> {
+        let result = self.commit_if(self.options.sync || self.options.dirsync, result);
+        if matches!(result, Err(Error::Refused(_))) {
+            return result;
+        }
+        for &(dir, name) in names {
+            self.kernel().invalidate_listing(dir);
             if result.is_err() {
                 let name = name.to_vec();
-                self.kernel().aside(move |kernel| kernel.forget_name(dir, &name));
+                self.kernel().in_background(move |kernel| kernel.invalidate_name(dir, &name));
             }
         }
         result
     }
 
-    fn stored(&self, owner: Owner) -> (u32, u32) {
+    /// The user and group to store for the `owner` that the kernel names.
+    fn stored_ids(&self, owner: Owner) -> (u32, u32) {
         (self.users.stored(owner.uid), self.groups.stored(owner.gid))
     }
 
+    /// Makes a file of any type. Without a `name`, it is a temporary file.
     pub fn make(&self, dir: Ino, name: Option<&[u8]>, owner: Owner, new: New<'_>) -> Result<Entry> {
-        let (uid, gid) = self.stored(owner);
-        let made = self.fs.create(dir, name, &New { uid, gid, ..new });
-        Ok(self.entry(&self.renamed(name.map(|name| (dir, name)).as_slice(), made)?))
+        let (uid, gid) = self.stored_ids(owner);
+        let result = self.fs.create(dir, name, &New { uid, gid, ..new });
+        let ip = match name {
+            Some(name) => self.finish_name_change(&[(dir, name)], result)?,
+            None => self.finish_name_change(&[], result)?,
+        };
+        Ok(self.entry(&ip))
     }
 
     pub fn move_name(
@@ -56,21 +70,29 @@ impl Adapter {
         flags: u32,
         owner: Option<Owner>,
     ) -> Result<()> {
-        let whiteout = (flags & libc::RENAME_WHITEOUT != 0).then(|| owner.ok_or(Errno::EINVAL));
-        let whiteout = whiteout.transpose()?.map(|owner| self.stored(owner));
+        let whiteout = if flags & libc::RENAME_WHITEOUT != 0 {
+            Some(self.stored_ids(owner.ok_or(Errno::EINVAL)?))
+        } else {
+            None
+        };
         let how = match flags & !libc::RENAME_WHITEOUT {
             0 => Rename::Replace,
             libc::RENAME_NOREPLACE => Rename::NoReplace,
             libc::RENAME_EXCHANGE => Rename::Exchange,
             _ => return Err(Errno::EINVAL.into()),
         };
-        self.renamed(&[from, to], self.fs.rename(from, to, how, whiteout))?;
-        // A directory that has moved lists another `..`.
-        for (dir, name) in [from, to].into_iter().filter(|_| from.0 != to.0) {
+        self.finish_name_change(&[from, to], self.fs.rename(from, to, how, whiteout))?;
+        let (old_dir, _) = from;
+        let (new_dir, _) = to;
+        if old_dir == new_dir {
+            return Ok(());
+        }
+        // A directory that has moved to another parent has a new `..` in its listing.
+        for (dir, name) in [from, to] {
             if let Ok(Some(moved)) = self.fs.find(dir, name)
                 && moved.is_dir()
             {
-                self.kernel().forget_listing(moved.ino);
+                self.kernel().invalidate_listing(moved.ino);
             }
         }
         Ok(())
@@ -87,13 +109,14 @@ impl Adapter {
         self.each_entry(dir, offset, |DirEntry { name, target, next }| {
             // The kernel ignores the attributes of `.` and `..`, and does not count them as lookups.
             let counted = dirent::is_valid_name(name);
-            let (ip, ttl) = match counted.then(|| sift(self.fs.follow(dir, *target))).transpose()? {
-                Some(Ok(ip)) => (ip, TTL),
+            let followed = if counted { sift(self.fs.follow(dir, *target))?.ok() } else { None };
+            let (ip, ttl) = match followed {
+                Some(ip) => (ip, TTL),
                 // A damaged inode is listed with attributes that expire at once, so that using it fails.
-                _ => (Inode::blank(*target), Duration::ZERO),
+                None => (Inode::blank(*target), Duration::ZERO),
             };
             self.fs.expect(&ip);
-            let Entry(attr, generation) = self.entry(&ip);
+            let Entry { attr, generation } = self.entry(&ip);
             let full = reply.add(attr.ino, *next, OsStr::from_bytes(name), &ttl, &attr, generation);
             if counted && !full {
                 self.fs.hold(ip.ino);
@@ -122,7 +145,11 @@ impl Adapter {
                 return Ok(());
             }
         };
-        // What has been added must be sent. The next request meets the error again.
-        fill().or_else(|error| if offset == start { Err(error) } else { Ok(()) })
+        match fill() {
+            // The entries that have been added must be sent. The next request meets the error
+            // again.
+            Err(_) if offset != start => Ok(()),
+            result => result,
+        }
     }
 }

@@ -40,14 +40,13 @@ impl MountOptions {
     pub(super) fn config(&self, image: &Path) -> fuser::Config {
         let mut config = fuser::Config::default();
         config.mount_options = self.kernel.clone();
-        config.mount_options.extend([
-            MountOption::FSName(
-                self.fsname.clone().unwrap_or_else(|| image.to_string_lossy().into()),
-            ),
-            // As root, fuser drops `MountOption::Subtype`.
-            MountOption::CUSTOM("subtype=sixfs".into()),
-        ]);
-        config.mount_options.extend((!self.fakeroot).then_some(MountOption::DefaultPermissions));
+        let fsname = self.fsname.clone().unwrap_or_else(|| image.to_string_lossy().into());
+        config.mount_options.push(MountOption::FSName(fsname));
+        // As root, fuser drops `MountOption::Subtype`.
+        config.mount_options.push(MountOption::CUSTOM("subtype=sixfs".into()));
+        if !self.fakeroot {
+            config.mount_options.push(MountOption::DefaultPermissions);
+        }
         config.acl = match self.admit {
             Admit::Nobody => SessionACL::Owner,
             Admit::Root => SessionACL::RootAndOwner,

@@ -11,83 +11,109 @@ use crate::error::{Result, ensure};
 use crate::fs::{ACCESS_ACL, CAPABILITIES, Change, SetXattr};
 use crate::layout::Ino;
 
+/// What a setattr request says about the file's set-id bits.
+pub enum SetId {
+    /// The kernel asks us to clear them.
+    Kill,
+    Unspecified,
+}
+
 impl Adapter {
     pub fn caller(&self, request: &Request) -> Caller {
-        Caller::of(request, self.options.fakeroot)
+        Caller::of(request, &self.options)
     }
 
     /// The set-id bits that a file loses to a new owner, or to a change by an unprivileged caller.
-    fn doomed_bits(&self, request: &Request, file: &FileAttr) -> u32 {
-        let mode = if file.kind == fuser::FileType::Directory { 0 } else { u32::from(file.perm) };
-        let set_gid = mode & libc::S_ISGID != 0
-            && (mode & libc::S_IXGRP != 0 || !self.caller(request).may_set_gid(file));
-        mode & libc::S_ISUID | if set_gid { libc::S_ISGID } else { 0 }
+    fn bits_to_clear(&self, request: &Request, file: &FileAttr) -> u32 {
+        if file.kind == fuser::FileType::Directory {
+            return 0;
+        }
+        let mode = u32::from(file.perm);
+        let mut bits = mode & libc::S_ISUID;
+        if mode & libc::S_ISGID != 0
+            && (mode & libc::S_IXGRP != 0 || !self.caller(request).may_set_gid(file))
+        {
+            bits |= libc::S_ISGID;
+        }
+        bits
     }
 
-    /// Comes before a change to a file's content. Only a `privileged` caller leaves set-id bits.
+    /// Takes capabilities and set-id bits from a file whose content is about to change. The set-id
+    /// bits stay if the caller is privileged, which `keeps_set_id` says.
     pub fn drop_privileges(
         &self,
         request: &Request,
         file: Ino,
-        privileged: impl Fn() -> bool,
+        keeps_set_id: impl Fn() -> bool,
     ) -> Result<()> {
-        let doomed = self.doomed_bits(request, &self.stat(file)?);
-        let result = self.fs.drop_privileges(
-            file,
-            if doomed == 0 || self.options.fakeroot || privileged() { 0 } else { doomed },
-        );
-        if !matches!(result, Ok(false)) {
-            self.kernel().forget_attributes(file);
+        let mut bits = self.bits_to_clear(request, &self.stat(file)?);
+        if bits != 0 && (self.options.fakeroot || keeps_set_id()) {
+            bits = 0;
         }
-        result.map(drop)
+        let had_privileges = self.fs.drop_privileges(file, bits);
+        // After a failure too, the file may have changed.
+        if !matches!(had_privileges, Ok(false)) {
+            self.kernel().invalidate_attributes(file);
+        }
+        had_privileges?;
+        Ok(())
     }
 
-    /// The bits that a request to change nothing clears.
+    /// The set-id bits to clear for a setattr request that names no change.
     ///
-    /// The kernel sends one for chown(-1, -1), by anyone, and the very same before a write, which
-    /// will do its own clearing. If we cannot tell which it is, only an owner loses anything.
+    /// The kernel sends such a request when anyone calls chown(-1, -1). It sends the very same
+    /// request before a write, and the write will clear the bits itself. If we cannot tell which of
+    /// the two it is, the bits are cleared only if the caller is the file's owner and unprivileged.
     fn bits_lost_to_chown(&self, request: &Request, file: Ino) -> Result<u32> {
-        let file = self.stat(file)?;
-        let doomed = self.doomed_bits(request, &file);
-        if doomed == 0 {
+        let attr = self.stat(file)?;
+        let bits = self.bits_to_clear(request, &attr);
+        if bits == 0 {
             return Ok(0);
         }
-        let (caller, owns) = (self.caller(request), request.uid() == Some(file.uid));
-        if !caller.is_in_chown().unwrap_or(owns && !caller.keeps_set_id()) {
+        let caller = self.caller(request);
+        let is_owner = request.uid() == Some(attr.uid);
+        let is_chown = caller.is_in_chown().unwrap_or(is_owner && !caller.keeps_set_id());
+        if !is_chown {
             return Ok(0);
         }
-        ensure(owns || caller.acts_as_owner(&file), Errno::EPERM).map(|()| doomed)
+        ensure(is_owner || caller.acts_as_owner(&attr), Errno::EPERM)?;
+        Ok(bits)
     }
 
-    pub fn change(
+    pub fn set_attributes(
         &self,
         request: &Request,
         file: Ino,
         change: Change,
-        kill: bool,
+        set_id: SetId,
     ) -> Result<FileAttr> {
-        let clear = match kill {
-            // The kernel does not know that this caller's truncation may keep them.
-            true if self.options.fakeroot && change.size.is_some() => 0,
-            true => self.doomed_bits(request, &self.stat(file)?),
-            false if change == Change::default() => self.bits_lost_to_chown(request, file)?,
-            false => 0,
+        let clear = match set_id {
+            // With fakeroot a truncation keeps the bits, as root's would. The kernel does not know
+            // that.
+            SetId::Kill if self.options.fakeroot && change.size.is_some() => 0,
+            SetId::Kill => self.bits_to_clear(request, &self.stat(file)?),
+            SetId::Unspecified if change == Change::default() => {
+                self.bits_lost_to_chown(request, file)?
+            }
+            SetId::Unspecified => 0,
         };
-        let (uid, gid) = (
-            change.uid.map(|id| self.users.stored(id)),
-            change.gid.map(|id| self.groups.stored(id)),
-        );
-        Ok(self.attr(
-            &self.changed(file, self.fs.setattr(file, &Change { uid, gid, clear, ..change }))?,
-        ))
+        let uid = change.uid.map(|id| self.users.stored(id));
+        let gid = change.gid.map(|id| self.groups.stored(id));
+        let result = self.fs.setattr(file, &Change { uid, gid, clear, ..change });
+        let ip = self.finish_inode_change(file, result)?;
+        Ok(self.attr(&ip))
     }
 
     /// The names of a file's attributes, each ended by a zero.
     pub fn list_xattrs(&self, request: &Request, file: Ino) -> Result<Vec<u8>> {
-        let names = self.fs.xattrs(file)?.into_keys();
-        let visible =
-            |name: &Vec<u8>| !name.starts_with(b"trusted.") || self.caller(request).is_trusted();
-        Ok(names.filter(visible).flat_map(|name| name.into_iter().chain([0])).collect())
+        let mut list = Vec::new();
+        for name in self.fs.xattrs(file)?.into_keys() {
+            if !name.starts_with(b"trusted.") || self.caller(request).is_trusted() {
+                list.extend(name);
+                list.push(0);
+            }
+        }
+        Ok(list)
     }
 
     pub fn set_xattr(
@@ -106,30 +132,33 @@ impl Adapter {
         };
         // An ACL sets the mode, so chmod's rule on the set-group-id bit applies.
         let attr = self.stat(file)?;
-        let doomed = name == ACCESS_ACL
+        let loses_set_gid = name == ACCESS_ACL
             && u32::from(attr.perm) & libc::S_ISGID != 0
             && !self.caller(request).may_set_gid(&attr);
-        let bits = if doomed { libc::S_ISGID } else { 0 };
-        self.changed_xattr(file, self.fs.setxattr_and_clear(file, name, Some(value), how, bits))
+        let bits = if loses_set_gid { libc::S_ISGID } else { 0 };
+        let result = self.fs.setxattr_and_clear(file, name, Some(value), how, bits);
+        self.finish_xattr_change(file, result)
     }
 
     pub fn remove_xattr(&self, request: &Request, file: Ino, name: &[u8]) -> Result<()> {
         if name == CAPABILITIES {
-            // A chown starts with this, and must not get so far if it is to be refused.
+            // The kernel starts a chown by removing the capabilities. If we are going to refuse
+            // that chown, we must refuse it here, before they are gone.
             self.bits_lost_to_chown(request, file)?;
         }
         // Removing an ACL that is not there succeeds.
         let how = if name.starts_with(b"system.") { SetXattr::Any } else { SetXattr::Present };
-        // A write that takes the capabilities may follow, and must not reach the disk first.
-        self.changed_xattr(
-            file,
-            self.settle(name == CAPABILITIES, self.fs.setxattr(file, name, None, how)),
-        )
+        let result = self.fs.setxattr(file, name, None, how);
+        // The kernel also removes the capabilities before a write. That write must not reach the
+        // disk before the removal does.
+        let result = self.commit_if(name == CAPABILITIES, result);
+        self.finish_xattr_change(file, result)
     }
 
-    /// The kernel does not expect an attribute to change a file's count of blocks.
-    fn changed_xattr(&self, file: Ino, result: Result<()>) -> Result<()> {
-        self.kernel().forget_attributes(file);
-        self.settle(self.options.sync, result)
+    /// Ends a change to an extended attribute. It can change the file's count of blocks, which the
+    /// kernel does not expect.
+    fn finish_xattr_change(&self, file: Ino, result: Result<()>) -> Result<()> {
+        self.kernel().invalidate_attributes(file);
+        self.commit_if(self.options.sync, result)
     }
 }

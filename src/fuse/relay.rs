@@ -4,8 +4,9 @@
 //! thread listens, and polls for a moment after each reply, since the next request of a busy
 //! program is only microseconds away. The others rest here.
 //!
-//! That will not do while requests come during slow ones, or most are very slow. Then whoever takes
-//! a request first makes sure that a spare thread listens. A watchman catches the first stall.
+//! One listener is not enough when requests arrive during slow ones, or when most requests are very
+//! slow. In those cases a thread that takes a request first makes sure that a spare thread listens.
+//! The first stall comes without warning, so a watchman thread looks for it and wakes a listener.
 
 use std::cell::RefCell;
 use std::os::fd::{AsFd, OwnedFd};
@@ -15,6 +16,8 @@ use std::time::{Duration, Instant};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use parking_lot::{Condvar, Mutex};
 
+use super::MountOptions;
+
 /// How long to poll after a reply.
 const POLL: Duration = Duration::from_micros(100);
 /// Polling pays only while requests take less than this on average. Beside slower ones it saves
@@ -22,22 +25,24 @@ const POLL: Duration = Duration::from_micros(100);
 const QUICK: Duration = Duration::from_micros(20);
 /// A request that takes this long is worth another thread, if one waits behind it.
 const SLOW: Duration = Duration::from_micros(40);
-/// For this long after such a meeting, another is expected.
+/// After a request has arrived during a slow one, more are expected to do so for this long.
 const CROWD: Duration = Duration::from_millis(1);
 /// A reply of more bytes than this is slow to copy.
 const LONG_REPLY: usize = 128 << 10;
 /// Beside requests that take this long on average, waking a spare costs next to nothing.
 const SLUGGISH: Duration = Duration::from_micros(200);
-/// The longest that a request waits behind a stalled one is two of these. A tick of 1 ms costs
-/// random reads 3% in a virtual machine.
+/// How often the watchman looks. A request waits at most two ticks behind a stalled one. A tick of
+/// 1 ms costs random reads 3% in a virtual machine.
 const TICK: Duration = Duration::from_millis(4);
 
 pub struct Relay {
     device: OwnedFd,
-    /// Polling needs a processor that no client and no other request is using.
-    polls: bool,
+    /// Whether polling is allowed. It needs a processor that no client and no other request is
+    /// using.
+    may_poll: bool,
     state: Mutex<State>,
-    called_up: Condvar,
+    /// Resting threads wait here for a wakeup.
+    woken: Condvar,
     watchman: Condvar,
     /// Runs once, as soon as any thread finds the connection closed.
     on_close: Box<dyn Fn() + Send + Sync>,
@@ -45,17 +50,19 @@ pub struct Relay {
 
 #[derive(Default)]
 struct State {
-    /// Threads that are listening, or on their way to. Those that have served nothing yet are not
-    /// counted, so that one who can report the end is always among them.
+    /// Threads that are listening, or about to. A thread that has served nothing yet is not
+    /// counted, because it has no `Member`. So there is always a listener that can report the
+    /// connection's end.
     listening: usize,
     serving: usize,
     resting: usize,
-    /// Calls that no resting thread has answered yet.
-    calls: usize,
+    /// Wakeups that have been sent, and that no resting thread has taken yet.
+    wakeups: usize,
+    /// How many requests have begun.
     started: u64,
     /// How long the last few dozen requests took, on average.
     pace: Duration,
-    /// When a slow request last had company.
+    /// When a request last arrived during a slow one.
     crowded: Option<Instant>,
     watchman_asleep: bool,
     closed: bool,
@@ -67,14 +74,17 @@ impl State {
     }
 }
 
-/// A thread's membership. fuser ends a thread when the connection closes, which drops this.
-struct Member(Arc<Relay>);
+/// Each thread that has served a request has one of these. fuser ends its threads when the
+/// connection closes, so dropping it tells the relay of that.
+struct Member {
+    relay: Arc<Relay>,
+}
 
 thread_local!(static MEMBER: RefCell<Option<Member>> = const { RefCell::new(None) });
 
 impl Drop for Member {
     fn drop(&mut self) {
-        self.0.close();
+        self.relay.close();
     }
 }
 
@@ -88,19 +98,22 @@ pub struct Turn<'a> {
 }
 
 impl Turn<'_> {
+    /// Makes the thread go on after this turn, even if enough others are listening.
     pub fn without_rest(mut self) -> Self {
         self.may_rest = false;
         self
     }
 
-    /// Notes whether a slow request has company, before its reply of `bytes`. After the reply, the
-    /// same client's next request would pass for that.
+    /// If this request was slow, notes whether another one arrived meanwhile. Call it before
+    /// sending the reply, which has `bytes` bytes. After the reply, the same client's next request
+    /// would be mistaken for such an arrival.
     pub fn before_reply(&self, bytes: usize) {
-        let (relay, now) = (self.relay, Instant::now());
+        let relay = self.relay;
+        let now = Instant::now();
         if now - self.began > SLOW || bytes > LONG_REPLY {
-            let waiting = !relay.events().is_empty();
+            let request_waits = !relay.events().is_empty();
             let mut state = relay.state.lock();
-            if waiting || state.started > self.number {
+            if request_waits || state.started > self.number {
                 state.crowded = Some(now);
                 relay.ensure_listener(&mut state);
             }
@@ -109,23 +122,40 @@ impl Turn<'_> {
 }
 
 impl Relay {
-    pub fn new(device: OwnedFd, poll: bool, on_close: impl Fn() + Send + Sync + 'static) -> Self {
+    pub fn new(
+        device: OwnedFd,
+        options: &MountOptions,
+        on_close: impl Fn() + Send + Sync + 'static,
+    ) -> Self {
         Self {
             device,
-            polls: poll && std::thread::available_parallelism().is_ok_and(|n| n.get() > 1),
+            may_poll: !options.no_poll
+                && std::thread::available_parallelism().is_ok_and(|n| n.get() > 1),
             state: Mutex::default(),
-            called_up: Condvar::new(),
+            woken: Condvar::new(),
             watchman: Condvar::new(),
             on_close: Box::new(on_close),
         }
     }
 
+    /// Makes this thread a member. Returns whether it was one already.
+    fn enrol(self: &Arc<Self>) -> bool {
+        MEMBER.with_borrow_mut(|member| {
+            let was_member = member.is_some();
+            if !was_member {
+                *member = Some(Member { relay: self.clone() });
+            }
+            was_member
+        })
+    }
+
+    /// Notes that this thread has stopped listening, to serve a request.
     pub fn begin(self: &Arc<Self>) -> Turn<'_> {
-        let known = MEMBER.with_borrow_mut(|member| {
-            member.is_some() || member.replace(Member(self.clone())).is_some()
-        });
+        let was_counted = self.enrol();
         let mut state = self.state.lock();
-        state.listening -= usize::from(known);
+        if was_counted {
+            state.listening -= 1;
+        }
         state.serving += 1;
         state.started += 1;
         if std::mem::take(&mut state.watchman_asleep) {
@@ -138,20 +168,22 @@ impl Relay {
         Turn { relay: self, began, number: state.started, may_rest: true }
     }
 
+    /// Wakes a resting thread if no thread is listening.
     fn ensure_listener(&self, state: &mut State) {
         if state.listening == 0 && state.resting > 0 {
-            (state.resting, state.calls) = (state.resting - 1, state.calls + 1);
+            state.resting -= 1;
+            state.wakeups += 1;
             state.listening += 1;
-            self.called_up.notify_one();
+            self.woken.notify_one();
         }
     }
 
     fn events(&self) -> PollFlags {
         let mut device = [PollFd::new(self.device.as_fd(), PollFlags::POLLIN)];
-        poll(&mut device, PollTimeout::ZERO)
-            .ok()
-            .and(device[0].revents())
-            .unwrap_or(PollFlags::empty())
+        match poll(&mut device, PollTimeout::ZERO) {
+            Ok(_) => device[0].revents().unwrap_or(PollFlags::empty()),
+            Err(_) => PollFlags::empty(),
+        }
     }
 
     /// Whether the kernel still has the filesystem mounted, anywhere.
@@ -159,7 +191,8 @@ impl Relay {
         !self.events().contains(PollFlags::POLLERR)
     }
 
-    /// Makes sure that someone listens, until the connection closes. It sleeps while all is idle.
+    /// The watchman's loop, which runs until the connection closes. If no request has begun for a
+    /// tick, it makes sure that a thread listens, and sleeps until the next request begins.
     pub fn keep_watch(&self) {
         let mut state = self.state.lock();
         while !state.closed {
@@ -174,27 +207,34 @@ impl Relay {
     }
 
     pub fn close(&self) {
-        if !std::mem::replace(&mut self.state.lock().closed, true) {
+        let was_closed = std::mem::replace(&mut self.state.lock().closed, true);
+        if !was_closed {
             (self.on_close)();
         }
-        self.called_up.notify_all();
+        self.woken.notify_all();
         self.watchman.notify_all();
     }
 }
 
 impl Drop for Turn<'_> {
     fn drop(&mut self) {
-        let (relay, ended) = (self.relay, Instant::now());
+        let relay = self.relay;
+        let ended = Instant::now();
         let mut state = relay.state.lock();
         state.pace = (state.pace * 31 + (ended - self.began).min(TICK)) / 32;
         state.serving -= 1;
-        let polls = relay.polls && state.serving == 0 && state.pace < QUICK;
-        // A spare stays, so that taking a request seldom costs a call.
-        if state.listening > usize::from(state.needs_spare(ended)) && self.may_rest {
+        let polls = relay.may_poll && state.serving == 0 && state.pace < QUICK;
+        // While a spare is needed, this thread listens beside one other. Then taking a request
+        // seldom has to wake a thread.
+        let spares = if state.needs_spare(ended) { 1 } else { 0 };
+        if state.listening > spares && self.may_rest {
             state.resting += 1;
-            relay.called_up.wait_while(&mut state, |state| state.calls == 0 && !state.closed);
-            state.calls = state.calls.saturating_sub(1);
-            state.listening += usize::from(state.closed);
+            relay.woken.wait_while(&mut state, |state| state.wakeups == 0 && !state.closed);
+            state.wakeups = state.wakeups.saturating_sub(1);
+            // `ensure_listener` counts the thread that it wakes as listening. `close` does not.
+            if state.closed {
+                state.listening += 1;
+            }
             return;
         }
         state.listening += 1;

@@ -11,13 +11,23 @@ use crate::layout::{self, BLOCK, Superblock, dirent};
 pub const TTL: Duration = Duration::from_secs(365 * 24 * 60 * 60);
 
 /// Attributes, and how long they may be cached.
-pub struct Attr(pub FileAttr, pub Duration);
+pub struct Attr {
+    pub attr: FileAttr,
+    pub ttl: Duration,
+}
 
 /// What the kernel is told of an inode that it has found or made.
-pub struct Entry(pub FileAttr, pub Generation);
+pub struct Entry {
+    pub attr: FileAttr,
+    pub generation: Generation,
+}
 
-/// Some bytes, and how many the caller has room for. With no room it only asks for their length.
-pub struct Measured(pub Vec<u8>, pub u32);
+/// The value of an extended attribute, or a list of their names.
+pub struct XattrBytes {
+    pub bytes: Vec<u8>,
+    /// How many bytes the caller has room for. With 0, the caller asks only for the length.
+    pub room: u32,
+}
 
 pub trait Reply: Sized {
     type Value;
@@ -34,12 +44,17 @@ pub trait Reply: Sized {
     }
 }
 
-/// Logs an error, unless it is the caller's own, and returns what the caller is told.
-pub fn errno(error: &Error) -> Errno {
-    // A stopped journal has said why already.
+/// Logs an error, unless it is only the refusal of a caller's request.
+pub fn log_error(error: &Error) {
+    // A stopped journal has logged its reason already.
     if !matches!(error, Error::Refused(_) | Error::Stopped(_)) {
         log::error!("{error}");
     }
+}
+
+/// Logs an error as `log_error` does, and returns what the caller is told.
+pub fn errno(error: &Error) -> Errno {
+    log_error(error);
     Errno::from_i32(error.errno() as i32)
 }
 
@@ -66,26 +81,27 @@ reply!(ReplyData, Vec<u8>, |reply, bytes| reply.data(&bytes));
 reply!(ReplyWrite, usize, |reply, count| reply.written(count as u32));
 reply!(ReplyLseek, u64, |reply, offset| reply.offset(offset as i64));
 reply!(ReplyIoctl, Vec<u8>, |reply, bytes| reply.ioctl(0, &bytes));
-reply!(ReplyAttr, Attr, |reply, attr| reply.attr(&attr.1, &attr.0));
-reply!(ReplyEntry, Entry, |reply, entry| reply.entry(&TTL, &entry.0, entry.1));
+reply!(ReplyAttr, Attr, |reply, Attr { attr, ttl }| reply.attr(&ttl, &attr));
+reply!(ReplyEntry, Entry, |reply, entry| reply.entry(&TTL, &entry.attr, entry.generation));
 reply!(ReplyOpen, FopenFlags, |reply, flags| reply.opened(FileHandle(0), flags));
 reply!(ReplyDirectory, (), |reply, ()| reply.ok());
 reply!(ReplyDirectoryPlus, (), |reply, ()| reply.ok());
 reply!(ReplyStatx, Attr, statx);
 reply!(ReplyCreate, (Entry, FopenFlags), temporary_file);
-reply!(ReplyXattr, Measured, xattr);
+reply!(ReplyXattr, XattrBytes, xattr);
 reply!(ReplyStatfs, Superblock, statfs);
 
-fn statx(reply: ReplyStatx, Attr(attr, ttl): Attr) {
+fn statx(reply: ReplyStatx, Attr { attr, ttl }: Attr) {
     reply.statx(&ttl, &StatxAttr { btime: Some(attr.crtime), ..attr.into() });
 }
 
-fn temporary_file(reply: ReplyCreate, (Entry(attr, generation), flags): (Entry, FopenFlags)) {
+fn temporary_file(reply: ReplyCreate, (entry, flags): (Entry, FopenFlags)) {
+    let Entry { attr, generation } = entry;
     // The kernel drops one link from what it is told.
     reply.created(&TTL, &FileAttr { nlink: 1, ..attr }, generation, FileHandle(0), flags);
 }
 
-fn xattr(reply: ReplyXattr, Measured(bytes, room): Measured) {
+fn xattr(reply: ReplyXattr, XattrBytes { bytes, room }: XattrBytes) {
     match room as usize {
         0 => reply.size(bytes.len() as u32),
         room if room < bytes.len() => reply.error(Errno::ERANGE),
@@ -94,9 +110,21 @@ fn xattr(reply: ReplyXattr, Measured(bytes, room): Measured) {
 }
 
 fn statfs(reply: ReplyStatfs, sb: Superblock) {
-    let usable = layout::largest_file(sb.free_blocks);
-    let counts = [sb.data_blocks(), sb.free_blocks, usable, sb.inodes(), sb.free_inodes];
-    let [blocks, free, usable, inodes, free_inodes] = counts.map(u64::from);
-    let (size, name) = (BLOCK as u32, dirent::MAX_NAME as u32);
-    reply.statfs(blocks, free, usable, inodes, free_inodes, size, name, size);
+    let blocks = u64::from(sb.data_blocks());
+    let free_blocks = u64::from(sb.free_blocks);
+    let usable = u64::from(layout::largest_file(sb.free_blocks));
+    let inodes = u64::from(sb.inodes());
+    let free_inodes = u64::from(sb.free_inodes);
+    let block_size = BLOCK as u32;
+    let max_name = dirent::MAX_NAME as u32;
+    reply.statfs(
+        blocks,
+        free_blocks,
+        usable,
+        inodes,
+        free_inodes,
+        block_size,
+        max_name,
+        block_size,
+    );
 }

@@ -1,9 +1,12 @@
 //! One method for each kernel request.
 //!
-//! A request that is answered with ENOSYS, as fuser does for those that are missing here, never comes
-//! again. open, opendir and flush would only cost
-//! a round trip. For create the kernel then uses mknod, and sends no release. For copy_file_range it
-//! reads and writes, and so honours O_SYNC, which that request does not carry.
+//! fuser answers ENOSYS to a request that has no method here, and the kernel then never sends that
+//! request again. Some requests get this answer on purpose:
+//!
+//! - open, opendir and flush would only cost a round trip.
+//! - Without create, the kernel uses mknod, and sends no release.
+//! - Without copy_file_range, the kernel reads and writes. That honours O_SYNC, which the
+//!   copy_file_range request does not carry.
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
@@ -13,14 +16,16 @@ use std::time::SystemTime;
 use fuser::*;
 
 use super::adapter::Adapter;
+use super::content::Seek;
 use super::kernel;
-use super::reply::{Measured, errno};
+use super::privilege::SetId;
+use super::reply::{XattrBytes, log_error};
 use crate::fs::{Change, New};
 use crate::layout::FileType::{Directory, File, Symlink};
 
 impl Filesystem for Adapter {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> std::io::Result<()> {
-        kernel::negotiate(config, !self.options.fakeroot)
+        kernel::negotiate(config, &self.options)
     }
 
     fn lookup(&self, _: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEntry) {
@@ -29,16 +34,17 @@ impl Filesystem for Adapter {
 
     fn forget(&self, _: &Request, file: INodeNo, count: u64) {
         if self.fs.release(self.ino(file), count) {
-            // Forgets come in batches, and the rest of this one must not wait for a resting thread.
-            let _turn = self.turn().without_rest();
+            // Forgets come in batches. If this thread rested now, the rest of its batch would wait.
+            let _turn = self.begin_turn().without_rest();
             if let Err(error) = self.fs.reclaim(self.ino(file)) {
-                errno(&error);
+                // FORGET has no reply, so the error can only be logged.
+                log_error(&error);
             }
         }
     }
 
     fn getattr(&self, _: &Request, file: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        self.serve(reply, || Ok(self.dated(self.stat(self.ino(file))?)));
+        self.serve(reply, || Ok(self.with_ttl(self.stat(self.ino(file))?)));
     }
 
     fn statx(
@@ -50,7 +56,7 @@ impl Filesystem for Adapter {
         _: StatxMask,
         reply: ReplyStatx,
     ) {
-        self.serve(reply, || Ok(self.dated(self.stat(self.ino(file))?)));
+        self.serve(reply, || Ok(self.with_ttl(self.stat(self.ino(file))?)));
     }
 
     fn setattr(
@@ -77,10 +83,13 @@ impl Filesystem for Adapter {
             TimeOrNow::Now => now,
             TimeOrNow::SpecificTime(time) => time.into(),
         };
-        let (atime, mtime) = (atime.map(time), mtime.map(time));
+        let atime = atime.map(time);
+        let mtime = mtime.map(time);
         let change = Change { permissions, uid, gid, size, atime, mtime, clear: 0 };
+        let set_id = if kill_set_id { SetId::Kill } else { SetId::Unspecified };
         self.serve(reply, || {
-            Ok(self.dated(self.change(request, self.ino(file), change, kill_set_id)?))
+            let attr = self.set_attributes(request, self.ino(file), change, set_id)?;
+            Ok(self.with_ttl(attr))
         });
     }
 
@@ -143,23 +152,32 @@ impl Filesystem for Adapter {
         reply: ReplyCreate,
     ) {
         let new = New { mode: File.mode(mode), umask, ..New::default() };
-        self.serve(reply, || Ok((self.make(self.ino(dir), None, owner, new)?, self.open_flags())));
+        self.serve(reply, || {
+            let entry = self.make(self.ino(dir), None, owner, new)?;
+            Ok((entry, self.open_flags()))
+        });
     }
 
     fn link(&self, _: &Request, file: INodeNo, dir: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let (dir, name) = (self.ino(dir), name.as_bytes());
-        let link = || self.renamed(&[(dir, name)], self.fs.link(self.ino(file), dir, name));
-        self.serve(reply, || Ok(self.entry(&link()?)));
+        let dir = self.ino(dir);
+        let name = name.as_bytes();
+        self.serve(reply, || {
+            let result = self.fs.link(self.ino(file), dir, name);
+            let ip = self.finish_name_change(&[(dir, name)], result)?;
+            Ok(self.entry(&ip))
+        });
     }
 
     fn unlink(&self, _: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let (dir, name) = (self.ino(dir), name.as_bytes());
-        self.serve(reply, || self.renamed(&[(dir, name)], self.fs.unlink(dir, name)));
+        let dir = self.ino(dir);
+        let name = name.as_bytes();
+        self.serve(reply, || self.finish_name_change(&[(dir, name)], self.fs.unlink(dir, name)));
     }
 
     fn rmdir(&self, _: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let (dir, name) = (self.ino(dir), name.as_bytes());
-        self.serve(reply, || self.renamed(&[(dir, name)], self.fs.rmdir(dir, name)));
+        let dir = self.ino(dir);
+        let name = name.as_bytes();
+        self.serve(reply, || self.finish_name_change(&[(dir, name)], self.fs.rmdir(dir, name)));
     }
 
     fn rename(
@@ -173,8 +191,8 @@ impl Filesystem for Adapter {
         owner: Option<Owner>,
         reply: ReplyEmpty,
     ) {
-        let (from, to) =
-            ((self.ino(dir), name.as_bytes()), (self.ino(new_dir), new_name.as_bytes()));
+        let from = (self.ino(dir), name.as_bytes());
+        let to = (self.ino(new_dir), new_name.as_bytes());
         self.serve(reply, || self.move_name(from, to, flags.bits(), owner));
     }
 
@@ -186,7 +204,7 @@ impl Filesystem for Adapter {
     }
 
     fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
-        if !self.guards_the_door() {
+        if !self.checks_admission() {
             return reply.error(Errno::ENOSYS);
         }
         self.serve(reply, || Ok(FopenFlags::FOPEN_CACHE_DIR | FopenFlags::FOPEN_KEEP_CACHE));
@@ -218,7 +236,14 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
-        self.serve(reply, || self.store(request, (self.ino(file), offset), data, how, flags));
+        let file = self.ino(file);
+        self.serve(reply, || {
+            if how.contains(WriteFlags::FUSE_WRITE_CACHE) {
+                self.write_mapped_pages(file, offset, data)
+            } else {
+                self.write_for_caller(request, file, offset, data, how, flags)
+            }
+        });
     }
 
     fn fallocate(
@@ -243,7 +268,8 @@ impl Filesystem for Adapter {
         whence: i32,
         reply: ReplyLseek,
     ) {
-        self.seek_and_reply(self.ino(file), offset as u64, whence == libc::SEEK_DATA, reply);
+        let target = if whence == libc::SEEK_DATA { Seek::Data } else { Seek::Hole };
+        self.seek_and_reply(self.ino(file), offset as u64, target, reply);
     }
 
     fn ioctl(
@@ -257,7 +283,7 @@ impl Filesystem for Adapter {
         _: u32,
         reply: ReplyIoctl,
     ) {
-        self.serve(reply, || self.control(request, command, argument));
+        self.serve(reply, || self.trim_ioctl(request, command, argument));
     }
 
     fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
@@ -296,12 +322,16 @@ impl Filesystem for Adapter {
 
     fn getxattr(&self, _: &Request, file: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
         self.serve(reply, || {
-            Ok(Measured(self.fs.getxattr(self.ino(file), name.as_bytes())?, room))
+            let bytes = self.fs.getxattr(self.ino(file), name.as_bytes())?;
+            Ok(XattrBytes { bytes, room })
         });
     }
 
     fn listxattr(&self, request: &Request, file: INodeNo, room: u32, reply: ReplyXattr) {
-        self.serve(reply, || Ok(Measured(self.list_xattrs(request, self.ino(file))?, room)));
+        self.serve(reply, || {
+            let bytes = self.list_xattrs(request, self.ino(file))?;
+            Ok(XattrBytes { bytes, room })
+        });
     }
 
     fn setxattr(
