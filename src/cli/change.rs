@@ -23,7 +23,7 @@ pub struct Target {
 }
 
 impl Target {
-    /// Runs `work` on the image, and names that in any error.
+    /// Runs `work` on the image, and names the image in any error.
     fn open<T>(&self, work: impl FnOnce(Image) -> Result<T>) -> Result<T> {
         let Source { image: path, offset } = &self.source;
         about(path, || {
@@ -37,8 +37,12 @@ impl Target {
     pub fn change<T>(&self, clock: Option<Time>, work: impl FnOnce(&Fs) -> Result<T>) -> Result<T> {
         self.open(|image| {
             let fs = Fs::open(image, Options { clock, atime: Atime::Never, ..Options::default() })?;
-            let (result, closed) = (work(&fs), fs.close());
-            result.and_then(|value| Ok(closed.map(|()| value)?))
+            let result = work(&fs);
+            // The filesystem is closed even if `work` has failed, whose error then comes first.
+            let closed = fs.close();
+            let value = result?;
+            closed?;
+            Ok(value)
         })
     }
 

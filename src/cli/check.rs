@@ -2,6 +2,7 @@
 
 use std::ffi::OsString;
 use std::io::{self, IsTerminal, Write};
+use std::path::Path;
 use std::process::ExitCode;
 
 use anyhow::{Context, Result};
@@ -13,9 +14,10 @@ use super::{about, exit_code, open_image, progress};
 use crate::device::{Access, Draft};
 use crate::error::Escaped;
 use crate::fs::Options;
-use crate::fs::fsck::{self, Finding};
+use crate::fs::fsck::{self, Finding, Report};
 
 /// The exit codes of fsck(8).
+const SOUND: u8 = 0;
 const CORRECTED: u8 = 1;
 const UNCORRECTED: u8 = 4;
 const FAILED: u8 = 8;
@@ -57,79 +59,119 @@ pub struct Fsck {
 }
 
 /// Drops -C, whose descriptor for a progress bar may be joined to it, follow it or be missing.
-pub fn tidy(mut args: Vec<OsString>) -> Vec<OsString> {
+pub fn drop_progress_option(mut args: Vec<OsString>) -> Vec<OsString> {
     let is_number = |bytes: &[u8]| bytes.iter().all(u8::is_ascii_digit);
-    let is_it = |arg: &OsString| arg.as_encoded_bytes().strip_prefix(b"-C").is_some_and(is_number);
-    while let Some(at) = args.iter().take_while(|arg| *arg != "--").position(is_it) {
-        if args.remove(at) == "-C" && at + 1 < args.len() && is_number(args[at].as_encoded_bytes())
-        {
+    let is_option =
+        |arg: &OsString| arg.as_encoded_bytes().strip_prefix(b"-C").is_some_and(is_number);
+    while let Some(at) = args.iter().take_while(|arg| *arg != "--").position(is_option) {
+        let option = args.remove(at);
+        // The last argument is the image, even if its name is a number.
+        if option == "-C" && at + 1 < args.len() && is_number(args[at].as_encoded_bytes()) {
             args.remove(at);
         }
     }
     args
 }
 
-/// A repair must not stop half-way because nobody is reading.
+/// Prints a line and ignores errors: a repair must not stop half-way because nobody is reading.
 fn say(line: std::fmt::Arguments<'_>) {
     let _ = writeln!(io::stdout(), "{line}");
 }
 
+/// Whether a pass may write its repairs to the image.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Mode {
+    Check,
+    Repair,
+}
+
 impl Fsck {
     pub fn run(self) -> ExitCode {
-        let status =
-            about(&self.target.source.image, || match self.pass(self.yes || self.preen)? {
-                UNCORRECTED if !(self.no || self.yes || self.preen) && confirmed()? => {
-                    self.pass(true)
-                }
-                status => Ok(status),
-            });
-        status.map_or_else(|error| exit_code("sixfs", Err(error), FAILED), ExitCode::from)
+        match about(&self.target.source.image, || self.check_or_repair()) {
+            Ok(status) => ExitCode::from(status),
+            Err(error) => exit_code("sixfs", Err(error), FAILED),
+        }
     }
 
-    /// Makes all repairs on a draft, and applies it only if that went well and is allowed.
-    fn pass(&self, may_write: bool) -> Result<u8> {
+    fn check_or_repair(&self) -> Result<u8> {
+        if self.yes || self.preen {
+            return self.pass(Mode::Repair);
+        }
+        let status = self.pass(Mode::Check)?;
+        if status == UNCORRECTED && !self.no && confirmed()? {
+            return self.pass(Mode::Repair);
+        }
+        Ok(status)
+    }
+
+    /// Makes all repairs on a draft, and applies it only if that went well and is allowed. Returns
+    /// the exit status.
+    fn pass(&self, mode: Mode) -> Result<u8> {
         let Target { source: Source { image: path, offset }, nolock } = &self.target;
         self.target.source.refuse_v6()?;
-        let access = if may_write { Access::write(*nolock) } else { Access::Inspect };
+        let access = match mode {
+            Mode::Check => Access::Inspect,
+            Mode::Repair => Access::write(*nolock),
+        };
         let draft = Draft::over(open_image(path, access, *offset)?);
         let bar = progress("checking", Some(1000));
         let advance = |done, total| bar.set_position(done * 1000 / total);
         let report = fsck::repair(draft.clone(), Options::default(), &advance)?;
         bar.finish_and_clear();
 
-        let repairing = may_write && (!self.preen || report.is_harmless());
-        let would_be = if repairing { "" } else { "would be " };
-        for finding in &report.findings {
-            match finding {
-                Finding::Fault(fault, repair) => say(format_args!("{fault} ({would_be}{repair})")),
-                Finding::Loss(what) => say(format_args!("{would_be}lost: {what}")),
-                Finding::Doubt(what) => say(format_args!("doubtful: {what}")),
-            }
-        }
-        if repairing {
+        // With -p, repairs that would lose something are only reported.
+        let mode = if self.preen && !report.is_harmless() { Mode::Check } else { mode };
+        print_findings(&report, mode);
+        if mode == Mode::Repair {
             draft.apply().context("cannot write the repairs")?;
         }
-        let (name, sb) = (Escaped::path(path), report.superblock);
-        if report.recovered {
-            let recovery = if repairing { "was replayed" } else { "is replayed by the next mount" };
-            say(format_args!("{name}: not cleanly unmounted; the journal {recovery}"));
-        }
-        let (status, verdict) = match (report.faults(), report.left) {
-            (0, _) => (0, "clean".into()),
-            (found, _) if !repairing => {
-                (UNCORRECTED, format!("faults found: {found} (repair with -y)"))
-            }
-            (found, 0) => (CORRECTED, format!("faults repaired: {found}")),
-            (_, left) => (UNCORRECTED, format!("faults left: {left}")),
-        };
-        let (inodes, blocks) = (sb.inodes(), sb.data_blocks());
-        say(format_args!(
-            "{name}: {verdict}, {}/{inodes} inodes, {}/{blocks} blocks",
-            inodes - sb.free_inodes,
-            blocks - sb.free_blocks
-        ));
-        Ok(status)
+        Ok(print_summary(path, &report, mode))
     }
+}
+
+fn print_findings(report: &Report, mode: Mode) {
+    let would_be = match mode {
+        Mode::Check => "would be ",
+        Mode::Repair => "",
+    };
+    for finding in &report.findings {
+        match finding {
+            Finding::Fault(fault, repair) => say(format_args!("{fault} ({would_be}{repair})")),
+            Finding::Loss(what) => say(format_args!("{would_be}lost: {what}")),
+            Finding::Doubt(what) => say(format_args!("doubtful: {what}")),
+        }
+    }
+}
+
+/// Prints the state that the image is left in, and returns the exit status for it.
+fn print_summary(path: &Path, report: &Report, mode: Mode) -> u8 {
+    let name = Escaped::path(path);
+    if report.recovered {
+        let recovery = match mode {
+            Mode::Check => "is replayed by the next mount",
+            Mode::Repair => "was replayed",
+        };
+        say(format_args!("{name}: not cleanly unmounted; the journal {recovery}"));
+    }
+    let found = report.faults();
+    let (status, verdict) = if found == 0 {
+        (SOUND, "clean".into())
+    } else if mode == Mode::Check {
+        (UNCORRECTED, format!("faults found: {found} (repair with -y)"))
+    } else if report.left == 0 {
+        (CORRECTED, format!("faults repaired: {found}"))
+    } else {
+        (UNCORRECTED, format!("faults left: {}", report.left))
+    };
+    let sb = &report.superblock;
+    let inodes = sb.inodes();
+    let blocks = sb.data_blocks();
+    say(format_args!(
+        "{name}: {verdict}, {}/{inodes} inodes, {}/{blocks} blocks",
+        inodes - sb.free_inodes,
+        blocks - sb.free_blocks
+    ));
+    status
 }
 
 fn confirmed() -> Result<bool> {
@@ -137,9 +179,7 @@ fn confirmed() -> Result<bool> {
         return Ok(false);
     }
     write!(io::stderr(), "Repair? [y/N] ")?;
-    Ok(io::stdin()
-        .lines()
-        .next()
-        .transpose()?
-        .is_some_and(|line| line.trim_start().starts_with(['y', 'Y'])))
+    let mut answer = String::new();
+    io::stdin().read_line(&mut answer)?;
+    Ok(answer.trim_start().starts_with(['y', 'Y']))
 }

@@ -36,8 +36,13 @@ pub struct Selection {
 
 fn owner(text: &str) -> Result<(u32, u32), &'static str> {
     let id = |text: &str| text.parse().ok().filter(|&id| id != u32::MAX);
-    let ids = text.split_once(':').and_then(|(uid, gid)| id(uid).zip(id(gid)));
-    ids.ok_or("it must be two numbers, such as 0:0")
+    if let Some((uid, gid)) = text.split_once(':')
+        && let Some(uid) = id(uid)
+        && let Some(gid) = id(gid)
+    {
+        return Ok((uid, gid));
+    }
+    Err("it must be two numbers, such as 0:0")
 }
 
 impl Selection {
@@ -58,15 +63,18 @@ impl Selection {
 }
 
 pub fn source_date_epoch() -> Result<Option<Time>> {
-    let text = std::env::var_os("SOURCE_DATE_EPOCH").filter(|text| !text.is_empty());
-    let seconds = text.map(|text| text.to_str().and_then(|text| text.parse().ok()));
-    let seconds =
-        seconds.map(|seconds| seconds.context("SOURCE_DATE_EPOCH must be a number of seconds"));
-    Ok(seconds.transpose()?.map(|seconds| Time::new(seconds, 0)))
+    let text = std::env::var_os("SOURCE_DATE_EPOCH").unwrap_or_default();
+    if text.is_empty() {
+        return Ok(None);
+    }
+    let Ok(seconds) = text.to_string_lossy().parse() else {
+        bail!("SOURCE_DATE_EPOCH must be a number of seconds");
+    };
+    Ok(Some(Time::new(seconds, 0)))
 }
 
 /// Refuses an `image` that is its own `source`, under any name.
-pub fn ensure_apart(source: &Path, image: &Path) -> Result<()> {
+pub fn ensure_distinct(source: &Path, image: &Path) -> Result<()> {
     let source = if source == "-" { Path::new("/dev/stdin") } else { source };
     ensure!(
         !stack::rests_on(source, image) && !stack::rests_on(image, source),
@@ -109,15 +117,18 @@ pub struct Import {
 
 impl Import {
     pub fn run(self) -> Result<()> {
-        let (rules, epoch) =
-            (Rules { layer: self.layer, ..self.selection.rules() }, source_date_epoch()?);
-        about(&self.target.source.image, || ensure_apart(&self.source, &self.target.source.image))?;
+        let rules = Rules { layer: self.layer, ..self.selection.rules() };
+        let epoch = source_date_epoch()?;
+        about(&self.target.source.image, || {
+            ensure_distinct(&self.source, &self.target.source.image)
+        })?;
         self.target.change(epoch, |fs| {
             let mut tree = Tree::new(&rules, Some(fs));
             let spinner = self.selection.progress("reading", None);
             about(&self.source, || self.read(fs, &mut tree))?;
             let mut needs = tree.needs(false)?;
             if needs.check(fs).is_err() {
+                // The tree may still fit when it is counted exactly, which means reading its files.
                 needs = tree.needs(true)?;
                 needs.check(fs)?;
             }
@@ -128,36 +139,56 @@ impl Import {
         })
     }
 
+    /// Adds the source to `tree`: its content if it can be unpacked, or else the file itself.
     fn read(&self, fs: &Fs, tree: &mut Tree<'_>) -> Result<()> {
-        let (source, path) = (&self.source, self.path.as_bytes());
-        if !self.file || source.is_dir() {
-            let may_be_file = !self.layer && source != "-" && source.is_file();
-            let found = Source::open(source);
-            let mut found = if may_be_file { found.context(NOT_UNPACKED)? } else { found? };
+        let source = &self.source;
+        if self.file && !source.is_dir() {
+            return self.read_as_file(fs, tree);
+        }
+        let may_be_file = !self.layer && source != "-" && source.is_file();
+        let opened = Source::open(source);
+        let mut found = if may_be_file { opened.context(NOT_UNPACKED)? } else { opened? };
+        let is_plain_file = match &mut found {
+            Source::Other(None) => true,
             // Nothing but its name tells an empty archive from a few zeros.
-            let name = source.file_name().unwrap_or_default().to_string_lossy();
-            let is_named = name.split('.').skip(1).any(|part| ["tar", "tgz"].contains(&part));
-            let is_zeros =
-                if let Source::Tar(input) = &mut found { input.is_empty() } else { false };
-            match found {
-                Source::Other(None) if may_be_file => {}
-                _ if may_be_file && is_zeros && !is_named => {}
-                Source::Other(_) if !self.layer => {
-                    return found.read(tree, b"", source).context(NOT_UNPACKED);
-                }
-                _ => return found.read(tree, path, &self.target.source.image),
+            Source::Tar(input) => input.is_empty() && !has_tar_name(source),
+            _ => false,
+        };
+        if may_be_file && is_plain_file {
+            drop(found);
+            return self.read_as_file(fs, tree);
+        }
+        if matches!(found, Source::Other(_)) && !self.layer {
+            return found.read(tree, b"", source).context(NOT_UNPACKED);
+        }
+        found.read(tree, self.path.as_bytes(), &self.target.source.image)
+    }
+
+    /// Adds the source as one file. If PATH is a directory, the file keeps its own name.
+    fn read_as_file(&self, fs: &Fs, tree: &mut Tree<'_>) -> Result<()> {
+        let source = &self.source;
+        let path = self.path.as_bytes();
+        let (dir, name) = split(path);
+        let path_is_dir =
+            matches!(name, b"" | b"." | b"..") || fs.namei(path, true).is_ok_and(|ip| ip.is_dir());
+        if !path_is_dir {
+            return archive::read_file(tree, source, dir, name);
+        }
+        match source.file_name() {
+            Some(own_name) if source != "-" => {
+                archive::read_file(tree, source, path, own_name.as_bytes())
             }
+            _ => bail!("give it a name, as PATH"),
         }
-        let (mut dir, mut name) = split(path);
-        if matches!(name, b"" | b"." | b"..") || fs.namei(path, true).is_ok_and(|ip| ip.is_dir()) {
-            let own = source.file_name().filter(|_| source != "-");
-            (dir, name) = (path, own.context("give it a name, as PATH")?.as_bytes());
-        }
-        archive::read_file(tree, source, dir, name)
     }
 }
 
-/// Up to a path's last slash, and what follows that.
+fn has_tar_name(path: &Path) -> bool {
+    let name = path.file_name().unwrap_or_default().to_string_lossy();
+    name.split('.').skip(1).any(|extension| ["tar", "tgz"].contains(&extension))
+}
+
+/// Splits a path after its last slash.
 fn split(path: &[u8]) -> (&[u8], &[u8]) {
     path.split_at(path.iter().rposition(|&byte| byte == b'/').map_or(0, |slash| slash + 1))
 }
@@ -182,14 +213,22 @@ pub struct Rm {
 impl Rm {
     pub fn run(self) -> Result<()> {
         self.target.change(None, |fs| {
-            let find = |path: &OsString| {
-                self.find(fs, path.as_bytes()).with_context(|| Escaped(path.as_bytes()).to_string())
-            };
-            let found = self.paths.iter().map(find).collect::<Result<Vec<_>>>()?;
+            let mut names = Vec::new();
+            for path in &self.paths {
+                let path = path.as_bytes();
+                if let Some(name) =
+                    self.find(fs, path).with_context(|| Escaped(path).to_string())?
+                {
+                    names.push(name);
+                }
+            }
             fs.recover()?;
-            // A name may go with an earlier one. Its directory is held, so that this can be seen.
-            found.iter().flatten().for_each(|&(dir, _)| fs.hold(dir));
-            for (dir, name) in found.into_iter().flatten() {
+            // Removing one tree may remove the directory of a later name. Holding each directory
+            // keeps its inode, so that the later name is then simply found to be missing.
+            for &(dir, _) in &names {
+                fs.hold(dir);
+            }
+            for (dir, name) in names {
                 match fs.remove_tree(dir, &name) {
                     Err(Error::Refused(Errno::ENOENT)) => {}
                     result => result.with_context(|| Escaped(&name).to_string())?,
@@ -199,16 +238,23 @@ impl Rm {
         })
     }
 
-    /// The directory and the name that `path` ends with, unless it is missing and may be.
+    /// The directory and the name that `path` ends with. With -f, a missing path gives `None`.
     fn find(&self, fs: &Fs, path: &[u8]) -> Result<Option<(Ino, Vec<u8>)>> {
         let end = path.iter().rposition(|&byte| byte != b'/').map_or(0, |last| last + 1);
         let (parent, name) = split(&path[..end]);
         ensure!(!matches!(name, b"" | b"." | b".."), "the root, . and .. cannot be removed");
-        match fs.namei(&path[..end], false) {
-            Err(Error::Refused(Errno::ENOENT)) if self.force => Ok(None),
-            Ok(ip) if ip.is_dir() && !self.recursive => bail!("{}; use -r", Errno::EISDIR.desc()),
-            Ok(ip) if !ip.is_dir() && end < path.len() => bail!("{}", Errno::ENOTDIR.desc()),
-            found => Ok(Some((found.and_then(|_| fs.namei(parent, true))?.ino, name.into()))),
+        let ip = match fs.namei(&path[..end], false) {
+            Err(Error::Refused(Errno::ENOENT)) if self.force => return Ok(None),
+            result => result?,
+        };
+        if ip.is_dir() && !self.recursive {
+            bail!("{}; use -r", Errno::EISDIR.desc());
         }
+        let ends_with_slash = end < path.len();
+        if ends_with_slash && !ip.is_dir() {
+            bail!("{}", Errno::ENOTDIR.desc());
+        }
+        let dir = fs.namei(parent, true)?;
+        Ok(Some((dir.ino, name.into())))
     }
 }

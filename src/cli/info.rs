@@ -30,8 +30,11 @@ type Fields = [(&'static str, Value); 17];
 
 impl Info {
     pub fn run(self) -> Result<()> {
-        match about(&self.source.image, || self.source.v6()?.map(|disk| of_v6(&disk)).transpose())?
-        {
+        let v6_fields = about(&self.source.image, || match self.source.v6()? {
+            Some(disk) => Ok(Some(of_v6(&disk)?)),
+            None => Ok(None),
+        })?;
+        match v6_fields {
             Some(fields) => self.print(fields),
             None => self.source.read(|fs| self.print(of_sixfs(fs))),
         }
@@ -43,17 +46,20 @@ impl Info {
                 return Ok(writeln!(out, "{}", Value::from_iter(fields))?);
             }
             for (key, value) in fields {
-                let text = match (value.as_str(), value.as_i64()) {
-                    (Some(text), _) => text.into(),
-                    (_, Some(seconds)) if key == "created" => {
-                        show_time(Time::new(seconds, 0)) + " UTC"
-                    }
-                    _ => value.to_string(),
-                };
-                writeln!(out, "{key:15} {text}")?;
+                writeln!(out, "{key:15} {}", show_value(key, &value))?;
             }
             Ok(())
         })
+    }
+}
+
+fn show_value(key: &str, value: &Value) -> String {
+    if let Some(text) = value.as_str() {
+        return text.into();
+    }
+    match value.as_i64() {
+        Some(seconds) if key == "created" => show_time(Time::new(seconds, 0)) + " UTC",
+        _ => value.to_string(),
     }
 }
 
@@ -82,7 +88,8 @@ fn of_sixfs(fs: &Fs) -> Fields {
 
 /// A V6 disk is one group without a journal, and its only time is that of its last update.
 fn of_v6(disk: &v6::Disk) -> Result<Fields> {
-    let (summary, blocks) = (disk.summary()?, usize::from(disk.data.end));
+    let summary = disk.summary()?;
+    let blocks = usize::from(disk.data.end);
     Ok([
         ("format", json!("V6 disk")),
         ("version", json!(6)),

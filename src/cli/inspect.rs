@@ -46,20 +46,24 @@ impl Source {
     pub fn read(&self, work: impl FnOnce(&Fs) -> Result<()>) -> Result<()> {
         about(&self.image, || {
             let image = open_image(&self.image, Access::Inspect, self.offset)?;
-            work(&open(image, self.v6()?, Options { read_only: true, ..Options::default() })?)
+            let options = Options { read_only: true, ..Options::default() };
+            let fs = open(image, self.v6()?, options)?;
+            work(&fs)
         })
     }
 }
 
+/// The V6 disk that starts at `offset` of `path`, if there is one.
 pub fn v6_at(path: &Path, offset: u64) -> Result<Option<v6::Disk>> {
-    // Reading a pipe could wait for ever. Opening it as an image says what is wrong.
     let kind = path.metadata()?.file_type();
-    let found =
-        (kind.is_file() || kind.is_block_device()).then(|| archive::Source::in_image(path, offset));
-    Ok(match found.transpose()? {
-        Some(archive::Source::V6(disk)) => Some(disk),
-        _ => None,
-    })
+    if !kind.is_file() && !kind.is_block_device() {
+        // Reading a pipe could wait for ever. The error comes when it is opened as an image.
+        return Ok(None);
+    }
+    match archive::Source::in_image(path, offset)? {
+        archive::Source::V6(disk) => Ok(Some(disk)),
+        _ => Ok(None),
+    }
 }
 
 /// Opens a sixfs image, or the V6 disk that it is.
@@ -67,25 +71,33 @@ pub fn open(image: Image, v6: Option<v6::Disk>, options: Options) -> Result<Fs> 
     if let Some(disk) = v6 {
         return disk.open(options);
     }
-    Ok(match Fs::open(image.share(), options.clone()) {
+    match Fs::open(image.share(), options.clone()) {
+        Ok(fs) => Ok(fs),
         Err(error) if options.read_only && error.damage().is_some() => {
-            fsck::open_damaged(image, &options)
+            Ok(fsck::open_damaged(image, &options)?)
         }
-        result => result,
-    }?)
+        Err(error) => Err(error.into()),
+    }
 }
 
-/// Resolves a path within the image. A symlink at its end is followed only if `follow`.
-fn resolve(fs: &Fs, path: &[u8], follow: bool) -> Result<Inode> {
-    fs.namei(path, follow).with_context(|| Escaped(path).to_string())
+/// What to do with a symlink at the end of a path.
+#[derive(PartialEq, Eq)]
+enum LastLink {
+    Follow,
+    Keep,
+}
+
+/// Resolves a path within the image, and names the path in any error.
+fn resolve(fs: &Fs, path: &[u8], last_link: LastLink) -> Result<Inode> {
+    fs.namei(path, last_link == LastLink::Follow).with_context(|| Escaped(path).to_string())
 }
 
 /// A time in UTC, or in seconds if it is too far off for a calendar.
 pub fn show_time(time: Time) -> String {
-    jiff::Timestamp::try_from(SystemTime::from(time)).map_or_else(
-        |_| format!("@{}", pax::format_time(time)),
-        |time| time.strftime("%Y-%m-%d %H:%M").to_string(),
-    )
+    match jiff::Timestamp::try_from(SystemTime::from(time)) {
+        Ok(timestamp) => timestamp.strftime("%Y-%m-%d %H:%M").to_string(),
+        Err(_) => format!("@{}", pax::format_time(time)),
+    }
 }
 
 /// List a directory of an image
@@ -112,8 +124,11 @@ impl Ls {
 
     fn list(&self, fs: &Fs, out: &mut impl Write) -> Result<()> {
         let path = self.path.as_bytes();
-        let through = fs.namei(path, true).ok().filter(|ip| ip.is_dir() && !self.long);
-        let top = through.map_or_else(|| resolve(fs, path, false), Ok)?;
+        // As with ls(1), a symlink to a directory is followed unless the listing is long.
+        let top = match resolve(fs, path, LastLink::Follow) {
+            Ok(ip) if ip.is_dir() && !self.long => ip,
+            _ => resolve(fs, path, LastLink::Keep)?,
+        };
         if !top.is_dir() {
             return self.show(fs, path, &top, out);
         }
@@ -122,7 +137,10 @@ impl Ls {
         }
         walk::walk(fs, top, path.into(), |path, ip| {
             if ip.is_dir() {
-                writeln!(out, "{}{}:", if ip.ino == top.ino { "" } else { "\n" }, Escaped(path))?;
+                if ip.ino != top.ino {
+                    writeln!(out)?;
+                }
+                writeln!(out, "{}:", Escaped(path))?;
                 self.show_entries(fs, ip.ino, out)?;
             }
             Ok(())
@@ -148,7 +166,8 @@ impl Ls {
             }
             _ => ip.size.to_string(),
         };
-        let (mode, time) = (show_mode(ip.mode), show_time(ip.mtime));
+        let mode = show_mode(ip.mode);
+        let time = show_time(ip.mtime);
         write!(
             out,
             "{mode} {:>3} {:>5} {:>5} {size:>10} {time} {}",
@@ -164,17 +183,29 @@ impl Ls {
     }
 }
 
+/// A mode as ls(1) shows it, such as `drwxr-xr-x`.
 fn show_mode(mode: u32) -> String {
-    let mut text = vec![b"?pc?d?b?-?l?s???"[(mode >> 12 & 15) as usize]];
-    for (class, special) in [(2, b"-xSs"), (1, b"-xSs"), (0, b"-xTt")] {
-        let bit = |n: u32| (mode >> n & 1) as usize;
-        text.extend([
-            b"-r"[bit(3 * class + 2)],
-            b"-w"[bit(3 * class + 1)],
-            special[bit(3 * class) + 2 * bit(9 + class)],
-        ]);
+    const TYPE_LETTERS: &[u8; 16] = b"?pc?d?b?-?l?s???";
+    let mut text = String::from(char::from(TYPE_LETTERS[(mode >> 12 & 15) as usize]));
+    // The owner, the group and others each have three bits, and one special bit that is shown in
+    // the place of `x`.
+    let classes = [(6, libc::S_ISUID, 's'), (3, libc::S_ISGID, 's'), (0, libc::S_ISVTX, 't')];
+    for (shift, special_bit, special_letter) in classes {
+        let bits = mode >> shift;
+        text.push(if bits & 4 != 0 { 'r' } else { '-' });
+        text.push(if bits & 2 != 0 { 'w' } else { '-' });
+        let executable = bits & 1 != 0;
+        if mode & special_bit == 0 {
+            text.push(if executable { 'x' } else { '-' });
+        } else {
+            text.push(if executable {
+                special_letter
+            } else {
+                special_letter.to_ascii_uppercase()
+            });
+        }
     }
-    text.into_iter().map(char::from).collect()
+    text
 }
 
 /// Print a file of an image
@@ -190,8 +221,8 @@ pub struct Cat {
 impl Cat {
     pub fn run(self) -> Result<()> {
         self.source.read(|fs| {
-            let (ip, name) =
-                (resolve(fs, self.path.as_bytes(), true)?, Escaped(self.path.as_bytes()));
+            let ip = resolve(fs, self.path.as_bytes(), LastLink::Follow)?;
+            let name = Escaped(self.path.as_bytes());
             ensure!(!ip.is_dir(), "{name}: {}", Errno::EISDIR.desc());
             ensure!(ip.file_type() == FileType::File, "{name}: not a regular file");
             with_stdout(|out| walk::copy_out(fs, ip.ino, 0..ip.size, out))
@@ -222,11 +253,11 @@ impl Export {
             "not writing an archive to a terminal: redirect it, or pipe it to tar"
         );
         self.source.read(|fs| {
-            let top = resolve(fs, self.path.as_bytes(), false)?;
-            let name = Path::new(&self.path)
-                .file_name()
-                .filter(|_| !top.is_dir())
-                .map_or(&b"."[..], OsStrExt::as_bytes);
+            let top = resolve(fs, self.path.as_bytes(), LastLink::Keep)?;
+            let name = match Path::new(&self.path).file_name() {
+                Some(name) if !top.is_dir() => name.as_bytes(),
+                _ => b".",
+            };
             with_stdout(|out| {
                 tar::export(fs, top, name, &mut progress("exporting", None).wrap_write(out))
             })

@@ -37,24 +37,24 @@ impl Manual {
                 Mkfs::command().name("mkfs.sixfs"),
             ];
             for command in &commands {
-                clap_mangen::generate_to(command.clone(), self.subdirectory("man/man1")?)?;
-                self.complete(command.clone())?;
+                clap_mangen::generate_to(command.clone(), self.make_subdirectory("man/man1")?)?;
+                self.write_completions(command.clone())?;
             }
             for helper in helpers {
                 clap_mangen::Man::new(helper)
                     .section("8")
-                    .generate_to(self.subdirectory("man/man8")?)?;
+                    .generate_to(self.make_subdirectory("man/man8")?)?;
             }
-            Ok(fs::write(self.subdirectory("sixfs")?.join("magic"), MAGIC)?)
+            Ok(fs::write(self.make_subdirectory("sixfs")?.join("magic"), MAGIC)?)
         })
     }
 
-    fn subdirectory(&self, name: &str) -> Result<PathBuf> {
+    fn make_subdirectory(&self, name: &str) -> Result<PathBuf> {
         fs::create_dir_all(self.dir.join(name))?;
         Ok(self.dir.join(name))
     }
 
-    fn complete(&self, mut command: clap::Command) -> Result<()> {
+    fn write_completions(&self, mut command: clap::Command) -> Result<()> {
         let name = command.get_name().to_owned();
         let places = [
             (Shell::Bash, "bash-completion/completions", name.clone()),
@@ -64,7 +64,7 @@ impl Manual {
         for (shell, dir, file) in places {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut command, &name, &mut script);
-            fs::write(self.subdirectory(dir)?.join(file), script)?;
+            fs::write(self.make_subdirectory(dir)?.join(file), script)?;
         }
         Ok(())
     }

@@ -10,11 +10,11 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::SystemTime;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Result, bail, ensure};
 use clap::{Parser, value_parser};
 use uuid::Uuid;
 
-use super::import::{Selection, ensure_apart, source_date_epoch};
+use super::import::{Selection, ensure_distinct, source_date_epoch};
 use super::{about, size};
 use crate::archive::{Source, Tree};
 use crate::device::{Access, BlockDevice, Image};
@@ -68,45 +68,74 @@ pub struct Mkfs {
     size: Option<u64>,
 }
 
+/// What is to be written.
+struct Plan {
+    sb: Superblock,
+    image_size: u64,
+    /// How much file data there is to copy.
+    data_bytes: u64,
+}
+
 /// Runs `mkfs-sixfs`.
 pub fn main() -> ExitCode {
     super::log_to_stderr();
-    super::exit_code("mkfs-sixfs", Mkfs::parse().run(), 1)
+    super::exit_code("mkfs-sixfs", Mkfs::parse().run(), super::FAILED)
 }
 
 impl Mkfs {
     fn run(self) -> Result<()> {
-        let (epoch, rules) = (source_date_epoch()?, self.selection.rules());
+        let epoch = source_date_epoch()?;
+        let rules = self.selection.rules();
         let existing = about(&self.image, || self.open_existing())?;
         let mut tree = Tree::new(&rules, None);
         if let Some(source) = &self.source {
             let _spinner = self.selection.progress("reading", None);
             about(source, || Source::open(source)?.read(&mut tree, b"", &self.image))?;
         }
-        about(&self.image, || {
-            let size = self.size.or(existing.as_ref().map(Image::size).filter(|&size| size > 0));
-            let (sb, data) = self.plan(&tree, size, epoch)?;
-            let (size, is_new) = (size.unwrap_or(sb.bytes()), existing.is_none());
-            let mut image = existing.map_or_else(|| self.create(), Ok)?;
-            let mut write = || -> Result<()> {
-                let discard = self.clear(&mut image, size)?;
-                let bar = self.selection.progress("writing", Some(data));
-                let options =
-                    Options { clock: epoch, discard, back_blocks: false, ..Options::default() };
-                let fs = fs::format(image.share(), sb, options)?;
-                tree.fill(&fs, epoch, &|bytes| bar.inc(bytes))?;
-                Ok(fs.close()?)
-            };
-            // The first error is the one to report.
-            write().inspect_err(|_| _ = is_new.then(|| std::fs::remove_file(&self.image)))?;
-            if !self.selection.quiet {
-                let (name, uuid) = (Escaped::path(&self.image), Uuid::from_bytes(sb.uuid));
-                writeln!(io::stdout(), "{name}: {}, UUID {uuid}", super::dimensions(&sb))?;
-            }
-            Ok(())
-        })
+        about(&self.image, || self.make(existing, &tree, epoch))
     }
 
+    /// Makes the filesystem in the `existing` image, or in a new file if there is none.
+    fn make(&self, existing: Option<Image>, tree: &Tree<'_>, epoch: Option<Time>) -> Result<()> {
+        let existing_size = existing.as_ref().map(Image::size).filter(|&size| size > 0);
+        let plan = self.plan(tree, self.size.or(existing_size), epoch)?;
+        let is_new = existing.is_none();
+        let mut image = match existing {
+            Some(image) => image,
+            None => self.create()?,
+        };
+        if let Err(error) = self.write(&mut image, &plan, tree, epoch) {
+            if is_new {
+                // If this fails too, the first error is still the one to report.
+                let _ = std::fs::remove_file(&self.image);
+            }
+            return Err(error);
+        }
+        if !self.selection.quiet {
+            let name = Escaped::path(&self.image);
+            let uuid = Uuid::from_bytes(plan.sb.uuid);
+            writeln!(io::stdout(), "{name}: {}, UUID {uuid}", super::dimensions(&plan.sb))?;
+        }
+        Ok(())
+    }
+
+    /// Clears the image, formats it, and fills it from `tree`.
+    fn write(
+        &self,
+        image: &mut Image,
+        plan: &Plan,
+        tree: &Tree<'_>,
+        epoch: Option<Time>,
+    ) -> Result<()> {
+        let discard = self.clear(image, plan.image_size)?;
+        let bar = self.selection.progress("writing", Some(plan.data_bytes));
+        let options = Options { clock: epoch, discard, back_blocks: false, ..Options::default() };
+        let fs = fs::format(image.share(), plan.sb, options)?;
+        tree.fill(&fs, epoch, &|bytes| bar.inc(bytes))?;
+        Ok(fs.close()?)
+    }
+
+    /// Opens the target if it exists, and refuses one that must not be overwritten.
     fn open_existing(&self) -> Result<Option<Image>> {
         if !self.image.try_exists()? {
             return Ok(None);
@@ -114,7 +143,9 @@ impl Mkfs {
         if let Some(dir) = mounts::made_from(&self.image) {
             bail!("it is mounted on {}; unmount it first", Escaped::path(&dir));
         }
-        self.source.iter().try_for_each(|source| ensure_apart(source, &self.image))?;
+        if let Some(source) = &self.source {
+            ensure_distinct(source, &self.image)?;
+        }
         let offset = self.offset.unwrap_or(0);
         let mut image = Image::open_at(&self.image, Access::write(self.nolock), offset)?;
         if self.offset.is_some() {
@@ -133,44 +164,46 @@ impl Mkfs {
 
     fn create(&self) -> Result<Image> {
         File::create_new(&self.image)?;
-        // The name must survive a crash too. That takes the right to read its directory.
-        if let Some(Ok(dir)) = self.image.canonicalize()?.parent().map(File::open) {
+        // The name must survive a crash too. Syncing it is possible only if we may read its
+        // directory.
+        if let Some(parent) = self.image.canonicalize()?.parent()
+            && let Ok(dir) = File::open(parent)
+        {
             dir.sync_all()?;
         }
         // Nobody else can have a file that we have only just made.
         Ok(Image::open_at(&self.image, Access::WriteAnyway, self.offset.unwrap_or(0))?)
     }
 
-    /// Returns the superblock, and how many bytes of file data there are.
-    fn plan(
-        &self,
-        tree: &Tree<'_>,
-        size: Option<u64>,
-        epoch: Option<Time>,
-    ) -> Result<(Superblock, u64)> {
+    /// Lays out a filesystem for `tree`. Without a `size`, it is as large as the tree needs.
+    fn plan(&self, tree: &Tree<'_>, size: Option<u64>, epoch: Option<Time>) -> Result<Plan> {
         ensure!(size.is_some() || self.source.is_some(), "give a SIZE for a new image, such as 1G");
-        // Reading every file finds blocks of zeros, and what cannot be read. That costs a pass, so
-        // only do it if it matters.
+        // An exact count reads every file, which finds blocks of zeros and files that cannot be
+        // read. That costs a pass, so it is done only if it matters.
         let overwrites = self.force && self.image.exists();
-        let needs = tree.needs(overwrites || size.is_none())?;
-        let mut sb =
-            needs.plan(size, self.inodes).or_else(|_| tree.needs(true)?.plan(size, self.inodes))?;
+        let exact = overwrites || size.is_none();
+        let needs = tree.needs(exact)?;
+        let mut sb = match needs.plan(size, self.inodes) {
+            Ok(sb) => sb,
+            // The tree may still fit when it is counted exactly.
+            Err(_) => tree.needs(true)?.plan(size, self.inodes)?,
+        };
         let label = self.label.as_deref().unwrap_or_default().as_bytes();
-        sb.label
-            .get_mut(..label.len())
-            .context("the label is longer than 64 bytes")?
-            .copy_from_slice(label);
+        ensure!(label.len() <= sb.label.len(), "the label is longer than 64 bytes");
+        sb.label[..label.len()].copy_from_slice(label);
         sb.uuid = self.uuid.unwrap_or_else(Uuid::new_v4).into_bytes();
         sb.created = epoch.unwrap_or_else(|| SystemTime::now().into());
-        Ok((sb, needs.data))
+        Ok(Plan { sb, image_size: size.unwrap_or(sb.bytes()), data_bytes: needs.data })
     }
 
-    /// Makes the target `size` bytes of nothing in particular. Returns whether they were discarded.
+    /// Makes the target `size` bytes long, and wipes what would identify its old content. Returns
+    /// whether its space was discarded too.
     fn clear(&self, image: &mut Image, size: u64) -> Result<bool> {
         if size > image.size() {
             image.set_size(size)?;
         }
-        image.wipe(LOG_ENDS.map(|block| u64::from(block) * BLOCK64).map(|at| at..at + BLOCK64))?;
+        let offsets = LOG_ENDS.map(|block| u64::from(block) * BLOCK64);
+        image.wipe(offsets.map(|at| at..at + BLOCK64))?;
         if size < image.size() {
             image.set_size(size)?;
         }

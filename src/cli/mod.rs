@@ -34,6 +34,10 @@ use crate::fuse::mounts;
 use crate::layout::Superblock;
 pub use logging::log_to_stderr;
 
+/// The exit codes of the commands that follow no other convention.
+const FAILED: u8 = 1;
+const USAGE: u8 = 2;
+
 const EXAMPLES: &str = "\
 Examples:
   mkfs-sixfs disk.img 1G
@@ -80,12 +84,14 @@ pub fn main() -> ExitCode {
         Some("mount.sixfs" | "mount.fuse.sixfs") => return mount::helper_main(),
         Some("umount.sixfs" | "umount.fuse.sixfs") => return umount::helper_main(),
         Some("fsck.sixfs" | "fsck.fuse.sixfs") => {
-            Command::Fsck(parse_from(check::tidy(args), check::USAGE))
+            Command::Fsck(parse_from(check::drop_progress_option(args), check::USAGE))
         }
         _ => match args.get(1).and_then(|arg| arg.to_str()) {
-            Some("fsck") => parse_from::<Sixfs>(check::tidy(args), check::USAGE).command,
+            Some("fsck") => {
+                parse_from::<Sixfs>(check::drop_progress_option(args), check::USAGE).command
+            }
             Some("run") => parse::<Sixfs>(run::FAILED).command,
-            _ => parse::<Sixfs>(2).command,
+            _ => parse::<Sixfs>(USAGE).command,
         },
     };
     if !matches!(command, Command::Mount(_) | Command::Run(_)) {
@@ -96,7 +102,7 @@ pub fn main() -> ExitCode {
         Command::Run(run) => return run.run(),
         Command::Guard(guard) => guard.run(),
         Command::Trim(trim) => trim.run(),
-        Command::Mount(mount) => mount.run(1),
+        Command::Mount(mount) => mount.run(FAILED),
         Command::Umount(umount) => umount.run(),
         Command::Resize(resize) => resize.run(),
         Command::Import(import) => import.run(),
@@ -111,10 +117,10 @@ pub fn main() -> ExitCode {
         Command::Replay(replay) => replay.run(),
         Command::Manual(manual) => manual.run(),
     };
-    exit_code("sixfs", result, 1)
+    exit_code("sixfs", result, FAILED)
 }
 
-/// Parses the arguments, or exits with `usage`.
+/// Parses the arguments. If they are wrong, the process exits with the code `usage`.
 fn parse<T: Parser>(usage: u8) -> T {
     parse_from(std::env::args_os().collect(), usage)
 }
@@ -127,30 +133,31 @@ fn parse_from<T: Parser>(args: Vec<OsString>, usage: u8) -> T {
     })
 }
 
-/// Prints the error, if there is one. A reader that has closed our output is none.
+/// Prints the error, if there is one, and returns the exit code. It does not count as an error that
+/// a reader has closed our output.
 pub fn exit_code(program: &str, result: Result<()>, failure: u8) -> ExitCode {
-    let closed = |error: &anyhow::Error| {
-        error.downcast_ref::<io::Error>().is_some_and(|e| e.kind() == io::ErrorKind::BrokenPipe)
-    };
-    match result {
-        Err(error) if !closed(&error) => {
-            // Our own text has its names escaped. A library's may not.
-            let tame = |c: char| {
-                if c.is_control() {
-                    Escaped(c.to_string().as_bytes()).to_string()
-                } else {
-                    c.into()
-                }
-            };
-            let _ = writeln!(
-                io::stderr(),
-                "{program}: {}",
-                String::from_iter(format!("{error:#}").chars().map(tame))
-            );
-            failure.into()
-        }
-        _ => ExitCode::SUCCESS,
+    let Err(error) = result else { return ExitCode::SUCCESS };
+    if let Some(error) = error.downcast_ref::<io::Error>()
+        && error.kind() == io::ErrorKind::BrokenPipe
+    {
+        return ExitCode::SUCCESS;
     }
+    // Our own messages have their names escaped already, but a library's may not.
+    let message = escape_control_characters(&format!("{error:#}"));
+    let _ = writeln!(io::stderr(), "{program}: {message}");
+    failure.into()
+}
+
+fn escape_control_characters(text: &str) -> String {
+    let mut escaped = String::new();
+    for c in text.chars() {
+        if c.is_control() {
+            escaped += &Escaped(c.to_string().as_bytes()).to_string();
+        } else {
+            escaped.push(c);
+        }
+    }
+    escaped
 }
 
 /// Runs `work`, and puts `path` in front of its error.
@@ -175,7 +182,9 @@ pub fn with_stdout(
 ) -> Result<()> {
     let mut out = BufWriter::with_capacity(1 << 16, io::stdout().lock());
     let printed = print(&mut out);
-    printed.and(out.flush().map_err(Into::into))
+    let flushed = out.flush();
+    printed?;
+    Ok(flushed?)
 }
 
 /// A bar on standard error, if that is a terminal. Without a `total` it counts bytes.

@@ -5,7 +5,7 @@ use std::io::{self, Write};
 use std::os::fd::{AsRawFd, FromRawFd, OwnedFd, RawFd};
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
-use std::process::ExitCode;
+use std::process::{Child, ExitCode};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use clap::{Args, Parser};
@@ -14,7 +14,7 @@ use nix::sched::{CloneFlags, setns};
 use nix::sys::signal::Signal;
 use nix::unistd::{getegid, geteuid};
 
-use super::options::{self, Options};
+use super::options::{self, Options, Unknown};
 use super::process::{self, Guard, Parent};
 use super::{about, inspect, logging, open_image};
 use crate::device::Access;
@@ -57,17 +57,22 @@ pub struct Request {
 
 impl Request {
     fn options(&self) -> Result<Options> {
-        let flags = [self.read_only.then_some("ro"), self.write.then_some("rw")];
-        let flags = flags.into_iter().flatten().map(String::from);
-        Options::parse(&Vec::from_iter(self.options.iter().cloned().chain(flags)), self.sloppy)
+        let mut lists = self.options.clone();
+        if self.read_only {
+            lists.push("ro".into());
+        }
+        if self.write {
+            lists.push("rw".into());
+        }
+        Options::parse(&lists, if self.sloppy { Unknown::Ignore } else { Unknown::Refuse })
     }
 }
 
 impl Mount {
     /// In the background, a daemon that fails before it is ready exits with `failure`.
     pub fn run(self, failure: u8) -> Result<()> {
-        let (options, Request { image, dir, common, .. }) =
-            (self.request.options()?, &self.request);
+        let options = self.request.options()?;
+        let Request { image, dir, common, .. } = &self.request;
         common.enter_namespace()?;
         if options.remount {
             return about(dir, || remount(&dir.canonicalize()?, &options.fuse.kernel));
@@ -75,30 +80,53 @@ impl Mount {
         if options.nofail && image.try_exists().is_ok_and(|exists| !exists) {
             return Ok(());
         }
-        let (kept, place) = match descriptor(dir) {
-            Some(fd) => (Some(fd.as_raw_fd()), Place::Descriptor(fd)),
-            None => (None, mount_point(dir)?),
+        let place = match descriptor(dir) {
+            Some(fd) => Place::Descriptor(fd),
+            None => mount_point(dir)?,
         };
-        let parent = if self.foreground { None } else { Some(Parent::fork(failure, kept)?) };
+        self.serve(place, options, failure)
+    }
+
+    /// Becomes the daemon, and serves the mount until it ends.
+    fn serve(&self, place: Place, options: Options, failure: u8) -> Result<()> {
+        let image = &self.request.image;
+        let fuse_fd = match &place {
+            Place::Descriptor(fd) => Some(fd.as_raw_fd()),
+            Place::Dir(_) => None,
+        };
+        let parent = if self.foreground { None } else { Some(Parent::fork(failure, fuse_fd)?) };
         match &options.log {
             Some(path) => about(path, || Ok(logging::log_to_file(path)?))?,
             None if self.foreground => logging::log_to_stderr(),
             None => logging::log_to_syslog()?,
         }
-        let (logged, guarded) = (parent.is_some() || options.log.is_some(), options.auto_unmount);
+        let logs_to_stderr = self.foreground && options.log.is_none();
+        let auto_unmount = options.auto_unmount;
         let signals = process::take_over(&[Signal::SIGINT, Signal::SIGTERM, Signal::SIGHUP])?;
         let daemon = start(image, place, options)?;
-        let guard = || if guarded { Guard::start(&daemon) } else { Ok(None) };
-        let _guard = parent.map_or_else(guard, |parent| parent.release(guard))?;
+
+        let start_guard = || -> Result<Option<Child>> {
+            if auto_unmount { Guard::start(&daemon) } else { Ok(None) }
+        };
+        let _guard = match parent {
+            Some(parent) => parent.release(start_guard)?,
+            None => start_guard()?,
+        };
         let stop = daemon.stopper();
-        std::thread::Builder::new()
-            .name("signals".into())
-            .spawn(move || signals.wait().map(|_| stop()))?;
-        about(image, || daemon.run()).inspect_err(|error| {
-            if logged {
-                log::error!("{error:#}");
+        std::thread::Builder::new().name("signals".into()).spawn(move || {
+            if signals.wait().is_ok() {
+                stop();
             }
-        })
+        })?;
+
+        let result = about(image, || daemon.run());
+        // Our caller prints the error to standard error, so it must not be logged there too.
+        if let Err(error) = &result
+            && !logs_to_stderr
+        {
+            log::error!("{error:#}");
+        }
+        result
     }
 }
 
@@ -108,8 +136,11 @@ fn descriptor(path: &Path) -> Option<OwnedFd> {
     let number: RawFd = path.to_str()?.strip_prefix("/dev/fd/")?.parse().ok()?;
     let meta = Path::new(&format!("/proc/self/fd/{number}")).metadata().ok()?;
     let is_fuse = meta.file_type().is_char_device() && meta.rdev() == libc::makedev(10, 229);
+    if !is_fuse {
+        return None;
+    }
     // SAFETY: it is open, and we have opened no /dev/fuse, so it was inherited and has no other owner.
-    is_fuse.then(|| unsafe { OwnedFd::from_raw_fd(number) })
+    Some(unsafe { OwnedFd::from_raw_fd(number) })
 }
 
 pub fn mount_point(dir: &Path) -> Result<Place> {
@@ -121,13 +152,14 @@ pub fn mount_point(dir: &Path) -> Result<Place> {
     })
 }
 
-/// Opens `image` and serves it. No thread has been started yet.
+/// Opens `image` and serves it. Call it before any thread starts.
 pub fn start(image: &Path, place: Place, mut options: Options) -> Result<Daemon> {
     Daemon::prepare(&place)?;
     let daemon = about(image, || {
         let source = image.canonicalize()?;
-        let open =
-            |access| open_image(&source, access, options.offset).map_err(|e| advise(e, access));
+        let open = |access| {
+            open_image(&source, access, options.offset).map_err(|e| suggest_read_only(e, access))
+        };
         // A V6 disk is never opened for writing.
         let mut image = open(Access::Read)?;
         let v6 = inspect::v6_at(&source, options.offset)?;
@@ -137,11 +169,13 @@ pub fn start(image: &Path, place: Place, mut options: Options) -> Result<Daemon>
         }
         options.set_read_only(options.fs.read_only || v6.is_some());
         let handle = image.handle();
-        Daemon::start(inspect::open(image, v6, options.fs)?, handle, &source, place, options.fuse)
+        let fs = inspect::open(image, v6, options.fs)?;
+        Daemon::start(fs, handle, &source, place, options.fuse)
     })?;
     if daemon.is_foreign {
-        let (uid, gid) = (geteuid(), getegid());
-        // It is only advice.
+        let uid = geteuid();
+        let gid = getegid();
+        // The mount stands even if this advice cannot be printed.
         let _ = writeln!(
             io::stderr(),
             "sixfs: this user namespace lacks the ids of the image's owner, \
@@ -153,7 +187,8 @@ pub fn start(image: &Path, place: Place, mut options: Options) -> Result<Daemon>
 
 /// Changes the kernel's flags. The daemon commits afterwards, so `ro` leaves nothing to write.
 pub fn remount(dir: &Path, flags: &[MountOption]) -> Result<()> {
-    let mut daemon = Client::connect(&mounts::containing(dir)?.0)?;
+    let (mount, _) = mounts::containing(dir)?;
+    let mut daemon = Client::connect(&mount)?;
     let read_only = flags.contains(&MountOption::RO);
     if !read_only {
         daemon.ask("remount rw")?;
@@ -165,7 +200,7 @@ pub fn remount(dir: &Path, flags: &[MountOption]) -> Result<()> {
     Ok(())
 }
 
-fn advise(error: io::Error, access: Access) -> anyhow::Error {
+fn suggest_read_only(error: io::Error, access: Access) -> anyhow::Error {
     let unwritable =
         matches!(error.kind(), io::ErrorKind::PermissionDenied | io::ErrorKind::ReadOnlyFilesystem);
     if unwritable && access.writes() {
@@ -207,22 +242,31 @@ impl HelperFlags {
     pub fn enter_namespace(&self) -> Result<()> {
         let Some(name) = &self.namespace else { return Ok(()) };
         let pid = name.to_str().and_then(|text| text.parse::<u32>().ok());
-        let path = pid.map_or_else(|| name.clone(), |pid| format!("/proc/{pid}/ns/mnt").into());
+        let path = match pid {
+            Some(pid) => PathBuf::from(format!("/proc/{pid}/ns/mnt")),
+            None => name.clone(),
+        };
         let here = std::env::current_dir();
         about(&path, || Ok(setns(File::open(&path)?, CloneFlags::CLONE_NEWNS)?))?;
-        // That has moved us to the root. Only relative paths need the way back.
-        let _ = here.and_then(std::env::set_current_dir);
+        // setns has moved us to the root directory. If we cannot go back, only relative paths
+        // suffer.
+        if let Ok(here) = here {
+            let _ = std::env::set_current_dir(here);
+        }
         Ok(())
     }
 }
 
-/// mount(8) exits with 1 for a wrong invocation, and with 32 for a failure to mount.
+/// The exit codes of mount(8) and umount(8), for a wrong invocation and for a failure.
+pub const HELPER_USAGE: u8 = 1;
+pub const HELPER_FAILED: u8 = 32;
+
 pub fn helper_main() -> ExitCode {
-    let Helper { fake, request } = super::parse(1);
+    let Helper { fake, request } = super::parse(HELPER_USAGE);
     let result = if fake {
         request.options().map(drop)
     } else {
-        Mount { foreground: false, request }.run(32)
+        Mount { foreground: false, request }.run(HELPER_FAILED)
     };
-    super::exit_code("mount.sixfs", result, 32)
+    super::exit_code("mount.sixfs", result, HELPER_FAILED)
 }

@@ -58,40 +58,38 @@ pub struct Options {
     pub log: Option<PathBuf>,
 }
 
+/// What to do with an option that we do not know.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Unknown {
+    Refuse,
+    Ignore,
+}
+
 pub fn policy(name: &str) -> Result<Policy> {
-    let names = || Policy::ALL.iter().map(|policy| policy.name()).collect::<Vec<_>>().join(" or ");
-    Policy::ALL
-        .iter()
-        .copied()
-        .find(|policy| policy.name() == name)
-        .with_context(|| format!("the policy must be {}", names()))
+    if let Some(&policy) = Policy::ALL.iter().find(|policy| policy.name() == name) {
+        return Ok(policy);
+    }
+    let names: Vec<_> = Policy::ALL.iter().map(|policy| policy.name()).collect();
+    bail!("the policy must be {}", names.join(" or "))
+}
+
+fn is_always_ignored(name: &str) -> bool {
+    name.is_empty()
+        || IGNORED.split(' ').any(|other| other == name)
+        || name.to_lowercase().starts_with("x-")
 }
 
 impl Options {
-    /// A `sloppy` parse ignores options that it does not know.
-    pub fn parse(lists: &[String], sloppy: bool) -> Result<Self> {
+    pub fn parse(lists: &[String], unknown: Unknown) -> Result<Self> {
         let mut options = Self::default();
         let mut all: Vec<String> = lists.iter().flat_map(|list| split(list)).collect();
-        // mount(8) drops the plain words, so they have a spelling that it passes on. It also moves
-        // `nosuid` and `nodev` to the front, and those must still win.
+        // mount(8) drops `suid` and `dev`, so they can also be spelled `suid=on` and `dev=on`. It
+        // moves `nosuid` and `nodev` to the front. Those must still win, so the respelled options
+        // are applied first.
         let is_respelled = |option: &String| ["suid=on", "dev=on"].contains(&option.as_str());
         all.sort_by_key(|option| !is_respelled(option));
         for option in all {
-            let (name, value) = option
-                .split_once('=')
-                .map_or((&*option, None), |(name, value)| (name, Some(value)));
-            let known = match value {
-                Some(value) => options
-                    .set_value(name.trim(), value)
-                    .with_context(|| format!("bad mount option {option:?}"))?,
-                None => options.set_flag(name.trim()),
-            };
-            let ignored = name.is_empty()
-                || IGNORED.split(' ').any(|other| other == name)
-                || name.to_lowercase().starts_with("x-");
-            if !known && !sloppy && !ignored {
-                bail!("unknown mount option {option:?}; see sixfs mount --help");
-            }
+            options.apply(&option, unknown)?;
         }
         let shared = options.fuse.admit != Admit::Nobody;
         ensure!(
@@ -101,6 +99,24 @@ impl Options {
         Ok(options)
     }
 
+    fn apply(&mut self, option: &str, unknown: Unknown) -> Result<()> {
+        let (name, value) = match option.split_once('=') {
+            Some((name, value)) => (name, Some(value)),
+            None => (option, None),
+        };
+        let known = match value {
+            Some(value) => self
+                .set_value(name.trim(), value)
+                .with_context(|| format!("bad mount option {option:?}"))?,
+            None => self.set_flag(name.trim()),
+        };
+        if !known && unknown == Unknown::Refuse && !is_always_ignored(name) {
+            bail!("unknown mount option {option:?}; see sixfs mount --help");
+        }
+        Ok(())
+    }
+
+    /// Applies `name=value`. Returns whether the option is known.
     fn set_value(&mut self, name: &str, value: &str) -> Result<bool> {
         let size = || size::size(value).map_err(|fault| anyhow!(fault));
         let id =
@@ -127,23 +143,31 @@ impl Options {
         Ok(true)
     }
 
+    /// Applies an option that has no value. Returns whether it is known.
     fn set_flag(&mut self, name: &str) -> bool {
         match name {
             "ro" | "rw" => self.set_read_only(name == "ro"),
-            "suid" | "nosuid" => self.tell_kernel(MountOption::Suid, name == "suid"),
-            "dev" | "nodev" => self.tell_kernel(MountOption::Dev, name == "dev"),
-            "exec" | "noexec" => self.tell_kernel(MountOption::NoExec, name == "noexec"),
+            "suid" => self.add_kernel_flag(MountOption::Suid),
+            "nosuid" => self.remove_kernel_flag(&MountOption::Suid),
+            "dev" => self.add_kernel_flag(MountOption::Dev),
+            "nodev" => self.remove_kernel_flag(&MountOption::Dev),
+            "exec" => self.remove_kernel_flag(&MountOption::NoExec),
+            "noexec" => self.add_kernel_flag(MountOption::NoExec),
             "atime" | "relatime" | "nostrictatime" => self.set_atime(Atime::Relative),
             "strictatime" | "norelatime" => self.set_atime(Atime::Always),
             "noatime" => self.set_atime(Atime::Never),
             "nodiratime" => self.fs.directory_atime = false,
-            "sync" | "async" => {
-                self.fuse.sync = name == "sync";
-                self.tell_kernel(MountOption::Sync, name == "sync");
+            "sync" => {
+                self.fuse.sync = true;
+                self.add_kernel_flag(MountOption::Sync);
+            }
+            "async" => {
+                self.fuse.sync = false;
+                self.remove_kernel_flag(&MountOption::Sync);
             }
             "dirsync" => {
                 self.fuse.dirsync = true;
-                self.tell_kernel(MountOption::DirSync, true);
+                self.add_kernel_flag(MountOption::DirSync);
             }
             "discard" | "nodiscard" => self.fs.discard = name == "discard",
             "direct_io" => self.fuse.direct_io = true,
@@ -162,24 +186,38 @@ impl Options {
 
     pub fn set_read_only(&mut self, read_only: bool) {
         self.fs.read_only = read_only;
-        self.tell_kernel(MountOption::RO, read_only);
+        if read_only {
+            self.add_kernel_flag(MountOption::RO);
+        } else {
+            self.remove_kernel_flag(&MountOption::RO);
+        }
     }
 
     fn set_atime(&mut self, atime: Atime) {
         self.fs.atime = atime;
-        self.tell_kernel(MountOption::NoAtime, atime == Atime::Never);
+        if atime == Atime::Never {
+            self.add_kernel_flag(MountOption::NoAtime);
+        } else {
+            self.remove_kernel_flag(&MountOption::NoAtime);
+        }
     }
 
-    fn tell_kernel(&mut self, flag: MountOption, on: bool) {
-        self.fuse.kernel.retain(|other| *other != flag);
-        self.fuse.kernel.extend(on.then_some(flag));
+    fn add_kernel_flag(&mut self, flag: MountOption) {
+        self.remove_kernel_flag(&flag);
+        self.fuse.kernel.push(flag);
+    }
+
+    fn remove_kernel_flag(&mut self, flag: &MountOption) {
+        self.fuse.kernel.retain(|other| other != flag);
     }
 }
 
 /// Splits at commas, except within double quotes or after a backslash.
 fn split(list: &str) -> Vec<String> {
-    let (mut all, mut option, mut quoted, mut chars) =
-        (Vec::new(), String::new(), false, list.chars());
+    let mut all = Vec::new();
+    let mut option = String::new();
+    let mut quoted = false;
+    let mut chars = list.chars();
     while let Some(c) = chars.next() {
         match c {
             '"' => quoted = !quoted,
@@ -198,10 +236,10 @@ fn later_options_win_and_commas_can_be_quoted() {
         "ro,suid,policy=lru,cache=1m,nofail".into(),
         r#"rw,nosuid,suid=on,log="a,b",x-foo=1"#.into(),
     ];
-    let options = Options::parse(&lists, false).unwrap();
+    let options = Options::parse(&lists, Unknown::Refuse).unwrap();
     assert_eq!((options.fs.read_only, options.fs.cache.buffers), (false, 256));
     assert_eq!((options.fuse.kernel, options.log), (vec![], Some("a,b".into())));
     for bad in ["cache=255K", "cache", "cache=", "uid=me", "policy=fifo", "ro=1", "bogus"] {
-        assert!(Options::parse(&[bad.into()], false).is_err(), "{bad}");
+        assert!(Options::parse(&[bad.into()], Unknown::Refuse).is_err(), "{bad}");
     }
 }

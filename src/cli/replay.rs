@@ -15,6 +15,9 @@ use crate::observe::{explain, trace};
 /// The most buffers, or queues, that are worth drawing.
 const MAX_DRAWN: u32 = 1024;
 
+/// How many queues are drawn if the user does not say.
+const DRAWN_QUEUES: u32 = 4;
+
 const HELP: &str = "\
 A trace has one block number a line, perhaps after r or w. It may be compressed.
 
@@ -54,12 +57,17 @@ pub struct Replay {
 
 impl Replay {
     pub fn run(self) -> Result<()> {
-        let queues = self.queues.or(self.explain.then_some(4));
-        let drawable = self.buffers.iter().chain(&queues).all(|&count| count <= MAX_DRAWN);
-        ensure!(
-            drawable || !self.explain,
-            "--explain draws at most {MAX_DRAWN} buffers and queues"
-        );
+        let mut queues = self.queues;
+        // A drawing must show each block on the queue that its number says.
+        let mut modulus = 1;
+        if self.explain {
+            let drawn_queues = self.queues.unwrap_or(DRAWN_QUEUES);
+            let drawable =
+                drawn_queues <= MAX_DRAWN && self.buffers.iter().all(|&count| count <= MAX_DRAWN);
+            ensure!(drawable, "--explain draws at most {MAX_DRAWN} buffers and queues");
+            queues = Some(drawn_queues);
+            modulus = u64::from(drawn_queues);
+        }
         let column = self.column.map(usize::from);
         let trace = about(&self.trace, || {
             if self.trace == *"-" {
@@ -73,11 +81,7 @@ impl Replay {
             policy: self.policy,
             read_ahead: self.readahead,
         };
-        let replay = replay::Replay::new(
-            trace,
-            setup,
-            queues.filter(|_| self.explain).map_or(1, u64::from),
-        )?;
+        let replay = replay::Replay::new(trace, setup, modulus)?;
         with_stdout(|out| {
             let mut outcomes = Vec::new();
             for buffers in self.buffers.iter().map(|&count| count as usize) {

@@ -18,7 +18,7 @@ use nix::sys::signalfd::{SfdFlags, SignalFd};
 use nix::sys::wait::{WaitStatus, waitpid};
 use nix::unistd::{self, ForkResult, Pid};
 
-use super::options::Options;
+use super::options::{Options, Unknown};
 use super::process::{self, Guard};
 use super::{about, exit_code, logging};
 use crate::error::Escaped;
@@ -66,13 +66,14 @@ impl Run {
                 let name = Escaped(self.command[0].as_encoded_bytes()).to_string();
                 exit_code("sixfs", Err(error).context(name), code)
             }
-            Ok(Ok(status)) => pass_on(status),
+            Ok(Ok(status)) => exit_like(status),
         }
     }
 
-    /// Returns what became of the command, if all is on disk.
+    /// Mounts, runs the command and unmounts. The outer error is ours, and the inner result is what
+    /// became of the command.
     fn serve(&self) -> Result<io::Result<ExitStatus>> {
-        let options = Options::parse(&self.options, false)?;
+        let options = Options::parse(&self.options, Unknown::Refuse)?;
         ensure!(!options.remount, "there is nothing to remount");
         match &options.log {
             Some(path) => about(path, || Ok(logging::log_to_file(path)?))?,
@@ -88,26 +89,33 @@ impl Run {
         let stop = daemon.stopper();
         std::thread::scope(|threads| {
             let daemon = threads.spawn(|| daemon.run());
-            let status = self.spawn(mask).and_then(|mut child| {
-                let pid = Pid::from_raw(child.id() as i32);
-                std::thread::spawn(move || forward(&signals, pid));
-                child.wait()
-            });
+            let status = self.run_command(mask, signals);
             stop();
             let outcome = daemon.join().ok().context("the daemon has failed")?;
-            about(&self.image, || outcome).map(|()| status)
+            about(&self.image, || outcome)?;
+            Ok(status)
         })
+    }
+
+    /// Runs the command with the signal mask `mask`, and forwards `signals` to it until it ends.
+    fn run_command(&self, mask: SigSet, signals: SignalFd) -> io::Result<ExitStatus> {
+        let mut child = self.spawn(mask)?;
+        let pid = Pid::from_raw(child.id() as i32);
+        std::thread::spawn(move || forward(&signals, pid));
+        child.wait()
     }
 
     #[allow(unsafe_code)]
     fn spawn(&self, mask: SigSet) -> io::Result<Child> {
         let mut command = Command::new(&self.command[0]);
-        // The working directory may be the one that has just been covered.
-        if let Some(here) = std::env::current_dir().ok().filter(|here| here.is_dir()) {
+        // The mount may have covered the working directory, so enter that again by its name.
+        if let Ok(here) = std::env::current_dir()
+            && here.is_dir()
+        {
             command.current_dir(here);
         }
         let prepare = move || {
-            // Without us it would have a dead mount.
+            // If we die, the command must die too, since it would be left with a dead mount.
             nix::sys::prctl::set_pdeathsig(Signal::SIGKILL)?;
             Ok(mask.thread_set_mask()?)
         };
@@ -116,28 +124,38 @@ impl Run {
     }
 }
 
-/// Sends on the signals that were meant for the command. A terminal's keys reach it by themselves.
+/// Forwards the signals that were meant for the command. Signals that are typed at a terminal are
+/// left out, because the command gets those directly.
 fn forward(signals: &SignalFd, child: Pid) {
     while let Ok(Some(info)) = signals.read_signal() {
         let signal = Signal::try_from(info.ssi_signo as i32).ok();
         let typed = info.ssi_code == libc::SI_KERNEL
             && matches!(signal, Some(Signal::SIGINT | Signal::SIGQUIT));
         if !typed {
-            // It may have ended.
+            // The command may have ended.
             let _ = kill(child, signal);
         }
     }
 }
 
 /// Ends as the command did. A shell stops its script only if its child has died of the interrupt.
-fn pass_on(status: ExitStatus) -> ExitCode {
+fn exit_like(status: ExitStatus) -> ExitCode {
     if status.signal() == Some(libc::SIGINT) {
-        let _ = SigSet::from(Signal::SIGINT).thread_unblock().and_then(|()| raise(Signal::SIGINT));
+        let unblocked = SigSet::from(Signal::SIGINT).thread_unblock();
+        if unblocked.is_ok() {
+            let _ = raise(Signal::SIGINT);
+        }
     }
-    ExitCode::from(status.code().or(status.signal().map(|signal| 128 + signal)).unwrap_or(1) as u8)
+    if let Some(code) = status.code() {
+        ExitCode::from(code as u8)
+    } else if let Some(signal) = status.signal() {
+        ExitCode::from((128 + signal) as u8)
+    } else {
+        ExitCode::FAILURE
+    }
 }
 
-/// Moves into a mount namespace of our own, if that is allowed.
+/// Moves into a mount namespace of our own, if that is allowed. Returns whether it was.
 #[allow(unsafe_code)]
 fn go_private() -> Result<bool> {
     // Some systems refuse only half-way, and there is no way back. So a child tries first.
@@ -154,12 +172,14 @@ fn go_private() -> Result<bool> {
 
 fn enter_namespaces() -> io::Result<()> {
     if unshare(CloneFlags::CLONE_NEWNS).is_err() {
-        let (uid, gid) = (unistd::geteuid(), unistd::getegid());
+        let uid = unistd::geteuid();
+        let gid = unistd::getegid();
         unshare(CloneFlags::CLONE_NEWUSER | CloneFlags::CLONE_NEWNS)?;
         std::fs::write("/proc/self/setgroups", "deny")?;
         std::fs::write("/proc/self/uid_map", format!("{uid} {uid} 1"))?;
         std::fs::write("/proc/self/gid_map", format!("{gid} {gid} 1"))?;
     }
-    // Other mounts still come in, and ours does not go out.
+    // Mounts that are made outside still appear in this namespace, but ours does not appear
+    // outside.
     Ok(mount(None::<&str>, "/", None::<&str>, MsFlags::MS_REC | MsFlags::MS_SLAVE, None::<&str>)?)
 }

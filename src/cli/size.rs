@@ -10,27 +10,30 @@ pub fn bytes(text: &str) -> Result<u64, String> {
     parse(text, 1)
 }
 
+/// `bare` is the unit of a number that has none.
 fn parse(text: &str, bare: u128) -> Result<u64, String> {
     let malformed = || format!("{text:?} is not a size; try 64M, 1g or 1.5GiB");
+    let too_large = || format!("{text} is too large");
     let lower = text.trim().to_ascii_lowercase();
-    let (number, unit) = lower
-        .split_at(lower.find(|c: char| !c.is_ascii_digit() && c != '.').unwrap_or(lower.len()));
+    let unit_start = lower.find(|c: char| !c.is_ascii_digit() && c != '.').unwrap_or(lower.len());
+    let (number, unit) = lower.split_at(unit_start);
     let scale = match unit.trim_start().as_bytes() {
         [] => bare,
         [b'b'] => 1,
         [prefix] | [prefix, b'b'] | [prefix, b'i', b'b'] => {
-            1024 << (10
-                * b"kmgtp".iter().position(|known| known == prefix).ok_or_else(malformed)?)
+            let position =
+                b"kmgtp".iter().position(|known| known == prefix).ok_or_else(malformed)?;
+            1024 << (10 * position)
         }
         _ => return Err(malformed()),
     };
+    // To stay exact, 1.5 is taken as 15 / 10, and the division comes last.
     let (whole, fraction) = number.split_once('.').unwrap_or((number, ""));
     let digits: u128 = format!("{whole}{fraction}").parse().map_err(|_| malformed())?;
-    let exact = digits.checked_mul(scale).zip(10u128.checked_pow(fraction.len() as u32));
-    exact
-        .and_then(|(scaled, divisor)| i64::try_from(scaled / divisor).ok())
-        .map(|size| size as u64)
-        .ok_or(format!("{text} is too large"))
+    let scaled = digits.checked_mul(scale).ok_or_else(too_large)?;
+    let divisor = 10u128.checked_pow(fraction.len() as u32).ok_or_else(too_large)?;
+    let size = i64::try_from(scaled / divisor).map_err(|_| too_large())?;
+    Ok(size as u64)
 }
 
 #[test]

@@ -11,6 +11,7 @@ use fuser::MountOption;
 use nix::mount::MntFlags;
 
 use super::about;
+use super::mount::{HELPER_FAILED, HELPER_USAGE};
 use crate::error::Escaped;
 use crate::fuse::control::Client;
 use crate::fuse::mounts;
@@ -38,19 +39,28 @@ fn unmount(dir: &Path, flags: MntFlags) -> Result<io::Result<Client>> {
     let daemon = if flags.contains(MntFlags::MNT_FORCE) {
         Err(io::Error::other("it was forced"))
     } else {
-        Client::connect(&mount).and_then(|mut daemon| daemon.ask("await").map(|()| daemon))
+        announce_unmount(&mount)
     };
     if daemon.is_err() && flags.is_empty() {
-        // It may only be in another network namespace.
-        let _ = File::open(&dir).and_then(|root| root.sync_all());
+        // The daemon may be alive in another network namespace, where an fsync still reaches it.
+        if let Ok(root) = File::open(&dir) {
+            let _ = root.sync_all();
+        }
     }
     mounts::unmount(&dir, flags).context("cannot unmount")?;
     Ok(daemon)
 }
 
+/// Connects to the daemon, and asks to be told how the coming unmount ends.
+fn announce_unmount(mount: &mounts::Mount) -> io::Result<Client> {
+    let mut daemon = Client::connect(mount)?;
+    daemon.ask("await")?;
+    Ok(daemon)
+}
+
 fn await_verdict(daemon: io::Result<Client>) -> Result<()> {
     let verdict = daemon.and_then(|mut daemon| {
-        // It may have finished already, with its verdict on the way.
+        // The daemon may have finished already, with its verdict on the way.
         let _ = daemon.send("unmounted");
         daemon.expect_verdict()
     });
@@ -76,10 +86,9 @@ pub struct Helper {
     common: super::mount::HelperFlags,
 }
 
-/// umount(8) exits with 1 for a wrong invocation, and with 32 for a failure.
 pub fn helper_main() -> ExitCode {
-    let helper: Helper = super::parse(1);
-    super::exit_code("umount.fuse.sixfs", about(&helper.dir, || helper.run()), 32)
+    let helper: Helper = super::parse(HELPER_USAGE);
+    super::exit_code("umount.fuse.sixfs", about(&helper.dir, || helper.run()), HELPER_FAILED)
 }
 
 impl Helper {
