@@ -242,7 +242,9 @@ fn a_failed_write_is_reported_and_kept_until_it_succeeds() {
     rig.dirty(3, 103);
     let stuck = rig.cache.bread(rig.at(5)).err().unwrap();
     assert_eq!(stuck.io_error().raw_os_error(), Some(libc::ENOSPC));
-    assert!(rig.cache.bflush(rig.dev).is_err());
+    let unflushed = rig.cache.bflush(rig.dev).unwrap_err();
+    assert_eq!(unflushed.io_error().raw_os_error(), Some(libc::ENOSPC));
+    assert!(unflushed.to_string().starts_with("cannot write block "), "{unflushed}");
     rig.cache.binval(rig.dev);
     rig.cache.check().unwrap();
     rig.device.mend();
@@ -312,24 +314,45 @@ fn textbook_55_takes_the_buffer_of_14_if_11_is_a_delayed_write() {
     assert_eq!((rig.free()[0], rig.on_device(11)), (11, 111));
 }
 
+/// The value of a call that may fail, but only with the EIO that the test made the device return.
+fn unless_device_failed<T>(rig: &Rig, result: super::Result<T>) -> Option<T> {
+    match result {
+        Ok(value) => Some(value),
+        Err(error) => {
+            assert!(rig.device.has_failed(), "{error}");
+            assert_eq!(error.io_error().raw_os_error(), Some(libc::EIO), "{error}");
+            None
+        }
+    }
+}
+
 /// Makes one random call on `block`, whose first byte is `expected`, and keeps that up to date.
 fn random_call(rig: &Rig, rng: &mut fastrand::Rng, block: u32, expected: &mut u8) {
     let (cache, addr) = (&rig.cache, rig.at(block));
     let got = match rng.u8(..20) {
-        0 => return drop(cache.bflush(rig.dev)),
-        1 => return cache.binval(rig.dev),
-        2 => return drop(cache.write_behind(rig.dev)),
+        0 => {
+            unless_device_failed(rig, cache.bflush(rig.dev));
+            return;
+        }
+        1 => {
+            cache.binval(rig.dev);
+            return;
+        }
+        2 => {
+            unless_device_failed(rig, cache.write_behind(rig.dev));
+            return;
+        }
         3 => {
-            return cache
-                .breada_run(addr, 5, &[])
-                .iter()
-                .for_each(|run| assert_eq!(run[0][0], *expected));
+            if let Some(run) = unless_device_failed(rig, cache.breada_run(addr, 5, &[])) {
+                assert_eq!(run[0][0], *expected);
+            }
+            return;
         }
         4..8 => cache.breada(addr, rng.u32(..6)),
         8..10 => cache.getblk(addr),
         _ => cache.bread(addr),
     };
-    let Ok(mut buf) = got else { return };
+    let Some(mut buf) = unless_device_failed(rig, got) else { return };
     assert!(!buf.is_valid() || buf[0] == *expected, "block {block} is stale");
     if rng.u8(..8) == 0 {
         buf.mark_old();
@@ -338,7 +361,9 @@ fn random_call(rig: &Rig, rng: &mut fastrand::Rng, block: u32, expected: &mut u8
         *expected = rng.u8(..);
         buf.fill(*expected);
         match rng.u8(..4) {
-            0 => drop(buf.bwrite()),
+            0 => {
+                unless_device_failed(rig, buf.bwrite());
+            }
             1 => buf.bawrite(),
             _ => buf.bdwrite(),
         }

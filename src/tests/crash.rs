@@ -2,12 +2,18 @@
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+use nix::errno::Errno;
+
 use super::model::{Model, Op};
 use super::power_cut::{History, cuts};
-use super::{MIB, faults, image, make, make_file, mount, options, pattern, read_only, tiny};
+use super::{
+    MIB, faults, image, is_damaged, is_unusable, make, make_file, mount, options, pattern,
+    read_only, tiny,
+};
 use crate::cache::BlockNo;
 use crate::device::faulty::{Faulty, Record};
 use crate::device::{BlockDevice, Memory};
+use crate::error::Error;
 use crate::fs::{Fallocate, Fs};
 use crate::layout::{self, BLOCK, BLOCK64, FileType, Ino, Kind, SUPERBLOCK, Superblock};
 
@@ -161,7 +167,7 @@ fn soak() {
 #[test]
 fn the_harness_notices_a_missing_flush_before_commit() {
     let ops = [Op::Append("b", 20 * BLOCK), Op::Fsync];
-    assert!(run(&start(MIB, None), &ops, 0, Sabotage::None).is_ok());
+    run(&start(MIB, None), &ops, 0, Sabotage::None).unwrap();
     let fault = (0..20).find_map(|seed| run_random(seed, Sabotage::NoFlushBeforeCommit).err());
     assert!(fault.unwrap().contains("the content is none that"));
 }
@@ -169,7 +175,7 @@ fn the_harness_notices_a_missing_flush_before_commit() {
 #[test]
 fn the_harness_notices_freed_blocks_reused_early() {
     let (base, ops) = (start(MIB, Some(0)), [Op::Unlink("b"), Op::Append("a", 25 * BLOCK)]);
-    assert!(run(&base, &ops, 0, Sabotage::None).is_ok());
+    run(&base, &ops, 0, Sabotage::None).unwrap();
     assert!(
         run(&base, &ops, 0, Sabotage::EarlyReuse).unwrap_err().contains("the content is none that")
     );
@@ -207,7 +213,11 @@ fn a_truncation_or_deletion_that_spans_transactions_is_finished_after_a_cut() {
         assert!(fs.commits() > 2);
         let check = |state: Memory, _| {
             let (fs, device) = mount(&state, tiny());
-            let whole = fs.namei(b"sparse", false).is_ok_and(|ip| ip.size > 0);
+            let whole = match fs.namei(b"sparse", false) {
+                Ok(ip) => ip.size > 0,
+                Err(Error::Refused(Errno::ENOENT)) if op == Op::Unlink("sparse") => false,
+                Err(error) => panic!("{op:?}: {error:?}"),
+            };
             assert!(if whole {
                 fs.superblock().free_blocks == free_before
             } else {
@@ -284,6 +294,12 @@ fn a_long_log_of_outdated_copies_is_emptied_early_and_safely() {
     assert!(run(&base, &ops, 1, Sabotage::None).unwrap() > 200);
 }
 
+/// Whether `error` refuses an image whose superblock is absent, torn or marked as unfinished.
+fn is_unfinished(error: &Error) -> bool {
+    let reasons = ["not a sixfs image", "there is no backup to use", "mkfs-sixfs did not finish"];
+    reasons.iter().any(|reason| is_unusable(error, reason))
+}
+
 #[test]
 fn a_filesystem_that_is_being_made_is_whole_or_refused_after_any_cut() {
     let (blank, mut rng) = (Memory::new(2 * MIB), fastrand::Rng::with_seed(0));
@@ -302,14 +318,25 @@ fn a_filesystem_that_is_being_made_is_whole_or_refused_after_any_cut() {
     fs.close().unwrap();
     assert!(fs.commits() > 1);
     let check = |state: Memory, _| {
-        // Not even fsck may make something of a part.
+        // Not even fsck may turn an unfinished filesystem into one that opens.
         let state = std::sync::Arc::new(state);
-        let repaired = crate::fs::fsck::repair(state.clone(), tiny(), &|_, _| ()).is_ok();
+        let repaired = crate::fs::fsck::repair(state.clone(), tiny(), &|_, _| ());
         let found = read_only(&state).and_then(|fs| Model::of(&fs));
-        assert_eq!(found.is_ok(), repaired);
-        verdicts.insert(found.map(|found| found.equals(&whole)).ok());
+        match (repaired, found) {
+            (Ok(_), Ok(found)) => {
+                assert!(found.equals(&whole));
+                verdicts.insert("whole");
+            }
+            (Err(by_fsck), Err(by_mount)) => {
+                assert!(is_unfinished(&by_fsck), "{by_fsck:?}");
+                assert!(is_unfinished(&by_mount) || is_damaged(&by_mount, 1), "{by_mount:?}");
+                verdicts.insert("refused");
+            }
+            (Ok(_), Err(error)) => panic!("fsck accepts what a mount refuses: {error}"),
+            (Err(error), Ok(_)) => panic!("a mount accepts what fsck refuses: {error}"),
+        }
         Ok::<_, ()>(())
     };
     cuts(&blank, &device.records(), &mut rng, 8, check).unwrap();
-    assert_eq!(verdicts, [None, Some(true)].into());
+    assert_eq!(verdicts, ["refused", "whole"].into());
 }

@@ -2,17 +2,18 @@
 
 use std::sync::Arc;
 
+use nix::errno::Errno;
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
 use super::model::{self, Model, Op};
 use super::{
-    MIB, copy, faults, forge, get_block, image, make, make_file, mentions, mount, pattern,
-    put_block, read_only, repair, tiny,
+    MIB, copy, error_of, faults, forge, get_block, image, is_damaged, is_unusable, make, make_file,
+    mentions, mount, pattern, put_block, read_only, repair, tiny,
 };
 use crate::cache::BlockNo;
 use crate::device::{BlockDevice, Memory};
-use crate::error::Error;
+use crate::error::{Error, Result};
 use crate::fs::{Fs, fsck};
 use crate::layout::{
     self, BLOCK, BLOCK64, Dinode, FileType, Group, Ino, Inodes, Kind, Superblock, dirent,
@@ -63,10 +64,7 @@ fn any_overwritten_metadata_block_is_named_and_repaired_and_other_files_are_inta
         let damaged = copy(&sound);
         put_block(&damaged, number, &pattern(number.into(), BLOCK));
         if let Err(error) = read_only(&damaged).and_then(|fs| Model::of(&fs)) {
-            assert!(
-                matches!(error, Error::Damaged { block, .. } if block.get() == number),
-                "{error}"
-            );
+            assert!(is_damaged(&error, number), "block {number}: {error:?}");
         }
         let (repaired, found) = repair(&damaged);
         assert!(mentions(&found, &format!("block {number}: ")), "{:?}", found.findings);
@@ -163,11 +161,18 @@ fn using_or_deleting_a_damaged_file_leaves_the_filesystem_writable() {
                 Op::Punch(path, 10..200_000),
             ];
             for mut op in changes.into_iter().chain([Op::Truncate(path, 5), Op::Unlink(path)]) {
-                drop(model::perform(&fs, &mut op, 0));
-                assert!(
-                    fs.sync().is_ok(),
-                    "{op:?} stopped the journal, with block {number} damaged"
-                );
+                match model::perform(&fs, &mut op, 0) {
+                    Ok(()) => {}
+                    // The path is a symlink, which has no content to change.
+                    Err(Error::Refused(Errno::EINVAL)) if path == "d/c" => {}
+                    Err(error) => assert!(
+                        is_damaged(&error, number),
+                        "{op:?}, with block {number} damaged: {error:?}"
+                    ),
+                }
+                if let Err(error) = fs.sync() {
+                    panic!("{op:?} stopped the journal, with block {number} damaged: {error}");
+                }
             }
         }
     }
@@ -192,35 +197,70 @@ fn an_image_from_a_newer_release_is_refused_by_name() {
     for (change, message) in cases {
         let newer = sample();
         forge(&newer, 1, |block| change(layout::body_mut(block)));
-        assert!(read_only(&newer).err().unwrap().to_string().contains(message));
+        let error = error_of(read_only(&newer));
+        assert!(is_unusable(&error, message), "{error:?}");
         assert!(faults(&newer)[0].contains(message));
     }
     let newer = sample();
     forge(&newer, 1, |block| layout::body_mut::<Superblock>(block).write_features = 1);
-    assert!(read_only(&newer).is_ok() && Fs::open(newer, tiny()).is_err());
+    read_only(&newer).unwrap();
+    let error = error_of(Fs::open(newer, tiny()));
+    assert!(is_unusable(&error, "writing with features 0x1 needs"), "{error:?}");
 }
 
-/// Uses all of a filesystem, as a mount would, and ignores the errors.
+/// Fails on any error but damage, a journal that damage has stopped, or one of `refusals`.
+#[track_caller]
+fn allow_damage<T>(result: Result<T>, refusals: &[Errno]) {
+    match result {
+        Ok(_) | Err(Error::Damaged { .. }) => {}
+        Err(Error::Stopped(cause)) if matches!(*cause, Error::Damaged { .. }) => {}
+        Err(Error::Refused(errno)) if refusals.contains(&errno) => {}
+        Err(error) => panic!("damage does not explain {error:?}"),
+    }
+}
+
+/// Uses all of a damaged filesystem, as a mount would. It goes on after the errors that damage
+/// explains, and fails on any other.
 fn exercise(fs: &Fs, seed: u64) {
     let look = |_: &[u8], ip: &crate::fs::Inode| {
-        drop((
-            fs.xattrs(ip.ino),
-            fs.readlink(ip.ino),
-            fs.seek(ip.ino, 0, false),
-            fs.seek(ip.ino, 9000, true),
-        ));
-        drop(
-            [0, ip.size.saturating_sub(9000)]
-                .map(|offset| fs.read(ip.ino, offset, &mut [0; 60 * BLOCK])),
-        );
+        // Each call is made on every type of file, so the wrong types refuse it.
+        allow_damage(fs.xattrs(ip.ino), &[]);
+        allow_damage(fs.readlink(ip.ino), &[Errno::EINVAL]);
+        allow_damage(fs.seek(ip.ino, 0, false), &[Errno::EISDIR, Errno::EINVAL, Errno::ENXIO]);
+        allow_damage(fs.seek(ip.ino, 9000, true), &[Errno::EISDIR, Errno::EINVAL, Errno::ENXIO]);
+        for offset in [0, ip.size.saturating_sub(9000)] {
+            let read = fs.read(ip.ino, offset, &mut [0; 60 * BLOCK]);
+            allow_damage(read, &[Errno::EISDIR, Errno::EINVAL]);
+        }
         Ok(())
     };
-    drop(fs.stat(Ino::ROOT).map(|root| crate::archive::walk::walk(fs, root, Vec::new(), look)));
+    let walk_from = |root| {
+        let walked = crate::archive::walk::walk(fs, root, Vec::new(), look);
+        walked.map_err(|error| error.downcast::<Error>().unwrap())
+    };
+    allow_damage(fs.stat(Ino::ROOT).and_then(walk_from), &[]);
+
     let mut rng = fastrand::Rng::with_seed(seed);
-    let ops =
-        (0..30).map(|_| Op::random(&mut rng)).chain(["a", "b", "d/c", "d/e/a"].map(Op::Unlink));
-    ops.for_each(|mut op| drop(model::perform(fs, &mut op, seed)));
-    drop(fs.close());
+    let mut ops = Vec::from_iter((0..30).map(|_| Op::random(&mut rng)));
+    ops.extend(["a", "b", "d/c", "d/e/a"].map(Op::Unlink));
+    for mut op in ops {
+        // A forged count can make the disk look full, or a file look as if it had too many links.
+        let refusals = [&op.refusals()[..], &[Errno::ENOSPC, Errno::EMLINK]].concat();
+        allow_damage(model::perform(fs, &mut op, seed), &refusals);
+    }
+    allow_damage(fs.close(), &[]);
+}
+
+/// Whether `error` refuses the image for what a changed superblock says of its magic, format or size.
+fn blames_superblock(error: &Error) -> bool {
+    let reasons = [
+        "not a sixfs image",
+        "a newer sixfs",
+        "mkfs-sixfs did not finish",
+        "the image is truncated",
+        "there is no backup to use",
+    ];
+    reasons.iter().any(|reason| is_unusable(error, reason))
 }
 
 /// The sample, and the same after a crash that left a log and an orphan, each with its metadata.
@@ -270,14 +310,16 @@ proptest! {
             }
             put_block(&damaged, number, &block.0);
         }
-        if let Ok(fs) = Fs::open(copy(&damaged), tiny()).and_then(|fs| fs.recover().map(|()| fs)) {
-            exercise(&fs, seed);
+        match Fs::open(copy(&damaged), tiny()).and_then(|fs| fs.recover().map(|()| fs)) {
+            Ok(fs) => exercise(&fs, seed),
+            Err(Error::Damaged { .. }) => {}
+            Err(error) => prop_assert!(blames_superblock(&error), "{:?}", error),
         }
         let repaired = Arc::new(damaged);
         match fsck::repair(repaired.clone(), tiny(), &|_, _| ()) {
             Ok(report) if report.left == 0 => prop_assert_eq!(faults(&repaired), [""; 0], "after {:?}", report.findings),
-            Ok(_) | Err(Error::Unusable(_)) => {}
-            Err(error) => prop_assert!(false, "{}", error),
+            Ok(_) => {}
+            Err(error) => prop_assert!(blames_superblock(&error), "{:?}", error),
         }
     }
 }

@@ -56,14 +56,23 @@ fn a_full_disk_refuses_at_write_and_gives_everything_back() {
     for _ in 0..3 {
         let (file, mut size) = (make_file(&fs, ROOT, "big", b""), 0);
         let new = New { mode: FileType::File.mode(0o644), ..New::default() };
-        let names = (0..).map(|n| format!("{n:0100}"));
-        let create = |name: &String| {
-            fs.create(ROOT, Some(name.as_bytes()), &new).and_then(|ip| fs.forget(ip.ino, 1)).is_ok()
+        let mut names = Vec::new();
+        let out_of_inodes = loop {
+            let name = format!("{:0100}", names.len());
+            match fs.create(ROOT, Some(name.as_bytes()), &new) {
+                Ok(ip) => fs.forget(ip.ino, 1).unwrap(),
+                Err(error) => break error,
+            }
+            names.push(name);
         };
-        let names: Vec<_> = names.take_while(create).collect();
-        while let Ok(count) = fs.write(file, size, &[7; 100_000]) {
-            size += count as u64;
-        }
+        assert_eq!(out_of_inodes.errno(), Errno::ENOSPC);
+        let out_of_blocks = loop {
+            match fs.write(file, size, &[7; 100_000]) {
+                Ok(count) => size += count as u64,
+                Err(error) => break error,
+            }
+        };
+        assert_eq!(out_of_blocks.errno(), Errno::ENOSPC);
         assert_eq!((free(&fs), errno(fs.write(file, size, b"x"))), ((0, 0), Some(Errno::ENOSPC)));
         names.iter().for_each(|name| fs.unlink(ROOT, name.as_bytes()).unwrap());
         fs.unlink(ROOT, b"big").unwrap();
@@ -223,6 +232,13 @@ fn every_planned_geometry_is_valid_and_has_the_inodes_asked_for() {
         assert!(u64::from(sb.inodes()) >= wish.unwrap_or(bytes / 16384), "{bytes} {wish:?}");
         assert_eq!(sb.locate_block(sb.data(sb.groups() - 1).end - 1).unwrap().0, sb.groups() - 1);
     }
-    assert!(Superblock::plan(MIB - 1, None).is_err() && Superblock::plan(1 << 44, None).is_err());
-    assert!(Superblock::plan(MIB, Some(100_000)).is_err());
+    let impossible = [
+        (MIB - 1, None, "is too small"),
+        (1 << 44, None, "is too large"),
+        (MIB, Some(100_000), "100000 inodes do not fit"),
+    ];
+    for (bytes, wish, reason) in impossible {
+        let message = Superblock::plan(bytes, wish).unwrap_err();
+        assert!(message.contains(reason), "{message}");
+    }
 }

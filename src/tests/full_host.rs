@@ -10,6 +10,7 @@ use super::{
 };
 use crate::device::Memory;
 use crate::device::faulty::{Faulty, Op};
+use crate::error::Error;
 use crate::fs::{Fallocate, Fs, New, Options};
 use crate::layout::{BLOCK, BLOCK64, FileType, Ino, Superblock};
 
@@ -56,7 +57,10 @@ fn a_tree_that_fills_the_host_with_metadata_can_be_deleted() {
         (vec![ROOT], New { mode: FileType::Directory.mode(0o755), ..New::default() });
     let refusal = loop {
         match fs.create(dirs[dirs.len() - 1], Some(b"d"), &new) {
-            Ok(dir) => dirs.extend(fs.forget(dir.ino, 1).map(|()| dir.ino)),
+            Ok(dir) => {
+                fs.forget(dir.ino, 1).unwrap();
+                dirs.push(dir.ino);
+            }
             Err(error) => break error.errno(),
         }
     };
@@ -113,12 +117,20 @@ fn the_mount_goes_on_whichever_write_had_failed() {
         });
         let mut workload = (0..).zip(super::faults::workload());
         for (seed, mut op) in workload.by_ref().take_while(|_| !device.has_failed()) {
-            drop(model::perform(&fs, &mut op, seed));
+            match model::perform(&fs, &mut op, seed) {
+                Ok(()) => {}
+                Err(Error::Refused(errno)) if op.refusals().contains(&errno) => {}
+                Err(error) => {
+                    assert_eq!(error.errno(), Errno::ENOSPC, "write {n}, {op:?}: {error}")
+                }
+            }
         }
         if !device.has_failed() {
             return assert!(n > 25, "{n}");
         }
-        drop(fs.sync());
+        if let Err(error) = fs.sync() {
+            assert_eq!(error.errno(), Errno::ENOSPC, "write {n}: {error}");
+        }
         device.mend();
         make_file(&fs, ROOT, "later", b"x");
         fs.sync().unwrap_or_else(|error| panic!("write {n}: {error}"));

@@ -2,12 +2,11 @@
 
 use super::model::Model;
 use super::{
-    MIB, copy, faults, finish, forge, get_block, image, make_file, mount, pattern, put_block,
-    read_only, repair, repair_on, spoil, tiny,
+    MIB, copy, error_of, faults, finish, forge, get_block, image, is_damaged, is_unreadable,
+    is_unusable, make_file, mount, pattern, put_block, read_only, repair, repair_on, spoil, tiny,
 };
 use crate::device::Memory;
 use crate::device::faulty::Faulty;
-use crate::error::Error;
 use crate::fs::fsck::{self, Finding};
 use crate::fs::{Fs, Options};
 use crate::layout::{self, BLOCK, BLOCK64, Entry, Ino, Kind, LogHeader, Record, Superblock};
@@ -39,7 +38,7 @@ fn a_flipped_bit_before_the_last_transaction_loses_nothing() {
         // A mount shows everything, or refuses.
         match read_only(&damaged) {
             Ok(fs) => assert!(Model::of(&fs).unwrap().equals(&model(&sound)), "{slot}"),
-            Err(error) => assert!(matches!(error, Error::Damaged { .. }), "{error}"),
+            Err(error) => assert!(is_damaged(&error, slot), "{slot}: {error:?}"),
         }
         let (repaired, report) = repair(&damaged);
         assert!(report.is_harmless() && model(&repaired).equals(&model(&sound)), "{slot}");
@@ -68,7 +67,19 @@ fn a_wiped_or_unreadable_slot_costs_at_most_the_file_that_only_it_held() {
         assert!(lost == 0 || !report.is_harmless(), "{slot}");
         let viewed = fsck::open_damaged(damaged(), &Options { read_only: true, ..tiny() });
         assert_eq!(viewed.is_ok(), report.is_harmless(), "{slot}: {:?}", report.findings);
-        needless += usize::from(Fs::open(damaged(), tiny()).is_ok());
+        if let Err(error) = viewed {
+            // The message names one of the losses that fsck reports.
+            let names = |finding: &Finding| matches!(finding, Finding::Loss(loss) if is_unusable(&error, loss));
+            assert!(report.findings.iter().any(names), "{slot}: {error:?}");
+        }
+        match Fs::open(damaged(), tiny()) {
+            Ok(_) => needless += 1,
+            // Only a read of the header fails as such. In a slot, it counts as damage to the log.
+            Err(error) if unreadable && slot == 2 => {
+                assert!(is_unreadable(&error, slot), "{error:?}")
+            }
+            Err(error) => assert!(is_damaged(&error, slot), "{slot}: {error:?}"),
+        }
     }
     // Each transaction has outdated copies of the superblock, bitmaps, inodes and the directory.
     assert_eq!(needless, 2 * 4 * (FILES - 1));
@@ -87,7 +98,8 @@ fn an_unreadable_end_of_the_log_is_not_dropped_in_silence() {
     let (sound, starts) = crashed();
     let device = Faulty::new(sound);
     device.lose(u64::from(starts[FILES - 1]) * BLOCK64);
-    assert!(Fs::open(device.clone(), tiny()).is_err());
+    let error = error_of(Fs::open(device.clone(), tiny()));
+    assert!(is_unreadable(&error, starts[FILES - 1]), "{error:?}");
     assert!(repair_on(device).1.findings.iter().any(|f| matches!(f, Finding::Doubt(_))));
 }
 
@@ -137,8 +149,8 @@ fn a_siblings_record_in_a_crashed_log_of_an_earlier_release_is_no_damage() {
 fn a_backup_superblock_of_another_image_is_never_restored() {
     let sound = image(64 * MIB, |fs| _ = make_file(fs, Ino::ROOT, "f", b"precious"));
     let log_end = read_only(&sound).unwrap().superblock().log_end;
-    // One in the log, and one among the data.
-    for size in [4 * MIB, 256 * MIB] {
+    // The smaller image has its backup within our log, and the larger one among our data.
+    for (size, refusal) in [(4 * MIB, "not a sixfs image"), (256 * MIB, "the image is truncated")] {
         let inner = std::sync::Arc::new(Memory::new(size));
         let sb = Superblock { uuid: [9; 16], ..Superblock::plan(size, None).unwrap() };
         crate::fs::format(inner.clone(), sb, tiny()).unwrap().close().unwrap();
@@ -148,7 +160,8 @@ fn a_backup_superblock_of_another_image_is_never_restored() {
             wiped.iter().for_each(|&block| put_block(&damaged, block, &[0; BLOCK]));
             if wiped.contains(&log_end) {
                 let device = Faulty::new(damaged);
-                assert!(fsck::repair(device.clone(), tiny(), &|_, _| ()).is_err());
+                let error = error_of(fsck::repair(device.clone(), tiny(), &|_, _| ()));
+                assert!(is_unusable(&error, refusal), "{size}: {error:?}");
                 assert_eq!(device.record_count(), 0);
             } else {
                 assert!(model(&repair(&damaged).0).equals(&model(&sound)), "{size} {wiped:?}");

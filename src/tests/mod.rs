@@ -19,7 +19,7 @@ use std::time::Duration;
 use crate::cache::{BlockNo, Config};
 use crate::device::faulty::Faulty;
 use crate::device::{BlockDevice, Memory};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::fs::fsck::{self, Finding, Report};
 use crate::fs::{self, Fs, New, Options};
 use crate::layout::{self, BLOCK, BLOCK64, FileType, Ino, Superblock, Time};
@@ -92,6 +92,30 @@ fn mentions(report: &Report, text: &str) -> bool {
         .findings
         .iter()
         .any(|finding| matches!(finding, Finding::Fault(fault, _) if fault.contains(text)))
+}
+
+/// The error of a call that has to fail. Unlike `unwrap_err`, it needs no `T: Debug`.
+#[track_caller]
+fn error_of<T>(result: Result<T>) -> Error {
+    match result {
+        Ok(_) => panic!("the call succeeded, but should have failed"),
+        Err(error) => error,
+    }
+}
+
+/// Whether `error` refuses the whole image, with a message that contains `text`.
+fn is_unusable(error: &Error, text: &str) -> bool {
+    matches!(error, Error::Unusable(message) if message.contains(text))
+}
+
+/// Whether `error` says that block `number` is damaged.
+fn is_damaged(error: &Error, number: u32) -> bool {
+    matches!(error, Error::Damaged { block, .. } if block.get() == number)
+}
+
+/// Whether `error` says that the device could not read block `number`.
+fn is_unreadable(error: &Error, number: u32) -> bool {
+    matches!(error, Error::Io(cause) if cause.unreadable_block() == BlockNo::new(number))
 }
 
 /// Unmounts, and expects a clean fsck.

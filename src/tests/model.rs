@@ -366,6 +366,28 @@ impl Op {
         (bytes / BLOCK) as u32 + 6
     }
 
+    /// The errnos with which it may be refused because of what its paths lead to.
+    pub fn refusals(&self) -> Vec<Errno> {
+        use Errno::{EEXIST, EINVAL, EISDIR, ENOENT, ENOTDIR, ENOTEMPTY, EPERM};
+        let particular: &[Errno] = match self {
+            Op::Fsync => return Vec::new(),
+            Op::Create(_) | Op::Mkdir(_) | Op::Symlink(..) | Op::Publish(..) => &[EEXIST],
+            Op::Append(..)
+            | Op::Overwrite(..)
+            | Op::Truncate(..)
+            | Op::Punch(..)
+            | Op::Allocate(..) => &[EISDIR, EINVAL],
+            Op::Link(..) => &[EEXIST, EPERM],
+            Op::Unlink(_) => &[EISDIR],
+            Op::Rmdir(_) => &[ENOTEMPTY],
+            Op::Rename(..) | Op::Whiteout(..) => &[EISDIR, ENOTEMPTY, EINVAL],
+            Op::Exchange(..) => &[EINVAL],
+            Op::SetXattr(..) | Op::Own(..) | Op::SetAcl(..) | Op::SetTimes(_) | Op::Open(_) => &[],
+        };
+        // Any path may lead to nothing, or through something that is not a directory.
+        [&[ENOENT, ENOTDIR], particular].concat()
+    }
+
     pub fn random(rng: &mut fastrand::Rng) -> Self {
         const FILES: [Path; 8] = ["a", "b", "c", "f", "d/a", "d/c", "e/a", "d/e/a"];
         const DIRS: [Path; 4] = ["d", "e", "d/e", "e/d"];

@@ -107,8 +107,8 @@ impl History {
         &self.models[self.ops.len()]
     }
 
-    /// Performs `op`, and checks that the model expects its success or refusal. Returns any other
-    /// error, after which the operation counts as possibly done.
+    /// Performs `op`, and checks that the model expects its success or refusal. If the device
+    /// fails, this returns the error, and the operation counts as possibly done.
     pub fn perform(&mut self, fs: &Fs, device: &Faulty, mut op: Op) -> Result<()> {
         let (seed, began) = (1000 + self.ops.len() as u64, device.record_count());
         let (asked, before) = (op.clone(), fs.superblock());
@@ -125,11 +125,14 @@ impl History {
         }
         match result {
             Err(Error::Refused(errno)) => {
-                assert!(!expected || errno == Errno::ENOSPC && full, "{op:?} was refused: {errno}");
+                let for_its_paths = !expected && op.refusals().contains(&errno);
+                let for_space = full && errno == Errno::ENOSPC;
+                assert!(for_its_paths || for_space, "{op:?} was refused: {errno}");
                 return Ok(());
             }
             Ok(()) => assert!(expected, "{op:?} should have been refused"),
-            Err(_) => {}
+            Err(Error::Io(_) | Error::Stopped(_)) => {}
+            Err(error) => panic!("{op:?} failed: {error:?}"),
         }
         if result.is_ok() && op == Op::Fsync {
             self.acknowledge(device, self.ops.len());
@@ -262,7 +265,7 @@ impl History {
                 later.verify(&image, at, None).map(|more| count += more)
             })?;
         }
-        let recovered = read_only(&device.memory).is_ok_and(|fs| fs.is_clean());
+        let recovered = read_only(&device.memory).map_err(|error| error.to_string())?.is_clean();
         recovered.then_some(count).ok_or("recovery left a log or an orphan".into())
     }
 }
