@@ -1,9 +1,10 @@
 //! A directory or a file of the host as a source. It may change while it is read.
 
 use std::collections::HashMap;
-use std::ffi::{CString, OsStr};
+use std::ffi::{CString, OsStr, OsString};
 use std::fs::{self, File, Metadata};
 use std::io::{self, ErrorKind};
+use std::ops::Range;
 use std::os::fd::AsRawFd;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
@@ -22,19 +23,24 @@ use crate::error::Escaped;
 use crate::layout::xattr::Xattrs;
 use crate::layout::{FileType, Time};
 
-/// A path this long has room for one more name.
+/// A path that is shorter than this has room for one more name.
 const MAX_PATH: usize = libc::PATH_MAX as usize - 300;
 
 /// A path of any length. Where it would get too long, it goes on from an open directory.
 #[derive(Clone)]
 struct Place {
     path: PathBuf,
-    _anchor: Option<Arc<File>>,
+    /// Keeps open the directory that `path` starts from, if it starts in `/proc/self/fd`.
+    anchor: Option<Arc<File>>,
 }
 
 impl Place {
+    fn new(path: &Path) -> io::Result<Self> {
+        Ok(Self { path: path.canonicalize()?, anchor: None })
+    }
+
     fn join(&self, name: &OsStr) -> Self {
-        Self { path: self.path.join(name), _anchor: self._anchor.clone() }
+        Self { path: self.path.join(name), anchor: self.anchor.clone() }
     }
 
     /// The same directory, by a path that has room for its entries.
@@ -45,11 +51,12 @@ impl Place {
         let dir = File::open(&self.path)?;
         Ok(Self {
             path: format!("/proc/self/fd/{}", dir.as_raw_fd()).into(),
-            _anchor: Some(dir.into()),
+            anchor: Some(dir.into()),
         })
     }
 
-    /// Whatever has taken a file's place must neither lead elsewhere nor block.
+    /// Opens a file. A symlink or a FIFO may have taken its place since it was listed, so this
+    /// follows no symlink and does not block.
     fn open(&self) -> io::Result<File> {
         File::options()
             .read(true)
@@ -61,101 +68,162 @@ impl Place {
 /// A regular file, and what it was like when it was listed.
 pub struct HostFile {
     place: Place,
-    version: [i64; 4],
+    version: Version,
 }
 
-fn version(meta: &Metadata) -> [i64; 4] {
-    [meta.ino() as i64, meta.len() as i64, meta.mtime(), meta.mtime_nsec()]
+/// What shows that a file has been changed or replaced.
+#[derive(PartialEq)]
+struct Version {
+    ino: u64,
+    size: u64,
+    mtime: Time,
+}
+
+impl Version {
+    fn of(meta: &Metadata) -> Self {
+        let mtime = Time::new(meta.mtime(), meta.mtime_nsec() as u32);
+        Self { ino: meta.ino(), size: meta.len(), mtime }
+    }
+}
+
+/// What all the names of one file have in common.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+struct Identity {
+    dev: u64,
+    ino: u64,
+}
+
+impl Identity {
+    fn of(meta: &Metadata) -> Self {
+        Self { dev: meta.dev(), ino: meta.ino() }
+    }
 }
 
 fn has_vanished(error: &io::Error) -> bool {
     matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory)
-        || [libc::ELOOP, libc::ENXIO, libc::ESTALE].map(Some).contains(&error.raw_os_error())
+        || matches!(error.raw_os_error(), Some(libc::ELOOP | libc::ENXIO | libc::ESTALE))
 }
 
 impl HostFile {
-    /// Gives `work` a way to read the file. What it has lost of its end reads as zeros.
+    /// Gives `work` a way to read the file. If the file has shrunk, its lost end reads as zeros.
     pub fn read(&self, work: impl FnOnce(&ReadAt<'_>) -> Result<()>) -> Result<Fate> {
-        if self.version[1] == 0 {
-            let now = self.place.path.symlink_metadata().map(|meta| version(&meta));
-            return Ok(now.map_or(Fate::Gone, |now| {
-                if now == self.version { Fate::Same } else { Fate::Changed }
-            }));
+        if self.version.size == 0 {
+            return Ok(match self.place.path.symlink_metadata() {
+                Ok(meta) => self.fate(&meta),
+                Err(_) => Fate::Gone,
+            });
         }
         let file = match self.place.open() {
             Err(error) if has_vanished(&error) => return Ok(Fate::Gone),
             Ok(file) if !file.metadata()?.is_file() => return Ok(Fate::Gone),
             file => file?,
         };
-        let short = std::cell::Cell::new(false);
+        let has_shrunk = std::cell::Cell::new(false);
         work(&|to, from| match file.read_exact_at(to, from) {
             Err(error) if error.kind() == ErrorKind::UnexpectedEof => {
-                short.set(true);
+                has_shrunk.set(true);
                 Ok(())
             }
             result => Ok(result?),
         })?;
-        Ok(if version(&file.metadata()?) == self.version && !short.get() {
-            Fate::Same
-        } else {
-            Fate::Changed
-        })
+        let meta = file.metadata()?;
+        Ok(if has_shrunk.get() { Fate::Changed } else { self.fate(&meta) })
+    }
+
+    fn fate(&self, now: &Metadata) -> Fate {
+        if Version::of(now) == self.version { Fate::Same } else { Fate::Changed }
     }
 }
 
 /// Turns the error for a file that has vanished into a warning.
 fn unless_vanished<T>(result: io::Result<T>) -> Result<T> {
-    result.or_else(
-        |error| if has_vanished(&error) { skip("it has vanished") } else { Err(error.into()) },
-    )
+    match result {
+        Err(error) if has_vanished(&error) => skip("it has vanished"),
+        result => Ok(result?),
+    }
 }
 
+/// Adds all that is in the directory `root` to `tree`, below `top`. The file `image` is left out.
 pub fn read(tree: &mut Tree<'_>, top: NodeId, root: &Path, image: &Path) -> Result<()> {
-    let identity = |meta: &Metadata| (meta.dev(), meta.ino());
-    let root = Place { path: root.canonicalize()?, _anchor: None };
-    let (meta, image) = (root.path.metadata()?, image.metadata().ok().as_ref().map(identity));
-    let (device, id) = (meta.dev(), tree.add(describe(&root, &meta)?, b".")?);
+    let root = Place::new(root)?;
+    let meta = root.path.metadata()?;
+    let image = image.metadata().ok().map(|meta| Identity::of(&meta));
+    let mut reader = Reader { root_dev: meta.dev(), image, linked: HashMap::new() };
+    let id = tree.add(describe(&root, &meta)?, b".")?;
     tree.place(top, b"", id)?;
-    let (mut pending, mut linked) = (vec![(top, root, b".".to_vec())], HashMap::new());
-    while let Some((dir, place, dir_path)) = pending.pop() {
-        let list = |_: &mut Tree<'_>| {
-            let place = unless_vanished(place.shortened())?;
-            let names =
-                unless_vanished(fs::read_dir(&place.path))?.map(|entry| Ok(entry?.file_name()));
-            Ok(Some((names.collect::<io::Result<Vec<_>>>()?, place)))
-        };
-        let Some((names, dir_place)) = tree.try_to(&dir_path, list)? else { continue };
+    let mut pending = vec![(top, root, b".".to_vec())];
+    while let Some((dir, dir_place, dir_path)) = pending.pop() {
+        let listing = tree.try_to(&dir_path, |_| list(dir_place).map(Some))?;
+        let Some((dir_place, names)) = listing else { continue };
         for name in names {
-            let (place, path) =
-                (dir_place.join(&name), [&dir_path[..], b"/", name.as_bytes()].concat());
+            let place = dir_place.join(&name);
+            let name = name.as_bytes();
+            let path = [&dir_path[..], b"/", name].concat();
             if tree.rules.excludes(&path) {
                 continue;
             }
-            let subdirectory = tree.try_to(&path, |tree| {
-                let meta = unless_vanished(place.path.symlink_metadata())?;
-                if Some(identity(&meta)) == image {
-                    return Ok(None);
-                }
-                let id = match linked.get(&identity(&meta)) {
-                    Some(&id) => id,
-                    None => tree.add(unless_vanished(describe(&place, &meta))?, &path)?,
-                };
-                if !meta.is_dir() && meta.nlink() > 1 {
-                    linked.insert(identity(&meta), id);
-                }
-                let enters = meta.is_dir() && (meta.dev() == device || !tree.rules.one_file_system);
-                Ok(tree.put(dir, name.as_bytes(), id)?.filter(|_| enters))
-            })?;
-            pending.extend(subdirectory.map(|id| (id, place, path)));
+            let added = tree.try_to(&path, |tree| reader.add(tree, dir, name, &place, &path))?;
+            if let Some(subdirectory) = added {
+                pending.push((subdirectory, place, path));
+            }
         }
     }
     Ok(())
 }
 
+/// Returns a path of `dir` that has room for its entries, and their names.
+fn list(dir: Place) -> Result<(Place, Vec<OsString>)> {
+    let dir = unless_vanished(dir.shortened())?;
+    let mut names = Vec::new();
+    for entry in unless_vanished(fs::read_dir(&dir.path))? {
+        names.push(entry?.file_name());
+    }
+    Ok((dir, names))
+}
+
+struct Reader {
+    root_dev: u64,
+    image: Option<Identity>,
+    /// The nodes of the files that have several names.
+    linked: HashMap<Identity, NodeId>,
+}
+
+impl Reader {
+    /// Adds the file at `place` as `name` in `dir`. Returns its node if it is a directory whose
+    /// content is to be read too. `path` is for warnings.
+    fn add(
+        &mut self,
+        tree: &mut Tree<'_>,
+        dir: NodeId,
+        name: &[u8],
+        place: &Place,
+        path: &[u8],
+    ) -> Result<Option<NodeId>> {
+        let meta = unless_vanished(place.path.symlink_metadata())?;
+        let identity = Identity::of(&meta);
+        if Some(identity) == self.image {
+            return Ok(None);
+        }
+        let id = match self.linked.get(&identity) {
+            Some(&id) => id,
+            None => tree.add(unless_vanished(describe(place, &meta))?, path)?,
+        };
+        if !meta.is_dir() && meta.nlink() > 1 {
+            self.linked.insert(identity, id);
+        }
+        let named = tree.put(dir, name, id)?;
+        let is_out_of_bounds = tree.rules.one_file_system && meta.dev() != self.root_dev;
+        if !meta.is_dir() || is_out_of_bounds {
+            return Ok(None);
+        }
+        Ok(named)
+    }
+}
+
 /// Adds the one file at `source`, or standard input for `-`, to `tree` as `name` in `dir`.
 pub fn read_file(tree: &mut Tree<'_>, source: &Path, dir: &[u8], name: &[u8]) -> Result<()> {
     let mut node = if source != "-" && source.metadata()?.is_file() {
-        let place = Place { path: source.canonicalize()?, _anchor: None };
+        let place = Place::new(source)?;
         describe(&place, &place.path.metadata()?)?
     } else {
         Node::implied(FileType::File, 0o644)
@@ -166,11 +234,14 @@ pub fn read_file(tree: &mut Tree<'_>, source: &Path, dir: &[u8], name: &[u8]) ->
             if source == "-" { Stream::new(io::stdin()) } else { Stream::new(File::open(source)?) };
         let mut input = Input::new(stream, None)?;
         let kept = input.keep_rest()?;
-        (node.size, node.content) = (kept.end - kept.start, Content::Archive(input.store()));
+        node.size = kept.end - kept.start;
+        node.content = Content::Archive(input.store());
         node.pieces = vec![Piece { bytes: 0..node.size, from: kept.start }];
     }
-    let (dir, id) = (tree.make_directories(dir)?, tree.add(node, name)?);
-    tree.put(dir, name, id).map(drop).with_context(|| Escaped(name).to_string())
+    let dir = tree.make_directories(dir)?;
+    let id = tree.add(node, name)?;
+    tree.put(dir, name, id).with_context(|| Escaped(name).to_string())?;
+    Ok(())
 }
 
 fn describe(place: &Place, meta: &Metadata) -> io::Result<Node> {
@@ -180,20 +251,23 @@ fn describe(place: &Place, meta: &Metadata) -> io::Result<Node> {
         gid: meta.gid(),
         mtime: Some(Time::new(meta.mtime(), meta.mtime_nsec() as u32)),
         atime: Some(Time::new(meta.atime(), meta.atime_nsec() as u32)),
-        device: (libc::major(meta.rdev()), libc::minor(meta.rdev())),
+        major: libc::major(meta.rdev()),
+        minor: libc::minor(meta.rdev()),
         xattrs: xattrs(&place.path)?,
         ..Node::default()
     };
     if meta.is_symlink() {
         node.content = Content::Bytes(fs::read_link(&place.path)?.into_os_string().into_vec());
     } else if meta.is_file() {
-        node.content = Content::Host(HostFile { place: place.clone(), version: version(meta) });
-        (node.size, node.pieces) = (meta.len(), pieces(place, meta)?);
+        node.content = Content::Host(HostFile { place: place.clone(), version: Version::of(meta) });
+        node.size = meta.len();
+        node.pieces = pieces(place, meta)?;
     }
     Ok(node)
 }
 
-/// These go through the C library, and not straight to the kernel, so that fakeroot can answer.
+/// Reads a file's extended attributes. The calls go through the C library, and not straight to the
+/// kernel, so that fakeroot can answer them.
 #[allow(unsafe_code)]
 fn xattrs(path: &Path) -> io::Result<Xattrs> {
     /// No list or value is longer in Linux.
@@ -208,7 +282,8 @@ fn xattrs(path: &Path) -> io::Result<Xattrs> {
         bytes.shrink_to_fit();
         Ok::<_, io::Error>(Some(bytes))
     };
-    let (path, mut all) = (CString::new(path.as_os_str().as_bytes())?, Xattrs::new());
+    let path = CString::new(path.as_os_str().as_bytes())?;
+    let mut all = Xattrs::new();
     // SAFETY: the path ends with a zero, and `to` has room for `len` bytes.
     let names = fetch(&|to, len| unsafe { libc::llistxattr(path.as_ptr(), to.cast(), len) })?;
     for name in names.unwrap_or_default().split(|&byte| byte == 0).filter(|name| !name.is_empty()) {
@@ -217,31 +292,40 @@ fn xattrs(path: &Path) -> io::Result<Xattrs> {
         let value = fetch(&|to, len| unsafe {
             libc::lgetxattr(path.as_ptr(), key.as_ptr(), to.cast(), len)
         })?;
-        all.extend(value.map(|value| (name.into(), value)));
+        if let Some(value) = value {
+            all.insert(name.into(), value);
+        }
     }
     Ok(all)
 }
 
+/// Finds the parts of a regular file that are not holes.
 fn pieces(place: &Place, meta: &Metadata) -> io::Result<Vec<Piece>> {
     let size = meta.len();
     if size == 0 {
         return Ok(Vec::new());
     }
     // Opening it now finds a file that we may not read, before the image is touched.
-    let (file, mut pieces, mut at) = (place.open()?, Vec::new(), 0);
+    let file = place.open()?;
     if meta.blocks() * 512 >= size {
         return Ok(vec![Piece { bytes: 0..size, from: 0 }]);
     }
+    let mut pieces = Vec::new();
+    let mut at = 0;
     while at < size {
-        let seek = |from: u64, whence| lseek(&file, from as i64, whence).map(|at| at as u64);
-        let found =
-            seek(at, Whence::SeekData).and_then(|from| Ok((from, seek(from, Whence::SeekHole)?)));
-        let (from, hole) = match found {
+        let data = match next_data(&file, at) {
             Err(Errno::ENXIO) => break,
             found => found?,
         };
-        at = hole.max(from + 1);
-        pieces.push(Piece { bytes: from.min(size)..at.min(size), from });
+        at = data.end.max(data.start + 1);
+        pieces.push(Piece { bytes: data.start.min(size)..at.min(size), from: data.start });
     }
     Ok(pieces)
+}
+
+/// The first run of data from `offset` on. Fails with `ENXIO` if there is none.
+fn next_data(file: &File, offset: u64) -> nix::Result<Range<u64>> {
+    let start = lseek(file, offset as i64, Whence::SeekData)?;
+    let end = lseek(file, start, Whence::SeekHole)?;
+    Ok(start as u64..end as u64)
 }

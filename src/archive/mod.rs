@@ -23,7 +23,7 @@ use std::os::unix::fs::FileTypeExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use anyhow::{Result, anyhow};
+use anyhow::{Result, bail};
 
 pub use host::read_file;
 pub use rules::Rules;
@@ -31,14 +31,16 @@ use stream::Stream;
 use tar::Input;
 pub use tree::Tree;
 
-/// Every format that we know shows within this many bytes.
+use crate::layout::BLOCK;
+
+/// Every format that we know can be recognised by this many of its first bytes.
 const SIGNATURES: usize = 8192;
 
 pub enum Source {
     Directory(PathBuf),
     Tar(Input),
     V6(v6::Disk),
-    /// None of those. It may be a format that has a name.
+    /// Anything else, with the name of its format if that is known.
     Other(Option<&'static str>),
 }
 
@@ -71,14 +73,19 @@ impl Source {
         })
     }
 
-    /// `file` is what `stream` reads, if that can be read again.
-    fn recognise(mut stream: Stream<'static>, file: Option<Arc<File>>) -> Result<Self> {
-        // A member's name may start like a compressed file.
-        let plain = tar::is_header(stream.peek(SIGNATURES)?);
-        let (mut stream, packed) = if plain { (stream, false) } else { stream.decompress()? };
+    /// `file` is the file behind `stream`, if its bytes can be read a second time.
+    fn recognise(mut stream: Stream<'static>, mut file: Option<Arc<File>>) -> Result<Self> {
+        // Look for tar first, because its first member's name may start like a compressed file.
+        if !tar::is_header(stream.peek(SIGNATURES)?) {
+            let (decompressed, was_compressed) = stream.decompress()?;
+            stream = decompressed;
+            if was_compressed {
+                file = None;
+            }
+        }
         let start = stream.peek(tar::EMPTY + 1)?;
         Ok(if tar::is_header(start) || tar::is_empty(start) {
-            Self::Tar(Input::new(stream, file.filter(|_| !packed))?)
+            Self::Tar(Input::new(stream, file)?)
         } else if v6::is_v6(start) {
             Self::V6(v6::Disk::load(stream)?)
         } else {
@@ -93,10 +100,10 @@ impl Source {
             Self::Directory(path) => host::read(tree, top, &path, image),
             Self::Tar(input) => tar::read(tree, top, input),
             Self::V6(disk) => disk.read(tree, top),
-            Self::Other(name) => {
-                let it_is = name.map_or(String::new(), |name| format!("it is {name}, "));
-                Err(anyhow!("{it_is}not a directory, a tar archive or a V6 disk"))
+            Self::Other(Some(name)) => {
+                bail!("it is {name}, not a directory, a tar archive or a V6 disk")
             }
+            Self::Other(None) => bail!("not a directory, a tar archive or a V6 disk"),
         }
     }
 }
@@ -121,7 +128,15 @@ fn name_of(start: &[u8]) -> Option<&'static str> {
         (0, b"LZIP\x01", "compressed with lzip"),
         (0, b"\x1f\x9d", "compressed with compress"),
     ];
-    let fits =
-        |&&(at, magic, _): &&(usize, &[u8], _)| start.get(at..at + magic.len()) == Some(magic);
-    FORMATS.iter().find(fits).map(|format| format.2)
+    for &(offset, magic, name) in FORMATS {
+        if start.get(offset..offset + magic.len()) == Some(magic) {
+            return Some(name);
+        }
+    }
+    None
+}
+
+fn is_zeros(bytes: &[u8]) -> bool {
+    // Comparing slices is much faster than testing each byte.
+    bytes.chunks(BLOCK).all(|block| *block == [0; BLOCK][..block.len()])
 }

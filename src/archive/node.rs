@@ -11,8 +11,9 @@ use anyhow::Result;
 use nix::errno::Errno;
 
 use super::host::HostFile;
+use super::is_zeros;
 use super::tree::{NodeId, skip};
-use crate::error::{Escaped, ensure};
+use crate::error::{self, Escaped};
 use crate::fs;
 use crate::layout::xattr::{self, Xattrs};
 use crate::layout::{BLOCK, BLOCK64, BODY, FileType, Ino, MAX_FILE_SIZE, MAX_TARGET, Time};
@@ -21,6 +22,8 @@ use crate::layout::{BLOCK, BLOCK64, BODY, FileType, Ino, MAX_FILE_SIZE, MAX_TARG
 const WINDOW: u64 = 1 << 20;
 
 pub type Children = BTreeMap<Vec<u8>, NodeId>;
+/// Reports a warning about one file.
+pub type Warn<'a> = &'a dyn Fn(&dyn Display);
 
 /// A file, a directory or any other inode.
 #[derive(Default)]
@@ -28,11 +31,12 @@ pub struct Node {
     pub mode: u32,
     pub uid: u32,
     pub gid: u32,
-    /// `None` unless the source describes the node. It may only imply a directory.
+    /// `None` unless the source describes the node. A directory may be only implied by a path.
     pub mtime: Option<Time>,
     pub atime: Option<Time>,
     /// A device's major and minor number.
-    pub device: (u32, u32),
+    pub major: u32,
+    pub minor: u32,
     pub size: u64,
     pub xattrs: Xattrs,
     /// The parts of a file that are not holes, in order.
@@ -40,8 +44,9 @@ pub struct Node {
     pub content: Content,
     pub parent: NodeId,
     pub children: Children,
-    /// For a node that is in the image already, its inode, and its children if they have been listed.
+    /// Its inode, if it is in the image already.
     pub stored: Option<Ino>,
+    /// The children that a stored directory has in the image, once they have been listed.
     pub listed: Option<Box<Children>>,
     /// Whether the source names it, or something below it.
     pub touched: bool,
@@ -73,9 +78,10 @@ pub enum Fate {
 }
 
 impl Node {
-    /// One that belongs to the caller, and of which nothing more is known.
+    /// A node that belongs to the caller, and of which nothing more is known.
     pub fn implied(file_type: FileType, permissions: u32) -> Self {
-        let (uid, gid) = (nix::unistd::geteuid().as_raw(), nix::unistd::getegid().as_raw());
+        let uid = nix::unistd::geteuid().as_raw();
+        let gid = nix::unistd::getegid().as_raw();
         Self { mode: file_type.mode(permissions), uid, gid, ..Self::default() }
     }
 
@@ -94,67 +100,91 @@ impl Node {
         }
     }
 
-    /// The device number as inodes keep it, if they can.
+    /// The device number in an inode's encoding, unless it is too large for that.
     pub fn rdev(&self) -> Option<u32> {
-        libc::makedev(self.device.0, self.device.1).try_into().ok()
+        libc::makedev(self.major, self.minor).try_into().ok()
     }
 
-    /// Drops the attributes that an image cannot keep, or skips the node if it cannot keep that.
-    pub fn fit(&mut self, warn: &dyn Fn(&dyn Display)) -> Result<()> {
+    /// Drops the attributes that an image cannot keep. Fails with a `Skip` if an image cannot keep
+    /// the node at all.
+    pub fn fit(&mut self, warn: Warn<'_>) -> Result<()> {
         if self.size > MAX_FILE_SIZE {
             return skip(format!("a file can have at most {MAX_FILE_SIZE} bytes"));
-        } else if self.is(FileType::Symlink) && !(1..=MAX_TARGET).contains(&self.target().len()) {
+        }
+        if self.is(FileType::Symlink) && !(1..=MAX_TARGET).contains(&self.target().len()) {
             return skip(format!("a symlink's target must have 1 to {MAX_TARGET} bytes"));
-        } else if self.rdev().is_none() {
+        }
+        if self.rdev().is_none() {
             return skip("its device number is too large");
         }
-        let lose = |name: &[u8], why: &dyn Display| {
-            warn(&format_args!("attribute {} left out: {why}", Escaped(name)))
-        };
-        let (mode, is_plain) = (self.mode, self.is_dir() || self.is(FileType::File));
-        self.xattrs.retain(|name, value| {
-            let allowed = ensure(is_plain || !name.starts_with(b"user."), Errno::EPERM);
-            allowed
-                .and(fs::check_xattr(name, value, mode))
-                .inspect_err(|why| lose(name, why))
-                .is_ok()
-        });
+        self.drop_refused_xattrs(warn);
         if !self.xattrs.is_empty() && xattr::encode(&self.xattrs).is_none() {
-            // Those that bear on rights come first, and then the small ones.
-            let mut all = Vec::from_iter(std::mem::take(&mut self.xattrs));
-            all.sort_by_key(|(name, value)| (name.starts_with(b"user."), name.len() + value.len()));
-            let mut room = BODY;
-            for (name, value) in all {
-                match room.checked_sub(4 + name.len() + value.len()) {
-                    Some(left) => (room, _) = (left, self.xattrs.insert(name, value)),
-                    None => lose(&name, &format_args!("a file's attributes share {BODY} bytes")),
-                }
-            }
+            self.drop_excess_xattrs(warn);
         }
         Ok(())
     }
 
-    /// Gives `each` the runs of blocks that are not all zeros. So equal content makes equal files,
-    /// whichever of its zeros the source kept as holes.
+    /// Drops the attributes that `setxattr` would refuse, however much room there was.
+    fn drop_refused_xattrs(&mut self, warn: Warn<'_>) {
+        for (name, value) in std::mem::take(&mut self.xattrs) {
+            if let Err(why) = self.check_xattr(&name, &value) {
+                warn(&format_args!("attribute {} left out: {why}", Escaped(&name)));
+            } else {
+                self.xattrs.insert(name, value);
+            }
+        }
+    }
+
+    fn check_xattr(&self, name: &[u8], value: &[u8]) -> error::Result<()> {
+        if name.starts_with(b"user.") {
+            error::ensure(self.is_dir() || self.is(FileType::File), Errno::EPERM)?;
+        }
+        fs::check_xattr(name, value, self.mode)
+    }
+
+    /// Keeps as many attributes as fit in one block. Those that bear on access rights come first,
+    /// and then the small ones.
+    fn drop_excess_xattrs(&mut self, warn: Warn<'_>) {
+        let mut all = Vec::from_iter(std::mem::take(&mut self.xattrs));
+        all.sort_by_key(|(name, value)| (name.starts_with(b"user."), name.len() + value.len()));
+        let mut room = BODY;
+        for (name, value) in all {
+            let size = 4 + name.len() + value.len();
+            if size <= room {
+                room -= size;
+                self.xattrs.insert(name, value);
+            } else {
+                let name = Escaped(&name);
+                warn(&format_args!(
+                    "attribute {name} left out: a file's attributes share {BODY} bytes"
+                ));
+            }
+        }
+    }
+
+    /// Calls `each` with the offset and bytes of each run of blocks that are not all zeros. So
+    /// equal content makes equal files, whichever of its zeros the source kept as holes.
     pub fn read_data(
         &self,
         window: &mut Vec<u8>,
         each: impl FnMut(u64, &[u8]) -> Result<()>,
     ) -> Result<Fate> {
         match &self.content {
-            Content::Host(file) => file.read(|read| self.read_windows(window, read, each)),
-            Content::Archive(file) => self
-                .read_windows(window, &|to, from| Ok(file.read_exact_at(to, from)?), each)
-                .map(|()| Fate::Same),
+            Content::Host(file) => return file.read(|read| self.read_windows(window, read, each)),
+            Content::Archive(file) => {
+                let read = |to: &mut [u8], from| Ok(file.read_exact_at(to, from)?);
+                self.read_windows(window, &read, each)?;
+            }
             Content::Bytes(bytes) => {
                 let read = |to: &mut [u8], from| {
                     to.copy_from_slice(&bytes[from as usize..][..to.len()]);
                     Ok(())
                 };
-                self.read_windows(window, &read, each).map(|()| Fate::Same)
+                self.read_windows(window, &read, each)?;
             }
-            Content::None => Ok(Fate::Same),
+            Content::None => {}
         }
+        Ok(Fate::Same)
     }
 
     fn read_windows(
@@ -169,40 +199,43 @@ impl Node {
             let start = first.bytes.start.max(done) / BLOCK64 * BLOCK64;
             let limit = start / WINDOW * WINDOW + WINDOW;
             window.clear();
-            while let Some(piece) = pieces.peek().filter(|piece| piece.bytes.start < limit) {
+            while let Some(piece) = pieces.peek()
+                && piece.bytes.start < limit
+            {
                 let part = piece.bytes.start.max(start)..piece.bytes.end.min(limit);
                 window.resize((part.end - start) as usize, 0);
                 let from = piece.from + part.start - piece.bytes.start;
                 read(&mut window[(part.start - start) as usize..], from)?;
-                if pieces.next_if(|piece| piece.bytes.end <= limit).is_none() {
+                if piece.bytes.end > limit {
+                    // The rest of this piece belongs to the next window.
                     break;
                 }
+                pieces.next();
             }
-            // To the end of the block, so that where the source's pieces end leaves no trace.
-            window.resize(
-                (window.len().next_multiple_of(BLOCK) as u64).min(self.size - start) as usize,
-                0,
-            );
-            nonzero_runs(window)
-                .try_for_each(|run| each(start + run.start as u64, &window[run]))?;
+            // Pad to the end of the block, so that the image does not depend on where pieces end.
+            let padded = window.len().next_multiple_of(BLOCK) as u64;
+            window.resize(padded.min(self.size - start) as usize, 0);
+            for run in nonzero_runs(window) {
+                each(start + run.start as u64, &window[run])?;
+            }
             done = limit;
         }
         Ok(())
     }
 }
 
-/// Fills a slice of zeros from an offset of some content.
+/// Reads a file's content at an offset, into a slice that holds zeros.
 pub type ReadAt<'a> = dyn Fn(&mut [u8], u64) -> Result<()> + 'a;
 
-pub fn nonzero_runs(bytes: &[u8]) -> impl Iterator<Item = Range<usize>> {
-    let is_zero = |block: &[u8]| *block == [0; BLOCK][..block.len()];
+/// The runs of blocks in `bytes` that are not all zeros.
+fn nonzero_runs(bytes: &[u8]) -> impl Iterator<Item = Range<usize>> {
     let mut at = 0;
     std::iter::from_fn(move || {
-        let start = at + bytes[at..].chunks(BLOCK).position(|block| !is_zero(block))? * BLOCK;
-        at = bytes[start..]
-            .chunks(BLOCK)
-            .position(is_zero)
-            .map_or(bytes.len(), |blocks| start + blocks * BLOCK);
+        let start = at + bytes[at..].chunks(BLOCK).position(|block| !is_zeros(block))? * BLOCK;
+        at = match bytes[start..].chunks(BLOCK).position(is_zeros) {
+            Some(blocks) => start + blocks * BLOCK,
+            None => bytes.len(),
+        };
         Some(start..at)
     })
 }

@@ -1,7 +1,7 @@
 //! Working out how much room a tree needs.
 
 use std::collections::{HashMap, HashSet};
-use std::ops::Range;
+use std::ops::{AddAssign, Range, SubAssign};
 
 use anyhow::{Result, anyhow, bail, ensure};
 
@@ -27,7 +27,8 @@ pub struct Needs {
 /// Counts the blocks of one file, indirect ones among them, from its ranges of bytes in order.
 #[derive(Default)]
 struct Tally {
-    data: u64,
+    data_blocks: u64,
+    /// The logical block after the last one that has been counted.
     end: u32,
     /// The level and first logical block of each indirect block.
     indirect: HashSet<(u32, u32)>,
@@ -35,80 +36,120 @@ struct Tally {
 
 impl Tally {
     fn add(&mut self, bytes: Range<u64>) {
-        let (mut lbn, end) =
-            (((bytes.start / BLOCK64) as u32).max(self.end), bytes.end.div_ceil(BLOCK64) as u32);
-        if bytes.is_empty() || lbn >= end {
+        let first = ((bytes.start / BLOCK64) as u32).max(self.end);
+        let end = bytes.end.div_ceil(BLOCK64) as u32;
+        if bytes.is_empty() || first >= end {
             return;
         }
-        (self.data, self.end) = (self.data + u64::from(end - lbn), end);
-        lbn = lbn.max(DIRECT);
-        while let Some((levels, base)) =
-            (DIRECT..DIRECT + 3).map(address_reach).rfind(|&(_, base)| base <= lbn && lbn < end)
-        {
-            self.indirect
-                .extend((1..=levels).map(|level| (level, lbn - (lbn - base) % FANOUT.pow(level))));
+        self.data_blocks += u64::from(end - first);
+        self.end = end;
+        // Each turn notes the indirect blocks above `lbn`, and skips the rest of the lowest one.
+        let mut lbn = first.max(DIRECT);
+        while lbn < end {
+            let mut reaches = (DIRECT..DIRECT + 3).map(address_reach);
+            let Some((levels, base)) = reaches.rfind(|&(_, base)| base <= lbn) else { break };
+            for level in 1..=levels {
+                self.indirect.insert((level, lbn - (lbn - base) % FANOUT.pow(level)));
+            }
             lbn += FANOUT - (lbn - base) % FANOUT;
         }
     }
 
     fn total(&self) -> u64 {
-        self.data + self.indirect.len() as u64
+        self.data_blocks + self.indirect.len() as u64
     }
 }
 
-/// Blocks and inodes.
-type Room = [i64; 2];
+/// A change in how much of an image is in use. It is negative where more is freed than taken.
+#[derive(Clone, Copy, Default)]
+struct Room {
+    blocks: i64,
+    inodes: i64,
+}
+
+impl AddAssign for Room {
+    fn add_assign(&mut self, other: Self) {
+        self.blocks += other.blocks;
+        self.inodes += other.inodes;
+    }
+}
+
+impl SubAssign for Room {
+    fn sub_assign(&mut self, other: Self) {
+        self.blocks -= other.blocks;
+        self.inodes -= other.inodes;
+    }
+}
 
 impl Node {
-    /// The blocks that it takes, but for a directory's entries, and the bytes of its data.
-    fn room(&self, exact: bool, window: &mut Vec<u8>) -> Result<(u64, u64)> {
+    /// Counts the blocks that its pieces cover, without reading them.
+    fn tally_pieces(&self) -> Tally {
         let mut tally = Tally::default();
-        if exact {
-            self.read_data(window, |offset, bytes| {
-                tally.add(offset..offset + bytes.len() as u64);
-                Ok(())
-            })?;
-        } else {
-            self.pieces.iter().for_each(|piece| tally.add(piece.bytes.clone()));
+        for piece in &self.pieces {
+            tally.add(piece.bytes.clone());
         }
-        let target = Some(self.target().len()).filter(|&len| len > INLINE_TARGET).unwrap_or(0);
-        let blocks =
-            tally.total() + target.div_ceil(BODY) as u64 + u64::from(!self.xattrs.is_empty());
-        Ok((blocks, (tally.data * BLOCK64).min(self.size)))
+        tally
+    }
+
+    /// Reads its data, and counts the blocks that are not all zeros.
+    fn tally_data(&self, window: &mut Vec<u8>) -> Result<Tally> {
+        let mut tally = Tally::default();
+        self.read_data(window, |offset, bytes| {
+            tally.add(offset..offset + bytes.len() as u64);
+            Ok(())
+        })?;
+        Ok(tally)
+    }
+
+    /// The blocks that it takes, apart from a directory's entries. `tally` has counted its data.
+    fn blocks(&self, tally: &Tally) -> u64 {
+        let mut blocks = tally.total();
+        if self.target().len() > INLINE_TARGET {
+            blocks += self.target().len().div_ceil(BODY) as u64;
+        }
+        if !self.xattrs.is_empty() {
+            blocks += 1;
+        }
+        blocks
     }
 }
 
 impl Tree<'_> {
-    /// At most this many blocks hold a directory's new entries: one is left only when the next entry
-    /// does not fit.
+    /// The most blocks that a directory's new entries can take. Filling starts another block only
+    /// when the next entry does not fit.
     fn entry_blocks(&self, dir: NodeId) -> u64 {
-        let (mut blocks, mut room, mut tally) = (0, 0, Tally::default());
-        let names = self.nodes[dir].children.iter();
-        let new = names.filter(|&(name, &id)| {
-            self.stored(dir, name) != Some(id) && self.replaced(dir, name).is_none()
-        });
-        for space in new.map(|(name, _)| dirent::space_for(name)) {
-            if space > room {
-                (blocks, room) = (blocks + 1, BODY);
+        let mut blocks = 0;
+        let mut bytes_left = 0;
+        for (name, &id) in &self.nodes[dir].children {
+            let has_entry =
+                self.old_child(dir, name) == Some(id) || self.replaced(dir, name).is_some();
+            if has_entry {
+                continue;
             }
-            room -= space;
+            let space = dirent::space_for(name);
+            if space > bytes_left {
+                blocks += 1;
+                bytes_left = BODY;
+            }
+            bytes_left -= space;
         }
+        let mut tally = Tally::default();
         tally.add(0..blocks * BLOCK64);
         // An old directory may be just short of its next indirect blocks.
         tally.total() + if blocks > 0 && self.nodes[dir].stored.is_some() { 3 } else { 0 }
     }
 
-    /// What the image gets back when `node` loses its name there. `names` has how many are left to
-    /// the files that have lost or gained any.
-    fn freed_by(&self, node: &Node, names: &mut HashMap<Ino, u32>) -> Result<Room> {
-        let (Some(fs), Some(ino), mut freed) = (self.base, node.stored, [0; 2]) else {
-            return Ok([0; 2]);
-        };
+    /// What the image gets back when `node` loses its name there. `names_left` counts the names of
+    /// each file that has lost or gained any.
+    fn freed_by(&self, node: &Node, names_left: &mut HashMap<Ino, u32>) -> Result<Room> {
+        let mut freed = Room::default();
+        let Some(fs) = self.base else { return Ok(freed) };
+        let Some(ino) = node.stored else { return Ok(freed) };
         walk::walk(fs, fs.stat(ino)?, Vec::new(), |_, ip| {
-            let left = names.entry(ip.ino).or_insert(if ip.is_dir() { 1 } else { ip.links });
+            let left = names_left.entry(ip.ino).or_insert(if ip.is_dir() { 1 } else { ip.links });
             *left = left.wrapping_sub(1);
             if *left == 0 {
-                freed = [freed[0] + i64::from(ip.blocks), freed[1] + 1];
+                freed += Room { blocks: ip.blocks.into(), inodes: 1 };
             }
             Ok(())
         })?;
@@ -118,72 +159,85 @@ impl Tree<'_> {
     /// An upper bound on what filling takes at its peak. It is tight if `exact`, which reads the
     /// files to find their blocks of zeros.
     pub fn needs(&self, exact: bool) -> Result<Needs> {
-        let add = |sum: Room, more: Room, times: i64| [0, 1].map(|n| sum[n] + more[n] * times);
-        // Directories count as if they came first, as the deletions do.
-        let (mut first, mut now, mut peak) = ([0; 2], [0; 2], [0; 2]);
-        let (mut data, mut window) = (0, Vec::new());
-        let mut names = HashMap::from_iter(self.relinked().map(|ino| (ino, u32::MAX)));
-        self.each_doomed(|_, _, old| {
-            first = add(first, self.freed_by(old, &mut names)?, -1);
+        // Removals come before all else, and directories are counted as if they did too.
+        let mut at_start = Room::default();
+        // Files come one by one, and each frees the file that it replaces only once it is whole.
+        let mut files = Room::default();
+        let mut peak = Room::default();
+        let mut data = 0;
+        let mut window = Vec::new();
+        // A file that gains a name is never freed.
+        let mut names_left = HashMap::from_iter(self.relinked().map(|ino| (ino, u32::MAX)));
+        self.each_removal(|_, _, old| {
+            at_start -= self.freed_by(old, &mut names_left)?;
             Ok(())
         })?;
-        self.walk(|visit| {
-            match visit {
+        self.walk_changes(|step| {
+            match step {
                 Visit::Name { id, .. } if self.nodes[id].is_dir() => {}
                 Visit::Name { dir, name, id, first } => {
                     if first {
-                        let (blocks, bytes) = self.nodes[id].room(exact, &mut window)?;
-                        (now, data) = (add(now, [blocks as i64, 1], 1), data + bytes);
-                        peak = [0, 1].map(|n| peak[n].max(now[n]));
+                        let node = &self.nodes[id];
+                        let tally =
+                            if exact { node.tally_data(&mut window)? } else { node.tally_pieces() };
+                        data += (tally.data_blocks * BLOCK64).min(node.size);
+                        files += Room { blocks: node.blocks(&tally) as i64, inodes: 1 };
+                        peak.blocks = peak.blocks.max(files.blocks);
+                        peak.inodes = peak.inodes.max(files.inodes);
                     }
                     if let Some(old) = self.replaced(dir, name) {
-                        now = add(now, self.freed_by(&self.nodes[old], &mut names)?, -1);
+                        files -= self.freed_by(&self.nodes[old], &mut names_left)?;
                     }
                 }
                 Visit::Done(id) => {
-                    let blocks = self.entry_blocks(id) + self.nodes[id].room(false, &mut window)?.0;
-                    first = add(first, [blocks as i64, self.nodes[id].stored.is_none().into()], 1);
+                    let dir = &self.nodes[id];
+                    let blocks = self.entry_blocks(id) + dir.blocks(&dir.tally_pieces());
+                    at_start.blocks += blocks as i64;
+                    if dir.stored.is_none() {
+                        at_start.inodes += 1;
+                    }
                 }
             }
             Ok(None)
         })?;
-        let [blocks, inodes] = add(first, peak, 1).map(|count| count.max(0) as u64);
+        let blocks = (at_start.blocks + peak.blocks).max(0) as u64;
+        let inodes = (at_start.inodes + peak.inodes).max(0) as u64;
         Ok(Needs { blocks, inodes, data })
     }
 }
 
 impl Needs {
-    /// Lays out `bytes`, with the inodes wished for, or else the usual number or as many as needed.
+    /// Lays out a filesystem of `bytes` that has the room, if there is one. It gets the `inodes`
+    /// wished for. Without a wish it gets the usual number, or failing that as many as are needed.
     fn layout(&self, bytes: u64, inodes: Option<u64>) -> Option<Superblock> {
-        let usual = Superblock::plan(bytes, inodes).ok();
-        let tight = Superblock::plan(bytes, Some(self.inodes + self.inodes / 16))
-            .ok()
-            .filter(|_| inodes.is_none());
-        usual.filter(|sb| self.fit(sb)).or(tight.filter(|sb| self.fit(sb)))
+        let try_with = |inodes| Superblock::plan(bytes, inodes).ok().filter(|sb| self.fits_in(sb));
+        match try_with(inodes) {
+            None if inodes.is_none() => try_with(Some(self.inodes + self.inodes / 16)),
+            found => found,
+        }
     }
 
-    fn fit(&self, sb: &Superblock) -> bool {
+    fn fits_in(&self, sb: &Superblock) -> bool {
         u64::from(sb.free_blocks) >= self.blocks && u64::from(sb.free_inodes) >= self.inodes
     }
 
     /// Refuses unless `fs` has the room, and says how large it would have to be.
     pub fn check(&self, fs: &Fs) -> Result<()> {
         let sb = fs.superblock();
-        if self.fit(&sb) {
+        if self.fits_in(&sb) {
             return Ok(());
         }
-        let enough =
-            sizes_from(sb.bytes()).find(|&size| fs.plan_growth(size).is_ok_and(|sb| self.fit(&sb)));
+        let is_enough = |&size: &u64| fs.plan_growth(size).is_ok_and(|sb| self.fits_in(&sb));
+        let advice = match sizes_from(sb.bytes()).find(is_enough) {
+            Some(size) => format!("; it needs {}M, with sixfs resize", size / MIB),
+            None => String::new(),
+        };
         bail!(
-            "the content does not fit: it needs {} blocks and {} inodes, and {} and {} are free{}",
+            "the content does not fit: it needs {} blocks and {} inodes, and {} and {} are free{advice}",
             self.blocks,
             self.inodes,
             sb.free_blocks,
             sb.free_inodes,
-            enough.map_or(String::new(), |size| format!(
-                "; it needs {}M, with sixfs resize",
-                size / MIB
-            ))
         )
     }
 
@@ -209,10 +263,16 @@ impl Needs {
             return self.smallest(least + least / 10, inodes);
         };
         Superblock::plan(bytes, inodes).map_err(|fault| anyhow!(fault))?;
-        self.layout(bytes, inodes).map_or_else(|| {
-            let least = self.smallest(content.max(bytes), inodes)?.bytes() / MIB;
-            bail!("the content does not fit in {}K: it needs {least}M, for {} blocks and {} inodes", bytes >> 10, self.blocks, self.inodes)
-        }, Ok)
+        if let Some(sb) = self.layout(bytes, inodes) {
+            return Ok(sb);
+        }
+        let least = self.smallest(content.max(bytes), inodes)?.bytes() / MIB;
+        bail!(
+            "the content does not fit in {}K: it needs {least}M, for {} blocks and {} inodes",
+            bytes >> 10,
+            self.blocks,
+            self.inodes
+        )
     }
 }
 

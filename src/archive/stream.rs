@@ -27,11 +27,12 @@ impl<'a> Stream<'a> {
     pub fn peek(&mut self, len: usize) -> io::Result<&[u8]> {
         while self.end - self.start < len {
             self.buffer.copy_within(self.start..self.end, 0);
-            (self.start, self.end) = (0, self.end - self.start);
+            self.end -= self.start;
+            self.start = 0;
             match self.input.read(&mut self.buffer[self.end..]) {
                 Ok(0) => break,
                 Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
-                // It comes again when all before it has been read.
+                // Return the buffered bytes first. The error comes again once they are consumed.
                 Err(error) if self.end > 0 && Trailer::caused(&error) => break,
                 count => self.end += count?,
             }
@@ -48,10 +49,9 @@ impl<'a> Stream<'a> {
 
     /// Undoes gzip, zstd, xz or bzip2, and says whether there was any.
     pub fn decompress(mut self) -> io::Result<(Self, bool)> {
-        Ok(match Format::of(self.peek(Format::MAGIC)?) {
-            Some(format) => (Self::new(Members(Some(format.open(self)?), false)), true),
-            None => (self, false),
-        })
+        let Some(format) = Format::of(self.peek(Format::MAGIC)?) else { return Ok((self, false)) };
+        let members = Members { current: Some(format.open(self)?), data_followed: false };
+        Ok((Self::new(members), true))
     }
 }
 
@@ -117,7 +117,7 @@ impl Format {
     }
 }
 
-/// A compressed file is any number of these.
+/// One compressed stream. A compressed file is any number of them, one after another.
 enum Member<'a> {
     Gzip(GzDecoder<Stream<'a>>),
     Zstd(zstd::Decoder<'static, Stream<'a>>),
@@ -135,9 +135,9 @@ impl<'a> Member<'a> {
         }
     }
 
-    /// The one after this, which has ended. Zeros may come between, as tar pads what it writes.
-    /// Also whether anything at all follows.
-    fn next(self) -> io::Result<(Option<Self>, bool)> {
+    /// Opens what follows this member, which has ended. Zeros may come between members, because tar
+    /// pads what it writes.
+    fn open_next(self) -> io::Result<Members<'a>> {
         let mut rest = match self {
             Self::Gzip(decoder) => decoder.into_inner(),
             Self::Zstd(decoder) => decoder.finish(),
@@ -148,30 +148,44 @@ impl<'a> Member<'a> {
             rest.consume(zeros);
         }
         let start = rest.peek(Format::MAGIC)?;
-        let (format, follows) = (Format::of(start), !start.is_empty());
-        Ok((format.map(|format| format.open(rest)).transpose()?, follows))
+        let data_followed = !start.is_empty();
+        let current = match Format::of(start) {
+            Some(format) => Some(format.open(rest)?),
+            None => None,
+        };
+        Ok(Members { current, data_followed })
     }
 }
 
-/// The one being read, and whether other data has followed the last.
-struct Members<'a>(Option<Member<'a>>, bool);
+/// The members of a compressed file, read as one stream.
+struct Members<'a> {
+    /// The member that is being read. `None` after the last one.
+    current: Option<Member<'a>>,
+    /// Whether anything but zeros followed the member that ended last.
+    data_followed: bool,
+}
+
+impl Members<'_> {
+    fn decode(&mut self, out: &mut [u8]) -> io::Result<usize> {
+        while let Some(member) = &mut self.current {
+            let count = member.reader().read(out)?;
+            if count > 0 || out.is_empty() {
+                return Ok(count);
+            }
+            if let Some(ended) = self.current.take() {
+                *self = ended.open_next()?;
+            }
+        }
+        Ok(0)
+    }
+}
 
 impl Read for Members<'_> {
     fn read(&mut self, out: &mut [u8]) -> io::Result<usize> {
-        let mut read = || {
-            while let Some(member) = &mut self.0 {
-                match member.reader().read(out)? {
-                    0 if !out.is_empty() => {
-                        (self.0, self.1) = self.0.take().map_or(Ok((None, false)), Member::next)?
-                    }
-                    count => return Ok(count),
-                }
-            }
-            Ok(0)
-        };
-        match read() as io::Result<usize> {
-            Ok(0) if self.1 => Err(io::Error::other(Trailer)),
-            read => read.map_err(|error| io::Error::other(format!("cannot decompress: {error}"))),
+        match self.decode(out) {
+            Ok(0) if self.data_followed => Err(io::Error::other(Trailer)),
+            Ok(count) => Ok(count),
+            Err(error) => Err(io::Error::other(format!("cannot decompress: {error}"))),
         }
     }
 }

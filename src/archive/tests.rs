@@ -64,13 +64,15 @@ static V6: LazyLock<Vec<u8>> = LazyLock::new(|| {
         &[0o110644, 0, 14 << 8, 514, 7, 0, 0, 0, 0, 0, 0, 9],
         &[0o120644, 0, 0, 0, 0x0102],
     ];
-    (0..).zip(inodes).for_each(|(n, inode)| poke(512 + 16 * n, inode));
+    for (n, inode) in inodes.into_iter().enumerate() {
+        poke(512 + 16 * n, inode);
+    }
     for (at, ino) in [(768, 2), (776, 3), (784, 4), (1024, 2), (1032, 5)] {
         poke(at, &[ino, 0x60 + ino]);
     }
-    [(7 * 256, 8), (9 * 256, 10), (10 * 256 + 1, 11), (5 * 256, 0x6968)]
-        .into_iter()
-        .for_each(|(at, word)| poke(at, &[word]));
+    for (at, word) in [(7 * 256, 8), (9 * 256, 10), (10 * 256 + 1, 11), (5 * 256, 0x6968)] {
+        poke(at, &[word]);
+    }
     words.into_iter().flat_map(u16::to_le_bytes).collect()
 });
 
@@ -108,7 +110,9 @@ proptest! {
         prop_oneof![any::<u8>(), prop::sample::select(&b"0123456789./\n =,\0LKxgSDAV\x80\xff"[..])],
     ), 1..6)) {
         let mut bytes = ARCHIVE.clone();
-        changes.into_iter().for_each(|(record, at, byte)| bytes[record.index(ARCHIVE.len() / 512) * 512 + at] = byte);
+        for (record, at, byte) in changes {
+            bytes[record.index(ARCHIVE.len() / 512) * 512 + at] = byte;
+        }
         reseal(&mut bytes);
         drop(import(&bytes));
     }
@@ -119,7 +123,9 @@ proptest! {
         prop_oneof![any::<u8>(), 0..20u8],
     ), 1..6)) {
         let mut bytes = V6.clone();
-        changes.into_iter().for_each(|(at, byte)| bytes[at] = byte);
+        for (at, byte) in changes {
+            bytes[at] = byte;
+        }
         if let Ok(Source::V6(disk)) = Source::recognise(Stream::new(Cursor::new(bytes.clone())), None) {
             drop(disk.summary());
         }

@@ -8,8 +8,8 @@ use std::fmt::Display;
 use anyhow::{Result, ensure};
 
 use super::Rules;
-use super::node::{Content, Node};
-use super::rules::{OPAQUE, WHITEOUT, components};
+use super::node::{Content, Node, Warn};
+use super::rules::{Whiteout, components};
 use crate::error::Escaped;
 use crate::fs::Fs;
 use crate::layout::dirent::MAX_NAME;
@@ -17,7 +17,8 @@ use crate::layout::{FileType, Ino};
 
 /// How many symlinks one path may lead through, as in Linux.
 const MAX_SYMLINKS: u32 = 40;
-/// How many more directories a source may imply than it has files. Each costs it only two bytes.
+/// How many more directories a source may imply than it has files. There is a limit because a path
+/// can imply a directory with only two bytes.
 const MAX_IMPLIED: usize = 250_000;
 
 /// An index into `Tree::nodes`. The root is 0.
@@ -37,14 +38,18 @@ pub struct Tree<'a> {
     pub(super) rules: &'a Rules,
     /// The image, if it exists already. Its directories are listed as they are needed.
     pub(super) base: Option<&'a Fs>,
+    /// How many directories have been made only because a path leads through them.
     implied: usize,
 }
 
 impl<'a> Tree<'a> {
     /// The tree of `base`, or else an empty root directory that belongs to the caller.
     pub fn new(rules: &'a Rules, base: Option<&'a Fs>) -> Self {
-        let (stored, touched) = (base.map(|_| Ino::ROOT), true);
-        let root = Node { stored, touched, ..Node::implied(FileType::Directory, 0o755) };
+        let mut root = Node::implied(FileType::Directory, 0o755);
+        root.touched = true;
+        if base.is_some() {
+            root.stored = Some(Ino::ROOT);
+        }
         Self { nodes: vec![root], rules, base, implied: 0 }
     }
 
@@ -58,32 +63,43 @@ impl<'a> Tree<'a> {
         path: &[u8],
         work: impl FnOnce(&mut Self) -> Result<Option<T>>,
     ) -> Result<Option<T>> {
-        work(self).or_else(|error| match error.downcast::<Skip>() {
+        let error = match work(self) {
+            Ok(done) => return Ok(done),
+            Err(error) => error,
+        };
+        match error.downcast::<Skip>() {
             Ok(why) => {
                 self.warn(path, format_args!("left out: {why}"));
                 Ok(None)
             }
             Err(error) => Err(error.context(Escaped(path).to_string())),
-        })
+        }
     }
 
     /// Adds a node that has no name yet. `path` is for warnings.
-    pub(super) fn add(&mut self, mut node: Node, path: &[u8]) -> Result<NodeId> {
-        node.fit(&|what| self.warn(path, what))?;
+    pub(super) fn add(&mut self, node: Node, path: &[u8]) -> Result<NodeId> {
+        let warn = self.rules.warn;
+        self.add_with(node, &|what| warn(path, what))
+    }
+
+    /// Like `add`, but the warnings go to `warn`.
+    pub(super) fn add_with(&mut self, mut node: Node, warn: Warn<'_>) -> Result<NodeId> {
+        node.fit(warn)?;
         self.nodes.push(node);
         Ok(self.nodes.len() - 1)
     }
 
+    /// Gives `dir` the children that it has in the image, unless that has been done.
     fn list(&mut self, dir: NodeId) -> Result<()> {
-        let (Some(fs), Some(ino), None) =
-            (self.base, self.nodes[dir].stored, &self.nodes[dir].listed)
-        else {
+        let Some(fs) = self.base else { return Ok(()) };
+        let Some(ino) = self.nodes[dir].stored else { return Ok(()) };
+        if self.nodes[dir].listed.is_some() {
             return Ok(());
-        };
+        }
         for entry in fs.list(ino)? {
-            let (id, target) = (self.nodes.len(), entry.target);
-            let node = Node::implied(target.file_type, 0);
-            self.nodes.push(Node { stored: Some(target.ino), parent: dir, ..node });
+            let id = self.nodes.len();
+            let node = Node::implied(entry.target.file_type, 0);
+            self.nodes.push(Node { stored: Some(entry.target.ino), parent: dir, ..node });
             self.nodes[dir].children.insert(entry.name, id);
         }
         self.nodes[dir].listed = Some(self.nodes[dir].children.clone().into());
@@ -139,7 +155,8 @@ impl<'a> Tree<'a> {
             "over {MAX_IMPLIED} directories are only implied"
         );
         let id = self.add(Node::implied(FileType::Directory, 0o755), name)?;
-        self.enter(dir, name, id).map(|()| id)
+        self.enter(dir, name, id)?;
+        Ok(id)
     }
 
     /// The directory at `path`, which is made if need be.
@@ -151,10 +168,11 @@ impl<'a> Tree<'a> {
     pub(super) fn find(&mut self, top: NodeId, path: &[u8]) -> Result<Option<NodeId>> {
         let mut names = components(path);
         let Some(last) = names.next_back() else { return Ok(Some(top)) };
-        self.descend(top, names, false)?.map_or(Ok(None), |dir| self.child(dir, last))
+        let Some(dir) = self.descend(top, names, false)? else { return Ok(None) };
+        self.child(dir, last)
     }
 
-    /// `put`, for a `path` below `top`.
+    /// Like `put`, for a `path` below `top`. The directories on the way are made if need be.
     pub(super) fn place(&mut self, top: NodeId, path: &[u8], id: NodeId) -> Result<Option<NodeId>> {
         if components(path).any(|name| name == b"..") {
             return skip("its path leaves the archive");
@@ -162,7 +180,8 @@ impl<'a> Tree<'a> {
         let mut names = components(path);
         match names.next_back() {
             Some(last) => {
-                self.descend(top, names, true)?.map_or(Ok(None), |dir| self.put(dir, last, id))
+                let Some(dir) = self.descend(top, names, true)? else { return Ok(None) };
+                self.put(dir, last, id)
             }
             None if self.nodes[id].is_dir() => Ok(Some(self.redescribe(top, id))),
             None => skip("only a directory can be the root"),
@@ -171,10 +190,13 @@ impl<'a> Tree<'a> {
 
     /// Gives node `id` a name in `dir`. Returns the node that has that name now, unless it is a whiteout.
     pub(super) fn put(&mut self, dir: NodeId, name: &[u8], id: NodeId) -> Result<Option<NodeId>> {
-        if let Some(hidden) = name.strip_prefix(WHITEOUT).filter(|_| self.rules.layer) {
-            return self.hide(dir, Some(hidden).filter(|_| name != OPAQUE)).map(|()| None);
+        if let Some(whiteout) = self.rules.whiteout(name) {
+            self.hide(dir, whiteout)?;
+            return Ok(None);
         }
-        if let Some(old) = self.child(dir, name)?.filter(|&old| self.nodes[old].is_dir()) {
+        if let Some(old) = self.child(dir, name)?
+            && self.nodes[old].is_dir()
+        {
             if self.nodes[id].is_dir() {
                 return Ok(Some(self.redescribe(old, id)));
             }
@@ -183,14 +205,16 @@ impl<'a> Tree<'a> {
                 return skip("it would replace a directory that is not empty");
             }
         }
-        self.enter(dir, name, id).map(|()| Some(id))
+        self.enter(dir, name, id)?;
+        Ok(Some(id))
     }
 
     fn enter(&mut self, dir: NodeId, name: &[u8], id: NodeId) -> Result<()> {
         if name.len() > MAX_NAME {
             return skip(format!("a name can have at most {MAX_NAME} bytes"));
         }
-        (self.nodes[id].parent, self.nodes[id].touched) = (dir, true);
+        self.nodes[id].parent = dir;
+        self.nodes[id].touched = true;
         self.nodes[dir].children.insert(name.into(), id);
         Ok(())
     }
@@ -204,19 +228,23 @@ impl<'a> Tree<'a> {
         old
     }
 
-    /// Deletes what the image has under `name` in `dir`, or under every name. What the source has
-    /// put there stays, whether it came before the whiteout or comes after.
-    fn hide(&mut self, dir: NodeId, name: Option<&[u8]>) -> Result<()> {
-        let mut pending = vec![(dir, name)];
-        while let Some((dir, name)) = pending.pop() {
+    /// Deletes from `dir` what `whiteout` covers of the image's content. What the source puts there
+    /// stays, whether it comes before the whiteout or after.
+    fn hide(&mut self, dir: NodeId, whiteout: Whiteout<'_>) -> Result<()> {
+        let mut pending = vec![(dir, whiteout)];
+        while let Some((dir, whiteout)) = pending.pop() {
             self.list(dir)?;
-            let listed = self.nodes[dir].listed.iter().flat_map(|listed| match name {
-                Some(name) => Vec::from_iter(listed.get_key_value(name)),
-                None => Vec::from_iter(listed.iter()),
-            });
-            for (name, id) in Vec::from_iter(listed.map(|(name, &id)| (name.clone(), id))) {
+            let Some(listed) = self.nodes[dir].listed.as_deref() else { continue };
+            let covered = match whiteout {
+                Whiteout::Name(name) => match listed.get(name) {
+                    Some(&id) => vec![(name.to_vec(), id)],
+                    None => continue,
+                },
+                Whiteout::Everything => Vec::from_iter(listed.clone()),
+            };
+            for (name, id) in covered {
                 if self.nodes[id].is_dir() && self.nodes[id].touched {
-                    pending.push((id, None));
+                    pending.push((id, Whiteout::Everything));
                 } else if self.nodes[dir].children.get(&name) == Some(&id) {
                     self.nodes[dir].children.remove(&name);
                 }

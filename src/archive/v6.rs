@@ -5,7 +5,7 @@ use std::collections::{HashMap, HashSet};
 use std::io::{IoSlice, Read};
 use std::sync::Arc;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use zerocopy::FromBytes;
 
 use super::node::{Content, Node, Piece};
@@ -44,13 +44,12 @@ struct Inode {
 
 /// There is no magic number, so this looks for a likely superblock and root inode.
 pub fn is_v6(start: &[u8]) -> bool {
-    let words =
-        |block: usize| Some(<[u16; 4]>::read_from_prefix(start.get(block * BLOCK..)?).ok()?.0);
-    let Some(([ilist, blocks, free_count, _], [mode, _, _, size])) =
-        words(1).zip(words(ILIST.into()))
-    else {
-        return false;
+    let first_words = |block: usize| {
+        let (words, _) = <[u16; 4]>::read_from_prefix(start.get(block * BLOCK..)?).ok()?;
+        Some(words)
     };
+    let Some([ilist, blocks, free_count, _]) = first_words(1) else { return false };
+    let Some([mode, _, _, size]) = first_words(ILIST.into()) else { return false };
     let root_is_directory =
         mode & (ALLOCATED | TYPE) == ALLOCATED | DIRECTORY && size.is_multiple_of(16);
     ilist > 0 && ilist.saturating_add(ILIST) < blocks && free_count <= 100 && root_is_directory
@@ -62,7 +61,8 @@ pub struct Disk {
     dev: DevNo,
     /// The blocks after the i-list.
     pub data: std::ops::Range<u16>,
-    /// No block belongs to two files, which also bounds the memory that a bad disk can take.
+    /// The blocks of the files read so far. A block may belong to only one file, which also bounds
+    /// the memory that a bad disk can take.
     claimed: HashSet<u16>,
 }
 
@@ -82,7 +82,7 @@ impl Disk {
     /// Reads what `is_v6` has recognised.
     pub fn load(stream: Stream<'_>) -> Result<Self> {
         let mut bytes = Vec::new();
-        // One byte more than the largest has, to reach the checksum of a compressed one.
+        // Ask for one byte more than the largest disk has, to reach a compressed disk's checksum.
         stream.take((BLOCK << 16) as u64 + 1).read_to_end(&mut bytes)?;
         let memory = Memory::new(bytes.len() as u64);
         memory.write_at(0, &[IoSlice::new(&bytes)])?;
@@ -90,33 +90,46 @@ impl Disk {
         let mut disk =
             Self { dev: cache.attach(memory), cache, data: 0..0, claimed: HashSet::new() };
         let [ilist, blocks, ..] = disk.words(1)?;
-        let (size, needs) = (bytes.len(), usize::from(blocks) * BLOCK);
+        let size = bytes.len();
+        let needs = usize::from(blocks) * BLOCK;
         ensure!(size >= needs, "truncated V6 disk: it has {size} of its {needs} bytes");
         disk.data = ilist.saturating_add(ILIST)..blocks;
         Ok(disk)
     }
 
     pub fn summary(&self) -> Result<Summary> {
-        let (superblock, mut free, mut free_inodes) = (self.words(1)?, HashSet::new(), 0);
-        // A list is a count and that many free blocks. The first of them holds the next list.
-        let mut list = superblock[2..].to_vec();
+        let superblock = self.words(1)?;
+        Ok(Summary {
+            updated: time([superblock[206], superblock[207]]),
+            free_blocks: self.count_free_blocks(&superblock[2..])?,
+            inodes: 16 * usize::from(self.data.start - ILIST),
+            free_inodes: self.count_free_inodes()?,
+        })
+    }
+
+    /// A list is a count and that many free blocks. The first of them holds the next list.
+    fn count_free_blocks(&self, first_list: &[u16]) -> Result<usize> {
+        let mut free = HashSet::new();
+        let mut list = first_list.to_vec();
         loop {
             let blocks = &list[1..=usize::from(list[0]).min(100)];
-            let next = blocks
-                .first()
-                .filter(|block| self.data.contains(block) && !free.contains(*block))
-                .copied();
+            let Some(&next) = blocks.first() else { break };
+            let goes_on = self.data.contains(&next) && !free.contains(&next);
             free.extend(blocks.iter().filter(|block| self.data.contains(block)).copied());
-            let Some(next) = next else { break };
+            if !goes_on {
+                break;
+            }
             list = self.words(next)?.to_vec();
         }
+        Ok(free.len())
+    }
+
+    fn count_free_inodes(&self) -> Result<usize> {
+        let mut free = 0;
         for block in ILIST..self.data.start {
-            free_inodes +=
-                self.words(block)?.iter().step_by(16).filter(|&mode| mode & ALLOCATED == 0).count();
+            free += self.inodes(block)?.iter().filter(|inode| inode.mode & ALLOCATED == 0).count();
         }
-        let (updated, inodes) =
-            (time([superblock[206], superblock[207]]), 16 * usize::from(self.data.start - ILIST));
-        Ok(Summary { updated, free_blocks: free.len(), inodes, free_inodes })
+        Ok(free)
     }
 
     pub(super) fn read(mut self, tree: &mut Tree<'_>, top: NodeId) -> Result<()> {
@@ -146,6 +159,10 @@ impl Disk {
         Ok(zerocopy::transmute!(self.block(number)?))
     }
 
+    fn inodes(&self, number: u16) -> Result<[Inode; 16]> {
+        Ok(zerocopy::transmute!(self.block(number)?))
+    }
+
     fn claim(&mut self, number: u16) -> Result<u16> {
         if number != 0 {
             ensure!(self.data.contains(&number), "block {number} is outside the data area");
@@ -167,17 +184,20 @@ impl Disk {
     /// Reads an inode's content, and notes where its holes are.
     fn content(&mut self, inode: &Inode, node: &mut Node) -> Result<()> {
         node.size = u64::from(inode.size_high) << 16 | u64::from(inode.size_low);
-        let (count, mut addresses) = ((node.size as usize).div_ceil(BLOCK), inode.addr.to_vec());
+        let count = (node.size as usize).div_ceil(BLOCK);
+        let mut addresses = inode.addr.to_vec();
         if inode.mode & LARGE != 0 {
+            // A large file has seven indirect blocks, and then a double indirect one.
             let beyond_seven = count.div_ceil(FANOUT).saturating_sub(7);
             let indirect =
                 [&inode.addr[..7], &self.expand(&inode.addr[7..], beyond_seven)?].concat();
             addresses = self.expand(&indirect, count)?;
         }
         let mut bytes = Vec::new();
-        for (start, address) in
-            (0..node.size).step_by(BLOCK).zip(addresses).filter(|(_, a)| *a != 0)
-        {
+        for (start, address) in (0..node.size).step_by(BLOCK).zip(addresses) {
+            if address == 0 {
+                continue;
+            }
             node.pieces.push(Piece {
                 bytes: start..node.size.min(start + BLOCK as u64),
                 from: bytes.len() as u64,
@@ -191,10 +211,10 @@ impl Disk {
     }
 
     fn node(&mut self, number: u16) -> Result<Node> {
-        let (block, slot) = (ILIST + (number - 1) / 16, usize::from(number - 1) % 16);
+        let block = ILIST + (number - 1) / 16;
+        let slot = usize::from(number - 1) % 16;
         ensure!(block < self.data.start, "it is outside the i-list");
-        let inodes: [Inode; 16] = zerocopy::transmute!(self.block(block)?);
-        let inode = &inodes[slot];
+        let inode = &self.inodes(block)?[slot];
         ensure!(inode.mode & ALLOCATED != 0, "it is free, yet named in a directory");
         let file_type = match inode.mode & TYPE {
             0 => FileType::File,
@@ -210,47 +230,55 @@ impl Disk {
             atime: Some(time(inode.atime)),
             ..Node::default()
         };
-        match (file_type, inode.addr[0].to_be_bytes()) {
-            (FileType::Block | FileType::Char, [major, minor]) => {
-                node.device = (major.into(), minor.into())
-            }
-            _ => self.content(inode, &mut node)?,
+        if matches!(file_type, FileType::Block | FileType::Char) {
+            let [major, minor] = inode.addr[0].to_be_bytes();
+            node.major = major.into();
+            node.minor = minor.into();
+        } else {
+            self.content(inode, &mut node)?;
         }
         Ok(node)
     }
 
     fn read_tree(&mut self, tree: &mut Tree<'_>, top: NodeId) -> Result<()> {
         let mut root = self.node(1).context("inode 1")?;
-        let (entries, id) = (take_entries(&mut root), tree.add(root, b".")?);
+        let entries = take_entries(&mut root);
+        let id = tree.add(root, b".")?;
         tree.place(top, b"", id)?;
-        // The node of each file that has been seen, and none for a directory.
-        let (mut pending, mut seen) =
-            (vec![(top, entries, b".".to_vec())], HashMap::from([(1, None)]));
+        let mut seen_directories = HashSet::from([1]);
+        let mut seen_files = HashMap::new();
+        let mut pending = vec![(top, entries, b".".to_vec())];
         while let Some((dir, entries, dir_path)) = pending.pop() {
             let mut names = HashSet::new();
             for (number, name) in entries {
-                let (shown, path) = (Escaped(&name), [&dir_path[..], b"/", &name].concat());
+                let shown = Escaped(&name);
+                let path = [&dir_path[..], b"/", &name].concat();
                 ensure!(dirent::is_valid_name(&name), "\"{shown}\" is not a possible name");
                 ensure!(names.insert(name.clone()), "\"{shown}\" appears twice");
                 if tree.rules.excludes(&path) {
                     continue;
                 }
-                let (id, entries) = match seen.get(&number) {
-                    Some(None) => bail!(
-                        "directory \"{shown}\" (inode {number}) makes a loop or has two names"
-                    ),
-                    Some(&Some(id)) => (id, None),
-                    None => {
-                        let mut node = self
-                            .node(number)
-                            .with_context(|| format!("\"{shown}\" (inode {number})"))?;
-                        let entries = node.is_dir().then(|| take_entries(&mut node));
-                        (tree.add(node, &path)?, entries)
+                ensure!(
+                    !seen_directories.contains(&number),
+                    "directory \"{shown}\" (inode {number}) makes a loop or has two names"
+                );
+                if let Some(&id) = seen_files.get(&number) {
+                    tree.try_to(&path, |tree| tree.put(dir, &name, id))?;
+                    continue;
+                }
+                let mut node =
+                    self.node(number).with_context(|| format!("\"{shown}\" (inode {number})"))?;
+                let entries = if node.is_dir() { Some(take_entries(&mut node)) } else { None };
+                let id = tree.add(node, &path)?;
+                let named = tree.try_to(&path, |tree| tree.put(dir, &name, id))?;
+                if let Some(entries) = entries {
+                    seen_directories.insert(number);
+                    if let Some(subdirectory) = named {
+                        pending.push((subdirectory, entries, path));
                     }
-                };
-                seen.insert(number, Some(id).filter(|_| entries.is_none()));
-                let placed = tree.try_to(&path, |tree| tree.put(dir, &name, id))?;
-                pending.extend(placed.zip(entries).map(|(id, entries)| (id, entries, path)));
+                } else {
+                    seen_files.insert(number, id);
+                }
             }
         }
         Ok(())
@@ -262,9 +290,13 @@ fn take_entries(dir: &mut Node) -> Vec<(u16, Vec<u8>)> {
     let Content::Bytes(bytes) = std::mem::take(&mut dir.content) else { return Vec::new() };
     let len: u64 = dir.pieces.drain(..).map(|piece| piece.bytes.end - piece.bytes.start).sum();
     dir.size = 0;
-    let entries = bytes[..len as usize].chunks_exact(16).map(|entry| {
+    let mut entries = Vec::new();
+    for entry in bytes[..len as usize].chunks_exact(16) {
+        let number = u16::from_le_bytes([entry[0], entry[1]]);
         let name = entry[2..].split(|&byte| byte == 0).next().unwrap_or_default();
-        (u16::from_le_bytes([entry[0], entry[1]]), name.to_vec())
-    });
-    entries.filter(|(number, name)| *number != 0 && !matches!(&name[..], b"." | b"..")).collect()
+        if number != 0 && !matches!(name, b"." | b"..") {
+            entries.push((number, name.to_vec()));
+        }
+    }
+    entries
 }

@@ -9,6 +9,9 @@ use crate::error::Escaped;
 use crate::fs::{Fs, Inode};
 use crate::layout::Ino;
 
+/// Files are copied in parts of this many bytes.
+const WINDOW: u64 = 1 << 20;
+
 /// Visits `top` and all below it, parents first and in the order of their names.
 pub fn walk(
     fs: &Fs,
@@ -21,13 +24,13 @@ pub fn walk(
         let step = || -> Result<()> {
             let ip: Inode = ip?;
             visit(&path, &ip)?;
-            let entries = if ip.is_dir() { fs.list(ip.ino)? } else { Vec::new() };
-            let dir = path.strip_suffix(b"/").unwrap_or(&path);
-            let children = entries
-                .iter()
-                .rev()
-                .map(|e| ([dir, b"/", &e.name].concat(), fs.follow(ip.ino, e.target)));
-            pending.extend(children);
+            if ip.is_dir() {
+                let dir = path.strip_suffix(b"/").unwrap_or(&path);
+                for entry in fs.list(ip.ino)?.iter().rev() {
+                    let child_path = [dir, b"/", &entry.name].concat();
+                    pending.push((child_path, fs.follow(ip.ino, entry.target)));
+                }
+            }
             Ok(())
         };
         step().with_context(|| Escaped(&path).to_string())?;
@@ -37,9 +40,9 @@ pub fn walk(
 
 /// Copies a range of a file to `out`.
 pub fn copy_out(fs: &Fs, ino: Ino, bytes: Range<u64>, out: &mut impl Write) -> Result<()> {
-    let mut window = vec![0; (bytes.end - bytes.start).min(1 << 20) as usize];
-    for offset in bytes.clone().step_by(1 << 20) {
-        let part = &mut window[..(bytes.end - offset).min(1 << 20) as usize];
+    let mut window = vec![0; (bytes.end - bytes.start).min(WINDOW) as usize];
+    for offset in bytes.clone().step_by(WINDOW as usize) {
+        let part = &mut window[..(bytes.end - offset).min(WINDOW) as usize];
         fs.read(ino, offset, part)?;
         out.write_all(part)?;
     }

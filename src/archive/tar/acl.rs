@@ -5,121 +5,174 @@ use std::collections::BTreeMap;
 use nix::unistd::{Group, User};
 
 use super::header::text;
-use super::member::Warn;
 use super::pax::Records;
+use crate::archive::node::Warn;
 use crate::error::Escaped;
 use crate::fs::{ACCESS_ACL, DEFAULT_ACL};
 
+const ACCESS_KEY: &[u8] = b"SCHILY.acl.access";
+const DEFAULT_KEY: &[u8] = b"SCHILY.acl.default";
 /// The pax key of each ACL, and the attribute that it stands for.
-pub const KEYS: [(&[u8], &[u8]); 2] =
-    [(b"SCHILY.acl.access", ACCESS_ACL), (b"SCHILY.acl.default", DEFAULT_ACL)];
+pub const KEYS: [(&[u8], &[u8]); 2] = [(ACCESS_KEY, ACCESS_ACL), (DEFAULT_KEY, DEFAULT_ACL)];
 
 /// No ACL that fits in a block has more entries.
 const MAX_ENTRIES: usize = 512;
 /// The id in an entry that names nobody.
 const NO_ID: u32 = u32::MAX;
+/// The first four bytes of an ACL attribute.
+const VERSION: u32 = 2;
 
-/// Each tag of an ACL entry: its number, its word, and whether it names a user or a group.
-const TAGS: [(u16, &str, bool); 6] = [
-    (1, "user", false),
-    (2, "user", true),
-    (4, "group", false),
-    (8, "group", true),
-    (16, "mask", false),
-    (32, "other", false),
-];
+// The tags that say whom an entry is about.
+const OWNER: u16 = 1;
+const NAMED_USER: u16 = 2;
+const OWNING_GROUP: u16 = 4;
+const NAMED_GROUP: u16 = 8;
+const MASK: u16 = 16;
+const OTHER: u16 = 32;
+
 const RIGHTS: [(u16, char); 3] = [(4, 'r'), (2, 'w'), (1, 'x')];
 
-/// From the attribute's form to lines such as `user:1000:rw-`.
-pub fn format(acl: &[u8]) -> Option<String> {
-    let line = |entry: &[u8; 8]| {
-        let &(_, word, named) = TAGS.iter().find(|tag| tag.0.to_le_bytes() == entry[..2])?;
-        let id = if named {
-            u32::from_le_bytes(*entry.last_chunk()?).to_string()
-        } else {
-            String::new()
-        };
-        let rights =
-            RIGHTS.map(|(bit, letter)| if u16::from(entry[2]) & bit != 0 { letter } else { '-' });
-        Some(format!("{word}:{id}:{}\n", String::from_iter(rights)))
-    };
-    acl.get(4..)?.as_chunks().0.iter().map(line).collect()
+/// Whom an entry is about. Entries are sorted in this type's order.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Subject {
+    tag: u16,
+    id: u32,
 }
 
-/// The reverse. Entries that every ACL has come from `mode` if the text lacks them.
+impl Subject {
+    fn unnamed(tag: u16) -> Self {
+        Self { tag, id: NO_ID }
+    }
+}
+
+/// Turns an attribute's value into lines such as `user:1000:rw-`.
+pub fn format(acl: &[u8]) -> Option<String> {
+    let (entries, _) = acl.get(4..)?.as_chunks::<8>();
+    let mut text = String::new();
+    for entry in entries {
+        let tag = u16::from_le_bytes([entry[0], entry[1]]);
+        let rights = u16::from_le_bytes([entry[2], entry[3]]);
+        let id = u32::from_le_bytes([entry[4], entry[5], entry[6], entry[7]]);
+        match tag {
+            OWNER => text += "user::",
+            NAMED_USER => text += &format!("user:{id}:"),
+            OWNING_GROUP => text += "group::",
+            NAMED_GROUP => text += &format!("group:{id}:"),
+            MASK => text += "mask::",
+            OTHER => text += "other::",
+            _ => return None,
+        }
+        for (bit, letter) in RIGHTS {
+            text.push(if rights & bit != 0 { letter } else { '-' });
+        }
+        text.push('\n');
+    }
+    Some(text)
+}
+
+/// Turns text into an attribute's value. The entries that every ACL has come from `mode` if the
+/// text lacks them.
 pub fn parse(text: &[u8], mode: u32, warn: Warn<'_>) -> Option<Vec<u8>> {
-    let lines = text
-        .split(|&byte| byte == b'\n')
-        .filter_map(|line| line.split(|&byte| byte == b'#').next());
-    let lines = lines.flat_map(|line| line.split(|&byte| byte == b',')).map(<[u8]>::trim_ascii);
-    let mut entries = BTreeMap::from(
-        [(1, 6), (4, 3), (32, 0)].map(|(tag, at)| ((tag, NO_ID), (mode >> at & 7) as u16)),
-    );
-    for (n, line) in lines.filter(|line| !line.is_empty()).enumerate() {
+    let mut entries = BTreeMap::from([
+        (Subject::unnamed(OWNER), (mode >> 6 & 7) as u16),
+        (Subject::unnamed(OWNING_GROUP), (mode >> 3 & 7) as u16),
+        (Subject::unnamed(OTHER), (mode & 7) as u16),
+    ]);
+    for (n, entry) in split_entries(text).enumerate() {
         if n == MAX_ENTRIES {
             warn(&"ACL left out: it has too many entries");
             return None;
         }
-        match parse_entry(line) {
-            Some((key, rights)) => _ = entries.insert(key, rights),
-            None => warn(&format_args!(
-                "ACL entry left out: bad, or of an unknown name: {}",
-                Escaped(line)
-            )),
+        if let Some((subject, rights)) = parse_entry(entry) {
+            entries.insert(subject, rights);
+        } else {
+            let entry = Escaped(entry);
+            warn(&format_args!("ACL entry left out: bad, or of an unknown name: {entry}"));
         }
     }
-    if entries.keys().any(|&(_, id)| id != NO_ID) {
-        let masked = entries.iter().filter(|((tag, _), _)| [2, 4, 8].contains(tag));
-        let all = masked.fold(0, |all, (_, rights)| all | rights);
-        entries.entry((16, NO_ID)).or_insert(all);
+    // An ACL that names anyone must have a mask. The one added here takes no right away.
+    if entries.keys().any(|subject| subject.id != NO_ID) {
+        let mut mask = 0;
+        for (subject, rights) in &entries {
+            if matches!(subject.tag, NAMED_USER | OWNING_GROUP | NAMED_GROUP) {
+                mask |= rights;
+            }
+        }
+        entries.entry(Subject::unnamed(MASK)).or_insert(mask);
     }
-    let bytes = entries.iter().flat_map(|((tag, id), rights)| {
-        [&tag.to_le_bytes()[..], &rights.to_le_bytes(), &id.to_le_bytes()].concat()
-    });
-    Some(2u32.to_le_bytes().into_iter().chain(bytes).collect())
+    let mut bytes = VERSION.to_le_bytes().to_vec();
+    for (subject, rights) in entries {
+        bytes.extend(subject.tag.to_le_bytes());
+        bytes.extend(rights.to_le_bytes());
+        bytes.extend(subject.id.to_le_bytes());
+    }
+    Some(bytes)
 }
 
-/// A name is looked up on this host, unless its number follows the rights.
-fn parse_entry(line: &[u8]) -> Option<((u16, u32), u16)> {
-    let line = String::from_utf8_lossy(line);
-    let (word, who, rights, number) = match Vec::from_iter(line.split(':').map(str::trim))[..] {
-        [word, rights] => (word, "", rights, None),
-        [word, who, rights] => (word, who, rights, None),
-        [word, who, rights, number] => (word, who, rights, Some(number)),
+/// Entries are separated by newlines or commas, and `#` starts a comment.
+fn split_entries(text: &[u8]) -> impl Iterator<Item = &[u8]> {
+    text.split(|&byte| byte == b'\n')
+        .filter_map(|line| line.split(|&byte| byte == b'#').next())
+        .flat_map(|line| line.split(|&byte| byte == b','))
+        .map(<[u8]>::trim_ascii)
+        .filter(|entry| !entry.is_empty())
+}
+
+/// Returns whom an entry is about, and their rights. A name is looked up on this host, unless its
+/// number follows the rights.
+fn parse_entry(entry: &[u8]) -> Option<(Subject, u16)> {
+    let entry = String::from_utf8_lossy(entry);
+    let (word, who, letters, number) = match Vec::from_iter(entry.split(':').map(str::trim))[..] {
+        [word, letters] => (word, "", letters, None),
+        [word, who, letters] => (word, who, letters, None),
+        [word, who, letters, number] => (word, who, letters, Some(number)),
         _ => return None,
     };
-    let &(tag, word, _) =
-        TAGS.iter().find(|tag| [tag.1, &tag.1[..1]].contains(&word) && tag.2 != who.is_empty())?;
-    let id = match number.unwrap_or(who).parse() {
-        _ if who.is_empty() => NO_ID,
-        Ok(id) => Some(id).filter(|&id| id != NO_ID)?,
-        Err(_) if word == "user" => User::from_name(who).ok()??.uid.as_raw(),
-        Err(_) => Group::from_name(who).ok()??.gid.as_raw(),
+    let tag = match (word, who) {
+        ("user" | "u", "") => OWNER,
+        ("user" | "u", _) => NAMED_USER,
+        ("group" | "g", "") => OWNING_GROUP,
+        ("group" | "g", _) => NAMED_GROUP,
+        ("mask" | "m", "") => MASK,
+        ("other" | "o", "") => OTHER,
+        _ => return None,
     };
-    Some((
-        (tag, id),
-        RIGHTS.iter().filter(|right| rights.contains(right.1)).map(|right| right.0).sum(),
-    ))
+    let id = if who.is_empty() {
+        NO_ID
+    } else {
+        match number.unwrap_or(who).parse() {
+            Ok(NO_ID) => return None,
+            Ok(id) => id,
+            Err(_) if tag == NAMED_USER => User::from_name(who).ok()??.uid.as_raw(),
+            Err(_) => Group::from_name(who).ok()??.gid.as_raw(),
+        }
+    };
+    let mut rights = 0;
+    for (bit, letter) in RIGHTS {
+        if letters.contains(letter) {
+            rights |= bit;
+        }
+    }
+    Some((Subject { tag, id }, rights))
 }
 
 /// The pax records for Solaris's header of type `A`: a number that says which kind of ACL, a zero,
 /// and the entries of both ACLs together.
 pub fn solaris_records(body: &[u8]) -> Records {
     let entries = text(body.get(text(body).len() + 1..).unwrap_or_default());
-    if !body.strip_prefix(b"0").unwrap_or(body).starts_with(b"1") {
+    let is_posix = body.starts_with(b"1") || body.starts_with(b"01");
+    if !is_posix {
         return vec![(b"SCHILY.acl.ace".into(), entries.into())];
     }
-    let (mut access, mut default) = (Vec::new(), Vec::new());
+    let mut access = Vec::new();
+    let mut default = Vec::new();
     for entry in entries.split(|&byte| byte == b',') {
         match entry.strip_prefix(b"default") {
             Some(rest) => default.push(rest.strip_prefix(b":").unwrap_or(rest)),
             None => access.push(entry),
         }
     }
-    KEYS.iter()
-        .zip([access, default])
-        .map(|((key, _), acl)| (key.to_vec(), acl.join(&b',')))
-        .collect()
+    vec![(ACCESS_KEY.into(), access.join(&b',')), (DEFAULT_KEY.into(), default.join(&b','))]
 }
 
 #[test]

@@ -4,6 +4,8 @@ use std::ops::Range;
 
 use anyhow::{Context, Result};
 
+use crate::archive::is_zeros;
+
 pub const RECORD: usize = 512;
 /// An empty archive is only zeros, and no more than tar's usual block.
 pub const EMPTY: usize = 20 * RECORD;
@@ -14,22 +16,27 @@ const CHECKSUM: Range<usize> = 148..156;
 
 pub fn is_header(start: &[u8]) -> bool {
     let Some(bytes) = start.get(..RECORD) else { return false };
-    let blanked =
-        || (0..).zip(bytes).map(|(at, &byte)| if CHECKSUM.contains(&at) { b' ' } else { byte });
-    // Some old systems summed signed bytes.
-    let sums = [blanked().map(i64::from).sum(), blanked().map(|byte| i64::from(byte as i8)).sum()];
-    !is_zeros(bytes) && number(&bytes[CHECKSUM]).is_some_and(|stored| sums.contains(&stored))
+    if is_zeros(bytes) {
+        return false;
+    }
+    let Some(checksum) = number(&bytes[CHECKSUM]) else { return false };
+    // The checksum's own field counts as blanks. Some old systems summed signed bytes.
+    let mut unsigned_sum = 0;
+    let mut signed_sum = 0;
+    for (at, &byte) in bytes.iter().enumerate() {
+        let byte = if CHECKSUM.contains(&at) { b' ' } else { byte };
+        unsigned_sum += i64::from(byte);
+        signed_sum += i64::from(byte as i8);
+    }
+    checksum == unsigned_sum || checksum == signed_sum
 }
 
-pub fn is_zeros(bytes: &[u8]) -> bool {
-    bytes.iter().all(|&byte| byte == 0)
-}
-
+/// Whether `all` is the whole of an archive without members.
 pub fn is_empty(all: &[u8]) -> bool {
     (RECORD..=EMPTY).contains(&all.len()) && all.len().is_multiple_of(RECORD) && is_zeros(all)
 }
 
-/// Up to the first zero.
+/// A field's bytes up to its first zero.
 pub fn text(field: &[u8]) -> &[u8] {
     field.split(|&byte| byte == 0).next().unwrap_or_default()
 }
@@ -37,52 +44,60 @@ pub fn text(field: &[u8]) -> &[u8] {
 /// A field in octal, or in base 256 if its first bit is set. A blank one is 0.
 pub fn number(field: &[u8]) -> Option<i64> {
     if let [first @ 0x80..=0xff, rest @ ..] = field {
-        let signed = i128::from((first << 1) as i8 >> 1);
-        return rest
-            .iter()
-            .fold(signed, |value, &byte| value << 8 | i128::from(byte))
-            .try_into()
-            .ok();
+        // The bit after the first is the sign.
+        let mut value = i128::from((first << 1) as i8 >> 1);
+        for &byte in rest {
+            value = value << 8 | i128::from(byte);
+        }
+        return value.try_into().ok();
     }
     let digits = text(field.strip_prefix(&[0]).unwrap_or(field)).trim_ascii_start();
-    match digits.split(|&byte| byte == b' ').next()? {
-        [] => Some(0),
-        digits => i64::from_str_radix(str::from_utf8(digits).ok()?, 8)
-            .ok()
-            .or((field[0] == 0).then_some(0)),
+    let digits = digits.split(|&byte| byte == b' ').next()?;
+    if digits.is_empty() {
+        return Some(0);
+    }
+    match i64::from_str_radix(str::from_utf8(digits).ok()?, 8) {
+        Ok(value) => Some(value),
+        // A field that starts with a zero is blank, unless a number follows.
+        Err(_) if field[0] == 0 => Some(0),
+        Err(_) => None,
     }
 }
 
-pub struct Header(pub Vec<u8>);
+pub struct Header {
+    pub bytes: Vec<u8>,
+}
 
 impl Header {
     pub fn kind(&self) -> u8 {
-        self.0[156]
+        self.bytes[156]
     }
 
     /// Whether it is ustar's, or star's which extends that, and not GNU's or V7's.
     pub fn is_ustar(&self) -> bool {
-        self.0[257..263] == *b"ustar\0"
+        self.bytes[257..263] == *b"ustar\0"
     }
 
     pub fn path(&self) -> Vec<u8> {
-        let (name, end) =
-            (text(&self.0[..100]), if self.0[508..] == *b"tar\0" { 476 } else { 500 });
-        match text(&self.0[345..end]) {
+        let name = text(&self.bytes[..100]);
+        let is_star = self.bytes[508..] == *b"tar\0";
+        let prefix_end = if is_star { 476 } else { 500 };
+        match text(&self.bytes[345..prefix_end]) {
             prefix if self.is_ustar() && !prefix.is_empty() => [prefix, b"/", name].concat(),
             _ => name.into(),
         }
     }
 
     pub fn link(&self) -> &[u8] {
-        text(&self.0[157..257])
+        text(&self.bytes[157..257])
     }
 
-    /// Whether `sixfs export` wrote this extended header. Others that use its name give it an owner.
+    /// Whether `sixfs export` wrote this extended header. Other programs that use the same name
+    /// fill in the header's owner, and `sixfs export` does not.
     pub fn is_exported(&self) -> bool {
         self.kind() == b'x'
-            && text(&self.0[..100]) == EXPORTED.as_bytes()
-            && is_zeros(&self.0[108..124])
+            && text(&self.bytes[..100]) == EXPORTED.as_bytes()
+            && is_zeros(&self.bytes[108..124])
     }
 
     /// A numeric field, by its name in pax headers.
@@ -97,7 +112,7 @@ impl Header {
             "SCHILY.devminor" => 337..345,
             _ => return Ok(0),
         };
-        number(&self.0[field]).with_context(|| format!("its header has a bad {key}"))
+        number(&self.bytes[field]).with_context(|| format!("its header has a bad {key}"))
     }
 
     pub fn size(&self) -> Result<u64> {

@@ -9,7 +9,8 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
 
-use super::header::{RECORD, is_zeros};
+use super::header::RECORD;
+use crate::archive::is_zeros;
 use crate::archive::stream::{Stream, Trailer};
 use crate::error::Escaped;
 
@@ -21,8 +22,9 @@ pub struct Input {
     stream: Stream<'static>,
     /// How much of the archive has been read.
     pub at: u64,
+    /// The file from which members' data can be read later.
     store: Arc<File>,
-    stored: u64,
+    store_len: u64,
     /// Whether `store` is a temporary file.
     spools: bool,
 }
@@ -32,15 +34,16 @@ fn in_tmpdir(action: &str) -> String {
 }
 
 impl Input {
-    /// `file` is what `stream` reads, if that can be read again.
+    /// `file` is the file behind `stream`, if its bytes can be read a second time.
     pub fn new(stream: Stream<'static>, file: Option<Arc<File>>) -> Result<Self> {
         let Some(mut store) = file else {
             let store = Arc::new(tempfile::tempfile().with_context(|| in_tmpdir("make"))?);
-            return Ok(Self { stream, at: 0, store, stored: 0, spools: true });
+            return Ok(Self { stream, at: 0, store, store_len: 0, spools: true });
         };
-        let (position, stored) = (store.stream_position()?, store.seek(SeekFrom::End(0))?);
+        let position = store.stream_position()?;
+        let store_len = store.seek(SeekFrom::End(0))?;
         store.seek(SeekFrom::Start(position))?;
-        Ok(Self { stream, at: 0, store, stored, spools: false })
+        Ok(Self { stream, at: 0, store, store_len, spools: false })
     }
 
     pub fn store(&self) -> Arc<File> {
@@ -59,7 +62,8 @@ impl Input {
 
     /// Reads `len` bytes, and steps over their padding.
     pub fn take(&mut self, len: u64) -> Result<Vec<u8>> {
-        let (padded, mut bytes) = (len.next_multiple_of(RECORD as u64), Vec::new());
+        let padded = len.next_multiple_of(RECORD as u64);
+        let mut bytes = Vec::new();
         self.at += self.stream.by_ref().take(padded).read_to_end(&mut bytes)? as u64;
         ensure!(bytes.len() as u64 == padded, TRUNCATED);
         bytes.truncate(len as usize);
@@ -68,19 +72,19 @@ impl Input {
 
     /// Steps over `len` bytes and their padding, and returns where they start in the store.
     pub fn keep(&mut self, len: u64) -> Result<u64> {
-        let (padded, at) =
-            (len.checked_next_multiple_of(RECORD as u64).context(TRUNCATED)?, self.at);
+        let padded = len.checked_next_multiple_of(RECORD as u64).context(TRUNCATED)?;
         if self.spools {
             let kept = self.spool(padded)?;
             ensure!(kept.end - kept.start == padded, TRUNCATED);
             return Ok(kept.start);
         }
-        ensure!(padded <= self.stored.saturating_sub(at), TRUNCATED);
+        let start = self.at;
+        ensure!(padded <= self.store_len.saturating_sub(start), TRUNCATED);
         self.at += padded;
         if self.stream.skip_buffered(padded) < padded {
             self.store.seek(SeekFrom::Start(self.at))?;
         }
-        Ok(at)
+        Ok(start)
     }
 
     /// Copies all that is left of a stream to the store.
@@ -88,28 +92,37 @@ impl Input {
         self.spool(u64::MAX)
     }
 
+    /// Appends up to `len` bytes to the store, with holes for zeros, and returns where they are.
     fn spool(&mut self, mut len: u64) -> Result<Range<u64>> {
-        let (start, mut hole) = (self.stored, false);
-        while len > 0
-            && let bytes @ [_, ..] = self.stream.fill_buf()?
-        {
+        let start = self.store_len;
+        let mut ends_in_hole = false;
+        while len > 0 {
+            let bytes = self.stream.fill_buf()?;
+            if bytes.is_empty() {
+                break;
+            }
             let bytes = &bytes[..len.min(bytes.len() as u64) as usize];
-            hole = is_zeros(bytes);
-            if !hole {
-                self.store.write_all_at(bytes, self.stored).with_context(|| in_tmpdir("write"))?;
+            ends_in_hole = is_zeros(bytes);
+            if !ends_in_hole {
+                self.store
+                    .write_all_at(bytes, self.store_len)
+                    .with_context(|| in_tmpdir("write"))?;
             }
             let count = self.stream.skip_buffered(len);
-            (self.at, self.stored, len) = (self.at + count, self.stored + count, len - count);
+            self.at += count;
+            self.store_len += count;
+            len -= count;
         }
-        if hole {
-            self.store.set_len(self.stored).with_context(|| in_tmpdir("write"))?;
+        if ends_in_hole {
+            self.store.set_len(self.store_len).with_context(|| in_tmpdir("write"))?;
         }
-        Ok(start..self.stored)
+        Ok(start..self.store_len)
     }
 
     /// Reads past the end marker, and returns whether there is anything but zeros.
     pub fn has_more(&mut self) -> Result<bool> {
-        let (mut left, mut more) = (MAX_TAIL, false);
+        let mut left = MAX_TAIL;
+        let mut more = false;
         while left > 0 {
             match self.stream.fill_buf() {
                 Ok([]) => break,

@@ -3,8 +3,9 @@
 use crate::layout::Time;
 
 pub const XATTR: &[u8] = b"SCHILY.xattr.";
+pub const COMMENT: &[u8] = b"comment";
 /// tar has no type for sockets. They travel as FIFOs with this comment, which other readers ignore.
-pub const SOCKET: (&[u8], &[u8]) = (b"comment", b"sixfs: socket");
+pub const SOCKET: &[u8] = b"sixfs: socket";
 
 const BILLION: u32 = 1_000_000_000;
 
@@ -50,9 +51,12 @@ pub fn format_time(Time { seconds, nanos }: Time) -> String {
 pub fn parse_time(text: &[u8]) -> Option<Time> {
     let text = str::from_utf8(text).ok()?;
     let (whole, fraction) = text.split_once('.').unwrap_or((text, ""));
-    fraction.bytes().all(|digit| digit.is_ascii_digit()).then_some(())?;
-    let (seconds, nanos): (i64, u32) =
-        (whole.parse().ok()?, format!("{fraction:0<9.9}").parse().ok()?);
+    if !fraction.bytes().all(|digit| digit.is_ascii_digit()) {
+        return None;
+    }
+    let seconds: i64 = whole.parse().ok()?;
+    // Pad or cut the fraction to nine digits.
+    let nanos: u32 = format!("{fraction:0<9.9}").parse().ok()?;
     let negative = whole.starts_with('-') && nanos > 0;
     Some(if negative {
         Time::new(seconds.checked_sub(1)?, BILLION - nanos)
@@ -63,20 +67,31 @@ pub fn parse_time(text: &[u8]) -> Option<Time> {
 
 /// A key cannot hold `=`, so in attribute names that and `%` are escaped.
 pub fn escape_name(name: &[u8]) -> Vec<u8> {
-    let escape = |byte: &u8| {
-        if b"%=".contains(byte) { format!("%{byte:02X}").into_bytes() } else { vec![*byte] }
-    };
-    name.iter().flat_map(escape).collect()
+    let mut key = Vec::new();
+    for &byte in name {
+        match byte {
+            b'%' => key.extend(b"%25"),
+            b'=' => key.extend(b"%3D"),
+            _ => key.push(byte),
+        }
+    }
+    key
 }
 
-/// bsdtar escapes more than that.
+/// Undoes the escape of any byte, because bsdtar escapes more than `escape_name` does.
 pub fn unescape_name(mut key: &[u8]) -> Vec<u8> {
     let mut name = Vec::new();
     while let Some((&byte, rest)) = key.split_first() {
-        let digit = |n: usize| char::from(*rest.get(n).filter(|_| byte == b'%')?).to_digit(16);
-        let code = digit(0).zip(digit(1)).map(|(high, low)| (high << 4 | low) as u8);
-        name.push(code.unwrap_or(byte));
-        key = &rest[code.map_or(0, |_| 2)..];
+        if let [b'%', high, low, after @ ..] = key
+            && let Some(high) = char::from(*high).to_digit(16)
+            && let Some(low) = char::from(*low).to_digit(16)
+        {
+            name.push((high << 4 | low) as u8);
+            key = after;
+        } else {
+            name.push(byte);
+            key = rest;
+        }
     }
     name
 }

@@ -16,6 +16,11 @@ use crate::error::Error;
 use crate::fs::{Fs, Inode};
 use crate::layout::{FileType, Ino};
 
+/// The largest id that a header's field can hold.
+const MAX_ID: u32 = 0o7777777;
+/// The largest size or time that a header's field can hold.
+const MAX_NUMBER: u64 = 0o77777777777;
+
 /// Writes `top` as an archive in which it is called `name`.
 pub fn export(fs: &Fs, top: Inode, name: &[u8], out: &mut impl Write) -> Result<()> {
     let mut first_names = HashMap::<Ino, Vec<u8>>::new();
@@ -32,7 +37,7 @@ pub fn export(fs: &Fs, top: Inode, name: &[u8], out: &mut impl Write) -> Result<
         match ip.file_type() {
             FileType::File => return member.write_file(fs, ip, out),
             FileType::Symlink => member.link(EntryType::Symlink, &fs.readlink(ip.ino)?),
-            FileType::Socket => member.record(pax::SOCKET.0, pax::SOCKET.1),
+            FileType::Socket => member.record(pax::COMMENT, pax::SOCKET),
             _ => {}
         }
         member.write(out)
@@ -60,7 +65,7 @@ impl Member {
         header.set_mode(ip.permissions());
         header.set_uid(ip.uid.into());
         header.set_gid(ip.gid.into());
-        header.set_mtime(ip.mtime.seconds.clamp(0, 0o77777777777) as u64);
+        header.set_mtime(ip.mtime.seconds.clamp(0, MAX_NUMBER as i64) as u64);
         header.set_size(0);
         if let Some(ustar) = header.as_ustar_mut() {
             ustar.set_device_major(libc::major(ip.rdev.into()));
@@ -70,10 +75,11 @@ impl Member {
         let mut member = Self { header, records: Records::new(), path };
         member.record("mtime", pax::format_time(ip.mtime));
         member.record("atime", pax::format_time(ip.atime));
-        for (key, id) in
-            [("uid", ip.uid), ("gid", ip.gid)].into_iter().filter(|&(_, id)| id > 0o7777777)
-        {
-            member.record(key, id.to_string());
+        if ip.uid > MAX_ID {
+            member.record("uid", ip.uid.to_string());
+        }
+        if ip.gid > MAX_ID {
+            member.record("gid", ip.gid.to_string());
         }
         member
     }
@@ -84,15 +90,16 @@ impl Member {
 
     fn link(&mut self, kind: EntryType, target: &[u8]) {
         self.header.set_entry_type(kind);
-        if !fit(&mut self.header.as_old_mut().linkname, target) {
+        if !set_field(&mut self.header.as_old_mut().linkname, target) {
             self.record("linkpath", target);
         }
     }
 
     fn add_xattrs(&mut self, fs: &Fs, ip: &Inode) -> Result<()> {
         for (name, value) in fs.xattrs(ip.ino)? {
-            let acl_key = acl::KEYS.iter().find(|acl| acl.1 == name).map(|acl| acl.0);
-            if let Some((key, text)) = acl_key.zip(acl::format(&value)) {
+            if let Some(&(key, _)) = acl::KEYS.iter().find(|&&(_, acl_name)| acl_name == name)
+                && let Some(text) = acl::format(&value)
+            {
                 self.record(key, text);
             }
             self.record([pax::XATTR, &pax::escape_name(&name)].concat(), value);
@@ -101,10 +108,11 @@ impl Member {
     }
 
     fn write(mut self, out: &mut impl Write) -> Result<()> {
-        if !fit(&mut self.header.as_old_mut().name, &self.path) {
+        if !set_field(&mut self.header.as_old_mut().name, &self.path) {
             self.records.insert(0, (b"path".into(), self.path));
         }
-        let (records, mut extension) = (pax::encode(&self.records), Header::new_ustar());
+        let records = pax::encode(&self.records);
+        let mut extension = Header::new_ustar();
         extension.set_entry_type(EntryType::XHeader);
         extension.set_path(EXPORTED)?;
         extension.set_mode(0o644);
@@ -122,7 +130,8 @@ impl Member {
 
     /// A file with holes goes in GNU's sparse format 1.0: a map, then only the data.
     fn write_file(mut self, fs: &Fs, ip: &Inode, out: &mut impl Write) -> Result<()> {
-        let (pieces, mut map) = (data_ranges(fs, ip)?, Vec::new());
+        let pieces = data_ranges(fs, ip)?;
+        let mut map = Vec::new();
         let data: u64 = pieces.iter().map(|piece| piece.end - piece.start).sum();
         if data < ip.size {
             let name = std::mem::replace(&mut self.path, b"GNUSparseFile.0/file".into());
@@ -138,18 +147,20 @@ impl Member {
         }
         let stored = map.len() as u64 + data;
         self.header.set_size(stored);
-        if stored > 0o77777777777 {
+        if stored > MAX_NUMBER {
             self.record("size", stored.to_string());
         }
         self.write(out)?;
         out.write_all(&map)?;
-        pieces.into_iter().try_for_each(|piece| copy_out(fs, ip.ino, piece, out))?;
+        for piece in pieces {
+            copy_out(fs, ip.ino, piece, out)?;
+        }
         Ok(out.write_all(padding(data))?)
     }
 }
 
 /// Puts what fits of `value` in a header's field, and returns whether that was all.
-fn fit(field: &mut [u8], value: &[u8]) -> bool {
+fn set_field(field: &mut [u8], value: &[u8]) -> bool {
     let len = value.len().min(field.len());
     field[..len].copy_from_slice(&value[..len]);
     len == value.len()
@@ -160,7 +171,8 @@ fn padding(len: u64) -> &'static [u8] {
 }
 
 fn data_ranges(fs: &Fs, ip: &Inode) -> Result<Vec<Range<u64>>> {
-    let (mut ranges, mut at) = (Vec::new(), 0);
+    let mut ranges = Vec::new();
+    let mut at = 0;
     loop {
         let start = match fs.seek(ip.ino, at, true) {
             Err(Error::Refused(Errno::ENXIO)) => return Ok(ranges),
