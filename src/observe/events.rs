@@ -60,18 +60,18 @@ impl From<Event> for Line {
         };
         match event {
             Event::Get { call, block, tag, case, hit, other } => {
-                let (granted, other) =
-                    (matches!(case, Case::Found | Case::Reused), other.map(BlockNo::get));
-                Self {
+                let mut line = about("get", block, tag);
+                line.call = Some(call.name());
+                line.case = Some(case as u8);
+                if matches!(case, Case::Found | Case::Reused) {
                     // A block is taken without reading only to be overwritten.
-                    reference: granted.then_some(if call == Call::Getblk { 'w' } else { 'r' }),
-                    call: Some(call.name()),
-                    case: Some(case as u8),
-                    hit: granted.then_some(hit),
-                    evicted: other.filter(|_| granted),
-                    writing: other.filter(|_| !granted),
-                    ..about("get", block, tag)
+                    line.reference = Some(if call == Call::Getblk { 'w' } else { 'r' });
+                    line.hit = Some(hit);
+                    line.evicted = other.map(BlockNo::get);
+                } else {
+                    line.writing = other.map(BlockNo::get);
                 }
+                line
             }
             Event::Ahead { block, tag, evicted } => {
                 Self { evicted: evicted.map(BlockNo::get), ..about("readahead", block, tag) }
@@ -85,7 +85,8 @@ impl From<Event> for Line {
                 Self { count: Some(count.into()), ..about(event, first, tag) }
             }
             Event::Wait { waited, latency } => {
-                let [wait_us, latency_us] = [waited, latency].map(|time| Some(time.as_micros()));
+                let wait_us = Some(waited.as_micros());
+                let latency_us = Some(latency.as_micros());
                 Self { event: "device_wait", wait_us, latency_us, ..Self::default() }
             }
             Event::Flush => Self { event: "device_flush", ..Self::default() },
@@ -103,24 +104,41 @@ impl fmt::Display for Line {
         if let Some((block, kind)) = self.block.zip(self.kind) {
             write!(f, " {block} ({kind})")?;
         }
-        self.case.map_or(Ok(()), |case| write!(f, ", case {case}"))?;
-        self.hit.map_or(Ok(()), |hit| f.write_str(if hit { ", hit" } else { ", miss" }))?;
-        self.evicted.map_or(Ok(()), |block| write!(f, ", evicts {block}"))?;
-        self.writing.map_or(Ok(()), |block| write!(f, ", writes {block} first"))?;
-        self.wait_us.map_or(Ok(()), |time| write!(f, ", {time} us"))?;
-        self.latency_us.map_or(Ok(()), |time| write!(f, ", latency {time} us"))?;
-        self.count.map_or(Ok(()), |count| write!(f, ", count {count}"))
+        if let Some(case) = self.case {
+            write!(f, ", case {case}")?;
+        }
+        if let Some(hit) = self.hit {
+            f.write_str(if hit { ", hit" } else { ", miss" })?;
+        }
+        if let Some(block) = self.evicted {
+            write!(f, ", evicts {block}")?;
+        }
+        if let Some(block) = self.writing {
+            write!(f, ", writes {block} first")?;
+        }
+        if let Some(time) = self.wait_us {
+            write!(f, ", {time} us")?;
+        }
+        if let Some(time) = self.latency_us {
+            write!(f, ", latency {time} us")?;
+        }
+        if let Some(count) = self.count {
+            write!(f, ", count {count}")?;
+        }
+        Ok(())
     }
 }
 
 /// Writes the cache's events to `socket` until its other end closes.
 pub fn stream_events(fs: &Fs, json: bool, socket: impl Write + AsFd) -> io::Result<()> {
-    let (watcher, mut out) = (fs.cache().watch(BACKLOG), BufWriter::new(socket));
+    let watcher = fs.cache().watch(BACKLOG);
+    let mut out = BufWriter::new(socket);
     let mut lines = vec![Line { event: "start", ..Line::default() }];
     loop {
         lines.extend(watcher.events.try_iter().take(BACKLOG).map(Line::from));
-        if let count @ 1.. = watcher.dropped.swap(0, Relaxed) {
-            lines.push(Line { event: "dropped", count: Some(count), ..Line::default() });
+        let dropped = watcher.dropped.swap(0, Relaxed);
+        if dropped > 0 {
+            lines.push(Line { event: "dropped", count: Some(dropped), ..Line::default() });
         }
         let pause = if lines.len() < BACKLOG / 4 { PAUSE } else { Duration::ZERO };
         for line in lines.drain(..) {

@@ -10,19 +10,17 @@ use crate::cache::{BlockNo, Cache};
 
 const LEGEND: &str = "* delayed write   + read ahead   [ ] locked for I/O   - no block";
 
-/// The I/O that one step starts ends just before the next, unless that step has to wait for it.
+/// Replays a trace and explains each step. The I/O that one step starts is finished just before the
+/// next step, unless that step asks for one of its blocks and so has to wait for it.
 pub fn explain(replay: &Replay, buffers: usize, out: &mut impl Write) -> Result<()> {
     let (cache, dev) = replay.cache(buffers)?;
     let watcher = cache.watch(4 * buffers + 16);
     writeln!(out, "{LEGEND}")?;
     for (n, reference) in replay.trace.iter().enumerate() {
-        let (mut pending, block) = (Vec::new(), replay.block(n));
-        cache
-            .survey(|_, buf| pending.extend(buf.block.filter(|_| buf.status.contains(Status::IO))));
-        writeln!(out, "\nstep {}: {} {}", n + 1, if reference.write { 'w' } else { 'r' }, {
-            reference.block
-        })?;
-        if !pending.contains(&block) {
+        let letter = if reference.write { 'w' } else { 'r' };
+        let number = reference.block;
+        writeln!(out, "\nstep {}: {letter} {number}", n + 1)?;
+        if !is_in_io(&cache, replay.block(n)) {
             cache.settle();
         }
         replay.step(&cache, dev, n)?;
@@ -34,10 +32,17 @@ pub fn explain(replay: &Replay, buffers: usize, out: &mut impl Write) -> Result<
     Ok(writeln!(out)?)
 }
 
+fn is_in_io(cache: &Cache, block: BlockNo) -> bool {
+    let mut found = false;
+    cache.survey(|_, buf| found |= buf.block == Some(block) && buf.status.contains(Status::IO));
+    found
+}
+
 fn narrate(replay: &Replay, event: Event) -> Option<String> {
     let number = |block: BlockNo| replay.number(block);
-    let buffer = |of: Option<BlockNo>| {
-        of.map_or("an empty buffer".into(), |b| format!("{}'s buffer", number(b)))
+    let buffer = |of: Option<BlockNo>| match of {
+        Some(block) => format!("{}'s buffer", number(block)),
+        None => "an empty buffer".into(),
     };
     Some(match event {
         Event::Get { case, other, .. } => {
@@ -68,14 +73,14 @@ fn narrate(replay: &Replay, event: Event) -> Option<String> {
 fn draw(replay: &Replay, cache: &Cache, out: &mut impl Write) -> Result<()> {
     let show = |buf: BufView| {
         let Some(block) = buf.block else { return " -".into() };
-        let mark = |status, mark| if buf.status.contains(status) { mark } else { "" };
-        let (open, close) = (mark(Status::IO, "["), mark(Status::IO, "]"));
-        format!(
-            " {open}{}{}{}{close}",
-            replay.number(block),
-            mark(Status::DELAYED, "*"),
-            mark(Status::AHEAD, "+")
-        )
+        let mut text = replay.number(block).to_string();
+        if buf.status.contains(Status::DELAYED) {
+            text.push('*');
+        }
+        if buf.status.contains(Status::AHEAD) {
+            text.push('+');
+        }
+        if buf.status.contains(Status::IO) { format!(" [{text}]") } else { format!(" {text}") }
     };
     let mut queues = vec![String::new(); cache.config().queues];
     cache.survey(|queue, buf| queues[queue] += &show(buf));

@@ -10,7 +10,7 @@ pub mod trace;
 pub use events::stream_events;
 pub use report::Report;
 
-/// `part` as a percentage of `whole`, or 0 of nothing.
+/// `part` as a percentage of `whole`, or 0 if both are 0.
 pub fn percent(part: u64, whole: u64) -> f64 {
     100.0 * part as f64 / whole.max(1) as f64
 }

@@ -47,7 +47,7 @@ pub struct Replay {
     /// The trace's distinct numbers in order, and the block that stands for each.
     numbers: Vec<u64>,
     blocks: Vec<BlockNo>,
-    /// For each reference, its place in those.
+    /// For each reference, its index in `numbers` and `blocks`.
     places: Vec<u32>,
 }
 
@@ -65,18 +65,24 @@ impl Replay {
     /// Blocks keep the order of their numbers, their distance within the reach of read-ahead, and
     /// their remainder by `modulus`, which keeps each on the hash queue that its number says.
     pub fn new(trace: Vec<Reference>, setup: Setup, modulus: u64) -> Result<Self> {
-        // Asking once for what replaying takes gives a clear refusal in place of an abort.
-        let fits = |bytes: usize| Vec::<u8>::new().try_reserve_exact(bytes).is_ok();
-        ensure!(fits(trace.len() * 24), "too long a trace for the memory");
+        // Try once to allocate what replaying takes, to refuse clearly now and not abort later.
+        let fits = Vec::<u8>::new().try_reserve_exact(trace.len() * 24).is_ok();
+        ensure!(fits, "too long a trace for the memory");
         let mut numbers: Vec<u64> = trace.iter().map(|reference| reference.block).collect();
         numbers.sort_unstable();
         numbers.dedup();
         numbers.shrink_to_fit();
-        let (mut blocks, mut last) = (Vec::new(), (0, 0));
+        let mut blocks = Vec::new();
+        let mut last_number = 0;
+        let mut last_block = 0;
         for &number in &numbers {
-            let least = last.1 + (number - last.0).clamp(1, u64::from(setup.read_ahead) + 1);
-            last = (number, least + (number % modulus + modulus - least % modulus) % modulus);
-            let block = u32::try_from(last.1).ok().and_then(BlockNo::new);
+            let distance = (number - last_number).clamp(1, u64::from(setup.read_ahead) + 1);
+            let least = last_block + distance;
+            // The first block from `least` on that has the same remainder as the number.
+            let block = least + (number % modulus + modulus - least % modulus) % modulus;
+            last_number = number;
+            last_block = block;
+            let block = u32::try_from(block).ok().and_then(BlockNo::new);
             blocks.push(block.context("the trace has too many different blocks")?);
         }
         let places =
@@ -98,7 +104,9 @@ impl Replay {
     /// A cache without I/O threads, so that every run is the same.
     pub fn cache(&self, buffers: usize) -> Result<(Cache, DevNo)> {
         let mut config = Config::new(buffers);
-        (config.block_size, config.io_threads, config.policy) = (1, 0, self.setup.policy);
+        config.block_size = 1;
+        config.io_threads = 0;
+        config.policy = self.setup.policy;
         config.queues = self.setup.queues.unwrap_or(buffers);
         let cache = Cache::new(config)?;
         let dev = cache.attach(Void);
@@ -107,12 +115,15 @@ impl Replay {
 
     /// Makes reference `n`. The asynchronous I/O that it starts is left pending.
     pub fn step(&self, cache: &Cache, dev: DevNo, n: usize) -> Result<()> {
-        let (Reference { block, write }, addr) = (self.trace[n], dev.block(self.block(n)));
+        let Reference { block, write } = self.trace[n];
+        let addr = dev.block(self.block(n));
         let follows = n > 0 && block.checked_sub(1) == Some(self.trace[n - 1].block);
-        match self.setup.read_ahead {
-            _ if write => cache.getblk(addr)?.bdwrite(),
-            ahead @ 1.. if follows => cache.breada(addr, ahead)?.brelse(),
-            _ => cache.bread(addr)?.brelse(),
+        if write {
+            cache.getblk(addr)?.bdwrite();
+        } else if follows && self.setup.read_ahead > 0 {
+            cache.breada(addr, self.setup.read_ahead)?.brelse();
+        } else {
+            cache.bread(addr)?.brelse();
         }
         Ok(())
     }
@@ -125,10 +136,10 @@ impl Replay {
             self.step(&cache, dev, n)?;
             cache.settle();
         }
-        let (stats, policy) = (cache.stats(), self.setup.policy.name());
+        let stats = cache.stats();
         Ok(Outcome {
             buffers,
-            policy,
+            policy: self.setup.policy.name(),
             hits: stats.hits,
             misses: stats.misses,
             optimal_hits: self.optimal(buffers),
@@ -142,11 +153,15 @@ impl Replay {
         for (n, &place) in self.places.iter().enumerate().rev() {
             next_use[n] = std::mem::replace(&mut upcoming[place as usize], n);
         }
-        // Outdated entries in the heap are in the past, so they never come out on top.
-        let (mut cached, mut heap) = (vec![false; self.numbers.len()], BinaryHeap::new());
-        let (mut hits, mut used) = (0, 0);
+        let mut cached = vec![false; self.numbers.len()];
+        // The cached blocks by their next use. Outdated entries are in the past, so they never come
+        // out on top.
+        let mut heap = BinaryHeap::new();
+        let mut hits = 0;
+        let mut used = 0;
         for (&place, next) in self.places.iter().zip(next_use) {
-            if std::mem::replace(&mut cached[place as usize], true) {
+            let was_cached = std::mem::replace(&mut cached[place as usize], true);
+            if was_cached {
                 hits += 1;
             } else if used < buffers {
                 used += 1;
@@ -168,8 +183,11 @@ pub fn plot(outcomes: &[Outcome], out: &mut impl io::Write) -> io::Result<()> {
         "buffers", "misses", "optimal", "100%"
     )?;
     for &Outcome { buffers, hits, misses, optimal_hits, .. } in outcomes {
-        let [real, best] = [hits, optimal_hits].map(|count| percent(count, hits + misses));
-        let [filled, reach] = [real, best].map(|ratio| (ratio * 0.4).round() as usize);
+        let real = percent(hits, hits + misses);
+        let best = percent(optimal_hits, hits + misses);
+        // A whole bar is 40 columns wide.
+        let filled = (real * 0.4).round() as usize;
+        let reach = (best * 0.4).round() as usize;
         let bar = format!("{:.<reach$}", "#".repeat(filled));
         writeln!(out, "{buffers:>9} {misses:>10} {real:>7.2}% {best:>7.2}% |{bar:40}|")?;
     }

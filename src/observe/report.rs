@@ -38,22 +38,32 @@ const STATES: [(&str, Status); 6] = [
     ("clean", Status::VALID),
     ("empty", Status::empty()),
 ];
+const EMPTY: usize = STATES.len() - 1;
+
+/// A buffer's index in `STATES`.
+fn state_of(status: Status) -> usize {
+    STATES.iter().position(|&(_, flag)| status.contains(flag)).unwrap_or(EMPTY)
+}
 
 impl Report {
     pub fn of(fs: &Fs) -> Self {
-        let (cache, config, timing) = (fs.cache(), fs.cache().config(), fs.cache().timing());
-        let (mut states, mut kinds) = ([0; STATES.len()], [0; Kind::NAMES.len()]);
+        let cache = fs.cache();
+        let config = cache.config();
+        let timing = cache.timing();
+        let mut states = [0; STATES.len()];
+        let mut kinds = [0; Kind::NAMES.len()];
         let mut lengths = vec![0u8; config.queues];
         cache.survey(|queue, buf| {
             lengths[queue] = (lengths[queue] + 1).min(4);
-            states
-                [STATES.iter().take_while(|(_, status)| !buf.status.contains(*status)).count()] +=
-                1;
+            states[state_of(buf.status)] += 1;
             kinds[usize::from(buf.tag)] += 1;
         });
-        states[STATES.len() - 1] += config.buffers as u64 - kinds.iter().sum::<u64>();
+        // The survey leaves out the buffers that have no block.
+        states[EMPTY] += config.buffers as u64 - kinds.iter().sum::<u64>();
         let mut queue_lengths = [0; 5];
-        lengths.into_iter().for_each(|length| queue_lengths[usize::from(length)] += 1);
+        for length in lengths {
+            queue_lengths[usize::from(length)] += 1;
+        }
         Self {
             stats: cache.stats(),
             commits: fs.commits(),
@@ -69,8 +79,8 @@ impl Report {
     }
 
     pub fn device_time(&self) -> String {
-        let (latency, waited) =
-            (self.device_latency_us as f64 / 1e3, self.device_wait_us as f64 / 1e6);
+        let latency = self.device_latency_us as f64 / 1e3;
+        let waited = self.device_wait_us as f64 / 1e6;
         format!("latency {latency:.3} ms, callers waited {waited:.3} s")
     }
 }

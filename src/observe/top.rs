@@ -59,7 +59,7 @@ impl Top {
     }
 
     pub fn draw(&self, frame: &mut Frame<'_>) {
-        let (report, stats) = (&self.report, &self.report.stats);
+        let report = &self.report;
         let rows = [Length(1), Length(1), Fill(1), Length(7), Length(7)];
         let [header, disk, graphs, middle, bottom] = Layout::vertical(rows).areas(frame.area());
         let size = HumanBytes(report.buffers * report.block_size);
@@ -70,8 +70,13 @@ impl Top {
         frame.render_widget(Line::from(summary).reversed(), right);
         frame.render_widget(Line::from(format!(" disk {}", report.device_time())), disk);
         self.draw_graphs(frame, graphs);
+        self.draw_census(frame, middle);
+        self.draw_counters(frame, bottom);
+    }
 
-        let [states, kinds] = Layout::horizontal([Fill(1); 2]).areas(middle);
+    fn draw_census(&self, frame: &mut Frame<'_>, area: Rect) {
+        let report = &self.report;
+        let [states, kinds] = Layout::horizontal([Fill(1); 2]).areas(area);
         bars(
             frame,
             states,
@@ -86,8 +91,12 @@ impl Top {
             Color::Blue,
             largest_first(&report.buffers_by_kind),
         );
+    }
 
-        let [cases, ahead, queues] = Layout::horizontal([Fill(8), Fill(6), Fill(6)]).areas(bottom);
+    fn draw_counters(&self, frame: &mut Frame<'_>, area: Rect) {
+        let report = &self.report;
+        let stats = &report.stats;
+        let [cases, ahead, queues] = Layout::horizontal([Fill(8), Fill(6), Fill(6)]).areas(area);
         let names = ["1 found", "2 reused", "3 delayed", "4 none free", "5 locked"];
         bars(
             frame,
@@ -107,40 +116,51 @@ impl Top {
     }
 
     fn draw_graphs(&self, frame: &mut Frame<'_>, area: Rect) {
-        let (now, stats) = (self.samples.front().copied().unwrap_or_default(), &self.report.stats);
-        let ratio = now.hit_percent.map_or("-".into(), |percent| format!("{percent}%"));
-        let overall = percent(stats.hits, stats.hits + stats.misses);
-        let rate = |name, bytes| format!("{name} {}/s", HumanBytes(bytes));
-        let graph = |title: String,
-                     color: Color,
-                     top,
-                     value: fn(&Sample) -> u64,
-                     area: Rect,
-                     frame: &mut Frame<'_>| {
-            let columns = (0..area.width.saturating_sub(2).into()).rev();
-            let values: Vec<u64> =
-                columns.map(|age| self.samples.get(age).map_or(0, value)).collect();
-            let top = values.iter().copied().fold(top, u64::max);
-            frame.render_widget(
-                Sparkline::default().block(boxed(&title)).data(values).max(top).fg(color),
-                area,
-            );
-        };
         let [upper, lower] = Layout::vertical([Fill(1); 2]).areas(area);
-        let [[hits, asked], [read, written]] =
-            [upper, lower].map(|row| Layout::horizontal([Fill(1); 2]).areas(row));
-        graph(
-            format!("hits {ratio}, {overall:.1}% overall"),
-            Color::Green,
-            100,
-            |s| s.hit_percent.unwrap_or(0),
-            hits,
-            frame,
-        );
-        graph(rate("through the cache", now.asked), Color::Cyan, 1, |s| s.asked, asked, frame);
-        graph(rate("device reads", now.read), Color::Yellow, 1, |s| s.read, read, frame);
-        graph(rate("device writes", now.written), Color::Red, 1, |s| s.written, written, frame);
+        let [hits, asked] = Layout::horizontal([Fill(1); 2]).areas(upper);
+        let [read, written] = Layout::horizontal([Fill(1); 2]).areas(lower);
+        self.draw_hits(frame, hits);
+        self.draw_rate(frame, asked, "through the cache", Color::Cyan, |sample| sample.asked);
+        self.draw_rate(frame, read, "device reads", Color::Yellow, |sample| sample.read);
+        self.draw_rate(frame, written, "device writes", Color::Red, |sample| sample.written);
     }
+
+    fn draw_hits(&self, frame: &mut Frame<'_>, area: Rect) {
+        let ratio = match self.samples.front().and_then(|sample| sample.hit_percent) {
+            Some(percent) => format!("{percent}%"),
+            None => "-".into(),
+        };
+        let stats = &self.report.stats;
+        let overall = percent(stats.hits, stats.hits + stats.misses);
+        let title = format!("hits {ratio}, {overall:.1}% overall");
+        let values = self.history(area, |sample| sample.hit_percent.unwrap_or(0));
+        frame.render_widget(graph(&title, values, 100).fg(Color::Green), area);
+    }
+
+    fn draw_rate(
+        &self,
+        frame: &mut Frame<'_>,
+        area: Rect,
+        name: &str,
+        color: Color,
+        rate: fn(&Sample) -> u64,
+    ) {
+        let now = self.samples.front().map_or(0, rate);
+        let title = format!("{name} {}/s", HumanBytes(now));
+        frame.render_widget(graph(&title, self.history(area, rate), 1).fg(color), area);
+    }
+
+    /// One value for each column inside the border of `area`, oldest first.
+    fn history(&self, area: Rect, value: fn(&Sample) -> u64) -> Vec<u64> {
+        let columns = usize::from(area.width.saturating_sub(2));
+        (0..columns).rev().map(|age| self.samples.get(age).map_or(0, value)).collect()
+    }
+}
+
+/// A graph whose scale reaches its largest value, and at least `least_top`.
+fn graph(title: &str, values: Vec<u64>, least_top: u64) -> Sparkline<'static> {
+    let top = values.iter().copied().fold(least_top, u64::max);
+    Sparkline::default().block(boxed(title)).data(values).max(top)
 }
 
 fn boxed(title: &str) -> Block<'static> {
@@ -155,13 +175,13 @@ fn largest_first(counts: &BTreeMap<String, u64>) -> Vec<(&str, u64)> {
 
 /// A box with a name, a count and a bar on each row.
 fn bars(frame: &mut Frame<'_>, area: Rect, title: &str, color: Color, rows: Vec<(&str, u64)>) {
-    let most = rows.iter().map(|row| row.1).max().unwrap_or(0).max(1);
-    let (names, digits) =
-        (rows.iter().map(|row| row.0.len()).max().unwrap_or(0), most.to_string().len());
-    let room = usize::from(area.width).saturating_sub(names + digits + 4);
+    let most = rows.iter().map(|&(_, count)| count).max().unwrap_or(0).max(1);
+    let name_width = rows.iter().map(|(name, _)| name.len()).max().unwrap_or(0);
+    let digits = most.to_string().len();
+    let room = usize::from(area.width).saturating_sub(name_width + digits + 4);
     let line = |(name, count): (&str, u64)| {
         let bar = "■".repeat((count as f64 / most as f64 * room as f64).ceil() as usize);
-        Line::from(vec![format!("{name:names$} {count:>digits$} ").into(), bar.fg(color)])
+        Line::from(vec![format!("{name:name_width$} {count:>digits$} ").into(), bar.fg(color)])
     };
     frame.render_widget(
         Paragraph::new(rows.into_iter().map(line).collect::<Vec<_>>()).block(boxed(title)),

@@ -15,8 +15,11 @@ const MAX_REFERENCES: usize = 100_000_000;
 const MAX_LINES: usize = 10 * MAX_REFERENCES;
 /// How many lines may come before a table's first row: a title, a hint for spreadsheets, and names.
 const MAX_HEADINGS: u32 = 3;
-/// What a spreadsheet writes for a formula that failed. These are no comments.
+/// What a spreadsheet writes for a formula that failed. These start with `#`, but are not comments.
 const CELL_ERRORS: [&str; 6] = ["#N/A", "#REF!", "#DIV/0!", "#VALUE!", "#NAME?", "#NUM!"];
+
+/// What may be between a table's fields, apart from blanks. The likeliest is first.
+const SEPARATORS: [char; 4] = ['\t', ';', ',', '|'];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[repr(C, packed)]
@@ -28,7 +31,7 @@ pub struct Reference {
 /// Undoes compression, and turns UTF-16 into UTF-8 without a byte-order mark.
 fn decode<'a>(input: impl Read + 'a) -> Result<impl BufRead + 'a> {
     let (mut input, _) = Stream::new(input).decompress()?;
-    // UTF-16 without a mark shows in the zero half of its first character.
+    // UTF-16 without a mark is recognised by the zero byte in its first character.
     let unmarked = match input.peek(2)? {
         [1..=127, 0, ..] => Some(encoding_rs::UTF_16LE),
         [0, 1..=127, ..] => Some(encoding_rs::UTF_16BE),
@@ -38,17 +41,42 @@ fn decode<'a>(input: impl Read + 'a) -> Result<impl BufRead + 'a> {
     Ok(BufReader::new(builder.encoding(unmarked).strip_bom(true).build(input)))
 }
 
-/// `Some(None)` for a line that is understood and holds no reference.
-fn parse(line: &str) -> Option<Option<Reference>> {
+/// A line that has been understood.
+enum Line {
+    Reference(Reference),
+    /// An event that is not a reference, or an empty row of a table.
+    Other,
+}
+
+/// Parses a line of a plain trace, or of `sixfs trace --json`.
+fn parse(line: &str) -> Option<Line> {
     if line.starts_with('{') {
         let event: serde_json::Value = serde_json::from_str(line).ok()?;
-        event["event"].as_str()?;
-        let Some(letter) = event["ref"].as_str() else { return Some(None) };
-        return Some(Some(Reference { block: event["block"].as_u64()?, write: letter == "w" }));
+        if !event["event"].is_string() {
+            return None;
+        }
+        let Some(letter) = event["ref"].as_str() else { return Some(Line::Other) };
+        let block = event["block"].as_u64()?;
+        return Some(Line::Reference(Reference { block, write: letter == "w" }));
     }
     let digits = line.strip_prefix(['r', 'R', 'w', 'W']).unwrap_or(line).trim_start();
-    let block = digits.parse().ok().filter(|_| !digits.starts_with('+'))?;
-    Some(Some(Reference { block, write: line.starts_with(['w', 'W']) }))
+    let block = block_number(digits)?;
+    Some(Line::Reference(Reference { block, write: line.starts_with(['w', 'W']) }))
+}
+
+fn block_number(digits: &str) -> Option<u64> {
+    if digits.starts_with('+') {
+        return None;
+    }
+    digits.parse().ok()
+}
+
+/// A line without its comment, and without blanks around it.
+fn strip_comment(line: &str) -> &str {
+    if CELL_ERRORS.iter().any(|error| line.starts_with(error)) {
+        return line.trim();
+    }
+    line.split('#').next().unwrap_or(line).trim()
 }
 
 /// A title has a real word in it, and does not start like a reference.
@@ -71,23 +99,25 @@ struct Column {
 }
 
 impl Column {
-    fn parse(&mut self, line: &str) -> Option<Option<Reference>> {
+    fn parse(&mut self, line: &str) -> Option<Line> {
         if line.chars().all(|c| c.is_whitespace() || ",;|\"".contains(c)) {
-            return Some(None);
+            return Some(Line::Other);
         }
-        // The likeliest separator that the row has, or else the one that it has most of.
+        if self.separator.is_none() {
+            self.separator = self.guess_separator(line);
+        }
+        let block = self.number(line, self.separator?)?;
+        Some(Line::Reference(Reference { block, write: false }))
+    }
+
+    /// Tries the likeliest separator that the row has outside quotes, and then the one that it has
+    /// most of. A guess is right if the column then holds a number.
+    fn guess_separator(&self, line: &str) -> Option<char> {
         let count = |&c: &char| line.split('"').step_by(2).flat_map(|part| part.matches(c)).count();
-        let present = || ['\t', ';', ',', '|'].into_iter().filter(|c| count(c) > 0);
-        let guesses = || [present().next(), present().rev().max_by_key(count)];
-        let (block, separator) = match self.separator {
-            Some(separator) => (self.number(line, separator)?, separator),
-            None => guesses()
-                .map(|guess| guess.unwrap_or(' '))
-                .into_iter()
-                .find_map(|separator| Some((self.number(line, separator)?, separator)))?,
-        };
-        self.separator = Some(separator);
-        Some(Some(Reference { block, write: false }))
+        let present = Vec::from_iter(SEPARATORS.into_iter().filter(|c| count(c) > 0));
+        let likeliest = present.first().copied().unwrap_or(' ');
+        let commonest = present.into_iter().rev().max_by_key(count).unwrap_or(' ');
+        [likeliest, commonest].into_iter().find(|&guess| self.number(line, guess).is_some())
     }
 
     fn number(&self, line: &str, separator: char) -> Option<u64> {
@@ -97,74 +127,107 @@ impl Column {
             !quoted && (c == separator || separator == ' ' && c.is_whitespace())
         });
         let field = fields.filter(|field| separator != ' ' || !field.is_empty()).nth(self.index)?;
-        let digits = field.trim().trim_matches('"').trim();
-        digits.parse().ok().filter(|_| !digits.starts_with('+'))
+        block_number(field.trim().trim_matches('"').trim())
     }
 }
 
 /// Reads a plain trace, or `column` of a table, counting from 1.
 pub fn read(input: impl Read, column: Option<usize>) -> Result<Vec<Reference>> {
-    let (mut input, mut bytes) = (decode(input)?, Vec::new());
-    let mut column = column.map(|number| Column { index: number - 1, separator: None });
-    let (mut trace, mut number, mut headings, mut started) = (Vec::new(), 0, 0, false);
-    while input
-        .by_ref()
-        .take(MAX_LINE)
-        .read_until(b'\n', &mut bytes)
-        .with_context(|| format!("line {}", number + 1))?
-        > 0
-    {
-        ensure!((bytes.len() as u64) < MAX_LINE, "line {}: too long for a trace", number + 1);
+    let mut input = decode(input)?;
+    let column = column.map(|number| Column { index: number - 1, separator: None });
+    let mut reader = Reader { column, ..Reader::default() };
+    let mut bytes = Vec::new();
+    loop {
+        let number = reader.lines + 1;
+        bytes.clear();
+        let mut limited = input.by_ref().take(MAX_LINE);
+        limited.read_until(b'\n', &mut bytes).with_context(|| format!("line {number}"))?;
+        if bytes.is_empty() {
+            break;
+        }
+        ensure!((bytes.len() as u64) < MAX_LINE, "line {number}: too long for a trace");
+        // A carriage return alone ends a line too.
         for line in String::from_utf8_lossy(&bytes).trim_end_matches(['\r', '\n']).split('\r') {
-            number += 1;
-            let line = line.trim_start_matches('\u{feff}');
-            let is_cell = CELL_ERRORS.iter().any(|error| line.starts_with(error));
-            let bare = line.split('#').next().filter(|_| !is_cell).unwrap_or(line).trim();
-            // A star is a checkpoint in the LIRS traces.
-            if bare.is_empty() || bare == "*" {
-                continue;
-            }
-            match column.as_mut().map_or_else(
-                || parse(bare),
-                |column| column.parse(line).or_else(|| column.parse(bare)),
-            ) {
-                Some(reference) => {
-                    ensure!(
-                        trace.try_reserve(1).is_ok(),
-                        "line {number}: too long a trace for the memory"
-                    );
-                    started |= reference.is_some() || column.is_none();
-                    trace.extend(reference);
-                }
-                None if !started
-                    && headings < column.as_ref().map_or(1, |_| MAX_HEADINGS)
-                    && is_heading(bare, &column) =>
-                {
-                    headings += 1
-                }
-                None => {
-                    let place = column.map_or(", perhaps after r or w,".into(), |c| {
-                        format!(" in column {},", c.index + 1)
-                    });
-                    let shown = Escaped(&bare.as_bytes()[..bare.len().min(40)]);
-                    bail!("line {number}: expected a block number{place} but found \"{shown}\"");
-                }
-            }
+            reader.add_line(line)?;
         }
         ensure!(
-            trace.len() <= MAX_REFERENCES,
+            reader.trace.len() <= MAX_REFERENCES,
             "a trace can have at most {MAX_REFERENCES} references"
         );
-        ensure!(number <= MAX_LINES, "a trace can have at most {MAX_LINES} lines");
-        bytes.clear();
+        ensure!(reader.lines <= MAX_LINES, "a trace can have at most {MAX_LINES} lines");
     }
-    // A trace of an idle mount is all comments. Nothing at all, or only a title, is a mistake.
-    ensure!(!trace.is_empty() || number > 0 && headings == 0, "no block numbers in it");
-    Ok(trace)
+    if reader.trace.is_empty() {
+        // A trace of an idle mount is all comments. Nothing at all, or only a title, is a mistake.
+        ensure!(reader.lines > 0 && reader.headings == 0, "no block numbers in it");
+    }
+    Ok(reader.trace)
 }
 
-/// A table's heading has no field that is a plain number. One that has is a row with a fault.
-fn is_heading(line: &str, column: &Option<Column>) -> bool {
-    let mut fields = line.split(['\t', ';', ',', '|']).map(|field| field.trim().trim_matches('"'));
-    is_title(line) && (column.is_none() || !fields.any(|field| field.parse::<u64>().is_ok()))
+#[derive(Default)]
+struct Reader {
+    /// The column to read, if the input is a table.
+    column: Option<Column>,
+    trace: Vec<Reference>,
+    /// How many lines have been read, and how many of them were headings.
+    lines: usize,
+    headings: u32,
+    /// Whether the trace proper has started, so that no more headings may come.
+    started: bool,
+}
+
+impl Reader {
+    fn add_line(&mut self, line: &str) -> Result<()> {
+        self.lines += 1;
+        let number = self.lines;
+        let line = line.trim_start_matches('\u{feff}');
+        let bare = strip_comment(line);
+        // A star is a checkpoint in the LIRS traces.
+        if bare.is_empty() || bare == "*" {
+            return Ok(());
+        }
+        let parsed = match &mut self.column {
+            // In a table, `#` may be part of a field, so the whole line is tried first.
+            Some(column) => column.parse(line).or_else(|| column.parse(bare)),
+            None => parse(bare),
+        };
+        let Some(parsed) = parsed else { return self.add_heading(bare) };
+        ensure!(
+            self.trace.try_reserve(1).is_ok(),
+            "line {number}: too long a trace for the memory"
+        );
+        match parsed {
+            Line::Reference(reference) => {
+                self.trace.push(reference);
+                self.started = true;
+            }
+            // Empty rows may come between a table's headings.
+            Line::Other if self.column.is_some() => {}
+            Line::Other => self.started = true,
+        }
+        Ok(())
+    }
+
+    /// Counts a line that has not been understood as a heading, or refuses it if it cannot be one.
+    fn add_heading(&mut self, line: &str) -> Result<()> {
+        let is_heading = match self.column {
+            Some(_) => self.headings < MAX_HEADINGS && is_table_heading(line),
+            None => self.headings == 0 && is_title(line),
+        };
+        if is_heading && !self.started {
+            self.headings += 1;
+            return Ok(());
+        }
+        let place = match &self.column {
+            Some(column) => format!(" in column {},", column.index + 1),
+            None => ", perhaps after r or w,".into(),
+        };
+        let shown = Escaped(&line.as_bytes()[..line.len().min(40)]);
+        bail!("line {}: expected a block number{place} but found \"{shown}\"", self.lines)
+    }
+}
+
+/// A table's heading has no field that is a plain number. A line that has one is a faulty row.
+fn is_table_heading(line: &str) -> bool {
+    let mut fields = line.split(SEPARATORS).map(|field| field.trim().trim_matches('"'));
+    is_title(line) && !fields.any(|field| field.parse::<u64>().is_ok())
 }
