@@ -9,8 +9,9 @@ use crate::cache::BlockNo;
 const POLYNOMIAL: u32 = 0x82f6_3b78;
 
 fn checksum(uuid: &[u8; 16], at: BlockNo, block: &[u8]) -> u32 {
-    let parts: [&[u8]; 3] = [uuid, &at.get().to_le_bytes(), &block[4..]];
-    parts.into_iter().fold(0, crc32c::crc32c_append)
+    let sum = crc32c::crc32c(uuid);
+    let sum = crc32c::crc32c_append(sum, &at.get().to_le_bytes());
+    crc32c::crc32c_append(sum, &block[4..])
 }
 
 /// The bits in which a block's stored checksum differs from the one that it should have.
@@ -30,6 +31,7 @@ pub fn is_sealed(uuid: &[u8; 16], at: BlockNo, block: &[u8]) -> bool {
 /// Restores a block in which one bit has flipped, and returns whether that was its fault.
 pub fn mend_bit(uuid: &[u8; 16], at: BlockNo, block: &mut [u8]) -> bool {
     let syndrome = syndrome(uuid, at, block);
+    // A syndrome of one bit means that the flipped bit is in the stored checksum itself.
     let mended = syndrome.is_power_of_two() || flip_back(syndrome, &mut block[4..]);
     if mended {
         seal(uuid, at, block);
@@ -38,19 +40,25 @@ pub fn mend_bit(uuid: &[u8; 16], at: BlockNo, block: &mut [u8]) -> bool {
 }
 
 /// Flips the one bit of `bytes` that changes their CRC32C by `syndrome`, if there is one. That
-/// change depends only on the bit's distance from the end. No two flips pass for one, and wider
-/// damage to a block does so about once in 130,000 times.
+/// change depends only on the bit's distance from the end. Two flipped bits are never mistaken for
+/// one, and wider damage to a block is mistaken for one about once in 130,000 times.
 pub(super) fn flip_back(syndrome: u32, bytes: &mut [u8]) -> bool {
-    let shift = |&change: &u32| Some(change >> 1 ^ (POLYNOMIAL * (change & 1)));
-    let mut changes =
-        (0..bytes.len() * 8).rev().zip(std::iter::successors(Some(POLYNOMIAL), shift));
-    let found = changes.find(|&(_, change)| change == syndrome);
-    found.map(|(bit, _)| bytes[bit / 8] ^= 1 << (bit % 8)).is_some()
+    let mut change = POLYNOMIAL;
+    for bit in (0..bytes.len() * 8).rev() {
+        if change == syndrome {
+            bytes[bit / 8] ^= 1 << (bit % 8);
+            return true;
+        }
+        change = (change >> 1) ^ (POLYNOMIAL * (change & 1));
+    }
+    false
 }
 
 #[test]
 fn one_flipped_bit_is_mended_wherever_it_is_and_two_are_not() {
-    let (uuid, at, mut sound) = ([7; 16], BlockNo::FIRST, [0x5a; super::BLOCK]);
+    let uuid = [7; 16];
+    let at = BlockNo::FIRST;
+    let mut sound = [0x5a; super::BLOCK];
     seal(&uuid, at, &mut sound);
     for bit in (0..64).chain((64..sound.len() * 8).rev().step_by(97)) {
         let mut block = sound;

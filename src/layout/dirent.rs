@@ -40,8 +40,13 @@ impl Slot<'_> {
         self.target.is_none() || is_valid_name(self.name)
     }
 
+    /// The bytes that its entry takes, if it has one.
     fn used(&self) -> usize {
-        self.target.map_or(0, |_| space_for(self.name))
+        if self.target.is_some() { space_for(self.name) } else { 0 }
+    }
+
+    fn end(&self) -> usize {
+        self.offset + self.len
     }
 }
 
@@ -67,7 +72,11 @@ fn slot_at(body: &Bytes, offset: usize) -> Option<Slot<'_>> {
 
 /// The slots, up to the first malformed one.
 fn slots(body: &Bytes) -> impl Iterator<Item = Slot<'_>> {
-    std::iter::successors(slot_at(body, 0), |slot| slot_at(body, slot.offset + slot.len))
+    slots_from(body, 0)
+}
+
+fn slots_from(body: &Bytes, offset: usize) -> impl Iterator<Item = Slot<'_>> {
+    std::iter::successors(slot_at(body, offset), |slot| slot_at(body, slot.end()))
 }
 
 /// The entries in use: offset, name and target.
@@ -85,8 +94,11 @@ pub fn room(body: &Bytes) -> usize {
 }
 
 fn put(body: &mut Bytes, offset: usize, len: usize, name: &[u8], target: Option<Target>) {
-    let (ino, file_type) = target.map_or((0, 0), |to| (to.ino.0, to.file_type as u8));
-    let head = Head { ino, len: len as u16, name_len: name.len() as u8, file_type };
+    let mut head = Head { ino: 0, len: len as u16, name_len: name.len() as u8, file_type: 0 };
+    if let Some(target) = target {
+        head.ino = target.ino.0;
+        head.file_type = target.file_type as u8;
+    }
     body[offset..][..HEAD].copy_from_slice(head.as_bytes());
     body[offset + HEAD..][..name.len()].copy_from_slice(name);
 }
@@ -101,23 +113,30 @@ pub fn clear(body: &mut Bytes) {
     put(body, 0, BODY, b"", None);
 }
 
-/// Rebuilds a damaged block from its runs of sound slots that start at its start or reach its end,
-/// or that are too long to be chance. Returns how many entries that saves.
+/// Rebuilds a damaged block from its runs of sound slots, and returns how many entries that saves.
+/// A run is trusted if it starts the block, ends the block, or is too long to be chance.
 pub fn salvage(body: &mut Bytes) -> usize {
-    let (old, mut offset, mut saved) = (*body, 0, 0);
+    let old = *body;
     clear(body);
+    let mut saved = 0;
+    let mut offset = 0;
     while offset < BODY {
-        let chain =
-            std::iter::successors(slot_at(&old, offset), |s| slot_at(&old, s.offset + s.len));
-        let run: Vec<_> = chain.take_while(Slot::is_sound).collect();
-        let end = run.last().map_or(offset, |slot| slot.offset + slot.len);
-        if run.is_empty() || offset > 0 && end < BODY && run.len() < 3 {
+        let run: Vec<_> = slots_from(&old, offset).take_while(Slot::is_sound).collect();
+        if let Some(last) = run.last()
+            && (offset == 0 || last.end() == BODY || run.len() >= 3)
+        {
+            for slot in &run {
+                if let Some(target) = slot.target
+                    && insert(body, slot.name, target).is_some()
+                {
+                    saved += 1;
+                }
+            }
+            // A damaged length may have skipped entries, so go on right after the last name.
+            offset = last.offset + space_for(last.name);
+        } else {
             offset += 4;
-            continue;
         }
-        saved += run.iter().filter_map(|slot| insert(body, slot.name, slot.target?)).count();
-        // A spoilt length may have led past entries, so look behind the last name too.
-        offset = run.last().map_or(end, |slot| slot.offset + space_for(slot.name));
     }
     saved
 }
@@ -125,7 +144,8 @@ pub fn salvage(body: &mut Bytes) -> usize {
 /// Adds an entry, if there is room.
 pub fn insert(body: &mut Bytes, name: &[u8], target: Target) -> Option<()> {
     let slot = slots(body).find(|slot| slot.len - slot.used() >= space_for(name))?;
-    let (offset, len, used) = (slot.offset, slot.len, slot.used());
+    let Slot { offset, len, .. } = slot;
+    let used = slot.used();
     set_len(body, offset, used);
     put(body, offset + used, len - used, name, Some(target));
     Some(())
@@ -133,14 +153,7 @@ pub fn insert(body: &mut Bytes, name: &[u8], target: Target) -> Option<()> {
 
 /// Points the entry for `name` at something else, or removes it.
 pub fn replace(body: &mut Bytes, name: &[u8], target: Option<Target>) -> Option<()> {
-    let mut previous = None;
-    let is_it = |slot: &Slot<'_>| slot.target.is_some() && slot.name == name;
-    let Slot { offset, len, .. } = slots(body).find(|slot| {
-        is_it(slot) || {
-            previous = Some(slot.offset);
-            false
-        }
-    })?;
+    let (Slot { offset, len, .. }, previous) = find_with_previous(body, name)?;
     body[offset..][..space_for(name)].fill(0);
     match (target, previous) {
         (Some(_), _) => put(body, offset, len, name, target),
@@ -148,4 +161,16 @@ pub fn replace(body: &mut Bytes, name: &[u8], target: Option<Target>) -> Option<
         (None, None) => put(body, offset, len, b"", None),
     }
     Some(())
+}
+
+/// The slot that holds `name`, and the offset of the slot before it.
+fn find_with_previous<'a>(body: &'a Bytes, name: &[u8]) -> Option<(Slot<'a>, Option<usize>)> {
+    let mut previous = None;
+    for slot in slots(body) {
+        if slot.target.is_some() && slot.name == name {
+            return Some((slot, previous));
+        }
+        previous = Some(slot.offset);
+    }
+    None
 }

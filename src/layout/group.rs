@@ -34,7 +34,12 @@ impl<const WORDS: usize> Bitmap<WORDS> {
     pub fn set(&mut self, bits: Range<u32>, used: bool) {
         for bit in bits {
             let word = &mut self.0[bit as usize / 64];
-            *word = *word & !(1 << (bit % 64)) | u64::from(used) << (bit % 64);
+            let mask = 1 << (bit % 64);
+            if used {
+                *word |= mask;
+            } else {
+                *word &= !mask;
+            }
         }
     }
 
@@ -43,7 +48,9 @@ impl<const WORDS: usize> Bitmap<WORDS> {
     }
 
     pub fn add(&mut self, other: &Self) {
-        self.0.iter_mut().zip(&other.0).for_each(|(word, other)| *word |= other);
+        for (word, other) in self.0.iter_mut().zip(&other.0) {
+            *word |= other;
+        }
     }
 
     /// The first of `bits` whose state is `used`.
@@ -53,7 +60,8 @@ impl<const WORDS: usize> Bitmap<WORDS> {
             let word = self.0[bit as usize / 64];
             let matches = if used { word } else { !word } >> (bit % 64);
             if matches != 0 {
-                return Some(bit + matches.trailing_zeros()).filter(|&found| found < bits.end);
+                let found = bit + matches.trailing_zeros();
+                return if found < bits.end { Some(found) } else { None };
             }
             bit = (bit + 1).next_multiple_of(64);
         }

@@ -157,7 +157,10 @@ impl Dinode {
 pub fn address_reach(slot: u32) -> (u32, u32) {
     match slot.checked_sub(DIRECT) {
         None => (0, slot),
-        Some(below) => (below + 1, DIRECT + (1..=below).map(|l| FANOUT.pow(l)).sum::<u32>()),
+        Some(earlier) => {
+            let covered_earlier: u32 = (1..=earlier).map(|levels| FANOUT.pow(levels)).sum();
+            (earlier + 1, DIRECT + covered_earlier)
+        }
     }
 }
 

@@ -4,7 +4,8 @@ use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
 use super::{Header, Kind, MAGIC, checksum};
 
-/// It fits in the block's first sector, so a torn write leaves either version whole.
+/// The state of the log. It fits in its block's first sector, so a torn write leaves either the old
+/// or the new version whole.
 #[derive(Clone, Copy, FromBytes, IntoBytes, Immutable, KnownLayout)]
 #[repr(C)]
 pub struct LogHeader {
@@ -12,7 +13,8 @@ pub struct LogHeader {
     pub sequence: u64,
     /// 0 after a clean unmount, when the log need not be read.
     pub in_use: u64,
-    /// 1 if no slot holds a [lookalike](is_lookalike). A release that lets those in writes 0.
+    /// 1 if no slot holds a [lookalike](is_lookalike). A release of sixfs that lets lookalikes
+    /// into the log writes 0.
     pub scrubbed: u64,
 }
 
@@ -54,12 +56,12 @@ impl Entry {
 }
 
 /// How many bytes decide whether a block is a lookalike. They are within its first sector, so a
-/// torn write cannot make one of two blocks that are none.
+/// torn write cannot make a lookalike out of two blocks that are not lookalikes.
 pub const LOOKALIKE_BYTES: usize = size_of::<Header>() + MAGIC.len();
 
 /// Whether file data starts like a record or a superblock. Those two are searched for in the log,
 /// so such data must stay out of it.
 pub fn is_lookalike(data: &[u8]) -> bool {
     Kind::LogRecord.label().is_on(data)
-        || Kind::Superblock.label().is_on(data) && data[size_of::<Header>()..].starts_with(&MAGIC)
+        || (Kind::Superblock.label().is_on(data) && data[size_of::<Header>()..].starts_with(&MAGIC))
 }

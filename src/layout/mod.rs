@@ -79,8 +79,8 @@ impl Kind {
     }
 }
 
-/// What a metadata block must say of itself. A pointer that leads astray finds the wrong label, so
-/// no block is reached twice and no walk loops.
+/// What a metadata block's header must say about the block. A wrong pointer leads to a block with
+/// another label, so no block is reached twice and no walk loops.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Label {
     pub kind: Kind,
@@ -116,7 +116,8 @@ impl Label {
     /// The label that `block` has, if it claims to be of `kind`.
     pub fn read(kind: Kind, block: &[u8]) -> Option<Self> {
         let (Header { level, owner, index, .. }, _) = Header::read_from_prefix(block).ok()?;
-        Some(Self { kind, level, owner, index }).filter(|label| label.is_on(block))
+        let label = Self { kind, level, owner, index };
+        if label.is_on(block) { Some(label) } else { None }
     }
 
     pub fn is_on(self, block: &[u8]) -> bool {
@@ -126,14 +127,15 @@ impl Label {
 
 /// The body of a metadata block, as the structure that it starts with.
 pub fn body<T: FromBytes + Immutable + KnownLayout>(block: &[u8]) -> &T {
-    T::ref_from_prefix(&block[size_of::<Header>()..]).map_err(drop).expect("buffers are aligned").0
+    let bytes = &block[size_of::<Header>()..];
+    let (body, _) = T::ref_from_prefix(bytes).map_err(drop).expect("buffers are aligned");
+    body
 }
 
 pub fn body_mut<T: FromBytes + IntoBytes + KnownLayout>(block: &mut [u8]) -> &mut T {
-    T::mut_from_prefix(&mut block[size_of::<Header>()..])
-        .map_err(drop)
-        .expect("buffers are aligned")
-        .0
+    let bytes = &mut block[size_of::<Header>()..];
+    let (body, _) = T::mut_from_prefix(bytes).map_err(drop).expect("buffers are aligned");
+    body
 }
 
 /// A body that is plain bytes.

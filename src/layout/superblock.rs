@@ -26,15 +26,18 @@ pub const MIN_BLOCKS: u32 = 256;
 pub const MAX_BLOCKS: u32 = 0xffff_0000;
 const MIN_GROUP: u32 = 128;
 
-/// It fits in the block's first sector, so a torn write leaves either version whole.
+/// The filesystem's geometry and totals. It fits in its block's first sector, so a torn write
+/// leaves either the old or the new version whole.
 #[derive(Clone, Copy, Debug, PartialEq, FromBytes, IntoBytes, Immutable, KnownLayout)]
 #[repr(C)]
 pub struct Superblock {
     pub magic: [u8; 8],
     pub version: u32,
-    /// Features that a release may ignore, must know to write, and must know to read.
+    /// Features that a release may ignore.
     pub optional_features: u32,
+    /// Features that a release must know to write the image.
     pub write_features: u32,
+    /// Features that a release must know to read the image.
     pub read_features: u32,
     pub uuid: [u8; 16],
     pub label: [u8; 64],
@@ -52,25 +55,26 @@ pub struct Superblock {
 }
 
 impl Superblock {
-    /// Lays out an empty filesystem. Without a wish, there are as many inodes as mke2fs makes.
+    /// Lays out an empty filesystem. Unless `inodes` is given, it has as many as mke2fs makes.
     pub fn plan(bytes: u64, inodes: Option<u64>) -> Result<Self, String> {
         let mut sb = Self { magic: MAGIC, version: VERSION, ..Self::new_zeroed() };
         sb.blocks = Self::blocks_in(bytes)?;
         sb.log_end = (1 << (sb.blocks / 32).ilog2()).clamp(LOG_ENDS[0], LARGEST_NEW_LOG);
         // At least eight groups, so that growing by an eighth adds inodes.
         sb.group_blocks = (1 << (sb.blocks / 8).ilog2()).clamp(MIN_GROUP, Group::MAX_BLOCKS);
-        let bytes_each = match bytes >> 20 {
+        let bytes_per_inode = match bytes >> 20 {
             ..3 => 8192,
             3..512 => 4096,
             _ => 16384,
         };
-        let wish = inodes.unwrap_or(bytes / bytes_each).max(1);
+        let wish = inodes.unwrap_or(bytes / bytes_per_inode).max(1);
         loop {
             let whole_groups = (sb.blocks - sb.first_group()) / sb.group_blocks;
             let each = wish.div_ceil(whole_groups.into()).next_multiple_of(INODES_PER_BLOCK.into());
             sb.group_inodes = each.min(u32::MAX.into()) as u32;
             if sb.check_geometry().is_ok() {
-                (sb.free_blocks, sb.free_inodes) = (sb.data_blocks(), sb.inodes());
+                sb.free_blocks = sb.data_blocks();
+                sb.free_inodes = sb.inodes();
                 return Ok(sb);
             }
             if sb.group_blocks == MIN_GROUP {
@@ -157,8 +161,11 @@ impl Superblock {
     /// The group of a data block, and its bit there. `None` if `block` is not a data block.
     pub fn locate_block(&self, block: u32) -> Option<(u32, u32)> {
         let group = block.checked_sub(self.first_group())? / self.group_blocks;
-        let data = (block < self.blocks).then(|| self.data(group))?;
-        data.contains(&block).then(|| (group, block - data.start))
+        if block >= self.blocks {
+            return None;
+        }
+        let data = self.data(group);
+        if data.contains(&block) { Some((group, block - data.start)) } else { None }
     }
 
     /// The group of an inode, and its bit there.

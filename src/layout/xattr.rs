@@ -13,9 +13,12 @@ pub type Xattrs = BTreeMap<Vec<u8>, Vec<u8>>;
 
 /// `None` if the block is malformed.
 pub fn decode(body: &Bytes) -> Option<Xattrs> {
-    let (mut rest, mut all) = (&body[..], Xattrs::new());
-    while let Ok(([name_len @ 1..=u16::MAX, value_len], after)) = <[u16; 2]>::read_from_prefix(rest)
-    {
+    let mut all = Xattrs::new();
+    let mut rest = &body[..];
+    while let Ok(([name_len, value_len], after)) = <[u16; 2]>::read_from_prefix(rest) {
+        if name_len == 0 {
+            break;
+        }
         let (name, after) = after.split_at_checked(name_len.into())?;
         let (value, after) = after.split_at_checked(value_len.into())?;
         if name.len() > 255 || name.contains(&0) {
@@ -34,6 +37,9 @@ pub fn encode(all: &Xattrs) -> Option<Bytes> {
         let lengths = [u16::try_from(name.len()).ok()?, u16::try_from(value.len()).ok()?];
         body.extend([lengths.as_bytes(), name, value].concat());
     }
-    body.resize(body.len().max(BODY), 0);
+    if body.len() > BODY {
+        return None;
+    }
+    body.resize(BODY, 0);
     body.try_into().ok()
 }
