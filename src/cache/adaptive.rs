@@ -1,4 +1,4 @@
-//! The adaptive policy: LIRS, held to account by LRU.
+//! The adaptive policy: LIRS, which falls back to LRU where LRU would do better.
 //!
 //! A block is *hot* or *cold*, and cold buffers are reused first. As in LIRS (Jiang and Zhang), a
 //! block turns hot when it comes back sooner than the stalest hot block has. A scan never comes
@@ -13,7 +13,8 @@
 //! 3. Each call takes amortised constant time, and no choice depends on chance or the time of day.
 //! 4. It remembers at most `1 + GHOSTS` block names for each buffer.
 //!
-//! The caller holds the cache's mutex. The entry points are `#[cold]` to stay out of LRU's way.
+//! The caller holds the cache's mutex. The entry points are `#[cold]`, so that they do not slow the
+//! cache down when the policy is LRU.
 
 use std::num::NonZeroUsize;
 
@@ -22,14 +23,15 @@ use lru::LruCache;
 use super::pool::{BufId, List, Pool, Status};
 use super::{Addr, BlockNo, DevNo};
 
-/// One buffer of quota, which is kept in fractions.
+/// The quota is counted in fractions of a buffer. This many make one buffer.
 const UNIT: u64 = 64;
 /// What a hit that LRU would have missed adds to the quota.
 const WIN: u64 = UNIT;
-/// What a miss that LRU would have hit takes away, so a quota must win four times as often.
+/// What a miss that LRU would have hit takes from the quota. To hold steady, the quota needs four
+/// wins for each loss.
 const LOSS: u64 = 4 * UNIT;
-/// What a miss under both adds, so that a quota of zero is tried again. It is 1/256 of a loss, so
-/// where the trial fails it costs about one hit for each 256 misses.
+/// What a miss that LRU would have missed too adds, so that a quota of zero is tried again. It is
+/// 1/256 of a loss, so where the trial fails it costs about one hit for each 256 misses.
 const PROBE: u64 = 1;
 /// How many evicted blocks are remembered for each buffer. Three gain next to nothing over two.
 const GHOSTS: NonZeroUsize = NonZeroUsize::new(2).unwrap();
@@ -60,6 +62,15 @@ struct Slot {
     unopposed: bool,
     /// It is cold but needs time: it is being loaded, was read ahead, or is a delayed write.
     pending: bool,
+}
+
+impl Slot {
+    /// Records a use at `time`, or at an unknown time for 0.
+    fn set_used(&mut self, time: u64) {
+        self.used = time;
+        self.fresh = false;
+        self.unopposed = false;
+    }
 }
 
 pub(super) struct Adaptive {
@@ -96,47 +107,72 @@ impl Adaptive {
     /// Buffer `id` gives up its block, if it has one, for the block at `addr`.
     #[cold]
     pub fn load(&mut self, id: BufId, addr: Addr) {
-        let (old, name) = (self.slots[id.index()], (addr.dev, addr.block));
+        let old = self.slots[id.index()];
+        let name = (addr.dev, addr.block);
         let used = self.ghosts.pop(&name).unwrap_or(0);
-        if let Some(evicted) = old.name.filter(|_| old.used != 0) {
+        if let Some(evicted) = old.name
+            && old.used != 0
+        {
             self.ghosts.put(evicted, old.used);
         }
-        let (loaded, unopposed) = (self.now, old.name.is_none());
-        let new = Slot { name: Some(name), used, loaded, unopposed, ..Slot::default() };
-        self.set(id, Slot { fresh: true, pending: true, ..new });
-        let lost = self.shadow.contains(&name);
-        self.set_quota(if lost { self.quota.saturating_sub(LOSS) } else { self.quota + PROBE });
+        let new = Slot {
+            name: Some(name),
+            used,
+            loaded: self.now,
+            hot: false,
+            fresh: true,
+            unopposed: old.name.is_none(),
+            pending: true,
+        };
+        self.set(id, new);
+        if self.shadow.contains(&name) {
+            self.set_quota(self.quota.saturating_sub(LOSS));
+        } else {
+            self.set_quota(self.quota + PROBE);
+        }
     }
 
     /// Buffer `id` is released with the block `name`. `stalest` is the first free hot buffer.
     fn release(&mut self, id: BufId, name: Option<Name>, status: Status, stalest: Option<BufId>) {
         let mut slot = self.slots[id.index()];
-        let Some(name) = name.filter(|_| status.contains(Status::VALID)) else {
-            // LRU would have lost the content too. A later request may yet fill the buffer.
-            slot.name.and_then(|name| self.shadow.pop(&name));
-            return self.set(id, Slot { name, loaded: self.now, fresh: true, ..Slot::default() });
+        let name = match name {
+            Some(name) if status.contains(Status::VALID) => name,
+            _ => return self.release_invalid(id, name),
         };
         if !status.contains(Status::COUNTED) {
-            if self.shadow.put(name, ()).is_none() && !slot.fresh {
+            let lru_had_it = self.shadow.put(name, ()).is_some();
+            if !lru_had_it && !slot.fresh {
                 self.set_quota(self.quota + WIN);
             }
             if status.contains(Status::OLD) {
-                // Its user is done with it: it has no place in either history.
+                // The block's user is done with it. Make it the next that LRU would evict, and
+                // forget its last use, so that it leaves no ghost.
                 self.shadow.demote(&name);
-                (slot.used, slot.fresh, slot.unopposed) = (0, false, false);
+                slot.set_used(0);
             } else if !status.contains(Status::AHEAD) {
                 self.now += 1;
-                slot.hot = slot.hot || self.earns_heat(slot, stalest);
-                (slot.used, slot.fresh, slot.unopposed) = (self.now, false, false);
+                slot.hot = slot.hot || self.turns_hot(slot, stalest);
+                slot.set_used(self.now);
             }
         }
-        slot.hot &= !status.contains(Status::OLD);
+        if status.contains(Status::OLD) {
+            slot.hot = false;
+        }
         slot.pending = !slot.hot && status.intersects(Status::AHEAD | Status::DELAYED);
         self.set(id, slot);
     }
 
+    /// Buffer `id` is released without valid content, which LRU would have lost too. The slot keeps
+    /// `name`, because a later request may yet fill the buffer.
+    fn release_invalid(&mut self, id: BufId, name: Option<Name>) {
+        if let Some(old) = self.slots[id.index()].name {
+            self.shadow.pop(&old);
+        }
+        self.set(id, Slot { name, loaded: self.now, fresh: true, ..Slot::default() });
+    }
+
     /// Whether the use that is being made of a cold block turns it hot.
-    fn earns_heat(&self, slot: Slot, stalest: Option<BufId>) -> bool {
+    fn turns_hot(&self, slot: Slot, stalest: Option<BufId>) -> bool {
         // Requests soon after the load are all one visit, which does not promise another.
         let apart = self.now - slot.loaded >= self.slots.len() as u64 / 2;
         let returned = slot.used != 0 && (slot.fresh || apart);
@@ -151,8 +187,9 @@ impl Adaptive {
         (self.quota / UNIT) as usize
     }
 
-    /// Cold blocks keep 1% of the pool, as in LIRS. Up to half of it, they also keep room for the
-    /// pending ones and as many again, so that a stream does not evict its own read-ahead.
+    /// Sets the quota, but leaves room for cold blocks. They get at least 1% of the pool, as in
+    /// LIRS. They also get twice the number of pending blocks, up to half of the pool, so that a
+    /// stream does not evict its own read-ahead.
     fn set_quota(&mut self, quota: u64) {
         let buffers = self.slots.len();
         let cold = (2 * self.pending).min(buffers / 2).max(buffers / 100).max(2);
@@ -184,15 +221,20 @@ impl Pool {
     pub(super) fn adaptive_order(&self) -> impl Iterator<Item = BufId> {
         let walk = |queue| self.walk(List::Free, self.head_of(queue));
         let age = |&id: &BufId| self.free.clock.wrapping_sub(self[id].released);
-        let [mut cold, mut demoted] = [Queue::Cold, Queue::Demoted].map(|q| walk(q).peekable());
+        let mut cold = walk(Queue::Cold).peekable();
+        let mut demoted = walk(Queue::Demoted).peekable();
         let merged = std::iter::from_fn(move || {
-            if demoted.peek().map(age) > cold.peek().map(age) { &mut demoted } else { &mut cold }
-                .next()
+            // An empty list has the age `None`, which is less than any other.
+            if demoted.peek().map(age) > cold.peek().map(age) {
+                demoted.next()
+            } else {
+                cold.next()
+            }
         });
         merged.chain(walk(Queue::Hot))
     }
 
-    /// The first of those that can be reused.
+    /// The first buffer in `adaptive_order` that can be reused.
     #[cold]
     pub(super) fn adaptive_head(&self) -> Option<BufId> {
         self.adaptive_order().find(|&id| !self[id].status.is_stuck())
@@ -201,7 +243,8 @@ impl Pool {
     /// Records the release of buffer `id`, moves it unless it is spent, and enforces the quota.
     #[cold]
     pub(super) fn adaptive_release(&mut self, id: BufId) {
-        let (status, stalest) = (self[id].status, self.first_of(Queue::Hot));
+        let status = self[id].status;
+        let stalest = self.first_of(Queue::Hot);
         self[id].status.insert(Status::COUNTED);
         let name = self[id].block.map(|block| (self[id].dev, block));
         let Some(policy) = &mut self.free.adaptive else { return };
@@ -210,6 +253,11 @@ impl Pool {
         if !status.is_spent() {
             self.move_to(queue, id);
         }
+        self.enforce_quota();
+    }
+
+    /// Demotes the stalest free hot buffers while more blocks are hot than the quota allows.
+    fn enforce_quota(&mut self) {
         while let Some(stalest) = self.first_of(Queue::Hot)
             && let Some(policy) = &mut self.free.adaptive
             && policy.hot > policy.allowed()
@@ -224,10 +272,11 @@ impl Pool {
         let Some(Adaptive { slots, hot, pending, .. }) = self.free.adaptive.as_deref() else {
             return self.adaptive_order().next().is_none();
         };
-        let all_are = |queue, hot| {
-            self.walk(List::Free, self.head_of(queue)).all(|id| slots[id.index()].hot == hot)
-        };
-        (all_are(Queue::Cold, false) && all_are(Queue::Demoted, false) && all_are(Queue::Hot, true))
+        let is_hot = |id: BufId| slots[id.index()].hot;
+        let walk = |queue| self.walk(List::Free, self.head_of(queue));
+        !walk(Queue::Cold).any(is_hot)
+            && !walk(Queue::Demoted).any(is_hot)
+            && walk(Queue::Hot).all(is_hot)
             && *hot == slots.iter().filter(|slot| slot.hot).count()
             && *pending == slots.iter().filter(|slot| slot.pending).count()
     }

@@ -54,6 +54,7 @@ pub(crate) struct Timing {
     pub latency: Duration,
     /// How long callers have waited for requests and flushes, added up over all threads.
     pub waited: Duration,
+    /// How many reads `latency` is the average of.
     reads: u32,
 }
 
@@ -71,7 +72,15 @@ pub(crate) enum Call {
 
 impl Call {
     pub fn name(self) -> &'static str {
-        ["getblk", "bread", "breada", "brelse", "bwrite", "bawrite", "bdwrite"][self as usize]
+        match self {
+            Self::Getblk => "getblk",
+            Self::Bread => "bread",
+            Self::Breada => "breada",
+            Self::Brelse => "brelse",
+            Self::Bwrite => "bwrite",
+            Self::Bawrite => "bawrite",
+            Self::Bdwrite => "bdwrite",
+        }
     }
 }
 
@@ -151,10 +160,10 @@ impl Pool {
     }
 
     fn valid_block(&self, id: BufId) -> Option<BlockNo> {
-        self[id].block.filter(|_| self[id].is(Status::VALID))
+        if self[id].is(Status::VALID) { self[id].block } else { None }
     }
 
-    /// `getblk`, looking for `addr`, is about to act on buffer `id`.
+    /// Records that `getblk`, looking for `addr`, is about to act on buffer `id`.
     #[inline]
     pub fn note(&mut self, case: Case, addr: Addr, id: Option<BufId>) {
         let status = id.map_or(Status::empty(), |id| self[id].status);
@@ -167,7 +176,10 @@ impl Pool {
             self.stats.misses += 1;
         }
         if !self.taps.is_empty() {
-            let other = id.filter(|&id| !self[id].holds(addr)).and_then(|id| self.valid_block(id));
+            let other = match id {
+                Some(id) if !self[id].holds(addr) => self.valid_block(id),
+                _ => None,
+            };
             let Addr { call, block, tag, .. } = addr;
             self.emit(Event::Get { call, block, tag, case, hit, other });
         }
@@ -197,25 +209,30 @@ impl Pool {
 
     pub fn note_request(&mut self, job: &Job) {
         let Job { direction, first, .. } = *job;
-        let (stats, count) = (&mut self.stats, job.parts.len() as u32);
-        let (requests, blocks) = match direction {
-            Direction::Read => (&mut stats.device_reads, &mut stats.blocks_read),
-            Direction::Write => (&mut stats.device_writes, &mut stats.blocks_written),
-        };
-        *requests += 1;
-        *blocks += u64::from(count);
+        let count = job.parts.len() as u32;
+        match direction {
+            Direction::Read => {
+                self.stats.device_reads += 1;
+                self.stats.blocks_read += u64::from(count);
+            }
+            Direction::Write => {
+                self.stats.device_writes += 1;
+                self.stats.blocks_written += u64::from(count);
+            }
+        }
         self.emit(Event::Request { direction, first, count, tag: self[job.parts[0].id].tag });
     }
 
-    /// A caller has waited for a device since `began`, if at all.
+    /// Records that a caller has waited for a device since `began`. `None` means that it has not.
     pub fn note_wait(&mut self, began: Option<Instant>) {
-        if let Some(waited) = began.map(|began| began.elapsed()) {
+        if let Some(began) = began {
+            let waited = began.elapsed();
             self.timing.waited += waited;
             self.emit(Event::Wait { waited, latency: self.timing.latency });
         }
     }
 
-    /// A caller has read `bytes` itself.
+    /// Records that a caller has read `bytes` from a device on its own thread, starting at `began`.
     pub fn note_read(&mut self, bytes: usize, began: Instant) {
         let Timing { latency, reads, .. } = &mut self.timing;
         if bytes <= SHORT_READ {
@@ -241,7 +258,7 @@ impl Cache {
         self.shared.pool.lock().timing
     }
 
-    /// Starts a stream of events. Those that find `backlog` others waiting are dropped.
+    /// Starts a stream of events. An event is dropped if `backlog` others are still unread.
     pub(crate) fn watch(&self, backlog: usize) -> Watcher {
         let (sender, events) = sync_channel(backlog);
         let dropped = Arc::new(AtomicU64::new(0));
@@ -253,8 +270,9 @@ impl Cache {
     pub(crate) fn survey(&self, mut visit: impl FnMut(usize, BufView)) {
         let pool = self.shared.pool.lock();
         for number in 0..pool.queues {
-            pool.walk(List::Hash, pool.queue(number))
-                .for_each(|id| visit(number as usize, pool.view(id)));
+            for id in pool.walk(List::Hash, pool.queue(number)) {
+                visit(number as usize, pool.view(id));
+            }
         }
     }
 
