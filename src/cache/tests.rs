@@ -17,7 +17,7 @@ struct Rig {
     device: Arc<Faulty>,
 }
 
-/// Each block of its device is filled with its own number.
+/// A cache with four hash queues and one device, each block of which is filled with its own number.
 fn rig_with(config: Config) -> Rig {
     let memory = Memory::new(256 * SIZE as u64);
     for block in 1..=255 {
@@ -46,7 +46,9 @@ impl Rig {
     }
 
     fn load(&self, blocks: &[u32]) {
-        blocks.iter().for_each(|&block| assert_eq!(u32::from(self.read(block)), block));
+        for &block in blocks {
+            assert_eq!(u32::from(self.read(block)), block);
+        }
     }
 
     fn dirty(&self, block: u32, byte: u8) {
@@ -70,15 +72,21 @@ impl Rig {
         self.cache.free_list().iter().map(|buf| buf.block.map_or(0, BlockNo::get)).collect()
     }
 
+    /// The blocks on one hash queue, in ascending order.
     fn queue(&self, number: usize) -> Vec<u32> {
         let mut blocks = Vec::new();
         self.cache.survey(|queue, buf| {
-            blocks.extend(buf.block.filter(|_| queue == number).map(BlockNo::get))
+            if queue == number
+                && let Some(block) = buf.block
+            {
+                blocks.push(block.get());
+            }
         });
         blocks.sort_unstable();
         blocks
     }
 
+    /// How often getblk has met one of its five cases, counting from 1.
     fn met_case(&self, case: usize) -> u64 {
         self.cache.stats().getblk_cases[case - 1]
     }
@@ -89,9 +97,13 @@ fn case_1_takes_a_cached_buffer_off_the_free_list() {
     let rig = rig(3);
     rig.load(&[1, 2, 3]);
     let buf = rig.cache.getblk(rig.at(2)).unwrap();
-    assert_eq!((buf.is_valid(), buf[0], rig.free()), (true, 2, vec![1, 3]));
+    assert!(buf.is_valid());
+    assert_eq!(buf[0], 2);
+    assert_eq!(rig.free(), [1, 3]);
     buf.brelse();
-    assert_eq!((rig.free(), rig.met_case(1), rig.device.count(Op::Read)), (vec![1, 3, 2], 1, 3));
+    assert_eq!(rig.free(), [1, 3, 2]);
+    assert_eq!(rig.met_case(1), 1);
+    assert_eq!(rig.device.count(Op::Read), 3);
 }
 
 #[test]
@@ -99,7 +111,9 @@ fn case_2_reuses_the_head_and_an_unfilled_buffer_returns_there() {
     let rig = rig(3);
     rig.load(&[1, 2, 3]);
     let buf = rig.cache.getblk(rig.at(8)).unwrap();
-    assert_eq!((buf.is_valid(), rig.queue(1), rig.queue(0)), (false, vec![], vec![8]));
+    assert!(!buf.is_valid());
+    assert_eq!(rig.queue(1), [0; 0]);
+    assert_eq!(rig.queue(0), [8]);
     buf.brelse();
     assert_eq!(rig.free(), [8, 2, 3]);
 }
@@ -111,10 +125,13 @@ fn case_3_goes_on_while_the_delayed_write_is_stalled() {
     rig.load(&[2, 3]);
     rig.device.stall(|op, _| op == Op::Write);
     rig.load(&[4]);
-    assert_eq!((rig.free(), rig.met_case(3), rig.on_device(1)), (vec![3, 4], 1, 1));
+    assert_eq!(rig.free(), [3, 4]);
+    assert_eq!(rig.met_case(3), 1);
+    assert_eq!(rig.on_device(1), 1);
     rig.device.resume();
     rig.cache.settle();
-    assert_eq!((rig.free(), rig.on_device(1)), (vec![1, 3, 4], 99));
+    assert_eq!(rig.free(), [1, 3, 4]);
+    assert_eq!(rig.on_device(1), 99);
 }
 
 #[test]
@@ -156,7 +173,8 @@ fn a_sleeper_wakes_to_find_its_buffer_given_to_another_block() {
         let sleeper = threads.spawn(|| rig.read(1));
         wait_until(|| rig.met_case(5) == 1);
         // Release the buffer and take it for block 2, before the sleeper can get the mutex.
-        let (shared, id) = (&*rig.cache.shared, held.id);
+        let shared = &*rig.cache.shared;
+        let id = held.id;
         let mut pool = shared.pool.lock();
         held.release(&mut pool, super::Call::Brelse);
         pool.reassign(id, rig.at(2));
@@ -167,7 +185,8 @@ fn a_sleeper_wakes_to_find_its_buffer_given_to_another_block() {
         stolen.brelse();
         assert_eq!(sleeper.join().unwrap(), 1);
     });
-    assert_eq!((rig.device.count(Op::Read), rig.free()), (2, vec![1]));
+    assert_eq!(rig.device.count(Op::Read), 2);
+    assert_eq!(rig.free(), [1]);
 }
 
 #[test]
@@ -192,7 +211,9 @@ fn breada_returns_while_the_next_block_is_still_being_read() {
     rig.device.resume();
     rig.load(&[6, 7, 8]);
     let stats = rig.cache.stats();
-    assert_eq!((stats.device_reads, stats.readahead_blocks, stats.readahead_used), (2, 3, 3));
+    assert_eq!(stats.device_reads, 2);
+    assert_eq!(stats.readahead_blocks, 3);
+    assert_eq!(stats.readahead_used, 3);
 }
 
 #[test]
@@ -212,7 +233,8 @@ fn a_failed_read_leaves_an_invalid_buffer_at_the_head() {
     rig.device.fail(libc::EIO, |_, _| true);
     let error = rig.cache.bread(rig.at(7)).err().unwrap();
     assert!(error.to_string().starts_with("cannot read block 7: Input/output error"));
-    assert_eq!((rig.free(), rig.cache.free_list()[0].status), (vec![7, 2, 3], Status::ERROR));
+    assert_eq!(rig.free(), [7, 2, 3]);
+    assert_eq!(rig.cache.free_list()[0].status, Status::ERROR);
     rig.device.mend();
     rig.load(&[7]);
 }
@@ -220,8 +242,11 @@ fn a_failed_read_leaves_an_invalid_buffer_at_the_head() {
 #[test]
 fn bwrite_waits_bawrite_does_not_and_bdwrite_does_no_io() {
     let rig = rig(4);
-    let changed =
-        |block| rig.cache.bread(rig.at(block)).map(|mut buf| (buf[0] = 0, buf).1).unwrap();
+    let changed = |block| {
+        let mut buf = rig.cache.bread(rig.at(block)).unwrap();
+        buf[0] = 0;
+        buf
+    };
     changed(1).bwrite().unwrap();
     rig.device.stall(|op, _| op == Op::Write);
     changed(2).bawrite();
@@ -231,7 +256,8 @@ fn bwrite_waits_bawrite_does_not_and_bdwrite_does_no_io() {
     rig.device.resume();
     rig.cache.bsync(rig.dev).unwrap();
     assert_eq!([1, 2, 4].map(|block| rig.on_device(block)), [0, 0, 0]);
-    assert_eq!([Op::Write, Op::Flush].map(|op| rig.device.count(op)), [3, 1]);
+    assert_eq!(rig.device.count(Op::Write), 3);
+    assert_eq!(rig.device.count(Op::Flush), 1);
 }
 
 #[test]
@@ -249,15 +275,20 @@ fn a_failed_write_is_reported_and_kept_until_it_succeeds() {
     rig.cache.check().unwrap();
     rig.device.mend();
     rig.cache.bflush(rig.dev).unwrap();
-    assert_eq!([rig.on_device(1), rig.on_device(3), rig.read(5)], [101, 103, 5]);
+    assert_eq!(rig.on_device(1), 101);
+    assert_eq!(rig.on_device(3), 103);
+    assert_eq!(rig.read(5), 5);
 }
 
 #[test]
 fn neighbouring_delayed_writes_go_in_one_request() {
     let rig = rig(8);
-    [12, 10, 20, 11].into_iter().for_each(|block| rig.dirty(block, 0));
+    for block in [12, 10, 20, 11] {
+        rig.dirty(block, 0);
+    }
     rig.cache.bflush(rig.dev).unwrap();
-    assert_eq!((rig.cache.stats().device_writes, rig.cache.stats().blocks_written), (2, 4));
+    assert_eq!(rig.cache.stats().device_writes, 2);
+    assert_eq!(rig.cache.stats().blocks_written, 4);
 }
 
 #[test]
@@ -267,22 +298,29 @@ fn devices_share_the_pool_but_not_their_blocks() {
     let seven = other.block(BlockNo::new(7).unwrap());
     rig.dirty(7, 1);
     assert_eq!(rig.cache.bread(seven).unwrap()[0], 0);
-    assert_eq!((rig.queue(3), rig.queue(0)), (vec![7], vec![7]));
+    assert_eq!(rig.queue(3), [7]);
+    assert_eq!(rig.queue(0), [7]);
     rig.cache.bflush(other).unwrap();
     rig.cache.binval(other);
-    assert_eq!((rig.free(), rig.on_device(7)), (vec![0, 0, 0, 7], 7));
+    assert_eq!(rig.free(), [0, 0, 0, 7]);
+    assert_eq!(rig.on_device(7), 7);
     let device = rig.device.clone();
     drop(rig);
     assert_eq!(device.count(Op::Write), 1, "dropping the cache writes what is delayed");
 }
 
+/// The state of block 11, which is at the head of the free list.
+enum Head {
+    Clean,
+    DelayedWrite,
+}
+
 /// The textbook's figure: four full queues, and a free list that starts with 11 and 14.
-fn textbook(delayed: bool) -> Rig {
+fn textbook(head: Head) -> Rig {
     let rig = rig(16);
-    if delayed {
-        rig.dirty(11, 111)
-    } else {
-        rig.load(&[11])
+    match head {
+        Head::Clean => rig.load(&[11]),
+        Head::DelayedWrite => rig.dirty(11, 111),
     }
     rig.load(&[14, 28, 32, 12, 64, 5, 9, 61, 13, 6, 38, 26, 23, 39, 51]);
     let queues = [[12, 28, 32, 64], [5, 9, 13, 61], [6, 14, 26, 38], [11, 23, 39, 51]];
@@ -293,25 +331,30 @@ fn textbook(delayed: bool) -> Rig {
 
 #[test]
 fn textbook_55_takes_the_buffer_of_11_and_goes_to_the_tail() {
-    let rig = textbook(false);
+    let rig = textbook(Head::Clean);
     let buffer_of_11 = rig.cache.shared.pool.lock().incore(rig.at(11));
     let buf = rig.cache.bread(rig.at(55)).unwrap();
-    assert_eq!((Some(buf.id), rig.queue(3)), (buffer_of_11, vec![23, 39, 51, 55]));
+    assert_eq!(Some(buf.id), buffer_of_11);
+    assert_eq!(rig.queue(3), [23, 39, 51, 55]);
     buf.brelse();
-    assert_eq!((rig.free()[0], rig.free()[15]), (14, 55));
+    assert_eq!(rig.free()[0], 14);
+    assert_eq!(rig.free()[15], 55);
 }
 
 #[test]
 fn textbook_55_takes_the_buffer_of_14_if_11_is_a_delayed_write() {
-    let rig = textbook(true);
+    let rig = textbook(Head::DelayedWrite);
     let buffer_of_14 = rig.cache.shared.pool.lock().incore(rig.at(14));
     rig.device.stall(|op, _| op == Op::Write);
     let buf = rig.cache.bread(rig.at(55)).unwrap();
-    assert_eq!((Some(buf.id), rig.free()[0]), (buffer_of_14, 28));
-    assert_eq!((rig.queue(2), rig.queue(3)), (vec![6, 26, 38], vec![11, 23, 39, 51, 55]));
+    assert_eq!(Some(buf.id), buffer_of_14);
+    assert_eq!(rig.free()[0], 28);
+    assert_eq!(rig.queue(2), [6, 26, 38]);
+    assert_eq!(rig.queue(3), [11, 23, 39, 51, 55]);
     rig.device.resume();
     rig.cache.settle();
-    assert_eq!((rig.free()[0], rig.on_device(11)), (11, 111));
+    assert_eq!(rig.free()[0], 11);
+    assert_eq!(rig.on_device(11), 111);
 }
 
 /// The value of a call that may fail, but only with the EIO that the test made the device return.
@@ -328,7 +371,8 @@ fn unless_device_failed<T>(rig: &Rig, result: super::Result<T>) -> Option<T> {
 
 /// Makes one random call on `block`, whose first byte is `expected`, and keeps that up to date.
 fn random_call(rig: &Rig, rng: &mut fastrand::Rng, block: u32, expected: &mut u8) {
-    let (cache, addr) = (&rig.cache, rig.at(block));
+    let cache = &rig.cache;
+    let addr = rig.at(block);
     let got = match rng.u8(..20) {
         0 => {
             unless_device_failed(rig, cache.bflush(rig.dev));
@@ -398,7 +442,9 @@ fn invariants_hold_and_no_update_is_lost_under_many_threads_on_a_tiny_pool() {
     for &policy in Policy::ALL {
         let rig = &rig_with(Config { policy, ..Config::new(3) });
         let work = move |thread: u32| {
-            let (mut rng, own) = (fastrand::Rng::with_seed(thread.into()), 10 + thread);
+            let mut rng = fastrand::Rng::with_seed(thread.into());
+            // Each thread has a block of its own, and all of them count up in block 1.
+            let own = 10 + thread;
             let mut expected = own as u8;
             for _ in 0..1000 {
                 random_call(rig, &mut rng, own, &mut expected);
@@ -409,7 +455,11 @@ fn invariants_hold_and_no_update_is_lost_under_many_threads_on_a_tiny_pool() {
                 rig.cache.check().unwrap();
             }
         };
-        scope(|threads| (0..12).for_each(|thread| drop(threads.spawn(move || work(thread)))));
+        scope(|threads| {
+            for thread in 0..12 {
+                threads.spawn(move || work(thread));
+            }
+        });
         assert_eq!(rig.cache.bread(rig.at(1)).unwrap()[..2], (0x0101 + 12_000u16).to_le_bytes());
         assert!(rig.cache.stats().getblk_cases.iter().all(|&count| count > 0));
     }
@@ -421,7 +471,8 @@ fn a_full_event_queue_drops_and_counts_instead_of_waiting() {
     let watcher = rig.cache.watch(2);
     rig.load(&[1, 1]);
     let dropped = watcher.dropped.load(std::sync::atomic::Ordering::Relaxed);
-    assert_eq!((watcher.events.try_iter().count(), dropped), (2, 4));
+    assert_eq!(watcher.events.try_iter().count(), 2);
+    assert_eq!(dropped, 4);
 }
 
 #[test]

@@ -1,14 +1,14 @@
-//! Power cuts during short sequences, all of them, and during long random ones.
+//! Power cuts during every short sequence of operations, and during long random sequences.
 
+use std::collections::BTreeSet;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use nix::errno::Errno;
 
 use super::model::{Model, Op};
-use super::power_cut::{History, cuts};
+use super::power_cut::{History, check_clean, cuts};
 use super::{
-    MIB, faults, image, is_damaged, is_unusable, make, make_file, mount, options, pattern,
-    read_only, tiny,
+    MIB, image, is_damaged, is_unusable, make, make_file, mount, options, pattern, read_only, tiny,
 };
 use crate::cache::BlockNo;
 use crate::device::faulty::{Faulty, Record};
@@ -17,6 +17,7 @@ use crate::error::Error;
 use crate::fs::{Fallocate, Fs};
 use crate::layout::{self, BLOCK, BLOCK64, FileType, Ino, Kind, SUPERBLOCK, Superblock};
 
+/// The operations that the short sequences are made of.
 const VOCABULARY: [Op; 14] = [
     Op::Create("c"),
     Op::Append("a", 100),
@@ -34,6 +35,7 @@ const VOCABULARY: [Op; 14] = [
     Op::Fsync,
 ];
 
+/// A bug that is put in on purpose, to show that these tests would find it.
 #[derive(Clone, Copy, PartialEq)]
 enum Sabotage {
     None,
@@ -41,8 +43,8 @@ enum Sabotage {
     EarlyReuse,
 }
 
-/// Two files and two directories. The free blocks hold a deleted file's bytes, and if `free` is
-/// given there are only that many.
+/// An image with two files and two directories. Its free blocks hold a deleted file's bytes, so
+/// a file that exposes an unwritten block is noticed. If `free` is given, only that many are free.
 pub fn start(bytes: u64, free: Option<u32>) -> Memory {
     image(bytes, |fs| {
         let deleted = make(fs, Ino::ROOT, "deleted", FileType::File);
@@ -56,15 +58,18 @@ pub fn start(bytes: u64, free: Option<u32>) -> Memory {
         if let Some(free) = free {
             let len = u64::from(fs.superblock().free_blocks - free - 1) * BLOCK64;
             let how = Fallocate { punch: false, allocate: true, extend: false };
-            fs.fallocate(make(fs, Ino::ROOT, "filler", FileType::File), 0, len, how).unwrap();
+            let filler = make(fs, Ino::ROOT, "filler", FileType::File);
+            fs.fallocate(filler, 0, len, how).unwrap();
         }
     })
 }
 
-/// Runs `ops` and unmounts, then cuts the power all through that. Returns the states checked.
+/// Runs `ops` and unmounts. Then checks the states that a power cut at any time could have left,
+/// and returns how many it checked.
 fn run(base: &Memory, ops: &[Op], seed: u64, sabotage: Sabotage) -> Result<u64, String> {
     let mut rng = fastrand::Rng::with_seed(seed);
-    let (fs, device) = mount(base, options([16, 64, 256][rng.usize(..3)]));
+    let buffers = [16, 64, 256][rng.usize(..3)];
+    let (fs, device) = mount(base, options(buffers));
     if sabotage == Sabotage::EarlyReuse {
         fs.sabotage_allocator();
     }
@@ -82,31 +87,43 @@ fn run(base: &Memory, ops: &[Op], seed: u64, sabotage: Sabotage) -> Result<u64, 
 
     let mut records = device.records();
     assert_no_lookalike_is_logged(&fs, &records);
-    for n in (1..records.len()).filter(|_| sabotage == Sabotage::NoFlushBeforeCommit) {
-        let is_commit =
-            records[n].as_write().is_some_and(|(_, bytes)| Kind::LogRecord.label().is_on(bytes));
-        if is_commit && records[n - 1].as_write().is_none() {
-            records[n - 1] = Record::Write { offset: 0, bytes: Vec::new() };
-        }
+    if sabotage == Sabotage::NoFlushBeforeCommit {
+        remove_flushes_before_commits(&mut records);
     }
-    let (mut count, mut second) = (0, rng.fork());
+    let mut count = 0;
+    let mut recovery_rng = rng.fork();
     let effort = if ops.len() > 3 { 4 } else { 2 };
-    cuts(base, &records, &mut rng, effort, |state, at| {
-        let again = (second.u8(..32) == 0).then_some(&mut second);
+    let check = |state: Memory, at| -> Result<(), String> {
+        // For one state in 32, the power is cut again during recovery.
+        let again = if recovery_rng.u8(..32) == 0 { Some(&mut recovery_rng) } else { None };
         count +=
             history.verify(&state, at, again).map_err(|fault| format!("seed {seed}: {fault}"))?;
         Ok(())
-    })
-    .map(|()| count)
+    };
+    cuts(base, &records, &mut rng, effort, check)?;
+    Ok(count)
 }
 
-/// The only lookalikes in the log are sealed: records for their slots, superblocks for their homes.
+/// Replaces each flush before a log record with an empty write, so that no index changes.
+fn remove_flushes_before_commits(records: &mut [Record]) {
+    for n in 1..records.len() {
+        let Some((_, bytes)) = records[n].as_write() else { continue };
+        if Kind::LogRecord.label().is_on(bytes) && matches!(records[n - 1], Record::Flush) {
+            records[n - 1] = Record::Write { offset: 0, bytes: Vec::new() };
+        }
+    }
+}
+
+/// Checks that each block written to the log that looks like a record or a superblock really is
+/// one. A real record is sealed for its slot, and a real superblock for its home.
 fn assert_no_lookalike_is_logged(fs: &Fs, records: &[Record]) {
     let sb = fs.superblock();
     for (offset, bytes) in records.iter().filter_map(Record::as_write) {
         let slots = ((offset / BLOCK64) as u32..sb.log_end).filter_map(BlockNo::new);
-        for (slot, block) in slots.zip(bytes.chunks(BLOCK)).filter(|(_, b)| layout::is_lookalike(b))
-        {
+        for (slot, block) in slots.zip(bytes.chunks(BLOCK)) {
+            if !layout::is_lookalike(block) {
+                continue;
+            }
             let places = [slot, SUPERBLOCK, sb.backup()];
             assert!(places.into_iter().any(|at| layout::is_sealed(&sb.uuid, at, block)), "{slot}");
         }
@@ -115,32 +132,47 @@ fn assert_no_lookalike_is_logged(fs: &Fs, records: &[Record]) {
 
 fn run_random(seed: u64, sabotage: Sabotage) -> Result<u64, String> {
     let mut rng = fastrand::Rng::with_seed(seed);
-    let base = start([MIB, MIB, 2 * MIB][rng.usize(..3)], rng.bool().then(|| rng.u32(..40)));
+    let bytes = [MIB, MIB, 2 * MIB][rng.usize(..3)];
+    let free = if rng.bool() { Some(rng.u32(..40)) } else { None };
+    let base = start(bytes, free);
     let ops: Vec<Op> = (0..rng.usize(20..150)).map(|_| Op::random(&mut rng)).collect();
     run(&base, &ops, seed, sabotage)
 }
 
-/// Runs jobs 0, 1, 2 and so on, on all processors, for as long as `job` returns a count.
+/// Runs jobs 0, 1, 2 and so on, on all processors, for as long as `job` returns a count, and
+/// returns the sum of the counts. `job` is given its number and the sum so far.
 fn in_parallel(job: impl Fn(u64, u64) -> Option<u64> + Sync) -> u64 {
-    let (next, total) = (AtomicU64::new(0), AtomicU64::new(0));
+    let next = AtomicU64::new(0);
+    let total = AtomicU64::new(0);
     let work = || {
         while let Some(count) = job(next.fetch_add(1, Relaxed), total.load(Relaxed)) {
             total.fetch_add(count, Relaxed);
         }
     };
     let threads = std::thread::available_parallelism().map_or(1, usize::from);
-    std::thread::scope(|scope| (0..threads).for_each(|_| drop(scope.spawn(work))));
+    std::thread::scope(|scope| {
+        for _ in 0..threads {
+            scope.spawn(work);
+        }
+    });
     total.into_inner()
 }
 
 #[test]
 fn every_sequence_of_up_to_three_operations_survives_any_cut() {
-    let (base, mut sequences) = (start(MIB, None), vec![Vec::new()]);
+    let base = start(MIB, None);
+    // Each sequence of none, one or two operations is extended by each operation in turn.
+    let mut sequences = vec![Vec::new()];
     for shorter in 0..1 + VOCABULARY.len() + VOCABULARY.len().pow(2) {
-        sequences.extend(VOCABULARY.map(|op| [&sequences[shorter][..], &[op]].concat()));
+        for op in VOCABULARY {
+            let mut longer = sequences[shorter].clone();
+            longer.push(op);
+            sequences.push(longer);
+        }
     }
     let states = in_parallel(|n, _| {
-        Some(run(&base, sequences.get(n as usize)?, n, Sabotage::None).unwrap())
+        let ops = sequences.get(n as usize)?;
+        Some(run(&base, ops, n, Sabotage::None).unwrap())
     });
     println!("{} sequences, {states} crash states", sequences.len() - 1);
     assert!(states >= 10_000);
@@ -148,7 +180,10 @@ fn every_sequence_of_up_to_three_operations_survives_any_cut() {
 
 fn random_sequences(seeds_from: u64, at_least: u64) {
     let states = in_parallel(|n, total| {
-        (total < at_least).then(|| run_random(seeds_from + n, Sabotage::None).unwrap())
+        if total >= at_least {
+            return None;
+        }
+        Some(run_random(seeds_from + n, Sabotage::None).unwrap())
     });
     println!("{states} crash states");
 }
@@ -174,11 +209,11 @@ fn the_harness_notices_a_missing_flush_before_commit() {
 
 #[test]
 fn the_harness_notices_freed_blocks_reused_early() {
-    let (base, ops) = (start(MIB, Some(0)), [Op::Unlink("b"), Op::Append("a", 25 * BLOCK)]);
+    let base = start(MIB, Some(0));
+    let ops = [Op::Unlink("b"), Op::Append("a", 25 * BLOCK)];
     run(&base, &ops, 0, Sabotage::None).unwrap();
-    assert!(
-        run(&base, &ops, 0, Sabotage::EarlyReuse).unwrap_err().contains("the content is none that")
-    );
+    let fault = run(&base, &ops, 0, Sabotage::EarlyReuse).unwrap_err();
+    assert!(fault.contains("the content is none that"), "{fault}");
 }
 
 #[test]
@@ -190,10 +225,8 @@ fn a_read_only_mount_of_a_crashed_image_shows_its_commits_and_writes_nothing() {
     let viewer =
         Fs::open(crashed.clone(), crate::fs::Options { read_only: true, ..tiny() }).unwrap();
     viewer.recover().unwrap();
-    assert_eq!(
-        (viewer.is_clean(), super::content(&viewer, file).unwrap()),
-        (false, b"here".to_vec())
-    );
+    assert!(!viewer.is_clean());
+    assert_eq!(super::content(&viewer, file).unwrap(), b"here");
     viewer.close().unwrap();
     drop(viewer);
     assert_eq!(crashed.record_count(), 0);
@@ -204,7 +237,9 @@ fn a_read_only_mount_of_a_crashed_image_shows_its_commits_and_writes_nothing() {
 fn a_truncation_or_deletion_that_spans_transactions_is_finished_after_a_cut() {
     let base = image(2 * MIB, |fs| {
         let file = make(fs, Ino::ROOT, "sparse", FileType::File);
-        (0..150).for_each(|n| _ = fs.write(file, n * 8 * MIB, b"x").unwrap());
+        for n in 0..150 {
+            fs.write(file, n * 8 * MIB, b"x").unwrap();
+        }
     });
     let free_before = read_only(&base).unwrap().superblock().free_blocks;
     for mut op in [Op::Truncate("sparse", 0), Op::Unlink("sparse")] {
@@ -218,11 +253,12 @@ fn a_truncation_or_deletion_that_spans_transactions_is_finished_after_a_cut() {
                 Err(Error::Refused(Errno::ENOENT)) if op == Op::Unlink("sparse") => false,
                 Err(error) => panic!("{op:?}: {error:?}"),
             };
-            assert!(if whole {
-                fs.superblock().free_blocks == free_before
+            let free = fs.superblock().free_blocks;
+            if whole {
+                assert_eq!(free, free_before);
             } else {
-                fs.superblock().free_blocks >= free_before + 300
-            });
+                assert!(free >= free_before + 300, "{free} {free_before}");
+            }
             super::finish(fs, &device);
             Ok::<_, ()>(())
         };
@@ -235,30 +271,34 @@ fn a_transaction_of_several_records_is_whole_or_absent() {
     let base = image(256 * MIB, |_| ());
     let (fs, device) = mount(&base, options(256));
     for n in 0..600 {
-        make(&fs, make(&fs, Ino::ROOT, &n.to_string(), FileType::Directory), "f", FileType::File);
+        let dir = make(&fs, Ino::ROOT, &n.to_string(), FileType::Directory);
+        make(&fs, dir, "f", FileType::File);
     }
     fs.sync().unwrap();
-    let mut seen = std::collections::BTreeSet::new();
+    let mut entry_counts = BTreeSet::new();
     let check = |state: Memory, _| {
-        seen.insert(read_only(&state).unwrap().list(Ino::ROOT).unwrap().len());
-        faults(&state).pop().map_or(Ok(()), Err)
+        entry_counts.insert(read_only(&state).unwrap().list(Ino::ROOT).unwrap().len());
+        check_clean(&state)
     };
     cuts(&base, &device.records(), &mut fastrand::Rng::with_seed(0), 4, check).unwrap();
-    assert_eq!((fs.commits(), seen), (1, [0, 600].into()));
+    assert_eq!(fs.commits(), 1);
+    assert_eq!(entry_counts, [0, 600].into());
 }
 
 #[test]
 fn growing_is_whole_or_absent_after_any_cut() {
     let small = start(MIB + 5 * BLOCK64, Some(3));
-    let (before, large) = (read_only(&small).unwrap(), small.fork(40 * MIB));
+    let before = read_only(&small).unwrap();
+    let large = small.fork(40 * MIB);
     let (fs, device) = mount(&large, tiny());
     let after = fs.grow(large.size()).unwrap();
-    assert!(after.free_inodes > 30 * before.superblock().inodes() && after.free_blocks > 9000);
+    assert!(after.free_inodes > 30 * before.superblock().inodes());
+    assert!(after.free_blocks > 9000);
     let check = |state: Memory, _| {
         let fs = read_only(&state).unwrap();
         assert!([before.superblock(), after].contains(&fs.superblock()));
         assert!(Model::of(&fs).unwrap().equals(&Model::of(&before).unwrap()));
-        faults(&state).pop().map_or(Ok(()), Err)
+        check_clean(&state)
     };
     cuts(&large, &device.records(), &mut fastrand::Rng::with_seed(0), 30, check).unwrap();
 }
@@ -269,28 +309,46 @@ fn a_directory_grows_and_shrinks_across_its_first_indirect_block() {
     let base = image(2 * MIB, |fs| {
         make_file(fs, Ino::ROOT, "a", b"linked");
         make(fs, Ino::ROOT, "d", FileType::Directory);
-        (0..37 * 15)
-            .for_each(|n| super::model::perform(fs, &mut Op::Link("a", name(n)), 0).unwrap());
+        // A block holds 15 of these names.
+        for n in 0..37 * 15 {
+            super::model::perform(fs, &mut Op::Link("a", name(n)), 0).unwrap();
+        }
     });
     assert_eq!(read_only(&base).unwrap().namei(b"d", false).unwrap().blocks, 37);
-    let grow = (1000..1017).flat_map(|n| {
-        [Op::Link("a", name(n))].into_iter().chain((n % 5 == 0).then_some(Op::Fsync))
-    });
-    let moves = [Op::Rename(name(3), name(2000)), Op::Exchange(name(1016), "a"), Op::Fsync];
-    let shrink = (1000..1017).chain(540..555).rev().map(|n| Op::Unlink(name(n)));
-    let ops = Vec::from_iter(grow.chain(moves).chain(shrink));
+    let mut ops = Vec::new();
+    for n in 1000..1017 {
+        ops.push(Op::Link("a", name(n)));
+        if n % 5 == 0 {
+            ops.push(Op::Fsync);
+        }
+    }
+    ops.extend([Op::Rename(name(3), name(2000)), Op::Exchange(name(1016), "a"), Op::Fsync]);
+    for n in (1000..1017).chain(540..555).rev() {
+        ops.push(Op::Unlink(name(n)));
+    }
     assert!(run(&base, &ops, 1, Sabotage::None).unwrap() > 50);
 }
 
 #[test]
 fn a_long_log_of_outdated_copies_is_emptied_early_and_safely() {
-    let base = image(128 * MIB, |fs| _ = make_file(fs, Ino::ROOT, "a", b""));
+    let base = image(128 * MIB, |fs| {
+        make_file(fs, Ino::ROOT, "a", b"");
+    });
     let ops = Vec::from_iter((0..50).flat_map(|_| [Op::Overwrite("a", 0..10 * BLOCK), Op::Fsync]));
     let (fs, device) = mount(&base, options(256));
-    ops.iter().for_each(|op| super::model::perform(&fs, &mut op.clone(), 2).unwrap());
-    let slots = device.records().into_iter().filter_map(|r| Some(r.as_write()?.0 / BLOCK64));
-    let furthest = slots.filter(|&slot| slot < fs.superblock().log_end.into()).max().unwrap();
-    assert!((500..600).contains(&furthest) && fs.superblock().log_end == 1024, "{furthest}");
+    for op in &ops {
+        super::model::perform(&fs, &mut op.clone(), 2).unwrap();
+    }
+    let log_end = u64::from(fs.superblock().log_end);
+    assert_eq!(log_end, 1024);
+    let mut furthest_slot = 0;
+    for (offset, _) in device.records().iter().filter_map(Record::as_write) {
+        let block = offset / BLOCK64;
+        if block < log_end {
+            furthest_slot = furthest_slot.max(block);
+        }
+    }
+    assert!((500..600).contains(&furthest_slot), "{furthest_slot}");
     assert!(run(&base, &ops, 1, Sabotage::None).unwrap() > 200);
 }
 
@@ -302,19 +360,17 @@ fn is_unfinished(error: &Error) -> bool {
 
 #[test]
 fn a_filesystem_that_is_being_made_is_whole_or_refused_after_any_cut() {
-    let (blank, mut rng) = (Memory::new(2 * MIB), fastrand::Rng::with_seed(0));
+    let blank = Memory::new(2 * MIB);
+    let mut rng = fastrand::Rng::with_seed(0);
     let device = Faulty::new(super::copy(&blank));
-    let fs = crate::fs::format(device.clone(), Superblock::plan(2 * MIB, None).unwrap(), tiny())
-        .unwrap();
+    let sb = Superblock::plan(2 * MIB, None).unwrap();
+    let fs = crate::fs::format(device.clone(), sb, tiny()).unwrap();
     for n in 0..40 {
-        make_file(
-            &fs,
-            make(&fs, Ino::ROOT, &n.to_string(), FileType::Directory),
-            "f",
-            &pattern(n, 9000),
-        );
+        let dir = make(&fs, Ino::ROOT, &n.to_string(), FileType::Directory);
+        make_file(&fs, dir, "f", &pattern(n, 9000));
     }
-    let (whole, mut verdicts) = (Model::of(&fs).unwrap(), std::collections::BTreeSet::new());
+    let whole = Model::of(&fs).unwrap();
+    let mut verdicts = BTreeSet::new();
     fs.close().unwrap();
     assert!(fs.commits() > 1);
     let check = |state: Memory, _| {

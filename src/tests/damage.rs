@@ -1,6 +1,7 @@
 //! Damaged images: what a mount makes of them, and what fsck does.
 
-use std::sync::Arc;
+use std::collections::BTreeSet;
+use std::sync::{Arc, LazyLock};
 
 use nix::errno::Errno;
 use proptest::prelude::*;
@@ -19,7 +20,7 @@ use crate::layout::{
     self, BLOCK, BLOCK64, Dinode, FileType, Group, Ino, Inodes, Kind, Superblock, dirent,
 };
 
-/// Every kind of block, and enough files for several blocks of the i-list.
+/// An image with every kind of block, and enough files for several blocks of the i-list.
 pub fn sample() -> Memory {
     image(4 * MIB, |fs| {
         let ops = [
@@ -33,34 +34,42 @@ pub fn sample() -> Memory {
             Op::Symlink("d/c", 1000),
             Op::Link("a", "d/e/a"),
         ];
-        (0..).zip(ops).for_each(|(seed, mut op)| model::perform(fs, &mut op, seed).unwrap());
+        for (seed, mut op) in (0..).zip(ops) {
+            model::perform(fs, &mut op, seed).unwrap();
+        }
         let many = make(fs, Ino::ROOT, "many", FileType::Directory);
-        (0..40).for_each(|n| _ = make_file(fs, many, &format!("{n:0200}"), &pattern(n + 100, 700)));
+        for n in 0..40 {
+            make_file(fs, many, &format!("{n:0200}"), &pattern(n + 100, 700));
+        }
     })
 }
 
-/// The intact metadata blocks outside the log, with their kind and owner.
+/// The number, kind and owner of each block that has a valid checksum for its place. That leaves
+/// out file data and the copies in the log, but not the records of the log.
 pub fn metadata(memory: &Memory) -> Vec<(u32, u16, u32)> {
     let sb: Superblock = *layout::body(&get_block(memory, 1).0);
-    let describe = |number| {
+    let mut found = Vec::new();
+    for number in 1..(memory.size() / BLOCK64) as u32 {
         let block = get_block(memory, number).0;
-        let (kind, owner) = (
-            u16::from_le_bytes([block[4], block[5]]),
-            u32::from_le_bytes(*block[8..].first_chunk()?),
-        );
-        layout::is_sealed(&sb.uuid, BlockNo::new(number)?, &block).then_some((number, kind, owner))
-    };
-    (1..(memory.size() / BLOCK64) as u32).filter_map(describe).collect()
+        if layout::is_sealed(&sb.uuid, BlockNo::new(number).unwrap(), &block) {
+            let kind = u16::from_le_bytes([block[4], block[5]]);
+            let owner = u32::from_le_bytes([block[8], block[9], block[10], block[11]]);
+            found.push((number, kind, owner));
+        }
+    }
+    found
 }
 
 #[test]
 fn any_overwritten_metadata_block_is_named_and_repaired_and_other_files_are_intact() {
     let sound = sample();
-    let (fs, mut kinds) = (read_only(&sound).unwrap(), std::collections::BTreeSet::new());
+    let fs = read_only(&sound).unwrap();
+    let mut kinds = BTreeSet::new();
     let before = Model::of(&fs).unwrap();
-    for (number, kind, owner) in
-        metadata(&sound).into_iter().filter(|block| block.1 != Kind::LogRecord as u16)
-    {
+    for (number, kind, owner) in metadata(&sound) {
+        if kind == Kind::LogRecord as u16 {
+            continue;
+        }
         let damaged = copy(&sound);
         put_block(&damaged, number, &pattern(number.into(), BLOCK));
         if let Err(error) = read_only(&damaged).and_then(|fs| Model::of(&fs)) {
@@ -72,14 +81,17 @@ fn any_overwritten_metadata_block_is_named_and_repaired_and_other_files_are_inta
         for (path, &id) in &before.paths {
             let ino = fs.namei(path.as_bytes(), false).unwrap().ino;
             let (group, bit) = fs.superblock().locate_inode(ino);
-            let hit = fs.superblock().ilist_block(group, bit / 15).get() == number
-                || kind > Kind::Inodes as u16 && owner == ino.0;
+            let held_its_inode = fs.superblock().ilist_block(group, bit / 15).get() == number;
+            let belonged_to_it = kind > Kind::Inodes as u16 && owner == ino.0;
             let in_place = after
                 .paths
                 .get(path)
                 .is_some_and(|&id_after| after.nodes[id_after] == before.nodes[id]);
             let adopted = kind == Kind::Directory as u16 && after.nodes.contains(&before.nodes[id]);
-            assert!(hit || in_place || adopted, "block {number} took {path} with it");
+            assert!(
+                held_its_inode || belonged_to_it || in_place || adopted,
+                "block {number} took {path} with it"
+            );
         }
         kinds.insert(kind);
     }
@@ -90,10 +102,10 @@ fn any_overwritten_metadata_block_is_named_and_repaired_and_other_files_are_inta
 fn faults_behind_valid_checksums_are_found_and_lose_no_content() {
     let sound = sample();
     let fs = read_only(&sound).unwrap();
-    let (sb, [root, a, b, d, e]) = (
-        fs.superblock(),
-        ["", "a", "b", "d", "d/e"].map(|p| fs.namei(p.as_bytes(), false).unwrap()),
-    );
+    let sb = fs.superblock();
+    let [root, a, b, d, e] =
+        ["", "a", "b", "d", "d/e"].map(|path| fs.namei(path.as_bytes(), false).unwrap());
+    // Each of these three changes one structure, and gives its block a valid checksum again.
     let inode = |image: &Memory, ino: Ino, change: &dyn Fn(&mut Dinode)| {
         forge(image, sb.ilist_block(0, 0).get(), |block| {
             change(&mut layout::body_mut::<Inodes>(block)[ino.0 as usize - 1])
@@ -128,7 +140,7 @@ fn faults_behind_valid_checksums_are_found_and_lose_no_content() {
             entries(image, &root, &|body| dirent::insert(body, b"a", b.target()))
         }),
         ("second link to a directory", &|image| {
-            // A cycle, cut off from the root.
+            // This makes d and e a cycle that the root does not lead to.
             entries(image, &root, &|body| dirent::replace(body, b"d", None));
             entries(image, &e, &|body| dirent::insert(body, b"d", d.target()));
             inode(image, d.ino, &|ip| ip.parent = e.ino.0);
@@ -150,17 +162,23 @@ fn faults_behind_valid_checksums_are_found_and_lose_no_content() {
 #[test]
 fn using_or_deleting_a_damaged_file_leaves_the_filesystem_writable() {
     let sound = sample();
-    for (number, ..) in metadata(&sound).into_iter().filter(|block| block.1 > Kind::Inodes as u16) {
+    for (number, kind, _) in metadata(&sound) {
+        // Only the kinds that are numbered after `Kind::Inodes` belong to a single file.
+        if kind <= Kind::Inodes as u16 {
+            continue;
+        }
         let damaged = copy(&sound);
         put_block(&damaged, number, &[0; BLOCK]);
         let (fs, _) = mount(&damaged, tiny());
         for path in ["a", "b", "d/c", "d/e/a"] {
-            let changes = [
+            let ops = [
                 Op::Overwrite(path, 10..200_000),
                 Op::Allocate(path, 0..300_000),
                 Op::Punch(path, 10..200_000),
+                Op::Truncate(path, 5),
+                Op::Unlink(path),
             ];
-            for mut op in changes.into_iter().chain([Op::Truncate(path, 5), Op::Unlink(path)]) {
+            for mut op in ops {
                 match model::perform(&fs, &mut op, 0) {
                     Ok(()) => {}
                     // The path is a symlink, which has no content to change.
@@ -251,7 +269,7 @@ fn exercise(fs: &Fs, seed: u64) {
     allow_damage(fs.close(), &[]);
 }
 
-/// Whether `error` refuses the image for what a changed superblock says of its magic, format or size.
+/// Whether `error` refuses the image because of its superblock's magic, format or size.
 fn blames_superblock(error: &Error) -> bool {
     let reasons = [
         "not a sixfs image",
@@ -263,16 +281,28 @@ fn blames_superblock(error: &Error) -> bool {
     reasons.iter().any(|reason| is_unusable(error, reason))
 }
 
-/// The sample, and the same after a crash that left a log and an orphan, each with its metadata.
-static SUBJECTS: std::sync::LazyLock<[(Memory, Vec<u32>); 2]> = std::sync::LazyLock::new(|| {
+/// An image to mutate, and the numbers of its metadata blocks.
+struct Subject {
+    image: Memory,
+    blocks: Vec<u32>,
+}
+
+impl Subject {
+    fn new(image: Memory) -> Self {
+        let blocks = metadata(&image).into_iter().map(|(number, ..)| number).collect();
+        Self { image, blocks }
+    }
+}
+
+static CLEAN: LazyLock<Subject> = LazyLock::new(|| Subject::new(sample()));
+
+/// The sample after a crash that left a log and an orphan.
+static CRASHED: LazyLock<Subject> = LazyLock::new(|| {
     let (fs, device) = mount(&sample(), tiny());
     for mut op in [Op::Open("b"), Op::Unlink("b"), Op::Fsync, Op::Create("f"), Op::Fsync] {
         model::perform(&fs, &mut op, 0).unwrap();
     }
-    [sample(), copy(&device.memory)].map(|image| {
-        let blocks = metadata(&image).iter().map(|block| block.0).collect();
-        (image, blocks)
-    })
+    Subject::new(copy(&device.memory))
 });
 
 fn cases() -> ProptestConfig {
@@ -293,16 +323,23 @@ proptest! {
         crashed: bool,
         reseal in prop::bool::weighted(0.9),
         seed: u64,
+        // Each change picks a metadata block, a 32-bit word in it, and a new value.
         changes in prop::collection::vec((
             any::<prop::sample::Index>(),
             prop_oneof![1..48usize, 1..420usize, 1..1024usize],
-            prop_oneof![0..70u32, 60..400u32, any::<u32>(), Just(u32::MAX), (0..16u32).prop_map(|t| t << 12)],
+            prop_oneof![
+                0..70u32,
+                60..400u32,
+                any::<u32>(),
+                Just(u32::MAX),
+                (0..16u32).prop_map(|file_type| file_type << 12),
+            ],
         ), 1..8),
     ) {
-        let (sound, blocks) = &SUBJECTS[usize::from(crashed)];
-        let damaged = copy(sound);
+        let subject = if crashed { &CRASHED } else { &CLEAN };
+        let damaged = copy(&subject.image);
         for (which, word, value) in changes {
-            let number = *which.get(blocks);
+            let number = *which.get(&subject.blocks);
             let mut block = get_block(&damaged, number);
             block.0[word * 4..][..4].copy_from_slice(&value.to_le_bytes());
             if reseal {
@@ -317,7 +354,10 @@ proptest! {
         }
         let repaired = Arc::new(damaged);
         match fsck::repair(repaired.clone(), tiny(), &|_, _| ()) {
-            Ok(report) if report.left == 0 => prop_assert_eq!(faults(&repaired), [""; 0], "after {:?}", report.findings),
+            Ok(report) if report.left == 0 => {
+                prop_assert_eq!(faults(&repaired), [""; 0], "after {:?}", report.findings);
+            }
+            // fsck has said that it could not repair everything.
             Ok(_) => {}
             Err(error) => prop_assert!(blames_superblock(&error), "{:?}", error),
         }

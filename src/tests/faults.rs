@@ -1,4 +1,4 @@
-//! A disk that fails: each request of a workload in turn, once or for good.
+//! A disk that fails. Each request of a workload fails in turn, alone or with all that follow it.
 
 use nix::errno::Errno;
 
@@ -6,7 +6,7 @@ use super::model::{Model, Op};
 use super::power_cut::{History, cuts};
 use super::{MIB, copy, crash, options, read_only};
 use crate::device::Memory;
-use crate::device::faulty::{self, Faulty};
+use crate::device::faulty::{self, Faulty, Record};
 use crate::error::Error;
 use crate::fs::Fs;
 use crate::layout::BLOCK;
@@ -18,46 +18,73 @@ pub fn workload() -> Vec<Op> {
     big.into_iter().chain((0..60).map(|_| Op::random(&mut rng))).collect()
 }
 
-/// Returns whether the workload had an `n`th request of this kind.
-fn fail_nth(base: &Memory, kind: faulty::Op, n: usize, lasting: bool) -> bool {
-    let (device, mut seen) = (Faulty::new(copy(base)), 0);
+#[derive(Clone, Copy, Debug)]
+enum Failure {
+    /// Only one request fails.
+    Once,
+    /// All later requests of the same kind fail too.
+    Lasting,
+}
+
+/// Runs the workload while request number `n` of this kind fails, counting from 0, and checks the
+/// errors and the image. Returns whether the workload made such a request.
+fn fail_nth(base: &Memory, kind: faulty::Op, n: usize, failure: Failure) -> bool {
+    let device = Faulty::new(copy(base));
     let errno = if n.is_multiple_of(2) { libc::EIO } else { libc::ENOSPC };
+    let mut seen = 0;
     device.fail(errno, move |op, _| {
-        seen += usize::from(op == kind);
-        op == kind && (seen == n + 1 || lasting && seen > n)
+        if op != kind {
+            return false;
+        }
+        seen += 1;
+        match failure {
+            Failure::Once => seen == n + 1,
+            Failure::Lasting => seen > n,
+        }
     });
-    let named =
-        |error: Error| assert_eq!(error.errno(), Errno::from_raw(errno), "{kind:?} {n}: {error}");
+    let assert_has_errno = |error: Error| {
+        assert_eq!(error.errno(), Errno::from_raw(errno), "{kind:?} {n}: {error}");
+    };
     let mut history = History::new(Model::of(&read_only(base).unwrap()).unwrap());
-    let work = |fs: Fs| {
-        let failed = workload()
-            .into_iter()
-            .try_for_each(|op| history.perform(&fs, &device, op))
-            .map_err(named);
-        let done = history.len() - usize::from(failed.is_err());
-        for ending in [Fs::sync, Fs::sync, Fs::close] {
-            if ending(&fs).map_err(named).is_ok() {
-                assert!(
-                    kind != faulty::Op::Flush || device.count(kind) <= n,
-                    "success after a failed flush"
-                );
-                history.acknowledge(&device, done);
+    let mut work = |fs: Fs| {
+        // The operation that fails is in the history too, but no later sync vouches for it.
+        let mut succeeded = 0;
+        for op in workload() {
+            if let Err(error) = history.perform(&fs, &device, op) {
+                assert_has_errno(error);
+                break;
             }
+            succeeded = history.len();
+        }
+        for ending in [Fs::sync, Fs::sync, Fs::close] {
+            if let Err(error) = ending(&fs) {
+                assert_has_errno(error);
+                continue;
+            }
+            if kind == faulty::Op::Flush {
+                assert!(device.count(kind) <= n, "success after a failed flush");
+            }
+            history.acknowledge(&device, succeeded);
         }
         fs.cache().check().unwrap();
     };
-    Fs::open(device.clone(), options(16)).map_or_else(named, work);
+    match Fs::open(device.clone(), options(16)) {
+        Ok(fs) => work(fs),
+        Err(error) => assert_has_errno(error),
+    }
 
-    let (records, mut rng) = (device.records(), fastrand::Rng::with_seed(n as u64));
-    let last_flush = records.iter().rposition(|record| record.as_write().is_none()).unwrap_or(0);
-    let check = |state: Memory, at| {
-        if at < last_flush { Ok(()) } else { history.verify(&state, at, None).map(drop) }
+    // Only the power cuts from the last flush on are checked.
+    let records = device.records();
+    let mut rng = fastrand::Rng::with_seed(n as u64);
+    let last_flush =
+        records.iter().rposition(|record| matches!(record, Record::Flush)).unwrap_or(0);
+    let check = |state: Memory, at| -> Result<(), String> {
+        if at >= last_flush {
+            history.verify(&state, at, None)?;
+        }
+        Ok(())
     };
-    assert_eq!(
-        cuts(base, &records, &mut rng, 1, check),
-        Ok(()),
-        "{kind:?} {n}, lasting: {lasting}"
-    );
+    assert_eq!(cuts(base, &records, &mut rng, 1, check), Ok(()), "{kind:?} {n}, {failure:?}");
     device.count(kind) > n
 }
 
@@ -65,9 +92,12 @@ fn fail_nth(base: &Memory, kind: faulty::Op, n: usize, lasting: bool) -> bool {
 fn any_failed_read_write_or_flush_is_reported_and_leaves_a_recoverable_image() {
     let base = crash::start(2 * MIB, None);
     for kind in [faulty::Op::Read, faulty::Op::Write, faulty::Op::Flush] {
-        let requests = (0..)
-            .take_while(|&n| fail_nth(&base, kind, n, false) && fail_nth(&base, kind, n, true))
-            .count();
+        let mut requests = 0;
+        while fail_nth(&base, kind, requests, Failure::Once)
+            && fail_nth(&base, kind, requests, Failure::Lasting)
+        {
+            requests += 1;
+        }
         println!("{kind:?}: each of {requests} requests failed");
         assert!(requests > 10);
     }

@@ -16,6 +16,7 @@ use crate::layout::{BLOCK, BLOCK64, FileType, Ino, Superblock};
 
 const ROOT: Ino = Ino::ROOT;
 
+/// Mounts a new 1 GiB image on a host that has room for only `capacity` bytes of it.
 fn on_host(capacity: u64, options: Options) -> (Fs, Arc<Faulty>) {
     let device = Faulty::new(Memory::new(1024 * MIB));
     device.set_host(capacity);
@@ -53,8 +54,8 @@ fn a_write_is_refused_at_once_and_deleting_another_file_gives_room_back() {
 #[test]
 fn a_tree_that_fills_the_host_with_metadata_can_be_deleted() {
     let (fs, device) = on_host(4 * MIB, tiny());
-    let (mut dirs, new) =
-        (vec![ROOT], New { mode: FileType::Directory.mode(0o755), ..New::default() });
+    let mut dirs = vec![ROOT];
+    let new = New { mode: FileType::Directory.mode(0o755), ..New::default() };
     let refusal = loop {
         match fs.create(dirs[dirs.len() - 1], Some(b"d"), &new) {
             Ok(dir) => {
@@ -64,9 +65,11 @@ fn a_tree_that_fills_the_host_with_metadata_can_be_deleted() {
             Err(error) => break error.errno(),
         }
     };
-    assert!(refusal == Errno::ENOSPC && dirs.len() > 400, "{refusal} {}", dirs.len());
+    assert_eq!(refusal, Errno::ENOSPC);
+    assert!(dirs.len() > 400, "{}", dirs.len());
     for &dir in dirs.iter().rev().skip(1) {
-        fs.rmdir(dir, b"d").and_then(|()| fs.sync()).unwrap();
+        fs.rmdir(dir, b"d").unwrap();
+        fs.sync().unwrap();
     }
     finish(fs, &device);
 }
@@ -74,35 +77,48 @@ fn a_tree_that_fills_the_host_with_metadata_can_be_deleted() {
 #[test]
 fn preallocated_blocks_can_be_written_when_the_host_is_full() {
     let (fs, device) = on_host(8 * MIB, tiny());
-    let (file, how) =
-        (make_file(&fs, ROOT, "db", b""), Fallocate { punch: false, allocate: true, extend: true });
+    let file = make_file(&fs, ROOT, "db", b"");
+    let how = Fallocate { punch: false, allocate: true, extend: true };
     fs.fallocate(file, 0, 1000 * BLOCK64, how).unwrap();
     fill(&fs, make_file(&fs, ROOT, "other", b""));
     fs.write_all(file, 0, &pattern(1, 1000 * BLOCK)).unwrap();
     finish(fs, &device);
 }
 
-/// As on a host that cannot set room aside: the delayed writes themselves fail.
+/// What is done about delayed writes that the host has no room for.
+#[derive(Clone, Copy, PartialEq)]
+enum Remedy {
+    DeleteFile,
+    MakeRoom,
+}
+
+/// Some hosts cannot reserve room in advance. There a write is accepted, and fails only when the
+/// cache writes it out.
 #[test]
 fn writes_that_are_stuck_go_with_their_file_or_when_there_is_room() {
-    for (delete, buffers) in [(true, 1024), (false, 1024), (false, 64)] {
+    let cases = [(Remedy::DeleteFile, 1024), (Remedy::MakeRoom, 1024), (Remedy::MakeRoom, 64)];
+    for (remedy, buffers) in cases {
         let (fs, device) = mount(&crash::start(16 * MIB, None), options(buffers));
-        let (file, groups) = (make_file(&fs, ROOT, "new", b""), fs.superblock().group(0).get());
+        let file = make_file(&fs, ROOT, "new", b"");
+        let first_group = u64::from(fs.superblock().group(0).get());
         fs.sync().unwrap();
-        device.fail(libc::ENOSPC, move |op, at| op == Op::Write && at / BLOCK64 > groups.into());
+        device.fail(libc::ENOSPC, move |op, at| op == Op::Write && at / BLOCK64 > first_group);
         let accepted = fill(&fs, file);
         assert_eq!(fs.sync().unwrap_err().errno(), Errno::ENOSPC);
         assert_eq!(
             content(&fs, fs.namei(b"b", false).unwrap().ino).unwrap(),
             pattern(2, 30 * BLOCK)
         );
-        if delete {
-            fs.unlink(ROOT, b"new").and_then(|()| fs.sync()).unwrap();
+        if remedy == Remedy::DeleteFile {
+            fs.unlink(ROOT, b"new").unwrap();
+            fs.sync().unwrap();
         }
         device.mend();
         make(&fs, ROOT, "later", FileType::File);
         finish(fs, &device);
-        assert!(delete || content(&read_only(&device.memory).unwrap(), file).unwrap() == accepted);
+        if remedy == Remedy::MakeRoom {
+            assert!(content(&read_only(&device.memory).unwrap(), file).unwrap() == accepted);
+        }
     }
 }
 
@@ -110,13 +126,19 @@ fn writes_that_are_stuck_go_with_their_file_or_when_there_is_room() {
 fn the_mount_goes_on_whichever_write_had_failed() {
     let base = crash::start(2 * MIB, None);
     for n in 0.. {
-        let ((fs, device), mut seen) = (mount(&base, tiny()), 0);
+        let (fs, device) = mount(&base, tiny());
+        let mut seen = 0;
         device.fail(libc::ENOSPC, move |op, _| {
-            seen += usize::from(op == Op::Write);
-            op == Op::Write && seen > n
+            if op != Op::Write {
+                return false;
+            }
+            seen += 1;
+            seen > n
         });
-        let mut workload = (0..).zip(super::faults::workload());
-        for (seed, mut op) in workload.by_ref().take_while(|_| !device.has_failed()) {
+        for (seed, mut op) in (0..).zip(super::faults::workload()) {
+            if device.has_failed() {
+                break;
+            }
             match model::perform(&fs, &mut op, seed) {
                 Ok(()) => {}
                 Err(Error::Refused(errno)) if op.refusals().contains(&errno) => {}
@@ -126,7 +148,9 @@ fn the_mount_goes_on_whichever_write_had_failed() {
             }
         }
         if !device.has_failed() {
-            return assert!(n > 25, "{n}");
+            // The workload makes only `n` writes, and each of them has had its turn to fail.
+            assert!(n > 25, "{n}");
+            return;
         }
         if let Err(error) = fs.sync() {
             assert_eq!(error.errno(), Errno::ENOSPC, "write {n}: {error}");
@@ -134,7 +158,8 @@ fn the_mount_goes_on_whichever_write_had_failed() {
         device.mend();
         make_file(&fs, ROOT, "later", b"x");
         fs.sync().unwrap_or_else(|error| panic!("write {n}: {error}"));
-        let (live, crashed) = (Model::of(&fs).unwrap(), copy(&device.memory));
+        let live = Model::of(&fs).unwrap();
+        let crashed = copy(&device.memory);
         assert!(live.equals(&Model::of(&read_only(&crashed).unwrap()).unwrap()), "write {n}");
         finish(fs, &device);
     }
@@ -145,7 +170,9 @@ fn a_crashed_image_whose_files_were_discarded_recovers_on_a_full_host() {
     let discarding = Options { discard: true, ..tiny() };
     let (fs, device) = on_host(8 * MIB, discarding.clone());
     make_file(&fs, ROOT, "f", &pattern(1, 10 * BLOCK));
-    fs.sync().and_then(|()| fs.unlink(ROOT, b"f")).and_then(|()| fs.sync()).unwrap();
+    fs.sync().unwrap();
+    fs.unlink(ROOT, b"f").unwrap();
+    fs.sync().unwrap();
     device.set_host(0);
     drop(fs);
     let fs = Fs::open(device.clone(), discarding).unwrap();

@@ -1,4 +1,6 @@
-//! Damage in the log, and blocks there that only look like ours.
+//! Damage in the log, and file data that looks like a log record or a superblock.
+
+use std::sync::Arc;
 
 use super::model::Model;
 use super::{
@@ -13,16 +15,22 @@ use crate::layout::{self, BLOCK, BLOCK64, Entry, Ino, Kind, LogHeader, Record, S
 
 const FILES: usize = 8;
 
-/// An image that crashed after one transaction for each file, and where each of those starts.
+/// An image that crashed after one transaction for each file. Also returns the slot at which each
+/// transaction starts, followed by the first unused slot.
 fn crashed() -> (Memory, Vec<u32>) {
     let (fs, device) = mount(&image(64 * MIB, |_| ()), tiny());
     for n in 0..FILES {
         make_file(&fs, Ino::ROOT, &n.to_string(), &pattern(n as u64, 5000));
         fs.sync().unwrap();
     }
-    let next =
-        |&at: &u32| Some(at + 1 + layout::body::<Record>(&get_block(&device.memory, at).0).count);
-    (copy(&device.memory), std::iter::successors(Some(3), next).take(FILES + 1).collect())
+    let mut slot = 3;
+    let mut starts = vec![slot];
+    for _ in 0..FILES {
+        // A transaction is one record, followed by the blocks that it counts.
+        slot += 1 + layout::body::<Record>(&get_block(&device.memory, slot).0).count;
+        starts.push(slot);
+    }
+    (copy(&device.memory), starts)
 }
 
 fn model(image: &Memory) -> Model {
@@ -35,62 +43,80 @@ fn a_flipped_bit_before_the_last_transaction_loses_nothing() {
     for slot in 2..starts[FILES - 1] {
         let damaged = copy(&sound);
         spoil(&damaged, slot, |block| block[slot as usize * 61 % BLOCK] ^= 4);
-        // A mount shows everything, or refuses.
+        // A mount either shows every file intact, or names the damaged slot.
         match read_only(&damaged) {
             Ok(fs) => assert!(Model::of(&fs).unwrap().equals(&model(&sound)), "{slot}"),
             Err(error) => assert!(is_damaged(&error, slot), "{slot}: {error:?}"),
         }
         let (repaired, report) = repair(&damaged);
-        assert!(report.is_harmless() && model(&repaired).equals(&model(&sound)), "{slot}");
+        assert!(report.is_harmless(), "{slot}");
+        assert!(model(&repaired).equals(&model(&sound)), "{slot}");
     }
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Damage {
+    Wiped,
+    Unreadable,
+}
+
+/// A device that holds a copy of `sound`, with one block damaged.
+fn with_damage(sound: &Memory, block: u32, damage: Damage) -> Arc<Faulty> {
+    let device = Faulty::new(copy(sound));
+    match damage {
+        Damage::Wiped => put_block(&device.memory, block, &[0; BLOCK]),
+        Damage::Unreadable => device.lose(u64::from(block) * BLOCK64),
+    }
+    device
 }
 
 #[test]
 fn a_wiped_or_unreadable_slot_costs_at_most_the_file_that_only_it_held() {
     let (sound, starts) = crashed();
-    let (whole, mut needless) = (model(&sound), 0);
-    for (slot, unreadable) in (2..starts[FILES - 1]).flat_map(|slot| [(slot, false), (slot, true)])
-    {
-        let damaged = || {
-            let device = Faulty::new(copy(&sound));
-            if unreadable {
-                device.lose(u64::from(slot) * BLOCK64)
-            } else {
-                put_block(&device.memory, slot, &[0; BLOCK])
+    let whole = model(&sound);
+    let mut mounted = 0;
+    for slot in 2..starts[FILES - 1] {
+        for damage in [Damage::Wiped, Damage::Unreadable] {
+            let damaged = || with_damage(&sound, slot, damage);
+            let (repaired, report) = repair_on(damaged());
+            let after = model(&repaired);
+            let lost = whole.nodes.iter().filter(|node| !after.nodes.contains(node)).count();
+            assert!(lost <= 1, "{slot}");
+            assert_eq!(after.paths.len(), FILES, "{slot}");
+            assert!(lost == 0 || !report.is_harmless(), "{slot}");
+            let viewed = fsck::open_damaged(damaged(), &Options { read_only: true, ..tiny() });
+            assert_eq!(viewed.is_ok(), report.is_harmless(), "{slot}: {:?}", report.findings);
+            if let Err(error) = viewed {
+                // The message names one of the losses that fsck reports.
+                let is_named = |finding: &Finding| match finding {
+                    Finding::Loss(loss) => is_unusable(&error, loss),
+                    _ => false,
+                };
+                assert!(report.findings.iter().any(is_named), "{slot}: {error:?}");
             }
-            device
-        };
-        let (repaired, report) = repair_on(damaged());
-        let after = model(&repaired);
-        let lost = whole.nodes.iter().filter(|node| !after.nodes.contains(node)).count();
-        assert!(lost <= 1 && after.paths.len() == FILES, "{slot}");
-        assert!(lost == 0 || !report.is_harmless(), "{slot}");
-        let viewed = fsck::open_damaged(damaged(), &Options { read_only: true, ..tiny() });
-        assert_eq!(viewed.is_ok(), report.is_harmless(), "{slot}: {:?}", report.findings);
-        if let Err(error) = viewed {
-            // The message names one of the losses that fsck reports.
-            let names = |finding: &Finding| matches!(finding, Finding::Loss(loss) if is_unusable(&error, loss));
-            assert!(report.findings.iter().any(names), "{slot}: {error:?}");
-        }
-        match Fs::open(damaged(), tiny()) {
-            Ok(_) => needless += 1,
-            // Only a read of the header fails as such. In a slot, it counts as damage to the log.
-            Err(error) if unreadable && slot == 2 => {
-                assert!(is_unreadable(&error, slot), "{error:?}")
+            match Fs::open(damaged(), tiny()) {
+                Ok(_) => mounted += 1,
+                // An unreadable header is an I/O error, but an unreadable slot is damage.
+                Err(error) if damage == Damage::Unreadable && slot == 2 => {
+                    assert!(is_unreadable(&error, slot), "{error:?}")
+                }
+                Err(error) => assert!(is_damaged(&error, slot), "{slot}: {error:?}"),
             }
-            Err(error) => assert!(is_damaged(&error, slot), "{slot}: {error:?}"),
         }
     }
-    // Each transaction has outdated copies of the superblock, bitmaps, inodes and the directory.
-    assert_eq!(needless, 2 * 4 * (FILES - 1));
+    // A mount needs no block that has a newer copy. Each transaction but the last has four of
+    // those: the superblock, the bitmaps, the inodes and the directory.
+    assert_eq!(mounted, 2 * 4 * (FILES - 1));
 }
 
 #[test]
 fn without_its_header_and_first_record_the_rest_of_the_log_is_still_replayed() {
     let (damaged, _) = crashed();
-    [2, 3].into_iter().for_each(|block| put_block(&damaged, block, &[0; BLOCK]));
+    put_block(&damaged, 2, &[0; BLOCK]);
+    put_block(&damaged, 3, &[0; BLOCK]);
     let (repaired, report) = repair(&damaged);
-    assert!(!report.is_harmless() && model(&repaired).paths.len() == FILES);
+    assert!(!report.is_harmless());
+    assert_eq!(model(&repaired).paths.len(), FILES);
 }
 
 #[test]
@@ -100,30 +126,37 @@ fn an_unreadable_end_of_the_log_is_not_dropped_in_silence() {
     device.lose(u64::from(starts[FILES - 1]) * BLOCK64);
     let error = error_of(Fs::open(device.clone(), tiny()));
     assert!(is_unreadable(&error, starts[FILES - 1]), "{error:?}");
-    assert!(repair_on(device).1.findings.iter().any(|f| matches!(f, Finding::Doubt(_))));
+    let (_, report) = repair_on(device);
+    assert!(report.findings.iter().any(|finding| matches!(finding, Finding::Doubt(_))));
 }
 
-/// Makes the log one of a release that let lookalikes in, and returns its sequence number.
-fn as_released(image: &Memory) -> u64 {
+/// Marks the log as written by an earlier release, which logged file data unchanged even if it
+/// looked like a record. Returns the sequence number in the header.
+fn mark_as_earlier_release(image: &Memory) -> u64 {
     forge(image, 2, |block| layout::body_mut::<LogHeader>(block).scrubbed = 0);
     layout::body::<LogHeader>(&get_block(image, 2).0).sequence
 }
 
+/// Puts a valid transaction at `slot` that would fill block `home` with exclamation marks.
 fn forge_record(image: &Memory, slot: u32, sequence: u64, home: u32) {
     put_block(image, slot + 1, &[b'!'; BLOCK]);
     forge(image, slot, |block| {
         Kind::LogRecord.label().stamp(block);
         let record: &mut Record = layout::body_mut(block);
-        (record.sequence, record.count, record.last) = (sequence, 1, 1);
+        record.sequence = sequence;
+        record.count = 1;
+        record.last = 1;
         record.entries[0] = Entry { home, sum: Entry::sum(&[b'!'; BLOCK]) };
     });
 }
 
 #[test]
 fn records_that_an_earlier_release_logged_as_data_are_never_replayed() {
-    let base = image(64 * MIB, |fs| _ = make_file(fs, Ino::ROOT, "f", b"original"));
-    let (sequence, home) =
-        (as_released(&base), read_only(&base).unwrap().namei(b"f", false).unwrap().addr[0]);
+    let base = image(64 * MIB, |fs| {
+        make_file(fs, Ino::ROOT, "f", b"original");
+    });
+    let sequence = mark_as_earlier_release(&base);
+    let home = read_only(&base).unwrap().namei(b"f", false).unwrap().addr[0];
     for slot in 5..12 {
         let trapped = copy(&base);
         forge_record(&trapped, slot, sequence + 65536 + 1, home);
@@ -138,7 +171,8 @@ fn records_that_an_earlier_release_logged_as_data_are_never_replayed() {
 #[test]
 fn a_siblings_record_in_a_crashed_log_of_an_earlier_release_is_no_damage() {
     let (image, starts) = crashed();
-    let (whole, sequence) = (model(&image), as_released(&image));
+    let whole = model(&image);
+    let sequence = mark_as_earlier_release(&image);
     put_block(&image, starts[FILES], &[1; BLOCK]);
     forge_record(&image, 200, sequence + FILES as u64 + 2, 1);
     assert!(model(&image).equals(&whole));
@@ -147,24 +181,29 @@ fn a_siblings_record_in_a_crashed_log_of_an_earlier_release_is_no_damage() {
 
 #[test]
 fn a_backup_superblock_of_another_image_is_never_restored() {
-    let sound = image(64 * MIB, |fs| _ = make_file(fs, Ino::ROOT, "f", b"precious"));
+    let sound = image(64 * MIB, |fs| {
+        make_file(fs, Ino::ROOT, "f", b"precious");
+    });
     let log_end = read_only(&sound).unwrap().superblock().log_end;
     // The smaller image has its backup within our log, and the larger one among our data.
     for (size, refusal) in [(4 * MIB, "not a sixfs image"), (256 * MIB, "the image is truncated")] {
-        let inner = std::sync::Arc::new(Memory::new(size));
+        let inner = Arc::new(Memory::new(size));
         let sb = Superblock { uuid: [9; 16], ..Superblock::plan(size, None).unwrap() };
         crate::fs::format(inner.clone(), sb, tiny()).unwrap().close().unwrap();
         for wiped in [vec![1], vec![1, 2], vec![1, log_end]] {
             let damaged = copy(&sound);
             put_block(&damaged, sb.log_end, &get_block(&inner, sb.log_end).0);
-            wiped.iter().for_each(|&block| put_block(&damaged, block, &[0; BLOCK]));
+            for &block in &wiped {
+                put_block(&damaged, block, &[0; BLOCK]);
+            }
             if wiped.contains(&log_end) {
                 let device = Faulty::new(damaged);
                 let error = error_of(fsck::repair(device.clone(), tiny(), &|_, _| ()));
                 assert!(is_unusable(&error, refusal), "{size}: {error:?}");
                 assert_eq!(device.record_count(), 0);
             } else {
-                assert!(model(&repair(&damaged).0).equals(&model(&sound)), "{size} {wiped:?}");
+                let (repaired, _) = repair(&damaged);
+                assert!(model(&repaired).equals(&model(&sound)), "{size} {wiped:?}");
             }
         }
     }

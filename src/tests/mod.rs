@@ -26,7 +26,7 @@ use crate::layout::{self, BLOCK, BLOCK64, FileType, Ino, Superblock, Time};
 
 const MIB: u64 = 1 << 20;
 
-/// A cache without threads and clocks that stand still, so that a seed decides everything.
+/// Options that make a run repeatable: the cache has no I/O threads, and the clocks stand still.
 fn options(buffers: usize) -> Options {
     let cache = Config { io_threads: 0, ..fs::cache_of((buffers * BLOCK) as u64) };
     Options {
@@ -125,7 +125,7 @@ fn finish(fs: Fs, device: &Faulty) {
     assert_eq!(faults(&device.memory), [""; 0]);
 }
 
-/// Makes an inode that nobody holds.
+/// Creates an empty file or directory, and ends the hold that `create` takes on its inode.
 fn make(fs: &Fs, dir: Ino, name: &str, file_type: FileType) -> Ino {
     let new = New { mode: file_type.mode(0o644), ..New::default() };
     let ino = fs.create(dir, Some(name.as_bytes()), &new).unwrap().ino;
@@ -143,16 +143,19 @@ fn make_file(fs: &Fs, dir: Ino, name: &str, content: &[u8]) -> Ino {
 fn pattern(seed: u64, len: usize) -> Vec<u8> {
     let mut rng = fastrand::Rng::with_seed(seed);
     let mut bytes = vec![0; len];
-    bytes.chunks_mut(512).for_each(|sector| sector.fill(rng.u8(1..)));
+    for sector in bytes.chunks_mut(512) {
+        sector.fill(rng.u8(1..));
+    }
     bytes
 }
 
 fn content(fs: &Fs, ino: Ino) -> Result<Vec<u8>> {
     let mut bytes = vec![0; fs.stat(ino)?.size as usize];
-    fs.read(ino, 0, &mut bytes).map(|_| bytes)
+    fs.read(ino, 0, &mut bytes)?;
+    Ok(bytes)
 }
 
-/// Aligned as a buffer is.
+/// The bytes of a block, aligned like a buffer so that `layout::body` can read them.
 #[repr(align(8))]
 struct Block([u8; BLOCK]);
 
@@ -185,18 +188,21 @@ fn forge(memory: &Memory, number: u32, change: impl FnOnce(&mut [u8])) {
 /// A small filesystem with every kind of file.
 pub fn zoo() -> Fs {
     use model::Op::*;
-    let ops =
-        [Mkdir("d"), Publish("a", 600), SetXattr("a", 30), SetAcl("a", 0o640), Link("a", "d/a")];
-    let more = [
+    let ops = [
+        Mkdir("d"),
+        Publish("a", 600),
+        SetXattr("a", 30),
+        SetAcl("a", 0o640),
+        Link("a", "d/a"),
         Create("sparse"),
         Overwrite("sparse", 90_000..90_010),
         Symlink("s", 200),
         Whiteout("a", "b"),
     ];
-    let fill = |fs: &Fs| {
-        (2..)
-            .zip(ops.into_iter().chain(more))
-            .for_each(|(seed, mut op)| model::perform(fs, &mut op, seed).unwrap())
-    };
-    read_only(&image(MIB, fill)).unwrap()
+    let filled = image(MIB, |fs| {
+        for (seed, mut op) in (2..).zip(ops) {
+            model::perform(fs, &mut op, seed).unwrap();
+        }
+    });
+    read_only(&filled).unwrap()
 }

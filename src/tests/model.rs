@@ -8,11 +8,12 @@ use nix::errno::Errno;
 
 use super::{content, pattern};
 use crate::error::Result;
-use crate::fs::{ACCESS_ACL, Change, Fallocate, Fs, New, Rename, SetXattr};
+use crate::fs::{ACCESS_ACL, Change, Fallocate, Fs, Inode, New, Rename, SetXattr};
 use crate::layout::{BLOCK, FileType, Ino, Kind, MAGIC, Time};
 
 type Path = &'static str;
 const XATTR: &[u8] = b"user.x";
+const SETGID: u32 = 0o2000;
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Op {
@@ -58,7 +59,8 @@ pub struct Node {
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Attributes {
     permissions: u32,
-    owner: (u32, u32),
+    uid: u32,
+    gid: u32,
     atime: i64,
     xattr: Option<Vec<u8>>,
     acl: Option<Vec<u8>>,
@@ -69,23 +71,45 @@ pub const NOW: i64 = 1;
 
 /// An access ACL with one named user, in Linux's form.
 fn acl(permissions: u32) -> Vec<u8> {
-    let [other, mask, owner] = [0, 3, 6].map(|shift| permissions >> shift & 7);
-    let entries = [(1, owner, !0), (2, 6, 77), (4, 4, !0), (16, mask, !0), (32, other, !0)];
-    let words = entries.into_iter().flat_map(|(tag, rights, id)| [tag | rights << 16, id]);
-    [2].into_iter().chain(words).flat_map(u32::to_le_bytes).collect()
+    const VERSION: u32 = 2;
+    const NO_ID: u32 = !0;
+    let owner = permissions >> 6 & 7;
+    let mask = permissions >> 3 & 7;
+    let other = permissions & 7;
+    // The tags stand for the owner, a named user, the group, the mask and all others.
+    let entries =
+        [(1, owner, NO_ID), (2, 6, 77), (4, 4, NO_ID), (16, mask, NO_ID), (32, other, NO_ID)];
+    let mut bytes = VERSION.to_le_bytes().to_vec();
+    for (tag, rights, id) in entries {
+        bytes.extend((tag | rights << 16).to_le_bytes());
+        bytes.extend(id.to_le_bytes());
+    }
+    bytes
 }
 
-/// What an operation writes to a range of a file. Some of it starts like a record or a superblock.
+/// What an operation writes to a range of a file. For one seed in four, each block of the file
+/// starts like a log record or a superblock, which recovery must not take it for.
 fn data(seed: u64, range: Range<usize>) -> Vec<u8> {
-    let (mut bytes, mut start) = (pattern(seed, range.len()), [0; BLOCK]);
-    let kind = [Kind::LogRecord, Kind::Superblock].get(seed as usize % 8);
-    kind.inspect(|kind| kind.label().stamp(&mut start));
-    start[16..24].copy_from_slice(&MAGIC);
-    let places = range.map(|at| at % BLOCK).zip(&mut bytes);
-    places
-        .filter(|(at, _)| kind.is_some() && (4..24).contains(at))
-        .for_each(|(at, byte)| *byte = start[at]);
+    let mut bytes = pattern(seed, range.len());
+    let kind = match seed % 8 {
+        0 => Kind::LogRecord,
+        1 => Kind::Superblock,
+        _ => return bytes,
+    };
+    let mut lookalike = [0; BLOCK];
+    kind.label().stamp(&mut lookalike);
+    lookalike[16..24].copy_from_slice(&MAGIC);
+    for (offset, byte) in range.zip(&mut bytes) {
+        let in_block = offset % BLOCK;
+        if (4..24).contains(&in_block) {
+            *byte = lookalike[in_block];
+        }
+    }
     bytes
+}
+
+fn is_inside(path: &str, dir: &str) -> bool {
+    path.strip_prefix(dir).is_some_and(|rest| rest.starts_with('/'))
 }
 
 /// Each path leads to an index into `nodes`.
@@ -108,22 +132,32 @@ impl Model {
         path.rsplit_once('/').is_none_or(|(parent, _)| self.is_dir(parent))
     }
 
+    /// All paths inside the directory at `path`, at any depth.
     fn below(&self, path: &str) -> Vec<String> {
-        self.paths.keys().filter(|other| other.starts_with(&format!("{path}/"))).cloned().collect()
+        self.paths.keys().filter(|other| is_inside(other, path)).cloned().collect()
     }
 
-    fn name(&mut self, path: Path, id: usize) -> Option<()> {
-        (self.has_parent(path) && !self.paths.contains_key(path))
-            .then(|| _ = self.paths.insert(path.into(), id))
+    /// Gives node `id` a name, unless the name is taken or its directory does not exist.
+    fn link(&mut self, path: Path, id: usize) -> Option<()> {
+        if !self.has_parent(path) || self.paths.contains_key(path) {
+            return None;
+        }
+        self.paths.insert(path.into(), id);
+        Some(())
     }
 
     fn add(&mut self, path: Path, file_type: FileType, bytes: Vec<u8>) -> Option<()> {
-        self.name(path, self.nodes.len())?;
+        self.link(path, self.nodes.len())?;
         let mut attributes = Attributes { permissions: 0o755, atime: NOW, ..Attributes::default() };
-        let parent = path.rsplit_once('/').map(|(dir, _)| &self.nodes[self.paths[dir]].attributes);
-        if let Some(parent) = parent.filter(|dir| dir.permissions & 0o2000 != 0) {
-            attributes.owner.1 = parent.owner.1;
-            attributes.permissions |= if file_type == FileType::Directory { 0o2000 } else { 0 };
+        if let Some((dir, _)) = path.rsplit_once('/') {
+            // A setgid directory passes on its group, and passes the bit on to directories.
+            let parent = &self.nodes[self.paths[dir]].attributes;
+            if parent.permissions & SETGID != 0 {
+                attributes.gid = parent.gid;
+                if file_type == FileType::Directory {
+                    attributes.permissions |= SETGID;
+                }
+            }
         }
         self.nodes.push(Node { file_type, bytes: bytes.into(), mtime: NOW, attributes });
         Some(())
@@ -135,12 +169,15 @@ impl Model {
 
     /// The content of a regular file that is being modified.
     fn file(&mut self, path: Path) -> Option<&mut Vec<u8>> {
-        let node = self.node(path).filter(|node| node.file_type == FileType::File)?;
+        let node = self.node(path)?;
+        if node.file_type != FileType::File {
+            return None;
+        }
         node.mtime = NOW;
         Some(Rc::make_mut(&mut node.bytes))
     }
 
-    /// Applies the operation that has number `seed`, unless it has to fail.
+    /// Applies `op`, with `seed` deciding what it writes. Returns `None` if it has to be refused.
     pub fn apply(&mut self, op: &Op, seed: u64) -> Option<()> {
         match *op {
             Op::Create(path) => self.add(path, FileType::File, Vec::new())?,
@@ -158,17 +195,35 @@ impl Model {
             }
             Op::Truncate(path, size) => self.file(path)?.resize(size, 0),
             Op::Punch(path, ref range) => {
-                self.file(path)?.iter_mut().take(range.end).skip(range.start).for_each(|b| *b = 0)
+                let bytes = self.file(path)?;
+                let end = range.end.min(bytes.len());
+                if range.start < end {
+                    bytes[range.start..end].fill(0);
+                }
             }
-            Op::Allocate(path, _) => _ = self.file(path)?,
+            Op::Allocate(path, _) => {
+                // Only the modification time changes.
+                self.file(path)?;
+            }
             Op::Link(from, to) => {
-                self.name(to, *self.paths.get(from).filter(|_| !self.is_dir(from))?)?
+                if self.is_dir(from) {
+                    return None;
+                }
+                let id = *self.paths.get(from)?;
+                self.link(to, id)?;
             }
-            Op::Unlink(path) if !self.is_dir(path) => _ = self.paths.remove(path)?,
-            Op::Rmdir(path) if self.is_dir(path) && self.below(path).is_empty() => {
-                _ = self.paths.remove(path)
+            Op::Unlink(path) => {
+                if self.is_dir(path) {
+                    return None;
+                }
+                self.paths.remove(path)?;
             }
-            Op::Unlink(_) | Op::Rmdir(_) => return None,
+            Op::Rmdir(path) => {
+                if !self.is_dir(path) || !self.below(path).is_empty() {
+                    return None;
+                }
+                self.paths.remove(path);
+            }
             Op::Rename(from, to) => self.rename(from, to)?,
             Op::Whiteout(from, to) => {
                 self.rename(from, to)?;
@@ -180,9 +235,12 @@ impl Model {
             Op::SetXattr(path, len) => self.node(path)?.attributes.xattr = Some(pattern(seed, len)),
             Op::Own(path, permissions) => {
                 let attributes = &mut self.node(path)?.attributes;
-                (attributes.permissions, attributes.owner) =
-                    (permissions, (seed as u32, permissions));
-                attributes.acl.iter_mut().for_each(|old| *old = acl(permissions));
+                attributes.permissions = permissions;
+                attributes.uid = seed as u32;
+                attributes.gid = permissions;
+                if attributes.acl.is_some() {
+                    attributes.acl = Some(acl(permissions));
+                }
             }
             Op::SetAcl(path, permissions) => {
                 let attributes = &mut self.node(path)?.attributes;
@@ -194,19 +252,27 @@ impl Model {
                 node.attributes.atime = 1 << 40 | seed as i64;
                 node.mtime = if node.file_type == FileType::File { seed as i64 } else { NOW };
             }
-            Op::Open(path) => _ = self.paths.get(path)?,
+            Op::Open(path) => {
+                self.node(path)?;
+            }
             Op::Fsync => {}
         }
         Some(())
     }
 
     fn rename(&mut self, from: Path, to: Path) -> Option<()> {
-        if self.paths.get(from)? == self.paths.get(to).unwrap_or(&usize::MAX) {
-            return Some(());
+        let moved = self.paths.get(from)?;
+        if let Some(replaced) = self.paths.get(to) {
+            if replaced == moved {
+                return Some(());
+            }
+            if self.is_dir(from) != self.is_dir(to) || !self.below(to).is_empty() {
+                return None;
+            }
         }
-        let replaceable = self.is_dir(from) == self.is_dir(to) && self.below(to).is_empty();
-        let possible = self.has_parent(to) && !to.starts_with(&format!("{from}/"));
-        (possible && (replaceable || !self.paths.contains_key(to))).then_some(())?;
+        if !self.has_parent(to) || is_inside(to, from) {
+            return None;
+        }
         for path in self.below(from).into_iter().chain([from.into()]) {
             let id = self.paths.remove(&path)?;
             self.paths.insert(path.replacen(from, to, 1), id);
@@ -215,38 +281,45 @@ impl Model {
     }
 
     fn exchange(&mut self, one: Path, other: Path) -> Option<()> {
-        let contains = |outer: Path, inner: Path| inner.starts_with(&format!("{outer}/"));
-        let exist = self.paths.contains_key(one) && self.paths.contains_key(other);
-        (exist && !contains(one, other) && !contains(other, one)).then_some(())?;
-        if self.paths[one] != self.paths[other] {
-            [(one, "~"), (other, one), ("~", other)]
-                .into_iter()
-                .try_for_each(|(from, to)| self.rename(from, to))?;
+        if is_inside(one, other) || is_inside(other, one) {
+            return None;
+        }
+        if self.paths.get(one)? != self.paths.get(other)? {
+            let temporary = "~";
+            self.rename(one, temporary)?;
+            self.rename(other, one)?;
+            self.rename(temporary, other)?;
         }
         Some(())
     }
 
     /// Reads all of a real filesystem.
     pub fn of(fs: &Fs) -> Result<Self> {
-        let (mut model, mut ids) = (Self::default(), HashMap::new());
+        let mut model = Self::default();
+        let mut ids = HashMap::new();
         let mut pending = vec![(String::new(), Ino::ROOT)];
         while let Some((prefix, dir)) = pending.pop() {
             for entry in fs.list(dir)? {
                 let ip = fs.follow(dir, entry.target)?;
-                let (ino, file_type) = (ip.ino, ip.file_type());
+                let ino = ip.ino;
+                let file_type = ip.file_type();
                 let path = format!("{prefix}{}", String::from_utf8_lossy(&entry.name));
                 let bytes = match file_type {
                     FileType::File => content(fs, ino)?,
                     FileType::Symlink => fs.readlink(ino)?,
                     _ => Vec::new(),
                 };
-                pending
-                    .extend((file_type == FileType::Directory).then(|| (format!("{path}/"), ino)));
-                model.paths.insert(path, *ids.entry(ino).or_insert(model.nodes.len()));
+                if file_type == FileType::Directory {
+                    pending.push((format!("{path}/"), ino));
+                }
+                // All hard links to an inode lead to the node that was made for the first.
+                let id = *ids.entry(ino).or_insert(model.nodes.len());
+                model.paths.insert(path, id);
                 let mut xattrs = fs.xattrs(ino)?;
                 let attributes = Attributes {
                     permissions: ip.permissions(),
-                    owner: (ip.uid, ip.gid),
+                    uid: ip.uid,
+                    gid: ip.gid,
                     atime: ip.atime.seconds,
                     xattr: xattrs.remove(XATTR),
                     acl: xattrs.remove(ACCESS_ACL),
@@ -261,15 +334,28 @@ impl Model {
     /// Whether both have the same paths, types, attributes and hard links, and `same_content` accepts
     /// each node of `other`, given the node's index here.
     pub fn agrees(&self, other: &Self, same_content: impl Fn(usize, &Node) -> bool) -> bool {
-        let (mut forth, mut back) = (HashMap::new(), HashMap::new());
-        self.paths.keys().eq(other.paths.keys())
-            && self.paths.values().zip(other.paths.values()).all(|(&here, &there)| {
-                let (ours, theirs) = (&self.nodes[here], &other.nodes[there]);
-                (*forth.entry(here).or_insert(there), *back.entry(there).or_insert(here))
-                    == (there, here)
-                    && (ours.file_type, &ours.attributes) == (theirs.file_type, &theirs.attributes)
-                    && same_content(here, theirs)
-            })
+        if !self.paths.keys().eq(other.paths.keys()) {
+            return false;
+        }
+        // The hard links are the same if each node here is paired with exactly one node there.
+        let mut partner_there = HashMap::new();
+        let mut partner_here = HashMap::new();
+        for (&here, &there) in self.paths.values().zip(other.paths.values()) {
+            if *partner_there.entry(here).or_insert(there) != there
+                || *partner_here.entry(there).or_insert(here) != here
+            {
+                return false;
+            }
+            let ours = &self.nodes[here];
+            let theirs = &other.nodes[there];
+            if ours.file_type != theirs.file_type
+                || ours.attributes != theirs.attributes
+                || !same_content(here, theirs)
+            {
+                return false;
+            }
+        }
+        true
     }
 
     pub fn equals(&self, other: &Self) -> bool {
@@ -277,57 +363,77 @@ impl Model {
     }
 }
 
-/// Does the same to the real filesystem. A short write shortens `op` to what was done.
+/// The directory that the last name of `path` is in, and that name. No symlink is followed.
+fn parent_of(fs: &Fs, path: Path) -> Result<(Ino, &'static [u8])> {
+    let (dirs, name) = path.rsplit_once('/').unwrap_or(("", path));
+    let mut dir = Ino::ROOT;
+    for step in dirs.split_terminator('/') {
+        dir = fs.find(dir, step.as_bytes())?.ok_or(Errno::ENOENT)?.ino;
+    }
+    Ok((dir, name.as_bytes()))
+}
+
+/// Performs `op` on the real filesystem, as [`Model::apply`] does on the model. After a short
+/// write, `op` is shortened to what was written.
 pub fn perform(fs: &Fs, op: &mut Op, seed: u64) -> Result<()> {
-    let parent = |path: Path| -> Result<(Ino, &[u8])> {
-        let (dirs, name) = path.rsplit_once('/').unwrap_or(("", path));
-        let step = |dir, name: &str| -> Result<Ino> {
-            Ok(fs.find(dir, name.as_bytes())?.ok_or(Errno::ENOENT)?.ino)
-        };
-        Ok((dirs.split_terminator('/').try_fold(Ino::ROOT, step)?, name.as_bytes()))
+    let parent = |path| parent_of(fs, path);
+    let find = |path| -> Result<Inode> {
+        let (dir, name) = parent(path)?;
+        Ok(fs.find(dir, name)?.ok_or(Errno::ENOENT)?)
     };
-    let find =
-        |path| parent(path).and_then(|(dir, name)| Ok(fs.find(dir, name)?.ok_or(Errno::ENOENT)?));
     let create = |path, file_type: FileType, target: &[u8]| {
-        let ((dir, name), new) =
-            (parent(path)?, New { mode: file_type.mode(0o755), target, ..New::default() });
-        fs.forget(fs.create(dir, Some(name), &new)?.ino, 1)
+        let (dir, name) = parent(path)?;
+        let new = New { mode: file_type.mode(0o755), target, ..New::default() };
+        let ip = fs.create(dir, Some(name), &new)?;
+        fs.forget(ip.ino, 1)
     };
-    let fallocate = |path, range: &Range<usize>, punch: bool| {
-        let how = Fallocate { punch, allocate: !punch, extend: false };
+    let fallocate = |path, range: &Range<usize>, how: Fallocate| {
         fs.fallocate(find(path)?.ino, range.start as u64, range.len() as u64, how)
     };
-    let (set, none) =
-        (|path, change| fs.setattr(find(path)?.ino, &change).map(drop), Change::default());
+    let setattr = |path, change: Change| -> Result<()> {
+        fs.setattr(find(path)?.ino, &change)?;
+        Ok(())
+    };
     match op {
         Op::Create(path) => create(path, FileType::File, b"")?,
         Op::Mkdir(path) => create(path, FileType::Directory, b"")?,
         Op::Symlink(path, len) => create(path, FileType::Symlink, &pattern(seed, *len))?,
         Op::Append(path, len) => {
-            let (ino, end) = find(path).map(|ip| (ip.ino, ip.size as usize))?;
-            *len = fs.write(ino, end as u64, &data(seed, end..end + *len))?
+            let ip = find(path)?;
+            let end = ip.size as usize;
+            *len = fs.write(ip.ino, ip.size, &data(seed, end..end + *len))?;
         }
         Op::Overwrite(path, range) => {
-            range.end = range.start
-                + fs.write(find(path)?.ino, range.start as u64, &data(seed, range.clone()))?;
+            let written =
+                fs.write(find(path)?.ino, range.start as u64, &data(seed, range.clone()))?;
+            range.end = range.start + written;
         }
         Op::Publish(path, len) => {
             let (dir, name) = parent(path)?;
-            let ino = fs
-                .create(dir, None, &New { mode: FileType::File.mode(0o755), ..New::default() })?
-                .ino;
+            let new = New { mode: FileType::File.mode(0o755), ..New::default() };
+            let ino = fs.create(dir, None, &new)?.ino;
             let named =
                 fs.write_all(ino, 0, &data(seed, 0..*len)).and_then(|()| fs.link(ino, dir, name));
-            fs.forget(ino, 2).and(named)?;
+            // `create` and `link` each take a hold. The holds end even if the file got no name.
+            fs.forget(ino, 2)?;
+            named?;
         }
-        Op::Truncate(path, size) => set(path, Change { size: Some(*size as u64), ..none })?,
-        Op::Own(path, mode) => set(
-            path,
-            Change { permissions: Some(*mode), uid: Some(seed as u32), gid: Some(*mode), ..none },
-        )?,
+        Op::Truncate(path, size) => {
+            setattr(path, Change { size: Some(*size as u64), ..Change::default() })?
+        }
+        Op::Own(path, mode) => {
+            let change = Change {
+                permissions: Some(*mode),
+                uid: Some(seed as u32),
+                gid: Some(*mode),
+                ..Change::default()
+            };
+            setattr(path, change)?;
+        }
         Op::SetTimes(path) => {
-            let [atime, mtime] = [1 << 40 | seed, seed].map(|at| Some(Time::new(at as i64, 0)));
-            set(path, Change { atime, mtime, ..none })?
+            let atime = Some(Time::new(1 << 40 | seed as i64, 0));
+            let mtime = Some(Time::new(seed as i64, 0));
+            setattr(path, Change { atime, mtime, ..Change::default() })?;
         }
         Op::SetAcl(path, permissions) => {
             fs.setxattr(find(path)?.ino, ACCESS_ACL, Some(&acl(*permissions)), SetXattr::Any)?
@@ -338,13 +444,26 @@ pub fn perform(fs: &Fs, op: &mut Op, seed: u64) -> Result<()> {
         Op::Exchange(one, other) => {
             fs.rename(parent(one)?, parent(other)?, Rename::Exchange, None)?
         }
-        Op::Punch(path, range) => fallocate(path, range, true)?,
-        Op::Allocate(path, range) => fallocate(path, range, false)?,
-        Op::Link(from, to) => {
-            fs.forget(fs.link(find(from)?.ino, parent(to)?.0, parent(to)?.1)?.ino, 1)?
+        Op::Punch(path, range) => {
+            fallocate(path, range, Fallocate { punch: true, allocate: false, extend: false })?
         }
-        Op::Unlink(path) => parent(path).and_then(|(dir, name)| fs.unlink(dir, name))?,
-        Op::Rmdir(path) => parent(path).and_then(|(dir, name)| fs.rmdir(dir, name))?,
+        Op::Allocate(path, range) => {
+            fallocate(path, range, Fallocate { punch: false, allocate: true, extend: false })?
+        }
+        Op::Link(from, to) => {
+            let ino = find(from)?.ino;
+            let (dir, name) = parent(to)?;
+            let linked = fs.link(ino, dir, name)?;
+            fs.forget(linked.ino, 1)?;
+        }
+        Op::Unlink(path) => {
+            let (dir, name) = parent(path)?;
+            fs.unlink(dir, name)?;
+        }
+        Op::Rmdir(path) => {
+            let (dir, name) = parent(path)?;
+            fs.rmdir(dir, name)?;
+        }
         Op::Rename(from, to) => fs.rename(parent(from)?, parent(to)?, Rename::Replace, None)?,
         Op::SetXattr(path, len) => {
             fs.setxattr(find(path)?.ino, XATTR, Some(&pattern(seed, *len)), SetXattr::Any)?
@@ -356,7 +475,7 @@ pub fn perform(fs: &Fs, op: &mut Op, seed: u64) -> Result<()> {
 }
 
 impl Op {
-    /// More blocks than it can need.
+    /// An upper bound on the free blocks that the operation needs.
     pub fn blocks(&self) -> u32 {
         let bytes = match self {
             Op::Append(_, len) | Op::Publish(_, len) => *len,
@@ -391,13 +510,12 @@ impl Op {
     pub fn random(rng: &mut fastrand::Rng) -> Self {
         const FILES: [Path; 8] = ["a", "b", "c", "f", "d/a", "d/c", "e/a", "d/e/a"];
         const DIRS: [Path; 4] = ["d", "e", "d/e", "e/d"];
-        let [file, other] = [(); 2].map(|()| FILES[rng.usize(..FILES.len())]);
-        let [dir, other_dir] = [(); 2].map(|()| DIRS[rng.usize(..DIRS.len())]);
-        // Within a block, a few blocks, or past what the log takes and the direct addresses reach.
-        let [start, len] = [(); 2].map(|()| {
-            let most = [3000, 20_000, 200_000][rng.usize(..3)];
-            rng.usize(1..most).next_multiple_of([1, 1, 4096][rng.usize(..3)])
-        });
+        let file = FILES[rng.usize(..FILES.len())];
+        let other = FILES[rng.usize(..FILES.len())];
+        let dir = DIRS[rng.usize(..DIRS.len())];
+        let other_dir = DIRS[rng.usize(..DIRS.len())];
+        let start = random_size(rng);
+        let len = random_size(rng);
         match rng.u8(..36) {
             0..4 => Op::Create(file),
             4 => Op::Mkdir(dir),
@@ -423,4 +541,13 @@ impl Op {
             _ => Op::Fsync,
         }
     }
+}
+
+/// A number of bytes that is within a block, spans a few blocks, or may be more than the log takes
+/// and the direct addresses reach. One in three is a whole number of blocks.
+fn random_size(rng: &mut fastrand::Rng) -> usize {
+    let most = [3000, 20_000, 200_000][rng.usize(..3)];
+    let size = rng.usize(1..most);
+    let unit = [1, 1, BLOCK][rng.usize(..3)];
+    size.next_multiple_of(unit)
 }

@@ -1,4 +1,4 @@
-//! The states that a power cut can leave, and which of them keep the promise.
+//! The states that a power cut can leave, and the check that each is one that sixfs allows.
 
 use std::collections::HashSet;
 use std::io::IoSlice;
@@ -6,7 +6,7 @@ use std::ops::{Range, RangeInclusive};
 
 use nix::errno::Errno;
 
-use super::model::{self, Model, Op};
+use super::model::{self, Model, Node, Op};
 use super::{copy, faults, mount, read_only, tiny};
 use crate::device::faulty::{Faulty, Record};
 use crate::device::{BlockDevice, Memory};
@@ -15,9 +15,10 @@ use crate::fs::Fs;
 
 const SECTOR: usize = 512;
 
-/// What became of each sector of a write.
+/// For each sector of a write, whether it reached the disk.
 type Fate = Vec<bool>;
 
+/// Writes those sectors of `bytes` that reached the disk.
 fn land(memory: &Memory, offset: u64, bytes: &[u8], fate: &[bool]) {
     let mut at = 0;
     for run in fate.chunk_by(|a, b| a == b) {
@@ -29,15 +30,23 @@ fn land(memory: &Memory, offset: u64, bytes: &[u8], fate: &[bool]) {
     }
 }
 
-/// It lands, vanishes, is cut at one sector, or lands in random sectors.
+/// A write lands whole, vanishes, lands on one side of a random sector, or lands in random sectors.
 fn random_fate(rng: &mut fastrand::Rng, sectors: usize) -> Fate {
-    let (cut, first) = (rng.usize(..=sectors), rng.bool());
+    let cut = rng.usize(..=sectors);
+    let front_lands = rng.bool();
     match rng.u8(..8) {
         0..4 => vec![true; sectors],
         4 => vec![false; sectors],
-        5 | 6 => (0..sectors).map(|n| (n < cut) == first).collect(),
+        5 | 6 => (0..sectors).map(|n| (n < cut) == front_lands).collect(),
         _ => (0..sectors).map(|_| rng.bool()).collect(),
     }
+}
+
+/// One way in which a power cut can end the writes between two flushes.
+struct Cut {
+    fates: Vec<Fate>,
+    /// How many of the writes the device had received.
+    issued: usize,
 }
 
 /// Calls `visit` with different images that a cut could leave, each with the number of records
@@ -50,40 +59,75 @@ pub fn cuts<E>(
     effort: usize,
     mut visit: impl FnMut(Memory, usize) -> std::result::Result<(), E>,
 ) -> std::result::Result<(), E> {
-    let (durable, mut start) = (copy(base), 0);
+    let durable = copy(base);
+    let mut start = 0;
     for epoch in records.split(|record| matches!(record, Record::Flush)) {
         let writes: Vec<_> = epoch.iter().filter_map(Record::as_write).collect();
-        let all: Vec<Fate> =
+        let land_all = |memory: &Memory, fates: &[Fate]| {
+            for (&(offset, bytes), fate) in writes.iter().zip(fates) {
+                land(memory, offset, bytes, fate);
+            }
+        };
+        let whole: Vec<Fate> =
             writes.iter().map(|(_, bytes)| vec![true; bytes.len() / SECTOR]).collect();
-        let mut tries = vec![(all.clone(), writes.len())];
+        let mut tries = vec![Cut { fates: whole.clone(), issued: writes.len() }];
         for lost in rng.choose_multiple(0..writes.len(), effort) {
-            let mut fates = all.clone();
+            let mut fates = whole.clone();
             fates[lost].fill(false);
-            tries.push((fates, writes.len()));
+            tries.push(Cut { fates, issued: writes.len() });
         }
         for _ in 0..effort {
             let issued = rng.usize(..=writes.len() * 2).min(writes.len());
-            let fate = |(n, all): (usize, &Fate)| {
-                if n < issued { random_fate(rng, all.len()) } else { vec![false; all.len()] }
-            };
-            tries.push((all.iter().enumerate().map(fate).collect(), issued));
+            let mut fates = whole.clone();
+            for fate in &mut fates[..issued] {
+                *fate = random_fate(rng, fate.len());
+            }
+            for fate in &mut fates[issued..] {
+                fate.fill(false);
+            }
+            tries.push(Cut { fates, issued });
         }
         let mut seen = HashSet::new();
-        for (fates, issued) in tries.into_iter().filter(|(fates, _)| seen.insert(fates.clone())) {
+        for Cut { fates, issued } in tries {
+            if !seen.insert(fates.clone()) {
+                continue;
+            }
             let state = copy(&durable);
-            writes
-                .iter()
-                .zip(&fates)
-                .for_each(|(&(offset, bytes), fate)| land(&state, offset, bytes, fate));
+            land_all(&state, &fates);
             visit(state, start + issued)?;
         }
-        writes
-            .iter()
-            .zip(&all)
-            .for_each(|(&(offset, bytes), fate)| land(&durable, offset, bytes, fate));
+        land_all(&durable, &whole);
         start += epoch.len() + 1;
     }
     Ok(())
+}
+
+/// Fails with the faults that fsck finds in `image`, if there are any.
+pub fn check_clean(image: &Memory) -> std::result::Result<(), String> {
+    let faults = faults(image);
+    if faults.is_empty() { Ok(()) } else { Err(faults.join("; ")) }
+}
+
+/// Reads all of `image`, and fails unless fsck finds it clean.
+fn read_clean(image: &Memory) -> std::result::Result<Model, String> {
+    let found =
+        read_only(image).and_then(|fs| Model::of(&fs)).map_err(|error| error.to_string())?;
+    check_clean(image)?;
+    Ok(found)
+}
+
+/// A sync that succeeded. It made the first `ops` operations durable, and returned when the device
+/// had received `records` records.
+struct Acknowledgement {
+    records: usize,
+    ops: usize,
+}
+
+/// A range of a file that an operation changes piece by piece, so a cut may leave it part done.
+struct Piecemeal {
+    /// The number of the operation, counting from 1.
+    op: usize,
+    range: Range<usize>,
 }
 
 /// What was done to a filesystem, and how far the device had got at each point.
@@ -92,10 +136,9 @@ pub struct History {
     ops: Vec<Op>,
     /// The model before the first of them, and after each.
     models: Vec<Model>,
-    /// For each, how many records there were when it began.
+    /// For each operation, how many records the device had received when it began.
     began: Vec<usize>,
-    /// At this many records, this many operations had been acknowledged as durable.
-    acknowledged: Vec<(usize, usize)>,
+    acknowledged: Vec<Acknowledgement>,
 }
 
 impl History {
@@ -110,9 +153,12 @@ impl History {
     /// Performs `op`, and checks that the model expects its success or refusal. If the device
     /// fails, this returns the error, and the operation counts as possibly done.
     pub fn perform(&mut self, fs: &Fs, device: &Faulty, mut op: Op) -> Result<()> {
-        let (seed, began) = (1000 + self.ops.len() as u64, device.record_count());
-        let (asked, before) = (op.clone(), fs.superblock());
-        let (mut result, mut next) = (model::perform(fs, &mut op, seed), self.latest().clone());
+        let seed = 1000 + self.ops.len() as u64;
+        let began = device.record_count();
+        let asked = op.clone();
+        let before = fs.superblock();
+        let mut result = model::perform(fs, &mut op, seed);
+        let mut next = self.latest().clone();
         let expected = next.apply(&op, seed).is_some();
         let full = before.free_blocks < asked.blocks() || before.free_inodes == 0;
         assert!(op == asked || full || device.has_failed(), "{asked:?} was cut short");
@@ -120,7 +166,7 @@ impl History {
             && full
             && fs.namei(path.as_bytes(), false)?.mtime.seconds == model::NOW
         {
-            // It may have been done in part.
+            // The file may have got some of its blocks and a new time, so this counts as done.
             result = Ok(());
         }
         match result {
@@ -148,21 +194,24 @@ impl History {
     }
 
     pub fn acknowledge(&mut self, device: &Faulty, ops: usize) {
-        self.acknowledged.push((device.record_count(), ops));
+        self.acknowledged.push(Acknowledgement { records: device.record_count(), ops });
     }
 
-    /// The file and the bytes that operation `n`, counting from 1, changes piece by piece.
-    fn piecemeal(&self, n: usize) -> Option<(usize, Range<usize>)> {
-        let (before, after) = (&self.models[n - 1], &self.models[n]);
-        let (Op::Append(path, _) | Op::Overwrite(path, _) | Op::Punch(path, _)) = self.ops[n - 1]
-        else {
-            return None;
+    /// What operation `n`, counting from 1, changes piece by piece in file `id`, if anything.
+    fn piecemeal(&self, n: usize, id: usize) -> Option<Piecemeal> {
+        let before = &self.models[n - 1];
+        let after = &self.models[n];
+        let (path, range) = match &self.ops[n - 1] {
+            Op::Overwrite(path, range) | Op::Punch(path, range) => (path, range.clone()),
+            Op::Append(path, _) => {
+                (path, before.nodes.get(id)?.bytes.len()..after.nodes[id].bytes.len())
+            }
+            _ => return None,
         };
-        let id = *before.paths.get(path)?;
-        match &self.ops[n - 1] {
-            Op::Overwrite(_, range) | Op::Punch(_, range) => Some((id, range.clone())),
-            _ => Some((id, before.nodes[id].bytes.len()..after.nodes[id].bytes.len())),
+        if before.paths.get(*path) != Some(&id) {
+            return None;
         }
+        Some(Piecemeal { op: n, range })
     }
 
     /// Whether file `id` may hold `bytes` when `done` operations are committed. The next one may be
@@ -178,66 +227,80 @@ impl History {
         if bytes == version(done) {
             return true;
         }
-        let touches =
-            |n| self.piecemeal(n).filter(|(file, _)| *file == id).map(|(_, range)| (n, range));
-        let next = Some(done + 1).filter(|n| n <= unsynced.end()).and_then(touches);
-        let overwrites =
-            unsynced.filter(|&n| matches!(self.ops[n - 1], Op::Overwrite(..))).filter_map(touches);
-        let in_place =
-            overwrites.map(|(n, range)| (n, range.start..range.end.min(version(n - 1).len())));
-        let loose: Vec<_> = in_place.chain(next.clone()).collect();
-        let longest = next.map_or(done, |(n, _)| n);
-        (version(done).len()..=version(longest).len()).contains(&bytes.len())
-            && bytes.iter().enumerate().all(|(at, byte)| {
-                let written = |(n, range): &(usize, Range<usize>)| {
-                    range.contains(&at)
-                        && [version(n - 1).get(at), version(*n).get(at)].contains(&Some(byte))
-                };
-                *byte == *version(done).get(at).unwrap_or(&version(longest)[at])
-                    || loose.iter().any(written)
-            })
+        let mut uncertain = Vec::new();
+        for n in unsynced.clone() {
+            if matches!(self.ops[n - 1], Op::Overwrite(..))
+                && let Some(mut overwrite) = self.piecemeal(n, id)
+            {
+                // Only the part that lies within the file's old size is written in place.
+                overwrite.range.end = overwrite.range.end.min(version(n - 1).len());
+                uncertain.push(overwrite);
+            }
+        }
+        let mut longest = version(done);
+        if done < *unsynced.end()
+            && let Some(next) = self.piecemeal(done + 1, id)
+        {
+            longest = version(next.op);
+            uncertain.push(next);
+        }
+        if bytes.len() < version(done).len() || bytes.len() > longest.len() {
+            return false;
+        }
+        for (at, byte) in bytes.iter().enumerate() {
+            let committed = version(done).get(at).unwrap_or(&longest[at]);
+            // An uncertain change leaves each of its bytes as it was either before or after.
+            let explains = |change: &Piecemeal| {
+                change.range.contains(&at)
+                    && (version(change.op - 1).get(at) == Some(byte)
+                        || version(change.op).get(at) == Some(byte))
+            };
+            if byte != committed && !uncertain.iter().any(explains) {
+                return false;
+            }
+        }
+        true
     }
 
-    /// The promise: what is found is the state after some operation no earlier than the last sync.
+    /// Whether a cut after `records` records may leave `found`. It must be the state after some
+    /// operation that had begun, and no earlier than the last sync that was acknowledged.
     fn allows(&self, found: &Model, records: usize) -> bool {
-        let synced = self
-            .acknowledged
-            .iter()
-            .filter(|&&(at, _)| at <= records)
-            .map(|&(_, ops)| ops)
-            .max()
-            .unwrap_or(0);
+        let mut synced = 0;
+        for acknowledgement in &self.acknowledged {
+            if acknowledgement.records <= records {
+                synced = synced.max(acknowledgement.ops);
+            }
+        }
         let started = self.began.partition_point(|&at| at <= records);
-        (synced..=started).rev().any(|done| {
-            // A rename carries all earlier writes with it.
-            let renames = |&n: &usize| {
-                matches!(self.ops[n - 1], Op::Rename(..)) && self.models[n] != self.models[n - 1]
+        let is_rename = |&n: &usize| {
+            matches!(self.ops[n - 1], Op::Rename(..)) && self.models[n] != self.models[n - 1]
+        };
+        for done in (synced..=started).rev() {
+            // Once a rename is committed, all writes before it are on the disk, as after a sync.
+            let durable = (synced + 1..=done).rfind(is_rename).unwrap_or(synced);
+            // The next operation may already have set the modification time of its file.
+            let this_and_next = &self.models[done..=started.min(done + 1)];
+            let same_content = |id: usize, node: &Node| {
+                this_and_next.iter().any(|model| model.nodes[id].mtime == node.mtime)
+                    && self.may_hold(id, &node.bytes, done, durable + 1..=started)
             };
-            let settled = (synced + 1..=done).rfind(renames).unwrap_or(synced);
-            self.models[done].agrees(found, |id, node| {
-                // The next operation may have got as far as that.
-                let mut times = self.models[done..=started.min(done + 1)].iter();
-                times.any(|model| model.nodes[id].mtime == node.mtime)
-                    && self.may_hold(id, &node.bytes, done, settled + 1..=started)
-            })
-        })
+            if self.models[done].agrees(found, same_content) {
+                return true;
+            }
+        }
+        false
     }
 
     /// Recovers `state`, which was cut after `records`, and checks all that is promised of it.
-    /// With `again`, recovery is cut too, and so is more work after it. Returns how many states that made.
+    /// With `again`, the power is also cut during recovery, and during more work after recovery.
+    /// Returns how many states were checked.
     pub fn verify(
         &self,
         state: &Memory,
         records: usize,
         again: Option<&mut fastrand::Rng>,
     ) -> std::result::Result<u64, String> {
-        let look = |image: &Memory| {
-            let found = read_only(image)
-                .and_then(|fs| Model::of(&fs))
-                .map_err(|error| error.to_string())?;
-            faults(image).into_iter().reduce(|all, next| all + "; " + &next).map_or(Ok(found), Err)
-        };
-        let found = look(state)?;
+        let found = read_clean(state)?;
         if !self.allows(&found, records) {
             let sizes: Vec<_> =
                 found.paths.iter().map(|(path, &id)| (path, found.nodes[id].bytes.len())).collect();
@@ -247,25 +310,31 @@ impl History {
         let (fs, device) = mount(state, tiny());
         fs.close().map_err(|error| error.to_string())?;
         let mut count = 0;
-        let mut same = |image: &Memory| {
+        let mut check_unchanged = |image: &Memory| {
             count += 1;
-            look(image)?
-                .equals(&found)
-                .then_some(())
-                .ok_or("recovery changed the content".to_string())
+            if !read_clean(image)?.equals(&found) {
+                return Err("recovery changed the content".to_string());
+            }
+            Ok(())
         };
-        same(&device.memory)?;
+        check_unchanged(&device.memory)?;
         if let Some(rng) = again {
-            cuts(state, &device.records(), rng, 1, |image, _| same(&image))?;
-            let ((fs, device), mut later) = (mount(state, tiny()), History::new(found.clone()));
+            cuts(state, &device.records(), rng, 1, |image, _| check_unchanged(&image))?;
+            let (fs, device) = mount(state, tiny());
+            let mut later = History::new(found.clone());
             for op in [Op::random(rng), Op::random(rng), Op::Append("b", 5000), Op::Fsync] {
                 later.perform(&fs, &device, op).map_err(|error| error.to_string())?;
             }
-            cuts(state, &device.records(), rng, 1, |image, at| {
-                later.verify(&image, at, None).map(|more| count += more)
-            })?;
+            let check = |image: Memory, at| -> std::result::Result<(), String> {
+                count += later.verify(&image, at, None)?;
+                Ok(())
+            };
+            cuts(state, &device.records(), rng, 1, check)?;
         }
-        let recovered = read_only(&device.memory).map_err(|error| error.to_string())?.is_clean();
-        recovered.then_some(count).ok_or("recovery left a log or an orphan".into())
+        let recovered = read_only(&device.memory).map_err(|error| error.to_string())?;
+        if !recovered.is_clean() {
+            return Err("recovery left a log or an orphan".into());
+        }
+        Ok(count)
     }
 }

@@ -1,4 +1,4 @@
-//! Read-ahead, by the counts of requests and of blocks.
+//! Read-ahead, judged by how many requests the device gets and how many blocks are read.
 
 use std::time::Duration;
 
@@ -12,20 +12,21 @@ use crate::layout::{BLOCK, BLOCK64, FileType, Ino};
 const ROOT: Ino = Ino::ROOT;
 const FILE: Ino = Ino(2);
 
-/// As on a disk with a latency of 1 ms.
+/// Options for a far disk: one with a latency of just over 1 ms.
 fn far(buffers: usize) -> Options {
     Options { latency: Some(Duration::from_micros(1100)), ..options(buffers) }
 }
 
-/// The counters after reading 4 KiB-block ranges of a cold 16 MiB file.
+/// The counters after reading from a 16 MiB file that is not cached. Each read is given as its
+/// first block and its number of blocks.
 fn after_reading(options: Options, reads: impl IntoIterator<Item = (u64, usize)>) -> Stats {
-    let (fs, _) = mount(
-        &image(64 * MIB, |fs| _ = make_file(fs, ROOT, "f", &pattern(1, 4096 * BLOCK))),
-        options,
-    );
-    reads.into_iter().for_each(|(block, count)| {
-        _ = fs.read(FILE, block * BLOCK64, &mut vec![0; count * BLOCK]).unwrap()
+    let base = image(64 * MIB, |fs| {
+        make_file(fs, ROOT, "f", &pattern(1, 4096 * BLOCK));
     });
+    let (fs, _) = mount(&base, options);
+    for (block, count) in reads {
+        fs.read(FILE, block * BLOCK64, &mut vec![0; count * BLOCK]).unwrap();
+    }
     fs.cache().stats()
 }
 
@@ -33,10 +34,16 @@ fn after_reading(options: Options, reads: impl IntoIterator<Item = (u64, usize)>
 fn sequential_reads_are_read_ahead_even_when_interleaved_or_slightly_out_of_order() {
     let plain: Vec<_> = (0..4096).map(|block| (block, 1)).collect();
     let two_readers = (0..2048).flat_map(|block| [(block, 1), (2048 + block, 1)]).collect();
-    let overtaking = (0..128).map(|n| (if n < 4 { n } else { n ^ 1 } * 32, 32)).collect();
+    // After the first four, each two reads come in the wrong order.
+    let mut overtaking = Vec::new();
+    for n in 0..128 {
+        let place = if n < 4 { n } else { n ^ 1 };
+        overtaking.push((place * 32, 32));
+    }
     for reads in [plain, two_readers, overtaking] {
         let stats = after_reading(options(8192), reads);
-        assert!(stats.readahead_used >= 4000 && stats.device_reads <= 64, "{stats:?}");
+        assert!(stats.readahead_used >= 4000, "{stats:?}");
+        assert!(stats.device_reads <= 64, "{stats:?}");
     }
 }
 
@@ -52,21 +59,30 @@ fn random_reads_and_readahead_0_get_none() {
 #[test]
 fn small_files_read_in_their_order_share_requests() {
     let base = image(64 * MIB, |fs| {
-        (0..1000).for_each(|n| _ = make_file(fs, ROOT, &n.to_string(), &pattern(n, 6000)))
+        for n in 0..1000 {
+            make_file(fs, ROOT, &n.to_string(), &pattern(n, 6000));
+        }
     });
     let (fs, device) = mount(&base, options(8192));
-    (2..1002).for_each(|ino| _ = content(&fs, Ino(ino)).unwrap());
+    for ino in 2..1002 {
+        content(&fs, Ino(ino)).unwrap();
+    }
     assert!(device.count(Op::Read) < 100, "{:?}", fs.cache().stats());
 }
 
-/// The counters after reading `count` of 4,000 files of two blocks, in no order.
+/// The counters after reading `count` of 4,000 files of two blocks, in random order.
 fn after_shuffle(options: Options, count: usize) -> Stats {
     let base = image(128 * MIB, |fs| {
-        (0..4000).for_each(|n| _ = make_file(fs, ROOT, &n.to_string(), &[1; 6000]))
+        for n in 0..4000 {
+            make_file(fs, ROOT, &n.to_string(), &[1; 6000]);
+        }
     });
-    let ((fs, _), mut files) = (mount(&base, options), Vec::from_iter(2..4002));
+    let (fs, _) = mount(&base, options);
+    let mut files = Vec::from_iter(2..4002);
     fastrand::Rng::with_seed(1).shuffle(&mut files);
-    files[..count].iter().for_each(|&ino| _ = content(&fs, Ino(ino)).unwrap());
+    for &ino in &files[..count] {
+        content(&fs, Ino(ino)).unwrap();
+    }
     fs.cache().settle();
     fs.cache().check().unwrap();
     fs.cache().stats()
@@ -74,9 +90,11 @@ fn after_shuffle(options: Options, count: usize) -> Stats {
 
 #[test]
 fn on_a_far_disk_small_files_in_any_order_share_requests_and_on_a_near_one_they_need_not() {
-    let [far, near] = [far(16384), options(16384)].map(|options| after_shuffle(options, 4000));
-    assert!(far.device_reads < 400 && near.device_reads > 2000, "{far:?} {near:?}");
-    let off = Options { read_ahead: 0, ..self::far(16384) };
+    let on_far_disk = after_shuffle(far(16384), 4000);
+    assert!(on_far_disk.device_reads < 400, "{on_far_disk:?}");
+    let on_near_disk = after_shuffle(options(16384), 4000);
+    assert!(on_near_disk.device_reads > 2000, "{on_near_disk:?}");
+    let off = Options { read_ahead: 0, ..far(16384) };
     assert_eq!(after_shuffle(off, 100).readahead_blocks, 0);
 }
 
@@ -85,17 +103,24 @@ fn guesses_that_are_not_used_die_down() {
     let base = image(1024 * MIB, |fs| {
         let how = crate::fs::Fallocate { punch: false, allocate: true, extend: true };
         for n in 0..600 {
-            fs.fallocate(make_file(fs, ROOT, &n.to_string(), b""), 0, MIB + BLOCK64, how).unwrap();
+            let file = make_file(fs, ROOT, &n.to_string(), b"");
+            fs.fallocate(file, 0, MIB + BLOCK64, how).unwrap();
         }
     });
     let (fs, _) = mount(&base, far(16384));
+    // Reads one byte of each file, and returns how many blocks were read ahead meanwhile.
     let read = |files: std::ops::Range<u32>| {
         let before = fs.cache().stats().readahead_blocks;
-        files.for_each(|n| _ = fs.read(Ino(2 + n * 7 % 600), 0, &mut [0]).unwrap());
+        for n in files {
+            fs.read(Ino(2 + n * 7 % 600), 0, &mut [0]).unwrap();
+        }
         fs.cache().stats().readahead_blocks - before
     };
-    let [early, _, late] = [0..100, 100..500, 500..600].map(read);
-    assert!(early > 10_000 && late < 500, "{early} {late}");
+    let early = read(0..100);
+    read(100..500);
+    let late = read(500..600);
+    assert!(early > 10_000, "{early}");
+    assert!(late < 500, "{late}");
 }
 
 /// A hundred directories of ten directories, each with a file of 64 KiB.
@@ -104,12 +129,8 @@ fn tree() -> Memory {
         for n in 0..100 {
             let top = make(fs, ROOT, &n.to_string(), FileType::Directory);
             for n in 0..10 {
-                make_file(
-                    fs,
-                    make(fs, top, &n.to_string(), FileType::Directory),
-                    "f",
-                    &[1; 16 * BLOCK],
-                );
+                let dir = make(fs, top, &n.to_string(), FileType::Directory);
+                make_file(fs, dir, "f", &[1; 16 * BLOCK]);
             }
         }
     })
@@ -117,11 +138,18 @@ fn tree() -> Memory {
 
 /// Lists the tree with attributes, as du does.
 fn walk(fs: &Fs, dir: Ino) {
-    let inodes = Vec::from_iter(
-        fs.list(dir).unwrap().iter().map(|entry| fs.follow(dir, entry.target).unwrap()),
-    );
-    inodes.iter().for_each(|ip| fs.expect(ip));
-    inodes.iter().filter(|ip| ip.is_dir()).for_each(|ip| walk(fs, ip.ino));
+    let mut inodes = Vec::new();
+    for entry in fs.list(dir).unwrap() {
+        inodes.push(fs.follow(dir, entry.target).unwrap());
+    }
+    for ip in &inodes {
+        fs.expect(ip);
+    }
+    for ip in &inodes {
+        if ip.is_dir() {
+            walk(fs, ip.ino);
+        }
+    }
 }
 
 #[test]
@@ -130,6 +158,7 @@ fn a_walk_of_the_tree_finds_its_blocks_on_their_way_and_reads_little_else() {
         let (fs, _) = mount(&tree(), options);
         walk(&fs, ROOT);
         let stats = fs.cache().stats();
-        assert!(stats.misses < 110 && stats.blocks_read < most_blocks, "{stats:?}");
+        assert!(stats.misses < 110, "{stats:?}");
+        assert!(stats.blocks_read < most_blocks, "{stats:?}");
     }
 }

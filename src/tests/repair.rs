@@ -1,4 +1,4 @@
-//! fsck does no harm: it keeps what it can, says what it cannot, and may be cut off.
+//! fsck does no harm. It keeps what it can, reports what it loses, and can be interrupted safely.
 
 use super::damage::{metadata, sample};
 use super::model::Model;
@@ -17,13 +17,24 @@ fn model(image: &Memory) -> Model {
     Model::of(&read_only(image).unwrap()).unwrap()
 }
 
+/// A copy of `image` with `blocks` filled with zeros.
+fn wipe(image: &Memory, blocks: &[u32]) -> Memory {
+    let damaged = copy(image);
+    for &block in blocks {
+        put_block(&damaged, block, &[0; BLOCK]);
+    }
+    damaged
+}
+
 #[test]
 fn one_flipped_bit_in_any_metadata_block_loses_nothing() {
-    let (sound, mut rng) = (sample(), fastrand::Rng::with_seed(5));
+    let sound = sample();
+    let mut rng = fastrand::Rng::with_seed(5);
     let whole = model(&sound);
     for (number, ..) in metadata(&sound) {
-        // In the checksum, the label, the first structure, and anywhere.
-        for bit in [0..32, 32..128, 128..1024, 1024..8 * BLOCK].map(|bits| rng.usize(bits)) {
+        // One bit is flipped in each of: the checksum, the label, the first structure, the rest.
+        for bits in [0..32, 32..128, 128..1024, 1024..8 * BLOCK] {
+            let bit = rng.usize(bits);
             let damaged = copy(&sound);
             spoil(&damaged, number, |block| block[bit / 8] ^= 1 << (bit % 8));
             let (repaired, report) = repair(&damaged);
@@ -42,19 +53,21 @@ fn a_spoilt_sector_costs_only_what_was_in_it_and_every_loss_is_owned_up_to() {
             let damaged = copy(&sound);
             spoil(&damaged, number, |block| block[sector * 512..][..512].fill(0xa5));
             let (repaired, report) = repair(&damaged);
-            let (after, said) = (model(&repaired), format!("{:?}", report.findings));
-            let differs = |&(path, &id): &(&String, &usize)| {
-                after.paths.get(path).is_none_or(|&now| after.nodes[now] != whole.nodes[id])
-            };
-            let changed = Vec::from_iter(whole.paths.iter().filter(differs).map(|(path, _)| path));
+            let after = model(&repaired);
+            let findings = format!("{:?}", report.findings);
+            let mut changed = Vec::new();
+            for (path, &id) in &whole.paths {
+                if after.paths.get(path).is_none_or(|&now| after.nodes[now] != whole.nodes[id]) {
+                    changed.push(path);
+                }
+            }
             assert!(changed.is_empty() || !report.is_harmless(), "block {number}: {changed:?}");
             if kind == Kind::Inodes as u16 {
                 // Three inodes reach into a sector, and one of them may have two names.
-                assert!(
-                    changed.len() <= 4
-                        && changed.iter().all(|path| said.contains(&format!("/{path}"))),
-                    "{changed:?} {said}"
-                );
+                assert!(changed.len() <= 4, "{changed:?} {findings}");
+                for path in changed {
+                    assert!(findings.contains(&format!("/{path}")), "{path} is not in {findings}");
+                }
             } else if number == read_only(&sound).unwrap().namei(b"many", false).unwrap().addr[0] {
                 assert!(changed.len() <= 4, "{}", changed.len());
             }
@@ -71,28 +84,27 @@ fn an_unreadable_block_is_repaired_like_a_wiped_one_and_stops_no_reader() {
             device.lose(u64::from(number) * BLOCK64);
             device
         };
-        let wiped = copy(&sound);
-        put_block(&wiped, number, &[0; BLOCK]);
+        let (repaired_after_wipe, _) = repair(&wipe(&sound, &[number]));
         let (repaired, report) = repair_on(unreadable());
-        assert!(model(&repaired).equals(&model(&repair(&wiped).0)), "block {number}");
+        assert!(model(&repaired).equals(&model(&repaired_after_wipe)), "block {number}");
         let fs = fsck::open_damaged(unreadable(), &Options { read_only: true, ..tiny() }).unwrap();
         if kind < Kind::Inodes as u16 {
-            assert!(
-                report.is_harmless() && Model::of(&fs).unwrap().equals(&model(&sound)),
-                "{number}"
-            );
+            assert!(report.is_harmless(), "{number}");
+            assert!(Model::of(&fs).unwrap().equals(&model(&sound)), "{number}");
         }
     }
 }
 
-/// A directory that reaches its double indirect block, alone in its block of the i-list.
+/// An image with a directory that reaches its double indirect block, and the number of names in
+/// that. Fourteen files are made first, so that the directory is alone in its block of the i-list.
 fn large_directory() -> (Memory, usize) {
     let names = (DIRECT as usize + 1020 + 3) * 15;
     let image = image(16 * MIB, |fs| {
         let files = Vec::from_iter((0..14).map(|n| make_file(fs, Ino::ROOT, &n.to_string(), b"x")));
         let dir = make(fs, Ino::ROOT, "d", FileType::Directory);
-        (0..names)
-            .for_each(|n| _ = fs.link(files[0], dir, format!("{n:0255}").as_bytes()).unwrap());
+        for n in 0..names {
+            fs.link(files[0], dir, format!("{n:0255}").as_bytes()).unwrap();
+        }
     });
     (image, names)
 }
@@ -101,12 +113,13 @@ fn large_directory() -> (Memory, usize) {
 fn a_large_directory_gets_back_all_its_blocks() {
     let (sound, names) = large_directory();
     let fs = read_only(&sound).unwrap();
-    let (inodes, dir) = (fs.superblock().ilist_block(0, 1).get(), fs.namei(b"d", false).unwrap());
-    let [single, double] = [0, 1].map(|level| dir.addr[DIRECT as usize + level]);
+    let inodes = fs.superblock().ilist_block(0, 1).get();
+    let dir = fs.namei(b"d", false).unwrap();
+    let single = dir.addr[DIRECT as usize];
+    let double = dir.addr[DIRECT as usize + 1];
     for wiped in [vec![inodes], vec![single], vec![inodes, double], vec![inodes - 2, inodes]] {
-        let damaged = copy(&sound);
-        wiped.iter().for_each(|&block| put_block(&damaged, block, &[0; BLOCK]));
-        let fs = read_only(&repair(&damaged).0).unwrap();
+        let (repaired, _) = repair(&wipe(&sound, &wiped));
+        let fs = read_only(&repaired).unwrap();
         assert_eq!(fs.list(fs.namei(b"d", false).unwrap().ino).unwrap().len(), names, "{wiped:?}");
     }
 }
@@ -115,18 +128,20 @@ fn a_large_directory_gets_back_all_its_blocks() {
 fn a_large_file_keeps_what_its_indirect_blocks_still_name() {
     let bytes = pattern(1, 2200 * BLOCK);
     let sound = image(16 * MIB, |fs| {
-        (0..14).for_each(|n| _ = make_file(fs, Ino::ROOT, &n.to_string(), b""));
+        for n in 0..14 {
+            make_file(fs, Ino::ROOT, &n.to_string(), b"");
+        }
         make_file(fs, Ino::ROOT, "f", &bytes);
     });
     let fs = read_only(&sound).unwrap();
-    let (inodes, file) = (fs.superblock().ilist_block(0, 1).get(), fs.namei(b"f", false).unwrap());
-    for (wiped, lost) in [(file.addr[DIRECT as usize + 1], 0), (inodes, DIRECT as usize * BLOCK)] {
-        let damaged = copy(&sound);
-        put_block(&damaged, wiped, &[0; BLOCK]);
-        let (repaired, report) = repair(&damaged);
-        assert!(
-            content(&read_only(&repaired).unwrap(), file.ino).unwrap()[lost..] == bytes[lost..]
-        );
+    let inodes = fs.superblock().ilist_block(0, 1).get();
+    let file = fs.namei(b"f", false).unwrap();
+    let double = file.addr[DIRECT as usize + 1];
+    // The addresses of the direct blocks are only in the inode, so those blocks are lost with it.
+    for (wiped, lost) in [(double, 0), (inodes, DIRECT as usize * BLOCK)] {
+        let (repaired, report) = repair(&wipe(&sound, &[wiped]));
+        let kept = content(&read_only(&repaired).unwrap(), file.ino).unwrap();
+        assert!(kept[lost..] == bytes[lost..]);
         assert!(report.findings.contains(&Finding::Loss("part of the content of /f".into())));
     }
 }
@@ -135,21 +150,26 @@ fn a_large_file_keeps_what_its_indirect_blocks_still_name() {
 fn a_block_of_another_file_is_neither_overwritten_nor_adopted() {
     let numbers = Vec::from_iter((0..1024u32).flat_map(|n| (300 + n % 50).to_le_bytes()));
     let sound = image(8 * MIB, |fs| {
-        ["a", "b"].into_iter().for_each(|name| {
-            _ = make_file(fs, Ino::ROOT, name, &name.repeat(200 * BLOCK).into_bytes())
-        });
+        for name in ["a", "b"] {
+            make_file(fs, Ino::ROOT, name, name.repeat(200 * BLOCK).as_bytes());
+        }
         make_file(fs, Ino::ROOT, "numbers", &numbers);
     });
     let fs = read_only(&sound).unwrap();
     let [a, b, index] = ["a", "b", "numbers"].map(|path| fs.namei(path.as_bytes(), false).unwrap());
-    let (astray, misplaced, single) = (copy(&sound), copy(&sound), DIRECT as usize);
+    let single = DIRECT as usize;
+    // Here the indirect address of "a" points to file data that looks like a list of addresses.
+    let astray = copy(&sound);
     spoil(&astray, fs.superblock().ilist_block(0, 0).get(), |block| {
         layout::body_mut::<Inodes>(block)[a.ino.0 as usize - 1].addr[single] = index.addr[0];
         block[BLOCK - 1] = 3;
     });
+    // Here the indirect block of "a" has been overwritten with that of "b".
+    let misplaced = copy(&sound);
     put_block(&misplaced, a.addr[single], &super::get_block(&sound, b.addr[single]).0);
     for damaged in [astray, misplaced] {
-        let fs = read_only(&repair(&damaged).0).unwrap();
+        let (repaired, _) = repair(&damaged);
+        let fs = read_only(&repaired).unwrap();
         assert!(content(&fs, index.ino).unwrap() == numbers);
         assert!(!content(&fs, a.ino).unwrap().contains(&b'b'));
     }
@@ -159,19 +179,14 @@ fn a_block_of_another_file_is_neither_overwritten_nor_adopted() {
 fn a_repair_that_is_cut_off_can_be_run_again_with_the_same_result() {
     let sound = sample();
     let fs = read_only(&sound).unwrap();
-    let (sb, [a, b, many]) =
-        (fs.superblock(), ["a", "b", "many"].map(|p| fs.namei(p.as_bytes(), false).unwrap()));
+    let sb = fs.superblock();
+    let [a, b, many] = ["a", "b", "many"].map(|path| fs.namei(path.as_bytes(), false).unwrap());
     let inodes = sb.ilist_block(0, 0).get();
     let (live, device) = mount(&sound, tiny());
     for name in ["x", "y", "z"] {
         make_file(&live, Ino::ROOT, name, &pattern(7, 5000));
         live.sync().unwrap();
     }
-    let wipe = |image: &Memory, blocks: &[u32]| {
-        let damaged = copy(image);
-        blocks.iter().for_each(|&block| put_block(&damaged, block, &[0; BLOCK]));
-        damaged
-    };
     let shared = copy(&sound);
     forge(&shared, inodes, |block| {
         layout::body_mut::<Inodes>(block)[b.ino.0 as usize - 1].addr[..3]
@@ -187,9 +202,14 @@ fn a_repair_that_is_cut_off_can_be_run_again_with_the_same_result() {
     ];
     for (n, damaged) in images.iter().enumerate() {
         let device = Faulty::new(copy(damaged));
-        let expected = model(&repair_on(device.clone()).0);
+        let (uninterrupted, _) = repair_on(device.clone());
+        let expected = model(&uninterrupted);
         let check = |state: Memory, at| {
-            if model(&repair(&state).0).equals(&expected) { Ok(()) } else { Err((n, at)) }
+            let (repaired, _) = repair(&state);
+            if !model(&repaired).equals(&expected) {
+                return Err(format!("image {n}, cut after {at} records"));
+            }
+            Ok(())
         };
         cuts(damaged, &device.records(), &mut fastrand::Rng::with_seed(0), 6, check).unwrap();
     }

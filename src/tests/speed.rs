@@ -1,4 +1,4 @@
-//! What makes it fast, shown by counts and by stalling the device, never by timing.
+//! What makes sixfs fast. These tests count requests or stall the device, and never measure time.
 
 use std::sync::Arc;
 
@@ -20,7 +20,9 @@ fn a_long_scan_leaves_the_rest_of_the_cache_alone() {
     });
     let (fs, device) = mount(&base, options(512));
     content(&fs, Ino(3)).unwrap();
-    (0..512).for_each(|n| _ = fs.read(FILE, n * 8 * BLOCK64, &mut [0; 8 * BLOCK]).unwrap());
+    for n in 0..512 {
+        fs.read(FILE, n * 8 * BLOCK64, &mut [0; 8 * BLOCK]).unwrap();
+    }
     let reads = device.count(Op::Read);
     content(&fs, Ino(3)).unwrap();
     assert_eq!(device.count(Op::Read), reads);
@@ -29,7 +31,10 @@ fn a_long_scan_leaves_the_rest_of_the_cache_alone() {
 #[test]
 fn a_read_within_one_run_of_blocks_is_lent_from_the_buffers() {
     let bytes = pattern(1, 8 * BLOCK);
-    let (fs, _) = mount(&image(64 * MIB, |fs| _ = make_file(fs, ROOT, "f", &bytes)), tiny());
+    let base = image(64 * MIB, |fs| {
+        make_file(fs, ROOT, "f", &bytes);
+    });
+    let (fs, _) = mount(&base, tiny());
     let free = fs.lend(FILE, 100, 2 * BLOCK, |lent| {
         assert_eq!(lent, &bytes[100..][..2 * BLOCK]);
         fs.cache().free_list().len()
@@ -58,7 +63,8 @@ fn the_i_lists_of_many_groups_spread_over_the_hash_queues() {
 fn a_commit_fetches_its_evicted_blocks_in_long_requests() {
     let (fs, device) = mount(&image(1024 * MIB, |_| ()), options(256));
     for n in 0..1000 {
-        make(&fs, make(&fs, ROOT, &n.to_string(), FileType::Directory), "f", FileType::File);
+        let dir = make(&fs, ROOT, &n.to_string(), FileType::Directory);
+        make(&fs, dir, "f", FileType::File);
     }
     let before = fs.cache().stats();
     fs.sync().unwrap();
@@ -78,12 +84,17 @@ fn an_fsync_takes_one_flush_unless_it_exposes_much_new_data() {
         fs.sync().unwrap();
         device.count(Op::Flush) - before
     };
-    assert_eq!([flushes(0, 100), flushes(0, 100), flushes(MIB, 3), flushes(0, 0)], [2, 1, 1, 0]);
+    assert_eq!(flushes(0, 100), 2, "much new data");
+    assert_eq!(flushes(0, 100), 1, "an overwrite");
+    assert_eq!(flushes(MIB, 3), 1, "a little new data");
+    assert_eq!(flushes(0, 0), 0, "no change");
 }
 
 #[test]
 fn a_write_is_durable_after_fsync_even_if_its_inode_did_not_change() {
-    let base = image(64 * MIB, |fs| _ = make_file(fs, ROOT, "f", &pattern(1, 100 * BLOCK)));
+    let base = image(64 * MIB, |fs| {
+        make_file(fs, ROOT, "f", &pattern(1, 100 * BLOCK));
+    });
     let (fs, device) = mount(&base, options(1024));
     fs.write(FILE, 0, &pattern(2, 100 * BLOCK)).unwrap();
     fs.sync().unwrap();
@@ -92,11 +103,14 @@ fn a_write_is_durable_after_fsync_even_if_its_inode_did_not_change() {
 
 #[test]
 fn cached_reads_and_writes_go_on_during_a_commit_and_waiting_fsyncs_share_the_next() {
-    let base = image(64 * MIB, |fs| _ = make_file(fs, ROOT, "f", b"cached"));
+    let base = image(64 * MIB, |fs| {
+        make_file(fs, ROOT, "f", b"cached");
+    });
     let (fs, device) = mount(&base, Options::default());
     content(&fs, FILE).unwrap();
     make(&fs, ROOT, "first", FileType::File);
-    let (fs, before) = (&fs, fs.commits());
+    let fs = &fs;
+    let before = fs.commits();
     std::thread::scope(|threads| {
         device.stall(|op, _| op != Op::Read);
         threads.spawn(|| fs.sync().unwrap());
@@ -109,8 +123,12 @@ fn cached_reads_and_writes_go_on_during_a_commit_and_waiting_fsyncs_share_the_ne
         device.stall(|op, _| op == Op::Flush);
         threads.spawn(|| fs.sync().unwrap());
         wait_until(|| device.stalled() == 1);
-        (0..8).for_each(|n| _ = make_file(fs, ROOT, &n.to_string(), b"x"));
-        (0..8).for_each(|_| drop(threads.spawn(|| fs.sync().unwrap())));
+        for n in 0..8 {
+            make_file(fs, ROOT, &n.to_string(), b"x");
+        }
+        for _ in 0..8 {
+            threads.spawn(|| fs.sync().unwrap());
+        }
         device.resume();
     });
     assert_eq!(fs.commits() - before, 3);
@@ -118,32 +136,41 @@ fn cached_reads_and_writes_go_on_during_a_commit_and_waiting_fsyncs_share_the_ne
 
 #[test]
 fn mkfs_mount_and_fsck_touch_as_little_of_a_huge_image_as_of_a_small_one() {
-    let reads = [1 << 30, 16383 << 30].map(|bytes| {
+    #[derive(Debug, PartialEq)]
+    struct Reads {
+        after_mount: usize,
+        after_fsck: usize,
+    }
+    let count_reads = |bytes| {
         let device = Faulty::new(Memory::new(bytes));
-        fs::format(device.clone(), Superblock::plan(bytes, None).unwrap(), tiny())
-            .unwrap()
-            .close()
-            .unwrap();
+        let sb = Superblock::plan(bytes, None).unwrap();
+        fs::format(device.clone(), sb, tiny()).unwrap().close().unwrap();
         assert!(device.count(Op::Write) < 20);
         let (fs, device) = mount(&device.memory, tiny());
-        let at_mount = device.count(Op::Read);
+        let after_mount = device.count(Op::Read);
         drop(fs);
         fs::fsck::repair(Arc::clone(&device), tiny(), &|_, _| ()).unwrap();
-        (at_mount, device.count(Op::Read))
-    });
-    assert!(reads[0] == reads[1] && reads[0].1 < 20, "{reads:?}");
+        Reads { after_mount, after_fsck: device.count(Op::Read) }
+    };
+    let small = count_reads(1 << 30);
+    let huge = count_reads(16383 << 30);
+    assert_eq!(small, huge);
+    assert!(small.after_fsck < 20, "{small:?}");
 }
 
 #[test]
 fn a_lookup_reads_one_block_of_a_large_directory() {
     let (fs, device) = mount(&image(512 * MIB, |_| ()), options(4096));
-    (0..20_000).for_each(|n| _ = make(&fs, ROOT, &format!("file-{n}"), FileType::File));
+    for n in 0..20_000 {
+        make(&fs, ROOT, &format!("file-{n}"), FileType::File);
+    }
     let requests = || fs.cache().stats().hits + fs.cache().stats().misses;
     let before = requests();
-    assert!(
-        (0..1000).all(|n| fs.find(ROOT, format!("file-{}", n * 20).as_bytes()).unwrap().is_some())
-    );
-    // The entry's block, the indirect block above it, and the inode's.
+    for n in 0..1000 {
+        let name = format!("file-{}", n * 20);
+        assert!(fs.find(ROOT, name.as_bytes()).unwrap().is_some(), "{name}");
+    }
+    // Each lookup needs three blocks: the entry's, the indirect block above that, and the inode's.
     assert!(requests() - before <= 3000);
     finish(fs, &device);
 }
@@ -162,7 +189,9 @@ fn files_written_side_by_side_do_not_interleave() {
     let (fs, device) = mount(&image(256 * MIB, |_| ()), options(2048));
     let files = ["a", "b", "c"].map(|name| make(&fs, ROOT, name, FileType::File));
     for block in 0..2048 {
-        files.iter().for_each(|&file| _ = fs.write(file, block * BLOCK64, &[1; BLOCK]).unwrap());
+        for file in files {
+            fs.write(file, block * BLOCK64, &[1; BLOCK]).unwrap();
+        }
     }
     assert!(requests_to_read(&fs, &device, files[1]) < 32);
 }
@@ -170,14 +199,16 @@ fn files_written_side_by_side_do_not_interleave() {
 #[test]
 fn a_disk_that_is_nine_tenths_full_after_churn_still_allocates_long_runs() {
     let (fs, device) = mount(&image(64 * MIB, |_| ()), options(2048));
-    let (mut rng, mut names, total) =
-        (fastrand::Rng::with_seed(4), Vec::new(), fs.superblock().free_blocks);
+    let mut rng = fastrand::Rng::with_seed(4);
+    let mut names = Vec::new();
+    let total = fs.superblock().free_blocks;
     for n in 0..3000 {
         let blocks = 1 << rng.u32(..8);
         names.push(n.to_string());
         make_file(&fs, ROOT, &n.to_string(), &vec![1; rng.usize(blocks..2 * blocks) * BLOCK]);
         while fs.superblock().free_blocks < total / 10 {
-            fs.unlink(ROOT, names.swap_remove(rng.usize(..names.len())).as_bytes()).unwrap();
+            let name = names.swap_remove(rng.usize(..names.len()));
+            fs.unlink(ROOT, name.as_bytes()).unwrap();
         }
     }
     fs.sync().unwrap();
