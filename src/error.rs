@@ -64,9 +64,18 @@ impl From<Errno> for Error {
     }
 }
 
+/// A value, or what damage kept it from being had.
+pub type Sifted<T> = std::result::Result<T, String>;
+
 /// Separates damage, which a caller may be able to work around, from all other errors.
-pub fn sift<T>(result: Result<T>) -> Result<std::result::Result<T, String>> {
-    result.map_or_else(|error| error.damage().map(Err).ok_or(error), |value| Ok(Ok(value)))
+pub fn sift<T>(result: Result<T>) -> Result<Sifted<T>> {
+    match result {
+        Ok(value) => Ok(Ok(value)),
+        Err(error) => match error.damage() {
+            Some(fault) => Ok(Err(fault)),
+            None => Err(error),
+        },
+    }
 }
 
 /// Refuses a request with `errno` unless `allowed`.

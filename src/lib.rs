@@ -18,6 +18,8 @@ mod archive;
 #[cfg(feature = "commands")]
 mod cli;
 #[cfg(feature = "commands")]
+mod disk;
+#[cfg(feature = "commands")]
 mod error;
 #[cfg(feature = "commands")]
 mod fs;

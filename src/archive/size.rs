@@ -114,6 +114,15 @@ impl Node {
     }
 }
 
+/// How `Tree::needs` counts the blocks of file data.
+#[derive(Clone, Copy)]
+pub enum Count {
+    /// From the files' sizes and their known holes.
+    Quick,
+    /// By reading the files, to find their blocks of zeros.
+    Exact,
+}
+
 impl Tree<'_> {
     /// The most blocks that a directory's new entries can take. Filling starts another block only
     /// when the next entry does not fit.
@@ -156,9 +165,8 @@ impl Tree<'_> {
         Ok(freed)
     }
 
-    /// An upper bound on what filling takes at its peak. It is tight if `exact`, which reads the
-    /// files to find their blocks of zeros.
-    pub fn needs(&self, exact: bool) -> Result<Needs> {
+    /// An upper bound on what filling takes at its peak.
+    pub fn needs(&self, count: Count) -> Result<Needs> {
         // Removals come before all else, and directories are counted as if they did too.
         let mut at_start = Room::default();
         // Files come one by one, and each frees the file that it replaces only once it is whole.
@@ -178,8 +186,10 @@ impl Tree<'_> {
                 Visit::Name { dir, name, id, first } => {
                     if first {
                         let node = &self.nodes[id];
-                        let tally =
-                            if exact { node.tally_data(&mut window)? } else { node.tally_pieces() };
+                        let tally = match count {
+                            Count::Quick => node.tally_pieces(),
+                            Count::Exact => node.tally_data(&mut window)?,
+                        };
                         data += (tally.data_blocks * BLOCK64).min(node.size);
                         files += Room { blocks: node.blocks(&tally) as i64, inodes: 1 };
                         peak.blocks = peak.blocks.max(files.blocks);

@@ -31,7 +31,7 @@ fn import(bytes: &[u8]) -> Result<Fs> {
         b"",
         Path::new(""),
     )?;
-    let sb = tree.needs(true)?.plan(None, None)?;
+    let sb = tree.needs(super::Count::Exact)?.plan(None, None)?;
     let memory = Arc::new(Memory::new(sb.bytes()));
     let fs = fs::format(memory.clone(), sb, options()).unwrap();
     tree.fill(&fs, None, &|_| ()).unwrap();
@@ -80,7 +80,7 @@ static V6: LazyLock<Vec<u8>> = LazyLock::new(|| {
 fn the_samples_are_read_whole_and_an_export_is_refused_wherever_it_is_cut() {
     assert_eq!(ARCHIVE.len(), export(&crate::tests::zoo()).len());
     assert!(export(&import(&ARCHIVE).unwrap()) == *ARCHIVE);
-    assert_eq!(import(&V6).unwrap().namei(b"c/b", false).unwrap().links, 2);
+    assert_eq!(import(&V6).unwrap().namei(b"c/b", crate::fs::LastLink::Keep).unwrap().links, 2);
     for len in (0..ARCHIVE.len() - 512).step_by(256) {
         assert!(import(&ARCHIVE[..len]).is_err(), "{len}");
     }

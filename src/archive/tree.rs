@@ -8,15 +8,14 @@ use std::fmt::Display;
 use anyhow::{Result, ensure};
 
 use super::Rules;
-use super::node::{Content, Node, Warn};
+use super::node::{Node, Warn};
 use super::rules::{Whiteout, components};
 use crate::error::Escaped;
 use crate::fs::Fs;
+use crate::fs::namei::{LastLink, Namespace, Resolved, resolve};
 use crate::layout::dirent::MAX_NAME;
 use crate::layout::{FileType, Ino};
 
-/// How many symlinks one path may lead through, as in Linux.
-const MAX_SYMLINKS: u32 = 40;
 /// How many more directories a source may imply than it has files. There is a limit because a path
 /// can imply a directory with only two bytes.
 const MAX_IMPLIED: usize = 250_000;
@@ -111,41 +110,23 @@ impl<'a> Tree<'a> {
         Ok(self.nodes[dir].children.get(name).copied())
     }
 
-    /// The directory that `names` lead to from `dir`. If `make`, those that are missing are made.
+    /// The directory that `names` lead to from `dir`.
     fn descend<'n>(
         &mut self,
-        mut dir: NodeId,
-        names: impl DoubleEndedIterator<Item = &'n [u8]>,
-        make: bool,
+        dir: NodeId,
+        names: impl Iterator<Item = &'n [u8]>,
+        missing: Missing,
     ) -> Result<Option<NodeId>> {
-        let (mut names, mut symlinks) = (Vec::from_iter(names.rev().map(Vec::from)), 0);
-        while let Some(name) = names.pop() {
-            let next =
-                if name == b".." { Some(self.nodes[dir].parent) } else { self.child(dir, &name)? };
-            let next = match next {
-                Some(next) => next,
-                None if make => self.imply(dir, &name)?,
-                None => return Ok(None),
-            };
-            if self.nodes[next].is_dir() {
-                self.nodes[next].touched |= make;
-                dir = next;
-                continue;
-            } else if !self.nodes[next].is(FileType::Symlink) {
-                return skip(format!("\"{}\" is not a directory", Escaped(&name)));
+        // The slash after the last name makes that one a directory too.
+        let path = Vec::from_iter(names.flat_map(|name| [name, b"/"])).concat();
+        match resolve(&mut Descent { tree: self, missing }, dir, &path, LastLink::Follow)? {
+            Resolved::Found(dir) => Ok(Some(dir)),
+            Resolved::Missing => Ok(None),
+            Resolved::NotADirectory(name) => {
+                skip(format!("\"{}\" is not a directory", Escaped(&name)))
             }
-            symlinks += 1;
-            if symlinks > MAX_SYMLINKS {
-                return skip("too many levels of symbolic links");
-            }
-            if let (Some(fs), Some(ino)) = (self.base, self.nodes[next].stored) {
-                self.nodes[next].content = Content::Bytes(fs.readlink(ino)?);
-            }
-            let target = self.nodes[next].target();
-            dir = if target.starts_with(b"/") { 0 } else { dir };
-            names.extend(components(target).rev().map(Vec::from));
+            Resolved::TooManySymlinks => skip("too many levels of symbolic links"),
         }
-        Ok(Some(dir))
     }
 
     fn imply(&mut self, dir: NodeId, name: &[u8]) -> Result<NodeId> {
@@ -161,14 +142,14 @@ impl<'a> Tree<'a> {
 
     /// The directory at `path`, which is made if need be.
     pub fn make_directories(&mut self, path: &[u8]) -> Result<NodeId> {
-        Ok(self.descend(0, components(path), true)?.unwrap_or(0))
+        Ok(self.descend(0, components(path), Missing::Make)?.unwrap_or(0))
     }
 
     /// The node at `path` below `top`. A symlink at its end is not followed.
     pub(super) fn find(&mut self, top: NodeId, path: &[u8]) -> Result<Option<NodeId>> {
         let mut names = components(path);
         let Some(last) = names.next_back() else { return Ok(Some(top)) };
-        let Some(dir) = self.descend(top, names, false)? else { return Ok(None) };
+        let Some(dir) = self.descend(top, names, Missing::Stop)? else { return Ok(None) };
         self.child(dir, last)
     }
 
@@ -180,7 +161,7 @@ impl<'a> Tree<'a> {
         let mut names = components(path);
         match names.next_back() {
             Some(last) => {
-                let Some(dir) = self.descend(top, names, true)? else { return Ok(None) };
+                let Some(dir) = self.descend(top, names, Missing::Make)? else { return Ok(None) };
                 self.put(dir, last, id)
             }
             None if self.nodes[id].is_dir() => Ok(Some(self.redescribe(top, id))),
@@ -251,5 +232,53 @@ impl<'a> Tree<'a> {
             }
         }
         Ok(())
+    }
+}
+
+/// What to do about a directory on a path that does not exist.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Missing {
+    Make,
+    Stop,
+}
+
+/// A tree, as `resolve` sees it on the way to a directory.
+struct Descent<'t, 'a> {
+    tree: &'t mut Tree<'a>,
+    missing: Missing,
+}
+
+impl Namespace for Descent<'_, '_> {
+    type Node = NodeId;
+    type Error = anyhow::Error;
+
+    fn root(&mut self) -> Result<NodeId> {
+        Ok(0)
+    }
+
+    fn child(&mut self, dir: NodeId, name: &[u8]) -> Result<Option<NodeId>> {
+        let tree = &mut *self.tree;
+        let found =
+            if name == b".." { Some(tree.nodes[dir].parent) } else { tree.child(dir, name)? };
+        if self.missing == Missing::Stop {
+            return Ok(found);
+        }
+        let Some(id) = found else { return tree.imply(dir, name).map(Some) };
+        if tree.nodes[id].is_dir() {
+            tree.nodes[id].touched = true;
+        }
+        Ok(Some(id))
+    }
+
+    fn is(&self, node: NodeId, file_type: FileType) -> bool {
+        self.tree.nodes[node].is(file_type)
+    }
+
+    fn readlink(&mut self, link: NodeId) -> Result<Vec<u8>> {
+        let node = &self.tree.nodes[link];
+        match (self.tree.base, node.stored) {
+            (Some(fs), Some(ino)) => Ok(fs.readlink(ino)?),
+            _ => Ok(node.target().to_vec()),
+        }
     }
 }

@@ -11,7 +11,7 @@ use zerocopy::FromBytes;
 use super::node::{Content, Node, Piece};
 use super::stream::Stream;
 use super::tree::NodeId;
-use super::{Rules, Tree};
+use super::{Count, Rules, Tree};
 use crate::cache::{BlockNo, Cache, Config, DevNo};
 use crate::device::{BlockDevice, Memory};
 use crate::error::Escaped;
@@ -141,7 +141,7 @@ impl Disk {
         let rules = Rules::default();
         let mut tree = Tree::new(&rules, None);
         self.read(&mut tree, 0)?;
-        let sb = tree.needs(false)?.plan(None, None)?;
+        let sb = tree.needs(Count::Quick)?.plan(None, None)?;
         let memory = Arc::new(Memory::new(sb.bytes()));
         let new = fs::format(memory.clone(), sb, Options { read_only: false, ..options.clone() })?;
         tree.fill(&new, None, &|_| ())?;

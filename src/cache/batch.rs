@@ -10,8 +10,12 @@ use super::pool::{BufId, Pool, Status};
 use super::watch::{Call, Case};
 use super::{Addr, Buf, Cache, Result, Shared};
 
-/// A first block, and a count of blocks.
-pub(crate) type Span = (Addr, u32);
+/// Consecutive blocks that are to be read ahead.
+#[derive(Clone, Copy)]
+pub(crate) struct Span {
+    pub first: Addr,
+    pub count: u32,
+}
 
 /// The locked buffers of consecutive blocks. Dropping it releases them.
 pub(crate) struct Run<'a> {
@@ -25,12 +29,16 @@ impl Pool {
     /// Old and invalid buffers may be reused in any order. So `last`'s neighbour in memory goes
     /// before the free list's head if it is one of them: a request in one piece is much cheaper.
     fn spare(&self, last: Option<BufId>) -> Option<BufId> {
-        let plenty = self.free.len > self.buffers as usize / 4;
-        let neighbour = last.map(|id| BufId((id.0 + 1) % self.buffers));
-        neighbour
-            .filter(|&id| !self[id].is(Status::LOCKED) && self[id].status.is_spent())
-            .or_else(|| self.free_head())
-            .filter(|&id| plenty && !self[id].is(Status::DELAYED))
+        if self.free.len <= self.buffers as usize / 4 {
+            return None;
+        }
+        if let Some(last) = last {
+            let neighbour = BufId((last.0 + 1) % self.buffers);
+            if !self[neighbour].is(Status::LOCKED) && self[neighbour].status.is_spent() {
+                return Some(neighbour);
+            }
+        }
+        self.free_head().filter(|&id| !self[id].is(Status::DELAYED))
     }
 }
 
@@ -78,7 +86,7 @@ impl Cache {
 
     /// The half of `breada_run` that does not wait. It stops when spare buffers run out.
     pub(crate) fn read_spans(&self, ahead: &[Span]) {
-        for &(first, count) in ahead {
+        for &Span { first, count } in ahead {
             if self.read_ahead(first, count) < count {
                 break;
             }
@@ -133,7 +141,9 @@ impl<'a> Run<'a> {
             if self.bufs[0].status.is_spent() && call == Call::Brelse {
                 self.bufs.reverse();
             }
-            self.bufs.drain(..).for_each(|buf| buf.release(&mut pool, call));
+            for buf in self.bufs.drain(..) {
+                buf.release(&mut pool, call);
+            }
         }
     }
 }

@@ -5,12 +5,12 @@ use std::mem::ManuallyDrop;
 use std::ops::{Deref, DerefMut};
 
 use super::io::Direction;
-use super::pool::{BufId, Pool, Status};
+use super::pool::{BufId, Marks, Pool, Status};
 use super::watch::Call;
 use super::{Addr, BlockNo, Result, Shared};
 
 /// The part of the status that a holder changes without the mutex. Release copies it back.
-const HELD: Status = Status::VALID.union(Status::OLD).union(Status::CHECKED);
+const HELD: Status = Status::VALID.union(Status::OLD).union(Status::MARKS);
 
 /// A locked buffer. It dereferences to the block's bytes. Dropping it is [`Buf::brelse`].
 pub struct Buf<'a> {
@@ -106,14 +106,13 @@ impl<'a> Buf<'a> {
         pool.note_release(call, self.id);
     }
 
-    /// Whether the content has been verified since it was read.
-    pub(crate) fn is_checked(&self) -> bool {
-        self.status.contains(Status::CHECKED)
+    pub(crate) fn marks(&self) -> Marks {
+        self.status.marks()
     }
 
-    /// Records whether the content is verified. If it is, it will be sealed when it is written.
-    pub(crate) fn set_checked(&mut self, checked: bool) {
-        self.status.set(Status::CHECKED, checked);
+    /// Replaces all its marks.
+    pub(crate) fn set_marks(&mut self, marks: Marks) {
+        self.status = (self.status - Status::MARKS) | Status::from_bits_retain(marks.bits());
     }
 
     /// Releases a buffer whose content is corrupt, so that the next user reads it again.

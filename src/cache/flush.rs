@@ -1,10 +1,10 @@
-//! Writing delayed writes out, on demand or ahead of eviction, and forgetting blocks.
+//! Writing delayed writes out, on demand or ahead of eviction, and dropping blocks.
 
 use std::time::Instant;
 
 use super::bio::Locked;
 use super::io::Direction;
-use super::pool::{BufId, Pool, Status};
+use super::pool::{BufId, Marks, Pool, Status};
 use super::watch::Call;
 use super::{Addr, Buf, Cache, DevNo, Error, Result, Shared};
 
@@ -30,13 +30,17 @@ impl Pool {
     /// Locks free buffers, and puts them in the order of their places.
     fn take_in_order(&mut self, ids: &mut [BufId]) {
         ids.sort_by_cached_key(|&id| (self[id].dev, self.place(id)));
-        ids.iter().for_each(|&id| self.take(id));
+        for &mut id in ids {
+            self.take(id);
+        }
     }
 }
 
 impl Shared {
     fn wake_io_threads(&self, requests: usize) {
-        (0..requests.min(self.config.io_threads)).for_each(|_| _ = self.work.notify_one());
+        for _ in 0..requests.min(self.config.io_threads) {
+            self.work.notify_one();
+        }
     }
 
     /// `bawrite` for locked buffers. Neighbours go in one request.
@@ -56,7 +60,8 @@ impl Shared {
         pool[id].holds(addr)
     }
 
-    fn forget(&self, pool: &mut Locked<'_>, id: BufId, addr: Addr, keep: Status) {
+    /// Drops the block at `addr` from buffer `id`, unless that has any of the status in `keep`.
+    fn invalidate(&self, pool: &mut Locked<'_>, id: BufId, addr: Addr, keep: Status) {
         if self.wait_free(pool, id, addr) && !pool[id].status.intersects(keep) {
             pool.take(id);
             pool.unassign(id);
@@ -80,7 +85,10 @@ impl Cache {
         let backlog = pool.jobs.len();
         let mut ids = Vec::from_iter(free.iter().map(|&(id, _)| id));
         pool.take_in_order(&mut ids);
-        let requests = ids.into_iter().filter(|&id| pool.enqueue(Direction::Write, id)).count();
+        let mut requests = 0;
+        for id in ids {
+            requests += usize::from(pool.enqueue(Direction::Write, id));
+        }
         cache.wake_io_threads((backlog + requests).saturating_sub(1));
 
         let mut failure = None;
@@ -94,16 +102,17 @@ impl Cache {
             while pool[id].holds(addr) && pool[id].is(Status::IO | Status::DELAYED) {
                 cache.sleep_for(&mut pool, id);
             }
-            if pool[id].holds(addr) && pool[id].is(Status::DELAYED | Status::ERROR) {
+            if pool[id].holds(addr) && pool[id].status.is_stuck() {
                 failure = failure.or_else(|| pool.attached(dev).failure.clone());
             }
         }
-        let failed =
-            |id: &BufId| pool[*id].dev == dev && pool[*id].is(Status::DELAYED | Status::ERROR);
-        if !pool.dirty.iter().any(failed) {
+        if !pool.dirty.iter().any(|&id| pool[id].dev == dev && pool[id].status.is_stuck()) {
             pool.attached(dev).failure = None;
         }
-        failure.map_or(Ok(()), Err)
+        match failure {
+            Some(error) => Err(error),
+            None => Ok(()),
+        }
     }
 
     /// [`Cache::bflush`], and then makes the device's content durable.
@@ -118,7 +127,8 @@ impl Cache {
         pool.note_flush();
         let device = pool.attached(dev).device.clone();
         drop(pool);
-        let (began, result) = (Instant::now(), device.flush());
+        let began = Instant::now();
+        let result = device.flush();
         self.shared.pool.lock().note_wait(Some(began));
         result.map_err(|cause| Error::new("flush the device", None, cause))
     }
@@ -128,17 +138,17 @@ impl Cache {
         let mut pool = self.shared.pool.lock();
         for id in pool.ids() {
             if let Some(addr) = pool[id].addr().filter(|addr| addr.dev == dev) {
-                self.shared.forget(&mut pool, id, addr, Status::DELAYED);
+                self.shared.invalidate(&mut pool, id, addr, Status::DELAYED);
             }
         }
     }
 
-    /// Forgets `count` blocks whose content no longer matters, even if they are delayed writes.
-    pub(crate) fn forget(&self, first: Addr, count: u32) {
+    /// Drops `count` blocks whose content no longer matters, even if they are delayed writes.
+    pub(crate) fn invalidate(&self, first: Addr, count: u32) {
         let mut pool = self.shared.pool.lock();
         for addr in (0..count).map(|n| first.plus(n)) {
             if let Some(id) = pool.incore(addr) {
-                self.shared.forget(&mut pool, id, addr, Status::empty());
+                self.shared.invalidate(&mut pool, id, addr, Status::empty());
             }
         }
     }
@@ -157,16 +167,16 @@ impl Cache {
     /// of eviction, and holds the writer back while half the pool waits for the disk. After a
     /// failed write it admits no more until that write has been repeated with success.
     pub(crate) fn write_behind(&self, dev: DevNo) -> Result<()> {
-        let (cache, buffers) = (&*self.shared, self.config().buffers);
+        let cache = &*self.shared;
+        let buffers = self.config().buffers;
         let mut pool = cache.pool.lock();
         if pool.newly_dirty >= BATCH.min(buffers / 4) {
             pool.newly_dirty = 0;
             let mut ids = pool.delayed();
             ids.retain(|&id| !pool[id].is(Status::LOCKED));
             let mut waiting = ids.len();
-            // Checked blocks are metadata, which changes again and again: it waits while there is room.
             if ids.len() < buffers / 2 {
-                ids.retain(|&id| !pool[id].is(Status::CHECKED));
+                ids.retain(|&id| !pool[id].status.marks().contains(Marks::LINGER));
             }
             ids.truncate(ids.len().saturating_sub(WARM));
             waiting -= ids.len();

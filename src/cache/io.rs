@@ -10,14 +10,14 @@ use hashbrown::HashMap;
 use parking_lot::MutexGuard;
 
 use super::bio::Locked;
-use super::pool::{BufId, Pool, Status};
+use super::pool::{BufId, Marks, Pool, Status};
 use super::{Addr, BlockNo, Buf, Cache, DevNo, Error, Result, Shared};
 use crate::device::BlockDevice;
 
 /// The most buffers in one request: 1 MiB of 4 KiB blocks, past which disks gain little.
 pub(super) const MAX_REQUEST: usize = 256;
 
-/// Completes a checked block on its way out, by giving it a checksum.
+/// Gives a block its checksum, on its way out.
 type Seal = dyn Fn(BlockNo, &mut [u8]) + Send + Sync;
 
 pub(super) struct Attached {
@@ -61,8 +61,9 @@ impl Job {
     /// Takes over the buffers of `next` if it continues this request; else gives it back.
     fn merge(&mut self, next: Job) -> Option<Job> {
         let end = u64::from(self.first.get()) + self.parts.len() as u64;
-        let follows =
-            (self.direction, self.dev, end) == (next.direction, next.dev, next.first.get().into());
+        let follows = self.direction == next.direction
+            && self.dev == next.dev
+            && end == u64::from(next.first.get());
         if !follows || self.parts.len() >= MAX_REQUEST {
             return Some(next);
         }
@@ -87,7 +88,8 @@ impl Pool {
         self.in_flight += 1;
         self[id].status.insert(Status::IO);
         self[id].status.remove(Status::ERROR);
-        let part = Part { id, seal_as: self[id].block.filter(|_| self[id].is(Status::CHECKED)) };
+        let seal = self[id].status.marks().contains(Marks::SEAL);
+        let part = Part { id, seal_as: if seal { self[id].block } else { None } };
         let stream = self[id].is(Status::STREAM);
         Job { direction, dev: self[id].dev, first: self.place(id), parts: vec![part], stream }
     }
@@ -99,14 +101,20 @@ impl Pool {
             Some(last) => last.merge(job),
             None => Some(job),
         };
-        rest.map(|job| self.jobs.push_back(job)).is_some()
+        let Some(job) = rest else { return false };
+        self.jobs.push_back(job);
+        true
     }
 
     /// Fails if the only free buffers hold failed writes, and no request under way can change that.
     pub fn check_not_stuck(&self) -> Result<()> {
-        let failed = self.free_list().next().filter(|_| self.in_flight == 0);
-        let failure = failed.and_then(|id| self.devices[self[id].dev.0 as usize].failure.clone());
-        failure.map_or(Ok(()), Err)
+        if self.in_flight == 0
+            && let Some(id) = self.free_list().next()
+            && let Some(failure) = &self.devices[self[id].dev.0 as usize].failure
+        {
+            return Err(failure.clone());
+        }
+        Ok(())
     }
 }
 
@@ -120,7 +128,8 @@ impl Shared {
 
     /// Writes a locked buffer on this thread, and releases it.
     pub(super) fn write_now(&self, pool: &mut Locked<'_>, id: BufId) -> Result<()> {
-        let (job, began) = (pool.job(Direction::Write, id), Instant::now());
+        let job = pool.job(Direction::Write, id);
+        let began = Instant::now();
         let result = self.complete(pool, &job);
         pool.note_wait(Some(began));
         result
@@ -142,7 +151,9 @@ impl Shared {
             let began = Instant::now();
             self.transfer(&mut pool, &job)?;
             pool.note_read(job.parts.len() * self.config.block_size, began);
-            bufs[..job.parts.len()].iter_mut().for_each(|buf| buf.status = Status::VALID);
+            for buf in &mut bufs[..job.parts.len()] {
+                buf.status = Status::VALID;
+            }
         }
         Ok(())
     }
@@ -185,15 +196,17 @@ impl Shared {
     /// Carries out a request and releases its buffers.
     fn complete(&self, pool: &mut Locked<'_>, job: &Job) -> Result<()> {
         let result = self.transfer(pool, job);
-        job.parts.iter().for_each(|part| self.brelse(pool, part.id));
+        for part in &job.parts {
+            self.brelse(pool, part.id);
+        }
         result
     }
 
     /// Carries out a request, without the mutex, and records the outcome in its headers.
     fn transfer(&self, pool: &mut Locked<'_>, job: &Job) -> Result<()> {
         pool.note_request(job);
-        let Attached { device, seal, .. } = pool.attached(job.dev);
-        let (device, seal) = (device.clone(), seal.clone());
+        let device = pool.attached(job.dev).device.clone();
+        let seal = pool.attached(job.dev).seal.clone();
         let result =
             MutexGuard::unlocked(pool, || self.call_device(&*device, seal.as_deref(), job));
         pool.in_flight -= job.parts.len();
@@ -243,7 +256,7 @@ impl Cache {
         }
     }
 
-    /// Sets what is done to each checked block of `dev` just before it is written.
+    /// Sets what is done to each block of `dev` that is marked `SEAL`, just before it is written.
     pub(crate) fn set_seal(&self, dev: DevNo, seal: Arc<Seal>) {
         self.shared.pool.lock().attached(dev).seal = Some(seal);
     }

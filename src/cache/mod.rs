@@ -68,9 +68,10 @@ use parking_lot::{Condvar, Mutex};
 
 use crate::device::BlockDevice;
 use arena::Arena;
-pub(crate) use batch::Span;
+pub(crate) use batch::{Run, Span};
 pub use buf::Buf;
 pub use free::Policy;
+pub(crate) use pool::Marks;
 use pool::Pool;
 use watch::Call;
 pub use watch::Stats;
@@ -179,7 +180,8 @@ impl Error {
     /// The first block of a read that the medium failed, as opposed to the way to it.
     pub(crate) fn unreadable_block(&self) -> Option<BlockNo> {
         let medium = [libc::EIO, libc::ENODATA, libc::EILSEQ, libc::EBADMSG].map(Some);
-        self.block.filter(|_| self.action == "read" && medium.contains(&self.cause.raw_os_error()))
+        let is_unreadable = self.action == "read" && medium.contains(&self.cause.raw_os_error());
+        if is_unreadable { self.block } else { None }
     }
 }
 
@@ -269,8 +271,10 @@ impl Cache {
 impl Drop for Cache {
     fn drop(&mut self) {
         let devices = self.shared.pool.lock().devices.len() as u32;
-        for error in (0..devices).filter_map(|dev| self.bflush(DevNo(dev)).err()) {
-            log::error!("delayed writes are lost: {error}");
+        for dev in 0..devices {
+            if let Err(error) = self.bflush(DevNo(dev)) {
+                log::error!("delayed writes are lost: {error}");
+            }
         }
         self.shared.pool.lock().closing = true;
         self.shared.work.notify_all();

@@ -31,14 +31,33 @@ bitflags::bitflags! {
         const ERROR = 1 << 6;
         /// It was read ahead, and nobody has asked for it yet.
         const AHEAD = 1 << 7;
-        /// Its user has verified the content, and wants it sealed on its way out.
-        const CHECKED = 1 << 8;
         /// It is in `Pool::dirty`.
         const LISTED = 1 << 9;
         /// The adaptive policy has counted the last request for it.
         const COUNTED = 1 << 10;
         /// It is part of a long stream, and the device is told so.
         const STREAM = 1 << 11;
+        /// The bits that hold its user's `Marks`.
+        const MARKS = Marks::all().bits();
+    }
+}
+
+bitflags::bitflags! {
+    /// What a buffer's user has said about the content. The marks go when the content does.
+    #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+    pub(crate) struct Marks: u16 {
+        /// It has been verified since it was read, and need not be verified again.
+        const VERIFIED = 1 << 12;
+        /// It is given its checksum just before each write.
+        const SEAL = 1 << 13;
+        /// It is likely to change again, so the flusher leaves it while there is room.
+        const LINGER = 1 << 14;
+    }
+}
+
+impl Status {
+    pub(super) fn marks(self) -> Marks {
+        Marks::from_bits_truncate(self.bits())
     }
 }
 
@@ -114,7 +133,8 @@ pub(super) struct Pool {
 
 impl Pool {
     pub fn new(config: &Config) -> std::io::Result<Self> {
-        let (buffers, queues) = (config.buffers as u32, config.queues as u32);
+        let buffers = config.buffers as u32;
+        let queues = config.queues as u32;
         let count = buffers + queues + FreeList::HEADS;
         let mut headers = Vec::new();
         headers.try_reserve_exact(count as usize)?;
@@ -142,7 +162,9 @@ impl Pool {
             timing: Timing::default(),
             taps: Vec::new(),
         };
-        pool.ids().rev().for_each(|id| pool.put_free(id));
+        for id in pool.ids().rev() {
+            pool.put_free(id);
+        }
         Ok(pool)
     }
 
@@ -181,7 +203,9 @@ impl Pool {
         self.take(id);
         self.unassign(id);
         let header = &mut self[id];
-        (header.dev, header.block, header.tag) = (addr.dev, Some(addr.block), addr.tag);
+        header.dev = addr.dev;
+        header.block = Some(addr.block);
+        header.tag = addr.tag;
         header.status.set(Status::STREAM, addr.stream);
         self.link_before(List::Hash, self.queue_of(addr), id);
     }

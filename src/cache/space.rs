@@ -26,14 +26,16 @@ impl Cache {
 
     /// Sets space aside for `count` blocks.
     pub(crate) fn reserve(&self, first: Addr, count: u32) -> Result<()> {
-        self.ask("make room for", |device, at, len| device.reserve(at, len), first, count).map(drop)
+        self.ask("make room for", |device, at, len| device.reserve(at, len), first, count)?;
+        Ok(())
     }
 
     fn erase(&self, action: &'static str, how: Request, first: Addr, count: u32) -> Result<bool> {
-        // Before, so that no delayed write lands later; after, in case of a read-ahead meanwhile.
-        self.forget(first, count);
+        // No delayed write of these blocks may land after the request.
+        self.invalidate(first, count);
         let result = self.ask(action, how, first, count);
-        self.forget(first, count);
+        // A read-ahead may have fetched the old content meanwhile.
+        self.invalidate(first, count);
         result
     }
 

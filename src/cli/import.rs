@@ -11,10 +11,10 @@ use nix::errno::Errno;
 
 use super::about;
 use super::change::Target;
-use crate::archive::{self, Rules, Source, Tree};
+use crate::archive::{self, Count, Rules, Source, Tree};
 use crate::device::stack;
 use crate::error::{Error, Escaped};
-use crate::fs::Fs;
+use crate::fs::{Fs, LastLink};
 use crate::layout::{Ino, Time};
 
 /// What is taken from a source, and how.
@@ -126,10 +126,10 @@ impl Import {
             let mut tree = Tree::new(&rules, Some(fs));
             let spinner = self.selection.progress("reading", None);
             about(&self.source, || self.read(fs, &mut tree))?;
-            let mut needs = tree.needs(false)?;
+            let mut needs = tree.needs(Count::Quick)?;
             if needs.check(fs).is_err() {
                 // The tree may still fit when it is counted exactly, which means reading its files.
-                needs = tree.needs(true)?;
+                needs = tree.needs(Count::Exact)?;
                 needs.check(fs)?;
             }
             drop(spinner);
@@ -169,8 +169,8 @@ impl Import {
         let source = &self.source;
         let path = self.path.as_bytes();
         let (dir, name) = split(path);
-        let path_is_dir =
-            matches!(name, b"" | b"." | b"..") || fs.namei(path, true).is_ok_and(|ip| ip.is_dir());
+        let path_is_dir = matches!(name, b"" | b"." | b"..")
+            || fs.namei(path, LastLink::Follow).is_ok_and(|ip| ip.is_dir());
         if !path_is_dir {
             return archive::read_file(tree, source, dir, name);
         }
@@ -243,7 +243,7 @@ impl Rm {
         let end = path.iter().rposition(|&byte| byte != b'/').map_or(0, |last| last + 1);
         let (parent, name) = split(&path[..end]);
         ensure!(!matches!(name, b"" | b"." | b".."), "the root, . and .. cannot be removed");
-        let ip = match fs.namei(&path[..end], false) {
+        let ip = match fs.namei(&path[..end], LastLink::Keep) {
             Err(Error::Refused(Errno::ENOENT)) if self.force => return Ok(None),
             result => result?,
         };
@@ -254,7 +254,7 @@ impl Rm {
         if ends_with_slash && !ip.is_dir() {
             bail!("{}", Errno::ENOTDIR.desc());
         }
-        let dir = fs.namei(parent, true)?;
+        let dir = fs.namei(parent, LastLink::Follow)?;
         Ok(Some((dir.ino, name.into())))
     }
 }

@@ -16,7 +16,7 @@ use crate::archive::tar::{self, pax};
 use crate::archive::{self, v6, walk};
 use crate::device::{Access, Image};
 use crate::error::Escaped;
-use crate::fs::{Fs, Inode, Options, fsck};
+use crate::fs::{Fs, Inode, LastLink, Options, fsck};
 use crate::layout::{FileType, Ino, Time};
 
 #[derive(Args)]
@@ -80,16 +80,9 @@ pub fn open(image: Image, v6: Option<v6::Disk>, options: Options) -> Result<Fs> 
     }
 }
 
-/// What to do with a symlink at the end of a path.
-#[derive(PartialEq, Eq)]
-enum LastLink {
-    Follow,
-    Keep,
-}
-
 /// Resolves a path within the image, and names the path in any error.
 fn resolve(fs: &Fs, path: &[u8], last_link: LastLink) -> Result<Inode> {
-    fs.namei(path, last_link == LastLink::Follow).with_context(|| Escaped(path).to_string())
+    fs.namei(path, last_link).with_context(|| Escaped(path).to_string())
 }
 
 /// A time in UTC, or in seconds if it is too far off for a calendar.

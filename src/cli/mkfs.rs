@@ -16,7 +16,7 @@ use uuid::Uuid;
 
 use super::import::{Selection, ensure_distinct, source_date_epoch};
 use super::{about, size};
-use crate::archive::{Source, Tree};
+use crate::archive::{Count, Source, Tree};
 use crate::device::{Access, BlockDevice, Image};
 use crate::error::Escaped;
 use crate::fs::{self, Options};
@@ -182,11 +182,11 @@ impl Mkfs {
         // read. That costs a pass, so it is done only if it matters.
         let overwrites = self.force && self.image.exists();
         let exact = overwrites || size.is_none();
-        let needs = tree.needs(exact)?;
+        let needs = tree.needs(if exact { Count::Exact } else { Count::Quick })?;
         let mut sb = match needs.plan(size, self.inodes) {
             Ok(sb) => sb,
             // The tree may still fit when it is counted exactly.
-            Err(_) => tree.needs(true)?.plan(size, self.inodes)?,
+            Err(_) => tree.needs(Count::Exact)?.plan(size, self.inodes)?,
         };
         let label = self.label.as_deref().unwrap_or_default().as_bytes();
         ensure!(label.len() <= sb.label.len(), "the label is longer than 64 bytes");

@@ -11,8 +11,9 @@ use ratatui::crossterm::event::{self, KeyCode, KeyModifiers};
 
 use super::{about, with_stdout};
 use crate::error::Escaped;
-use crate::fuse::control::{Client, TraceFormat};
+use crate::fuse::control::Client;
 use crate::fuse::mounts;
+use crate::observe::TraceFormat;
 use crate::observe::top;
 
 const REFRESH: Duration = Duration::from_millis(500);

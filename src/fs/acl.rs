@@ -53,8 +53,8 @@ pub(super) fn admit(name: &[u8], value: &[u8], mode: &mut u32) -> Result<bool> {
     }
     let permissions = permissions(value).ok_or(Errno::EINVAL)?;
     if name == DEFAULT_ACL {
-        return ensure(FileType::from_mode(*mode) == Some(FileType::Directory), Errno::EACCES)
-            .map(|()| true);
+        ensure(FileType::from_mode(*mode) == Some(FileType::Directory), Errno::EACCES)?;
+        return Ok(true);
     }
     *mode = *mode & !0o777 | permissions;
     Ok(is_extended(value))
@@ -62,7 +62,9 @@ pub(super) fn admit(name: &[u8], value: &[u8], mode: &mut u32) -> Result<bool> {
 
 /// Brings the access ACL in line with a new mode. Returns whether there is one.
 pub(super) fn follow_mode(xattrs: &mut Xattrs, mode: u32) -> bool {
-    xattrs.get_mut(ACCESS_ACL).map(|acl| set_permissions(acl, mode)).is_some()
+    let Some(acl) = xattrs.get_mut(ACCESS_ACL) else { return false };
+    set_permissions(acl, mode);
+    true
 }
 
 /// Limits a new inode's mode by its directory's default ACL, or else by `umask`, and returns the

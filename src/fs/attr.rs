@@ -2,10 +2,12 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::txn::Txn;
+use nix::errno::Errno;
+
+use super::writer::{Operation, Step};
 use super::{CAPABILITIES, Fs, Inode, SetXattr, acl};
-use crate::error::Result;
-use crate::layout::{Ino, Time};
+use crate::error::{Result, ensure};
+use crate::layout::{Ino, MAX_FILE_SIZE, Time};
 
 /// When a read updates the access time.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -41,16 +43,20 @@ impl Fs {
     }
 
     pub fn setattr(&self, ino: Ino, change: &Change) -> Result<Inode> {
-        let empties = change.size == Some(0);
-        let operation = |tx: &mut Txn<'_>| {
-            tx.update(ino, |tx, ip| {
-                let shrinks = change.size.is_some_and(|size| size <= ip.size);
-                tx.apply(ip, change)?;
-                if shrinks { tx.finish_truncation(ip) } else { Ok(()) }
-            })?;
-            self.stat(ino)
-        };
-        if empties { self.free(operation) } else { self.change(operation) }
+        let mut op = if change.size == Some(0) { self.begin_freeing()? } else { self.begin()? };
+        let mut shrinks = false;
+        if let Some(size) = change.size {
+            let ip = self.peek(ino)?;
+            ip.ensure_file()?;
+            ensure(size <= MAX_FILE_SIZE, Errno::EFBIG)?;
+            op.zero_past_end(&ip, size)?;
+            shrinks = size <= ip.size;
+        }
+        op.step_on(ino, |step, ip| step.apply(ip, change))?;
+        if shrinks && op.orphans.contains(ino) {
+            op.finish_truncation(ino)?;
+        }
+        self.stat(ino)
     }
 
     /// Takes set-id `bits` and capabilities from a file whose content is about to change. Returns
@@ -64,7 +70,10 @@ impl Fs {
             self.setattr(ino, &Change { clear: bits, ..Change::default() })?;
         }
         let had_any = capable || bits != 0;
-        if had_any { self.sync().map(|()| true) } else { Ok(false) }
+        if had_any {
+            self.sync()?;
+        }
+        Ok(had_any)
     }
 
     pub fn atime(&self) -> Atime {
@@ -74,10 +83,11 @@ impl Fs {
     /// Notes a read of a locked inode.
     pub(super) fn note_access(&self, ip: &Inode) {
         let exempt = ip.is_dir() && !self.options.directory_atime;
-        if self.untouched.load(Relaxed) || self.options.atime == Atime::Never || exempt {
+        if exempt || self.options.atime == Atime::Never || self.mounted_read_only.load(Relaxed) {
             return;
         }
-        let (now, mut atimes) = (self.now(), self.atimes.lock());
+        let now = self.now();
+        let mut atimes = self.atimes.lock();
         let atime = atimes.get(&ip.ino).copied().unwrap_or(ip.atime);
         let stale =
             atime <= ip.mtime.max(ip.ctime) || now.seconds.saturating_sub(atime.seconds) >= DAY;
@@ -89,12 +99,16 @@ impl Fs {
     }
 }
 
-impl Txn<'_> {
+impl Step<'_> {
     fn apply(&mut self, ip: &mut Inode, change: &Change) -> Result<()> {
-        // Damage there must be met before anything changes.
+        // Damage to the attributes must be met before the first change.
         let mut xattrs = self.fs.read_xattrs(ip)?;
         if let Some(size) = change.size {
-            self.set_size(ip, size)?;
+            if size <= ip.size && ip.blocks > u32::from(ip.xattr != 0) {
+                // It stays an orphan until `finish_truncation` has freed the blocks past its end.
+                self.add_orphan(ip);
+            }
+            ip.size = size;
             self.touch(ip);
         }
         let new_owner = change.uid.or(change.gid).is_some();
@@ -118,25 +132,28 @@ impl Txn<'_> {
         }
         Ok(())
     }
+}
 
+impl Operation<'_> {
     /// Moves the noted access times into their inodes. They are not worth failing a commit for.
     pub fn store_atimes(&mut self) {
         let fs = self.fs;
         let mut noted: Vec<Ino> = fs.atimes.lock().keys().copied().collect();
         noted.sort_unstable();
-        for ino in noted.into_iter().filter(|_| fs.journal.check_running().is_ok()) {
+        for ino in noted {
+            if self.closed || !fs.journal.is_running() {
+                return;
+            }
             // Queueing behind a reader that waits for the disk would hold up all the others.
             if fs.iget(ino).is_ok_and(|core| core.inode.is_locked()) {
                 fs.activity.note();
                 continue;
             }
-            let store = |_: &mut Self, ip: &mut Inode| {
+            let stored = self.step_on(ino, |_, ip| {
                 ip.atime = fs.atimes.lock().remove(&ino).unwrap_or(ip.atime);
                 Ok(())
-            };
-            if !self.closed
-                && let Err(error) = self.attempt(|tx| tx.update(ino, store))
-            {
+            });
+            if let Err(error) = stored {
                 log::warn!("cannot store access times: {error}");
                 fs.atimes.lock().clear();
                 return;

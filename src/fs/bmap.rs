@@ -1,108 +1,39 @@
-//! `bmap`: from a file's logical blocks to the disk's, a run at a time.
+//! `bmap`: from a file's logical blocks to the disk's, a run at a time. `map` and `unmap` change that.
 
-use super::txn::Txn;
+use std::ops::Range;
+
+use nix::errno::Errno;
+
+use super::placement::Goal;
+use super::writer::{Operation, Step};
 use super::{Fs, Inode};
 use crate::cache::BlockNo;
-use crate::error::{Error, Result};
-use crate::layout::{self, DIRECT, FANOUT, Indirect, Label, address_reach};
-
-/// The most room that is left for directories at a time: as many blocks as one request can fetch.
-const DIRECTORY_ROOM: u32 = 256;
+use crate::error::{Error, Result, ensure};
+use crate::layout::{self, DIRECT, FANOUT, Indirect, Ino, Label, MAX_FILE_BLOCKS, address_reach};
 
 /// A run of logical blocks that are consecutive on disk, or a hole.
 pub(super) struct Extent {
+    /// Its first logical block.
+    pub lbn: u32,
     pub start: Option<BlockNo>,
     pub len: u32,
     /// The indirect blocks on the way to it, from the inode down.
     path: Vec<Node>,
-    /// Its first address, in the last block of `path` or else in the inode.
-    slot: usize,
-    /// How many indirect blocks a hole lacks below `path`.
-    pub missing: u32,
-    /// The first logical block under `slot`.
+    /// Which address leads to it, in the last block of `path` or else in the inode.
+    index: usize,
+    /// The first logical block below that address.
     base: u32,
+    /// How many indirect blocks a hole lacks below that address.
+    pub missing: u32,
 }
 
+/// An indirect block.
 #[derive(Clone, Copy)]
 struct Node {
     block: BlockNo,
     label: Label,
-    /// Where its parent keeps its address.
-    slot: usize,
-}
-
-/// How many of `addresses` continue the first: consecutive blocks, or zeros after a zero.
-fn run_length(addresses: &[u32]) -> u32 {
-    let step = u32::from(addresses[0] != 0);
-    let continues = |&(n, &address): &(u32, &u32)| address == addresses[0].wrapping_add(n * step);
-    (0..).zip(addresses).take_while(continues).count() as u32
-}
-
-impl Fs {
-    /// The group and first bit of a run, if all of it lies in one ready group's data blocks.
-    pub(super) fn locate_run(&self, first: BlockNo, count: u32) -> Option<(u32, u32)> {
-        let (group, bit) = self.geometry.locate_block(first.get())?;
-        let fits = self.is_ready(group) && bit + count <= self.geometry.data(group).len() as u32;
-        fits.then_some((group, bit))
-    }
-
-    /// Maps up to `most` blocks from logical block `lbn` on. `ip` is locked.
-    pub(super) fn bmap(&self, ip: &Inode, lbn: u32, most: u32) -> Result<Extent> {
-        let top = (DIRECT..DIRECT + 3).rfind(|&slot| address_reach(slot).1 <= lbn).unwrap_or(lbn);
-        let (mut level, mut base) = address_reach(top);
-        let (mut slot, mut path) = (top as usize, Vec::new());
-        let mut address = ip.addr[slot];
-        let mut len = 1;
-        if level == 0 {
-            len = run_length(&ip.addr[slot..DIRECT as usize]);
-        }
-        while let Some(block) = BlockNo::new(address).filter(|_| level > 0) {
-            self.check_pointer(ip, &path, block, 1)?;
-            let node = Node { block, label: ip.ino.indirect(level, base), slot };
-            let buf = self.disk().read(block, node.label)?;
-            let addresses: &Indirect = layout::body(&buf);
-            path.push(node);
-            level -= 1;
-            slot = ((lbn - base) / FANOUT.pow(level)) as usize;
-            base += slot as u32 * FANOUT.pow(level);
-            address = *addresses.get(slot).ok_or(nix::errno::Errno::EFBIG)?;
-            if level == 0 {
-                len = run_length(&addresses[slot..addresses.len().min(slot + most as usize)]);
-            }
-        }
-        if level > 0 {
-            len = (base + FANOUT.pow(level)).checked_sub(lbn).ok_or(nix::errno::Errno::EFBIG)?;
-        }
-        let (start, len) = (BlockNo::new(address), len.min(most));
-        start.map(|start| self.check_pointer(ip, &path, start, len)).transpose()?;
-        Ok(Extent { start, len, path, slot, missing: level, base })
-    }
-
-    /// The few indirect blocks that follow the one behind `extent`. A stream should not stop for them.
-    pub(super) fn next_indirect(&self, extent: &Extent) -> Vec<BlockNo> {
-        let [.., parent, leaf] = extent.path[..] else { return Vec::new() };
-        let Ok(buf) = self.disk().read(parent.block, parent.label) else { return Vec::new() };
-        let next = layout::body::<Indirect>(&buf).iter().skip(leaf.slot + 1).take(3);
-        next.filter_map(|&address| BlockNo::new(address)).collect()
-    }
-
-    /// Where a file's block `lbn` should go, and how many blocks to leave room for if it cannot.
-    fn goal(&self, ip: &Inode, lbn: u32) -> Result<(Option<BlockNo>, u32)> {
-        let before = lbn.checked_sub(1).map(|lbn| self.bmap(ip, lbn, 1)).transpose()?;
-        // Only a file that is being extended is worth leaving room for.
-        Ok(before
-            .and_then(|extent| extent.start)
-            .map_or((None, 0), |last| (Some(last.plus(1)), ip.blocks)))
-    }
-
-    fn check_pointer(&self, ip: &Inode, path: &[Node], first: BlockNo, count: u32) -> Result<()> {
-        const FAULT: &str = "points outside the data blocks";
-        match (self.locate_run(first, count), path.last()) {
-            (Some(_), _) => Ok(()),
-            (None, Some(node)) => Err(Error::damaged(node.block, FAULT)),
-            (None, None) => Err(self.bad_inode(ip.ino, FAULT)),
-        }
-    }
+    /// Which of its parent's addresses leads to it.
+    index: usize,
 }
 
 impl Extent {
@@ -110,20 +41,152 @@ impl Extent {
     pub fn cost(&self) -> u32 {
         self.missing + 1
     }
+
+    /// Makes `block` the next indirect block on the path, and picks the address in it that leads on.
+    fn descend(&mut self, ino: Ino, block: BlockNo) -> Node {
+        let node = Node { block, label: ino.indirect(self.missing, self.base), index: self.index };
+        self.path.push(node);
+        self.missing -= 1;
+        let reach = FANOUT.pow(self.missing);
+        let index = (self.lbn - self.base) / reach;
+        self.index = index as usize;
+        self.base += index * reach;
+        node
+    }
+
+    /// Looks at `addresses`, of which the one at `index` leads to it, for its start and its length.
+    fn measure(&mut self, addresses: &[u32], most: u32) {
+        let addresses = &addresses[self.index..];
+        self.start = BlockNo::new(addresses[0]);
+        self.len = if self.missing == 0 {
+            run_length(&addresses[..addresses.len().min(most as usize)])
+        } else {
+            most.min(self.base + FANOUT.pow(self.missing) - self.lbn)
+        };
+    }
 }
 
-impl Txn<'_> {
-    /// Sets `count` addresses from `slot` on, below `path`, to the blocks from `first` on or to none.
-    fn point(
+/// How many of `addresses` continue the first: consecutive blocks, or zeros after a zero.
+fn run_length(addresses: &[u32]) -> u32 {
+    let stride = u32::from(addresses[0] != 0);
+    let continues = |&(n, &address): &(u32, &u32)| address == addresses[0].wrapping_add(n * stride);
+    (0..).zip(addresses).take_while(continues).count() as u32
+}
+
+impl Fs {
+    /// Maps at least one and at most `most` blocks from logical block `lbn` on. `ip` is locked.
+    pub(super) fn bmap(&self, ip: &Inode, lbn: u32, most: u32) -> Result<Extent> {
+        ensure(lbn < MAX_FILE_BLOCKS, Errno::EFBIG)?;
+        // Find the address in the inode: the last indirect one that starts by `lbn`, or a direct one.
+        let index = (DIRECT..DIRECT + 3).rfind(|&n| address_reach(n).1 <= lbn).unwrap_or(lbn);
+        let (missing, base) = address_reach(index);
+        let index = index as usize;
+        let mut extent =
+            Extent { lbn, start: None, len: 0, path: Vec::new(), index, base, missing };
+        extent.measure(if missing == 0 { &ip.addr[..DIRECT as usize] } else { &ip.addr }, most);
+
+        // Follow it down through the indirect blocks, for as long as they exist.
+        while extent.missing > 0
+            && let Some(block) = extent.start
+        {
+            self.check_address(ip, &extent.path, block, 1)?;
+            let node = extent.descend(ip.ino, block);
+            let buf = self.disk().read(block, node.label)?;
+            extent.measure(layout::body::<Indirect>(&buf), most);
+        }
+        if let Some(start) = extent.start {
+            self.check_address(ip, &extent.path, start, extent.len)?;
+        }
+        Ok(extent)
+    }
+
+    /// The group and first bit of a run, if all of it lies in one ready group's data blocks.
+    pub(super) fn locate_run(&self, first: BlockNo, count: u32) -> Option<(u32, u32)> {
+        let (group, bit) = self.geometry.locate_block(first.get())?;
+        let fits = self.is_ready(group) && bit + count <= self.geometry.data(group).len() as u32;
+        fits.then_some((group, bit))
+    }
+
+    /// Refuses addresses, found at the end of `path`, that lead outside the data blocks.
+    fn check_address(&self, ip: &Inode, path: &[Node], first: BlockNo, count: u32) -> Result<()> {
+        const FAULT: &str = "points outside the data blocks";
+        if self.locate_run(first, count).is_some() {
+            return Ok(());
+        }
+        Err(match path.last() {
+            Some(node) => Error::damaged(node.block, FAULT),
+            None => self.bad_inode(ip.ino, FAULT),
+        })
+    }
+
+    /// The few indirect blocks that follow the one behind `extent`, for reading ahead.
+    pub(super) fn next_indirect(&self, extent: &Extent) -> Vec<BlockNo> {
+        let [.., parent, leaf] = extent.path[..] else { return Vec::new() };
+        let Ok(buf) = self.disk().read(parent.block, parent.label) else { return Vec::new() };
+        let next = layout::body::<Indirect>(&buf).iter().skip(leaf.index + 1).take(3);
+        next.filter_map(|&address| BlockNo::new(address)).collect()
+    }
+
+    fn is_empty(&self, node: Node) -> Result<bool> {
+        let buf = self.disk().read(node.block, node.label)?;
+        Ok(layout::body::<Indirect>(&buf).iter().all(|&address| address == 0))
+    }
+}
+
+impl Step<'_> {
+    /// Gives blocks to the start of `hole`, and returns the first and their count. The caller has
+    /// reserved the hole's `cost`, and fills the blocks before the step ends.
+    pub fn map(&mut self, ip: &mut Inode, mut hole: Extent) -> Result<(BlockNo, u32)> {
+        let mut goal = self.goal(ip, hole.lbn)?;
+        while hole.missing > 0 {
+            let (block, _) = self.balloc(goal, 1)?;
+            self.add_indirect(ip, &mut hole, block)?;
+            goal = Goal { block: Some(block.plus(1)), ..goal };
+        }
+        let (first, count) = self.balloc(goal, hole.len.min(self.available()))?;
+        self.set_addresses(ip, &hole.path, hole.index, Some(first), count)?;
+        self.placement.note_mapped(ip, first, count);
+        Ok((first, count))
+    }
+
+    /// Makes `block` the highest of the indirect blocks that `hole` lacks.
+    pub fn add_indirect(
+        &mut self,
+        ip: &mut Inode,
+        hole: &mut Extent,
+        block: BlockNo,
+    ) -> Result<()> {
+        self.set_address(ip, hole, Some(block))?;
+        let node = hole.descend(ip.ino, block);
+        self.write(self.fs.disk().blank(block, node.label)?);
+        if hole.missing == 0 {
+            hole.len = hole.len.min(FANOUT - hole.index as u32);
+        }
+        Ok(())
+    }
+
+    /// Sets the address that leads to `extent`, and counts that as a block gained or lost.
+    pub fn set_address(
+        &mut self,
+        ip: &mut Inode,
+        extent: &Extent,
+        block: Option<BlockNo>,
+    ) -> Result<()> {
+        self.set_addresses(ip, &extent.path, extent.index, block, 1)
+    }
+
+    /// Sets `count` addresses from `index` on, at the end of `path`, to the blocks from `first` on,
+    /// or to none.
+    fn set_addresses(
         &mut self,
         ip: &mut Inode,
         path: &[Node],
-        slot: usize,
+        index: usize,
         first: Option<BlockNo>,
         count: u32,
     ) -> Result<()> {
         let set = |addresses: &mut [u32]| {
-            for (n, address) in (0..count).zip(&mut addresses[slot..]) {
+            for (n, address) in (0..count).zip(&mut addresses[index..]) {
                 *address = first.map_or(0, |first| first.get() + n);
             }
         };
@@ -135,84 +198,57 @@ impl Txn<'_> {
                 self.write(buf);
             }
         }
-        ip.blocks = if first.is_some() {
-            ip.blocks.saturating_add(count)
-        } else {
-            ip.blocks.saturating_sub(count)
+        ip.blocks = match first {
+            Some(_) => ip.blocks.saturating_add(count),
+            None => ip.blocks.saturating_sub(count),
         };
         Ok(())
     }
 
-    /// Gives blocks to the start of `hole`, which begins at `lbn`. The caller has reserved its
-    /// `cost`, and fills the blocks before the step ends.
-    pub fn map(&mut self, ip: &mut Inode, lbn: u32, mut hole: Extent) -> Result<(BlockNo, u32)> {
-        let (mut goal, owned) =
-            if ip.is_dir() { self.allocator.directories } else { self.fs.goal(ip, lbn)? };
-        while hole.missing > 0 {
-            let (block, _) = self.balloc(goal, 1, owned)?;
-            self.deepen(ip, lbn, &mut hole, block)?;
-            goal = Some(block.plus(1));
+    /// Makes a hole of the run of at most `most` blocks at `lbn`, and returns its length. The indirect
+    /// blocks above it stay.
+    pub fn free_run(&mut self, ip: &mut Inode, lbn: u32, most: u32) -> Result<u32> {
+        let extent = self.fs.bmap(ip, lbn, most)?;
+        if let Some(first) = extent.start {
+            self.bfree(first, extent.len)?;
+            self.set_addresses(ip, &extent.path, extent.index, None, extent.len)?;
         }
-        let (first, count) = self.balloc(goal, hole.len.min(self.available()), owned)?;
-        self.point(ip, &hole.path, hole.slot, Some(first), count)?;
-        if ip.is_dir() {
-            self.allocator.directories =
-                (Some(first.plus(count)), (owned + count).min(DIRECTORY_ROOM));
-        }
-        Ok((first, count))
+        Ok(extent.len)
     }
 
-    /// Makes `block` the highest of the indirect blocks that `hole` lacks on the way to `lbn`.
-    pub fn deepen(
-        &mut self,
-        ip: &mut Inode,
-        lbn: u32,
-        hole: &mut Extent,
-        block: BlockNo,
-    ) -> Result<()> {
-        let node = Node { block, label: ip.ino.indirect(hole.missing, hole.base), slot: hole.slot };
-        self.write(self.fs.disk().blank(block, node.label)?);
-        self.repoint(ip, hole, Some(block))?;
-        hole.path.push(node);
-        hole.missing -= 1;
-        let reach = FANOUT.pow(hole.missing);
-        hole.slot = ((lbn - hole.base) / reach) as usize;
-        hole.base += hole.slot as u32 * reach;
-        if hole.missing == 0 {
-            hole.len = hole.len.min(FANOUT - hole.slot as u32);
+    /// Frees the last indirect block on the way to `lbn`, if it is empty. Returns whether that may
+    /// have emptied another.
+    fn free_indirect(&mut self, ip: &mut Inode, lbn: u32) -> Result<bool> {
+        let mut path = self.fs.bmap(ip, lbn, 1)?.path;
+        let Some(node) = path.pop() else { return Ok(false) };
+        if !self.fs.is_empty(node)? {
+            return Ok(false);
         }
-        Ok(())
+        self.bfree(node.block, 1)?;
+        self.set_addresses(ip, &path, node.index, None, 1)?;
+        Ok(!path.is_empty())
     }
+}
 
-    /// Sets the first address of `extent`, and counts that as a block gained or lost.
-    pub fn repoint(&mut self, ip: &mut Inode, extent: &Extent, to: Option<BlockNo>) -> Result<()> {
-        self.point(ip, &extent.path, extent.slot, to, 1)
-    }
-
-    /// Frees a file's blocks in `lbn..end`, and the indirect blocks that this empties. Each run is
-    /// a step of its own, so the operation must be consistent without them.
-    pub fn unmap(&mut self, ip: &mut Inode, mut lbn: u32, end: u32) -> Result<()> {
-        self.end_step(ip)?;
-        while lbn < end {
-            let Extent { start, len, mut path, slot, .. } = self.fs.bmap(ip, lbn, end - lbn)?;
+impl Operation<'_> {
+    /// Frees some of a file's logical blocks, and the indirect blocks that this empties. Each run is
+    /// a step of its own, so the file must be consistent with any of them gone.
+    pub fn unmap(&mut self, ino: Ino, blocks: Range<u32>) -> Result<()> {
+        let mut lbn = blocks.start;
+        let mut ip = self.fs.peek(ino)?;
+        while lbn < blocks.end {
+            let extent = self.fs.bmap(&ip, lbn, blocks.end - lbn)?;
+            let len = match extent.start {
+                Some(_) => self.step_on(ino, |step, ip| step.free_run(ip, lbn, extent.len))?,
+                None => extent.len,
+            };
+            if let Some(&node) = extent.path.last()
+                && self.fs.is_empty(node)?
+            {
+                while self.step_on(ino, |step, ip| step.free_indirect(ip, lbn))? {}
+                ip = self.fs.peek(ino)?;
+            }
             lbn += len;
-            if let Some(first) = start {
-                self.step_on(ip)?;
-                self.bfree(first, len)?;
-                self.point(ip, &path, slot, None, len)?;
-                self.end_step(ip)?;
-            }
-            while let Some(node) = path.pop() {
-                let buf = self.fs.disk().read(node.block, node.label)?;
-                if layout::body::<Indirect>(&buf).iter().any(|&address| address != 0) {
-                    break;
-                }
-                drop(buf);
-                self.step_on(ip)?;
-                self.bfree(node.block, 1)?;
-                self.point(ip, &path, node.slot, None, 1)?;
-                self.end_step(ip)?;
-            }
         }
         Ok(())
     }

@@ -3,7 +3,8 @@
 use nix::errno::Errno;
 use zerocopy::{FromZeros, IntoBytes};
 
-use super::txn::{Txn, tidy};
+use super::orphan::log_cleanup;
+use super::writer::Step;
 use super::{Fs, Inode, acl};
 use crate::error::{Result, ensure};
 use crate::layout::{self, BODY, Bytes, Dinode, FileType, Ino, Kind, MAX_LINKS, MAX_TARGET, xattr};
@@ -27,55 +28,46 @@ pub struct New<'a> {
 impl Fs {
     /// Makes an inode in `dir`, and holds it until `forget`. Without a name it is a temporary file.
     pub fn create(&self, dir: Ino, name: Option<&[u8]>, new: &New<'_>) -> Result<Inode> {
-        self.change(|tx| tx.create(dir, name, new))
+        let mut op = self.begin()?;
+        let ip = op.step(|step| step.create(dir, name, new))?;
+        self.hold(ip.ino);
+        if name.is_none() {
+            self.keep_unlinked(ip.ino);
+        }
+        Ok(ip)
     }
 
     /// Gives `ino` another name, and holds it until `forget`.
     pub fn link(&self, ino: Ino, dir: Ino, name: &[u8]) -> Result<Inode> {
-        self.add_name(ino, dir, name, false)
+        let mut op = self.begin()?;
+        op.step(|step| step.link(ino, dir, name, None))?;
+        self.hold(ino);
+        self.stat(ino)
     }
 
-    /// `link`, and if a file has that name, takes it from that in the same step.
+    /// Like `link`, but if another file has that name, it loses the name in the same step.
     pub fn link_over(&self, ino: Ino, dir: Ino, name: &[u8]) -> Result<Inode> {
-        self.add_name(ino, dir, name, true)
-    }
-
-    fn add_name(&self, ino: Ino, dir: Ino, name: &[u8], replace: bool) -> Result<Inode> {
-        self.change(|tx| {
-            let ip = self.peek(ino)?;
-            ensure(!ip.is_dir(), Errno::EPERM)?;
-            ensure(ip.links < MAX_LINKS, Errno::EMLINK)?;
-            let old = if replace { self.find(dir, name)? } else { None };
-            if let Some(old) = old {
-                self.ensure_removable(&old, false)?;
-                tx.set_entry(dir, name, Some(ip.target()))?;
-            } else {
-                tx.reserve(tx.plan_entry(&self.peek(dir)?, name)?)?;
-                tx.add_entry(dir, name, ip.target())?;
-            }
-            tx.update(ino, |tx, ip| {
-                if ip.links == 0 {
-                    // Naming a temporary file publishes it, as a rename does.
-                    tx.remove_orphan(ip)?;
-                    tx.log.expose_data();
-                }
-                (ip.links, ip.ctime) = (ip.links + 1, self.now());
-                Ok(())
-            })?;
-            self.hold(ino);
-            if let Some(old) = old {
-                tx.drop_link(old.ino)?;
-                tidy(tx.reap(old.ino));
-            }
-            self.stat(ino)
-        })
+        let mut op = self.begin()?;
+        let old = self.find(dir, name)?;
+        op.step(|step| step.link(ino, dir, name, old.as_ref()))?;
+        self.hold(ino);
+        if let Some(old) = old {
+            log_cleanup(op.finish_orphan(old.ino));
+        }
+        self.stat(ino)
     }
 
     /// The inode that `new` describes, as yet without links or blocks.
     pub(super) fn draft(&self, parent: Ino, new: &New<'_>) -> Result<Dinode> {
-        let (mut dinode, now) = (Dinode::new_zeroed(), self.now());
-        (dinode.mode, dinode.uid, dinode.gid) = (new.mode, new.uid, new.gid);
-        (dinode.atime, dinode.mtime, dinode.ctime, dinode.btime) = (now, now, now, now);
+        let now = self.now();
+        let mut dinode = Dinode::new_zeroed();
+        dinode.mode = new.mode;
+        dinode.uid = new.uid;
+        dinode.gid = new.gid;
+        dinode.atime = now;
+        dinode.mtime = now;
+        dinode.ctime = now;
+        dinode.btime = now;
         match FileType::from_mode(new.mode).ok_or(Errno::EINVAL)? {
             FileType::Directory => dinode.parent = parent.0,
             FileType::Char | FileType::Block => dinode.rdev = new.rdev,
@@ -93,17 +85,26 @@ impl Fs {
     }
 }
 
-impl Txn<'_> {
+impl Step<'_> {
     fn create(&mut self, dir: Ino, name: Option<&[u8]>, new: &New<'_>) -> Result<Inode> {
-        let (fs, dir) = (self.fs, self.fs.peek(dir)?);
+        let fs = self.fs;
+        let dir = fs.peek(dir)?;
         ensure(dir.is_dir(), Errno::ENOTDIR)?;
-        let entry_blocks = name.map_or(Ok(0), |name| self.plan_entry(&dir, name))?;
+        let entry_blocks = match name {
+            Some(name) => self.plan_entry(&dir, name)?,
+            None => 0,
+        };
         let mut dinode = fs.draft(dir.ino, new)?;
         ensure(!dinode.is_dir() || dir.links < MAX_LINKS, Errno::EMLINK)?;
-        dinode.links = name.map_or(0, |_| 1 + u32::from(dinode.is_dir()));
+        if name.is_some() {
+            // A directory's `.` is a link too.
+            dinode.links = 1 + u32::from(dinode.is_dir());
+        }
         if dir.mode & libc::S_ISGID != 0 && !new.bare {
             dinode.gid = dir.gid;
-            dinode.mode |= if dinode.is_dir() { libc::S_ISGID } else { 0 };
+            if dinode.is_dir() {
+                dinode.mode |= libc::S_ISGID;
+            }
         }
         let passed_down = if new.bare { Default::default() } else { fs.read_xattrs(&dir)? };
         let xattrs = acl::inherit(&passed_down, &mut dinode, new.umask);
@@ -113,28 +114,56 @@ impl Txn<'_> {
         self.reserve(entry_blocks + own_blocks)?;
 
         let ino = self.ialloc(dinode)?;
-        let ip = self.update(ino, |tx, ip| {
-            tx.write_target(ip, long_target)?;
-            tx.write_xattrs(ip, &xattrs)?;
+        let ip = self.update(ino, |step, ip| {
+            step.write_target(ip, long_target)?;
+            step.write_xattrs(ip, &xattrs)?;
             if name.is_none() {
-                tx.add_orphan(ip);
+                step.add_orphan(ip);
             }
             Ok(*ip)
         })?;
         if let Some(name) = name {
             self.add_entry(dir.ino, name, ip.target())?;
         }
-        fs.hold(ino);
-        self.finish_orphan(ino).map(|()| ip)
+        Ok(ip)
     }
 
     fn write_target(&mut self, ip: &mut Inode, target: &[u8]) -> Result<()> {
         for (lbn, part) in (0..).zip(target.chunks(BODY)) {
-            let (block, _) = self.map(ip, lbn, self.fs.bmap(ip, lbn, 1)?)?;
+            let hole = self.fs.bmap(ip, lbn, 1)?;
+            let (block, _) = self.map(ip, hole)?;
             let mut buf = self.fs.disk().blank(block, Kind::Symlink.of(ip.ino.0, lbn))?;
             layout::body_mut::<Bytes>(&mut buf)[..part.len()].copy_from_slice(part);
             self.write(buf);
         }
         Ok(())
+    }
+
+    /// Gives `ino` a name in `dir`, which is either new or taken from `old`.
+    fn link(&mut self, ino: Ino, dir: Ino, name: &[u8], old: Option<&Inode>) -> Result<()> {
+        let ip = self.fs.peek(ino)?;
+        ensure(!ip.is_dir(), Errno::EPERM)?;
+        ensure(ip.links < MAX_LINKS, Errno::EMLINK)?;
+        if let Some(old) = old {
+            ensure(!old.is_dir(), Errno::EISDIR)?;
+            self.set_entry(dir, name, Some(ip.target()))?;
+        } else {
+            self.reserve_entry(dir, name)?;
+            self.add_entry(dir, name, ip.target())?;
+        }
+        self.update(ino, |step, ip| {
+            if ip.links == 0 {
+                // Naming a temporary file publishes it, as a rename does.
+                step.remove_orphan(ip)?;
+                step.expose_data();
+            }
+            ip.links += 1;
+            ip.ctime = step.fs.now();
+            Ok(())
+        })?;
+        match old {
+            Some(old) => self.drop_link(old.ino),
+            None => Ok(()),
+        }
     }
 }

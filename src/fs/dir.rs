@@ -1,4 +1,4 @@
-//! Directories: finding, listing, adding and removing entries.
+//! Reading directories: finding and listing entries.
 
 use std::sync::Arc;
 
@@ -6,18 +6,14 @@ use nix::errno::Errno;
 use parking_lot::Mutex;
 
 use super::index::{self, Index};
-use super::txn::Txn;
 use super::{Fs, Inode};
 use crate::cache::Buf;
 use crate::error::{Error, Result, ensure};
 use crate::layout::dirent::{self, MAX_NAME, Target};
-use crate::layout::{self, BLOCK64, BODY, FileType, Ino, Kind, MAX_DIR_BLOCKS};
+use crate::layout::{self, BLOCK64, FileType, Ino, Kind};
 
 /// readdir positions below this one are those of `.` and `..`.
 const FIRST_STORED: u64 = 2;
-
-/// How many symlinks one path may lead through, as in Linux.
-const MAX_SYMLINKS: u32 = 40;
 
 pub struct DirEntry {
     pub name: Vec<u8>,
@@ -35,8 +31,8 @@ impl Inode {
 impl Fs {
     /// Reads a directory's logical block, unless it is a hole.
     pub(super) fn dir_block(&self, dir: &Inode, lbn: u32) -> Result<Option<Buf<'_>>> {
-        let block = self.bmap(dir, lbn, 1)?.start;
-        block.map(|block| self.disk().read(block, Kind::Directory.of(dir.ino.0, lbn))).transpose()
+        let Some(block) = self.bmap(dir, lbn, 1)?.start else { return Ok(None) };
+        Ok(Some(self.disk().read(block, Kind::Directory.of(dir.ino.0, lbn))?))
     }
 
     /// `dir_block` for a pass over the whole directory: it reads ahead, and checks every entry.
@@ -51,7 +47,7 @@ impl Fs {
     }
 
     /// The index of a locked directory.
-    fn index(&self, dir: &Inode) -> Result<index::Shared> {
+    pub(super) fn index(&self, dir: &Inode) -> Result<index::Shared> {
         ensure(dir.is_dir(), Errno::ENOTDIR)?;
         if let Some(index) = self.indexes.lock().get(dir.ino, dir.size_in_blocks()) {
             return Ok(index);
@@ -60,8 +56,9 @@ impl Fs {
         for lbn in 0..dir.size_in_blocks() {
             match self.scan_block(dir, lbn) {
                 Ok(Some(buf)) => {
-                    dirent::entries(layout::body(&buf))
-                        .for_each(|(_, name, _)| index.insert(name, lbn));
+                    for (_, name, _) in dirent::entries(layout::body(&buf)) {
+                        index.insert(name, lbn);
+                    }
                     index.set_room(lbn, dirent::room(layout::body(&buf)));
                 }
                 Ok(None) => {}
@@ -69,7 +66,7 @@ impl Fs {
                 Err(error) => return Err(error),
             }
         }
-        // A read that has failed may work next time.
+        // A read that has failed may work next time, so an index that lacks its block is not kept.
         let lasting = !matches!(index.damage, Some(Error::Io(_)));
         let index = Arc::new(Mutex::new(index));
         if lasting {
@@ -79,19 +76,20 @@ impl Fs {
     }
 
     /// Finds `name` in a locked directory, and says in which logical block.
-    fn search(&self, dir: &Inode, name: &[u8]) -> Result<Option<(Target, u32)>> {
+    pub(super) fn search(&self, dir: &Inode, name: &[u8]) -> Result<Option<(Target, u32)>> {
         ensure(name.len() <= MAX_NAME, Errno::ENAMETOOLONG)?;
         let index = self.index(dir)?;
         let candidates = index.lock().candidates(name);
         for lbn in candidates {
             let Some(buf) = self.dir_block(dir, lbn)? else { continue };
-            if let Some((.., target)) =
-                dirent::entries(layout::body(&buf)).find(|entry| entry.1 == name)
-            {
-                return Ok(Some((target, lbn)));
+            for (_, stored_name, target) in dirent::entries(layout::body(&buf)) {
+                if stored_name == name {
+                    return Ok(Some((target, lbn)));
+                }
             }
         }
-        index.lock().damage.clone().map_or(Ok(None), Err)
+        index.lock().ensure_whole()?;
+        Ok(None)
     }
 
     /// The inode that `name` in `dir` leads to, if there is such a name.
@@ -108,9 +106,11 @@ impl Fs {
         // Under the directory's lock, so that an unlink sees the hold.
         self.hold(target.ino);
         drop(locked);
-        self.follow(dir, target)
-            .map(Some)
-            .or_else(|error| self.forget(target.ino, 1).and(Err(error)))
+        let found = self.follow(dir, target);
+        if found.is_err() {
+            self.forget(target.ino, 1)?;
+        }
+        found.map(Some)
     }
 
     /// The inode behind an entry of `dir`. One that contradicts the entry is damage, and a
@@ -134,14 +134,13 @@ impl Fs {
         ensure(dir.is_dir(), Errno::ENOTDIR)?;
         self.note_access(&dir);
         let Some(from) = from.checked_sub(FIRST_STORED) else {
-            let dots =
-                [(".", ino), ("..", Ino(dir.parent))].into_iter().zip(1..).skip(from as usize);
-            let entry = |((name, ino), next): ((&str, Ino), u64)| DirEntry {
+            let dot = |name: &str, ino, next| DirEntry {
                 name: name.into(),
                 target: Target { ino, file_type: FileType::Directory },
                 next,
             };
-            return Ok(dots.map(entry).collect());
+            let dots = [dot(".", ino, 1), dot("..", Ino(dir.parent), FIRST_STORED)];
+            return Ok(dots.into_iter().skip(from as usize).collect());
         };
         let mut entries = Vec::new();
         for lbn in from / BLOCK64..dir.size / BLOCK64 {
@@ -158,7 +157,7 @@ impl Fs {
             }
             drop(buf);
             if from <= lbn * BLOCK64 {
-                self.expect_inodes(&entries);
+                self.read_inodes_ahead(&entries);
             }
             if !entries.is_empty() {
                 break;
@@ -169,7 +168,8 @@ impl Fs {
 
     /// All of a directory's entries but `.` and `..`, sorted by name.
     pub fn list(&self, dir: Ino) -> Result<Vec<DirEntry>> {
-        let (mut all, mut from) = (Vec::new(), FIRST_STORED);
+        let mut all = Vec::new();
+        let mut from = FIRST_STORED;
         loop {
             all.extend(self.readdir(dir, from)?);
             match all.last() {
@@ -184,128 +184,10 @@ impl Fs {
         Ok(all)
     }
 
-    /// Resolves a path from the root. A symlink at its end is followed only if `follow`.
-    pub fn namei(&self, path: &[u8], follow: bool) -> Result<Inode> {
-        let backwards =
-            |path: &[u8]| path.rsplit(|&byte| byte == b'/').map(Vec::from).collect::<Vec<_>>();
-        let (mut ip, mut names, mut symlinks) = (self.stat(Ino::ROOT)?, backwards(path), 0);
-        while let Some(name) = names.pop() {
-            ensure(ip.is_dir(), Errno::ENOTDIR)?;
-            let next = match &name[..] {
-                b"" | b"." => ip,
-                b".." => self.stat(Ino(ip.parent))?,
-                name => self.find(ip.ino, name)?.ok_or(Errno::ENOENT)?,
-            };
-            if next.file_type() != FileType::Symlink || names.is_empty() && !follow {
-                ip = next;
-                continue;
-            }
-            symlinks += 1;
-            ensure(symlinks <= MAX_SYMLINKS, Errno::ELOOP)?;
-            let target = self.readlink(next.ino)?;
-            if target.starts_with(b"/") {
-                ip = self.stat(Ino::ROOT)?;
-            }
-            names.extend(backwards(&target));
-        }
-        Ok(ip)
-    }
-
     pub(super) fn ensure_empty(&self, dir: &Inode) -> Result<()> {
         let index = self.index(dir)?;
         let index = index.lock();
-        index.damage.clone().map_or(ensure(index.is_empty(), Errno::ENOTEMPTY), Err)
-    }
-}
-
-/// Only the writer changes directories, so it reads them without their locks.
-impl Txn<'_> {
-    /// Checks that `name` can be added to `dir`, and returns how many blocks that will take.
-    pub fn plan_entry(&self, dir: &Inode, name: &[u8]) -> Result<u32> {
-        ensure(self.fs.search(dir, name)?.is_none(), Errno::EEXIST)?;
-        ensure(dirent::is_valid_name(name), Errno::EINVAL)?;
-        ensure(dir.links > 0, Errno::ENOENT)?;
-        if self.fs.index(dir)?.lock().block_with_room(dirent::space_for(name)).is_some() {
-            return Ok(0);
-        }
-        ensure(dir.size_in_blocks() < MAX_DIR_BLOCKS, Errno::ENOSPC)?;
-        Ok(self.fs.bmap(dir, dir.size_in_blocks(), 1)?.cost())
-    }
-
-    /// Adds an entry that `plan_entry` has allowed.
-    pub fn add_entry(&mut self, dir: Ino, name: &[u8], target: Target) -> Result<()> {
-        self.update(dir, |tx, dir| {
-            let roomy = tx.fs.index(dir)?.lock().block_with_room(dirent::space_for(name));
-            let lbn = roomy.map_or_else(|| tx.grow_dir(dir), Ok)?;
-            tx.edit(dir, lbn, name, None, Some(target))
-        })
-    }
-
-    /// Points an existing entry at something else, or removes it.
-    pub fn set_entry(&mut self, dir: Ino, name: &[u8], target: Option<Target>) -> Result<()> {
-        self.update(dir, |tx, dir| {
-            let (old, lbn) = tx.fs.search(dir, name)?.ok_or(Errno::ENOENT)?;
-            tx.edit(dir, lbn, name, Some(old), target)
-        })
-    }
-
-    /// Changes what `name` leads to, in its block and in the index. Only here are both changed, as
-    /// an index that was fetched any earlier may have been dropped and built again.
-    fn edit(
-        &mut self,
-        dir: &mut Inode,
-        lbn: u32,
-        name: &[u8],
-        old: Option<Target>,
-        new: Option<Target>,
-    ) -> Result<()> {
-        let (fs, ino) = (self.fs, dir.ino);
-        let (index, changed) =
-            (fs.index(dir)?, || fs.bad_inode(ino, "has changed behind its index"));
-        let mut buf = fs.dir_block(dir, lbn)?.ok_or_else(changed)?;
-        let (body, mut index) = (layout::body_mut(&mut buf), index.lock());
-        match (old, new) {
-            (None, Some(new)) => dirent::insert(body, name, new).map(|()| index.insert(name, lbn)),
-            (_, None) => dirent::replace(body, name, None).map(|()| index.remove(name, lbn)),
-            _ => dirent::replace(body, name, new),
-        }
-        .ok_or_else(changed)?;
-        index.set_room(lbn, dirent::room(body));
-        drop(index);
-        self.write(buf);
-        self.touch(dir);
-        // Each subdirectory's `..` is a link to its parent.
-        let [gone, come] =
-            [old, new].map(|t| t.is_some_and(|t| t.file_type == FileType::Directory));
-        dir.links = dir.links.saturating_add(come.into()).saturating_sub(gone.into());
-        Ok(())
-    }
-
-    fn grow_dir(&mut self, dir: &mut Inode) -> Result<u32> {
-        let lbn = dir.size_in_blocks();
-        let hole = self.fs.bmap(dir, lbn, 1)?;
-        let block =
-            hole.start.map_or_else(|| self.map(dir, lbn, hole).map(|(block, _)| block), Ok)?;
-        let mut buf = self.fs.disk().blank(block, Kind::Directory.of(dir.ino.0, lbn))?;
-        dirent::clear(layout::body_mut(&mut buf));
-        self.write(buf);
-        dir.size += BLOCK64;
-        Ok(lbn)
-    }
-
-    /// Gives back the empty blocks at the end of a directory, a step each.
-    pub fn shrink_dir(&mut self, dir: Ino) -> Result<()> {
-        self.update(dir, |tx, dir| {
-            let index = tx.fs.index(dir)?;
-            while let Some(last) = dir.size_in_blocks().checked_sub(1)
-                && index.lock().room(last) == BODY
-            {
-                // A crash between these steps leaves a hole, which reads as no entries.
-                index.lock().set_room(last, 0);
-                tx.unmap(dir, last, last + 1)?;
-                dir.size -= BLOCK64;
-            }
-            Ok(())
-        })
+        index.ensure_whole()?;
+        ensure(index.is_empty(), Errno::ENOTEMPTY)
     }
 }

@@ -1,6 +1,6 @@
-//! Giving free blocks back to the host.
+//! Giving the room of free blocks back to the host: on request, or as they are freed.
 //!
-//! A block that is in the log keeps its room until the checkpoint: after a crash it is copied home,
+//! A block that is in the log keeps its room until the checkpoint. After a crash it is copied home,
 //! free or not, and the host may be full by then.
 
 use std::collections::BTreeMap;
@@ -10,10 +10,11 @@ use nix::errno::Errno;
 use zerocopy::FromZeros;
 
 use super::Fs;
-use super::balloc::Blocks;
-use super::txn::Txn;
+use super::balloc::BlockMap;
+use super::writer::Writer;
 use crate::cache::BlockNo;
-use crate::error::{Error, Result, ensure};
+use crate::error::{Result, ensure};
+use crate::journal::Leave;
 use crate::layout::{BLOCK64, Group};
 
 impl Fs {
@@ -22,57 +23,53 @@ impl Fs {
         let [start, end] = [bytes.start.div_ceil(BLOCK64), bytes.end / BLOCK64]
             .map(|block| block.min(self.geometry.blocks.into()) as u32);
         let mut total = 0;
-        let mut trim = |tx: &mut Txn<'_>, run: Range<u32>| {
+        let mut trim = |writer: &mut Writer, run: Range<u32>| -> Result<()> {
             let run = run.start.max(start)..run.end.min(end);
             let size = run.len() as u64 * BLOCK64;
             if size >= least.max(1) {
-                ensure(tx.discard(run)?, Errno::EOPNOTSUPP)?;
+                ensure(writer.discard(run)?, Errno::EOPNOTSUPP)?;
                 total += size;
             }
-            Ok::<_, Error>(())
+            Ok(())
         };
-        let groups = self.free(|tx| {
-            tx.checkpoint(true)?;
-            trim(tx, tx.log.unused())?;
-            let groups = tx.sb.ready_groups;
-            trim(tx, tx.sb.group(groups).get()..tx.sb.blocks).map(|()| groups)
-        })?;
-        // A group at a time, so that others can work in between.
-        for group in 0..groups {
-            self.free(|tx| {
-                let (kept, data) = (tx.kept(group)?, tx.sb.data(group));
-                let mut runs = kept.runs(0..data.len() as u32, false);
-                runs.try_for_each(|bits| trim(tx, data.start + bits.start..data.start + bits.end))
-            })?;
+
+        let mut op = self.begin_freeing()?;
+        op.checkpoint(Leave::Open)?;
+        let unused_slots = op.shorten_log();
+        trim(&mut op, unused_slots)?;
+        let sb = *op.sb();
+        trim(&mut op, sb.group(sb.ready_groups).get()..sb.blocks)?;
+        drop(op);
+
+        // Each group is an operation of its own, so that others can work in between.
+        for group in 0..sb.ready_groups {
+            let mut op = self.begin_freeing()?;
+            let data = sb.data(group);
+            for bits in op.kept(group)?.runs(0..data.len() as u32, false) {
+                trim(&mut op, data.start + bits.start..data.start + bits.end)?;
+            }
         }
         Ok(total)
     }
 }
 
-impl Txn<'_> {
-    /// Discards blocks whose freeing is durable, and the room that was made ahead of them, if the
-    /// filesystem is to do so.
-    pub fn discard_freed(&mut self, group: u32, freed: &Blocks) {
-        if self.fs.options.discard
+impl Writer {
+    /// With the `discard` option, gives back blocks whose freeing is durable.
+    pub fn discard_freed(&mut self, group: u32, freed: &BlockMap) {
+        if self.host.discards
             && let Err(error) = self.discard_runs(group, freed)
         {
             log::warn!("{error}");
         }
     }
 
-    /// The blocks of a group that must keep their room.
-    fn kept(&self, group: u32) -> Result<Blocks> {
-        let (mut kept, data) = (self.taken(group)?, self.sb.data(group));
-        let logged = self.log.freed().filter(|block| data.contains(&block.get()));
-        logged.map(|block| block.get() - data.start).for_each(|bit| kept.set(bit..bit + 1, true));
-        Ok(kept)
-    }
-
-    fn discard_runs(&mut self, group: u32, freed: &Blocks) -> Result<()> {
-        let (kept, data) = (self.kept(group)?, self.sb.data(group));
+    /// Discards each run of `freed` blocks, and the free blocks that were backed ahead of it.
+    fn discard_runs(&mut self, group: u32, freed: &BlockMap) -> Result<()> {
+        let kept = self.kept(group)?;
+        let data = self.sb().data(group);
         let mut done = 0;
         for run in freed.runs(0..Group::MAX_BLOCKS, true) {
-            let backed = self.backing.end_of(data.start + run.end).min(data.end) - data.start;
+            let backed = self.host.backed_until(data.start + run.end).min(data.end) - data.start;
             let end = kept.find(run.end..backed, true).unwrap_or(backed);
             for bits in kept.runs(run.start.max(done)..end, false) {
                 self.discard(data.start + bits.start..data.start + bits.end)?;
@@ -82,20 +79,42 @@ impl Txn<'_> {
         Ok(())
     }
 
-    /// The freed blocks that are in the log, by group.
-    pub fn freed_in_log(&self) -> BTreeMap<u32, Blocks> {
+    /// The blocks of a group that must keep their room.
+    fn kept(&self, group: u32) -> Result<BlockMap> {
+        let mut kept = self.taken(group)?;
+        let data = self.sb().data(group);
+        for block in self.log().freed() {
+            if data.contains(&block.get()) {
+                let bit = block.get() - data.start;
+                kept.set(bit..bit + 1, true);
+            }
+        }
+        Ok(kept)
+    }
+
+    /// Whether a checkpoint would give the host room.
+    pub fn checkpoint_would_discard(&self) -> bool {
+        self.host.discards && !self.log().freed().is_empty()
+    }
+
+    /// The freed blocks that are to be discarded once they have left the log, by group.
+    pub fn freed_in_log(&self) -> BTreeMap<u32, BlockMap> {
         let mut groups = BTreeMap::new();
-        let places = self.log.freed().filter_map(|block| self.sb.locate_block(block.get()));
-        for (group, bit) in places.filter(|_| self.fs.options.discard) {
-            groups.entry(group).or_insert_with(Blocks::new_zeroed).set(bit..bit + 1, true);
+        if !self.host.discards {
+            return groups;
+        }
+        for block in self.log().freed() {
+            if let Some((group, bit)) = self.sb().locate_block(block.get()) {
+                groups.entry(group).or_insert_with(BlockMap::new_zeroed).set(bit..bit + 1, true);
+            }
         }
         groups
     }
 
-    /// Returns whether the host can.
+    /// Gives back the room of `blocks`, and returns whether the host can take it.
     fn discard(&mut self, blocks: Range<u32>) -> Result<bool> {
         let Some(first) = BlockNo::new(blocks.start) else { return Ok(true) };
-        self.backing.forget(blocks.clone());
-        Ok(self.fs.cache().trim(self.fs.disk().dev.block(first), blocks.len() as u32)?)
+        self.host.note_given_back(blocks.clone());
+        self.disk.trim(first, blocks.len() as u32)
     }
 }

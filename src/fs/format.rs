@@ -18,7 +18,8 @@ pub fn format(device: impl BlockDevice, mut sb: Superblock, options: Options) ->
     disk.put_superblock(sb.backup(), &sb.for_backup())?;
     let (journal, log) = journal::format(disk, sb.backup(), options.discard)?;
     let fs = Fs::new(journal, log, sb, options);
-    fs.change(|tx| tx.ialloc(fs.draft_dir(Ino::ROOT, 0o755, (0, 0))?))?;
+    let root = fs.draft_dir(Ino::ROOT, 0o755, (0, 0))?;
+    fs.begin()?.step(|step| step.ialloc(root))?;
     Ok(fs)
 }
 
@@ -60,10 +61,11 @@ impl Fs {
         self.recover()?;
         let new = self.plan_growth(bytes)?;
         self.disk().check_size(&new)?;
-        self.change(|tx| {
-            tx.sb = new;
+        self.begin()?.step(|step| {
+            *step.sb_mut() = new;
             Ok(())
         })?;
-        self.close().map(|()| new)
+        self.close()?;
+        Ok(new)
     }
 }

@@ -8,14 +8,18 @@ use std::sync::atomic::Ordering::Relaxed;
 use nix::errno::Errno;
 use zerocopy::FromZeros;
 
-use super::txn::Txn;
+use super::inode::IlistPlace;
+use super::writer::Step;
 use super::{Fs, Inode};
 use crate::cache::Buf;
 use crate::error::{Error, Result, ensure};
 use crate::layout::{self, Dinode, Group, INODES_PER_BLOCK, Ino, Inodes, Kind, SUPERBLOCK};
 
-/// How many blocks of an i-list the host is asked to make room for at a time.
-const ILIST_AHEAD: u32 = 16;
+struct FreeInode {
+    ino: Ino,
+    /// Whether its block of the i-list has ever been written.
+    block_exists: bool,
+}
 
 impl Fs {
     pub(super) fn read_group(&self, group: u32) -> Result<Buf<'_>> {
@@ -23,30 +27,32 @@ impl Fs {
     }
 }
 
-impl Txn<'_> {
-    /// Brings the next unwritten group into use, if there is one.
+impl Step<'_> {
+    /// Brings the next unwritten group into use, and returns whether there was one.
     pub fn open_group(&mut self) -> Result<bool> {
-        let (fs, group) = (self.fs, self.sb.ready_groups);
-        if group == self.sb.groups() {
+        let fs = self.fs;
+        let group = self.sb().ready_groups;
+        if group == self.sb().groups() {
             return Ok(false);
         }
-        let block = self.sb.group(group);
-        self.back(block, 1, 0)?;
-        self.write_alone(fs.disk().blank(block, Kind::Group.of(group, 0))?);
-        self.sb.ready_groups += 1;
+        self.back_group(group)?;
+        let buf = fs.disk().blank(self.sb().group(group), Kind::Group.of(group, 0))?;
+        self.on_its_own(|step| {
+            step.write(buf);
+            step.sb_mut().ready_groups = group + 1;
+        });
         fs.ready_groups.store(group + 1, Relaxed);
         Ok(true)
     }
 
-    /// Stores `dinode` in a free inode. If there is none, nothing changes.
+    /// Stores `dinode` in a free inode. This can refuse the step, so it must be its first change.
     pub fn ialloc(&mut self, dinode: Dinode) -> Result<Ino> {
-        ensure(self.sb.free_inodes > 0, Errno::ENOSPC)?;
+        self.assert_unchanged();
+        ensure(self.sb().free_inodes > 0, Errno::ENOSPC)?;
         let mut damage = None;
-        while self.inode_group < self.sb.ready_groups || self.open_group()? {
+        while self.inode_group < self.sb().ready_groups || self.open_group()? {
             match self.find_free_inode(self.inode_group) {
-                Ok(Some((ino, written))) => {
-                    return self.take_inode(ino, written, dinode).map(|()| ino);
-                }
+                Ok(Some(free)) => return self.take_inode(free, dinode),
                 Ok(None) => {}
                 Err(error @ Error::Damaged { .. }) => {
                     log::error!("skipping a group's inodes: {error}");
@@ -59,55 +65,59 @@ impl Txn<'_> {
         Err(damage.unwrap_or_else(|| Error::damaged(SUPERBLOCK, "its free inodes cannot be found")))
     }
 
-    /// A free inode in `group`, and whether its block has ever been written.
-    fn find_free_inode(&self, group: u32) -> Result<Option<(Ino, bool)>> {
+    fn find_free_inode(&self, group: u32) -> Result<Option<FreeInode>> {
         let buf = self.fs.read_group(group)?;
         let bitmaps: &Group = layout::body(&buf);
-        let Some(bit) = bitmaps.inodes.find(0..self.sb.group_inodes, false) else {
+        let Some(bit) = bitmaps.inodes.find(0..self.sb().group_inodes, false) else {
             return Ok(None);
         };
-        let (ino, written) =
-            (self.sb.ino(group, bit), bit / INODES_PER_BLOCK < bitmaps.ready_ilist);
+        let ino = self.sb().ino(group, bit);
+        let block_exists = bit / INODES_PER_BLOCK < bitmaps.ready_ilist;
         drop(buf);
-        if written {
-            let (buf, slot) = self.fs.read_ilist(ino)?;
-            if layout::body::<Inodes>(&buf)[slot].mode != 0 {
+        if block_exists {
+            let (buf, position) = self.fs.read_ilist(ino)?;
+            if layout::body::<Inodes>(&buf)[position].mode != 0 {
                 return Err(self.fs.bad_inode(ino, "is in use, yet marked free"));
             }
         }
-        Ok(Some((ino, written)))
+        Ok(Some(FreeInode { ino, block_exists }))
     }
 
-    fn take_inode(&mut self, ino: Ino, written: bool, mut dinode: Dinode) -> Result<()> {
-        let (fs, (group, bit)) = (self.fs, self.sb.locate_inode(ino));
-        let (block, label, slot) = fs.ilist_place(ino)?;
-        if !written {
-            self.back(block, 1, self.sb.data(group).start.min(block.get() + ILIST_AHEAD))?;
+    fn take_inode(&mut self, free: FreeInode, mut dinode: Dinode) -> Result<Ino> {
+        let fs = self.fs;
+        let (group, bit) = self.sb().locate_inode(free.ino);
+        let IlistPlace { block, label, position } = fs.ilist_place(free.ino)?;
+        if !free.block_exists {
+            self.back_ilist(group, block)?;
         }
         let mut buf = fs.read_group(group)?;
         let bitmaps: &mut Group = layout::body_mut(&mut buf);
         bitmaps.inodes.set(bit..bit + 1, true);
         bitmaps.ready_ilist = bitmaps.ready_ilist.max(bit / INODES_PER_BLOCK + 1);
         self.write(buf);
-        self.sb.free_inodes -= 1;
-        dinode.generation = self.sb.next_generation;
-        self.sb.next_generation = dinode.generation.wrapping_add(1);
 
+        let sb = self.sb_mut();
+        sb.free_inodes -= 1;
+        dinode.generation = sb.next_generation;
+        sb.next_generation = dinode.generation.wrapping_add(1);
+
+        let disk = fs.disk();
         let mut buf =
-            if written { fs.disk().read(block, label) } else { fs.disk().blank(block, label) }?;
-        layout::body_mut::<Inodes>(&mut buf)[slot] = dinode;
+            if free.block_exists { disk.read(block, label)? } else { disk.blank(block, label)? };
+        layout::body_mut::<Inodes>(&mut buf)[position] = dinode;
         self.write(buf);
-        fs.inodes.lock().insert(Inode::new(ino, dinode));
-        Ok(())
+        fs.inodes.lock().insert(Inode::new(free.ino, dinode));
+        Ok(free.ino)
     }
 
     /// Frees a locked inode that has no blocks left.
     pub fn ifree(&mut self, ip: &mut Inode) -> Result<()> {
-        let (fs, (group, bit)) = (self.fs, self.sb.locate_inode(ip.ino));
+        let fs = self.fs;
+        let (group, bit) = self.sb().locate_inode(ip.ino);
         let mut buf = fs.read_group(group)?;
         layout::body_mut::<Group>(&mut buf).inodes.set(bit..bit + 1, false);
         self.write(buf);
-        self.sb.free_inodes = self.sb.free_inodes.saturating_add(1);
+        self.sb_mut().free_inodes = self.sb().free_inodes.saturating_add(1);
         self.inode_group = self.inode_group.min(group);
         **ip = Dinode::new_zeroed();
         self.iupdate(ip)?;

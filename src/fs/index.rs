@@ -11,7 +11,7 @@ use hashbrown::HashTable;
 use lru::LruCache;
 use parking_lot::Mutex;
 
-use crate::error::Error;
+use crate::error::{Error, Result};
 use crate::layout::Ino;
 
 /// Indexes are dropped, oldest first, while their directories together have more blocks than this.
@@ -24,14 +24,21 @@ fn weight(blocks: u32) -> u32 {
     (blocks + 1).min(BUDGET * 2 / 5)
 }
 
+/// The hash of a name, and the logical block that holds it.
+#[derive(PartialEq)]
+struct Name {
+    hash: u32,
+    lbn: u32,
+}
+
 #[derive(Default)]
 pub(super) struct Index {
     /// Keyed at random, so that nobody can choose names that collide.
     hasher: RandomState,
-    /// The hash of each name, and the logical block that holds it.
-    names: HashTable<(u32, u32)>,
+    names: HashTable<Name>,
     /// The largest entry that fits in each block.
     room: Vec<u16>,
+    /// Each block's room and its number, in that order.
     by_room: BTreeSet<(u16, u32)>,
     /// Why some block could not be indexed. A name that is not found may be in that one.
     pub damage: Option<Error>,
@@ -50,22 +57,27 @@ impl Index {
     /// The blocks that may hold `name`: nearly always none or one.
     pub fn candidates(&self, name: &[u8]) -> Vec<u32> {
         let hash = self.hash(name);
-        self.names
-            .iter_hash(widen(hash))
-            .filter(|entry| entry.0 == hash)
-            .map(|entry| entry.1)
-            .collect()
+        let near = self.names.iter_hash(widen(hash));
+        near.filter(|name| name.hash == hash).map(|name| name.lbn).collect()
     }
 
     pub fn insert(&mut self, name: &[u8], lbn: u32) {
         let hash = self.hash(name);
-        self.names.insert_unique(widen(hash), (hash, lbn), |entry| widen(entry.0));
+        self.names.insert_unique(widen(hash), Name { hash, lbn }, |name| widen(name.hash));
     }
 
     pub fn remove(&mut self, name: &[u8], lbn: u32) {
         let hash = self.hash(name);
-        if let Ok(entry) = self.names.find_entry(widen(hash), |&entry| entry == (hash, lbn)) {
+        if let Ok(entry) = self.names.find_entry(widen(hash), |name| *name == Name { hash, lbn }) {
             entry.remove();
+        }
+    }
+
+    /// Fails if some block could not be indexed.
+    pub fn ensure_whole(&self) -> Result<()> {
+        match &self.damage {
+            Some(error) => Err(error.clone()),
+            None => Ok(()),
         }
     }
 
@@ -125,6 +137,8 @@ impl Indexes {
     }
 
     pub fn remove(&mut self, dir: Ino) {
-        self.weight -= self.kept.pop(&dir).map_or(0, |(_, blocks)| weight(blocks));
+        if let Some((_, blocks)) = self.kept.pop(&dir) {
+            self.weight -= weight(blocks);
+        }
     }
 }

@@ -8,12 +8,11 @@ use std::sync::Arc;
 
 use lru::LruCache;
 use parking_lot::{Mutex, RwLock};
-
 use zerocopy::FromZeros;
 
 use super::Fs;
 use super::readahead::Streams;
-use super::txn::Txn;
+use super::writer::Step;
 use crate::cache::{BlockNo, Buf};
 use crate::error::{Error, Result};
 use crate::layout::dirent::Target;
@@ -35,7 +34,8 @@ impl Inode {
     /// An inode of which only the number and the type are known.
     pub fn blank(Target { ino, file_type }: Target) -> Self {
         let mut dinode = Dinode::new_zeroed();
-        (dinode.mode, dinode.links) = (file_type.mode(0), 1);
+        dinode.mode = file_type.mode(0);
+        dinode.links = 1;
         Self::new(ino, dinode)
     }
 
@@ -89,27 +89,39 @@ impl Table {
     }
 }
 
+/// Where an inode is in the i-list.
+pub(super) struct IlistPlace {
+    pub block: BlockNo,
+    pub label: Label,
+    /// Which of the block's inodes it is.
+    pub position: usize,
+}
+
 impl Fs {
-    /// The block of the i-list that holds `ino`, its label, and the inode's place in it.
-    pub(super) fn ilist_place(&self, ino: Ino) -> Result<(BlockNo, Label, usize)> {
+    pub(super) fn ilist_place(&self, ino: Ino) -> Result<IlistPlace> {
         let place = Ino::new(ino.0).map(|ino| self.geometry.locate_inode(ino));
         let Some((group, bit)) = place.filter(|&(group, _)| self.is_ready(group)) else {
             return Err(Error::damaged(SUPERBLOCK, format_args!("there is no inode {ino}")));
         };
-        let (index, slot) = (bit / INODES_PER_BLOCK, bit % INODES_PER_BLOCK);
-        Ok((self.geometry.ilist_block(group, index), Kind::Inodes.of(group, index), slot as usize))
+        let index = bit / INODES_PER_BLOCK;
+        Ok(IlistPlace {
+            block: self.geometry.ilist_block(group, index),
+            label: Kind::Inodes.of(group, index),
+            position: (bit % INODES_PER_BLOCK) as usize,
+        })
     }
 
+    /// The block of the i-list that holds `ino`, and the inode's position in it.
     pub(super) fn read_ilist(&self, ino: Ino) -> Result<(Buf<'_>, usize)> {
-        let (block, label, slot) = self.ilist_place(ino)?;
+        let IlistPlace { block, label, position } = self.ilist_place(ino)?;
         let ahead = self.ahead_in_ilist(block, label.owner);
-        Ok((self.disk().read_with(block, label, ahead.as_slice())?, slot))
+        Ok((self.disk().read_with(block, label, ahead.as_slice())?, position))
     }
 
     /// The error for an inode that makes no sense.
     pub(super) fn bad_inode(&self, ino: Ino, what: &str) -> Error {
         match self.ilist_place(ino) {
-            Ok((block, ..)) => Error::damaged(block, format_args!("inode {ino} {what}")),
+            Ok(place) => Error::damaged(place.block, format_args!("inode {ino} {what}")),
             Err(error) => error,
         }
     }
@@ -120,8 +132,8 @@ impl Fs {
             return Ok(core.clone());
         }
         // Holding the buffer keeps the writer from changing the inode before it is in the table.
-        let (buf, slot) = self.read_ilist(ino)?;
-        let dinode = layout::body::<Inodes>(&buf)[slot];
+        let (buf, position) = self.read_ilist(ino)?;
+        let dinode = layout::body::<Inodes>(&buf)[position];
         dinode.check().map_err(|fault| self.bad_inode(ino, fault))?;
         Ok(self.inodes.lock().insert(Inode::new(ino, dinode)))
     }
@@ -132,8 +144,8 @@ impl Fs {
     }
 }
 
-impl Txn<'_> {
-    /// Locks an inode, lets `change` work on it, and stores it.
+impl Step<'_> {
+    /// Locks an inode, lets `change` work on it, and stores it. After an error it is as before.
     pub fn update<T>(
         &mut self,
         ino: Ino,
@@ -141,7 +153,10 @@ impl Txn<'_> {
     ) -> Result<T> {
         let core = self.fs.iget(ino)?;
         let mut ip = core.inode.write();
-        let result = change(self, &mut ip).and_then(|value| self.iupdate(&mut ip).map(|()| value));
+        let result = change(self, &mut ip).and_then(|value| {
+            self.iupdate(&mut ip)?;
+            Ok(value)
+        });
         if result.is_err() {
             ip.now = ip.stored;
         }
@@ -151,8 +166,8 @@ impl Txn<'_> {
     /// Copies a locked inode to the i-list.
     pub fn iupdate(&mut self, ip: &mut Inode) -> Result<()> {
         if ip.now != ip.stored {
-            let (mut buf, slot) = self.fs.read_ilist(ip.ino)?;
-            layout::body_mut::<Inodes>(&mut buf)[slot] = ip.now;
+            let (mut buf, position) = self.fs.read_ilist(ip.ino)?;
+            layout::body_mut::<Inodes>(&mut buf)[position] = ip.now;
             self.write(buf);
             ip.stored = ip.now;
         }

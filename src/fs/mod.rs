@@ -3,11 +3,11 @@
 //!
 //! # Locks, in order
 //!
-//! 1. `Fs::writer`. One thread at a time changes the filesystem, inside a [`txn::Txn`].
+//! 1. `Fs::writer`. One thread at a time changes the filesystem, in a [`writer::Operation`].
 //! 2. An inode's lock. Readers take only this, and only one, so they go on while the writer waits
-//!    for the disk. The writer may hold several.
-//! 3. The journal's turn to commit.
-//! 4. Buffers: one, or one run, at a time.
+//!    for the disk. A step may hold several.
+//!    The journal's turn to commit is taken in place of these, between steps.
+//! 3. Buffers: one, or one run, at a time.
 //!
 //! Every other mutex is a leaf, and is never held over I/O.
 
@@ -16,23 +16,29 @@ mod attr;
 mod balloc;
 mod bmap;
 mod create;
+mod data;
 mod dir;
 mod discard;
+mod entry;
+mod flow;
 mod format;
 pub mod fsck;
+mod hold;
+mod host;
 mod ialloc;
 mod index;
 mod inode;
-mod lookalike;
+pub mod namei;
 mod orphan;
+mod placement;
 mod read;
 mod readahead;
 mod rename;
 mod space;
 mod sync;
-mod txn;
 mod unlink;
 mod write;
+mod writer;
 mod xattr;
 
 use std::sync::atomic::Ordering::Relaxed;
@@ -43,8 +49,9 @@ use parking_lot::Mutex;
 
 use crate::cache::{Cache, Config};
 use crate::device::BlockDevice;
+use crate::disk::Disk;
 use crate::error::{Error, Result};
-use crate::journal::{self, Disk, Journal, Log};
+use crate::journal::{self, Journal, Leave, Log};
 use crate::layout::{BLOCK, Ino, SUPERBLOCK, Superblock, Time};
 pub use acl::{ACCESS_ACL, DEFAULT_ACL};
 pub use attr::{Atime, Change};
@@ -52,6 +59,8 @@ pub use create::New;
 pub use dir::DirEntry;
 pub use format::format;
 pub use inode::Inode;
+pub use namei::LastLink;
+pub use read::Seek;
 pub use rename::{Name, Rename};
 pub use space::Fallocate;
 pub use xattr::{CAPABILITIES, SetXattr, check_xattr};
@@ -79,7 +88,7 @@ pub struct Options {
     /// Give freed blocks back to the host.
     pub discard: bool,
     /// Have the host make room for each block before it is used. Without that, a full host is met
-    /// only when the block is written, which is good enough for one who then gives up.
+    /// only when the block is written. That is good enough for mkfs and fsck, which then give up.
     pub back_blocks: bool,
     /// The time of every change, in place of the clock's.
     pub clock: Option<Time>,
@@ -119,14 +128,15 @@ pub struct Fs {
     geometry: Superblock,
     /// The superblock's `ready_groups`, for readers.
     ready_groups: AtomicU32,
-    writer: Mutex<txn::Writer>,
+    writer: Mutex<writer::Writer>,
     inodes: Mutex<inode::Table>,
     indexes: Mutex<index::Indexes>,
-    holds: Mutex<orphan::Holds>,
+    holds: Mutex<hold::Holds>,
     /// Access times that are not in their inodes yet. A reader must not wait for the writer.
     atimes: Mutex<hashbrown::HashMap<Ino, Time>>,
-    /// Whether reads leave no trace: the filesystem is read-only, or its user treats it so.
-    untouched: AtomicBool,
+    /// Whether the filesystem was opened read-only, or has been remounted so. Reads then leave access
+    /// times alone.
+    mounted_read_only: AtomicBool,
     neighbours: readahead::Neighbours,
     activity: sync::Activity,
 }
@@ -134,10 +144,10 @@ pub struct Fs {
 impl Fs {
     /// Opens the filesystem on `device`, as of its last commit. This writes nothing.
     pub fn open(device: impl BlockDevice, options: Options) -> Result<Self> {
-        Self::on(options.disk(device)?, options)
+        Self::on_disk(options.disk(device)?, options)
     }
 
-    fn on(mut disk: Disk, options: Options) -> Result<Self> {
+    fn on_disk(mut disk: Disk, options: Options) -> Result<Self> {
         let home = disk.superblock()?;
         disk.set_uuid(home.uuid);
         let (journal, log) = journal::recover(disk, home.backup())?;
@@ -157,13 +167,14 @@ impl Fs {
     }
 
     fn new(journal: Journal, log: Log, sb: Superblock, options: Options) -> Self {
+        let writer = writer::Writer::new(journal.disk.clone(), sb, log, &options);
         Self {
             journal,
-            untouched: AtomicBool::new(options.read_only),
+            mounted_read_only: AtomicBool::new(options.read_only),
             options,
             geometry: sb,
             ready_groups: AtomicU32::new(sb.ready_groups),
-            writer: Mutex::new(txn::Writer::new(sb, log)),
+            writer: Mutex::new(writer),
             inodes: Mutex::default(),
             indexes: Mutex::default(),
             holds: Mutex::default(),
@@ -178,31 +189,33 @@ impl Fs {
         if self.options.read_only || self.is_clean() {
             return Ok(());
         }
-        self.free(|tx| tx.finish_orphans())
+        let mut op = self.begin_freeing()?;
+        op.checkpoint(Leave::Open)?;
+        op.finish_orphans()
     }
 
-    /// Follows a user who stops making changes, or starts again.
+    /// Commits, and notes that the mount has become read-only or writable.
     pub fn remount(&self, read_only: bool) -> Result<()> {
         if self.options.read_only && !read_only {
             return Err(Error::Unusable("it was opened read-only; unmount it first".into()));
         }
-        self.untouched.store(read_only, Relaxed);
+        self.mounted_read_only.store(read_only, Relaxed);
         self.sync()
     }
 
     /// Whether the image is as a clean unmount leaves it.
     pub fn is_clean(&self) -> bool {
         let writer = self.writer.lock();
-        writer.log.is_clean() && writer.sb.first_orphan == 0
+        writer.log().is_clean() && writer.sb().first_orphan == 0
     }
 
     /// The superblock, with its counts up to date.
     pub fn superblock(&self) -> Superblock {
-        self.writer.lock().sb
+        *self.writer.lock().sb()
     }
 
     pub fn cache(&self) -> &Cache {
-        &self.disk().cache
+        self.disk().cache()
     }
 
     /// How many transactions have been committed since `open`.

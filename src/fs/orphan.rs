@@ -1,17 +1,14 @@
-//! Inodes with unfinished business: unlinked but still in use, or part-way through a truncation.
+//! Orphans: inodes that are unlinked but still in use, or part-way through a truncation.
 //!
 //! They are on a list that starts in the superblock, so that the mount after a crash finds them.
-//! An inode is freed when it has no links and nobody holds it.
 
 use hashbrown::HashMap;
-use hashbrown::hash_map::Entry;
-use nix::errno::Errno;
 
-use super::txn::{Txn, tidy};
-use super::{Fs, Inode};
+use super::Inode;
+use super::writer::{Operation, Step};
 use crate::cache::BlockNo;
-use crate::error::{Result, ensure, sift};
-use crate::layout::{self, BLOCK64, FileType, Group, Ino, Kind, MAX_FILE_BLOCKS};
+use crate::error::{Result, sift};
+use crate::layout::{Ino, Kind, MAX_FILE_BLOCKS};
 
 #[derive(Default)]
 pub(super) struct Orphans {
@@ -21,80 +18,45 @@ pub(super) struct Orphans {
     postponed: Vec<Ino>,
 }
 
-/// The inodes that the filesystem's user remembers. For FUSE, these are the lookup counts.
-#[derive(Default)]
-pub(super) struct Holds(HashMap<Ino, Hold>);
-
-#[derive(Default)]
-struct Hold {
-    count: u64,
-    unlinked: bool,
-}
-
-impl Fs {
-    /// Keeps an inode from being freed, until `forget`.
-    pub fn hold(&self, ino: Ino) {
-        self.holds.lock().0.entry(ino).or_default().count += 1;
+impl Orphans {
+    pub fn contains(&self, ino: Ino) -> bool {
+        self.before.contains_key(&ino)
     }
 
-    /// Holds an inode that is known only by its number, from a file handle that may be stale.
-    pub fn hold_by_number(&self, ino: Ino) -> Result<Inode> {
-        // The writer's lock keeps it from being freed meanwhile.
-        let writer = self.writer.lock();
-        ensure(self.ilist_place(ino).is_ok(), Errno::ESTALE)?;
-        let (group, bit) = writer.sb.locate_inode(ino);
-        ensure(layout::body::<Group>(&self.read_group(group)?).inodes.get(bit), Errno::ESTALE)?;
-        let ip = self.stat(ino)?;
-        ensure(ip.links > 0 || self.holds.lock().0.contains_key(&ino), Errno::ESTALE)?;
-        self.hold(ino);
-        Ok(ip)
-    }
-
-    /// Ends `count` holds on an inode, and frees it if they were all that kept it.
-    pub fn forget(&self, ino: Ino, count: u64) -> Result<()> {
-        if self.release(ino, count) { self.reclaim(ino) } else { Ok(()) }
-    }
-
-    /// The quick half of `forget`. Returns whether the other, `reclaim`, is needed.
-    pub fn release(&self, ino: Ino, count: u64) -> bool {
-        match self.holds.lock().0.entry(ino) {
-            Entry::Occupied(hold) if hold.get().count <= count => hold.remove().unlinked,
-            Entry::Occupied(mut hold) => {
-                hold.get_mut().count -= count;
-                false
-            }
-            Entry::Vacant(_) => false,
+    /// Records which orphan comes before inode number `next`, unless that ends the list.
+    fn set_before(&mut self, next: u32, before: Option<Ino>) {
+        if let Some(entry) = self.before.get_mut(&Ino(next)) {
+            *entry = before;
         }
     }
-
-    pub fn reclaim(&self, ino: Ino) -> Result<()> {
-        self.admit_freeing()?.reap(ino)
-    }
-
-    /// Whether an inode without links must be kept. If so, its last `forget` will free it.
-    fn keep_unlinked(&self, ino: Ino) -> bool {
-        self.holds.lock().0.get_mut(&ino).map(|hold| hold.unlinked = true).is_some()
-    }
 }
 
-impl Txn<'_> {
-    /// Puts a locked inode on the list, unless it is there.
+impl Step<'_> {
+    /// Puts a locked inode at the head of the list, unless it is on it.
     pub fn add_orphan(&mut self, ip: &mut Inode) {
-        if let Entry::Vacant(entry) = self.orphans.before.entry(ip.ino) {
-            entry.insert(None);
-            ip.next_orphan = std::mem::replace(&mut self.sb.first_orphan, ip.ino.0);
-            self.orphans
-                .before
-                .entry(Ino(ip.next_orphan))
-                .and_modify(|before| *before = Some(ip.ino));
-            self.note_change();
+        if self.orphans.contains(ip.ino) {
+            return;
         }
+        ip.next_orphan = self.sb().first_orphan;
+        self.sb_mut().first_orphan = ip.ino.0;
+        self.orphans.before.insert(ip.ino, None);
+        self.orphans.set_before(ip.next_orphan, Some(ip.ino));
     }
 
-    /// Makes `next` follow `before` on the list, or start it.
+    /// Takes a locked inode off the list, if it is on it.
+    pub fn remove_orphan(&mut self, ip: &mut Inode) -> Result<()> {
+        let Some(&before) = self.orphans.before.get(&ip.ino) else { return Ok(()) };
+        let next = std::mem::take(&mut ip.next_orphan);
+        self.link_orphan(before, next)?;
+        self.orphans.before.remove(&ip.ino);
+        self.orphans.set_before(next, before);
+        Ok(())
+    }
+
+    /// Makes inode number `next` follow `before` on the list, or start it.
     pub fn link_orphan(&mut self, before: Option<Ino>, next: u32) -> Result<()> {
         let Some(before) = before else {
-            self.sb.first_orphan = next;
+            self.sb_mut().first_orphan = next;
             return Ok(());
         };
         self.update(before, |_, before| {
@@ -103,61 +65,10 @@ impl Txn<'_> {
         })
     }
 
-    /// Takes a locked inode off the list, if it is there.
-    pub fn remove_orphan(&mut self, ip: &mut Inode) -> Result<()> {
-        let Some(&before) = self.orphans.before.get(&ip.ino) else { return Ok(()) };
-        let next = std::mem::take(&mut ip.next_orphan);
-        self.link_orphan(before, next)?;
-        self.orphans.before.remove(&ip.ino);
-        self.orphans.before.entry(Ino(next)).and_modify(|its| *its = before);
-        self.note_change();
-        Ok(())
-    }
-
-    /// Frees an orphan's blocks past its end or, if nothing keeps it, all of it.
-    pub fn finish_orphan(&mut self, ino: Ino) -> Result<()> {
-        if !self.orphans.before.contains_key(&ino) {
-            return Ok(());
-        }
-        self.update(ino, |tx, ip| match ip.links {
-            0 if tx.fs.keep_unlinked(ino) => Ok(()),
-            0 => tx.free_inode(ip),
-            _ => tx.finish_truncation(ip),
-        })
-    }
-
-    /// `finish_orphan` as an operation of its own. If a write fails, the next commit tries again.
-    pub fn reap(&mut self, ino: Ino) -> Result<()> {
-        let result = self.attempt(|tx| tx.finish_orphan(ino));
-        if result.as_ref().is_err_and(|error| error.damage().is_none()) {
-            self.orphans.postponed.push(ino);
-        }
-        result
-    }
-
-    pub fn finish_postponed(&mut self) {
-        for ino in std::mem::take(&mut self.orphans.postponed) {
-            tidy(self.reap(ino));
-        }
-    }
-
-    /// Frees a file's blocks past its end. Unless it is also unlinked, it is then no orphan.
-    pub fn finish_truncation(&mut self, ip: &mut Inode) -> Result<()> {
-        if ip.file_type() == FileType::File {
-            self.zero_within_block(ip, ip.size..ip.size.next_multiple_of(BLOCK64))?;
-            self.unmap(ip, ip.size_in_blocks(), MAX_FILE_BLOCKS)?;
-        }
-        self.step_on(ip)?;
-        if ip.links > 0 { self.remove_orphan(ip) } else { Ok(()) }
-    }
-
-    fn free_inode(&mut self, ip: &mut Inode) -> Result<()> {
-        if matches!(ip.content(), Some(Kind::Data | Kind::Directory)) {
-            self.unmap(ip, 0, MAX_FILE_BLOCKS)?;
-        }
-        self.step_on(ip)?;
-        // Find a damaged group now, while that costs nothing.
-        self.fs.read_group(self.sb.locate_inode(ip.ino).0)?;
+    /// Frees an orphan that has no file data or directory blocks left.
+    fn free_orphan(&mut self, ip: &mut Inode) -> Result<()> {
+        // Damage to its group must be met before the first change.
+        self.fs.read_group(self.sb().locate_inode(ip.ino).0)?;
         self.free_xattrs(ip)?;
         // A symlink is not whole without its blocks, so they go in the same step.
         if ip.content() == Some(Kind::Symlink) {
@@ -168,28 +79,75 @@ impl Txn<'_> {
         self.remove_orphan(ip)?;
         self.ifree(ip)
     }
+}
+
+impl Operation<'_> {
+    /// Frees an orphan's blocks past its end or, if nothing keeps it, all of it. It does nothing to
+    /// any other inode. If a write fails, the next commit tries again.
+    pub fn finish_orphan(&mut self, ino: Ino) -> Result<()> {
+        if !self.orphans.contains(ino) {
+            return Ok(());
+        }
+        let result = self.fs.peek(ino).and_then(|ip| match ip.links {
+            0 if self.fs.keep_unlinked(ino) => Ok(()),
+            0 => self.delete(&ip),
+            _ => self.finish_truncation(ino),
+        });
+        if result.as_ref().is_err_and(|error| error.damage().is_none()) {
+            self.orphans.postponed.push(ino);
+        }
+        result
+    }
+
+    fn delete(&mut self, ip: &Inode) -> Result<()> {
+        if matches!(ip.content(), Some(Kind::Data | Kind::Directory)) {
+            self.unmap(ip.ino, 0..MAX_FILE_BLOCKS)?;
+        }
+        self.step_on(ip.ino, |step, ip| step.free_orphan(ip))
+    }
+
+    pub fn finish_postponed(&mut self) {
+        for ino in std::mem::take(&mut self.orphans.postponed) {
+            log_cleanup(self.finish_orphan(ino));
+        }
+    }
 
     /// Finishes every orphan, when nobody can be using one: at mount and at unmount. One that is
     /// damaged is left for fsck.
     pub fn finish_orphans(&mut self) -> Result<()> {
-        self.fs.holds.lock().0.clear();
-        let (mut before, mut next, mut all) = (None, self.sb.first_orphan, Vec::new());
-        self.orphans.before.clear();
-        while let Some(ino) = Ino::new(next) {
-            let unseen = !self.orphans.before.contains_key(&ino);
-            let Some(ip) = skip_damage(self.fs.peek(ino))?.filter(|_| unseen) else {
-                log::error!("the orphan list goes astray at inode {ino}; run sixfs fsck");
-                self.attempt(|tx| tx.link_orphan(before, 0))?;
-                break;
-            };
-            self.orphans.before.insert(ino, before);
-            all.push(ino);
-            (before, next) = (Some(ino), ip.next_orphan);
-        }
-        for ino in all {
-            skip_damage(self.attempt(|tx| tx.finish_orphan(ino)))?;
+        self.fs.release_all();
+        for ino in self.load_orphans()? {
+            skip_damage(self.finish_orphan(ino))?;
         }
         Ok(())
+    }
+
+    /// Reads the list from the disk, and cuts it where it is damaged.
+    fn load_orphans(&mut self) -> Result<Vec<Ino>> {
+        self.orphans.before.clear();
+        let mut all = Vec::new();
+        let mut next = self.sb().first_orphan;
+        while let Some(ino) = Ino::new(next) {
+            let before = all.last().copied();
+            match skip_damage(self.fs.peek(ino))? {
+                Some(ip) if !self.orphans.contains(ino) => next = ip.next_orphan,
+                _ => {
+                    log::error!("the orphan list goes astray at inode {ino}; run sixfs fsck");
+                    self.step(|step| step.link_orphan(before, 0))?;
+                    break;
+                }
+            }
+            self.orphans.before.insert(ino, before);
+            all.push(ino);
+        }
+        Ok(all)
+    }
+}
+
+/// Logs a failure to free blocks after an operation that is complete without that.
+pub(super) fn log_cleanup(result: Result<()>) {
+    if let Err(error) = result {
+        log::error!("cannot free unused blocks: {error}");
     }
 }
 

@@ -1,12 +1,51 @@
-//! Reading files and symlinks.
+//! `readi`: reading files and symlinks.
+
+use std::ops::Range;
 
 use nix::errno::Errno;
 use zerocopy::IntoBytes;
 
+use super::readahead::Ahead;
 use super::{Fs, Inode};
-use crate::cache::Buf;
+use crate::cache::Run;
+use crate::disk::Flow;
 use crate::error::{Result, ensure};
 use crate::layout::{self, BLOCK, BLOCK64, BODY, Bytes, FileType, Ino, Kind};
+
+/// What `seek` looks for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Seek {
+    Data,
+    Hole,
+}
+
+/// A part of a file that is in one run of blocks.
+enum Piece<'a> {
+    /// So many zeros.
+    Hole(usize),
+    /// These bytes of these locked buffers.
+    Data(Run<'a>, Range<usize>),
+}
+
+impl Piece<'_> {
+    /// Its bytes, if they are in one piece of memory.
+    fn as_slice(&self) -> Option<&[u8]> {
+        let Self::Data(run, bytes) = self else { return None };
+        Some(&run.contiguous()?[bytes.clone()])
+    }
+
+    fn append_to(&self, out: &mut Vec<u8>) {
+        match self {
+            Self::Hole(len) => out.resize(out.len() + len, 0),
+            Self::Data(run, bytes) => {
+                for (buf, start) in run.iter().zip((0..).step_by(BLOCK)) {
+                    let from = bytes.start.saturating_sub(start);
+                    out.extend_from_slice(&buf[from..BLOCK.min(bytes.end - start)]);
+                }
+            }
+        }
+    }
+}
 
 impl Inode {
     pub(super) fn ensure_file(&self) -> Result<()> {
@@ -38,39 +77,48 @@ impl Fs {
         ip.ensure_file()?;
         self.note_access(&ip);
         let len = ip.size.saturating_sub(offset).min(len as u64) as usize;
-        let (mut ahead, passing) = match len {
-            0 => Default::default(),
-            _ => self.ahead_in_file(&core, &ip, &(offset..offset + len as u64)),
-        };
+        if len == 0 {
+            return Ok(borrow(&[]));
+        }
+        let mut ahead = self.ahead_in_file(&core, &ip, &(offset..offset + len as u64));
 
         let mut copied = Vec::new();
         while copied.len() < len {
-            let (at, left) = (offset + copied.len() as u64, len - copied.len());
-            let skip = (at % BLOCK64) as usize;
-            let extent =
-                self.bmap(&ip, (at / BLOCK64) as u32, (skip + left).div_ceil(BLOCK) as u32)?;
-            let Some(first) = extent.start else {
-                copied.resize(len.min(copied.len() + extent.len as usize * BLOCK - skip), 0);
-                continue;
-            };
-            ahead.extend(self.ahead_on_disk(&ip, first, extent.len));
-            let addr = self.disk().addr(first, Kind::Data).streamed(passing);
-            let mut run = self.cache().breada_run(addr, extent.len, &std::mem::take(&mut ahead))?;
-            let end = (skip + left).min(run.len() * BLOCK);
-            if passing {
-                run[..end / BLOCK].iter_mut().for_each(Buf::mark_old);
-            }
-            if let Some(bytes) = run.contiguous().filter(|_| end - skip == len) {
-                return Ok(borrow(&bytes[skip..end]));
+            let left = len - copied.len();
+            let piece = self.readi(&ip, offset + copied.len() as u64, left, &mut ahead)?;
+            if let Some(bytes) = piece.as_slice()
+                && bytes.len() == len
+            {
+                return Ok(borrow(bytes));
             }
             copied.reserve(left);
-            for (buf, start) in run.iter().zip((0..).step_by(BLOCK)) {
-                copied.extend_from_slice(&buf[skip.saturating_sub(start)..BLOCK.min(end - start)]);
+            piece.append_to(&mut copied);
+        }
+        // If the whole range was a hole, nothing has started the read-ahead yet.
+        self.disk().read_ahead(&ahead.spans);
+        Ok(borrow(&copied))
+    }
+
+    /// Reads as many of the `len` bytes at `offset` as are in one run of blocks. `ip` is locked.
+    fn readi(&self, ip: &Inode, offset: u64, len: usize, ahead: &mut Ahead) -> Result<Piece<'_>> {
+        let lbn = (offset / BLOCK64) as u32;
+        let skip = (offset % BLOCK64) as usize;
+        let extent = self.bmap(ip, lbn, (skip + len).div_ceil(BLOCK) as u32)?;
+        let Some(first) = extent.start else {
+            return Ok(Piece::Hole(len.min(extent.len as usize * BLOCK - skip)));
+        };
+
+        let mut spans = std::mem::take(&mut ahead.spans);
+        spans.extend(self.ahead_on_disk(ip, first, extent.len));
+        let mut run = self.disk().read_data(first, extent.len, ahead.flow, &spans)?;
+        let end = (skip + len).min(run.len() * BLOCK);
+        if ahead.flow == Flow::Passing {
+            // The next read needs the rest of a block that this one ends in.
+            for buf in &mut run[..end / BLOCK] {
+                buf.mark_old();
             }
         }
-        // If all was a hole.
-        self.cache().read_spans(&ahead);
-        Ok(borrow(&copied))
+        Ok(Piece::Data(run, skip..end))
     }
 
     pub fn readlink(&self, ino: Ino) -> Result<Vec<u8>> {
@@ -86,28 +134,32 @@ impl Fs {
         for lbn in 0..size.div_ceil(BODY) as u32 {
             let block = self.bmap(&ip, lbn, 1)?.start;
             let block = block.ok_or_else(|| self.bad_inode(ino, "has lost its target"))?;
-            target.extend(layout::body::<Bytes>(
-                &self.disk().read(block, Kind::Symlink.of(ino.0, lbn))?,
-            ));
+            let buf = self.disk().read(block, Kind::Symlink.of(ino.0, lbn))?;
+            target.extend(layout::body::<Bytes>(&buf));
         }
         target.truncate(size);
         Ok(target)
     }
 
     /// The first offset from `offset` on that is in data, or in a hole. The end counts as a hole.
-    pub fn seek(&self, ino: Ino, offset: u64, data: bool) -> Result<u64> {
+    pub fn seek(&self, ino: Ino, offset: u64, wanted: Seek) -> Result<u64> {
         let core = self.iget(ino)?;
         let ip = core.inode.read();
         ip.ensure_file()?;
         ensure(offset < ip.size, Errno::ENXIO)?;
-        let (mut lbn, end) = ((offset / BLOCK64) as u32, ip.size_in_blocks());
+        let end = ip.size_in_blocks();
+        let mut lbn = (offset / BLOCK64) as u32;
         while lbn < end {
             let extent = self.bmap(&ip, lbn, end - lbn)?;
-            if extent.start.is_some() == data {
+            let found = if extent.start.is_some() { Seek::Data } else { Seek::Hole };
+            if found == wanted {
                 return Ok(offset.max(u64::from(lbn) * BLOCK64));
             }
             lbn += extent.len;
         }
-        ensure(!data, Errno::ENXIO).map(|()| ip.size)
+        match wanted {
+            Seek::Data => Err(Errno::ENXIO.into()),
+            Seek::Hole => Ok(ip.size),
+        }
     }
 }

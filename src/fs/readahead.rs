@@ -15,6 +15,7 @@ use parking_lot::Mutex;
 use super::inode::Incore;
 use super::{DirEntry, Fs, Inode};
 use crate::cache::{BlockNo, Span};
+use crate::disk::Flow;
 use crate::layout::{BLOCK64, Kind};
 
 /// The smallest window, in blocks. A random read that happens to follow another wastes this much.
@@ -90,14 +91,16 @@ struct Guesser {
 
 impl Guesser {
     /// The size of the next guess, which is a power of two, and at most twice that of the last.
+    /// It is 0 if no guess is worth making.
     fn size(&mut self, latency: Duration, used: u64, cap: u32) -> u32 {
         // A miss earns a little too, so that guessing can start again.
         let earned = used.saturating_sub(self.rewarded) * REWARD + 1;
-        (self.debt, self.rewarded) = (self.debt.saturating_sub(earned), used);
+        self.debt = self.debt.saturating_sub(earned);
+        self.rewarded = used;
         let worthwhile = latency.div_duration_f32(BLOCK_TIME) as u32;
-        let limits = [worthwhile, ((CREDIT - self.debt) / 32) as u32, 2 * self.last, cap];
-        self.last =
-            1 << limits.into_iter().fold(GUESSES.end, u32::min).max(GUESSES.start / 2).ilog2();
+        let affordable = ((CREDIT - self.debt) / 32) as u32;
+        let most = GUESSES.end.min(worthwhile).min(affordable).min(2 * self.last).min(cap);
+        self.last = 1 << most.max(GUESSES.start / 2).ilog2();
         let size = if self.last < GUESSES.start { 0 } else { self.last };
         self.debt += u64::from(size);
         size
@@ -111,39 +114,43 @@ pub(super) struct Neighbours {
     guesser: Mutex<Guesser>,
 }
 
+/// What a read of a file is to start besides itself.
+pub(super) struct Ahead {
+    pub spans: Vec<Span>,
+    /// The flow of both the read and the spans.
+    pub flow: Flow,
+}
+
 impl Fs {
-    /// Rule 1, within a file. Returns what to read ahead of `bytes`, and whether that read is part
-    /// of a pass over a file larger than the cache, which would only push everything else out.
-    pub(super) fn ahead_in_file(
-        &self,
-        core: &Incore,
-        ip: &Inode,
-        bytes: &Range<u64>,
-    ) -> (Vec<Span>, bool) {
-        let window = core.streams.lock().advance(bytes, 0, self.disk().window);
-        let passing = window.is_some() && ip.size_in_blocks() as usize > self.options.cache.buffers;
-        (window.map_or(Vec::new(), |window| self.spans(ip, window, passing)), passing)
+    /// Rule 1, within a file, for a read of `bytes`.
+    pub(super) fn ahead_in_file(&self, core: &Incore, ip: &Inode, bytes: &Range<u64>) -> Ahead {
+        let Some(window) = core.streams.lock().advance(bytes, 0, self.disk().window) else {
+            return Ahead { spans: Vec::new(), flow: Flow::Cached };
+        };
+        let flow = self.sequential_read_flow(ip);
+        Ahead { spans: self.spans(ip, window, flow), flow }
     }
 
     /// Rule 1 across files, and rule 3, for a read of `count` blocks of `ip` from `first` on.
     pub(super) fn ahead_on_disk(&self, ip: &Inode, first: BlockNo, count: u32) -> Vec<Span> {
-        let place = self.geometry.locate_block(first.get());
-        let Some((group, _)) = place.filter(|_| ip.size_in_blocks() <= SMALL_FILE) else {
+        if ip.size_in_blocks() > SMALL_FILE {
             return Vec::new();
-        };
-        let (data, cap) = (self.geometry.data(group), self.disk().window / 4);
+        }
+        let Some((group, _)) = self.geometry.locate_block(first.get()) else { return Vec::new() };
         let bytes = u64::from(first.get()) * BLOCK64..u64::from(first.get() + count) * BLOCK64;
-        let window = self.neighbours.streams.lock().advance(&bytes, HOP, cap);
-        let window = window.and_then(|blocks| self.span(blocks, &data, None));
+        let window = self.neighbours.streams.lock().advance(&bytes, HOP, self.disk().window / 4);
+        let window = window.and_then(|blocks| self.span(blocks, &self.geometry.data(group), None));
         self.guess_in_data(first).into_iter().chain(window).collect()
     }
 
     /// Rules 1 and 3 for a pass over a directory, which is about to read `block`, its `lbn`.
     pub(super) fn ahead_in_directory(&self, dir: &Inode, lbn: u32, block: BlockNo) -> Vec<Span> {
-        let due = lbn.is_power_of_two() || lbn.is_multiple_of(32);
-        let window = if due { self.disk().window.min(64) } else { 0 };
-        let guess = self.guess_in_data(block);
-        guess.into_iter().chain(self.spans(dir, lbn + 1..lbn + 1 + window, false)).collect()
+        let mut spans = Vec::from_iter(self.guess_in_data(block));
+        if lbn.is_power_of_two() || lbn.is_multiple_of(32) {
+            let window = self.disk().window.min(64);
+            spans.extend(self.spans(dir, lbn + 1..lbn + 1 + window, Flow::Cached));
+        }
+        spans
     }
 
     /// Rule 3, for a read of `block` of a group's i-list.
@@ -152,25 +159,28 @@ impl Fs {
         self.guess(block, &ilist, Some(Kind::Inodes))
     }
 
-    /// Rule 2, for entries that have been listed.
-    pub(super) fn expect_inodes(&self, entries: &[DirEntry]) {
+    /// Rule 2: starts reading the inodes of entries that have been listed.
+    pub(super) fn read_inodes_ahead(&self, entries: &[DirEntry]) {
+        let disk = self.disk();
         let places = entries.iter().filter_map(|entry| self.ilist_place(entry.target.ino).ok());
-        let mut blocks = Vec::from_iter(places.map(|(block, ..)| block));
+        let mut blocks = Vec::from_iter(places.map(|place| place.block));
         blocks.sort_unstable();
         blocks.dedup();
-        // A single block is as soon read by whoever wants it, and is then worth a guess.
-        if blocks.len() > 1 && self.disk().window > 0 {
-            let spans = blocks.into_iter().map(|block| (self.disk().addr(block, Kind::Inodes), 1));
-            self.cache().read_spans(&Vec::from_iter(spans));
+        // A single block is left for whoever wants it. That is no slower, and their miss earns a guess.
+        if blocks.len() > 1 && disk.window > 0 {
+            let span = |block| disk.span(block, 1, Some(Kind::Inodes), Flow::Cached);
+            disk.read_ahead(&Vec::from_iter(blocks.into_iter().map(span)));
         }
     }
 
-    /// Rule 2, for an inode that has been listed.
-    pub fn expect(&self, ip: &Inode) {
-        if let Some(first) = BlockNo::new(ip.addr[0]).filter(|_| ip.is_dir()) {
-            let own = self.spans(ip, 0..self.disk().window.min(FIRST_WINDOW), false);
-            self.cache()
-                .read_spans(&Vec::from_iter(self.guess_in_data(first).into_iter().chain(own)));
+    /// Rule 2: if an inode that has been listed is a directory, starts reading its first blocks.
+    pub fn read_directory_ahead(&self, ip: &Inode) {
+        if ip.is_dir()
+            && let Some(first) = BlockNo::new(ip.addr[0])
+        {
+            let own = self.spans(ip, 0..self.disk().window.min(FIRST_WINDOW), Flow::Cached);
+            let guess = self.guess_in_data(first);
+            self.disk().read_ahead(&Vec::from_iter(guess.into_iter().chain(own)));
         }
     }
 
@@ -181,38 +191,44 @@ impl Fs {
 
     /// The aligned blocks around `block`, within `bounds`, if it is missing and they are worth it.
     fn guess(&self, block: BlockNo, bounds: &Range<u32>, kind: Option<Kind>) -> Option<Span> {
-        let cache = self.cache();
-        if cache.incore(self.disk().dev.block(block)) {
+        if self.disk().is_cached(block) {
             return None;
         }
-        let latency = self.options.latency.unwrap_or_else(|| cache.timing().latency);
-        let used = cache.stats().readahead_used;
+        let latency = self.options.latency.unwrap_or_else(|| self.cache().timing().latency);
+        let used = self.cache().stats().readahead_used;
         let size = self.neighbours.guesser.lock().size(latency, used, self.disk().window);
-        let start = block.get() - block.get().checked_rem(size)?;
+        if size == 0 {
+            return None;
+        }
+        let start = block.get() - block.get() % size;
         self.span(start..start + size, bounds, kind)
     }
 
+    /// Those of `blocks` that are within `bounds`, if any are.
     fn span(&self, blocks: Range<u32>, bounds: &Range<u32>, kind: Option<Kind>) -> Option<Span> {
         let blocks = blocks.start.max(bounds.start)..blocks.end.min(bounds.end);
-        let first = BlockNo::new(blocks.start).filter(|_| !blocks.is_empty())?;
-        let addr = kind.map_or(self.disk().dev.block(first), |kind| self.disk().addr(first, kind));
-        Some((addr, blocks.len() as u32))
+        if blocks.is_empty() {
+            return None;
+        }
+        Some(self.disk().span(BlockNo::new(blocks.start)?, blocks.len() as u32, kind, Flow::Cached))
     }
 
     /// Where some of a locked inode's logical blocks are, and the indirect blocks that come next.
-    fn spans(&self, ip: &Inode, blocks: Range<u32>, stream: bool) -> Vec<Span> {
-        let (mut lbn, end, mut spans) =
-            (blocks.start, blocks.end.min(ip.size_in_blocks()), Vec::new());
-        let addr = |block| self.disk().addr(block, ip.content().unwrap_or(Kind::Data));
+    fn spans(&self, ip: &Inode, blocks: Range<u32>, flow: Flow) -> Vec<Span> {
+        let disk = self.disk();
+        let end = blocks.end.min(ip.size_in_blocks());
+        let mut lbn = blocks.start;
+        let mut spans = Vec::new();
         // The reader will meet an error for itself, if it gets that far.
         while lbn < end
             && let Ok(extent) = self.bmap(ip, lbn, end - lbn)
         {
-            spans.extend(extent.start.map(|first| (addr(first).streamed(stream), extent.len)));
-            let indirect = self.next_indirect(&extent).into_iter();
-            spans.extend(
-                indirect.map(|block| (self.disk().addr(block, Kind::Indirect).streamed(stream), 1)),
-            );
+            if let Some(first) = extent.start {
+                spans.push(disk.span(first, extent.len, ip.content(), flow));
+            }
+            for block in self.next_indirect(&extent) {
+                spans.push(disk.span(block, 1, Some(Kind::Indirect), flow));
+            }
             lbn += extent.len;
         }
         spans

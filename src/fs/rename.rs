@@ -4,7 +4,8 @@ use std::collections::HashSet;
 
 use nix::errno::Errno;
 
-use super::txn::{Txn, tidy};
+use super::orphan::log_cleanup;
+use super::writer::Step;
 use super::{Fs, Inode, New};
 use crate::error::{Result, ensure};
 use crate::layout::dirent::Target;
@@ -32,43 +33,54 @@ impl Fs {
         whiteout: Option<(u32, u32)>,
     ) -> Result<()> {
         ensure(how != Rename::Exchange || whiteout.is_none(), Errno::EINVAL)?;
-        self.change(|tx| {
-            let moved = self.find(from.0, from.1)?.ok_or(Errno::ENOENT)?;
-            let other = self.find(to.0, to.1)?;
-            ensure(how != Rename::NoReplace || other.is_none(), Errno::EEXIST)?;
-            ensure(how != Rename::Exchange || other.is_some(), Errno::ENOENT)?;
-            if other.is_some_and(|other| other.ino == moved.ino) {
-                return Ok(());
-            }
-            self.ensure_movable(&moved, to.0)?;
+        let (from_dir, from_name) = from;
+        let (to_dir, to_name) = to;
+        let mut op = self.begin()?;
+        let moved = self.find(from_dir, from_name)?.ok_or(Errno::ENOENT)?;
+        let other = self.find(to_dir, to_name)?;
+        ensure(how != Rename::NoReplace || other.is_none(), Errno::EEXIST)?;
+        ensure(how != Rename::Exchange || other.is_some(), Errno::ENOENT)?;
+        if other.is_some_and(|other| other.ino == moved.ino) {
+            return Ok(());
+        }
+        self.ensure_movable(&moved, to_dir)?;
+
+        op.step(|step| {
             match other {
                 Some(other) if how == Rename::Exchange => {
-                    self.ensure_movable(&other, from.0)?;
-                    tx.set_entry(to.0, to.1, Some(moved.target()))?;
-                    tx.set_entry(from.0, from.1, Some(other.target()))?;
-                    tx.arrive(other.ino, from.0)?;
+                    self.ensure_movable(&other, from_dir)?;
+                    step.set_entry(to_dir, to_name, Some(moved.target()))?;
+                    step.set_entry(from_dir, from_name, Some(other.target()))?;
+                    step.note_moved(other.ino, from_dir)?;
                 }
                 Some(other) => {
-                    self.ensure_removable(&other, moved.is_dir())?;
-                    let left = tx.whiteout(from.0, whiteout)?;
-                    tx.set_entry(to.0, to.1, Some(moved.target()))?;
-                    tx.set_entry(from.0, from.1, left)?;
-                    tx.drop_link(other.ino)?;
+                    self.ensure_replaceable(&other, &moved)?;
+                    let left_behind = step.make_whiteout(from_dir, whiteout)?;
+                    step.set_entry(to_dir, to_name, Some(moved.target()))?;
+                    step.set_entry(from_dir, from_name, left_behind)?;
+                    step.drop_link(other.ino)?;
                 }
                 None => {
-                    tx.reserve(tx.plan_entry(&self.peek(to.0)?, to.1)?)?;
-                    let left = tx.whiteout(from.0, whiteout)?;
-                    tx.add_entry(to.0, to.1, moved.target())?;
-                    tx.set_entry(from.0, from.1, left)?;
+                    step.reserve_entry(to_dir, to_name)?;
+                    let left_behind = step.make_whiteout(from_dir, whiteout)?;
+                    step.add_entry(to_dir, to_name, moved.target())?;
+                    step.set_entry(from_dir, from_name, left_behind)?;
                 }
             }
-            tx.arrive(moved.ino, to.0)?;
             // Programs replace a file by writing another and renaming it, often without fsync.
-            tx.log.expose_data();
-            tidy(tx.attempt(|tx| tx.shrink_dir(from.0)));
-            tidy(other.map_or(Ok(()), |other| tx.reap(other.ino)));
-            Ok(())
-        })
+            step.expose_data();
+            step.note_moved(moved.ino, to_dir)
+        })?;
+        log_cleanup(op.shrink_dir(from_dir));
+        if let Some(other) = other {
+            log_cleanup(op.finish_orphan(other.ino));
+        }
+        Ok(())
+    }
+
+    /// A directory can replace only an empty directory, and any other file only a non-directory.
+    fn ensure_replaceable(&self, old: &Inode, new: &Inode) -> Result<()> {
+        if new.is_dir() { self.ensure_empty(old) } else { ensure(!old.is_dir(), Errno::EISDIR) }
     }
 
     /// A directory cannot move into itself.
@@ -77,7 +89,8 @@ impl Fs {
             return Ok(());
         }
         ensure(self.peek(into)?.links < MAX_LINKS, Errno::EMLINK)?;
-        let (mut above, mut seen) = (into, HashSet::new());
+        let mut seen = HashSet::new();
+        let mut above = into;
         while above != Ino::ROOT {
             ensure(above != ip.ino, Errno::EINVAL)?;
             if !seen.insert(above) {
@@ -89,11 +102,12 @@ impl Fs {
     }
 }
 
-impl Txn<'_> {
+impl Step<'_> {
     /// Makes the inode of a whiteout in `dir`, if there is to be one.
-    fn whiteout(&mut self, dir: Ino, owner: Option<(u32, u32)>) -> Result<Option<Target>> {
+    fn make_whiteout(&mut self, dir: Ino, owner: Option<(u32, u32)>) -> Result<Option<Target>> {
         let Some((uid, gid)) = owner else { return Ok(None) };
-        let (dir, file_type) = (self.fs.peek(dir)?, FileType::Char);
+        let dir = self.fs.peek(dir)?;
+        let file_type = FileType::Char;
         let gid = if dir.mode & libc::S_ISGID != 0 { dir.gid } else { gid };
         let mut dinode =
             self.fs.draft(dir.ino, &New { mode: file_type.mode(0), uid, gid, ..New::default() })?;
@@ -102,9 +116,9 @@ impl Txn<'_> {
     }
 
     /// Records that `ino` has a new name in `dir`.
-    pub fn arrive(&mut self, ino: Ino, dir: Ino) -> Result<()> {
-        self.update(ino, |tx, ip| {
-            ip.ctime = tx.fs.now();
+    pub fn note_moved(&mut self, ino: Ino, dir: Ino) -> Result<()> {
+        self.update(ino, |step, ip| {
+            ip.ctime = step.fs.now();
             if ip.is_dir() {
                 ip.parent = dir.0;
             }

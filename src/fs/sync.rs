@@ -8,6 +8,7 @@ use parking_lot::{Condvar, Mutex};
 
 use super::Fs;
 use crate::error::Result;
+use crate::journal::Leave;
 use crate::layout::UNFINISHED;
 
 /// A pause this long counts as idle.
@@ -36,7 +37,8 @@ impl Activity {
     fn wait_until_due(&self) -> bool {
         let mut ended = self.ended.lock();
         self.wake.wait_while(&mut ended, |ended| !*ended && self.changes.load(Relaxed) == 0);
-        let (oldest, mut seen) = (Instant::now(), 0);
+        let oldest = Instant::now();
+        let mut seen = 0;
         while !*ended && seen != self.changes.load(Relaxed) && oldest.elapsed() < MAX_AGE {
             seen = self.changes.load(Relaxed);
             self.wake.wait_for(&mut ended, IDLE);
@@ -52,25 +54,26 @@ impl Fs {
         if self.options.read_only {
             return Ok(());
         }
-        let mine = self.writer.lock().log.sequence;
+        let mine = self.writer.lock().log().sequence;
         // Wait without the writer's lock, so that others can add to the transaction meanwhile.
-        drop(self.journal.take_turn()?);
+        self.journal.wait_for_commit()?;
         if self.journal.is_durable(mine) {
             return Ok(());
         }
-        let mut tx = self.begin();
-        if tx.log.sequence > mine {
-            drop(tx);
-            return self.journal.take_turn().map(drop);
+        let mut op = self.begin_own();
+        if op.log().sequence > mine {
+            // Another caller has closed our transaction, and is committing it.
+            drop(op);
+            return self.journal.wait_for_commit();
         }
-        tx.finish_postponed();
-        tx.store_atimes();
-        let mut commit = tx.close_transaction()?;
-        drop(tx);
+        op.finish_postponed();
+        op.store_atimes();
+        let mut commit = op.close_transaction()?;
+        drop(op);
         commit.finish()?;
         drop(commit);
         if self.options.discard {
-            self.begin().release_freed();
+            self.begin_own().release_freed();
         }
         Ok(())
     }
@@ -80,7 +83,7 @@ impl Fs {
         while self.activity.wait_until_due() {
             match self.sync() {
                 Ok(()) => {}
-                Err(_) if self.journal.check_running().is_err() => return,
+                Err(_) if !self.journal.is_running() => return,
                 Err(error) => {
                     log::error!("cannot commit, and will try again: {error}");
                     self.activity.note();
@@ -94,22 +97,28 @@ impl Fs {
     pub fn close(&self) -> Result<()> {
         *self.activity.ended.lock() = true;
         self.activity.wake.notify_all();
-        let mut tx = self.begin();
-        if self.options.read_only || tx.closed {
+        let mut op = self.begin_own();
+        if self.options.read_only || op.closed {
             return self.journal.check_running();
         }
-        tx.store_atimes();
-        tx.closed = true;
-        if !tx.log.is_open() {
+        op.store_atimes();
+        op.closed = true;
+        if !op.log().is_open() {
             return self.journal.check_running();
         }
-        // What `format` began is whole with this commit.
-        tx.sb.read_features &= !UNFINISHED;
+        if op.sb().read_features & UNFINISHED != 0 {
+            // The filesystem that `format` began is whole with this commit.
+            op.step(|step| {
+                step.sb_mut().read_features &= !UNFINISHED;
+                Ok(())
+            })?;
+        }
         // Commit first, so that trouble with an orphan costs nothing else.
-        if tx.sb.first_orphan != 0 {
-            tx.commit()?;
+        if op.sb().first_orphan != 0 {
+            op.commit()?;
         }
-        let orphans = tx.finish_orphans();
-        tx.checkpoint(false).and(orphans)
+        let orphans = op.finish_orphans();
+        op.checkpoint(Leave::Clean)?;
+        orphans
     }
 }

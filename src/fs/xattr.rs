@@ -2,7 +2,8 @@
 
 use nix::errno::Errno;
 
-use super::txn::Txn;
+use super::placement::Goal;
+use super::writer::Step;
 use super::{ACCESS_ACL, DEFAULT_ACL, Fs, Inode, acl};
 use crate::cache::BlockNo;
 use crate::error::{Error, Result, ensure};
@@ -23,7 +24,8 @@ pub enum SetXattr {
 /// Refuses an attribute that `setxattr` would refuse for a file of `mode`, however much room it had.
 pub fn check_xattr(name: &[u8], value: &[u8], mut mode: u32) -> Result<()> {
     ensure_known(name)?;
-    acl::admit(name, value, &mut mode).map(drop)
+    acl::admit(name, value, &mut mode)?;
+    Ok(())
 }
 
 fn ensure_known(name: &[u8]) -> Result<()> {
@@ -65,41 +67,40 @@ impl Fs {
         bits: u32,
     ) -> Result<()> {
         ensure_known(name)?;
-        self.change(|tx| {
-            tx.update(ino, |tx, ip| {
-                let mut all = self.read_xattrs(ip)?;
-                let old = all.remove(name);
-                let existed = old.is_some();
-                ensure(!existed || how != SetXattr::Absent, Errno::EEXIST)?;
-                ensure(existed || how != SetXattr::Present, Errno::ENODATA)?;
-                let mut mode = ip.mode & !bits;
-                if let Some(value) = value
-                    && acl::admit(name, value, &mut mode)?
-                {
-                    all.insert(name.into(), value.into());
-                }
-                if (mode, all.get(name)) == (ip.mode, old.as_ref()) {
-                    return Ok(());
-                }
-                tx.reserve(u32::from(ip.xattr == 0 && !all.is_empty()))?;
-                tx.write_xattrs(ip, &all)?;
-                (ip.mode, ip.ctime) = (mode, self.now());
-                Ok(())
-            })
+        self.begin()?.step_on(ino, |step, ip| {
+            let mut all = self.read_xattrs(ip)?;
+            let old = all.remove(name);
+            ensure(old.is_none() || how != SetXattr::Absent, Errno::EEXIST)?;
+            ensure(old.is_some() || how != SetXattr::Present, Errno::ENODATA)?;
+            let mut mode = ip.mode & !bits;
+            if let Some(value) = value
+                && acl::admit(name, value, &mut mode)?
+            {
+                all.insert(name.into(), value.into());
+            }
+            if mode == ip.mode && all.get(name) == old.as_ref() {
+                return Ok(());
+            }
+            step.reserve(u32::from(ip.xattr == 0 && !all.is_empty()))?;
+            step.write_xattrs(ip, &all)?;
+            ip.mode = mode;
+            ip.ctime = self.now();
+            Ok(())
         })
     }
 
     pub(super) fn read_xattrs(&self, ip: &Inode) -> Result<Xattrs> {
         let Some(block) = BlockNo::new(ip.xattr) else { return Ok(Xattrs::new()) };
-        self.locate_run(block, 1)
-            .ok_or_else(|| self.bad_inode(ip.ino, "has a bad attribute address"))?;
+        if self.locate_run(block, 1).is_none() {
+            return Err(self.bad_inode(ip.ino, "has a bad attribute address"));
+        }
         let buf = self.disk().read(block, Kind::Xattr.of(ip.ino.0, 0))?;
         xattr::decode(layout::body(&buf))
             .ok_or_else(|| Error::damaged(block, "malformed attributes"))
     }
 }
 
-impl Txn<'_> {
+impl Step<'_> {
     /// Replaces all of an inode's attributes. The caller has reserved a block if it has none.
     pub fn write_xattrs(&mut self, ip: &mut Inode, all: &Xattrs) -> Result<()> {
         if all.is_empty() {
@@ -110,7 +111,7 @@ impl Txn<'_> {
             Some(block) => block,
             None => {
                 ip.blocks = ip.blocks.saturating_add(1);
-                self.balloc(None, 1, 0)?.0
+                self.balloc(Goal::default(), 1)?.0
             }
         };
         let mut buf = self.fs.disk().blank(block, Kind::Xattr.of(ip.ino.0, 0))?;
@@ -125,7 +126,8 @@ impl Txn<'_> {
             // Its label shows that the block is really this inode's.
             self.fs.read_xattrs(ip)?;
             self.bfree(block, 1)?;
-            (ip.xattr, ip.blocks) = (0, ip.blocks.saturating_sub(1));
+            ip.xattr = 0;
+            ip.blocks = ip.blocks.saturating_sub(1);
         }
         Ok(())
     }

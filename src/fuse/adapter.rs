@@ -14,7 +14,7 @@ use super::relay::{Relay, Turn};
 use super::reply::{Attr, Entry, Reply, TTL};
 use super::{Admit, MountOptions};
 use crate::error::{Error, Escaped, Result};
-use crate::fs::{Atime, Fs, Inode};
+use crate::fs::{Atime, Fs, Inode, LastLink};
 use crate::layout::{self, BLOCK, Ino};
 
 /// What exists only once the filesystem is mounted.
@@ -67,7 +67,7 @@ pub fn kind(file_type: layout::FileType) -> FileType {
 impl Adapter {
     pub fn new(fs: Arc<Fs>, options: MountOptions) -> anyhow::Result<Self> {
         let path = options.subdir.as_deref().unwrap_or("/");
-        let root = fs.namei(format!("{path}/").as_bytes(), true);
+        let root = fs.namei(format!("{path}/").as_bytes(), LastLink::Follow);
         let root = root.with_context(|| Escaped(path.as_bytes()).to_string())?;
         let users = Ids::users(root.uid, &options);
         let groups = Ids::groups(root.gid, &options);

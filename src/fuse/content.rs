@@ -9,15 +9,8 @@ use zerocopy::{FromBytes, IntoBytes};
 use super::adapter::Adapter;
 use super::reply::{Reply, errno};
 use crate::error::{Result, ensure};
-use crate::fs::{Fallocate, Fs};
+use crate::fs::{Fallocate, Fs, Seek};
 use crate::layout::Ino;
-
-/// What an lseek looks for.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Seek {
-    Data,
-    Hole,
-}
 
 impl Adapter {
     /// Serves a read. The reply is sent while the cache's buffers are lent to us, so that the
@@ -108,7 +101,7 @@ impl Adapter {
     pub fn seek_and_reply(&self, file: Ino, offset: u64, target: Seek, reply: ReplyLseek) {
         let _turn = self.begin_turn();
         if first_hole(&self.fs, file, offset, target).is_none() {
-            return reply.send(seek(&self.fs, file, offset, target));
+            return reply.send(self.fs.seek(file, offset, target));
         }
         let fs = self.fs.clone();
         self.kernel().in_background(move |kernel| {
@@ -119,22 +112,18 @@ impl Adapter {
                 kernel.invalidate_pages(file, &hole);
                 written_up_to = hole.end;
             }
-            reply.send(seek(&fs, file, offset, target));
+            reply.send(fs.seek(file, offset, target));
         });
     }
-}
-
-fn seek(fs: &Fs, file: Ino, offset: u64, target: Seek) -> Result<u64> {
-    fs.seek(file, offset, target == Seek::Data)
 }
 
 /// The hole that the answer to a seek would rely on, if there is one.
 fn first_hole(fs: &Fs, file: Ino, offset: u64, target: Seek) -> Option<Range<u64>> {
     let start = match target {
         Seek::Data => offset,
-        Seek::Hole => seek(fs, file, offset, Seek::Hole).ok()?,
+        Seek::Hole => fs.seek(file, offset, Seek::Hole).ok()?,
     };
-    let end = match seek(fs, file, start, Seek::Data) {
+    let end = match fs.seek(file, start, Seek::Data) {
         Ok(data) => data,
         Err(_) => fs.stat(file).ok()?.size,
     };

@@ -21,7 +21,7 @@ use parking_lot::Mutex;
 use super::adapter::Connection;
 use super::ids::{IDENTITY, id_map};
 use super::mounts::Mount;
-use crate::observe;
+use crate::observe::{self, TraceFormat};
 
 const OK: &str = "ok";
 /// Everything is on disk, but the filesystem is still mounted somewhere else.
@@ -122,8 +122,8 @@ impl Server {
                 "stats" => {
                     writeln!(stream, "{}", serde_json::to_string(&observe::Report::of(fs))?)?
                 }
-                "trace" => return observe::stream_events(fs, false, stream),
-                "trace json" => return observe::stream_events(fs, true, stream),
+                "trace" => return observe::stream_events(fs, TraceFormat::Text, stream),
+                "trace json" => return observe::stream_events(fs, TraceFormat::Json, stream),
                 "await" => {
                     self.waiting.lock().push(stream.try_clone()?);
                     writeln!(stream, "{OK}")?;
@@ -175,12 +175,6 @@ fn socket_names(mount: &Mount) -> io::Result<VecDeque<String>> {
         }
     }
     Ok(names.into_iter().collect())
-}
-
-/// How a daemon is to print its events.
-pub enum TraceFormat {
-    Text,
-    Json,
 }
 
 pub struct Client {

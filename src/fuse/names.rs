@@ -115,7 +115,7 @@ impl Adapter {
                 // A damaged inode is listed with attributes that expire at once, so that using it fails.
                 None => (Inode::blank(*target), Duration::ZERO),
             };
-            self.fs.expect(&ip);
+            self.fs.read_directory_ahead(&ip);
             let Entry { attr, generation } = self.entry(&ip);
             let full = reply.add(attr.ino, *next, OsStr::from_bytes(name), &ttl, &attr, generation);
             if counted && !full {

@@ -16,11 +16,10 @@ use std::time::SystemTime;
 use fuser::*;
 
 use super::adapter::Adapter;
-use super::content::Seek;
 use super::kernel;
 use super::privilege::SetId;
 use super::reply::{XattrBytes, log_error};
-use crate::fs::{Change, New};
+use crate::fs::{Change, New, Seek};
 use crate::layout::FileType::{Directory, File, Symlink};
 
 impl Filesystem for Adapter {

@@ -1,15 +1,19 @@
 //! Commit: making a transaction durable.
+//!
+//! `Log::close` writes the transaction's blocks, under the writer's lock. `Commit::finish` writes
+//! its records and flushes, and does not need that lock.
 
 use std::sync::atomic::Ordering;
 
 use parking_lot::MutexGuard;
 
-use super::{Disk, Journal, Log};
-use crate::cache::{BlockNo, Buf};
+use super::{Journal, Log};
+use crate::cache::BlockNo;
+use crate::disk::Disk;
 use crate::error::Result;
 use crate::layout::{self, Entry, Kind, Record};
 
-/// A transaction that is closed and written, but for its records.
+/// A transaction whose blocks have been written, and whose records have not.
 pub(super) struct Closed {
     sequence: u64,
     start: BlockNo,
@@ -29,7 +33,49 @@ impl Journal {
     /// Waits for the commit that is under way, or tries again one that has failed.
     pub fn take_turn(&self) -> Result<Commit<'_>> {
         let mut turn = Commit { journal: self, closed: self.turn.lock() };
-        turn.finish().map(|()| turn)
+        turn.finish()?;
+        Ok(turn)
+    }
+
+    /// Returns when every transaction that has been closed is durable.
+    pub fn wait_for_commit(&self) -> Result<()> {
+        drop(self.take_turn()?);
+        Ok(())
+    }
+}
+
+impl Log {
+    /// Writes out the running transaction's blocks and starts the next transaction. If this fails,
+    /// the transaction is still running, and a later commit can try again.
+    pub fn close<'a>(&mut self, journal: &'a Journal) -> Result<Commit<'a>> {
+        let disk = &journal.disk;
+        let mut turn = journal.take_turn()?;
+        self.log_small_data(disk)?;
+        let entries = self.list_entries(disk)?;
+        disk.bflush()?;
+
+        // Data that is not exposed shares the flush after the records, if there are to be any.
+        let data = std::mem::take(&mut self.in_place);
+        let ordered = data.stays && (data.exposed || entries.is_empty());
+        *turn.closed =
+            Some(Closed { sequence: self.sequence, start: self.start, entries, ordered });
+        if !self.is_idle() {
+            self.start = self.slot(self.running.len() - 1).plus(1);
+            self.sequence += 1;
+            self.running.clear();
+        }
+        Ok(turn)
+    }
+
+    /// The home and the checksum of each block in the running transaction.
+    fn list_entries(&self, disk: &Disk) -> Result<Vec<Entry>> {
+        let mut entries = Vec::with_capacity(self.running.len());
+        for buf in disk.read_each(&self.running) {
+            let mut buf = buf?;
+            disk.seal(&mut buf);
+            entries.push(Entry { home: buf.block().get(), sum: Entry::sum(&buf) });
+        }
+        Ok(entries)
     }
 }
 
@@ -55,61 +101,19 @@ impl Commit<'_> {
 
 impl Closed {
     fn write_records(&self, disk: &Disk) -> Result<()> {
-        let batches = self.entries.chunks(Record::CAPACITY);
-        let (count, mut at) = (batches.len(), self.start);
-        for (n, batch) in batches.enumerate() {
-            let mut buf = disk.blank(at, Kind::LogRecord.label())?;
+        let mut batches = self.entries.chunks(Record::CAPACITY).peekable();
+        let mut slot = self.start;
+        while let Some(batch) = batches.next() {
+            let mut buf = disk.blank(slot, Kind::LogRecord.label())?;
             let record: &mut Record = layout::body_mut(&mut buf);
-            (record.sequence, record.count) = (self.sequence, batch.len() as u32);
-            record.last = u32::from(n + 1 == count);
+            record.sequence = self.sequence;
+            record.count = batch.len() as u32;
+            record.last = u32::from(batches.peek().is_none());
             record.entries[..batch.len()].copy_from_slice(batch);
             buf.mark_old();
             buf.bwrite()?;
-            at = at.plus(1 + batch.len() as u32);
+            slot = slot.plus(1 + batch.len() as u32);
         }
         Ok(())
-    }
-}
-
-impl Log {
-    /// Writes out the running transaction's blocks and starts the next transaction. If this fails,
-    /// the transaction is still running, and a later commit can try again.
-    pub fn close<'a>(&mut self, journal: &'a Journal) -> Result<Commit<'a>> {
-        let (disk, mut turn) = (&journal.disk, journal.take_turn()?);
-        self.log_small_data(disk)?;
-        let entries = self.describe(disk)?;
-        disk.cache.bflush(disk.dev)?;
-
-        let (sequence, start) = (self.sequence, self.start);
-        let data = std::mem::take(&mut self.data);
-        let ordered = data.more && (data.exposed || entries.is_empty());
-        if let Some(last) = entries.len().checked_sub(1) {
-            self.start = self.slot(last).plus(1);
-            self.sequence += 1;
-            self.running.clear();
-        }
-        *turn.closed = Some(Closed { sequence, start, entries, ordered });
-        Ok(turn)
-    }
-
-    fn log_small_data(&mut self, disk: &Disk) -> Result<()> {
-        self.data.more |= self.data.blocks.len() > self.room() as usize;
-        while let Some(&block) = self.data.blocks.last().filter(|_| !self.data.more) {
-            let buf = disk.cache.bread(disk.addr(block, Kind::Data))?;
-            self.data.more = layout::is_lookalike(&buf);
-            if !self.data.more {
-                self.write(disk, buf);
-                self.data.blocks.pop();
-            }
-        }
-        Ok(())
-    }
-
-    fn describe(&self, disk: &Disk) -> Result<Vec<Entry>> {
-        let entry = |mut buf: Buf<'_>| {
-            disk.seal(&mut buf);
-            Entry { home: buf.block().get(), sum: Entry::sum(&buf) }
-        };
-        disk.read_each(&self.running).map(|buf| buf.map(entry)).collect()
     }
 }

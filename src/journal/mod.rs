@@ -16,20 +16,20 @@
 //! 4. A transaction's records are written only when the one before it is durable.
 //! 5. Once the journal has stopped, nothing more is committed. A failed flush stops it, since
 //!    nothing is then known of the disk. A failed write is only tried again.
-//! 6. File data that is a [lookalike](crate::layout::is_lookalike) never enters the log.
+//! 6. File data that is a [lookalike] never enters the log.
 //!
 //! # Locks
 //!
 //! [`Log`] belongs to the filesystem's one writer. `Journal::turn` is taken after that, and is held
 //! until the commit is durable. The writer's lock need not be, so work goes on during the flushes.
 
-mod backing;
 mod checkpoint;
 mod commit;
-mod disk;
+mod data;
+pub mod lookalike;
 mod recover;
+mod salvage;
 mod scan;
-mod superblock;
 
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
@@ -38,21 +38,16 @@ use hashbrown::{HashMap, HashSet};
 use parking_lot::Mutex;
 
 use crate::cache::{BlockNo, Buf};
+use crate::disk::Disk;
 use crate::error::{Error, Result};
-use crate::layout::{Kind, LOG_ENDS, LOG_START, Record};
-pub use backing::Backing;
+use crate::layout::{LOG_ENDS, Record};
+pub use checkpoint::Leave;
 pub use commit::Commit;
-pub use disk::Disk;
-pub use recover::{Salvage, format, recover, salvage};
+pub use recover::{format, recover};
+pub use salvage::{Salvage, salvage};
 
-/// Up to this much file data goes through the log with its transaction. Writing it twice is
-/// cheaper than the second flush that ordering it would take.
-const SMALL_DATA: usize = 16;
-
-/// The log is backed this many slots ahead, so that files can be deleted when the host is full.
-const SLOTS_AHEAD: u32 = 128;
-/// mkfs backs the log up to here, where the smallest one ends.
-const ALWAYS_BACKED: u32 = LOG_ENDS[0];
+/// Where the smallest log ends. Every log can use its slots up to here.
+pub const SMALLEST_END: u32 = LOG_ENDS[0];
 
 /// The part of the journal that all threads share.
 pub struct Journal {
@@ -72,9 +67,9 @@ pub struct Log {
     /// Where its first record will be.
     start: BlockNo,
     /// The first block past the log.
-    end: BlockNo,
-    /// The first slot that the host may have no room for.
-    backed: u32,
+    pub end: BlockNo,
+    /// The first slot that is not to be used for now. The writer moves it towards `end`.
+    pub limit: u32,
     state: State,
     /// Whether invariant 6 holds for the slots that earlier mounts have left, too.
     scrubbed: bool,
@@ -83,8 +78,8 @@ pub struct Log {
     /// The newest slot of each block in the log.
     slots: HashMap<BlockNo, BlockNo>,
     /// Blocks in the log that have been freed, and need not be copied home.
-    dead: HashSet<BlockNo>,
-    data: Data,
+    freed: HashSet<BlockNo>,
+    in_place: data::InPlace,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -93,18 +88,8 @@ enum State {
     Clean,
     /// As a crash or a failed checkpoint left it: committed transactions, then perhaps part of one.
     Crashed,
+    /// Transactions can be added.
     Open,
-}
-
-/// The file data that the running transaction has written in place.
-#[derive(Default)]
-struct Data {
-    /// The blocks, while they are few.
-    blocks: Vec<BlockNo>,
-    /// Whether there is more than `blocks` lists.
-    more: bool,
-    /// Whether the transaction makes any of it visible.
-    exposed: bool,
 }
 
 impl Journal {
@@ -116,7 +101,14 @@ impl Journal {
     }
 
     pub fn check_running(&self) -> Result<()> {
-        self.stopped.get().map_or(Ok(()), |cause| Err(Error::Stopped(cause.clone())))
+        match self.stopped.get() {
+            Some(cause) => Err(Error::Stopped(cause.clone())),
+            None => Ok(()),
+        }
+    }
+
+    pub fn is_running(&self) -> bool {
+        self.stopped.get().is_none()
     }
 
     pub fn is_durable(&self, sequence: u64) -> bool {
@@ -125,8 +117,7 @@ impl Journal {
 
     /// Makes the writes that have finished durable, or stops the journal.
     fn barrier(&self) -> Result<()> {
-        let Disk { cache, dev, .. } = &self.disk;
-        cache.barrier(*dev).map_err(Error::from).inspect_err(|error| self.stop(error))
+        self.disk.barrier().inspect_err(|error| self.stop(error))
     }
 
     pub fn commits(&self) -> u64 {
@@ -145,14 +136,16 @@ impl Log {
         self.state == State::Open
     }
 
+    /// Whether the running transaction is empty.
     pub fn is_idle(&self) -> bool {
         self.running.is_empty()
     }
 
     /// Whether the log is nearly all outdated versions, as frequent syncs leave it. A checkpoint is
-    /// then cheap, and keeps the log on blocks that the host of a sparse image has allocated.
+    /// then cheap, and keeps the log on blocks that the host has allocated already.
     pub fn is_mostly_stale(&self) -> bool {
-        let (used, live) = (self.start.get() as usize, self.slots.len() - self.dead.len());
+        let used = self.start.get() as usize;
+        let live = self.slots.len() - self.freed.len();
         self.is_idle() && used >= 512 && live * 16 < used
     }
 
@@ -161,22 +154,8 @@ impl Log {
     }
 
     /// The blocks that have been freed, and are still in the log.
-    pub fn freed(&self) -> impl Iterator<Item = BlockNo> {
-        self.dead.iter().copied()
-    }
-
-    /// The slots that are neither in use nor kept ready.
-    pub fn unused(&self) -> std::ops::Range<u32> {
-        self.backed..self.end.get()
-    }
-
-    /// Has the host make room for the next slots. If it is full, the log ends early.
-    pub fn back(&mut self, disk: &Disk, backing: &mut Backing) {
-        let (next, end) = (self.slot(self.running.len()).get(), self.end.get());
-        let [need, wish] = [next, next + 32 + next / 4].map(|slot| end.min(slot + SLOTS_AHEAD));
-        if self.backed < need && backing.provide(disk, LOG_START.get()..need, wish).is_ok() {
-            self.backed = backing.end_of(LOG_START.get()).min(end);
-        }
+    pub fn freed(&self) -> &HashSet<BlockNo> {
+        &self.freed
     }
 
     /// The slot of the running transaction's `n`th block. A record precedes each batch.
@@ -184,72 +163,44 @@ impl Log {
         self.start.plus((n + 1 + n / Record::CAPACITY) as u32)
     }
 
+    /// The slot that the next block will be given.
+    pub fn next_slot(&self) -> BlockNo {
+        self.slot(self.running.len())
+    }
+
     /// How many more blocks the running transaction can take, for certain.
     pub fn room(&self) -> u32 {
-        let left = self.backed.saturating_sub(self.slot(self.running.len()).get());
+        let left = self.limit.saturating_sub(self.next_slot().get());
         left - left.div_ceil(Record::CAPACITY as u32)
     }
 
     /// Adds a changed block to the running transaction, and releases it. It replaces `bdwrite`.
     pub fn write(&mut self, disk: &Disk, buf: Buf<'_>) {
-        self.enlist(disk, &buf);
+        self.give_slot(disk, &buf);
         buf.bdwrite();
     }
 
-    fn enlist(&mut self, disk: &Disk, buf: &Buf<'_>) {
+    /// Gives a block a slot in the running transaction, unless it has one.
+    fn give_slot(&mut self, disk: &Disk, buf: &Buf<'_>) {
         let block = buf.block();
-        self.dead.remove(&block);
+        self.freed.remove(&block);
         if self.slots.get(&block).is_none_or(|&slot| slot < self.start) {
-            let slot = self.slot(self.running.len());
+            let slot = self.next_slot();
             assert!(self.is_open() && slot < self.end, "the writer did not reserve log space");
             self.running.push(block);
             self.slots.insert(block, slot);
-            disk.cache.redirect(disk.dev.block(block), slot);
+            disk.redirect(block, slot);
         }
-    }
-
-    /// Accounts for a changed block of file data, which the caller then gives to `bdwrite`.
-    pub fn note_data(&mut self, disk: &Disk, buf: &mut Buf<'_>) {
-        buf.set_checked(false);
-        let block = buf.block();
-        if self.holds(block) {
-            self.enlist(disk, buf);
-        } else if !self.data.more && !self.data.blocks.contains(&block) {
-            self.data.blocks.push(block);
-            self.data.more = self.data.blocks.len() > SMALL_DATA;
-        }
-    }
-
-    /// Fills blocks of file data with zeros.
-    pub fn zero_data(&mut self, disk: &Disk, first: BlockNo, count: u32) -> Result<()> {
-        let blocks: Vec<_> = (0..count).map(|n| first.plus(n)).collect();
-        let logged: Vec<_> = blocks.iter().copied().filter(|&block| self.holds(block)).collect();
-        self.data.more = true;
-        for run in blocks.split(|block| logged.contains(block)).filter(|run| !run.is_empty()) {
-            disk.zero(run[0], run.len() as u32)?;
-        }
-        for block in logged {
-            let mut buf = disk.cache.getblk(disk.addr(block, Kind::Data))?;
-            buf.fill(0);
-            self.note_data(disk, &mut buf);
-            buf.bdwrite();
-        }
-        Ok(())
-    }
-
-    /// Says that the running transaction must not outlive a crash without its file data.
-    pub fn expose_data(&mut self) {
-        self.data.exposed = true;
     }
 
     /// Says that the running transaction frees these blocks, so their content need not be written.
     pub fn note_freed(&mut self, disk: &Disk, first: BlockNo, count: u32) {
-        self.data.blocks.retain(|block| !(first..first.plus(count)).contains(block));
+        self.in_place.remove(first, count);
         for block in (0..count).map(|n| first.plus(n)) {
             if self.holds(block) {
-                self.dead.insert(block);
+                self.freed.insert(block);
             } else {
-                disk.cache.forget(disk.dev.block(block), 1);
+                disk.invalidate(block, 1);
             }
         }
     }

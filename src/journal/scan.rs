@@ -3,10 +3,13 @@
 //! A crash can tear only the last transaction. So one that another follows was committed, and a
 //! fault in it is damage. That matters only if no later transaction has a newer copy of the block.
 
+use std::ops::Range;
+
 use hashbrown::HashMap;
 
-use super::Disk;
+use super::lookalike;
 use crate::cache::{BlockNo, Buf};
+use crate::disk::Disk;
 use crate::error::{Error, Result, sift};
 use crate::layout::{self, BLOCK64, Entry, Kind, LOG_START, LogHeader, Record, SUPERBLOCK};
 
@@ -27,146 +30,182 @@ pub(super) struct Scan<'a> {
     disk: &'a Disk,
     end: BlockNo,
     scrubbed: bool,
-    /// The number of the transaction after the committed ones, and where it would start.
+    /// The number of the transaction after the committed ones.
     pub sequence: u64,
+    /// Where that transaction would start.
     pub start: BlockNo,
     /// The committed copies of each block, oldest first.
     pub versions: HashMap<BlockNo, Vec<Version>>,
     /// Where records of committed transactions should be, and are not.
     pub lost_records: Vec<BlockNo>,
-    /// Why it is not known whether one more transaction was committed.
+    /// The failed read that leaves it unknown whether one more transaction was committed.
     pub doubt: Option<Error>,
 }
 
 /// What can be read of one transaction.
-#[derive(Default)]
 struct Transaction {
+    /// Each block's home, and its copy.
     versions: Vec<(BlockNo, Version)>,
     /// Whether its last record was reached.
     complete: bool,
+    /// The slot after the last one that its records list.
+    end: BlockNo,
     unreadable: Option<Error>,
 }
 
-/// Reads a slot, as part of a pass through the log that ends before `end`.
-pub(super) fn read_slot(disk: &Disk, at: BlockNo, end: BlockNo) -> Result<Buf<'_>> {
-    let due = at == LOG_START || at.get().is_multiple_of(AHEAD / 2);
-    let ahead = if due { AHEAD.min(end.get() - at.get() - 1) } else { 0 };
-    Ok(disk.cache.breada(disk.addr(at, Kind::LogRecord), ahead)?)
+/// Where a transaction starts.
+#[derive(PartialEq)]
+struct Position {
+    sequence: u64,
+    slot: BlockNo,
 }
 
-/// The record at `at`, if `block` is one.
-pub(super) fn as_record<'a>(disk: &Disk, at: BlockNo, block: &'a [u8]) -> Option<&'a Record> {
+pub(super) fn each_slot(slots: Range<BlockNo>) -> impl Iterator<Item = BlockNo> {
+    (slots.start.get()..slots.end.get()).filter_map(BlockNo::new)
+}
+
+/// Reads a slot, as part of a pass through the log that ends before `end`.
+pub(super) fn read_slot(disk: &Disk, slot: BlockNo, end: BlockNo) -> Result<Buf<'_>> {
+    let due = slot == LOG_START || slot.get().is_multiple_of(AHEAD / 2);
+    let ahead = if due { AHEAD.min(end.get() - slot.get() - 1) } else { 0 };
+    disk.read_slot(slot, ahead)
+}
+
+/// The record in `slot`, if its content, `block`, is one.
+pub(super) fn as_record<'a>(disk: &Disk, slot: BlockNo, block: &'a [u8]) -> Option<&'a Record> {
     let record: &Record = layout::body(block);
     let possible = record.sequence < MAX_SEQUENCE
         && (1..=Record::CAPACITY).contains(&(record.count as usize))
         && Kind::LogRecord.label().is_on(block);
-    (possible && layout::is_sealed(&disk.uuid, at, block)).then_some(record)
+    (possible && layout::is_sealed(&disk.uuid, slot, block)).then_some(record)
 }
 
 impl<'a> Scan<'a> {
     pub fn of(disk: &'a Disk, header: LogHeader, end: BlockNo) -> Result<Self> {
-        let (versions, lost_records, doubt) = Default::default();
-        let (sequence, start, scrubbed) = (header.sequence, LOG_START, header.scrubbed != 0);
-        let mut scan = Self { disk, end, scrubbed, sequence, start, versions, lost_records, doubt };
-        let mut more = header.in_use != 0;
-        while more {
-            more = scan.advance()?;
+        let mut scan = Self {
+            disk,
+            end,
+            scrubbed: header.scrubbed != 0,
+            sequence: header.sequence,
+            start: LOG_START,
+            versions: HashMap::new(),
+            lost_records: Vec::new(),
+            doubt: None,
+        };
+        if header.in_use != 0 {
+            while scan.advance()? {}
         }
         Ok(scan)
     }
 
+    /// Each logged block's home, and its newest copy.
+    pub fn newest(&self) -> impl Iterator<Item = (BlockNo, Version)> {
+        self.versions.iter().filter_map(|(&home, all)| Some((home, *all.last()?)))
+    }
+
     /// The blocks whose newest copy is damaged.
     pub fn damaged(&self) -> Vec<(BlockNo, Version)> {
-        let newest = self.versions.iter().filter_map(|(&home, all)| Some((home, *all.last()?)));
-        let mut damaged = Vec::from_iter(newest.filter(|(_, version)| !version.intact));
+        let mut damaged = Vec::from_iter(self.newest().filter(|(_, version)| !version.intact));
         damaged.sort_unstable_by_key(|(_, version)| version.slot);
         damaged
     }
 
+    /// The first slot whose damage costs a committed change.
+    pub fn first_damaged_slot(&self) -> Option<BlockNo> {
+        let copies = self.damaged().into_iter().map(|(_, version)| version.slot);
+        self.lost_records.iter().copied().chain(copies).min()
+    }
+
     /// Takes in the transaction at `start`, and returns whether it was committed.
     fn advance(&mut self) -> Result<bool> {
-        let (found, stop) = self.read_transaction()?;
-        let mut next = (self.sequence + 1, stop);
+        let found = self.read_transaction()?;
+        let mut next = Position { sequence: self.sequence + 1, slot: found.end };
         if !found.complete || found.versions.iter().any(|(_, version)| !version.intact) {
-            let Some(follower) = self.find_follower(stop)? else {
+            let Some(follower) = self.find_follower(found.end)? else {
                 self.doubt = found.unreadable;
                 return Ok(false);
             };
             if !found.complete || follower != next {
-                self.lost_records.push(stop);
+                self.lost_records.push(found.end);
             }
             next = follower;
         }
-        (self.sequence, self.start) = next;
+        self.sequence = next.sequence;
+        self.start = next.slot;
         for (home, version) in found.versions {
             self.versions.entry(home).or_default().push(version);
         }
         Ok(true)
     }
 
-    /// Reads from `start` for as long as the records lead on, and says where they stop.
-    fn read_transaction(&self) -> Result<(Transaction, BlockNo)> {
-        let (mut found, mut at) = (Transaction::default(), self.start);
-        while !found.complete && at < self.end {
-            let buf = self.read(at, &mut found.unreadable)?;
-            let record = buf.and_then(|buf| as_record(self.disk, at, &buf).cloned());
-            let Some(record) = record.filter(|record| self.is_next(record, at)) else { break };
+    /// Reads from `start` for as long as the records lead on.
+    fn read_transaction(&self) -> Result<Transaction> {
+        let mut found = Transaction {
+            versions: Vec::new(),
+            complete: false,
+            end: self.start,
+            unreadable: None,
+        };
+        while !found.complete && found.end < self.end {
+            let mut slot = found.end;
+            let buf = self.read(slot, &mut found.unreadable)?;
+            let record = buf.and_then(|buf| as_record(self.disk, slot, &buf).cloned());
+            let Some(record) = record.filter(|record| self.is_next(record, slot)) else { break };
             for &entry in &record.entries[..record.count as usize] {
-                at = at.plus(1);
-                let buf = self.read(at, &mut found.unreadable)?;
+                slot = slot.plus(1);
+                let buf = self.read(slot, &mut found.unreadable)?;
                 let intact = buf.is_some_and(|buf| Entry::sum(&buf) == entry.sum);
-                found.versions.extend(self.home(entry).zip(Some(Version {
-                    slot: at,
-                    entry,
-                    intact,
-                })));
+                if let Some(home) = self.home(entry) {
+                    found.versions.push((home, Version { slot, entry, intact }));
+                }
             }
-            (found.complete, at) = (record.last != 0, at.plus(1));
+            found.complete = record.last != 0;
+            found.end = slot.plus(1);
         }
-        Ok((found, at))
+        Ok(found)
     }
 
-    fn is_next(&self, record: &Record, at: BlockNo) -> bool {
+    /// Whether the record in `slot` belongs to the transaction that is being read, and makes sense.
+    fn is_next(&self, record: &Record, slot: BlockNo) -> bool {
         record.sequence == self.sequence
-            && at.plus(record.count) < self.end
+            && slot.plus(record.count) < self.end
             && record.entries[..record.count as usize].iter().all(|&e| self.home(e).is_some())
     }
 
+    /// The home that an entry names, if a logged block can belong there.
     fn home(&self, entry: Entry) -> Option<BlockNo> {
+        let home = BlockNo::new(entry.home)?;
         let on_device = u64::from(entry.home) < self.disk.size / BLOCK64;
-        BlockNo::new(entry.home)
-            .filter(|&home| on_device && (home == SUPERBLOCK || home >= self.end))
+        (on_device && (home == SUPERBLOCK || home >= self.end)).then_some(home)
     }
 
-    fn read(&self, at: BlockNo, unreadable: &mut Option<Error>) -> Result<Option<Buf<'a>>> {
-        let result = read_slot(self.disk, at, self.end);
-        *unreadable = result.as_ref().err().cloned().or(unreadable.take());
-        Ok(sift(result)?.ok())
-    }
-
-    /// The number and place of the first record from `from` on that is of a later transaction.
-    fn find_follower(&self, from: BlockNo) -> Result<Option<(u64, BlockNo)>> {
-        for at in (from.get()..self.end.get()).filter_map(BlockNo::new) {
-            let Ok(buf) = sift(read_slot(self.disk, at, self.end))? else { continue };
-            // Each transaction takes at least two slots.
-            let most = u64::from(at.get() - self.start.get()) / 2;
-            let later = self.sequence + 1..=self.sequence + most;
-            if let Some(record) =
-                as_record(self.disk, at, &buf).filter(|r| later.contains(&r.sequence))
-            {
-                return Ok(Some((record.sequence, at)));
+    /// Reads a slot. If the medium fails, the error is left in `unreadable` and the scan goes on.
+    fn read(&self, slot: BlockNo, unreadable: &mut Option<Error>) -> Result<Option<Buf<'a>>> {
+        match read_slot(self.disk, slot, self.end) {
+            Ok(buf) => Ok(Some(buf)),
+            Err(error) if error.damage().is_some() => {
+                *unreadable = Some(error);
+                Ok(None)
             }
-            // In a log that may hold lookalikes, a leftover right here is the better evidence.
-            if at == from && !self.scrubbed && self.is_leftover(&buf) {
+            Err(error) => Err(error),
+        }
+    }
+
+    /// Finds the first record from slot `from` on that is of a later transaction.
+    fn find_follower(&self, from: BlockNo) -> Result<Option<Position>> {
+        for slot in each_slot(from..self.end) {
+            let Ok(buf) = sift(read_slot(self.disk, slot, self.end))? else { continue };
+            // Each transaction takes at least two slots.
+            let most = u64::from(slot.get() - self.start.get()) / 2;
+            if let Some(record) = as_record(self.disk, slot, &buf)
+                && (self.sequence + 1..=self.sequence + most).contains(&record.sequence)
+            {
+                return Ok(Some(Position { sequence: record.sequence, slot }));
+            }
+            if slot == from && !self.scrubbed && lookalike::is_leftover(&buf, self.sequence) {
                 break;
             }
         }
         Ok(None)
-    }
-
-    /// Whether `block` is from before the log was last emptied, rather than a wiped or spoilt record.
-    fn is_leftover(&self, block: &[u8]) -> bool {
-        let numbered = layout::body::<Record>(block).sequence.wrapping_sub(self.sequence) <= 1;
-        !numbered && block.iter().any(|&byte| byte != 0)
     }
 }

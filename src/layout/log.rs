@@ -2,7 +2,7 @@
 
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
-use super::{Header, Kind, MAGIC, checksum};
+use super::checksum;
 
 /// The state of the log. It fits in its block's first sector, so a torn write leaves either the old
 /// or the new version whole.
@@ -13,7 +13,7 @@ pub struct LogHeader {
     pub sequence: u64,
     /// 0 after a clean unmount, when the log need not be read.
     pub in_use: u64,
-    /// 1 if no slot holds a [lookalike](is_lookalike). A release of sixfs that lets lookalikes
+    /// 1 if no slot holds a [lookalike](crate::journal::lookalike). A release of sixfs that lets lookalikes
     /// into the log writes 0.
     pub scrubbed: u64,
 }
@@ -53,15 +53,4 @@ impl Entry {
     pub fn mend_bit(self, block: &mut [u8]) -> bool {
         checksum::flip_back(self.sum ^ Self::sum(block), block)
     }
-}
-
-/// How many bytes decide whether a block is a lookalike. They are within its first sector, so a
-/// torn write cannot make a lookalike out of two blocks that are not lookalikes.
-pub const LOOKALIKE_BYTES: usize = size_of::<Header>() + MAGIC.len();
-
-/// Whether file data starts like a record or a superblock. Those two are searched for in the log,
-/// so such data must stay out of it.
-pub fn is_lookalike(data: &[u8]) -> bool {
-    Kind::LogRecord.label().is_on(data)
-        || (Kind::Superblock.label().is_on(data) && data[size_of::<Header>()..].starts_with(&MAGIC))
 }

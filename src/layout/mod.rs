@@ -24,7 +24,7 @@ use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 pub use checksum::{is_sealed, mend_bit, seal};
 pub use group::{Bitmap, Group};
 pub use inode::*;
-pub use log::{Entry, LOOKALIKE_BYTES, LogHeader, Record, is_lookalike};
+pub use log::{Entry, LogHeader, Record};
 pub use superblock::*;
 
 pub const BLOCK: usize = 4096;

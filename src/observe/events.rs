@@ -50,6 +50,13 @@ struct Line {
     latency_us: Option<u128>,
 }
 
+/// How a daemon is to print its events.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum TraceFormat {
+    Text,
+    Json,
+}
+
 impl From<Event> for Line {
     fn from(event: Event) -> Self {
         let about = |event, block: BlockNo, tag: u8| Self {
@@ -130,7 +137,7 @@ impl fmt::Display for Line {
 }
 
 /// Writes the cache's events to `socket` until its other end closes.
-pub fn stream_events(fs: &Fs, json: bool, socket: impl Write + AsFd) -> io::Result<()> {
+pub fn stream_events(fs: &Fs, format: TraceFormat, socket: impl Write + AsFd) -> io::Result<()> {
     let watcher = fs.cache().watch(BACKLOG);
     let mut out = BufWriter::new(socket);
     let mut lines = vec![Line { event: "start", ..Line::default() }];
@@ -142,7 +149,7 @@ pub fn stream_events(fs: &Fs, json: bool, socket: impl Write + AsFd) -> io::Resu
         }
         let pause = if lines.len() < BACKLOG / 4 { PAUSE } else { Duration::ZERO };
         for line in lines.drain(..) {
-            if json {
+            if format == TraceFormat::Json {
                 serde_json::to_writer(&mut out, &line)?;
                 writeln!(out)?;
             } else {

@@ -7,7 +7,7 @@ mod report;
 pub mod top;
 pub mod trace;
 
-pub use events::stream_events;
+pub use events::{TraceFormat, stream_events};
 pub use report::Report;
 
 /// `part` as a percentage of `whole`, or 0 if both are 0.

@@ -14,7 +14,8 @@ use crate::cache::BlockNo;
 use crate::device::faulty::{Faulty, Record};
 use crate::device::{BlockDevice, Memory};
 use crate::error::Error;
-use crate::fs::{Fallocate, Fs};
+use crate::fs::{Fallocate, Fs, LastLink};
+use crate::journal::lookalike::is_lookalike;
 use crate::layout::{self, BLOCK, BLOCK64, FileType, Ino, Kind, SUPERBLOCK, Superblock};
 
 /// The operations that the short sequences are made of.
@@ -121,7 +122,7 @@ fn assert_no_lookalike_is_logged(fs: &Fs, records: &[Record]) {
     for (offset, bytes) in records.iter().filter_map(Record::as_write) {
         let slots = ((offset / BLOCK64) as u32..sb.log_end).filter_map(BlockNo::new);
         for (slot, block) in slots.zip(bytes.chunks(BLOCK)) {
-            if !layout::is_lookalike(block) {
+            if !is_lookalike(block) {
                 continue;
             }
             let places = [slot, SUPERBLOCK, sb.backup()];
@@ -248,7 +249,7 @@ fn a_truncation_or_deletion_that_spans_transactions_is_finished_after_a_cut() {
         assert!(fs.commits() > 2);
         let check = |state: Memory, _| {
             let (fs, device) = mount(&state, tiny());
-            let whole = match fs.namei(b"sparse", false) {
+            let whole = match fs.namei(b"sparse", LastLink::Keep) {
                 Ok(ip) => ip.size > 0,
                 Err(Error::Refused(Errno::ENOENT)) if op == Op::Unlink("sparse") => false,
                 Err(error) => panic!("{op:?}: {error:?}"),
@@ -314,7 +315,7 @@ fn a_directory_grows_and_shrinks_across_its_first_indirect_block() {
             super::model::perform(fs, &mut Op::Link("a", name(n)), 0).unwrap();
         }
     });
-    assert_eq!(read_only(&base).unwrap().namei(b"d", false).unwrap().blocks, 37);
+    assert_eq!(read_only(&base).unwrap().namei(b"d", LastLink::Keep).unwrap().blocks, 37);
     let mut ops = Vec::new();
     for n in 1000..1017 {
         ops.push(Op::Link("a", name(n)));

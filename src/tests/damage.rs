@@ -15,7 +15,7 @@ use super::{
 use crate::cache::BlockNo;
 use crate::device::{BlockDevice, Memory};
 use crate::error::{Error, Result};
-use crate::fs::{Fs, fsck};
+use crate::fs::{Fs, LastLink, Seek, fsck};
 use crate::layout::{
     self, BLOCK, BLOCK64, Dinode, FileType, Group, Ino, Inodes, Kind, Superblock, dirent,
 };
@@ -79,7 +79,7 @@ fn any_overwritten_metadata_block_is_named_and_repaired_and_other_files_are_inta
         assert!(mentions(&found, &format!("block {number}: ")), "{:?}", found.findings);
         let after = Model::of(&read_only(&repaired).unwrap()).unwrap();
         for (path, &id) in &before.paths {
-            let ino = fs.namei(path.as_bytes(), false).unwrap().ino;
+            let ino = fs.namei(path.as_bytes(), LastLink::Keep).unwrap().ino;
             let (group, bit) = fs.superblock().locate_inode(ino);
             let held_its_inode = fs.superblock().ilist_block(group, bit / 15).get() == number;
             let belonged_to_it = kind > Kind::Inodes as u16 && owner == ino.0;
@@ -104,7 +104,7 @@ fn faults_behind_valid_checksums_are_found_and_lose_no_content() {
     let fs = read_only(&sound).unwrap();
     let sb = fs.superblock();
     let [root, a, b, d, e] =
-        ["", "a", "b", "d", "d/e"].map(|path| fs.namei(path.as_bytes(), false).unwrap());
+        ["", "a", "b", "d", "d/e"].map(|path| fs.namei(path.as_bytes(), LastLink::Keep).unwrap());
     // Each of these three changes one structure, and gives its block a valid checksum again.
     let inode = |image: &Memory, ino: Ino, change: &dyn Fn(&mut Dinode)| {
         forge(image, sb.ilist_block(0, 0).get(), |block| {
@@ -244,8 +244,11 @@ fn exercise(fs: &Fs, seed: u64) {
         // Each call is made on every type of file, so the wrong types refuse it.
         allow_damage(fs.xattrs(ip.ino), &[]);
         allow_damage(fs.readlink(ip.ino), &[Errno::EINVAL]);
-        allow_damage(fs.seek(ip.ino, 0, false), &[Errno::EISDIR, Errno::EINVAL, Errno::ENXIO]);
-        allow_damage(fs.seek(ip.ino, 9000, true), &[Errno::EISDIR, Errno::EINVAL, Errno::ENXIO]);
+        allow_damage(fs.seek(ip.ino, 0, Seek::Hole), &[Errno::EISDIR, Errno::EINVAL, Errno::ENXIO]);
+        allow_damage(
+            fs.seek(ip.ino, 9000, Seek::Data),
+            &[Errno::EISDIR, Errno::EINVAL, Errno::ENXIO],
+        );
         for offset in [0, ip.size.saturating_sub(9000)] {
             let read = fs.read(ip.ino, offset, &mut [0; 60 * BLOCK]);
             allow_damage(read, &[Errno::EISDIR, Errno::EINVAL]);

@@ -8,7 +8,7 @@ use super::{
     MIB, content, finish, image, make, make_file, mount, options, pattern, read_only, tiny,
 };
 use crate::error::Result;
-use crate::fs::{Change, Fallocate, Fs, New, Options, Rename, SetXattr};
+use crate::fs::{Change, Fallocate, Fs, LastLink, New, Options, Rename, Seek, SetXattr};
 use crate::layout::{
     BLOCK, BLOCK64, DIRECT, FileType, Ino, MAX_FILE_SIZE, Superblock, address_reach,
 };
@@ -50,8 +50,8 @@ fn writes_cross_each_level_of_indirection_up_to_the_largest_size() {
         let mut back = vec![1; 3 * BLOCK];
         fs.read(file, offset - BLOCK64, &mut back).unwrap();
         assert_eq!(back, [&[0; BLOCK], &bytes[..]].concat());
-        assert_eq!(fs.seek(file, offset - BLOCK64, true).unwrap(), offset);
-        assert_eq!(fs.seek(file, offset, false).unwrap(), offset + 2 * BLOCK64);
+        assert_eq!(fs.seek(file, offset - BLOCK64, Seek::Data).unwrap(), offset);
+        assert_eq!(fs.seek(file, offset, Seek::Hole).unwrap(), offset + 2 * BLOCK64);
     }
     assert_eq!(fs.stat(file).unwrap().blocks, 8 + 1 + 3 + 5);
     assert_eq!(fs.write(file, MAX_FILE_SIZE - 1, b"ab").unwrap(), 1);
@@ -159,7 +159,7 @@ fn exchange_swaps_a_directory_and_a_file_between_parents() {
         Some(Errno::EEXIST)
     );
     fs.rename((left, b"x"), (right, b"y"), Rename::Exchange, None).unwrap();
-    let ino_at = |path: &str| fs.namei(path.as_bytes(), false).unwrap().ino;
+    let ino_at = |path: &str| fs.namei(path.as_bytes(), LastLink::Keep).unwrap().ino;
     assert_eq!(ino_at("left/x"), file);
     assert_eq!(ino_at("right/y"), dir);
     assert_eq!(ino_at("right/y/.."), right);
@@ -239,7 +239,7 @@ fn discard_returns_blocks_only_after_their_freeing_is_durable() {
     let base = image(4 * MIB, |fs| {
         make_file(fs, ROOT, "f", &[9; 20 * BLOCK]);
     });
-    let first = read_only(&base).unwrap().namei(b"f", false).unwrap().addr[0];
+    let first = read_only(&base).unwrap().namei(b"f", LastLink::Keep).unwrap().addr[0];
     let (fs, device) = mount(&base, Options { discard: true, ..options(256) });
     fs.unlink(ROOT, b"f").unwrap();
     make(&fs, ROOT, "g", FileType::File);

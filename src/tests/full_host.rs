@@ -11,7 +11,7 @@ use super::{
 use crate::device::Memory;
 use crate::device::faulty::{Faulty, Op};
 use crate::error::Error;
-use crate::fs::{Fallocate, Fs, New, Options};
+use crate::fs::{Fallocate, Fs, LastLink, New, Options};
 use crate::layout::{BLOCK, BLOCK64, FileType, Ino, Superblock};
 
 const ROOT: Ino = Ino::ROOT;
@@ -106,7 +106,7 @@ fn writes_that_are_stuck_go_with_their_file_or_when_there_is_room() {
         let accepted = fill(&fs, file);
         assert_eq!(fs.sync().unwrap_err().errno(), Errno::ENOSPC);
         assert_eq!(
-            content(&fs, fs.namei(b"b", false).unwrap().ino).unwrap(),
+            content(&fs, fs.namei(b"b", LastLink::Keep).unwrap().ino).unwrap(),
             pattern(2, 30 * BLOCK)
         );
         if remedy == Remedy::DeleteFile {

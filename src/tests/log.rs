@@ -10,7 +10,7 @@ use super::{
 use crate::device::Memory;
 use crate::device::faulty::Faulty;
 use crate::fs::fsck::{self, Finding};
-use crate::fs::{Fs, Options};
+use crate::fs::{Fs, LastLink, Options};
 use crate::layout::{self, BLOCK, BLOCK64, Entry, Ino, Kind, LogHeader, Record, Superblock};
 
 const FILES: usize = 8;
@@ -156,7 +156,7 @@ fn records_that_an_earlier_release_logged_as_data_are_never_replayed() {
         make_file(fs, Ino::ROOT, "f", b"original");
     });
     let sequence = mark_as_earlier_release(&base);
-    let home = read_only(&base).unwrap().namei(b"f", false).unwrap().addr[0];
+    let home = read_only(&base).unwrap().namei(b"f", LastLink::Keep).unwrap().addr[0];
     for slot in 5..12 {
         let trapped = copy(&base);
         forge_record(&trapped, slot, sequence + 65536 + 1, home);

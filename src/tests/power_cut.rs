@@ -11,7 +11,7 @@ use super::{copy, faults, mount, read_only, tiny};
 use crate::device::faulty::{Faulty, Record};
 use crate::device::{BlockDevice, Memory};
 use crate::error::{Error, Result};
-use crate::fs::Fs;
+use crate::fs::{Fs, LastLink};
 
 const SECTOR: usize = 512;
 
@@ -164,7 +164,7 @@ impl History {
         assert!(op == asked || full || device.has_failed(), "{asked:?} was cut short");
         if let (Op::Allocate(path, _), Err(Error::Refused(Errno::ENOSPC))) = (&op, &result)
             && full
-            && fs.namei(path.as_bytes(), false)?.mtime.seconds == model::NOW
+            && fs.namei(path.as_bytes(), LastLink::Keep)?.mtime.seconds == model::NOW
         {
             // The file may have got some of its blocks and a new time, so this counts as done.
             result = Ok(());

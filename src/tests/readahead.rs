@@ -143,7 +143,7 @@ fn walk(fs: &Fs, dir: Ino) {
         inodes.push(fs.follow(dir, entry.target).unwrap());
     }
     for ip in &inodes {
-        fs.expect(ip);
+        fs.read_directory_ahead(ip);
     }
     for ip in &inodes {
         if ip.is_dir() {

@@ -9,8 +9,8 @@ use super::{
 };
 use crate::device::Memory;
 use crate::device::faulty::Faulty;
-use crate::fs::Options;
 use crate::fs::fsck::{self, Finding};
+use crate::fs::{LastLink, Options};
 use crate::layout::{self, BLOCK, BLOCK64, DIRECT, FileType, Ino, Inodes, Kind};
 
 fn model(image: &Memory) -> Model {
@@ -68,7 +68,9 @@ fn a_spoilt_sector_costs_only_what_was_in_it_and_every_loss_is_owned_up_to() {
                 for path in changed {
                     assert!(findings.contains(&format!("/{path}")), "{path} is not in {findings}");
                 }
-            } else if number == read_only(&sound).unwrap().namei(b"many", false).unwrap().addr[0] {
+            } else if number
+                == read_only(&sound).unwrap().namei(b"many", LastLink::Keep).unwrap().addr[0]
+            {
                 assert!(changed.len() <= 4, "{}", changed.len());
             }
         }
@@ -114,13 +116,17 @@ fn a_large_directory_gets_back_all_its_blocks() {
     let (sound, names) = large_directory();
     let fs = read_only(&sound).unwrap();
     let inodes = fs.superblock().ilist_block(0, 1).get();
-    let dir = fs.namei(b"d", false).unwrap();
+    let dir = fs.namei(b"d", LastLink::Keep).unwrap();
     let single = dir.addr[DIRECT as usize];
     let double = dir.addr[DIRECT as usize + 1];
     for wiped in [vec![inodes], vec![single], vec![inodes, double], vec![inodes - 2, inodes]] {
         let (repaired, _) = repair(&wipe(&sound, &wiped));
         let fs = read_only(&repaired).unwrap();
-        assert_eq!(fs.list(fs.namei(b"d", false).unwrap().ino).unwrap().len(), names, "{wiped:?}");
+        assert_eq!(
+            fs.list(fs.namei(b"d", LastLink::Keep).unwrap().ino).unwrap().len(),
+            names,
+            "{wiped:?}"
+        );
     }
 }
 
@@ -135,7 +141,7 @@ fn a_large_file_keeps_what_its_indirect_blocks_still_name() {
     });
     let fs = read_only(&sound).unwrap();
     let inodes = fs.superblock().ilist_block(0, 1).get();
-    let file = fs.namei(b"f", false).unwrap();
+    let file = fs.namei(b"f", LastLink::Keep).unwrap();
     let double = file.addr[DIRECT as usize + 1];
     // The addresses of the direct blocks are only in the inode, so those blocks are lost with it.
     for (wiped, lost) in [(double, 0), (inodes, DIRECT as usize * BLOCK)] {
@@ -156,7 +162,8 @@ fn a_block_of_another_file_is_neither_overwritten_nor_adopted() {
         make_file(fs, Ino::ROOT, "numbers", &numbers);
     });
     let fs = read_only(&sound).unwrap();
-    let [a, b, index] = ["a", "b", "numbers"].map(|path| fs.namei(path.as_bytes(), false).unwrap());
+    let [a, b, index] =
+        ["a", "b", "numbers"].map(|path| fs.namei(path.as_bytes(), LastLink::Keep).unwrap());
     let single = DIRECT as usize;
     // Here the indirect address of "a" points to file data that looks like a list of addresses.
     let astray = copy(&sound);
@@ -180,7 +187,8 @@ fn a_repair_that_is_cut_off_can_be_run_again_with_the_same_result() {
     let sound = sample();
     let fs = read_only(&sound).unwrap();
     let sb = fs.superblock();
-    let [a, b, many] = ["a", "b", "many"].map(|path| fs.namei(path.as_bytes(), false).unwrap());
+    let [a, b, many] =
+        ["a", "b", "many"].map(|path| fs.namei(path.as_bytes(), LastLink::Keep).unwrap());
     let inodes = sb.ilist_block(0, 0).get();
     let (live, device) = mount(&sound, tiny());
     for name in ["x", "y", "z"] {

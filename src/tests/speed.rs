@@ -5,8 +5,8 @@ use std::sync::Arc;
 use super::{MIB, content, faults, finish, image, make, make_file, mount, options, pattern, tiny};
 use crate::device::Memory;
 use crate::device::faulty::{Faulty, Op, Record, wait_until};
+use crate::disk::Disk;
 use crate::fs::{self, Fs, Options};
-use crate::journal::Disk;
 use crate::layout::{BLOCK, BLOCK64, FileType, Ino, Superblock};
 
 const ROOT: Ino = Ino::ROOT;
@@ -47,14 +47,14 @@ fn the_i_lists_of_many_groups_spread_over_the_hash_queues() {
     let sb = Superblock::plan(20 << 30, None).unwrap();
     for mib in [16, 64, 100, 256] {
         let disk = Disk::new(Memory::new(sb.bytes()), &fs::cache_of(mib * MIB)).unwrap();
-        let config = disk.cache.config();
+        let config = disk.cache().config();
         let blocks =
             (0..).flat_map(|group| (0..sb.ilist_blocks()).map(move |n| sb.ilist_block(group, n)));
         for block in blocks.take(config.buffers) {
-            disk.cache.bread(disk.dev.block(block)).unwrap().brelse();
+            disk.read_raw(block).unwrap().brelse();
         }
         let mut lengths = vec![0; config.queues];
-        disk.cache.survey(|queue, _| lengths[queue] += 1);
+        disk.cache().survey(|queue, _| lengths[queue] += 1);
         assert!(lengths.iter().all(|&length| length <= 4), "{mib}: {:?}", lengths.iter().max());
     }
 }

@@ -13,7 +13,7 @@ use super::header::{EXPORTED, RECORD};
 use super::pax::{self, Records};
 use crate::archive::walk::{copy_out, walk};
 use crate::error::Error;
-use crate::fs::{Fs, Inode};
+use crate::fs::{Fs, Inode, Seek};
 use crate::layout::{FileType, Ino};
 
 /// The largest id that a header's field can hold.
@@ -174,11 +174,11 @@ fn data_ranges(fs: &Fs, ip: &Inode) -> Result<Vec<Range<u64>>> {
     let mut ranges = Vec::new();
     let mut at = 0;
     loop {
-        let start = match fs.seek(ip.ino, at, true) {
+        let start = match fs.seek(ip.ino, at, Seek::Data) {
             Err(Error::Refused(Errno::ENXIO)) => return Ok(ranges),
             start => start?,
         };
-        at = fs.seek(ip.ino, start, false)?;
+        at = fs.seek(ip.ino, start, Seek::Hole)?;
         ranges.push(start..at);
     }
 }

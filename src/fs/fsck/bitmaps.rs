@@ -2,29 +2,30 @@
 
 use super::Checker;
 use crate::cache::BlockNo;
-use crate::error::{Result, sift};
+use crate::error::{Result, Sifted, sift};
 use crate::layout::{self, Group, Kind};
 
 impl Checker<'_> {
     /// A group's bitmaps as they are on disk.
-    pub(super) fn stored_group(&self, group: u32) -> Result<std::result::Result<Group, String>> {
+    pub(super) fn stored_group(&self, group: u32) -> Result<Sifted<Group>> {
         sift(self.fs.read_group(group).map(|buf| layout::body::<Group>(&buf).clone()))
     }
 
     /// Whether `address` is that of a data block which its bitmap does not call free.
     pub(super) fn may_be_in_use(&self, address: u32) -> bool {
         let place = BlockNo::new(address).and_then(|block| self.fs.locate_run(block, 1));
-        place.is_some_and(|(group, bit)| {
-            self.fs
-                .read_group(group)
-                .map_or(true, |buf| layout::body::<Group>(&buf).blocks.get(bit))
-        })
+        let Some((group, bit)) = place else { return false };
+        match self.fs.read_group(group) {
+            Ok(buf) => layout::body::<Group>(&buf).blocks.get(bit),
+            Err(_) => true,
+        }
     }
 
     /// Makes the bitmaps and the free counts agree with what has been found.
     pub(super) fn check_bitmaps(&mut self) -> Result<()> {
-        let sb = self.tx.sb;
-        let (mut free_blocks, mut free_inodes) = (sb.data_blocks(), sb.inodes());
+        let sb = *self.op.sb();
+        let mut free_blocks = sb.data_blocks();
+        let mut free_inodes = sb.inodes();
         for (group, found) in (0..).zip(std::mem::take(&mut self.groups)) {
             free_blocks -= found.blocks.count();
             free_inodes -= found.inodes.count();
@@ -34,18 +35,20 @@ impl Checker<'_> {
                 Ok(_) => format!("block {block}: the bitmaps of group {group} are wrong"),
                 Err(fault) => fault,
             };
-            self.problem(fault, "rebuilt")?;
-            let mut buf = self.fs.disk().blank(block, Kind::Group.of(group, 0))?;
-            *layout::body_mut(&mut buf) = found;
-            self.tx.write(buf);
+            self.report(fault, "rebuilt");
+            self.rewrite(block, Kind::Group.of(group, 0), &found)?;
         }
-        if (sb.free_blocks, sb.free_inodes) != (free_blocks, free_inodes) {
+        if sb.free_blocks != free_blocks || sb.free_inodes != free_inodes {
             let fault = format!(
                 "{} blocks and {} inodes are counted as free, but {free_blocks} and {free_inodes} are",
                 sb.free_blocks, sb.free_inodes
             );
-            self.problem(fault, "corrected")?;
-            (self.tx.sb.free_blocks, self.tx.sb.free_inodes) = (free_blocks, free_inodes);
+            self.report(fault, "corrected");
+            self.op.step(|step| {
+                step.sb_mut().free_blocks = free_blocks;
+                step.sb_mut().free_inodes = free_inodes;
+                Ok(())
+            })?;
         }
         Ok(())
     }

@@ -8,17 +8,36 @@ use zerocopy::FromZeros;
 
 use super::{Checker, Harm};
 use crate::cache::BlockNo;
-use crate::error::{Error, Result, sift};
+use crate::disk::Flow;
+use crate::error::{Error, Result, Sifted, sift};
 use crate::fs::Inode;
+use crate::fs::data::Claimed;
+use crate::fs::placement::Goal;
+use crate::fs::writer::Step;
+use crate::journal::Leave;
 use crate::layout::{
     self, BLOCK64, Bitmap, FANOUT, Indirect, Ino, Kind, Label, MAX_DIR_BLOCKS, address_reach,
 };
 
+/// A file's claim to a block that had been claimed already.
+pub(super) struct SecondClaim {
+    ino: Ino,
+    lbn: u32,
+    block: BlockNo,
+}
+
+/// What a walk over an inode's addresses claims.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Pass {
+    /// This pass also checks every block, and drops the addresses that are beyond repair.
+    Metadata,
+    Data,
+}
+
 /// One walk over one inode's addresses.
 struct Walk {
     ip: Inode,
-    /// Whether this walk claims the file data, the metadata having been claimed by the one before.
-    data: bool,
+    pass: Pass,
     blocks: u32,
 }
 
@@ -26,9 +45,11 @@ impl Checker<'_> {
     pub(super) fn check_blocks(&mut self) -> Result<()> {
         let mut tried = Default::default();
         self.walk_inodes()?;
-        // What a stray leads to has yet to be checked.
+        // The blocks below a stray have yet to be checked, so the walk starts again.
         while self.attach_strays(&mut tried)? {
-            self.groups.iter_mut().for_each(|group| group.blocks = Bitmap::new_zeroed());
+            for group in &mut self.groups {
+                group.blocks = Bitmap::new_zeroed();
+            }
             self.shared.clear();
             self.walk_inodes()?;
         }
@@ -36,69 +57,70 @@ impl Checker<'_> {
     }
 
     fn walk_inodes(&mut self) -> Result<()> {
-        let inos: Vec<Ino> =
-            self.nodes.iter().filter(|(_, node)| node.has_blocks).map(|(&ino, _)| ino).collect();
-        let walks =
-            [false, true].into_iter().flat_map(|data| inos.iter().map(move |&ino| (ino, data)));
-        for (done, (ino, data)) in (0..).zip(walks) {
-            (self.progress)(done, 2 * inos.len() as u64);
-            self.walk_inode(ino, data)?;
+        let owners = self.nodes.iter().filter(|(_, node)| node.has_blocks);
+        let inos = Vec::from_iter(owners.map(|(&ino, _)| ino));
+        let mut done = 0;
+        for pass in [Pass::Metadata, Pass::Data] {
+            for &ino in &inos {
+                (self.progress)(done, 2 * inos.len() as u64);
+                self.walk_inode(ino, pass)?;
+                done += 1;
+            }
         }
         Ok(())
     }
 
     /// Marks a data block as used. Returns false if it is already.
     pub(super) fn claim(&mut self, block: BlockNo) -> bool {
-        self.fs.locate_run(block, 1).is_some_and(|(group, bit)| {
-            let blocks = &mut self.groups[group as usize].blocks;
-            let free = !blocks.get(bit);
-            blocks.set(bit..bit + 1, true);
-            free
-        })
+        let Some((group, bit)) = self.fs.locate_run(block, 1) else { return false };
+        let blocks = &mut self.groups[group as usize].blocks;
+        let was_free = !blocks.get(bit);
+        blocks.set(bit..bit + 1, true);
+        was_free
     }
 
-    fn walk_inode(&mut self, ino: Ino, data: bool) -> Result<()> {
+    fn walk_inode(&mut self, ino: Ino, pass: Pass) -> Result<()> {
         let before = self.fs.peek(ino)?;
-        let (mut ip, mut walk) = (before, Walk { ip: before, data, blocks: 0 });
-        if ip.content().is_some() {
-            for (slot, address) in (0..).zip(&mut ip.addr) {
-                let label = content_label(&before, address_reach(slot));
-                *address = self.visit(&mut walk, *address, label)?;
+        let mut after = before;
+        let mut walk = Walk { ip: before, pass, blocks: 0 };
+        if before.content().is_some() {
+            for (index, address) in (0..).zip(&mut after.addr) {
+                let (level, first) = address_reach(index);
+                *address = self.visit(&mut walk, *address, content_label(&before, level, first))?;
             }
         }
-        ip.xattr = self.visit(&mut walk, ip.xattr, Kind::Xattr.of(ino.0, 0))?;
-        if walk.ip.size != ip.size {
-            self.problem(format_args!("directory {ino} has blocks past its end"), "taken in")?;
-            ip.size = walk.ip.size;
+        after.xattr = self.visit(&mut walk, before.xattr, Kind::Xattr.of(ino.0, 0))?;
+        if walk.ip.size != before.size {
+            self.report(format_args!("directory {ino} has blocks past its end"), "taken in");
+            after.size = walk.ip.size;
         }
-        if data && ip.blocks != walk.blocks {
-            let fault = format!("inode {ino} counts {} blocks, but has {}", ip.blocks, walk.blocks);
-            self.problem(fault, "corrected")?;
-            ip.blocks = walk.blocks;
+        if pass == Pass::Data && before.blocks != walk.blocks {
+            let fault =
+                format!("inode {ino} counts {} blocks, but has {}", before.blocks, walk.blocks);
+            self.report(fault, "corrected");
+            after.blocks = walk.blocks;
         }
-        if *ip == *before {
-            return Ok(());
+        if *after != *before {
+            self.amend(ino, |ip| **ip = *after)?;
         }
-        self.tx.step()?;
-        self.tx.update(ino, |_, stored| {
-            **stored = *ip;
-            Ok(())
-        })
+        Ok(())
     }
 
     /// Checks the block at `address` and all below it. Returns the address, or 0 to drop it.
     fn visit(&mut self, walk: &mut Walk, address: u32, label: Label) -> Result<u32> {
-        let (Some(block), ino) = (BlockNo::new(address), walk.ip.ino) else { return Ok(0) };
-        if !walk.data
+        let Some(block) = BlockNo::new(address) else { return Ok(0) };
+        let ino = walk.ip.ino;
+        if walk.pass == Pass::Metadata
             && let Err(fault) = self.inspect(block, label)?
         {
-            self.problem(format_args!("inode {ino}: {fault}"), "dropped")?;
+            self.report(format_args!("inode {ino}: {fault}"), "dropped");
             let is_xattr = label.kind == Kind::Xattr;
             self.harm(ino, if is_xattr { Harm::LostAttributes } else { Harm::LostContent });
             return Ok(0);
         }
-        if walk.data == (label.kind == Kind::Data) && !self.claim(block) {
-            self.shared.push((ino, label.index, block));
+        let claimed_in = if label.kind == Kind::Data { Pass::Data } else { Pass::Metadata };
+        if walk.pass == claimed_in && !self.claim(block) {
+            self.shared.push(SecondClaim { ino, lbn: label.index, block });
         }
         if self.outdated.contains(&block) {
             self.harm(ino, Harm::Unverified);
@@ -114,24 +136,21 @@ impl Checker<'_> {
     }
 
     fn visit_below(&mut self, walk: &mut Walk, block: BlockNo, label: Label) -> Result<()> {
-        let (disk, level) = (self.fs.disk(), u32::from(label.level) - 1);
-        let before: Indirect = *layout::body(&disk.read(block, label)?);
+        let level = u32::from(label.level) - 1;
+        let before: Indirect = *layout::body(&self.fs.disk().read(block, label)?);
         let mut after = before;
-        for (slot, address) in (0..).zip(&mut after) {
-            let below = content_label(&walk.ip, (level, label.index + slot * FANOUT.pow(level)));
+        for (index, address) in (0..).zip(&mut after) {
+            let below = content_label(&walk.ip, level, label.index + index * FANOUT.pow(level));
             *address = self.visit(walk, *address, below)?;
         }
         if after != before {
-            self.tx.step()?;
-            let mut buf = disk.blank(block, label)?;
-            *layout::body_mut(&mut buf) = after;
-            self.tx.write(buf);
+            self.rewrite(block, label, &after)?;
         }
         Ok(())
     }
 
     /// Says what is wrong with one block, if it is beyond mending.
-    fn inspect(&mut self, block: BlockNo, label: Label) -> Result<std::result::Result<(), String>> {
+    fn inspect(&mut self, block: BlockNo, label: Label) -> Result<Sifted<()>> {
         let fault = |what| sift(Err(Error::damaged(block, what)));
         match label.kind {
             _ if self.fs.locate_run(block, 1).is_none() => fault("not a data block"),
@@ -144,34 +163,45 @@ impl Checker<'_> {
     /// Gives each file that claimed a block second a copy of it. The bitmaps are right by now.
     pub(super) fn copy_shared(&mut self) -> Result<()> {
         if !self.shared.is_empty() {
-            // Then no new block is in the log, so it does not matter what a copy looks like.
-            self.tx.checkpoint(true)?;
+            // Then no free block is in the log, so a copy may be a lookalike.
+            self.op.checkpoint(Leave::Open)?;
         }
-        for (ino, lbn, block) in std::mem::take(&mut self.shared) {
+        for SecondClaim { ino, lbn, block } in std::mem::take(&mut self.shared) {
             let fault = format!("inode {ino}: block {block} is claimed twice");
-            let bytes = sift(self.fs.disk().read_raw(block))?.ok().map(|buf| buf.to_vec());
-            let bytes = match self.tx.reserve(1) {
-                Err(Error::Refused(Errno::ENOSPC)) => None,
-                result => result.map(|()| bytes)?,
-            };
-            self.problem(fault, if bytes.is_some() { "copied" } else { "left as a hole" })?;
-            self.harm(ino, if bytes.is_some() { Harm::Unverified } else { Harm::LostContent });
-            self.tx.update(ino, |tx, ip| {
-                let extent = tx.fs.bmap(ip, lbn, 1)?;
-                tx.repoint(ip, &extent, None)?;
-                let Some(bytes) = bytes else { return Ok(()) };
-                let (copy, _) = tx.balloc(None, 1, 0)?;
-                tx.log.expose_data();
-                tx.fill(tx.fs.disk().addr(copy, Kind::Data), 0, &bytes, true, false)?;
-                tx.repoint(ip, &extent, Some(copy))
-            })?;
+            let read = self.fs.disk().read_data(block, 1, Flow::Cached, &[]);
+            let bytes = sift(read)?.ok().map(|run| run[0].to_vec());
+            if self.op.step_on(ino, |step, ip| give_copy(step, ip, lbn, bytes.as_deref()))? {
+                self.report(fault, "copied");
+                self.harm(ino, Harm::Unverified);
+            } else {
+                self.report(fault, "left as a hole");
+                self.harm(ino, Harm::LostContent);
+            }
         }
         Ok(())
     }
 }
 
-/// The label of the block of `ip` that is `level` steps above its logical block `first`.
-fn content_label(ip: &Inode, (level, first): (u32, u32)) -> Label {
+/// Puts a new block with `bytes` at `lbn`, and returns true. If the bytes could not be read, or the
+/// disk is full, it puts a hole there.
+fn give_copy(step: &mut Step<'_>, ip: &mut Inode, lbn: u32, bytes: Option<&[u8]>) -> Result<bool> {
+    let bytes = match step.reserve(1) {
+        Ok(()) => bytes,
+        Err(Error::Refused(Errno::ENOSPC)) => None,
+        Err(error) => return Err(error),
+    };
+    let extent = step.fs.bmap(ip, lbn, 1)?;
+    step.set_address(ip, &extent, None)?;
+    let Some(bytes) = bytes else { return Ok(false) };
+    let (first, count) = step.balloc(Goal::default(), 1)?;
+    step.set_address(ip, &extent, Some(first))?;
+    step.expose_data();
+    step.copy_in(Claimed { first, count, fresh: true }, 0, bytes, Flow::Cached)?;
+    Ok(true)
+}
+
+/// The label of the block of `ip` that is `level` indirect blocks above its logical block `first`.
+fn content_label(ip: &Inode, level: u32, first: u32) -> Label {
     match level {
         0 => ip.content().unwrap_or(Kind::Data).of(ip.ino.0, first),
         _ => ip.ino.indirect(level, first),

@@ -7,7 +7,7 @@ use zerocopy::{FromZeros, IntoBytes};
 
 use super::{Checker, Harm};
 use crate::cache::BlockNo;
-use crate::error::{Error, Result, sift};
+use crate::error::{Error, Result, Sifted, sift};
 use crate::layout::{
     self, BLOCK, Bytes, Dinode, INODES_PER_BLOCK, Indirect, Ino, Inodes, Kind, Label, dirent, xattr,
 };
@@ -18,11 +18,7 @@ struct Block([u8; BLOCK]);
 
 impl Checker<'_> {
     /// Makes `block` a sound one with `label` if anything of it can be saved, or else says why not.
-    pub(super) fn mend(
-        &mut self,
-        block: BlockNo,
-        label: Label,
-    ) -> Result<std::result::Result<(), String>> {
+    pub(super) fn mend(&mut self, block: BlockNo, label: Label) -> Result<Sifted<()>> {
         let disk = self.fs.disk();
         let read = disk.read(block, label).and_then(|buf| match label.kind {
             Kind::Directory if !dirent::is_well_formed(layout::body(&buf)) => {
@@ -40,22 +36,21 @@ impl Checker<'_> {
         }
         let Block(bytes) = &mut copy;
         let exact = layout::mend_bit(&disk.uuid, block, bytes);
-        let labelled = label.is_on(bytes);
-        let foreign = !labelled && self.is_anothers(block, label, bytes);
-        if foreign || !(exact || self.keep_plausible(label, labelled, bytes)?) {
+        if !label.is_on(bytes) && self.may_be_anothers(block, label, bytes) {
             return Ok(Err(fault));
         }
-        self.problem(fault, if exact { "one bit put right" } else { "what is plausible kept" })?;
-        let mut buf = disk.blank(block, label)?;
-        *layout::body_mut(&mut buf) = *layout::body::<Bytes>(bytes);
-        self.tx.write(buf);
-        // The one bit may have hidden more.
+        if !exact && !self.keep_plausible(label, bytes)? {
+            return Ok(Err(fault));
+        }
+        self.report(fault, if exact { "one bit put right" } else { "what is plausible kept" });
+        self.rewrite(block, label, layout::body::<Bytes>(bytes))?;
+        // A block whose checksum is right again may still be malformed.
         if exact { self.mend(block, label) } else { Ok(Ok(())) }
     }
 
-    /// Whether `bytes`, which lack `label`, may be something else instead of a spoilt form of that.
-    fn is_anothers(&self, block: BlockNo, label: Label, bytes: &[u8]) -> bool {
-        let sb = &self.tx.sb;
+    /// Whether `bytes`, which lack `label`, may be some other block and not a spoilt form of this one.
+    fn may_be_anothers(&self, block: BlockNo, label: Label, bytes: &[u8]) -> bool {
+        let sb = self.op.sb();
         let sealed = |place| layout::is_sealed(&sb.uuid, place, bytes);
         if label.kind == Kind::Inodes {
             let claim = Label::read(Kind::Inodes, bytes)
@@ -64,14 +59,15 @@ impl Checker<'_> {
                 || claim.is_some_and(|l| sealed(sb.ilist_block(l.owner, l.index)));
         }
         // An address that is itself a guess may lead to a sound file's data.
-        let guessed =
-            self.harmed.get(&Ino(label.owner)).is_some_and(|h| h.contains(&Harm::Unverified));
-        guessed || sealed(block) || Label::read(label.kind, bytes).is_some()
+        self.is_unverified(Ino(label.owner))
+            || sealed(block)
+            || Label::read(label.kind, bytes).is_some()
     }
 
-    /// Clears what makes no sense in a block, and returns whether it is worth keeping. One that is
-    /// not `labelled` may be another's data, so its content must speak for it.
-    fn keep_plausible(&mut self, label: Label, labelled: bool, bytes: &mut [u8]) -> Result<bool> {
+    /// Clears what makes no sense in a block, and returns whether it is worth keeping. One that has
+    /// lost its label may be another file's data, so it is kept only if its content is convincing.
+    fn keep_plausible(&mut self, label: Label, bytes: &mut [u8]) -> Result<bool> {
+        let labelled = label.is_on(bytes);
         let (kept, harm) = match label.kind {
             Kind::Inodes => return self.keep_inodes(label, layout::body_mut(bytes)),
             Kind::Directory => (dirent::salvage(layout::body_mut(bytes)) > 0, Harm::LostContent),
@@ -79,14 +75,20 @@ impl Checker<'_> {
                 let addresses: &mut Indirect = layout::body_mut(bytes);
                 let count = |addresses: &Indirect| addresses.iter().filter(|&&a| a != 0).count();
                 let before = count(addresses);
-                addresses.iter_mut().filter(|a| !self.may_be_in_use(**a)).for_each(|a| *a = 0);
+                for address in addresses.iter_mut() {
+                    if !self.may_be_in_use(*address) {
+                        *address = 0;
+                    }
+                }
                 (labelled || count(addresses) * 2 > before, Harm::Unverified)
             }
             Kind::Xattr => {
                 // The other namespaces grant rights, which a guess must not.
                 let mut all = xattr::decode(layout::body(bytes)).unwrap_or_default();
                 all.retain(|name, _| name.starts_with(b"user."));
-                xattr::encode(&all).into_iter().for_each(|body| *layout::body_mut(bytes) = body);
+                if let Some(body) = xattr::encode(&all) {
+                    *layout::body_mut(bytes) = body;
+                }
                 (labelled && !all.is_empty(), Harm::LostAttributes)
             }
             Kind::Symlink => (labelled, Harm::Unverified),
@@ -107,14 +109,16 @@ impl Checker<'_> {
         for (bit, dinode) in (label.index * INODES_PER_BLOCK..).zip(inodes.iter_mut()) {
             let marked = stored.as_ref().is_none_or(|group| group.inodes.get(bit));
             if marked && layout::FileType::from_mode(dinode.mode).is_some() {
-                // Nor may a guess run with its owner's rights.
-                dinode.mode &= if dinode.is_dir() { !0 } else { !(libc::S_ISUID | libc::S_ISGID) };
-                self.harm(self.tx.sb.ino(label.owner, bit), Harm::Unverified);
+                if !dinode.is_dir() {
+                    // A file whose owner and mode are guesses must not run with that owner's rights.
+                    dinode.mode &= !(libc::S_ISUID | libc::S_ISGID);
+                }
+                self.harm(self.op.sb().ino(label.owner, bit), Harm::Unverified);
             } else {
                 *dinode = Dinode::new_zeroed();
             }
         }
-        self.ruined.insert(self.tx.sb.ilist_block(label.owner, label.index));
+        self.ruined.insert(self.op.sb().ilist_block(label.owner, label.index));
         Ok(inodes.as_bytes().iter().any(|&byte| byte != 0))
     }
 }

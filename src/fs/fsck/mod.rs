@@ -9,6 +9,7 @@
 mod bitmaps;
 mod blocks;
 mod inodes;
+mod lost;
 mod mend;
 mod open;
 mod strays;
@@ -17,12 +18,15 @@ mod tree;
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::Display;
 
-use super::txn::Txn;
-use super::{Atime, Fs, Options};
+use zerocopy::{FromBytes, IntoBytes, KnownLayout};
+
+use super::writer::Operation;
+use super::{Atime, Fs, Inode, Options};
 use crate::cache::BlockNo;
 use crate::device::{BlockDevice, Draft};
+use crate::disk::Flow;
 use crate::error::{Error, Result};
-use crate::layout::{FileType, Group, Ino, Superblock};
+use crate::layout::{self, FileType, Group, Ino, Label, Superblock};
 
 #[derive(Debug, PartialEq)]
 pub enum Finding {
@@ -65,7 +69,7 @@ enum Harm {
 
 struct Checker<'a> {
     fs: &'a Fs,
-    tx: Txn<'a>,
+    op: Operation<'a>,
     /// Hears how many units of work are done, of how many.
     progress: &'a dyn Fn(u64, u64),
     findings: Vec<Finding>,
@@ -74,8 +78,7 @@ struct Checker<'a> {
     groups: Vec<Group>,
     /// The inodes in use.
     nodes: BTreeMap<Ino, Node>,
-    /// Blocks that a second file claimed, and where in it a copy belongs.
-    shared: Vec<(Ino, u32, BlockNo)>,
+    shared: Vec<blocks::SecondClaim>,
     /// Blocks whose newest content was lost with the log.
     outdated: BTreeSet<BlockNo>,
     /// Blocks of the i-list in which inodes were beyond repair.
@@ -84,7 +87,7 @@ struct Checker<'a> {
 
 struct Node {
     file_type: FileType,
-    /// What the inode says, kept to save passes over the i-list.
+    /// The links that the inode counts. This and `has_blocks` save passes over the i-list.
     stored_links: u32,
     has_blocks: bool,
     /// The links that have been found.
@@ -104,22 +107,31 @@ pub fn repair(
     let (fs, outdated) = open::open(device, &options, &mut findings)?;
     let recovered = !fs.is_clean();
 
-    let (harmed, groups, nodes, shared, ruined) = Default::default();
-    let (fs, tx) = (&fs, fs.begin());
-    let mut checker =
-        Checker { fs, tx, progress, findings, harmed, groups, nodes, shared, outdated, ruined };
+    let fs = &fs;
+    let mut checker = Checker {
+        fs,
+        op: fs.begin_own(),
+        progress,
+        findings,
+        harmed: BTreeMap::new(),
+        groups: Vec::new(),
+        nodes: BTreeMap::new(),
+        shared: Vec::new(),
+        outdated,
+        ruined: BTreeSet::new(),
+    };
     checker.check_backup()?;
     checker.check_inodes()?;
     checker.check_blocks()?;
     checker.check_bitmaps()?;
     checker.copy_shared()?;
     let lost = checker.check_tree()?;
-    let Checker { tx, mut findings, .. } = checker;
-    drop(tx);
+    let Checker { op, mut findings, .. } = checker;
+    drop(op);
 
     // The filesystem is sound again, so the rest can use its ordinary operations.
     fs.recover()?;
-    let left = tree::adopt(fs, &lost, &mut findings)?;
+    let left = lost::adopt(fs, &lost, &mut findings)?;
     fs.close()?;
     Ok(Report { superblock: fs.superblock(), recovered, findings, left })
 }
@@ -139,22 +151,48 @@ pub fn open_damaged(device: impl BlockDevice, options: &Options) -> Result<Fs> {
 }
 
 impl Checker<'_> {
-    /// Reports a fault, and starts the step that repairs it.
-    fn problem(&mut self, fault: impl Display, repair: &'static str) -> Result<()> {
+    /// Reports a fault, and how it is about to be repaired.
+    fn report(&mut self, fault: impl Display, repair: &'static str) {
         self.findings.push(Finding::Fault(fault.to_string(), repair));
-        self.tx.step()
+    }
+
+    /// Replaces a metadata block, in a step of its own.
+    fn rewrite<T>(&mut self, block: BlockNo, label: Label, body: &T) -> Result<()>
+    where
+        T: Clone + FromBytes + IntoBytes + KnownLayout,
+    {
+        self.op.step(|step| {
+            let mut buf = step.fs.disk().blank(block, label)?;
+            *layout::body_mut(&mut buf) = body.clone();
+            step.write(buf);
+            Ok(())
+        })
+    }
+
+    /// Changes an inode, in a step of its own.
+    fn amend(&mut self, ino: Ino, change: impl Fn(&mut Inode)) -> Result<()> {
+        self.op.step_on(ino, |_, ip| {
+            change(ip);
+            Ok(())
+        })
     }
 
     /// Reads ahead of a pass over `count` blocks, which has reached `block`, number `index` of them.
     fn read_ahead(&self, block: BlockNo, index: u32, count: u32) {
         let disk = self.fs.disk();
         if index.is_multiple_of(disk.window / 4 + 1) {
-            disk.cache.read_spans(&[(disk.dev.block(block), (disk.window / 2).min(count - index))]);
+            let ahead = (disk.window / 2).min(count - index);
+            disk.read_ahead(&[disk.span(block, ahead, None, Flow::Cached)]);
         }
     }
 
     fn harm(&mut self, ino: Ino, harm: Harm) {
         self.harmed.entry(ino).or_default().insert(harm);
+    }
+
+    /// Whether some of what `ino` says, its addresses among it, may be wrong.
+    fn is_unverified(&self, ino: Ino) -> bool {
+        self.harmed.get(&ino).is_some_and(|harms| harms.contains(&Harm::Unverified))
     }
 
     /// Says what has happened to `ino`, if anything has, and calls it `name`.

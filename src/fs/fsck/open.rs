@@ -5,9 +5,10 @@ use std::collections::BTreeSet;
 use super::{Checker, Finding};
 use crate::cache::BlockNo;
 use crate::device::BlockDevice;
+use crate::disk::Disk;
 use crate::error::{Error, Result, sift};
 use crate::fs::{Fs, Options};
-use crate::journal::{self, Disk, Salvage};
+use crate::journal::{self, Salvage};
 use crate::layout::{self, Kind, SUPERBLOCK, Superblock};
 
 /// Returns the filesystem, and the blocks whose newest content was lost with the log.
@@ -18,18 +19,23 @@ pub(super) fn open(
 ) -> Result<(Fs, BTreeSet<BlockNo>)> {
     let mut disk = options.disk(device)?;
     let sb = restore_superblock(&mut disk, findings)?;
-    let fault = match sift(Fs::on(disk.clone(), options.clone()))? {
+    let fault = match sift(Fs::on_disk(disk.clone(), options.clone()))? {
         Ok(fs) => return Ok((fs, BTreeSet::new())),
         Err(fault) => fault,
     };
     findings.push(Finding::Fault(fault, "log replayed as far as it can be read"));
     let Salvage { outdated, gaps, doubt } = journal::salvage(&disk, sb.backup())?;
-    let gaps = gaps.iter().map(|slot| format!("the changes that were logged at block {slot}"));
-    let blocks = outdated.iter().map(|block| format!("the last changes to block {block}"));
-    findings.extend(gaps.chain(blocks).map(Finding::Loss));
-    findings.extend(doubt.then(|| Finding::Doubt("the latest changes may be missing".into())));
+    for slot in gaps {
+        findings.push(Finding::Loss(format!("the changes that were logged at block {slot}")));
+    }
+    for block in &outdated {
+        findings.push(Finding::Loss(format!("the last changes to block {block}")));
+    }
+    if doubt {
+        findings.push(Finding::Doubt("the latest changes may be missing".into()));
+    }
     restore_superblock(&mut disk, findings)?;
-    Ok((Fs::on(disk, options.clone())?, outdated.into_iter().collect()))
+    Ok((Fs::on_disk(disk, options.clone())?, outdated.into_iter().collect()))
 }
 
 fn restore_superblock(disk: &mut Disk, findings: &mut Vec<Finding>) -> Result<Superblock> {
@@ -56,23 +62,20 @@ fn restore_superblock(disk: &mut Disk, findings: &mut Vec<Finding>) -> Result<Su
         findings.push(Finding::Fault(fault, "restored from the backup"));
         disk.put_superblock(SUPERBLOCK, &sb)?;
     }
-    disk.cache.barrier(disk.dev)?;
+    disk.barrier()?;
     Ok(sb)
 }
 
 impl Checker<'_> {
     pub(super) fn check_backup(&mut self) -> Result<()> {
-        let (disk, sb) = (self.fs.disk(), self.tx.sb);
-        match sift(disk.superblock_at(sb.backup())) {
+        let sb = *self.op.sb();
+        match sift(self.fs.disk().superblock_at(sb.backup())) {
             Ok(Ok(backup)) if backup == sb.for_backup() => return Ok(()),
             Err(error @ Error::Io(_)) => return Err(error),
             _ => {}
         }
         let fault = format!("block {}: the backup superblock is damaged", sb.backup());
-        self.problem(fault, "rewritten")?;
-        let mut buf = disk.blank(sb.backup(), Kind::Superblock.label())?;
-        *layout::body_mut(&mut buf) = sb.for_backup();
-        self.tx.write(buf);
-        Ok(())
+        self.report(fault, "rewritten");
+        self.rewrite(sb.backup(), Kind::Superblock.label(), &sb.for_backup())
     }
 }

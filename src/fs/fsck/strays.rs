@@ -1,4 +1,4 @@
-//! Putting back the blocks that damage has cut off from their inodes.
+//! Putting back strays: the blocks that damage has cut off from their inodes.
 //!
 //! A block of metadata names its owner and its place. So one that is marked in use, and that
 //! nothing has claimed, can go back there, even if the owner's inode has to be made anew.
@@ -8,6 +8,7 @@ use std::collections::BTreeSet;
 use super::{Checker, Harm};
 use crate::cache::BlockNo;
 use crate::error::{Result, sift};
+use crate::fs::Inode;
 use crate::layout::{
     self, BLOCK64, FileType, INODES_PER_BLOCK, Indirect, Ino, Kind, Label, MAX_DIR_BLOCKS,
     MAX_FILE_BLOCKS,
@@ -39,29 +40,32 @@ impl Checker<'_> {
     }
 
     fn find_strays(&self) -> Result<Vec<(BlockNo, Label)>> {
-        let (disk, mut strays) = (self.fs.disk(), Vec::new());
+        let mut strays = Vec::new();
         for (group, found) in (0..).zip(&self.groups) {
-            // Without the bitmap any block may be a stray, or left from a deleted file.
+            // Without the stored bitmap, any unclaimed block may be a stray, or left from a deleted
+            // file. They are then worth reading only if inodes have been lost.
             let stored = self.stored_group(group)?.ok();
-            if stored
-                .as_ref()
-                .map_or(self.ruined.is_empty(), |stored| stored.blocks == found.blocks)
-            {
+            let may_have_strays = match &stored {
+                Some(stored) => stored.blocks != found.blocks,
+                None => !self.ruined.is_empty(),
+            };
+            if !may_have_strays {
                 continue;
             }
-            let unclaimed =
-                found.blocks.runs(0..self.tx.sb.data(group).len() as u32, false).flatten();
-            for bit in unclaimed.filter(|&bit| stored.as_ref().is_none_or(|g| g.blocks.get(bit))) {
-                let block = self.tx.data_block(group, bit);
-                self.read_ahead(block, bit, self.tx.sb.data(group).len() as u32);
-                let Ok(buf) = sift(disk.read_raw(block))? else { continue };
-                let kinds = [Kind::Directory, Kind::Indirect, Kind::Xattr];
-                let label = kinds.into_iter().find_map(|kind| Label::read(kind, &buf));
-                drop(buf);
-                if let Some(label) = label.filter(is_possible)
-                    && sift(disk.read(block, label))?.is_ok()
-                    && self.is_wanted(Ino(label.owner), stored.is_some())?
-                {
+            let blocks = self.op.sb().data(group).len() as u32;
+            for bit in found.blocks.runs(0..blocks, false).flatten() {
+                if stored.as_ref().is_some_and(|stored| !stored.blocks.get(bit)) {
+                    continue;
+                }
+                let block = self.op.data_block(group, bit);
+                self.read_ahead(block, bit, blocks);
+                let Some(label) = self.label_of(block)? else { continue };
+                let owner = Ino(label.owner);
+                let is_wanted = match stored {
+                    Some(_) => self.was_in_use(owner)?,
+                    None => self.was_ruined(owner)?,
+                };
+                if is_wanted {
                     strays.push((block, label));
                 }
             }
@@ -69,19 +73,50 @@ impl Checker<'_> {
         Ok(strays)
     }
 
-    /// Whether `owner` is in use, or was until it was lost. Unless its block is `marked` in use, the
-    /// owner must be known to have been damaged.
-    fn is_wanted(&self, owner: Ino, marked: bool) -> Result<bool> {
-        let (group, bit) = self.tx.sb.locate_inode(owner);
+    /// The label of `block`, if it is an intact one of a kind that can be put back.
+    fn label_of(&self, block: BlockNo) -> Result<Option<Label>> {
+        let disk = self.fs.disk();
+        let Ok(buf) = sift(disk.read_raw(block))? else { return Ok(None) };
+        let kinds = [Kind::Directory, Kind::Indirect, Kind::Xattr];
+        let label = kinds.into_iter().find_map(|kind| Label::read(kind, &buf));
+        drop(buf);
+        let Some(label) = label.filter(is_possible) else { return Ok(None) };
+        let is_intact = sift(disk.read(block, label))?.is_ok();
+        Ok(is_intact.then_some(label))
+    }
+
+    /// The block of the i-list that holds `ino`, if that has ever been written.
+    fn written_ilist_block(&self, ino: Ino) -> Option<BlockNo> {
+        let (group, bit) = self.op.sb().locate_inode(ino);
         let index = bit / INODES_PER_BLOCK;
-        if self.groups.get(group as usize).is_none_or(|found| index >= found.ready_ilist) {
-            return Ok(false);
-        }
-        let ruined = self.ruined.contains(&self.tx.sb.ilist_block(group, index));
-        if self.nodes.contains_key(&owner) {
-            return Ok(marked);
-        }
-        Ok(self.stored_group(group)?.map_or(ruined, |g| g.inodes.get(bit) && (marked || ruined)))
+        let found = self.groups.get(group as usize)?;
+        (index < found.ready_ilist).then(|| self.op.sb().ilist_block(group, index))
+    }
+
+    /// Whether `ino` is marked in use, if its bitmap can be read.
+    fn is_marked(&self, ino: Ino) -> Result<Option<bool>> {
+        let (group, bit) = self.op.sb().locate_inode(ino);
+        Ok(self.stored_group(group)?.ok().map(|stored| stored.inodes.get(bit)))
+    }
+
+    /// Whether `ino` is in use, or may have been until it was lost.
+    fn was_in_use(&self, ino: Ino) -> Result<bool> {
+        let Some(block) = self.written_ilist_block(ino) else { return Ok(false) };
+        Ok(self.nodes.contains_key(&ino)
+            || self.is_marked(ino)?.unwrap_or(self.ruined.contains(&block)))
+    }
+
+    /// Whether `ino` may have been in use until damage to its block of the i-list destroyed it.
+    fn was_ruined(&self, ino: Ino) -> Result<bool> {
+        let Some(block) = self.written_ilist_block(ino) else { return Ok(false) };
+        Ok(self.ruined.contains(&block)
+            && !self.nodes.contains_key(&ino)
+            && self.is_marked(ino)?.unwrap_or(true))
+    }
+
+    /// The inode `ino`, if it is in use.
+    fn inode(&self, ino: Ino) -> Result<Option<Inode>> {
+        if self.nodes.contains_key(&ino) { self.fs.peek(ino).map(Some) } else { Ok(None) }
     }
 
     /// The logical block after the last one that an indirect block of level 1 names.
@@ -96,17 +131,19 @@ impl Checker<'_> {
         if self.nodes.contains_key(&ino) {
             return Ok(false);
         }
-        let root =
-            self.nodes.contains_key(&Ino::ROOT).then(|| self.fs.peek(Ino::ROOT)).transpose()?;
-        let caller = (nix::unistd::geteuid().as_raw(), nix::unistd::getegid().as_raw());
-        let mut dinode =
-            self.fs.draft_dir(Ino::ROOT, 0o700, root.map_or(caller, |r| (r.uid, r.gid)))?;
+        let owner = match self.inode(Ino::ROOT)? {
+            Some(root) => (root.uid, root.gid),
+            None => (nix::unistd::geteuid().as_raw(), nix::unistd::getegid().as_raw()),
+        };
+        let mut dinode = self.fs.draft_dir(Ino::ROOT, 0o700, owner)?;
         if file_type == FileType::File {
-            (dinode.mode, dinode.links, dinode.parent) = (file_type.mode(0o600), 1, 0);
+            dinode.mode = file_type.mode(0o600);
+            dinode.links = 1;
+            dinode.parent = 0;
             dinode.size = u64::from(blocks) * BLOCK64;
             self.harm(ino, Harm::LostContent);
         }
-        self.problem(format_args!("inode {ino} is lost"), "rebuilt from its blocks")?;
+        self.report(format_args!("inode {ino} is lost"), "rebuilt from its blocks");
         self.harm(ino, Harm::LostInode);
         self.put_inode(ino, dinode)?;
         self.add_node(ino, &dinode);
@@ -116,37 +153,47 @@ impl Checker<'_> {
     /// Puts `block` where its label says, if that place is empty. Returns whether it was.
     fn attach(&mut self, block: BlockNo, label: Label) -> Result<bool> {
         let ino = Ino(label.owner);
-        let Some(ip) = self.nodes.contains_key(&ino).then(|| self.fs.peek(ino)).transpose()? else {
-            return Ok(false);
-        };
-        let level = u32::from(label.level);
-        let mut hole = match label.kind {
-            Kind::Xattr if ip.xattr == 0 => None,
-            Kind::Directory if ip.is_dir() => Some(self.fs.bmap(&ip, label.index, 1)?),
-            Kind::Indirect if matches!(ip.content(), Some(Kind::Data | Kind::Directory)) => {
-                Some(self.fs.bmap(&ip, label.index, 1)?)
+        let Some(ip) = self.inode(ino)? else { return Ok(false) };
+        let attached = match (label.kind, ip.content()) {
+            (Kind::Xattr, _) if ip.xattr == 0 => {
+                self.amend(ino, |ip| {
+                    ip.xattr = block.get();
+                    ip.blocks = ip.blocks.saturating_add(1);
+                })?;
+                true
             }
-            _ => return Ok(false),
+            (Kind::Directory, Some(Kind::Directory))
+            | (Kind::Indirect, Some(Kind::Data | Kind::Directory)) => {
+                self.attach_to_hole(&ip, block, label)?
+            }
+            _ => false,
         };
-        if hole.as_ref().is_some_and(|hole| hole.start.is_some() || hole.missing < level) {
+        if attached {
+            self.report(format_args!("inode {ino}: block {block} is cut off"), "put back");
+            self.nodes.entry(ino).and_modify(|node| node.has_blocks = true);
+        }
+        Ok(attached)
+    }
+
+    /// `attach` for a block that an address leads to. It makes the indirect blocks that are missing.
+    fn attach_to_hole(&mut self, ip: &Inode, block: BlockNo, label: Label) -> Result<bool> {
+        let level = u32::from(label.level);
+        let mut hole = self.fs.bmap(ip, label.index, 1)?;
+        if hole.start.is_some() || hole.missing < level {
             return Ok(false);
         }
-        let lacking = hole.as_ref().map_or(0, |hole| hole.missing - level);
-        let Some(above) =
-            (0..lacking).map(|_| self.take_unused()).collect::<Result<Option<Vec<_>>>>()?
-        else {
-            return Ok(false);
-        };
-        self.problem(format_args!("inode {ino}: block {block} is cut off"), "put back")?;
-        self.nodes.entry(ino).and_modify(|node| node.has_blocks = true);
-        self.tx.update(ino, |tx, ip| {
-            let Some(hole) = &mut hole else {
-                (ip.xattr, ip.blocks) = (block.get(), ip.blocks.saturating_add(1));
-                return Ok(true);
-            };
-            above.into_iter().try_for_each(|new| tx.deepen(ip, label.index, hole, new))?;
-            tx.repoint(ip, hole, Some(block)).map(|()| true)
-        })
+        let mut above = Vec::new();
+        for _ in level..hole.missing {
+            let Some(unused) = self.take_unused()? else { return Ok(false) };
+            above.push(unused);
+        }
+        self.op.step_on(ip.ino, |step, ip| {
+            for &indirect in &above {
+                step.add_indirect(ip, &mut hole, indirect)?;
+            }
+            step.set_address(ip, &hole, Some(block))
+        })?;
+        Ok(true)
     }
 
     /// Claims a block that is free both in its stored bitmap and by all that has been found.
@@ -154,8 +201,8 @@ impl Checker<'_> {
         for group in 0..self.groups.len() as u32 {
             let Ok(mut taken) = self.stored_group(group)? else { continue };
             taken.blocks.add(&self.groups[group as usize].blocks);
-            if let Some(bit) = taken.blocks.find(0..self.tx.sb.data(group).len() as u32, false) {
-                let block = self.tx.data_block(group, bit);
+            if let Some(bit) = taken.blocks.find(0..self.op.sb().data(group).len() as u32, false) {
+                let block = self.op.data_block(group, bit);
                 self.claim(block);
                 return Ok(Some(block));
             }

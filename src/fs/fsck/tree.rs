@@ -3,10 +3,18 @@
 use std::collections::HashSet;
 
 use super::{Checker, Finding};
-use crate::error::{Error, Escaped, Result};
-use crate::fs::{Fs, Inode, New};
+use crate::error::{Escaped, Result};
+use crate::fs::Inode;
 use crate::layout::dirent::{self, Target};
-use crate::layout::{self, FileType, Ino};
+use crate::layout::{self, Bytes, FileType, Ino};
+
+/// A directory that is being checked.
+struct Listing<'a> {
+    dir: Inode,
+    path: &'a [u8],
+    /// The names that have been kept so far.
+    names: HashSet<Vec<u8>>,
+}
 
 impl Checker<'_> {
     /// Returns the inodes that need a place in lost+found. Their link counts already include it.
@@ -15,16 +23,16 @@ impl Checker<'_> {
         self.walk_from(Ino::ROOT, Vec::new())?;
         self.set_parent(Ino::ROOT, Ino::ROOT)?;
 
-        // Directories come first, as they may hold the other strays.
-        let mut strays: Vec<Ino> =
-            self.nodes.iter().filter(|(_, n)| !n.reached).map(|(&i, _)| i).collect();
-        strays.sort_by_key(|ino| self.nodes[ino].file_type != FileType::Directory);
+        let unreached = self.nodes.iter().filter(|(_, node)| !node.reached);
+        let mut unreached = Vec::from_iter(unreached.map(|(&ino, _)| ino));
+        // Directories come first, as they may hold the others.
+        unreached.sort_by_key(|ino| self.nodes[ino].file_type != FileType::Directory);
         let mut lost = Vec::new();
-        for ino in strays {
+        for ino in unreached {
             let deleted = orphans.contains(&ino) && self.fs.peek(ino)?.links == 0;
             while !deleted && !self.nodes[&ino].reached {
-                let top = self.highest_stray_above(ino)?;
-                self.problem(format_args!("inode {top} is in no directory"), "put in lost+found")?;
+                let top = self.highest_unreached_above(ino)?;
+                self.report(format_args!("inode {top} is in no directory"), "put in lost+found");
                 self.walk_from(top, format!("/lost+found/#{top}").into())?;
                 lost.push(top);
             }
@@ -32,40 +40,34 @@ impl Checker<'_> {
         for ino in Vec::from_iter(self.harmed.keys().copied()) {
             self.report_harm(ino, format_args!("inode {ino}"));
         }
-        self.check_link_counts().map(|()| lost)
+        self.check_link_counts()?;
+        Ok(lost)
     }
 
     fn check_orphan_list(&mut self) -> Result<HashSet<Ino>> {
-        let (mut orphans, mut before, mut next) = (HashSet::new(), None, self.tx.sb.first_orphan);
+        let mut orphans = HashSet::new();
+        let mut before = None;
+        let mut next = self.op.sb().first_orphan;
         while let Some(ino) = Ino::new(next) {
-            if self.nodes.contains_key(&ino) && orphans.insert(ino) {
-                (before, next) = (Some(ino), self.fs.peek(ino)?.next_orphan);
-                continue;
+            if !self.nodes.contains_key(&ino) || !orphans.insert(ino) {
+                self.report(format_args!("the orphan list goes astray at inode {ino}"), "cut");
+                self.op.step(|step| step.link_orphan(before, 0))?;
+                break;
             }
-            self.problem(format_args!("the orphan list goes astray at inode {ino}"), "cut")?;
-            self.tx.link_orphan(before, 0)?;
-            break;
+            before = Some(ino);
+            next = self.fs.peek(ino)?.next_orphan;
         }
         Ok(orphans)
     }
 
-    fn amend(&mut self, ino: Ino, change: impl FnOnce(&mut Inode)) -> Result<()> {
-        self.tx.update(ino, |_, ip| {
-            change(ip);
-            Ok(())
-        })
-    }
-
     /// Follows `..` through unreached directories, once around if they form a cycle.
-    fn highest_stray_above(&self, mut ino: Ino) -> Result<Ino> {
+    fn highest_unreached_above(&self, mut ino: Ino) -> Result<Ino> {
         let mut seen = HashSet::from([ino]);
         loop {
             let parent = Ino(self.fs.peek(ino)?.parent);
-            let stray = self
-                .nodes
-                .get(&parent)
-                .is_some_and(|n| n.file_type == FileType::Directory && !n.reached);
-            if !stray || !seen.insert(parent) {
+            let node = self.nodes.get(&parent);
+            let unreached = node.is_some_and(|n| n.file_type == FileType::Directory && !n.reached);
+            if !unreached || !seen.insert(parent) {
                 return Ok(ino);
             }
             ino = parent;
@@ -74,91 +76,110 @@ impl Checker<'_> {
 
     /// Counts a link to `ino`, and returns whether it is a directory that has yet to be read.
     fn reach(&mut self, ino: Ino) -> bool {
-        self.nodes.get_mut(&ino).is_some_and(|node| {
-            let is_dir = node.file_type == FileType::Directory;
-            node.reached = true;
-            node.links = node.links.saturating_add(1 + u32::from(is_dir));
-            is_dir
-        })
+        let Some(node) = self.nodes.get_mut(&ino) else { return false };
+        let is_dir = node.file_type == FileType::Directory;
+        node.reached = true;
+        node.links = node.links.saturating_add(1 + u32::from(is_dir));
+        is_dir
     }
 
     fn walk_from(&mut self, top: Ino, path: Vec<u8>) -> Result<()> {
         self.report_harm(top, Escaped(if path.is_empty() { b"/" } else { &path }));
-        let mut pending = Vec::from_iter(self.reach(top).then_some((top, path)));
+        if !self.reach(top) {
+            return Ok(());
+        }
+        let mut pending = vec![(top, path)];
         while let Some((ino, path)) = pending.pop() {
-            let (dir, mut names) = (self.fs.peek(ino)?, HashSet::new());
-            for lbn in 0..dir.size_in_blocks() {
-                for (child, name) in self.check_entries(&dir, &path, lbn, &mut names)? {
-                    self.nodes.entry(ino).and_modify(|node| node.links += 1);
-                    self.set_parent(child, ino)?;
-                    pending.push((child, [&path[..], b"/", &name].concat()));
-                }
+            for (child, name) in self.check_directory(ino, &path)? {
+                pending.push((child, [&path[..], b"/", &name].concat()));
             }
         }
         Ok(())
     }
 
-    /// Checks one block of a directory, and returns the subdirectories in it.
-    fn check_entries(
-        &mut self,
-        dir: &Inode,
-        path: &[u8],
-        lbn: u32,
-        names: &mut HashSet<Vec<u8>>,
-    ) -> Result<Vec<(Ino, Vec<u8>)>> {
-        let fs = self.fs;
-        let Some(body) = fs.dir_block(dir, lbn)?.map(|buf| *layout::body(&buf)) else {
-            return Ok(Vec::new());
-        };
-        let (mut kept, mut subdirectories, mut changed) = (Vec::new(), Vec::new(), false);
-        for (_, name, Target { ino, file_type }) in dirent::entries(&body) {
-            let node = self.nodes.get(&ino).map(|node| (node.file_type, node.reached));
-            let (fault, keep_as) = match node {
-                None => (Some("names a free inode"), None),
-                Some((FileType::Directory, true)) => {
-                    (Some("is a second link to a directory"), None)
-                }
-                Some(_) if !names.insert(name.to_vec()) => (Some("appears twice"), None),
-                Some((real, _)) => {
-                    ((real != file_type).then_some("has the wrong type"), Some(real))
-                }
-            };
-            let shown = format_args!("{}/{}", Escaped(path), Escaped(name));
-            if let Some(fault) = fault {
-                self.problem(
-                    format_args!("{shown} {fault}"),
-                    keep_as.map_or("removed", |_| "corrected"),
-                )?;
-                changed = true;
+    /// Checks a directory's entries, and returns its subdirectories with their names.
+    fn check_directory(&mut self, ino: Ino, path: &[u8]) -> Result<Vec<(Ino, Vec<u8>)>> {
+        let mut listing = Listing { dir: self.fs.peek(ino)?, path, names: HashSet::new() };
+        let mut subdirectories = Vec::new();
+        for lbn in 0..listing.dir.size_in_blocks() {
+            for (child, name) in self.check_block(&mut listing, lbn)? {
+                self.nodes.entry(ino).and_modify(|node| node.links += 1);
+                self.set_parent(child, ino)?;
+                subdirectories.push((child, name));
             }
-            match keep_as {
-                Some(file_type) => {
-                    self.report_harm(ino, shown);
-                    kept.push((name, Target { ino, file_type }));
-                    subdirectories.extend(self.reach(ino).then(|| (ino, name.into())));
-                }
-                None if node.is_some() => {
-                    self.findings.push(Finding::Loss(format!("the name {shown}")))
-                }
-                None => {
-                    self.harmed.remove(&ino);
-                    self.findings.push(Finding::Loss(shown.to_string()));
-                }
-            }
-        }
-        if changed && let Some(mut buf) = fs.dir_block(dir, lbn)? {
-            dirent::clear(layout::body_mut(&mut buf));
-            for (name, target) in kept {
-                dirent::insert(layout::body_mut(&mut buf), name, target);
-            }
-            self.tx.write(buf);
         }
         Ok(subdirectories)
     }
 
+    /// `check_directory` for one block.
+    fn check_block(&mut self, listing: &mut Listing<'_>, lbn: u32) -> Result<Vec<(Ino, Vec<u8>)>> {
+        let Some(buf) = self.fs.dir_block(&listing.dir, lbn)? else { return Ok(Vec::new()) };
+        let body: Bytes = *layout::body(&buf);
+        drop(buf);
+        let mut kept = Vec::new();
+        let mut subdirectories = Vec::new();
+        let mut changed = false;
+        for (_, name, target) in dirent::entries(&body) {
+            let corrected = self.check_entry(listing, name, target);
+            changed |= corrected != Some(target);
+            if let Some(target) = corrected {
+                kept.push((name, target));
+                if self.reach(target.ino) {
+                    subdirectories.push((target.ino, name.into()));
+                }
+            }
+        }
+        if changed {
+            self.op.step(|step| {
+                let Some(mut buf) = step.fs.dir_block(&listing.dir, lbn)? else { return Ok(()) };
+                dirent::clear(layout::body_mut(&mut buf));
+                for &(name, target) in &kept {
+                    dirent::insert(layout::body_mut(&mut buf), name, target);
+                }
+                step.write(buf);
+                Ok(())
+            })?;
+        }
+        Ok(subdirectories)
+    }
+
+    /// Returns what an entry should lead to, unless it must be removed.
+    fn check_entry(
+        &mut self,
+        listing: &mut Listing<'_>,
+        name: &[u8],
+        target: Target,
+    ) -> Option<Target> {
+        let shown = format_args!("{}/{}", Escaped(listing.path), Escaped(name));
+        let Some(node) = self.nodes.get(&target.ino) else {
+            self.report(format_args!("{shown} names a free inode"), "removed");
+            self.harmed.remove(&target.ino);
+            self.findings.push(Finding::Loss(shown.to_string()));
+            return None;
+        };
+        let file_type = node.file_type;
+        let fault = if file_type == FileType::Directory && node.reached {
+            Some("is a second link to a directory")
+        } else if !listing.names.insert(name.to_vec()) {
+            Some("appears twice")
+        } else {
+            None
+        };
+        if let Some(fault) = fault {
+            self.report(format_args!("{shown} {fault}"), "removed");
+            self.findings.push(Finding::Loss(format!("the name {shown}")));
+            return None;
+        }
+        if file_type != target.file_type {
+            self.report(format_args!("{shown} has the wrong type"), "corrected");
+        }
+        self.report_harm(target.ino, shown);
+        Some(Target { ino: target.ino, file_type })
+    }
+
     fn set_parent(&mut self, dir: Ino, parent: Ino) -> Result<()> {
         if self.fs.peek(dir)?.parent != parent.0 {
-            self.problem(format_args!("directory {dir} has the wrong parent"), "corrected")?;
+            self.report(format_args!("directory {dir} has the wrong parent"), "corrected");
             self.amend(dir, |ip| ip.parent = parent.0)?;
         }
         Ok(())
@@ -169,55 +190,10 @@ impl Checker<'_> {
             let stored = node.stored_links;
             if stored != node.links {
                 let fault = format!("inode {ino} counts {stored} links, but has {}", node.links);
-                self.problem(fault, "corrected")?;
+                self.report(fault, "corrected");
                 self.amend(ino, |ip| ip.links = node.links)?;
             }
         }
         Ok(())
     }
-}
-
-/// Enters lost inodes in lost+found, as `#number`. Returns how many found no room there.
-pub(super) fn adopt(fs: &Fs, lost: &[Ino], findings: &mut Vec<Finding>) -> Result<usize> {
-    let mut left = 0;
-    for &ino in lost {
-        match lost_and_found(fs).and_then(|dir| enter(fs, dir, ino)) {
-            Err(error @ Error::Refused(_)) => {
-                let advice = "still lost: free some space and check again";
-                findings.push(Finding::Fault(format!("inode {ino}: {error}"), advice));
-                left += 1;
-            }
-            result => result?,
-        }
-    }
-    Ok(left)
-}
-
-/// Finds or makes lost+found. If the name is taken, or there is no space, the root has to do.
-fn lost_and_found(fs: &Fs) -> Result<Ino> {
-    const NAME: &[u8] = b"lost+found";
-    let root = fs.peek(Ino::ROOT)?;
-    let new = New {
-        mode: FileType::Directory.mode(0o700),
-        uid: root.uid,
-        gid: root.gid,
-        ..New::default()
-    };
-    match fs.find(Ino::ROOT, NAME)?.map_or_else(|| fs.create(Ino::ROOT, Some(NAME), &new), Ok) {
-        Ok(dir) if dir.is_dir() && (dir.size > 0 || fs.superblock().free_blocks > 0) => Ok(dir.ino),
-        Ok(_) | Err(Error::Refused(_)) => Ok(Ino::ROOT),
-        Err(error) => Err(error),
-    }
-}
-
-fn enter(fs: &Fs, dir: Ino, ino: Ino) -> Result<()> {
-    let mut name = format!("#{ino}").into_bytes();
-    while fs.find(dir, &name)?.is_some() {
-        name.push(b'+');
-    }
-    fs.change(|tx| {
-        tx.reserve(tx.plan_entry(&fs.peek(dir)?, &name)?)?;
-        tx.add_entry(dir, &name, fs.peek(ino)?.target())?;
-        tx.arrive(ino, dir)
-    })
 }

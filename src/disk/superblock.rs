@@ -11,10 +11,13 @@ impl Disk {
     /// Reads the superblock at `block`, if one that this release can use is there.
     pub fn superblock_at(&self, block: BlockNo) -> Result<Superblock> {
         let sb = self.any_superblock_at(block)?;
-        newer(&sb).map_or(Ok(sb), |newer| Err(Error::Unusable(newer)))
+        match why_unreadable(&sb) {
+            Some(reason) => Err(Error::Unusable(reason)),
+            None => Ok(sb),
+        }
     }
 
-    /// Reads an intact superblock. Only if it is not `newer` is its geometry known to be sound.
+    /// Reads an intact superblock. Its geometry is checked only if this release can read it.
     fn any_superblock_at(&self, block: BlockNo) -> Result<Superblock> {
         if self.size / BLOCK64 <= block.get().into() {
             return Err(Error::damaged(block, "the superblock is missing"));
@@ -26,33 +29,44 @@ impl Disk {
         }
         let intact =
             layout::is_sealed(&sb.uuid, block, &buf) && Kind::Superblock.label().is_on(&buf);
-        match (intact, newer(&sb)) {
-            (true, Some(_)) => Ok(sb),
-            (false, Some(newer)) => Err(Error::damaged(block, format!("bad checksum, or {newer}"))),
-            (false, None) => Err(Error::damaged(block, "superblock with a bad checksum")),
-            (true, None) if sb.version == 0 => Err(Error::damaged(block, "impossible version")),
-            (true, None) => sb.check_geometry().map(|()| sb).map_err(|f| Error::damaged(block, f)),
+        match why_unreadable(&sb) {
+            Some(_) if intact => Ok(sb),
+            Some(reason) => Err(Error::damaged(block, format!("bad checksum, or {reason}"))),
+            None if !intact => Err(Error::damaged(block, "superblock with a bad checksum")),
+            None if sb.version == 0 => Err(Error::damaged(block, "impossible version")),
+            None => {
+                sb.check_geometry().map_err(|fault| Error::damaged(block, fault))?;
+                Ok(sb)
+            }
         }
     }
 
     /// Looks for the backup superblock in each place where it can be.
     ///
-    /// File data can be in all the others, and may be the backup of a smaller image. It is never in
-    /// the first blocks, so what is left of those must vouch for a backup. Failing that, the backup
-    /// must describe most of the device.
+    /// The other places may hold file data, and that may be the backup of another image. So a backup
+    /// counts only if the first blocks vouch for it, or if it describes most of the device.
     pub fn find_backup(&self) -> Result<Option<Superblock>> {
         let mut best = None;
         for block in LOG_ENDS.into_iter().filter_map(BlockNo::new) {
-            let found = sift(self.any_superblock_at(block))?;
-            let Some(sb) = found.ok().filter(|sb| sb.log_end == block.get()) else { continue };
-            let rank = (self.vouches_for(&sb)?, sb.bytes() <= self.size, sb.blocks);
-            if (rank.0 || sb.bytes() > self.size / 2) && best.is_none_or(|(best, _)| rank > best) {
+            let Ok(sb) = sift(self.any_superblock_at(block))? else { continue };
+            if sb.log_end != block.get() {
+                continue;
+            }
+            let vouched = self.vouches_for(&sb)?;
+            if !vouched && sb.bytes() <= self.size / 2 {
+                continue;
+            }
+            let fits = sb.bytes() <= self.size;
+            let rank = (vouched, fits, sb.blocks);
+            if best.is_none_or(|(best_rank, _)| rank > best_rank) {
                 best = Some((rank, block));
             }
         }
         best.map(|(_, block)| self.superblock_at(block)).transpose()
     }
 
+    /// Whether what is left of the superblock or of the log's header has the UUID of `backup`. File
+    /// data is never in those two blocks.
     pub fn vouches_for(&self, backup: &Superblock) -> Result<bool> {
         let remains = sift(self.read_raw(SUPERBLOCK))?.map(|buf| *layout::body::<Superblock>(&buf));
         let header = sift(self.read_raw(LOG_HEADER))?;
@@ -73,11 +87,13 @@ impl Disk {
             return Err(Error::Unusable("not a sixfs image".into()));
         }
         let sb = self.superblock_at(SUPERBLOCK)?;
-        self.check_size(&sb).map(|()| sb)
+        self.check_size(&sb)?;
+        Ok(sb)
     }
 
     pub fn check_size(&self, sb: &Superblock) -> Result<()> {
-        let (has, needs) = (self.size, sb.bytes());
+        let has = self.size;
+        let needs = sb.bytes();
         if has < needs {
             let fault =
                 format!("the image is truncated: it has {has} of the filesystem's {needs} bytes");
@@ -95,7 +111,7 @@ impl Disk {
 }
 
 /// Why this release cannot read the filesystem, if it cannot.
-fn newer(sb: &Superblock) -> Option<String> {
+fn why_unreadable(sb: &Superblock) -> Option<String> {
     match (sb.version, sb.read_features) {
         (..=VERSION, 0) => None,
         (..=VERSION, UNFINISHED) => Some("mkfs-sixfs did not finish; run it again, with -F".into()),

@@ -1,0 +1,117 @@
+//! File data has no header and no checksum, and is read and written in runs of consecutive blocks.
+
+use std::ops::{Deref, DerefMut};
+
+use super::Disk;
+use crate::cache::{BlockNo, Buf, Marks, Run, Span};
+use crate::error::Result;
+use crate::layout::Kind;
+
+/// Which caches should keep some file data.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Flow {
+    /// Both ours and the host's.
+    Cached,
+    /// Only ours: the data goes around the host's cache.
+    Direct,
+    /// Neither, because the data is part of one pass over a file that is larger than our cache.
+    Passing,
+}
+
+impl Flow {
+    pub(super) fn is_stream(self) -> bool {
+        self != Self::Cached
+    }
+}
+
+/// What becomes of the content that a block has before it is changed.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Old {
+    /// Some of it stays, so it must be read.
+    Kept,
+    /// None of it stays.
+    Replaced,
+}
+
+/// Locked blocks of file data that are being changed. Only `Disk::change_data` makes one.
+pub struct DataRun<'a>(Run<'a>);
+
+impl Disk {
+    /// Reads at least one and at most `count` blocks from `first` on, and starts reading `ahead`.
+    pub fn read_data(
+        &self,
+        first: BlockNo,
+        count: u32,
+        flow: Flow,
+        ahead: &[Span],
+    ) -> Result<Run<'_>> {
+        let addr = self.addr(first, Kind::Data).streamed(flow.is_stream());
+        Ok(self.cache.breada_run(addr, count, ahead)?)
+    }
+
+    /// Returns at least one and at most `count` blocks from `first` on, for the caller to change and
+    /// write. If the old content is `Replaced`, the caller must fill every byte.
+    pub fn change_data(
+        &self,
+        first: BlockNo,
+        count: u32,
+        flow: Flow,
+        old: Old,
+    ) -> Result<DataRun<'_>> {
+        let addr = self.addr(first, Kind::Data).streamed(flow.is_stream());
+        let mut run = match old {
+            Old::Kept => self.cache.breada_run(addr, count, &[])?,
+            Old::Replaced => self.cache.getblk_run(addr, count)?,
+        };
+        for buf in run.iter_mut() {
+            // The block may have held metadata, and a seal would overwrite the data's first bytes.
+            buf.set_marks(Marks::empty());
+            if flow == Flow::Passing {
+                buf.mark_old();
+            }
+        }
+        Ok(DataRun(run))
+    }
+
+    /// Returns one block that is all zeros, for the caller to write.
+    pub fn blank_data(&self, block: BlockNo) -> Result<DataRun<'_>> {
+        let mut run = self.change_data(block, 1, Flow::Cached, Old::Replaced)?;
+        run[0].fill(0);
+        Ok(run)
+    }
+
+    /// Fills blocks with zeros, without writing them if the device can do that.
+    pub fn zero_data(&self, first: BlockNo, count: u32) -> Result<()> {
+        if let Ok(true) = self.cache.zero(self.addr(first, Kind::Data), count) {
+            return Ok(());
+        }
+        // This also serves if the request has failed, since a delayed write can be tried again.
+        for n in 0..count {
+            let mut run = self.blank_data(first.plus(n))?;
+            run[0].mark_old();
+            run.bdwrite();
+        }
+        Ok(())
+    }
+}
+
+impl DataRun<'_> {
+    /// Marks each block as a delayed write, and releases it.
+    pub fn bdwrite(self) {
+        self.0.bdwrite();
+    }
+}
+
+impl<'a> Deref for DataRun<'a> {
+    type Target = [Buf<'a>];
+
+    fn deref(&self) -> &Self::Target {
+        &self.0
+    }
+}
+
+impl DerefMut for DataRun<'_> {
+    fn deref_mut(&mut self) -> &mut Self::Target {
+        &mut self.0
+    }
+}

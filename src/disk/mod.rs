@@ -1,0 +1,157 @@
+//! A filesystem's blocks, as seen through the cache.
+//!
+//! Only this module knows the device's number, so all of a filesystem's I/O passes through it. There
+//! is one path for each kind of block:
+//!
+//! | Kind | In | Out |
+//! |---|---|---|
+//! | Metadata (`metadata.rs`) | `read` verifies its checksum and label | It is sealed as it is written |
+//! | File data (`data.rs`) | `read_data` | `change_data` |
+//!
+//! The journal and fsck also handle blocks without knowing their kind, with the calls in this file.
+
+mod data;
+mod metadata;
+mod superblock;
+
+use std::sync::Arc;
+
+use crate::cache::{Addr, BlockNo, Buf, Cache, Config, DevNo, Span};
+use crate::device::BlockDevice;
+use crate::error::{Error, Result, sift};
+use crate::layout::{self, Kind};
+pub use data::{DataRun, Flow, Old};
+
+#[derive(Clone)]
+pub struct Disk {
+    cache: Arc<Cache>,
+    dev: DevNo,
+    /// The device's size in bytes.
+    pub size: u64,
+    /// The most blocks to read ahead at a time.
+    pub window: u32,
+    pub uuid: [u8; 16],
+}
+
+impl Disk {
+    /// Puts `device` behind a new cache. Metadata cannot be read before `set_uuid`.
+    pub fn new(device: impl BlockDevice, config: &Config) -> Result<Self> {
+        let cache = Cache::new(config.clone())
+            .map_err(|cause| Error::Unusable(format!("cannot make the cache: {cause}")))?;
+        let size = device.size();
+        let dev = cache.attach(device);
+        Ok(Self { dev, cache: Arc::new(cache), size, window: 0, uuid: [0; 16] })
+    }
+
+    pub fn set_uuid(&mut self, uuid: [u8; 16]) {
+        self.uuid = uuid;
+        self.cache.set_seal(self.dev, Arc::new(move |at, block| layout::seal(&uuid, at, block)));
+    }
+
+    /// The cache, for its statistics and events.
+    pub fn cache(&self) -> &Cache {
+        &self.cache
+    }
+
+    fn addr(&self, block: BlockNo, kind: Kind) -> Addr {
+        self.dev.block(block).tagged(kind as u8)
+    }
+
+    /// Names `count` blocks for reading ahead. Their `kind` is only shown to those who watch.
+    pub fn span(&self, first: BlockNo, count: u32, kind: Option<Kind>, flow: Flow) -> Span {
+        let first = match kind {
+            Some(kind) => self.addr(first, kind),
+            None => self.dev.block(first),
+        };
+        Span { first: first.streamed(flow.is_stream()), count }
+    }
+
+    /// Starts reading `spans`, and does not wait.
+    pub fn read_ahead(&self, spans: &[Span]) {
+        self.cache.read_spans(spans);
+    }
+
+    pub fn is_cached(&self, block: BlockNo) -> bool {
+        self.cache.incore(self.dev.block(block))
+    }
+
+    /// Reads a block, unverified.
+    pub fn read_raw(&self, block: BlockNo) -> Result<Buf<'_>> {
+        Ok(self.cache.bread(self.dev.block(block))?)
+    }
+
+    /// Reads a slot of the log, unverified, and starts reading the `ahead` slots that follow it.
+    pub fn read_slot(&self, slot: BlockNo, ahead: u32) -> Result<Buf<'_>> {
+        Ok(self.cache.breada(self.addr(slot, Kind::LogRecord), ahead)?)
+    }
+
+    /// Reads each of `blocks`, unverified. Those that are not cached are fetched a window at a time.
+    pub fn read_each(&self, blocks: &[BlockNo]) -> impl Iterator<Item = Result<Buf<'_>>> {
+        blocks.chunks(self.window.max(1) as usize).flat_map(move |window| {
+            if window.len() > 1 {
+                let spans = window.iter().map(|&block| self.span(block, 1, None, Flow::Cached));
+                self.read_ahead(&Vec::from_iter(spans));
+            }
+            window.iter().map(move |&block| self.read_raw(block))
+        })
+    }
+
+    /// Rewrites a block in place, outside the journal, if `mend` says that it has repaired it.
+    pub fn mend(&self, block: BlockNo, mend: impl FnOnce(&mut [u8]) -> bool) -> Result<bool> {
+        let Ok(mut buf) = sift(self.read_raw(block))? else { return Ok(false) };
+        let mended = mend(&mut buf);
+        if mended {
+            buf.bwrite()?;
+        }
+        Ok(mended)
+    }
+
+    /// Makes `block` be read and written at `place` from now on.
+    pub fn redirect(&self, block: BlockNo, place: BlockNo) {
+        self.cache.redirect(self.dev.block(block), place);
+    }
+
+    /// Drops blocks from the cache, even if they have not been written.
+    pub fn invalidate(&self, first: BlockNo, count: u32) {
+        self.cache.invalidate(self.dev.block(first), count);
+    }
+
+    /// Drops every block that has been written from the cache.
+    pub fn binval(&self) {
+        self.cache.binval(self.dev);
+    }
+
+    /// Writes all delayed writes, and waits. They are not durable before a `barrier`.
+    pub fn bflush(&self) -> Result<()> {
+        Ok(self.cache.bflush(self.dev)?)
+    }
+
+    /// Makes the writes that have finished durable.
+    pub fn barrier(&self) -> Result<()> {
+        Ok(self.cache.barrier(self.dev)?)
+    }
+
+    /// Runs the cache's flusher. It fails while any delayed write cannot be written.
+    pub fn write_behind(&self) -> Result<()> {
+        Ok(self.cache.write_behind(self.dev)?)
+    }
+
+    pub fn has_failed_writes(&self) -> bool {
+        self.cache.is_stuck(self.dev)
+    }
+
+    /// Has the host set room aside for blocks.
+    pub fn reserve(&self, first: BlockNo, count: u32) -> Result<()> {
+        Ok(self.cache.reserve(self.dev.block(first), count)?)
+    }
+
+    /// Zeroes blocks by giving their room back to the host. Returns false if the device cannot.
+    pub fn discard(&self, first: BlockNo, count: u32) -> Result<bool> {
+        Ok(self.cache.discard(self.dev.block(first), count)?)
+    }
+
+    /// Like `discard`, but the blocks may read as anything afterwards.
+    pub fn trim(&self, first: BlockNo, count: u32) -> Result<bool> {
+        Ok(self.cache.trim(self.dev.block(first), count)?)
+    }
+}

@@ -1,0 +1,174 @@
+//! Room on the host: the filesystem that a sparse image is on.
+//!
+//! To back a block is to have the host set room aside for it. Every block is backed before it is
+//! used. So a full host refuses the operation that needs the block, as a full disk does, and not a
+//! delayed write that has been promised. Asking the host is slow, so more is backed than is needed.
+//!
+//! A step must not fail half-way, though the host may refuse the blocks that it is given. So a few
+//! spare blocks are kept, which are free and backed.
+
+use std::collections::VecDeque;
+use std::ops::Range;
+
+use rangemap::RangeSet;
+
+use super::balloc::FreeRun;
+use super::bmap::Extent;
+use super::writer::{Step, Writer};
+use super::{Inode, Options};
+use crate::cache::BlockNo;
+use crate::disk::Disk;
+use crate::error::{Error, Result};
+use crate::layout::{FANOUT, LOG_START, SUPERBLOCK};
+
+/// The most runs of backed blocks that are remembered. Forgetting them only costs asking again.
+const MAX_RUNS: usize = 4096;
+/// The log is backed this many slots ahead, so that files can be deleted when the host is full.
+const SLOTS_AHEAD: u32 = 128;
+/// How many blocks of an i-list are backed at a time.
+const ILIST_AHEAD: u32 = 16;
+/// The least and the most data blocks that are backed ahead of a new one.
+const DATA_AHEAD: Range<u32> = 8..2048;
+/// More than any step reserves: a symlink with attributes, in a directory that grows.
+const SPARES: u32 = 8;
+
+pub(super) struct Host {
+    /// Whether blocks outside the log are backed before they are used.
+    backs_blocks: bool,
+    /// Whether freed blocks are given back.
+    pub discards: bool,
+    /// The blocks that are known to be backed.
+    backed: RangeSet<u32>,
+    /// How many blocks have been asked for.
+    total: u32,
+    /// Each spare is a run of one block. They are free in the bitmaps.
+    spares: VecDeque<FreeRun>,
+}
+
+impl Host {
+    pub fn new(options: &Options) -> Self {
+        Self {
+            backs_blocks: options.back_blocks,
+            discards: options.discard,
+            backed: RangeSet::new(),
+            total: 0,
+            spares: VecDeque::new(),
+        }
+    }
+
+    /// Backs `blocks`. If it has to ask for any, it first tries for all up to block `wish`.
+    fn back(&mut self, disk: &Disk, blocks: Range<u32>, wish: u32) -> Result<()> {
+        let gap = self.backed.gaps(&blocks).next();
+        let Some(first) = gap.and_then(|gap| BlockNo::new(gap.start)) else { return Ok(()) };
+        let mut end = wish.max(blocks.end);
+        if disk.reserve(first, end - first.get()).is_err() {
+            end = blocks.end;
+            disk.reserve(first, end - first.get())?;
+        }
+        if self.backed.len() >= MAX_RUNS {
+            self.backed.clear();
+        }
+        self.backed.insert(first.get()..end);
+        self.total = self.total.saturating_add(end - first.get());
+        Ok(())
+    }
+
+    /// The first block from `block` on that is not known to be backed.
+    pub fn backed_until(&self, block: u32) -> u32 {
+        self.backed.get(&block).map_or(block, |run| run.end)
+    }
+
+    /// Notes that the room of `blocks` is being given back.
+    pub fn note_given_back(&mut self, blocks: Range<u32>) {
+        self.backed.remove(blocks);
+    }
+
+    pub fn take_spare(&mut self) -> Option<FreeRun> {
+        self.spares.pop_front()
+    }
+
+    /// The bits of the spares in `group`.
+    pub fn spares_in(&self, group: u32) -> impl Iterator<Item = u32> {
+        self.spares.iter().filter(move |spare| spare.group == group).map(|spare| spare.bits.start)
+    }
+}
+
+impl Writer {
+    /// Backs blocks outside the log, and if the host has room, more up to block `wish`.
+    fn back(&mut self, first: BlockNo, count: u32, wish: u32) -> Result<()> {
+        if !self.host.backs_blocks {
+            return Ok(());
+        }
+        self.host.back(&self.disk, first.get()..first.get() + count, wish)
+    }
+
+    /// Backs the log's next slots, and lets it use them. If the host is full, the log ends early.
+    pub fn back_log(&mut self) {
+        let next = self.log().next_slot().get();
+        let end = self.log().end.get();
+        let need = end.min(next + SLOTS_AHEAD);
+        if !self.log().is_open() || self.log().limit >= need {
+            return;
+        }
+        let wish = end.min(need + 32 + next / 4);
+        if self.host.back(&self.disk, LOG_START.get()..need, wish).is_ok() {
+            self.limit_log(self.host.backed_until(LOG_START.get()));
+        }
+    }
+
+    /// Limits an empty log to the slots that are kept ready, and returns the others.
+    pub fn shorten_log(&mut self) -> Range<u32> {
+        self.limit_log(self.log().limit.min(LOG_START.get() + 2 * SLOTS_AHEAD));
+        self.log().limit..self.log().end.get()
+    }
+
+    /// Backs the first block of a group that has never been written.
+    pub fn back_group(&mut self, group: u32) -> Result<()> {
+        self.back(self.sb().group(group), 1, 0)
+    }
+
+    /// Backs a block of `group`'s i-list that has never been written.
+    pub fn back_ilist(&mut self, group: u32, block: BlockNo) -> Result<()> {
+        let wish = self.sb().data(group).start.min(block.get() + ILIST_AHEAD);
+        self.back(block, 1, wish)
+    }
+
+    /// Backs blocks that are about to be allocated. The more has been written, the more it backs
+    /// ahead of them, so that little is taken in vain.
+    pub fn back_free(&mut self, run: &FreeRun) -> Result<()> {
+        let ahead = (self.host.total / 16).clamp(DATA_AHEAD.start, DATA_AHEAD.end);
+        let data = self.sb().data(run.group);
+        let wish = data.end.min(data.start + run.bits.end + ahead);
+        self.back(self.data_block(run.group, run.bits.start), run.bits.len() as u32, wish)
+    }
+}
+
+impl Step<'_> {
+    /// Backs blocks that a file has already. A copy of the image, or an earlier release, may have
+    /// made holes of those that are all zeros.
+    pub fn back_mapped(&mut self, ip: &Inode, extent: &Extent) -> Result<()> {
+        self.assert_unchanged();
+        let Some(first) = extent.start else { return Ok(()) };
+        if self.host.backed_until(first.get()) >= first.get() + extent.len {
+            return Ok(());
+        }
+        let whole_run = self.fs.bmap(ip, extent.lbn, FANOUT)?.len;
+        self.back(first, extent.len, first.get() + whole_run)
+    }
+
+    /// Makes sure that there are at least `count` spares.
+    pub fn keep_spares(&mut self, count: u32) -> Result<()> {
+        while self.host.spares.len() < count as usize {
+            let Some(mut run) = self.find_run(1)? else {
+                return Err(Error::damaged(SUPERBLOCK, "its free blocks cannot be found"));
+            };
+            let lacking = SPARES - self.host.spares.len() as u32;
+            run.bits.end = run.bits.end.min(run.bits.start + lacking);
+            self.back_free(&run)?;
+            for bit in run.bits {
+                self.host.spares.push_back(FreeRun { group: run.group, bits: bit..bit + 1 });
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,80 @@
+//! The writer: how changes enter the journal.
+//!
+//! One thread at a time changes the filesystem, in an [`Operation`]. An operation is a series of
+//! [`Step`]s, and usually just one. Between steps the filesystem is consistent.
+//!
+//! # Invariants
+//!
+//! 1. Only a step can change a block or the superblock, and only an operation that is between steps
+//!    can commit. So a crash leaves each step whole or absent. The compiler checks this: the log and
+//!    the superblock are private to this module, and a step borrows its operation.
+//! 2. A step checks all that can refuse it before it changes anything. If it fails later all the
+//!    same, on a bad disk, the journal stops, so that half a step is never committed.
+//! 3. The writer holds no inode's lock and no buffer between steps.
+
+mod operation;
+mod step;
+
+use super::Options;
+use super::balloc::Freed;
+use super::host::Host;
+use super::orphan::Orphans;
+use super::placement::Placement;
+use crate::disk::Disk;
+use crate::journal::Log;
+use crate::layout::Superblock;
+pub(super) use operation::Operation;
+pub(super) use step::{Remedy, Step};
+
+/// The most metadata blocks that a step and its commit change. A rename is the worst: two directory
+/// blocks, two indirect blocks, three groups, five inodes and both superblocks.
+const STEP_METADATA: u32 = 20;
+/// A step may always change this many blocks of file data, which may be in the log too.
+const STEP_DATA: u32 = 8;
+
+/// What only the writer touches. The public fields are not on disk, and may change at any time.
+pub(super) struct Writer {
+    sb: Superblock,
+    /// `sb` as it was last logged.
+    logged_sb: Superblock,
+    log: Log,
+    pub disk: Disk,
+    pub freed: Freed,
+    pub placement: Placement,
+    pub host: Host,
+    /// No group before this one has a free inode.
+    pub inode_group: u32,
+    pub orphans: Orphans,
+    /// Whether the filesystem has been closed, and admits no more operations.
+    pub closed: bool,
+}
+
+impl Writer {
+    pub fn new(disk: Disk, sb: Superblock, log: Log, options: &Options) -> Self {
+        Self {
+            sb,
+            logged_sb: sb,
+            log,
+            disk,
+            freed: Freed::default(),
+            placement: Placement::new(&sb),
+            host: Host::new(options),
+            inode_group: 0,
+            orphans: Orphans::default(),
+            closed: false,
+        }
+    }
+
+    pub fn sb(&self) -> &Superblock {
+        &self.sb
+    }
+
+    pub fn log(&self) -> &Log {
+        &self.log
+    }
+
+    /// Lets the log use its slots up to `limit`, and no others.
+    pub fn limit_log(&mut self, limit: u32) {
+        self.log.limit = limit.min(self.log.end.get());
+    }
+}

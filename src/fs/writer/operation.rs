@@ -1,0 +1,150 @@
+//! An operation: the writer's lock, and all that may happen between steps.
+
+use std::ops::{Deref, DerefMut};
+
+use nix::errno::Errno;
+use parking_lot::MutexGuard;
+
+use super::{Remedy, STEP_DATA, STEP_METADATA, Step, Writer};
+use crate::cache::BlockNo;
+use crate::error::{Result, ensure};
+use crate::fs::{Fs, Inode};
+use crate::journal::{Commit, Leave};
+use crate::layout::{self, Ino, Kind, SUPERBLOCK, Superblock};
+
+/// The right to change the filesystem. Only the writer changes inodes and directories, so it may
+/// read them without their locks.
+pub(in crate::fs) struct Operation<'a> {
+    pub fs: &'a Fs,
+    writer: MutexGuard<'a, Writer>,
+    /// Whether it gives up space, and so may be the cure for a write that has failed.
+    freeing: bool,
+}
+
+impl Fs {
+    /// Begins an operation for the filesystem's user. Dropping the result ends it.
+    pub(in crate::fs) fn begin(&self) -> Result<Operation<'_>> {
+        ensure(!self.options.read_only, Errno::EROFS)?;
+        let op = self.begin_own();
+        ensure(!op.closed, Errno::EROFS)?;
+        self.journal.check_running()?;
+        self.activity.note();
+        Ok(op)
+    }
+
+    /// Begins one that gives up space.
+    pub(in crate::fs) fn begin_freeing(&self) -> Result<Operation<'_>> {
+        Ok(Operation { freeing: true, ..self.begin()? })
+    }
+
+    /// Begins an operation of the filesystem's own, such as a commit. It is never refused.
+    pub(in crate::fs) fn begin_own(&self) -> Operation<'_> {
+        Operation { fs: self, writer: self.writer.lock(), freeing: false }
+    }
+}
+
+impl<'a> Operation<'a> {
+    /// Runs one step. If the step asks for a commit or a checkpoint first, it gets that and runs again.
+    pub fn step<T>(&mut self, mut work: impl FnMut(&mut Step<'_>) -> Result<T>) -> Result<T> {
+        loop {
+            self.make_room()?;
+            let mut step = Step::new(self.fs, &mut self.writer);
+            let result = work(&mut step);
+            match step.end(&result) {
+                None => return result,
+                Some(Remedy::Commit) => self.commit()?,
+                Some(Remedy::Checkpoint) => self.checkpoint(Leave::Open)?,
+            }
+        }
+    }
+
+    /// Runs one step on an inode, which is locked meanwhile and stored afterwards.
+    pub fn step_on<T>(
+        &mut self,
+        ino: Ino,
+        mut work: impl FnMut(&mut Step<'_>, &mut Inode) -> Result<T>,
+    ) -> Result<T> {
+        self.step(|step| step.update(ino, &mut work))
+    }
+
+    /// Makes room for a step, in the log and in the cache.
+    fn make_room(&mut self) -> Result<()> {
+        self.fs.journal.check_running()?;
+        self.release_freed();
+        self.back_log();
+        let disk = self.fs.disk();
+        let most = STEP_METADATA + STEP_DATA;
+        // A block that cannot be written blocks every commit. Deleting its file drops the block, so
+        // deletions are let through.
+        let let_through = self.freeing
+            && disk.has_failed_writes()
+            && disk.cache().clean_buffers() > most as usize;
+        let is_full = self.log.room() < most || !self.log.is_open();
+        if is_full || self.log.is_mostly_stale() && !let_through {
+            self.checkpoint(Leave::Open)?;
+        }
+        if let_through { Ok(()) } else { disk.write_behind() }
+    }
+
+    /// Closes the running transaction. The caller finishes the commit, and may end the operation first.
+    pub fn close_transaction(&mut self) -> Result<Commit<'a>> {
+        self.fs.journal.check_running()?;
+        // The room that this gives back to the host may be what the commit needs.
+        self.release_freed();
+        self.log_superblock()?;
+        self.writer.log.close(&self.fs.journal)
+    }
+
+    /// Adds the superblock and its backup to the running transaction, if they have changed.
+    fn log_superblock(&mut self) -> Result<()> {
+        let sb = self.sb;
+        if sb != self.logged_sb {
+            self.log_copy(SUPERBLOCK, sb)?;
+        }
+        if sb.for_backup() != self.logged_sb.for_backup() {
+            self.log_copy(sb.backup(), sb.for_backup())?;
+        }
+        self.logged_sb = sb;
+        Ok(())
+    }
+
+    fn log_copy(&mut self, block: BlockNo, sb: Superblock) -> Result<()> {
+        let disk = self.fs.disk();
+        let mut buf = disk.blank(block, Kind::Superblock.label())?;
+        *layout::body_mut(&mut buf) = sb;
+        self.log.write(disk, buf);
+        Ok(())
+    }
+
+    /// Makes every step so far durable.
+    pub fn commit(&mut self) -> Result<()> {
+        self.close_transaction()?.finish()?;
+        self.release_freed();
+        Ok(())
+    }
+
+    /// Commits, and empties the log.
+    pub fn checkpoint(&mut self, leave: Leave) -> Result<()> {
+        self.commit()?;
+        let freed = self.freed_in_log();
+        self.writer.log.checkpoint(&self.fs.journal, leave)?;
+        for (group, blocks) in freed {
+            self.discard_freed(group, &blocks);
+        }
+        Ok(())
+    }
+}
+
+impl Deref for Operation<'_> {
+    type Target = Writer;
+
+    fn deref(&self) -> &Writer {
+        &self.writer
+    }
+}
+
+impl DerefMut for Operation<'_> {
+    fn deref_mut(&mut self) -> &mut Writer {
+        &mut self.writer
+    }
+}

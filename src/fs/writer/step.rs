@@ -1,0 +1,120 @@
+//! A step: changes that reach the disk together or not at all.
+
+use std::ops::{Deref, DerefMut};
+
+use nix::errno::Errno;
+
+use super::{STEP_DATA, STEP_METADATA, Writer};
+use crate::cache::{BlockNo, Buf};
+use crate::disk::DataRun;
+use crate::error::{Error, Result};
+use crate::fs::Fs;
+use crate::layout::Superblock;
+
+/// What a step may need before it can begin, and cannot do itself.
+#[derive(Clone, Copy)]
+pub enum Remedy {
+    Commit,
+    Checkpoint,
+}
+
+pub(in crate::fs) struct Step<'a> {
+    pub fs: &'a Fs,
+    writer: &'a mut Writer,
+    /// Whether it has changed metadata, and so can no longer be refused.
+    changed: bool,
+    remedy: Option<Remedy>,
+}
+
+impl<'a> Step<'a> {
+    pub(super) fn new(fs: &'a Fs, writer: &'a mut Writer) -> Self {
+        Self { fs, writer, changed: false, remedy: None }
+    }
+
+    /// Stops the journal if the step has failed half-way. Returns what it has asked for, if anything.
+    pub(super) fn end<T>(self, result: &Result<T>) -> Option<Remedy> {
+        if self.changed
+            && let Err(error) = result
+        {
+            self.fs.journal.stop(error);
+        }
+        self.remedy
+    }
+
+    /// Every check that can refuse a step calls this, so that a check in the wrong place is found.
+    pub fn assert_unchanged(&self) {
+        assert!(!self.changed, "a step must make its checks before its first change");
+    }
+
+    /// Asks to be run again after `remedy`. The step must end by returning this error.
+    pub fn again_after(&mut self, remedy: Remedy) -> Error {
+        self.assert_unchanged();
+        self.remedy = Some(remedy);
+        Errno::EAGAIN.into()
+    }
+
+    /// Makes a change that is whole by itself, so that the step may still be refused after it.
+    pub fn on_its_own(&mut self, change: impl FnOnce(&mut Self)) {
+        let changed = self.changed;
+        change(self);
+        self.changed = changed;
+    }
+
+    /// Adds a changed metadata block to the transaction, and releases it.
+    pub fn write(&mut self, buf: Buf<'_>) {
+        self.changed = true;
+        self.writer.log.write(self.fs.disk(), buf);
+    }
+
+    /// The superblock, to change. The commit logs it.
+    pub fn sb_mut(&mut self) -> &mut Superblock {
+        self.changed = true;
+        &mut self.writer.sb
+    }
+
+    /// How many blocks of file data this step may change. It must find buffers for them even if
+    /// every write under way fails.
+    pub fn data_room(&self) -> u32 {
+        let buffers = self.fs.options.cache.buffers as u32 / 8;
+        self.log.room().saturating_sub(STEP_METADATA).min(buffers).max(STEP_DATA)
+    }
+
+    /// Releases changed file data, to be written in place.
+    pub fn write_data(&mut self, run: DataRun<'_>) {
+        self.writer.log.write_data(self.fs.disk(), run);
+    }
+
+    /// Releases changed file data, to be written with the transaction or not at all.
+    pub fn log_data(&mut self, run: DataRun<'_>) {
+        self.writer.log.log_data(self.fs.disk(), run);
+    }
+
+    /// Fills blocks of file data with zeros.
+    pub fn zero_data(&mut self, first: BlockNo, count: u32) -> Result<()> {
+        self.writer.log.zero_data(self.fs.disk(), first, count)
+    }
+
+    /// Says that the transaction must not outlive a crash without its file data.
+    pub fn expose_data(&mut self) {
+        self.writer.log.expose_data();
+    }
+
+    /// Says that the content of these blocks no longer matters, since the step has freed them.
+    pub fn drop_content(&mut self, first: BlockNo, count: u32) {
+        self.writer.log.note_freed(self.fs.disk(), first, count);
+    }
+}
+
+impl Deref for Step<'_> {
+    type Target = Writer;
+
+    fn deref(&self) -> &Writer {
+        self.writer
+    }
+}
+
+impl DerefMut for Step<'_> {
+    fn deref_mut(&mut self) -> &mut Writer {
+        self.writer
+    }
+}

@@ -1,0 +1,102 @@
+//! File data and the log.
+//!
+//! File data is normally written in place, and a commit that exposes it waits until it is durable.
+//! It goes through the log instead if its block is there already, if the writer asks for that, or
+//! if the transaction has only a little of it.
+
+use super::Log;
+use super::lookalike::is_lookalike;
+use crate::cache::BlockNo;
+use crate::disk::{DataRun, Disk, Flow};
+use crate::error::Result;
+
+/// Up to this many blocks of file data go through the log with their transaction. Writing them
+/// twice is cheaper than the second flush that ordering them would take.
+const SMALL_DATA: usize = 16;
+
+/// The file data that the running transaction has written in place.
+#[derive(Default)]
+pub(super) struct InPlace {
+    /// The blocks, for as long as they may yet go through the log.
+    blocks: Vec<BlockNo>,
+    /// Whether some of it stays in place, and so is durable only after a flush.
+    pub stays: bool,
+    /// Whether the transaction makes any of it visible.
+    pub exposed: bool,
+}
+
+impl InPlace {
+    fn add(&mut self, block: BlockNo) {
+        if !self.stays && !self.blocks.contains(&block) {
+            self.blocks.push(block);
+            self.stays = self.blocks.len() > SMALL_DATA;
+        }
+    }
+
+    pub fn remove(&mut self, first: BlockNo, count: u32) {
+        self.blocks.retain(|block| !(first..first.plus(count)).contains(block));
+    }
+}
+
+impl Log {
+    /// Releases changed file data as delayed writes. It replaces `bdwrite`.
+    pub fn write_data(&mut self, disk: &Disk, run: DataRun<'_>) {
+        for buf in run.iter() {
+            if self.holds(buf.block()) {
+                self.give_slot(disk, buf);
+            } else {
+                self.in_place.add(buf.block());
+            }
+        }
+        run.bdwrite();
+    }
+
+    /// Like `write_data`, but the change happens with the running transaction or not at all.
+    pub fn log_data(&mut self, disk: &Disk, run: DataRun<'_>) {
+        for buf in run.iter() {
+            self.give_slot(disk, buf);
+        }
+        run.bdwrite();
+    }
+
+    /// Fills blocks of file data with zeros.
+    pub fn zero_data(&mut self, disk: &Disk, first: BlockNo, count: u32) -> Result<()> {
+        self.in_place.stays = true;
+        let blocks = Vec::from_iter((0..count).map(|n| first.plus(n)));
+        for run in blocks.split(|&block| self.holds(block)) {
+            if let Some(&first) = run.first() {
+                disk.zero_data(first, run.len() as u32)?;
+            }
+        }
+        for block in blocks {
+            if self.holds(block) {
+                self.log_data(disk, disk.blank_data(block)?);
+            }
+        }
+        Ok(())
+    }
+
+    /// Says that the running transaction must not outlive a crash without its file data.
+    pub fn expose_data(&mut self) {
+        self.in_place.exposed = true;
+    }
+
+    /// Moves the running transaction's file data into the log, if there is little of it.
+    pub(super) fn log_small_data(&mut self, disk: &Disk) -> Result<()> {
+        if self.in_place.blocks.len() > self.room() as usize {
+            self.in_place.stays = true;
+        }
+        while !self.in_place.stays
+            && let Some(&block) = self.in_place.blocks.last()
+        {
+            let buf = disk.read_data(block, 1, Flow::Cached, &[])?.into_first();
+            if is_lookalike(&buf) {
+                self.in_place.stays = true;
+            } else {
+                self.write(disk, buf);
+                self.in_place.blocks.pop();
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,116 @@
+//! Saving what a damaged log holds. fsck does this when `recover` has refused the log.
+
+use super::recover::read_header;
+use super::scan::{self, Scan, Version};
+use super::{Leave, Log};
+use crate::cache::BlockNo;
+use crate::disk::Disk;
+use crate::error::{Result, sift};
+use crate::layout::{self, LOG_HEADER, LOG_START, LogHeader, SUPERBLOCK, Superblock};
+
+/// What `salvage` could not save.
+#[derive(Default)]
+pub struct Salvage {
+    /// Blocks that lack their newest content.
+    pub outdated: Vec<BlockNo>,
+    /// Slots from which transactions are missing.
+    pub gaps: Vec<BlockNo>,
+    /// Whether a last transaction may be missing.
+    pub doubt: bool,
+}
+
+/// Takes home what can be read of the log that ends before `end`, and empties it.
+pub fn salvage(disk: &Disk, end: BlockNo) -> Result<Salvage> {
+    mend_bit(disk, LOG_HEADER)?;
+    let stored = sift(read_header(disk))?;
+    let header = match stored {
+        Ok(header) => header,
+        Err(_) => guess_header(disk, end)?,
+    };
+    let mut scan = scan_and_mend_records(disk, header, end)?;
+    let mut lost = Salvage {
+        outdated: mend_copies(disk, &mut scan)?,
+        gaps: scan.lost_records.clone(),
+        doubt: scan.doubt.is_some(),
+    };
+    // Without the header, a log with holes may be one that has been taken home already.
+    let whole = lost.outdated.is_empty() && lost.gaps.is_empty() && !scan.versions.is_empty();
+    if stored.is_err() && !whole && !has_newer_files(disk, &scan)? {
+        scan.versions.clear();
+        lost = Salvage { doubt: true, ..Salvage::default() };
+    }
+    let mut log = Log::new(LogHeader { in_use: 1, scrubbed: 0, ..header }, &scan, end);
+    let journal = log.open(disk.clone());
+    log.checkpoint(&journal, Leave::Clean)?;
+    Ok(lost)
+}
+
+/// Repairs the header or a record, if its only fault is one flipped bit.
+fn mend_bit(disk: &Disk, at: BlockNo) -> Result<bool> {
+    disk.mend(at, |block| layout::mend_bit(&disk.uuid, at, block))
+}
+
+/// Scans the log, and does so again for as long as records can be repaired.
+fn scan_and_mend_records(disk: &Disk, header: LogHeader, end: BlockNo) -> Result<Scan<'_>> {
+    loop {
+        let scan = Scan::of(disk, header, end)?;
+        let mut mended = false;
+        for &slot in &scan.lost_records {
+            mended |= mend_bit(disk, slot)?;
+        }
+        if !mended {
+            return Ok(scan);
+        }
+    }
+}
+
+/// Repairs the damaged copies that are their blocks' newest. Returns the blocks for which that
+/// fails, and leaves the best of each one's copies as its newest.
+fn mend_copies(disk: &Disk, scan: &mut Scan<'_>) -> Result<Vec<BlockNo>> {
+    let mut outdated = Vec::new();
+    for (home, newest) in scan.damaged() {
+        if disk.mend(newest.slot, |block| newest.entry.mend_bit(block))? {
+            continue;
+        }
+        outdated.push(home);
+        let versions = scan.versions.entry(home).or_default();
+        if !is_worth_keeping(disk, home, newest, versions)? {
+            versions.retain(|version| version.intact);
+        }
+    }
+    Ok(outdated)
+}
+
+/// Whether a damaged copy is worth more than the last intact one. It is, unless it has lost its
+/// label too: fsck keeps what is plausible of metadata, and file data has no better source.
+fn is_worth_keeping(disk: &Disk, home: BlockNo, damaged: Version, all: &[Version]) -> Result<bool> {
+    let read_label = disk.read_raw(damaged.slot).map(|buf| buf[4..16].to_vec());
+    let Ok(label) = sift(read_label)? else { return Ok(false) };
+    let older = all.iter().rfind(|version| version.intact).map_or(home, |version| version.slot);
+    let Ok(older) = sift(disk.read_raw(older))? else { return Ok(true) };
+    let was_metadata = layout::is_sealed(&disk.uuid, home, &older);
+    Ok(!was_metadata || older[4..16] == label)
+}
+
+/// The header that goes with the first record that is left in the log.
+fn guess_header(disk: &Disk, end: BlockNo) -> Result<LogHeader> {
+    let mut header = LogHeader { sequence: 0, in_use: 1, scrubbed: 1 };
+    for slot in scan::each_slot(LOG_START..end) {
+        let Ok(buf) = sift(scan::read_slot(disk, slot, end))? else { continue };
+        if let Some(record) = scan::as_record(disk, slot, &buf) {
+            // A record that is not in the first slot follows at least one that is lost.
+            header.sequence = record.sequence.saturating_sub(u64::from(slot != LOG_START));
+            break;
+        }
+    }
+    Ok(header)
+}
+
+/// Whether files were made in the logged transactions that the superblock at home has not counted.
+fn has_newer_files(disk: &Disk, scan: &Scan<'_>) -> Result<bool> {
+    let made =
+        |at| sift(disk.read_raw(at).map(|buf| layout::body::<Superblock>(&buf).next_generation));
+    let copies = scan.versions.get(&SUPERBLOCK).into_iter().flatten();
+    let Some(newest) = copies.rev().find(|version| version.intact) else { return Ok(false) };
+    Ok(made(newest.slot)?.ok() > made(SUPERBLOCK)?.ok())
+}
