@@ -17,6 +17,7 @@
 //! 5. Once the journal has stopped, nothing more is committed. A failed flush stops it, since
 //!    nothing is then known of the disk. A failed write is only tried again.
 //! 6. File data that is a [lookalike] never enters the log.
+//! 7. A transaction that a checkpoint has retired is never replayed, even if the header is lost.
 //!
 //! # Locks
 //!
@@ -26,6 +27,7 @@
 mod checkpoint;
 mod commit;
 mod data;
+mod headerless;
 pub mod lookalike;
 mod recover;
 mod salvage;

@@ -1,12 +1,14 @@
 //! Saving what a damaged log holds. fsck does this when `recover` has refused the log.
 
+use super::checkpoint::write_header;
+use super::headerless::{self, Standing};
 use super::recover::read_header;
-use super::scan::{self, Scan, Version};
+use super::scan::{Scan, Version};
 use super::{Leave, Log};
 use crate::cache::BlockNo;
 use crate::disk::Disk;
 use crate::error::{Result, sift};
-use crate::layout::{self, LOG_HEADER, LOG_START, LogHeader, SUPERBLOCK, Superblock};
+use crate::layout::{self, LOG_HEADER, LOG_START, LogHeader, Superblock};
 
 /// What `salvage` could not save.
 #[derive(Default)]
@@ -19,13 +21,14 @@ pub struct Salvage {
     pub doubt: bool,
 }
 
-/// Takes home what can be read of the log that ends before `end`, and empties it.
-pub fn salvage(disk: &Disk, end: BlockNo) -> Result<Salvage> {
+/// Takes home what can be read of the log, and empties it. `sb` is the superblock at home.
+pub fn salvage(disk: &Disk, sb: &Superblock) -> Result<Salvage> {
+    let end = sb.backup();
     mend_bit(disk, LOG_HEADER)?;
     let stored = sift(read_header(disk))?;
     let header = match stored {
         Ok(header) => header,
-        Err(_) => guess_header(disk, end)?,
+        Err(_) => headerless::guess_header(disk, end)?,
     };
     let mut scan = scan_and_mend_records(disk, header, end)?;
     let mut lost = Salvage {
@@ -33,11 +36,18 @@ pub fn salvage(disk: &Disk, end: BlockNo) -> Result<Salvage> {
         gaps: scan.lost_records.clone(),
         doubt: scan.doubt.is_some(),
     };
-    // Without the header, a log with holes may be one that has been taken home already.
-    let whole = lost.outdated.is_empty() && lost.gaps.is_empty() && !scan.versions.is_empty();
-    if stored.is_err() && !whole && !has_newer_files(disk, &scan)? {
-        scan.versions.clear();
-        lost = Salvage { doubt: true, ..Salvage::default() };
+    if stored.is_err() {
+        let standing = headerless::judge(disk, sb, &scan)?;
+        if standing == Standing::Live {
+            // The checkpoint destroys the evidence, so a run that is cut off there needs the header.
+            write_header(disk, header)?;
+            disk.barrier()?;
+        } else {
+            // A live log may have been in the first slots, if the retired one has lost those.
+            let doubt = standing == Standing::Unknown || lost.gaps.contains(&LOG_START);
+            lost = Salvage { doubt, ..Salvage::default() };
+            scan.versions.clear();
+        }
     }
     let mut log = Log::new(LogHeader { in_use: 1, scrubbed: 0, ..header }, &scan, end);
     let journal = log.open(disk.clone());
@@ -90,27 +100,4 @@ fn is_worth_keeping(disk: &Disk, home: BlockNo, damaged: Version, all: &[Version
     let Ok(older) = sift(disk.read_raw(older))? else { return Ok(true) };
     let was_metadata = layout::is_sealed(&disk.uuid, home, &older);
     Ok(!was_metadata || older[4..16] == label)
-}
-
-/// The header that goes with the first record that is left in the log.
-fn guess_header(disk: &Disk, end: BlockNo) -> Result<LogHeader> {
-    let mut header = LogHeader { sequence: 0, in_use: 1, scrubbed: 1 };
-    for slot in scan::each_slot(LOG_START..end) {
-        let Ok(buf) = sift(scan::read_slot(disk, slot, end))? else { continue };
-        if let Some(record) = scan::as_record(disk, slot, &buf) {
-            // A record that is not in the first slot follows at least one that is lost.
-            header.sequence = record.sequence.saturating_sub(u64::from(slot != LOG_START));
-            break;
-        }
-    }
-    Ok(header)
-}
-
-/// Whether files were made in the logged transactions that the superblock at home has not counted.
-fn has_newer_files(disk: &Disk, scan: &Scan<'_>) -> Result<bool> {
-    let made =
-        |at| sift(disk.read_raw(at).map(|buf| layout::body::<Superblock>(&buf).next_generation));
-    let copies = scan.versions.get(&SUPERBLOCK).into_iter().flatten();
-    let Some(newest) = copies.rev().find(|version| version.intact) else { return Ok(false) };
-    Ok(made(newest.slot)?.ok() > made(SUPERBLOCK)?.ok())
 }

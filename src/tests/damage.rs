@@ -7,6 +7,7 @@ use nix::errno::Errno;
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
+use super::aged::samples;
 use super::model::{self, Model, Op};
 use super::{
     MIB, copy, error_of, faults, forge, get_block, image, is_damaged, is_unusable, make, make_file,
@@ -60,136 +61,148 @@ pub fn metadata(memory: &Memory) -> Vec<(u32, u16, u32)> {
     found
 }
 
+/// Whether block `number` is a free data block. It may still hold the metadata of a deleted file.
+fn is_free(memory: &Memory, number: u32) -> bool {
+    let sb: Superblock = *layout::body(&get_block(memory, 1).0);
+    let Some((group, bit)) = sb.locate_block(number) else { return false };
+    !layout::body::<Group>(&get_block(memory, sb.group(group).get()).0).blocks.get(bit)
+}
+
 #[test]
 fn any_overwritten_metadata_block_is_named_and_repaired_and_other_files_are_intact() {
-    let sound = sample();
-    let fs = read_only(&sound).unwrap();
-    let mut kinds = BTreeSet::new();
-    let before = Model::of(&fs).unwrap();
-    for (number, kind, owner) in metadata(&sound) {
-        if kind == Kind::LogRecord as u16 {
-            continue;
+    for sound in samples() {
+        let fs = read_only(&sound).unwrap();
+        let mut kinds = BTreeSet::new();
+        let before = Model::of(&fs).unwrap();
+        for (number, kind, owner) in metadata(&sound) {
+            if kind == Kind::LogRecord as u16 || is_free(&sound, number) {
+                continue;
+            }
+            let damaged = copy(&sound);
+            put_block(&damaged, number, &pattern(number.into(), BLOCK));
+            if let Err(error) = read_only(&damaged).and_then(|fs| Model::of(&fs)) {
+                assert!(is_damaged(&error, number), "block {number}: {error:?}");
+            }
+            let (repaired, found) = repair(&damaged);
+            assert!(mentions(&found, &format!("block {number}: ")), "{:?}", found.findings);
+            let after = Model::of(&read_only(&repaired).unwrap()).unwrap();
+            for (path, &id) in &before.paths {
+                let ino = fs.namei(path.as_bytes(), LastLink::Keep).unwrap().ino;
+                let (group, bit) = fs.superblock().locate_inode(ino);
+                let held_its_inode = fs.superblock().ilist_block(group, bit / 15).get() == number;
+                let belonged_to_it = kind > Kind::Inodes as u16 && owner == ino.0;
+                let in_place = after
+                    .paths
+                    .get(path)
+                    .is_some_and(|&id_after| after.nodes[id_after] == before.nodes[id]);
+                let adopted =
+                    kind == Kind::Directory as u16 && after.nodes.contains(&before.nodes[id]);
+                assert!(
+                    held_its_inode || belonged_to_it || in_place || adopted,
+                    "block {number} took {path} with it"
+                );
+            }
+            kinds.insert(kind);
         }
-        let damaged = copy(&sound);
-        put_block(&damaged, number, &pattern(number.into(), BLOCK));
-        if let Err(error) = read_only(&damaged).and_then(|fs| Model::of(&fs)) {
-            assert!(is_damaged(&error, number), "block {number}: {error:?}");
-        }
-        let (repaired, found) = repair(&damaged);
-        assert!(mentions(&found, &format!("block {number}: ")), "{:?}", found.findings);
-        let after = Model::of(&read_only(&repaired).unwrap()).unwrap();
-        for (path, &id) in &before.paths {
-            let ino = fs.namei(path.as_bytes(), LastLink::Keep).unwrap().ino;
-            let (group, bit) = fs.superblock().locate_inode(ino);
-            let held_its_inode = fs.superblock().ilist_block(group, bit / 15).get() == number;
-            let belonged_to_it = kind > Kind::Inodes as u16 && owner == ino.0;
-            let in_place = after
-                .paths
-                .get(path)
-                .is_some_and(|&id_after| after.nodes[id_after] == before.nodes[id]);
-            let adopted = kind == Kind::Directory as u16 && after.nodes.contains(&before.nodes[id]);
-            assert!(
-                held_its_inode || belonged_to_it || in_place || adopted,
-                "block {number} took {path} with it"
-            );
-        }
-        kinds.insert(kind);
+        assert_eq!(kinds, [1, 2, 4, 5, 6, 7, 8, 9].into());
     }
-    assert_eq!(kinds, [1, 2, 4, 5, 6, 7, 8, 9].into());
 }
 
 #[test]
 fn faults_behind_valid_checksums_are_found_and_lose_no_content() {
-    let sound = sample();
-    let fs = read_only(&sound).unwrap();
-    let sb = fs.superblock();
-    let [root, a, b, d, e] =
-        ["", "a", "b", "d", "d/e"].map(|path| fs.namei(path.as_bytes(), LastLink::Keep).unwrap());
-    // Each of these three changes one structure, and gives its block a valid checksum again.
-    let inode = |image: &Memory, ino: Ino, change: &dyn Fn(&mut Dinode)| {
-        forge(image, sb.ilist_block(0, 0).get(), |block| {
-            change(&mut layout::body_mut::<Inodes>(block)[ino.0 as usize - 1])
-        });
-    };
-    let entries =
-        |image: &Memory, dir: &Dinode, change: &dyn Fn(&mut layout::Bytes) -> Option<()>| {
-            forge(image, dir.addr[0], |block| change(layout::body_mut(block)).unwrap());
+    for sound in samples() {
+        let fs = read_only(&sound).unwrap();
+        let sb = fs.superblock();
+        let [root, a, b, d, e] = ["", "a", "b", "d", "d/e"]
+            .map(|path| fs.namei(path.as_bytes(), LastLink::Keep).unwrap());
+        // Each of these three changes one structure, and gives its block a valid checksum again.
+        let inode = |image: &Memory, ino: Ino, change: &dyn Fn(&mut Dinode)| {
+            forge(image, sb.ilist_block(0, 0).get(), |block| {
+                change(&mut layout::body_mut::<Inodes>(block)[ino.0 as usize - 1])
+            });
         };
-    let group = |image: &Memory, change: &dyn Fn(&mut Group)| {
-        forge(image, sb.group(0).get(), |block| change(layout::body_mut(block)))
-    };
-    type Spoil<'a> = &'a dyn Fn(&Memory);
-    let cases: [(&str, Spoil<'_>); 12] = [
-        ("counts 7 links, but has 2", &|image| inode(image, a.ino, &|ip| ip.links = 7)),
-        ("counts 1 blocks, but has 51", &|image| inode(image, b.ino, &|ip| ip.blocks = 1)),
-        ("is claimed twice", &|image| inode(image, a.ino, &|ip| ip.addr[5] = b.addr[0])),
-        ("not a data block", &|image| inode(image, a.ino, &|ip| ip.addr[5] = 2)),
-        ("has the wrong parent", &|image| inode(image, e.ino, &|ip| ip.parent = e.ino.0)),
-        ("bitmaps of group 0", &|image| group(image, &|g| g.blocks.set(0..30, false))),
-        ("bitmaps of group 0", &|image| group(image, &|g| g.inodes.set(1..2, false))),
-        ("are counted as free", &|image| {
-            forge(image, 1, |block| layout::body_mut::<Superblock>(block).free_blocks = 0)
-        }),
-        ("orphan list", &|image| {
-            forge(image, 1, |block| layout::body_mut::<Superblock>(block).first_orphan = 200)
-        }),
-        ("is in no directory", &|image| {
-            entries(image, &root, &|body| dirent::replace(body, b"b", None))
-        }),
-        ("appears twice", &|image| {
-            entries(image, &root, &|body| dirent::insert(body, b"a", b.target()))
-        }),
-        ("second link to a directory", &|image| {
-            // This makes d and e a cycle that the root does not lead to.
-            entries(image, &root, &|body| dirent::replace(body, b"d", None));
-            entries(image, &e, &|body| dirent::insert(body, b"d", d.target()));
-            inode(image, d.ino, &|ip| ip.parent = e.ino.0);
-        }),
-    ];
-    for (expected, spoil) in cases {
-        let damaged = copy(&sound);
-        spoil(&damaged);
-        let (repaired, found) = repair(&damaged);
-        assert!(mentions(&found, expected), "{expected:?} is not in {:?}", found.findings);
-        let after = Model::of(&read_only(&repaired).unwrap()).unwrap();
-        assert!(
-            Model::of(&fs).unwrap().nodes.iter().all(|node| after.nodes.contains(node)),
-            "{expected}"
-        );
+        let entries =
+            |image: &Memory, dir: &Dinode, change: &dyn Fn(&mut layout::Bytes) -> Option<()>| {
+                forge(image, dir.addr[0], |block| change(layout::body_mut(block)).unwrap());
+            };
+        let group = |image: &Memory, change: &dyn Fn(&mut Group)| {
+            forge(image, sb.group(0).get(), |block| change(layout::body_mut(block)))
+        };
+        type Spoil<'a> = &'a dyn Fn(&Memory);
+        let cases: [(&str, Spoil<'_>); 12] = [
+            ("counts 7 links, but has 2", &|image| inode(image, a.ino, &|ip| ip.links = 7)),
+            ("counts 1 blocks, but has 51", &|image| inode(image, b.ino, &|ip| ip.blocks = 1)),
+            ("is claimed twice", &|image| inode(image, a.ino, &|ip| ip.addr[5] = b.addr[0])),
+            ("not a data block", &|image| inode(image, a.ino, &|ip| ip.addr[5] = 2)),
+            ("has the wrong parent", &|image| inode(image, e.ino, &|ip| ip.parent = e.ino.0)),
+            ("bitmaps of group 0", &|image| group(image, &|g| g.blocks.set(0..30, false))),
+            ("bitmaps of group 0", &|image| group(image, &|g| g.inodes.set(1..2, false))),
+            ("are counted as free", &|image| {
+                forge(image, 1, |block| layout::body_mut::<Superblock>(block).free_blocks = 0)
+            }),
+            ("orphan list", &|image| {
+                forge(image, 1, |block| layout::body_mut::<Superblock>(block).first_orphan = 200)
+            }),
+            ("is in no directory", &|image| {
+                entries(image, &root, &|body| dirent::replace(body, b"b", None))
+            }),
+            ("appears twice", &|image| {
+                entries(image, &root, &|body| dirent::insert(body, b"a", b.target()))
+            }),
+            ("second link to a directory", &|image| {
+                // This makes d and e a cycle that the root does not lead to.
+                entries(image, &root, &|body| dirent::replace(body, b"d", None));
+                entries(image, &e, &|body| dirent::insert(body, b"d", d.target()));
+                inode(image, d.ino, &|ip| ip.parent = e.ino.0);
+            }),
+        ];
+        for (expected, spoil) in cases {
+            let damaged = copy(&sound);
+            spoil(&damaged);
+            let (repaired, found) = repair(&damaged);
+            assert!(mentions(&found, expected), "{expected:?} is not in {:?}", found.findings);
+            let after = Model::of(&read_only(&repaired).unwrap()).unwrap();
+            assert!(
+                Model::of(&fs).unwrap().nodes.iter().all(|node| after.nodes.contains(node)),
+                "{expected}"
+            );
+        }
     }
 }
 
 #[test]
 fn using_or_deleting_a_damaged_file_leaves_the_filesystem_writable() {
-    let sound = sample();
-    for (number, kind, _) in metadata(&sound) {
-        // Only the kinds that are numbered after `Kind::Inodes` belong to a single file.
-        if kind <= Kind::Inodes as u16 {
-            continue;
-        }
-        let damaged = copy(&sound);
-        put_block(&damaged, number, &[0; BLOCK]);
-        let (fs, _) = mount(&damaged, tiny());
-        for path in ["a", "b", "d/c", "d/e/a"] {
-            let ops = [
-                Op::Overwrite(path, 10..200_000),
-                Op::Allocate(path, 0..300_000),
-                Op::Punch(path, 10..200_000),
-                Op::Truncate(path, 5),
-                Op::Unlink(path),
-            ];
-            for mut op in ops {
-                match model::perform(&fs, &mut op, 0) {
-                    Ok(()) => {}
-                    // The path is a symlink, which has no content to change.
-                    Err(Error::Refused(Errno::EINVAL)) if path == "d/c" => {}
-                    Err(error) => assert!(
-                        is_damaged(&error, number),
-                        "{op:?}, with block {number} damaged: {error:?}"
-                    ),
-                }
-                if let Err(error) = fs.sync() {
-                    panic!("{op:?} stopped the journal, with block {number} damaged: {error}");
+    for sound in samples() {
+        for (number, kind, _) in metadata(&sound) {
+            // Only the kinds that are numbered after `Kind::Inodes` belong to a single file.
+            if kind <= Kind::Inodes as u16 {
+                continue;
+            }
+            let damaged = copy(&sound);
+            put_block(&damaged, number, &[0; BLOCK]);
+            let (fs, _) = mount(&damaged, tiny());
+            for path in ["a", "b", "d/c", "d/e/a"] {
+                let ops = [
+                    Op::Overwrite(path, 10..200_000),
+                    Op::Allocate(path, 0..300_000),
+                    Op::Punch(path, 10..200_000),
+                    Op::Truncate(path, 5),
+                    Op::Unlink(path),
+                ];
+                for mut op in ops {
+                    match model::perform(&fs, &mut op, 0) {
+                        Ok(()) => {}
+                        // The path is a symlink, which has no content to change.
+                        Err(Error::Refused(Errno::EINVAL)) if path == "d/c" => {}
+                        Err(Error::Refused(Errno::ENOSPC)) if fs.superblock().free_blocks < 75 => {}
+                        Err(error) => assert!(
+                            is_damaged(&error, number),
+                            "{op:?}, with block {number} damaged: {error:?}"
+                        ),
+                    }
+                    if let Err(error) = fs.sync() {
+                        panic!("{op:?} stopped the journal, with block {number} damaged: {error}");
+                    }
                 }
             }
         }
@@ -299,6 +312,8 @@ impl Subject {
 
 static CLEAN: LazyLock<Subject> = LazyLock::new(|| Subject::new(sample()));
 
+static AGED: LazyLock<Subject> = LazyLock::new(|| Subject::new(samples().pop().unwrap()));
+
 /// The sample after a crash that left a log and an orphan.
 static CRASHED: LazyLock<Subject> = LazyLock::new(|| {
     let (fs, device) = mount(&sample(), tiny());
@@ -309,7 +324,7 @@ static CRASHED: LazyLock<Subject> = LazyLock::new(|| {
 });
 
 fn cases() -> ProptestConfig {
-    let cases = std::env::var("PROPTEST_CASES").map_or(1500, |cases| cases.parse().unwrap());
+    let cases = std::env::var("PROPTEST_CASES").map_or(2250, |cases| cases.parse().unwrap());
     ProptestConfig {
         cases,
         rng_seed: RngSeed::Fixed(6),
@@ -323,7 +338,7 @@ proptest! {
 
     #[test]
     fn mutated_images_cause_no_panic_and_one_repair_is_enough(
-        crashed: bool,
+        subject in 0..3usize,
         reseal in prop::bool::weighted(0.9),
         seed: u64,
         // Each change picks a metadata block, a 32-bit word in it, and a new value.
@@ -339,7 +354,7 @@ proptest! {
             ],
         ), 1..8),
     ) {
-        let subject = if crashed { &CRASHED } else { &CLEAN };
+        let subject = [&CLEAN, &CRASHED, &AGED][subject];
         let damaged = copy(&subject.image);
         for (which, word, value) in changes {
             let number = *which.get(&subject.blocks);

@@ -1,5 +1,6 @@
 //! Tests of the whole filesystem, below FUSE. The tests on real mounts are in `tests/`.
 
+mod aged;
 mod crash;
 mod damage;
 mod faults;

@@ -1,5 +1,6 @@
 //! fsck does no harm. It keeps what it can, reports what it loses, and can be interrupted safely.
 
+use super::aged::samples;
 use super::damage::{metadata, sample};
 use super::model::Model;
 use super::power_cut::cuts;
@@ -28,50 +29,56 @@ fn wipe(image: &Memory, blocks: &[u32]) -> Memory {
 
 #[test]
 fn one_flipped_bit_in_any_metadata_block_loses_nothing() {
-    let sound = sample();
-    let mut rng = fastrand::Rng::with_seed(5);
-    let whole = model(&sound);
-    for (number, ..) in metadata(&sound) {
-        // One bit is flipped in each of: the checksum, the label, the first structure, the rest.
-        for bits in [0..32, 32..128, 128..1024, 1024..8 * BLOCK] {
-            let bit = rng.usize(bits);
-            let damaged = copy(&sound);
-            spoil(&damaged, number, |block| block[bit / 8] ^= 1 << (bit % 8));
-            let (repaired, report) = repair(&damaged);
-            assert!(report.is_harmless(), "block {number}, bit {bit}: {:?}", report.findings);
-            assert!(model(&repaired).equals(&whole), "block {number}, bit {bit}");
+    for sound in samples() {
+        let mut rng = fastrand::Rng::with_seed(5);
+        let whole = model(&sound);
+        for (number, ..) in metadata(&sound) {
+            // One bit is flipped in each of: the checksum, the label, the first structure, the rest.
+            for bits in [0..32, 32..128, 128..1024, 1024..8 * BLOCK] {
+                let bit = rng.usize(bits);
+                let damaged = copy(&sound);
+                spoil(&damaged, number, |block| block[bit / 8] ^= 1 << (bit % 8));
+                let (repaired, report) = repair(&damaged);
+                assert!(report.is_harmless(), "block {number}, bit {bit}: {:?}", report.findings);
+                assert!(model(&repaired).equals(&whole), "block {number}, bit {bit}");
+            }
         }
     }
 }
 
 #[test]
 fn a_spoilt_sector_costs_only_what_was_in_it_and_every_loss_is_owned_up_to() {
-    let sound = sample();
-    let whole = model(&sound);
-    for (number, kind, _) in metadata(&sound) {
-        for sector in [0, 1, 7] {
-            let damaged = copy(&sound);
-            spoil(&damaged, number, |block| block[sector * 512..][..512].fill(0xa5));
-            let (repaired, report) = repair(&damaged);
-            let after = model(&repaired);
-            let findings = format!("{:?}", report.findings);
-            let mut changed = Vec::new();
-            for (path, &id) in &whole.paths {
-                if after.paths.get(path).is_none_or(|&now| after.nodes[now] != whole.nodes[id]) {
-                    changed.push(path);
+    for sound in samples() {
+        let whole = model(&sound);
+        for (number, kind, _) in metadata(&sound) {
+            for sector in [0, 1, 7] {
+                let damaged = copy(&sound);
+                spoil(&damaged, number, |block| block[sector * 512..][..512].fill(0xa5));
+                let (repaired, report) = repair(&damaged);
+                let after = model(&repaired);
+                let findings = format!("{:?}", report.findings);
+                let mut changed = Vec::new();
+                for (path, &id) in &whole.paths {
+                    if after.paths.get(path).is_none_or(|&now| after.nodes[now] != whole.nodes[id])
+                    {
+                        changed.push(path);
+                    }
                 }
-            }
-            assert!(changed.is_empty() || !report.is_harmless(), "block {number}: {changed:?}");
-            if kind == Kind::Inodes as u16 {
-                // Three inodes reach into a sector, and one of them may have two names.
-                assert!(changed.len() <= 4, "{changed:?} {findings}");
-                for path in changed {
-                    assert!(findings.contains(&format!("/{path}")), "{path} is not in {findings}");
+                assert!(changed.is_empty() || !report.is_harmless(), "block {number}: {changed:?}");
+                if kind == Kind::Inodes as u16 {
+                    // Three inodes reach into a sector, and one of them may have two names.
+                    assert!(changed.len() <= 4, "{changed:?} {findings}");
+                    for path in changed {
+                        assert!(
+                            findings.contains(&format!("/{path}")),
+                            "{path} is not in {findings}"
+                        );
+                    }
+                } else if number
+                    == read_only(&sound).unwrap().namei(b"many", LastLink::Keep).unwrap().addr[0]
+                {
+                    assert!(changed.len() <= 4, "{}", changed.len());
                 }
-            } else if number
-                == read_only(&sound).unwrap().namei(b"many", LastLink::Keep).unwrap().addr[0]
-            {
-                assert!(changed.len() <= 4, "{}", changed.len());
             }
         }
     }
@@ -79,20 +86,22 @@ fn a_spoilt_sector_costs_only_what_was_in_it_and_every_loss_is_owned_up_to() {
 
 #[test]
 fn an_unreadable_block_is_repaired_like_a_wiped_one_and_stops_no_reader() {
-    let sound = sample();
-    for (number, kind, _) in metadata(&sound) {
-        let unreadable = || {
-            let device = Faulty::new(copy(&sound));
-            device.lose(u64::from(number) * BLOCK64);
-            device
-        };
-        let (repaired_after_wipe, _) = repair(&wipe(&sound, &[number]));
-        let (repaired, report) = repair_on(unreadable());
-        assert!(model(&repaired).equals(&model(&repaired_after_wipe)), "block {number}");
-        let fs = fsck::open_damaged(unreadable(), &Options { read_only: true, ..tiny() }).unwrap();
-        if kind < Kind::Inodes as u16 {
-            assert!(report.is_harmless(), "{number}");
-            assert!(Model::of(&fs).unwrap().equals(&model(&sound)), "{number}");
+    for sound in samples() {
+        for (number, kind, _) in metadata(&sound) {
+            let unreadable = || {
+                let device = Faulty::new(copy(&sound));
+                device.lose(u64::from(number) * BLOCK64);
+                device
+            };
+            let (repaired_after_wipe, _) = repair(&wipe(&sound, &[number]));
+            let (repaired, report) = repair_on(unreadable());
+            assert!(model(&repaired).equals(&model(&repaired_after_wipe)), "block {number}");
+            let fs =
+                fsck::open_damaged(unreadable(), &Options { read_only: true, ..tiny() }).unwrap();
+            if kind < Kind::Inodes as u16 {
+                assert!(report.is_harmless(), "{number}");
+                assert!(Model::of(&fs).unwrap().equals(&model(&sound)), "{number}");
+            }
         }
     }
 }

@@ -24,7 +24,7 @@ pub(super) fn open(
         Err(fault) => fault,
     };
     findings.push(Finding::Fault(fault, "log replayed as far as it can be read"));
-    let Salvage { outdated, gaps, doubt } = journal::salvage(&disk, sb.backup())?;
+    let Salvage { outdated, gaps, doubt } = journal::salvage(&disk, &sb)?;
     for slot in gaps {
         findings.push(Finding::Loss(format!("the changes that were logged at block {slot}")));
     }

@@ -1,0 +1,148 @@
+//! Images with a history. Their logs and their free blocks are full of things that are no longer true.
+
+use super::damage::sample;
+use super::model::Model;
+use super::{
+    MIB, copy, get_block, image, make_file, mount, pattern, put_block, read_only, repair, tiny,
+};
+use crate::device::Memory;
+use crate::fs::fsck::Finding;
+use crate::fs::{Fs, LastLink, Options};
+use crate::layout::{self, BLOCK, Ino, Kind, Record};
+
+const ROOT: Ino = Ino::ROOT;
+
+/// The sample when it is new, and at each stage of a life: mounted several times, trimmed, grown,
+/// and nearly full.
+pub fn samples() -> Vec<Memory> {
+    let mut stages = vec![sample()];
+    let mut age = |work: &dyn Fn(&Fs), size: u64| {
+        let (fs, device) = mount(&stages[stages.len() - 1].fork(size), tiny());
+        work(&fs);
+        fs.grow(size).unwrap();
+        stages.push(copy(&device.memory));
+    };
+    let churn = |fs: &Fs| {
+        for n in 0..12 {
+            make_file(fs, ROOT, &format!("brief{n}"), &pattern(n, n as usize * 5 * BLOCK));
+            fs.sync().unwrap();
+        }
+        for n in 0..12 {
+            fs.unlink(ROOT, format!("brief{n}").as_bytes()).unwrap();
+        }
+    };
+    let trim = |fs: &Fs| {
+        churn(fs);
+        fs.trim(0..u64::MAX, 0).unwrap();
+    };
+    let fill = |fs: &Fs| {
+        let blocks = fs.superblock().free_blocks as usize - 12;
+        make_file(fs, ROOT, "filler", &pattern(1, blocks * BLOCK));
+    };
+    age(&churn, 4 * MIB);
+    age(&trim, 4 * MIB);
+    age(&churn, 5 * MIB);
+    age(&fill, 5 * MIB);
+    stages
+}
+
+/// What a mount does in its `n`th transaction.
+type Work = fn(&Fs, u64);
+
+const WORKS: [Work; 3] = [create, overwrite, delete];
+const TRANSACTIONS: u64 = 20;
+
+fn create(fs: &Fs, n: u64) {
+    make_file(fs, ROOT, &format!("new{n}"), &pattern(n, 100));
+}
+
+/// This leaves the superblock as it is.
+fn overwrite(fs: &Fs, n: u64) {
+    let file = fs.namei(b"0", LastLink::Keep).unwrap().ino;
+    fs.write_all(file, 0, &pattern(n + 50, 100)).unwrap();
+}
+
+fn delete(fs: &Fs, n: u64) {
+    fs.unlink(ROOT, n.to_string().as_bytes()).unwrap();
+}
+
+/// Returns the image just before its unmount, when its log is live, and just after.
+fn crashed_and_clean(work: Work) -> (Memory, Memory) {
+    let base = image(64 * MIB, |fs| {
+        for n in 0..TRANSACTIONS {
+            make_file(fs, ROOT, &n.to_string(), &pattern(n, 100));
+        }
+    });
+    let (fs, device) = mount(&base, Options { clock: None, ..tiny() });
+    for n in 0..TRANSACTIONS {
+        work(&fs, n);
+        fs.sync().unwrap();
+    }
+    let crashed = copy(&device.memory);
+    fs.close().unwrap();
+    (crashed, copy(&device.memory))
+}
+
+/// The slots of the records that follow each other from the start of the log.
+fn records(image: &Memory) -> Vec<u32> {
+    let mut slots = vec![3];
+    for _ in 0..TRANSACTIONS {
+        let slot = slots[slots.len() - 1];
+        let block = get_block(image, slot);
+        assert!(Kind::LogRecord.label().is_on(&block.0));
+        slots.push(slot + 1 + layout::body::<Record>(&block.0).count);
+    }
+    slots
+}
+
+fn wipe(image: &Memory, blocks: impl IntoIterator<Item = u32>) -> Memory {
+    let damaged = copy(image);
+    for block in blocks {
+        put_block(&damaged, block, &[0; BLOCK]);
+    }
+    damaged
+}
+
+fn model(image: &Memory) -> Model {
+    Model::of(&read_only(image).unwrap()).unwrap()
+}
+
+#[test]
+fn a_retired_log_is_never_replayed_wherever_it_is_cut_and_whatever_is_lost_with_its_header() {
+    for work in WORKS {
+        let (_, clean) = crashed_and_clean(work);
+        let records = records(&clean);
+        let end = records[records.len() - 1];
+        for &cut in &records[1..] {
+            for lost in [&[2][..], &[1, 2], &[2, 3], &[1, 2, 3], &[2, 4]] {
+                let damaged = wipe(&clean, (cut..end).chain(lost.iter().copied()));
+                let (repaired, report) = repair(&damaged);
+                assert!(model(&repaired).equals(&model(&clean)), "{cut} {lost:?}");
+                assert!(lost != [2] || report.is_harmless(), "{cut}: {:?}", report.findings);
+            }
+        }
+    }
+}
+
+#[test]
+fn a_live_log_is_replayed_without_its_header() {
+    for work in WORKS {
+        let (crashed, clean) = crashed_and_clean(work);
+        for lost in [&[2][..], &[1, 2]] {
+            let (repaired, _) = repair(&wipe(&crashed, lost.iter().copied()));
+            assert!(model(&repaired).equals(&model(&clean)), "{lost:?}");
+        }
+    }
+}
+
+#[test]
+fn a_log_that_may_be_live_or_retired_is_left_out_and_fsck_says_so() {
+    // The clock stands still, so nothing shows which version of the file is the newer one.
+    let base = image(64 * MIB, |fs| _ = make_file(fs, ROOT, "0", b"old"));
+    let (fs, device) = mount(&base, tiny());
+    overwrite(&fs, 0);
+    fs.sync().unwrap();
+    let (repaired, report) = repair(&wipe(&device.memory, [2]));
+    assert!(model(&repaired).equals(&model(&base)));
+    assert!(report.findings.contains(&Finding::Doubt("the latest changes may be missing".into())));
+}
