@@ -16,26 +16,32 @@ const WINDOW: u64 = 1 << 20;
 pub fn walk(
     fs: &Fs,
     top: Inode,
-    path: Vec<u8>,
+    mut path: Vec<u8>,
     mut visit: impl FnMut(&[u8], &Inode) -> Result<()>,
 ) -> Result<()> {
-    let mut pending = vec![(path, Ok(top))];
-    while let Some((path, ip)) = pending.pop() {
+    // A path can be as long as the tree is deep, so there is only one. Each pending entry comes with
+    // its directory, and the length of that one's path.
+    let mut pending = Vec::new();
+    let mut next = Ok(top);
+    loop {
         let step = || -> Result<()> {
-            let ip: Inode = ip?;
+            let ip: Inode = next?;
             visit(&path, &ip)?;
             if ip.is_dir() {
-                let dir = path.strip_suffix(b"/").unwrap_or(&path);
-                for entry in fs.list(ip.ino)?.iter().rev() {
-                    let child_path = [dir, b"/", &entry.name].concat();
-                    pending.push((child_path, fs.follow(ip.ino, entry.target)));
+                let dir_len = path.strip_suffix(b"/").unwrap_or(&path).len();
+                for entry in fs.list(ip.ino)?.into_iter().rev() {
+                    pending.push((ip.ino, dir_len, entry));
                 }
             }
             Ok(())
         };
         step().with_context(|| Escaped(&path).to_string())?;
+        let Some((dir, dir_len, entry)) = pending.pop() else { return Ok(()) };
+        next = fs.follow(dir, entry.target);
+        path.truncate(dir_len);
+        path.push(b'/');
+        path.extend(entry.name);
     }
-    Ok(())
 }
 
 /// Copies a range of a file to `out`.

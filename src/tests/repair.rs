@@ -12,7 +12,7 @@ use crate::device::Memory;
 use crate::device::faulty::Faulty;
 use crate::fs::fsck::{self, Finding};
 use crate::fs::{LastLink, Options};
-use crate::layout::{self, BLOCK, BLOCK64, DIRECT, FileType, Ino, Inodes, Kind};
+use crate::layout::{self, BLOCK, BLOCK64, DIRECT, FileType, Indirect, Ino, Inodes, Kind};
 
 fn model(image: &Memory) -> Model {
     Model::of(&read_only(image).unwrap()).unwrap()
@@ -230,4 +230,50 @@ fn a_repair_that_is_cut_off_can_be_run_again_with_the_same_result() {
         };
         cuts(damaged, &device.records(), &mut fastrand::Rng::with_seed(0), 6, check).unwrap();
     }
+}
+
+#[test]
+fn a_guessed_address_takes_no_block_from_another_file_even_on_a_full_disk() {
+    let sound = image(2 * MIB, |fs| {
+        make_file(fs, Ino::ROOT, "a", &[b'a'; 50 * BLOCK]);
+        let b = make(fs, Ino::ROOT, "b", FileType::File);
+        fs.write(b, 0, &vec![b'b'; 2 * MIB as usize]).unwrap();
+        assert_eq!(fs.superblock().free_blocks, 0);
+    });
+    let fs = read_only(&sound).unwrap();
+    let [a, b] = ["a", "b"].map(|path| fs.namei(path.as_bytes(), LastLink::Keep).unwrap());
+    let in_indirect_block = copy(&sound);
+    spoil(&in_indirect_block, a.addr[DIRECT as usize], |block| {
+        layout::body_mut::<Indirect>(block)[20] = b.addr[5];
+    });
+    // Here the addresses of both files are guesses, since their inodes share the block.
+    let in_inode = copy(&sound);
+    spoil(&in_inode, fs.superblock().ilist_block(0, 0).get(), |block| {
+        layout::body_mut::<Inodes>(block)[a.ino.0 as usize - 1].addr[DIRECT as usize - 1] =
+            b.addr[5];
+        layout::body_mut::<Inodes>(block)[a.ino.0 as usize - 1].uid = 7;
+    });
+    for (damaged, may_copy) in [(in_indirect_block, false), (in_inode, true)] {
+        let repaired = read_only(&repair(&damaged).0).unwrap();
+        assert!(content(&repaired, b.ino).unwrap() == content(&fs, b.ino).unwrap());
+        assert!(may_copy || !content(&repaired, a.ino).unwrap().contains(&b'b'));
+    }
+}
+
+#[test]
+fn a_finding_deep_in_a_tree_shows_the_end_of_its_path() {
+    let sound = image(2 * MIB, |fs| {
+        let mut dir = Ino::ROOT;
+        for _ in 0..43 {
+            make(fs, dir, "beside", FileType::File);
+            dir = make(fs, dir, &"d".repeat(255), FileType::Directory);
+        }
+        make_file(fs, dir, "last", &pattern(1, 50 * BLOCK));
+    });
+    let last = format!("{}last", format!("{}/", "d".repeat(255)).repeat(43));
+    let file = read_only(&sound).unwrap().namei(last.as_bytes(), LastLink::Keep).unwrap();
+    let (_, report) = repair(&wipe(&sound, &[file.addr[DIRECT as usize]]));
+    let shown = &last[last.len() - 4096 - "/last".len()..];
+    let loss = Finding::Loss(format!("part of the content of ...{shown}"));
+    assert!(report.findings.contains(&loss), "{:?}", report.findings);
 }

@@ -1,7 +1,9 @@
 //! Finding the blocks that each inode owns.
 //!
-//! Metadata is claimed first, since its labels prove whose it is. File data has no such proof, so
-//! when two files claim a block, each ends up with a copy.
+//! Blocks are claimed in the order of the evidence for them. Metadata comes first, since its labels
+//! prove whose it is. File data has no such proof. Addresses from intact metadata come next, and
+//! those that `mend` has guessed come last, so a guess never takes a block from a sound file. Where
+//! the evidence is equal and two files claim a block, each ends up with a copy.
 
 use nix::errno::Errno;
 use zerocopy::FromZeros;
@@ -11,6 +13,7 @@ use crate::cache::BlockNo;
 use crate::disk::Flow;
 use crate::error::{Error, Result, Sifted, sift};
 use crate::fs::Inode;
+use crate::fs::balloc::BlockMap;
 use crate::fs::data::Claimed;
 use crate::fs::placement::Goal;
 use crate::fs::writer::Step;
@@ -24,6 +27,8 @@ pub(super) struct SecondClaim {
     ino: Ino,
     lbn: u32,
     block: BlockNo,
+    /// Whether this claim is a guess, and the first one is not.
+    is_wrong_guess: bool,
 }
 
 /// What a walk over an inode's addresses claims.
@@ -31,13 +36,21 @@ pub(super) struct SecondClaim {
 enum Pass {
     /// This pass also checks every block, and drops the addresses that are beyond repair.
     Metadata,
+    /// The data of a file whose addresses are all intact.
     Data,
+    /// The data of another file, where an address continues the one before or after it. Damage
+    /// seldom makes such an address.
+    GuessedRuns,
+    /// The rest of that file's data.
+    GuessedRest,
 }
 
 /// One walk over one inode's addresses.
-struct Walk {
+struct Walk<'a> {
     ip: Inode,
     pass: Pass,
+    /// The blocks of each group that were claimed before the first guess, once the guesses have begun.
+    proven: &'a [BlockMap],
     blocks: u32,
 }
 
@@ -53,18 +66,29 @@ impl Checker<'_> {
             self.shared.clear();
             self.walk_inodes()?;
         }
-        Ok(())
+        self.drop_wrong_guesses()
     }
 
     fn walk_inodes(&mut self) -> Result<()> {
         let owners = self.nodes.iter().filter(|(_, node)| node.has_blocks);
         let inos = Vec::from_iter(owners.map(|(&ino, _)| ino));
-        let mut done = 0;
-        for pass in [Pass::Metadata, Pass::Data] {
-            for &ino in &inos {
-                (self.progress)(done, 2 * inos.len() as u64);
-                self.walk_inode(ino, pass)?;
-                done += 1;
+        let total = 2 * inos.len() as u64;
+        for (done, &ino) in (0..).zip(&inos) {
+            (self.progress)(done, total);
+            self.walk_inode(ino, Pass::Metadata, &[])?;
+        }
+        let (guessed, sound): (Vec<Ino>, Vec<Ino>) =
+            inos.iter().partition(|&&ino| self.is_unverified(ino));
+        for (done, ino) in (total / 2..).zip(sound) {
+            (self.progress)(done, total);
+            self.walk_inode(ino, Pass::Data, &[])?;
+        }
+        if !guessed.is_empty() {
+            let proven = Vec::from_iter(self.groups.iter().map(|group| group.blocks.clone()));
+            for pass in [Pass::GuessedRuns, Pass::GuessedRest] {
+                for &ino in &guessed {
+                    self.walk_inode(ino, pass, &proven)?;
+                }
             }
         }
         Ok(())
@@ -79,22 +103,23 @@ impl Checker<'_> {
         was_free
     }
 
-    fn walk_inode(&mut self, ino: Ino, pass: Pass) -> Result<()> {
+    fn walk_inode(&mut self, ino: Ino, pass: Pass, proven: &[BlockMap]) -> Result<()> {
         let before = self.fs.peek(ino)?;
         let mut after = before;
-        let mut walk = Walk { ip: before, pass, blocks: 0 };
+        let mut walk = Walk { ip: before, pass, proven, blocks: 0 };
         if before.content().is_some() {
             for (index, address) in (0..).zip(&mut after.addr) {
                 let (level, first) = address_reach(index);
-                *address = self.visit(&mut walk, *address, content_label(&before, level, first))?;
+                let label = content_label(&before, level, first);
+                *address = self.visit(&mut walk, &before.addr, index as usize, label)?;
             }
         }
-        after.xattr = self.visit(&mut walk, before.xattr, Kind::Xattr.of(ino.0, 0))?;
+        after.xattr = self.visit(&mut walk, &[before.xattr], 0, Kind::Xattr.of(ino.0, 0))?;
         if walk.ip.size != before.size {
             self.report(format_args!("directory {ino} has blocks past its end"), "taken in");
             after.size = walk.ip.size;
         }
-        if pass == Pass::Data && before.blocks != walk.blocks {
+        if pass != Pass::Metadata && before.blocks != walk.blocks {
             let fault =
                 format!("inode {ino} counts {} blocks, but has {}", before.blocks, walk.blocks);
             self.report(fault, "corrected");
@@ -106,9 +131,16 @@ impl Checker<'_> {
         Ok(())
     }
 
-    /// Checks the block at `address` and all below it. Returns the address, or 0 to drop it.
-    fn visit(&mut self, walk: &mut Walk, address: u32, label: Label) -> Result<u32> {
-        let Some(block) = BlockNo::new(address) else { return Ok(0) };
+    /// Checks the block that one of `addresses` leads to, and all below it. Returns that address, or
+    /// 0 to drop it.
+    fn visit(
+        &mut self,
+        walk: &mut Walk<'_>,
+        addresses: &[u32],
+        index: usize,
+        label: Label,
+    ) -> Result<u32> {
+        let Some(block) = BlockNo::new(addresses[index]) else { return Ok(0) };
         let ino = walk.ip.ino;
         if walk.pass == Pass::Metadata
             && let Err(fault) = self.inspect(block, label)?
@@ -118,9 +150,18 @@ impl Checker<'_> {
             self.harm(ino, if is_xattr { Harm::LostAttributes } else { Harm::LostContent });
             return Ok(0);
         }
-        let claimed_in = if label.kind == Kind::Data { Pass::Data } else { Pass::Metadata };
-        if walk.pass == claimed_in && !self.claim(block) {
-            self.shared.push(SecondClaim { ino, lbn: label.index, block });
+        let is_data = label.kind == Kind::Data;
+        let is_claimed_now = match walk.pass {
+            Pass::Metadata => !is_data,
+            Pass::Data => is_data,
+            Pass::GuessedRuns => is_data && is_in_run(addresses, index),
+            Pass::GuessedRest => is_data && !is_in_run(addresses, index),
+        };
+        if is_claimed_now && !self.claim(block) {
+            let is_wrong_guess = self.fs.locate_run(block, 1).is_some_and(|(group, bit)| {
+                walk.proven.get(group as usize).is_some_and(|proven| proven.get(bit))
+            });
+            self.shared.push(SecondClaim { ino, lbn: label.index, block, is_wrong_guess });
         }
         if self.outdated.contains(&block) {
             self.harm(ino, Harm::Unverified);
@@ -132,16 +173,16 @@ impl Checker<'_> {
             self.visit_below(walk, block, label)?;
         }
         walk.blocks += 1;
-        Ok(address)
+        Ok(block.get())
     }
 
-    fn visit_below(&mut self, walk: &mut Walk, block: BlockNo, label: Label) -> Result<()> {
+    fn visit_below(&mut self, walk: &mut Walk<'_>, block: BlockNo, label: Label) -> Result<()> {
         let level = u32::from(label.level) - 1;
         let before: Indirect = *layout::body(&self.fs.disk().read(block, label)?);
         let mut after = before;
         for (index, address) in (0..).zip(&mut after) {
             let below = content_label(&walk.ip, level, label.index + index * FANOUT.pow(level));
-            *address = self.visit(walk, *address, below)?;
+            *address = self.visit(walk, &before, index as usize, below)?;
         }
         if after != before {
             self.rewrite(block, label, &after)?;
@@ -160,13 +201,28 @@ impl Checker<'_> {
         }
     }
 
+    /// Makes holes of the guessed addresses that lead to a sound file's blocks. A copy would only
+    /// show that file's bytes in another.
+    fn drop_wrong_guesses(&mut self) -> Result<()> {
+        let wrong = Vec::from_iter(self.shared.extract_if(.., |claim| claim.is_wrong_guess));
+        for SecondClaim { ino, lbn, block, .. } in wrong {
+            self.report(format_args!("inode {ino}: block {block} is another file's"), "dropped");
+            self.harm(ino, Harm::LostContent);
+            self.op.step_on(ino, |step, ip| {
+                let extent = step.fs.bmap(ip, lbn, 1)?;
+                step.set_address(ip, &extent, None)
+            })?;
+        }
+        Ok(())
+    }
+
     /// Gives each file that claimed a block second a copy of it. The bitmaps are right by now.
     pub(super) fn copy_shared(&mut self) -> Result<()> {
         if !self.shared.is_empty() {
             // Then no free block is in the log, so a copy may be a lookalike.
             self.op.checkpoint(Leave::Open)?;
         }
-        for SecondClaim { ino, lbn, block } in std::mem::take(&mut self.shared) {
+        for SecondClaim { ino, lbn, block, .. } in std::mem::take(&mut self.shared) {
             let fault = format!("inode {ino}: block {block} is claimed twice");
             let read = self.fs.disk().read_data(block, 1, Flow::Cached, &[]);
             let bytes = sift(read)?.ok().map(|run| run[0].to_vec());
@@ -180,6 +236,12 @@ impl Checker<'_> {
         }
         Ok(())
     }
+}
+
+/// Whether one of `addresses` is next on the disk to the address before or after it.
+fn is_in_run(addresses: &[u32], index: usize) -> bool {
+    let neighbours = &addresses[index.saturating_sub(1)..addresses.len().min(index + 2)];
+    neighbours.windows(2).any(|pair| pair[0].wrapping_add(1) == pair[1])
 }
 
 /// Puts a new block with `bytes` at `lbn`, and returns true. If the bytes could not be read, or the

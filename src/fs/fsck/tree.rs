@@ -8,6 +8,9 @@ use crate::fs::Inode;
 use crate::layout::dirent::{self, Target};
 use crate::layout::{self, Bytes, FileType, Ino};
 
+/// Findings show this many bytes of a directory's path at most: as many as a system call takes.
+const MAX_SHOWN: usize = 4096;
+
 /// A directory that is being checked.
 struct Listing<'a> {
     dir: Inode,
@@ -83,18 +86,25 @@ impl Checker<'_> {
         is_dir
     }
 
-    fn walk_from(&mut self, top: Ino, path: Vec<u8>) -> Result<()> {
+    fn walk_from(&mut self, top: Ino, mut path: Vec<u8>) -> Result<()> {
         self.report_harm(top, Escaped(if path.is_empty() { b"/" } else { &path }));
         if !self.reach(top) {
             return Ok(());
         }
-        let mut pending = vec![(top, path)];
-        while let Some((ino, path)) = pending.pop() {
-            for (child, name) in self.check_directory(ino, &path)? {
-                pending.push((child, [&path[..], b"/", &name].concat()));
+        // A path can be as long as the tree is deep, so there is only one. Each pending directory
+        // has its name, and the length of its parent's path.
+        let mut pending = Vec::new();
+        let mut dir = top;
+        loop {
+            for (child, name) in self.check_directory(dir, &path)? {
+                pending.push((child, path.len(), name));
             }
+            let Some((child, parent_len, name)) = pending.pop() else { return Ok(()) };
+            dir = child;
+            path.truncate(parent_len);
+            path.push(b'/');
+            path.extend(name);
         }
-        Ok(())
     }
 
     /// Checks a directory's entries, and returns its subdirectories with their names.
@@ -150,7 +160,9 @@ impl Checker<'_> {
         name: &[u8],
         target: Target,
     ) -> Option<Target> {
-        let shown = format_args!("{}/{}", Escaped(listing.path), Escaped(name));
+        let cut = listing.path.len().saturating_sub(MAX_SHOWN);
+        let dots = if cut > 0 { "..." } else { "" };
+        let shown = format_args!("{dots}{}/{}", Escaped(&listing.path[cut..]), Escaped(name));
         let Some(node) = self.nodes.get(&target.ino) else {
             self.report(format_args!("{shown} names a free inode"), "removed");
             self.harmed.remove(&target.ino);
