@@ -13,10 +13,10 @@ impl Cache {
         self.erase("discard", |device, at, len| device.discard(at, len), first, count)
     }
 
-    /// Gives up the space of `count` blocks whose content no longer matters. Returns false if the
-    /// device cannot.
+    /// Gives up the space of `count` blocks whose content no longer matters, and of which none is a
+    /// delayed write. Cached copies may stay. Returns false if the device cannot.
     pub(crate) fn trim(&self, first: Addr, count: u32) -> Result<bool> {
-        self.erase("discard", |device, at, len| device.trim(at, len), first, count)
+        self.ask("discard", |device, at, len| device.trim(at, len), first, count)
     }
 
     /// Zeroes `count` blocks without writing them. Returns false if the device cannot.

@@ -150,7 +150,7 @@ impl Disk {
         Ok(self.cache.discard(self.dev.block(first), count)?)
     }
 
-    /// Like `discard`, but the blocks may read as anything afterwards.
+    /// Gives the room of unused blocks back to the host. Returns false if the device cannot.
     pub fn trim(&self, first: BlockNo, count: u32) -> Result<bool> {
         Ok(self.cache.trim(self.dev.block(first), count)?)
     }

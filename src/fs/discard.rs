@@ -17,18 +17,27 @@ use crate::error::{Result, ensure};
 use crate::journal::Leave;
 use crate::layout::{BLOCK64, Group};
 
+/// ext4 refuses to look for runs that are longer than one of its groups, in blocks.
+const LONGEST_LEAST: u64 = 32768;
+
 impl Fs {
-    /// Discards each free run of at least `least` bytes within `bytes`, and returns their total.
+    /// Discards each free run of at least `least` bytes within `bytes`, and returns their total. It
+    /// rounds and refuses these numbers as ext4 does.
     pub fn trim(&self, bytes: Range<u64>, least: u64) -> Result<u64> {
-        let [start, end] = [bytes.start.div_ceil(BLOCK64), bytes.end / BLOCK64]
-            .map(|block| block.min(self.geometry.blocks.into()) as u32);
+        let blocks = u64::from(self.geometry.blocks);
+        let start = bytes.start / BLOCK64;
+        let len = (bytes.end - bytes.start) / BLOCK64;
+        let least = least / BLOCK64;
+        ensure(start < blocks && len > 0 && least <= LONGEST_LEAST, Errno::EINVAL)?;
+        let wanted = start as u32..blocks.min(start + len) as u32;
+
         let mut total = 0;
         let mut trim = |writer: &mut Writer, run: Range<u32>| -> Result<()> {
-            let run = run.start.max(start)..run.end.min(end);
-            let size = run.len() as u64 * BLOCK64;
-            if size >= least.max(1) {
+            let run = run.start.max(wanted.start)..run.end.min(wanted.end);
+            let len = run.len() as u64;
+            if len >= least.max(1) {
                 ensure(writer.discard(run)?, Errno::EOPNOTSUPP)?;
-                total += size;
+                total += len * BLOCK64;
             }
             Ok(())
         };
@@ -43,8 +52,11 @@ impl Fs {
 
         // Each group is an operation of its own, so that others can work in between.
         for group in 0..sb.ready_groups {
-            let mut op = self.begin_freeing()?;
             let data = sb.data(group);
+            if data.end <= wanted.start || data.start >= wanted.end {
+                continue;
+            }
+            let mut op = self.begin_freeing()?;
             for bits in op.kept(group)?.runs(0..data.len() as u32, false) {
                 trim(&mut op, data.start + bits.start..data.start + bits.end)?;
             }

@@ -179,3 +179,15 @@ fn a_crashed_image_whose_files_were_discarded_recovers_on_a_full_host() {
     fs.recover().unwrap();
     finish(fs, &device);
 }
+
+#[test]
+fn trim_refuses_the_ranges_that_ext4_refuses_and_keeps_to_the_others() {
+    let (fs, _) = on_host(8 * MIB, tiny());
+    let size = 1024 * MIB;
+    for (bytes, least) in [(size..u64::MAX, 0), (0..BLOCK64 - 1, 0), (0..size, 129 * MIB)] {
+        assert_eq!(fs.trim(bytes, least).unwrap_err().errno(), Errno::EINVAL);
+    }
+    assert_eq!(fs.trim(size - 1..u64::MAX, 0).unwrap(), BLOCK64);
+    assert_eq!(fs.trim(size - MIB..size - MIB + 2 * BLOCK64 + 1, 0).unwrap(), 2 * BLOCK64);
+    assert_eq!(fs.trim(size - MIB..size, 128 * MIB).unwrap(), 0);
+}
