@@ -30,6 +30,12 @@ impl Cache {
         Ok(())
     }
 
+    /// Undoes `reserve` for `count` blocks, on the same terms as `trim`.
+    pub(crate) fn unreserve(&self, first: Addr, count: u32) -> Result<()> {
+        self.ask("give back", |device, at, len| device.unreserve(at, len), first, count)?;
+        Ok(())
+    }
+
     fn erase(&self, action: &'static str, how: Request, first: Addr, count: u32) -> Result<bool> {
         // No delayed write of these blocks may land after the request.
         self.invalidate(first, count);

@@ -199,8 +199,12 @@ impl Mkfs {
     /// Makes the target `size` bytes long, and wipes what would identify its old content. Returns
     /// whether its space was discarded too.
     fn clear(&self, image: &mut Image, size: u64) -> Result<bool> {
+        let may_empty_file = self.offset.is_none() && (!self.nodiscard || image.size() == 0);
         if size > image.size() {
             image.set_size(size)?;
+        }
+        if may_empty_file {
+            image.turn_off_copy_on_write()?;
         }
         let offsets = LOG_ENDS.map(|block| u64::from(block) * BLOCK64);
         image.wipe(offsets.map(|at| at..at + BLOCK64))?;

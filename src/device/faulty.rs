@@ -111,6 +111,12 @@ impl Faulty {
         self.state.lock().host.get_or_insert_default().capacity = capacity;
     }
 
+    /// How many bytes of the host the device takes.
+    pub fn taken(&self) -> u64 {
+        let state = self.state.lock();
+        state.host.iter().flat_map(|host| host.taken.iter()).map(|run| run.end - run.start).sum()
+    }
+
     /// How many requests of one kind have come.
     pub fn count(&self, op: Op) -> usize {
         self.state.lock().counts[op as usize]
@@ -200,5 +206,10 @@ impl BlockDevice for Faulty {
         }
         host.taken = taken;
         Ok(())
+    }
+
+    fn unreserve(&self, offset: u64, len: u64) -> io::Result<()> {
+        let is_sparse = self.state.lock().host.is_some();
+        if is_sparse { self.discard(offset, len) } else { Ok(()) }
     }
 }

@@ -310,11 +310,19 @@ impl BlockDevice for Image {
                 self.handle.route.write_through();
                 Ok(())
             }
-            // The file is not sparse, so the range has its space.
-            Err(_) if meta.blocks() * 512 >= meta.len() => Ok(()),
+            Err(_) if !is_sparse(&meta) => Ok(()),
             result => result,
         }
     }
+
+    fn unreserve(&self, offset: u64, len: u64) -> io::Result<()> {
+        if is_sparse(&self.handle.file.metadata()?) { self.discard(offset, len) } else { Ok(()) }
+    }
+}
+
+/// Whether it is a file that takes less space than its length.
+fn is_sparse(meta: &std::fs::Metadata) -> bool {
+    meta.is_file() && meta.blocks() * 512 < meta.len()
 }
 
 /// Opens the block device at `path` again, exclusively, so that other tools leave it alone.

@@ -4,6 +4,7 @@
 //! so none of their I/O can go around the cache.
 
 mod blank;
+mod btrfs;
 mod draft;
 #[cfg(test)]
 pub(crate) mod faulty;
@@ -68,6 +69,12 @@ pub trait BlockDevice: Send + Sync + 'static {
     fn reserve(&self, _offset: u64, _len: u64) -> io::Result<()> {
         Ok(())
     }
+
+    /// Undoes `reserve` for a range whose content does not matter. Unlike `trim`, it leaves a device
+    /// that is not sparse as it is.
+    fn unreserve(&self, _offset: u64, _len: u64) -> io::Result<()> {
+        Ok(())
+    }
 }
 
 impl<D: BlockDevice + ?Sized> BlockDevice for Arc<D> {
@@ -109,6 +116,10 @@ impl<D: BlockDevice + ?Sized> BlockDevice for Arc<D> {
 
     fn reserve(&self, offset: u64, len: u64) -> io::Result<()> {
         (**self).reserve(offset, len)
+    }
+
+    fn unreserve(&self, offset: u64, len: u64) -> io::Result<()> {
+        (**self).unreserve(offset, len)
     }
 }
 

@@ -145,6 +145,11 @@ impl Disk {
         Ok(self.cache.reserve(self.dev.block(first), count)?)
     }
 
+    /// Undoes `reserve` for unused blocks, unless the image is one that keeps all its room.
+    pub fn unreserve(&self, first: BlockNo, count: u32) -> Result<()> {
+        Ok(self.cache.unreserve(self.dev.block(first), count)?)
+    }
+
     /// Zeroes blocks by giving their room back to the host. Returns false if the device cannot.
     pub fn discard(&self, first: BlockNo, count: u32) -> Result<bool> {
         Ok(self.cache.discard(self.dev.block(first), count)?)

@@ -87,10 +87,11 @@ impl Step<'_> {
 
     /// Zeroes some `bytes` of a file, all in one block. That goes through the log, so that it happens
     /// with the transaction or not at all.
-    pub fn zero_within_block(&mut self, ip: &Inode, bytes: &Range<u64>) -> Result<()> {
+    pub fn zero_within_block(&mut self, ip: &mut Inode, bytes: &Range<u64>) -> Result<()> {
         let disk = self.fs.disk();
         let extent = self.fs.bmap(ip, (bytes.start / BLOCK64) as u32, 1)?;
         let Some(block) = extent.start else { return Ok(()) };
+        let claimed = self.claim(ip, extent)?;
         let skip = (bytes.start % BLOCK64) as usize;
         let zeros = &[0; BLOCK][..(bytes.end - bytes.start) as usize];
 
@@ -100,7 +101,6 @@ impl Step<'_> {
                 return Err(self.again_after(Remedy::Checkpoint));
             }
             self.expose_data();
-            let claimed = Claimed { first: block, count: 1, fresh: false };
             return self.copy_in(claimed, skip, zeros, Flow::Cached);
         }
         let mut run = disk.change_data(block, 1, Flow::Cached, Old::Kept)?;

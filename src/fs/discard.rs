@@ -92,7 +92,7 @@ impl Writer {
     }
 
     /// The blocks of a group that must keep their room.
-    fn kept(&self, group: u32) -> Result<BlockMap> {
+    pub fn kept(&self, group: u32) -> Result<BlockMap> {
         let mut kept = self.taken(group)?;
         let data = self.sb().data(group);
         for block in self.log().freed() {

@@ -3,6 +3,7 @@
 //! To back a block is to have the host set room aside for it. Every block is backed before it is
 //! used. So a full host refuses the operation that needs the block, as a full disk does, and not a
 //! delayed write that has been promised. Asking the host is slow, so more is backed than is needed.
+//! What is backed ahead of new data comes out of one budget, and is given back if it stays unused.
 //!
 //! A step must not fail half-way, though the host may refuse the blocks that it is given. So a few
 //! spare blocks are kept, which are free and backed.
@@ -27,8 +28,10 @@ const MAX_RUNS: usize = 4096;
 const SLOTS_AHEAD: u32 = 128;
 /// How many blocks of an i-list are backed at a time.
 const ILIST_AHEAD: u32 = 16;
-/// The least and the most data blocks that are backed ahead of a new one.
-const DATA_AHEAD: Range<u32> = 8..2048;
+/// The most data blocks that may be backed and not yet allocated, all files together: 8 MiB.
+const BUDGET: u32 = 2048;
+/// At least this many are backed ahead of a new one, while the budget allows.
+const DATA_AHEAD: u32 = 8;
 /// More than any step reserves: a symlink with attributes, in a directory that grows.
 const SPARES: u32 = 8;
 
@@ -39,6 +42,8 @@ pub(super) struct Host {
     pub discards: bool,
     /// The blocks that are known to be backed.
     backed: RangeSet<u32>,
+    /// Those of them that were backed ahead of new data, and have not been allocated since.
+    ahead: RangeSet<u32>,
     /// How many blocks have been asked for.
     total: u32,
     /// Each spare is a run of one block. They are free in the bitmaps.
@@ -51,6 +56,7 @@ impl Host {
             backs_blocks: options.back_blocks,
             discards: options.discard,
             backed: RangeSet::new(),
+            ahead: RangeSet::new(),
             total: 0,
             spares: VecDeque::new(),
         }
@@ -80,7 +86,20 @@ impl Host {
 
     /// Notes that the room of `blocks` is being given back.
     pub fn note_given_back(&mut self, blocks: Range<u32>) {
-        self.backed.remove(blocks);
+        self.backed.remove(blocks.clone());
+        self.ahead.remove(blocks);
+    }
+
+    /// How many data blocks to back ahead now. The more has been written, the more that is, so that
+    /// little is taken in vain. Half of what is left of the budget stays for other files.
+    fn lead(&self) -> u32 {
+        let spent: u32 = self.ahead.iter().map(|run| run.len() as u32).sum();
+        (self.total / 16).max(DATA_AHEAD).min(BUDGET.saturating_sub(spent) / 2)
+    }
+
+    /// Whether files that have stopped growing have used up the budget.
+    pub fn is_budget_spent(&self) -> bool {
+        self.lead() < DATA_AHEAD
     }
 
     pub fn take_spare(&mut self) -> Option<FreeRun> {
@@ -133,13 +152,42 @@ impl Writer {
         self.back(block, 1, wish)
     }
 
-    /// Backs blocks that are about to be allocated. The more has been written, the more it backs
-    /// ahead of them, so that little is taken in vain.
+    /// Backs blocks that are about to be allocated, and some that follow them.
     pub fn back_free(&mut self, run: &FreeRun) -> Result<()> {
-        let ahead = (self.host.total / 16).clamp(DATA_AHEAD.start, DATA_AHEAD.end);
-        let data = self.sb().data(run.group);
-        let wish = data.end.min(data.start + run.bits.end + ahead);
-        self.back(self.data_block(run.group, run.bits.start), run.bits.len() as u32, wish)
+        let first = self.data_block(run.group, run.bits.start);
+        let end = first.get() + run.bits.len() as u32;
+        self.host.ahead.remove(first.get()..end);
+        if self.host.backed_until(first.get()) >= end {
+            return Ok(());
+        }
+        let wish = self.sb().data(run.group).end.min(end + self.host.lead());
+        self.back(first, run.bits.len() as u32, wish)?;
+        let ahead = end..wish.min(self.host.backed_until(first.get()));
+        if !ahead.is_empty() {
+            self.host.ahead.insert(ahead);
+        }
+        Ok(())
+    }
+
+    /// Gives back what was backed ahead of new data, and has not been used.
+    pub fn give_back_ahead(&mut self) {
+        for blocks in std::mem::take(&mut self.host.ahead) {
+            if let Err(error) = self.unreserve_free(blocks) {
+                log::warn!("{error}");
+            }
+        }
+    }
+
+    /// Gives back those of `blocks`, which are in one group, that need no room.
+    fn unreserve_free(&mut self, blocks: Range<u32>) -> Result<()> {
+        let Some((group, bit)) = self.sb().locate_block(blocks.start) else { return Ok(()) };
+        for bits in self.kept(group)?.runs(bit..bit + blocks.len() as u32, false) {
+            let first = self.data_block(group, bits.start);
+            let count = bits.len() as u32;
+            self.host.note_given_back(first.get()..first.get() + count);
+            self.disk.unreserve(first, count)?;
+        }
+        Ok(())
     }
 }
 

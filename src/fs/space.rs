@@ -109,7 +109,12 @@ impl Operation<'_> {
     pub fn finish_truncation(&mut self, ino: Ino) -> Result<()> {
         let ip = self.fs.peek(ino)?;
         if ip.file_type() == FileType::File {
-            self.zero_part(ino, tail(&ip))?;
+            // Logging the last block keeps a later append from overwriting it in place before the
+            // truncation is durable. If the disk or the host refuses that, a commit does as well.
+            if let Err(error) = self.zero_part(ino, tail(&ip)) {
+                log::warn!("cannot zero the bytes past the end of inode {ino}: {error}");
+                self.commit()?;
+            }
             self.unmap(ino, ip.size_in_blocks()..MAX_FILE_BLOCKS)?;
         }
         if ip.links > 0 {

@@ -82,7 +82,12 @@ impl Fs {
     pub fn commit_in_background(&self) {
         while self.activity.wait_until_due() {
             match self.sync() {
-                Ok(()) => {}
+                Ok(()) => {
+                    let mut op = self.begin_own();
+                    if op.host.is_budget_spent() {
+                        op.give_back_ahead();
+                    }
+                }
                 Err(_) if !self.journal.is_running() => return,
                 Err(error) => {
                     log::error!("cannot commit, and will try again: {error}");
@@ -119,6 +124,7 @@ impl Fs {
         }
         let orphans = op.finish_orphans();
         op.checkpoint(Leave::Clean)?;
+        op.give_back_ahead();
         orphans
     }
 }

@@ -8,10 +8,10 @@ use super::model::{self, Model};
 use super::{
     MIB, content, copy, crash, finish, make, make_file, mount, options, pattern, read_only, tiny,
 };
-use crate::device::Memory;
 use crate::device::faulty::{Faulty, Op};
-use crate::error::Error;
-use crate::fs::{Fallocate, Fs, LastLink, New, Options};
+use crate::device::{BlockDevice, Memory};
+use crate::error::{Error, Result};
+use crate::fs::{Change, Fallocate, Fs, LastLink, New, Options};
 use crate::layout::{BLOCK, BLOCK64, FileType, Ino, Superblock};
 
 const ROOT: Ino = Ino::ROOT;
@@ -190,4 +190,55 @@ fn trim_refuses_the_ranges_that_ext4_refuses_and_keeps_to_the_others() {
     assert_eq!(fs.trim(size - 1..u64::MAX, 0).unwrap(), BLOCK64);
     assert_eq!(fs.trim(size - MIB..size - MIB + 2 * BLOCK64 + 1, 0).unwrap(), 2 * BLOCK64);
     assert_eq!(fs.trim(size - MIB..size, 128 * MIB).unwrap(), 0);
+}
+
+#[test]
+fn blocks_that_are_holes_on_a_full_host_never_keep_files_from_being_deleted() {
+    let punch = Fallocate { punch: true, allocate: false, extend: false };
+    let resize = |size| Change { size: Some(size), ..Change::default() };
+    type Attempt<'a> = &'a dyn Fn(&Fs, Ino) -> Result<()>;
+    let attempts: [(Attempt<'_>, Option<Errno>); 4] = [
+        (&|fs, db| fs.setattr(db, &resize(5000)).map(drop), None),
+        (&|fs, db| fs.setattr(db, &resize(MIB)).map(drop), Some(Errno::ENOSPC)),
+        (&|fs, db| fs.fallocate(db, 10, 10, punch), Some(Errno::ENOSPC)),
+        (&|fs, db| fs.write_all(db, 900_000, b"x"), Some(Errno::ENOSPC)),
+    ];
+    for (attempt, refusal) in attempts {
+        let (fs, device) = on_host(8 * MIB, tiny());
+        make_file(&fs, ROOT, "junk", &pattern(1, 100 * BLOCK));
+        let db = make_file(&fs, ROOT, "db", &[0; 100_000]);
+        let first = fs.stat(db).unwrap().addr[0];
+        fs.close().unwrap();
+        // A sparse copy has holes where the image has zeros.
+        device.discard(u64::from(first) * BLOCK64, 25 * BLOCK64).unwrap();
+        device.set_host(0);
+
+        let fs = Fs::open(device.clone(), tiny()).unwrap();
+        assert_eq!(attempt(&fs, db).err().map(|error| error.errno()), refusal);
+        fs.close().unwrap();
+        let fs = Fs::open(device.clone(), tiny()).unwrap();
+        fs.unlink(ROOT, b"junk").unwrap();
+        finish(fs, &device);
+    }
+}
+
+#[test]
+fn files_written_side_by_side_take_at_most_8_mib_more_than_they_hold() {
+    let (fs, device) = on_host(1024 * MIB, options(1024));
+    let empty = fs.superblock();
+    let files = Vec::from_iter((0..50).map(|n| make_file(&fs, ROOT, &n.to_string(), b"")));
+    // The log, the bitmaps and the i-list take the rest.
+    let surplus = || {
+        let held = u64::from(empty.free_blocks - fs.superblock().free_blocks) * BLOCK64;
+        (device.taken() - held).saturating_sub(2 * MIB)
+    };
+    for round in 0..17 {
+        for &file in &files {
+            fs.write_all(file, round * 16 * BLOCK64, &[1; 16 * BLOCK]).unwrap();
+        }
+        assert!(surplus() <= 8 * MIB, "{}", surplus());
+    }
+    fs.close().unwrap();
+    assert_eq!(surplus(), 0);
+    finish(fs, &device);
 }
