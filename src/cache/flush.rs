@@ -6,7 +6,7 @@ use super::bio::Locked;
 use super::io::Direction;
 use super::pool::{BufId, Marks, Pool, Status};
 use super::watch::Call;
-use super::{Addr, Buf, Cache, DevNo, Error, Result, Shared};
+use super::{Addr, BlockNo, Buf, Cache, DevNo, Error, Result, Shared};
 
 /// The flusher acts after this many new delayed writes: enough for long requests, and few enough
 /// that the disk works while the writer does.
@@ -74,11 +74,16 @@ impl Cache {
     /// Writes all of a device's delayed writes, those that failed before among them, and waits.
     /// The caller must hold none of them.
     pub fn bflush(&self, dev: DevNo) -> Result<()> {
+        self.bflush_except(dev, Marks::empty())
+    }
+
+    /// `bflush` for the buffers that have none of `marks`.
+    pub(crate) fn bflush_except(&self, dev: DevNo, marks: Marks) -> Result<()> {
         let cache = &*self.shared;
         let mut pool = cache.pool.lock();
         let delayed = pool.delayed().into_iter().filter_map(|id| Some((id, pool[id].addr()?)));
         let (free, busy): (Vec<_>, Vec<_>) = delayed
-            .filter(|(_, addr)| addr.dev == dev)
+            .filter(|&(id, addr)| addr.dev == dev && !pool[id].status.marks().intersects(marks))
             .partition(|&(id, _)| !pool[id].is(Status::LOCKED));
 
         // This thread takes a request itself when it comes to wait for one: most flushes have no more.
@@ -153,14 +158,20 @@ impl Cache {
         }
     }
 
-    /// How many buffers hold no delayed write.
-    pub(crate) fn clean_buffers(&self) -> usize {
-        self.config().buffers - self.shared.pool.lock().delayed().len()
-    }
-
-    /// Whether a write has failed, and has not been repeated with success.
-    pub(crate) fn is_stuck(&self, dev: DevNo) -> bool {
-        self.shared.pool.lock().attached(dev).failure.is_some()
+    /// The delayed writes that have failed, each with the device's latest error.
+    pub(crate) fn failed_writes(&self, dev: DevNo) -> Vec<(BlockNo, Error)> {
+        let mut pool = self.shared.pool.lock();
+        let Some(latest) = pool.attached(dev).failure.clone() else { return Vec::new() };
+        let mut failed = Vec::new();
+        for &id in &pool.dirty {
+            if let Some(block) = pool[id].block
+                && pool[id].dev == dev
+                && pool[id].status.is_stuck()
+            {
+                failed.push((block, Error { block: Some(block), ..latest.clone() }));
+            }
+        }
+        failed
     }
 
     /// The flusher. A writer that holds no buffer calls it between writes. It starts cleaning ahead

@@ -49,6 +49,8 @@ pub(super) struct Job {
     pub first: BlockNo,
     pub parts: Vec<Part>,
     stream: bool,
+    /// Whether it repeats a write that has failed. That goes alone, so that a bad block fails only itself.
+    retry: bool,
 }
 
 pub(super) struct Part {
@@ -64,7 +66,7 @@ impl Job {
         let follows = self.direction == next.direction
             && self.dev == next.dev
             && end == u64::from(next.first.get());
-        if !follows || self.parts.len() >= MAX_REQUEST {
+        if !follows || self.retry || next.retry || self.parts.len() >= MAX_REQUEST {
             return Some(next);
         }
         self.parts.extend(next.parts);
@@ -85,13 +87,21 @@ impl Pool {
 
     /// Makes a request for one locked buffer.
     fn job(&mut self, direction: Direction, id: BufId) -> Job {
+        let retry = self[id].status.is_stuck();
         self.in_flight += 1;
         self[id].status.insert(Status::IO);
         self[id].status.remove(Status::ERROR);
         let seal = self[id].status.marks().contains(Marks::SEAL);
         let part = Part { id, seal_as: if seal { self[id].block } else { None } };
         let stream = self[id].is(Status::STREAM);
-        Job { direction, dev: self[id].dev, first: self.place(id), parts: vec![part], stream }
+        Job {
+            direction,
+            dev: self[id].dev,
+            first: self.place(id),
+            parts: vec![part],
+            stream,
+            retry,
+        }
     }
 
     /// Queues I/O on a locked buffer. Returns whether that took a new request.
@@ -181,7 +191,9 @@ impl Shared {
 
     fn run(&self, pool: &mut Locked<'_>, place: usize) -> bool {
         let Some(job) = pool.jobs.remove(place) else { return false };
-        if let Err(error) = self.complete(pool, &job) {
+        if let Err(error) = self.complete(pool, &job)
+            && !job.retry
+        {
             // Nobody waits here. A reader will try for itself, and `bflush` reports a write.
             log::warn!("{error}");
         }

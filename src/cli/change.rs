@@ -36,7 +36,15 @@ impl Target {
     /// before `work` recovers it or changes it.
     pub fn change<T>(&self, clock: Option<Time>, work: impl FnOnce(&Fs) -> Result<T>) -> Result<T> {
         self.open(|image| {
-            let fs = Fs::open(image, Options { clock, atime: Atime::Never, ..Options::default() })?;
+            let fs = Fs::open(
+                image,
+                Options {
+                    clock,
+                    atime: Atime::Never,
+                    sets_data_aside: false,
+                    ..Options::default()
+                },
+            )?;
             let result = work(&fs);
             // The filesystem is closed even if `work` has failed, whose error then comes first.
             let closed = fs.close();

@@ -129,7 +129,13 @@ impl Mkfs {
     ) -> Result<()> {
         let discard = self.clear(image, plan.image_size)?;
         let bar = self.selection.progress("writing", Some(plan.data_bytes));
-        let options = Options { clock: epoch, discard, back_blocks: false, ..Options::default() };
+        let options = Options {
+            clock: epoch,
+            discard,
+            back_blocks: false,
+            sets_data_aside: false,
+            ..Options::default()
+        };
         let fs = fs::format(image.share(), plan.sb, options)?;
         tree.fill(&fs, epoch, &|bytes| bar.inc(bytes))?;
         Ok(fs.close()?)

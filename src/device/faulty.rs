@@ -1,6 +1,7 @@
 //! A device for tests: it can stall, fail, and record what a power cut would have to work with.
 
 use std::io::{self, IoSlice, IoSliceMut};
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -41,6 +42,7 @@ struct State {
     stalled: usize,
     failed: bool,
     lost: Option<u64>,
+    unwritable: Range<u64>,
     counts: [usize; 3],
     records: Vec<Record>,
     host: Option<Host>,
@@ -93,6 +95,11 @@ impl Faulty {
         self.state.lock().fail = Some(Failure { rule: Box::new(rule), errno });
     }
 
+    /// Fails each write that touches `bytes`, until `mend`.
+    pub fn refuse_writes(&self, bytes: Range<u64>) {
+        self.state.lock().unwritable = bytes;
+    }
+
     pub fn has_failed(&self) -> bool {
         self.state.lock().failed
     }
@@ -103,7 +110,9 @@ impl Faulty {
     }
 
     pub fn mend(&self) {
-        self.state.lock().fail = None;
+        let mut state = self.state.lock();
+        state.fail = None;
+        state.unwritable = 0..0;
     }
 
     /// From the first call on, only `capacity` different bytes can be written or reserved.
@@ -167,6 +176,10 @@ impl BlockDevice for Faulty {
     fn write_at(&self, offset: u64, parts: &[IoSlice<'_>]) -> io::Result<()> {
         self.admit(Op::Write, offset)?;
         let len = parts.iter().map(|part| part.len() as u64).sum();
+        let unwritable = self.state.lock().unwritable.clone();
+        if offset < unwritable.end && unwritable.start < offset + len {
+            return Err(io::Error::from_raw_os_error(libc::EIO));
+        }
         self.reserve(offset, len)?;
         self.state.lock().lost.take_if(|lost| (offset..offset + len).contains(lost));
         self.memory.write_at(offset, parts)?;

@@ -14,6 +14,7 @@ mod data;
 mod metadata;
 mod superblock;
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use crate::cache::{Addr, BlockNo, Buf, Cache, Config, DevNo, Span};
@@ -136,8 +137,10 @@ impl Disk {
         Ok(self.cache.write_behind(self.dev)?)
     }
 
-    pub fn has_failed_writes(&self) -> bool {
-        self.cache.is_stuck(self.dev)
+    /// The blocks whose last write has failed, each with its error.
+    pub fn failed_writes(&self) -> BTreeMap<BlockNo, Error> {
+        let failed = self.cache.failed_writes(self.dev);
+        failed.into_iter().map(|(block, error)| (block, error.into())).collect()
     }
 
     /// Has the host set room aside for blocks.

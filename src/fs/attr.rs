@@ -43,17 +43,20 @@ impl Fs {
     }
 
     pub fn setattr(&self, ino: Ino, change: &Change) -> Result<Inode> {
-        let mut op = if change.size == Some(0) { self.begin_freeing()? } else { self.begin()? };
+        let mut op = self.begin()?;
         let mut shrinks = false;
         if let Some(size) = change.size {
             let ip = self.peek(ino)?;
             ip.ensure_file()?;
             ensure(size <= MAX_FILE_SIZE, Errno::EFBIG)?;
-            op.zero_past_end(&ip, size)?;
             shrinks = size <= ip.size;
+            if !shrinks {
+                op.rewrite(ino)?;
+                op.zero_past_end(&ip, size)?;
+            }
         }
         op.step_on(ino, |step, ip| step.apply(ip, change))?;
-        if shrinks && op.orphans.contains(ino) {
+        if shrinks {
             op.finish_truncation(ino)?;
         }
         self.stat(ino)
@@ -71,7 +74,7 @@ impl Fs {
         }
         let had_any = capable || bits != 0;
         if had_any {
-            self.sync()?;
+            self.commit()?;
         }
         Ok(had_any)
     }

@@ -250,6 +250,7 @@ impl Operation<'_> {
             }
             lbn += len;
         }
+        self.fs.unwritten.lock().remove(ino, blocks);
         Ok(())
     }
 }

@@ -49,6 +49,9 @@ impl Fs {
     pub fn link_over(&self, ino: Ino, dir: Ino, name: &[u8]) -> Result<Inode> {
         let mut op = self.begin()?;
         let old = self.find(dir, name)?;
+        if old.is_some() {
+            op.ensure_written(ino)?;
+        }
         op.step(|step| step.link(ino, dir, name, old.as_ref()))?;
         self.hold(ino);
         if let Some(old) = old {

@@ -24,17 +24,28 @@ pub(super) struct Claimed {
 }
 
 impl Step<'_> {
+    /// `bmap` for a step that is to change the data there. It refuses a file that has unwritten data.
+    pub fn extent_to_change(&self, ip: &Inode, lbn: u32, most: u32) -> Result<Extent> {
+        self.assert_unchanged();
+        self.fs.ensure_writable(ip.ino)?;
+        self.fs.bmap(ip, lbn, most)
+    }
+
     /// Makes the blocks of `extent` ready to be changed. A hole is given blocks, but perhaps fewer
     /// than it has room for.
     pub fn claim(&mut self, ip: &mut Inode, extent: Extent) -> Result<Claimed> {
-        if let Some(first) = extent.start {
+        let lbn = extent.lbn;
+        let claimed = if let Some(first) = extent.start {
             self.back_mapped(ip, &extent)?;
-            return Ok(Claimed { first, count: extent.len, fresh: false });
-        }
-        self.reserve(extent.cost())?;
-        let (first, count) = self.map(ip, extent)?;
-        self.expose_data();
-        Ok(Claimed { first, count, fresh: true })
+            Claimed { first, count: extent.len, fresh: false }
+        } else {
+            self.reserve(extent.cost())?;
+            let (first, count) = self.map(ip, extent)?;
+            self.expose_data();
+            Claimed { first, count, fresh: true }
+        };
+        self.note_changed(ip.ino, lbn, claimed);
+        Ok(claimed)
     }
 
     /// Has the log emptied first if writing `data`, after `skip` bytes of `extent`, might put a
@@ -89,7 +100,7 @@ impl Step<'_> {
     /// with the transaction or not at all.
     pub fn zero_within_block(&mut self, ip: &mut Inode, bytes: &Range<u64>) -> Result<()> {
         let disk = self.fs.disk();
-        let extent = self.fs.bmap(ip, (bytes.start / BLOCK64) as u32, 1)?;
+        let extent = self.extent_to_change(ip, (bytes.start / BLOCK64) as u32, 1)?;
         let Some(block) = extent.start else { return Ok(()) };
         let claimed = self.claim(ip, extent)?;
         let skip = (bytes.start % BLOCK64) as usize;

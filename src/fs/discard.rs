@@ -42,7 +42,7 @@ impl Fs {
             Ok(())
         };
 
-        let mut op = self.begin_freeing()?;
+        let mut op = self.begin()?;
         op.checkpoint(Leave::Open)?;
         let unused_slots = op.shorten_log();
         trim(&mut op, unused_slots)?;
@@ -56,7 +56,7 @@ impl Fs {
             if data.end <= wanted.start || data.start >= wanted.end {
                 continue;
             }
-            let mut op = self.begin_freeing()?;
+            let mut op = self.begin()?;
             for bits in op.kept(group)?.runs(0..data.len() as u32, false) {
                 trim(&mut op, data.start + bits.start..data.start + bits.end)?;
             }

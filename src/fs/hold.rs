@@ -58,7 +58,7 @@ impl Fs {
 
     /// Frees an inode that `release` has left without links or holds.
     pub fn reclaim(&self, ino: Ino) -> Result<()> {
-        self.begin_freeing()?.finish_orphan(ino)
+        self.begin()?.finish_orphan(ino)
     }
 
     /// Whether an inode without links must be kept. If so, its last `forget` will free it.

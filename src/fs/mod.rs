@@ -37,6 +37,7 @@ mod rename;
 mod space;
 mod sync;
 mod unlink;
+mod unwritten;
 mod write;
 mod writer;
 mod xattr;
@@ -51,7 +52,7 @@ use crate::cache::{Cache, Config};
 use crate::device::BlockDevice;
 use crate::disk::Disk;
 use crate::error::{Error, Result};
-use crate::journal::{self, Journal, Leave, Log};
+use crate::journal::{self, Journal, Log};
 use crate::layout::{BLOCK, Ino, SUPERBLOCK, Superblock, Time};
 pub use acl::{ACCESS_ACL, DEFAULT_ACL};
 pub use attr::{Atime, Change};
@@ -90,6 +91,9 @@ pub struct Options {
     /// Have the host make room for each block before it is used. Without that, a full host is met
     /// only when the block is written. That is good enough for mkfs and fsck, which then give up.
     pub back_blocks: bool,
+    /// Go on without file data that cannot be written, so that other files are not held up. One who
+    /// gives up at the first error does better without that: the image stays as of its last commit.
+    pub sets_data_aside: bool,
     /// The time of every change, in place of the clock's.
     pub clock: Option<Time>,
     /// The disk's latency, in place of the measured one.
@@ -106,6 +110,7 @@ impl Default for Options {
             directory_atime: true,
             discard: false,
             back_blocks: true,
+            sets_data_aside: true,
             clock: None,
             latency: None,
         }
@@ -132,6 +137,7 @@ pub struct Fs {
     inodes: Mutex<inode::Table>,
     indexes: Mutex<index::Indexes>,
     holds: Mutex<hold::Holds>,
+    unwritten: Mutex<unwritten::Unwritten>,
     /// Access times that are not in their inodes yet. A reader must not wait for the writer.
     atimes: Mutex<hashbrown::HashMap<Ino, Time>>,
     /// Whether the filesystem was opened read-only, or has been remounted so. Reads then leave access
@@ -178,6 +184,7 @@ impl Fs {
             inodes: Mutex::default(),
             indexes: Mutex::default(),
             holds: Mutex::default(),
+            unwritten: Mutex::default(),
             atimes: Mutex::default(),
             neighbours: Default::default(),
             activity: Default::default(),
@@ -189,8 +196,8 @@ impl Fs {
         if self.options.read_only || self.is_clean() {
             return Ok(());
         }
-        let mut op = self.begin_freeing()?;
-        op.checkpoint(Leave::Open)?;
+        let mut op = self.begin()?;
+        op.make_room()?;
         op.finish_orphans()
     }
 

@@ -5,12 +5,13 @@
 //! they were one file, so that a walk of the tree reads little else.
 
 use nix::errno::Errno;
+use rangemap::RangeSet;
 
 use super::Inode;
-use super::balloc::FreeRun;
+use super::balloc::{BlockMap, FreeRun};
 use super::writer::Step;
 use crate::cache::BlockNo;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::layout::Superblock;
 
 /// The most room that is left after a growing file, in blocks.
@@ -40,6 +41,8 @@ pub(super) struct Placement {
     directories: Goal,
     /// For each group that has been searched in vain, a length that no free run there has.
     too_long: Vec<u16>,
+    /// Blocks that could not be written. They are used again only when no others are left.
+    bad: RangeSet<u32>,
 }
 
 impl Placement {
@@ -48,6 +51,7 @@ impl Placement {
             rotor: Rotor { group: sb.ready_groups.saturating_sub(1), bit: 0 },
             directories: Goal::default(),
             too_long: Vec::new(),
+            bad: RangeSet::new(),
         }
     }
 
@@ -56,6 +60,18 @@ impl Placement {
         if ip.is_dir() {
             let elbow_room = (self.directories.elbow_room + count).min(DIRECTORY_ROOM);
             self.directories = Goal { block: Some(first.plus(count)), elbow_room };
+        }
+    }
+
+    /// Keeps new data away from `block`.
+    pub fn avoid(&mut self, block: BlockNo) {
+        self.bad.insert(block.get()..block.get() + 1);
+    }
+
+    /// Notes that a write of `block` has failed. A full host is no reason to avoid it.
+    pub fn note_failure(&mut self, block: BlockNo, cause: &Error) {
+        if cause.errno() != Errno::ENOSPC {
+            self.avoid(block);
         }
     }
 
@@ -98,7 +114,7 @@ impl Step<'_> {
             return Ok(None);
         };
         let end = (bit + want).min(self.sb().data(group).len() as u32);
-        let bits = bit..self.taken(group)?.find(bit..end, true).unwrap_or(end);
+        let bits = bit..self.unusable(group)?.find(bit..end, true).unwrap_or(end);
         if bits.is_empty() {
             return Ok(None);
         }
@@ -129,10 +145,28 @@ impl Step<'_> {
     pub fn find_run(&mut self, need: u32) -> Result<Option<FreeRun>> {
         loop {
             let run = self.sweep(need)?;
-            if run.is_some() || !self.open_group()? {
+            if run.is_some() {
                 return Ok(run);
             }
+            if !self.open_group()? {
+                if need > 1 || self.placement.bad.is_empty() {
+                    return Ok(None);
+                }
+                self.placement.bad.clear();
+                self.placement.too_long.clear();
+            }
         }
+    }
+
+    /// The blocks of a group that are taken or bad.
+    fn unusable(&self, group: u32) -> Result<BlockMap> {
+        let mut unusable = self.taken(group)?;
+        let data = self.sb().data(group);
+        for bad in self.placement.bad.overlapping(&data) {
+            let bits = bad.start.max(data.start) - data.start..bad.end.min(data.end) - data.start;
+            unusable.set(bits, true);
+        }
+        Ok(unusable)
     }
 
     /// Looks for a free run of at least `need` blocks, from the rotor once around the ready groups.
@@ -147,8 +181,8 @@ impl Step<'_> {
             if too_long.is_none_or(|&too_long| need >= too_long.into()) {
                 continue;
             }
-            let taken = self.taken(group)?;
-            let mut runs = taken.runs(bit..self.sb().data(group).len() as u32, false);
+            let unusable = self.unusable(group)?;
+            let mut runs = unusable.runs(bit..self.sb().data(group).len() as u32, false);
             if let Some(bits) = runs.find(|run| run.len() as u32 >= need) {
                 return Ok(Some(FreeRun { group, bits }));
             }

@@ -6,6 +6,7 @@ use nix::errno::Errno;
 use zerocopy::IntoBytes;
 
 use super::readahead::Ahead;
+use super::space::touched;
 use super::{Fs, Inode};
 use crate::cache::Run;
 use crate::disk::Flow;
@@ -80,7 +81,9 @@ impl Fs {
         if len == 0 {
             return Ok(borrow(&[]));
         }
-        let mut ahead = self.ahead_in_file(&core, &ip, &(offset..offset + len as u64));
+        let bytes = offset..offset + len as u64;
+        let mut ahead = self.ahead_in_file(&core, &ip, &bytes);
+        let unwritten = self.unwritten.lock().overlay(ino, touched(&bytes));
 
         let mut copied = Vec::new();
         while copied.len() < len {
@@ -88,6 +91,7 @@ impl Fs {
             let piece = self.readi(&ip, offset + copied.len() as u64, left, &mut ahead)?;
             if let Some(bytes) = piece.as_slice()
                 && bytes.len() == len
+                && unwritten.is_empty()
             {
                 return Ok(borrow(bytes));
             }
@@ -96,6 +100,7 @@ impl Fs {
         }
         // If the whole range was a hole, nothing has started the read-ahead yet.
         self.disk().read_ahead(&ahead.spans);
+        unwritten.apply(offset, &mut copied);
         Ok(borrow(&copied))
     }
 
@@ -147,11 +152,13 @@ impl Fs {
         let ip = core.inode.read();
         ip.ensure_file()?;
         ensure(offset < ip.size, Errno::ENXIO)?;
+        // Unwritten data may be in any hole, so all of such a file counts as data.
+        let is_all_data = self.unwritten.lock().has(ino);
         let end = ip.size_in_blocks();
         let mut lbn = (offset / BLOCK64) as u32;
         while lbn < end {
             let extent = self.bmap(&ip, lbn, end - lbn)?;
-            let found = if extent.start.is_some() { Seek::Data } else { Seek::Hole };
+            let found = if extent.start.is_some() || is_all_data { Seek::Data } else { Seek::Hole };
             if found == wanted {
                 return Ok(offset.max(u64::from(lbn) * BLOCK64));
             }

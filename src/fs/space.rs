@@ -27,7 +27,8 @@ impl Fs {
         ensure(end <= MAX_FILE_SIZE || !how.allocate, Errno::EFBIG)?;
         let bytes = offset.min(MAX_FILE_SIZE)..end.min(MAX_FILE_SIZE);
 
-        let mut op = if how.allocate { self.begin()? } else { self.begin_freeing()? };
+        let mut op = self.begin()?;
+        op.rewrite(ino)?;
         let ip = self.peek(ino)?;
         ip.ensure_file()?;
         if how.allocate {
@@ -71,7 +72,7 @@ impl Fs {
 }
 
 /// The logical blocks that `bytes` touches.
-fn touched(bytes: &Range<u64>) -> Range<u32> {
+pub(super) fn touched(bytes: &Range<u64>) -> Range<u32> {
     (bytes.start / BLOCK64) as u32..bytes.end.div_ceil(BLOCK64) as u32
 }
 
@@ -104,8 +105,8 @@ impl Operation<'_> {
         self.step_on(ino, |step, ip| step.zero_within_block(ip, &bytes))
     }
 
-    /// Frees the blocks that an orphan has past its end. Unless it is also unlinked, it then leaves
-    /// the orphan list.
+    /// Frees the blocks that a file has past its end. Unless it is also unlinked, it then leaves the
+    /// orphan list.
     pub fn finish_truncation(&mut self, ino: Ino) -> Result<()> {
         let ip = self.fs.peek(ino)?;
         if ip.file_type() == FileType::File {
@@ -117,7 +118,7 @@ impl Operation<'_> {
             }
             self.unmap(ino, ip.size_in_blocks()..MAX_FILE_BLOCKS)?;
         }
-        if ip.links > 0 {
+        if ip.links > 0 && self.orphans.contains(ino) {
             self.step_on(ino, |step, ip| step.remove_orphan(ip))?;
         }
         Ok(())
@@ -142,7 +143,7 @@ impl Operation<'_> {
 impl Step<'_> {
     /// Makes the first run of some logical `blocks` read as zeros, and returns its length.
     fn zero_run(&mut self, ip: &mut Inode, blocks: Range<u32>) -> Result<u32> {
-        let mut extent = self.fs.bmap(ip, blocks.start, blocks.len() as u32)?;
+        let mut extent = self.extent_to_change(ip, blocks.start, blocks.len() as u32)?;
         if extent.start.is_none() {
             return Ok(extent.len);
         }
@@ -154,7 +155,7 @@ impl Step<'_> {
 
     /// Makes sure that the first run of some logical `blocks` is allocated, and returns its length.
     fn allocate_run(&mut self, ip: &mut Inode, blocks: Range<u32>) -> Result<u32> {
-        let mut extent = self.fs.bmap(ip, blocks.start, blocks.len() as u32)?;
+        let mut extent = self.extent_to_change(ip, blocks.start, blocks.len() as u32)?;
         if extent.start.is_none() {
             extent.len = extent.len.min(self.data_room());
         }

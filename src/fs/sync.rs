@@ -9,7 +9,7 @@ use parking_lot::{Condvar, Mutex};
 use super::Fs;
 use crate::error::Result;
 use crate::journal::Leave;
-use crate::layout::UNFINISHED;
+use crate::layout::{Ino, UNFINISHED};
 
 /// A pause this long counts as idle.
 const IDLE: Duration = Duration::from_millis(250);
@@ -49,8 +49,26 @@ impl Activity {
 }
 
 impl Fs {
-    /// Makes every finished operation durable. Callers that arrive during a commit share the next.
+    /// Makes every finished operation durable, with the data of every file.
     pub fn sync(&self) -> Result<()> {
+        self.commit()?;
+        let files = self.unwritten.lock().files();
+        let mut result = Ok(());
+        for ino in files {
+            result = result.and(self.confirm(ino));
+        }
+        result
+    }
+
+    /// Like `sync`, but data of other files that cannot be written does not make it fail.
+    pub fn fsync(&self, ino: Ino) -> Result<()> {
+        self.commit()?;
+        self.confirm(ino)
+    }
+
+    /// Makes every finished operation durable, except for file data that cannot be written. Callers
+    /// that arrive during a commit share the next.
+    pub fn commit(&self) -> Result<()> {
         if self.options.read_only {
             return Ok(());
         }
@@ -90,7 +108,7 @@ impl Fs {
                 }
                 Err(_) if !self.journal.is_running() => return,
                 Err(error) => {
-                    log::error!("cannot commit, and will try again: {error}");
+                    log::error!("not everything is on disk, and will be tried again: {error}");
                     self.activity.note();
                 }
             }
@@ -118,13 +136,19 @@ impl Fs {
                 Ok(())
             })?;
         }
-        // Commit first, so that trouble with an orphan costs nothing else.
-        if op.sb().first_orphan != 0 {
-            op.commit()?;
+        // Commit first, so that trouble with one file costs nothing else.
+        op.commit()?;
+        let mut result = op.finish_orphans();
+        let files = self.unwritten.lock().files();
+        for ino in files {
+            result = result.and(op.rewrite(ino));
         }
-        let orphans = op.finish_orphans();
         op.checkpoint(Leave::Clean)?;
         op.give_back_ahead();
-        orphans
+        let unwritten = self.unwritten.lock();
+        for ino in unwritten.files() {
+            result = result.and(unwritten.ensure_none(ino));
+        }
+        result
     }
 }

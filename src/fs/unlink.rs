@@ -49,7 +49,7 @@ impl Fs {
 
     /// Removes a name, if its inode passes `check`.
     fn remove(&self, dir: Ino, name: &[u8], check: impl Fn(&Inode) -> Result<()>) -> Result<()> {
-        let mut op = self.begin_freeing()?;
+        let mut op = self.begin()?;
         let ip = self.find(dir, name)?.ok_or(Errno::ENOENT)?;
         check(&ip)?;
         op.step(|step| {

@@ -18,6 +18,7 @@ impl Fs {
         let mut op = self.begin()?;
         let ip = self.peek(ino)?;
         ip.ensure_file()?;
+        op.rewrite(ino)?;
         op.zero_past_end(&ip, offset)?;
 
         let mut done = 0;
@@ -48,7 +49,7 @@ impl Step<'_> {
         let skip = (offset % BLOCK64) as usize;
         let blocks = (skip + data.len()).div_ceil(BLOCK) as u32;
 
-        let extent = self.fs.bmap(ip, lbn, blocks.min(self.data_room()))?;
+        let extent = self.extent_to_change(ip, lbn, blocks.min(self.data_room()))?;
         self.avoid_lookalikes(&extent, skip, data)?;
         let run = self.claim(ip, extent)?;
 

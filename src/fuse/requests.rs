@@ -285,12 +285,12 @@ impl Filesystem for Adapter {
         self.serve(reply, || self.trim_ioctl(request, command, argument));
     }
 
-    fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        self.sync_and_reply(reply);
+    fn fsync(&self, _: &Request, file: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        self.sync_and_reply(self.ino(file), reply);
     }
 
-    fn fsyncdir(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        self.sync_and_reply(reply);
+    fn fsyncdir(&self, _: &Request, dir: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        self.sync_and_reply(self.ino(dir), reply);
     }
 
     fn readdir(

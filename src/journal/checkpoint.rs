@@ -50,8 +50,21 @@ impl Log {
             disk.redirect(buf.block(), buf.block());
             buf.bdwrite();
         }
-        disk.bflush()?;
+        // A request fails as a whole. The second time, the cache tries each block alone.
+        disk.bflush().or_else(|_| disk.bflush())?;
         journal.barrier()
+    }
+
+    /// Opens a crashed log without emptying it, for when a checkpoint has failed. It does nothing to
+    /// a log that is open or empty.
+    pub fn reopen(&mut self, journal: &Journal) -> Result<()> {
+        if self.state == State::Crashed && !self.slots.is_empty() {
+            // The records of the transaction that the crash cut off would pass for the next one's.
+            lookalike::scrub(&journal.disk, self.start..self.end)?;
+            journal.barrier()?;
+            self.state = State::Open;
+        }
+        Ok(())
     }
 
     /// Has the cache find each logged block at its slot.

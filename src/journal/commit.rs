@@ -50,7 +50,7 @@ impl Log {
     pub fn close<'a>(&mut self, journal: &'a Journal) -> Result<Commit<'a>> {
         let disk = &journal.disk;
         let mut turn = journal.take_turn()?;
-        self.log_small_data(disk)?;
+        self.log_small_data(disk);
         let entries = self.list_entries(disk)?;
         disk.bflush()?;
 

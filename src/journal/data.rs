@@ -81,22 +81,29 @@ impl Log {
         self.in_place.exposed = true;
     }
 
-    /// Moves the running transaction's file data into the log, if there is little of it.
-    pub(super) fn log_small_data(&mut self, disk: &Disk) -> Result<()> {
-        if self.in_place.blocks.len() > self.room() as usize {
+    /// Says that the running transaction exposes data which has been written without the journal.
+    pub fn note_written_in_place(&mut self) {
+        self.in_place.stays = true;
+        self.in_place.exposed = true;
+    }
+
+    /// Moves the running transaction's file data into the log, if there is little of it and plenty
+    /// of room.
+    pub(super) fn log_small_data(&mut self, disk: &Disk) {
+        if self.in_place.blocks.len() + SMALL_DATA > self.room() as usize {
             self.in_place.stays = true;
         }
         while !self.in_place.stays
             && let Some(&block) = self.in_place.blocks.last()
         {
-            let buf = disk.read_data(block, 1, Flow::Cached, &[])?.into_first();
-            if is_lookalike(&buf) {
-                self.in_place.stays = true;
-            } else {
-                self.write(disk, buf);
-                self.in_place.blocks.pop();
+            match disk.read_data(block, 1, Flow::Cached, &[]) {
+                Ok(run) if !is_lookalike(&run[0]) => {
+                    self.write(disk, run.into_first());
+                    self.in_place.blocks.pop();
+                }
+                // A block that has to be read has been written in place already, so it can stay there.
+                _ => self.in_place.stays = true,
             }
         }
-        Ok(())
     }
 }

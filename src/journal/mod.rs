@@ -170,8 +170,14 @@ impl Log {
         self.slot(self.running.len())
     }
 
-    /// How many more blocks the running transaction can take, for certain.
+    /// How many more blocks the running transaction should take. An eighth of the log, or 64 slots,
+    /// is kept in reserve for when a checkpoint fails.
     pub fn room(&self) -> u32 {
+        self.room_with_reserve().saturating_sub((self.limit / 8).min(64))
+    }
+
+    /// How many more blocks the running transaction can take, for certain.
+    pub fn room_with_reserve(&self) -> u32 {
         let left = self.limit.saturating_sub(self.next_slot().get());
         left - left.div_ceil(Record::CAPACITY as u32)
     }

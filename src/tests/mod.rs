@@ -1,6 +1,7 @@
 //! Tests of the whole filesystem, below FUSE. The tests on real mounts are in `tests/`.
 
 mod aged;
+mod bad_data;
 mod crash;
 mod damage;
 mod faults;

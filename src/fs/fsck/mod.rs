@@ -102,7 +102,13 @@ pub fn repair(
     options: Options,
     progress: &dyn Fn(u64, u64),
 ) -> Result<Report> {
-    let options = Options { atime: Atime::Never, read_only: false, back_blocks: false, ..options };
+    let options = Options {
+        atime: Atime::Never,
+        read_only: false,
+        back_blocks: false,
+        sets_data_aside: false,
+        ..options
+    };
     let mut findings = Vec::new();
     let (fs, outdated) = open::open(device, &options, &mut findings)?;
     let recovered = !fs.is_clean();

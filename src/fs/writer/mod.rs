@@ -12,6 +12,7 @@
 //!    same, on a bad disk, the journal stops, so that half a step is never committed.
 //! 3. The writer holds no inode's lock and no buffer between steps.
 
+mod bad_data;
 mod operation;
 mod step;
 
@@ -38,6 +39,7 @@ pub(super) struct Writer {
     /// `sb` as it was last logged.
     logged_sb: Superblock,
     log: Log,
+    changed: bad_data::Changed,
     pub disk: Disk,
     pub freed: Freed,
     pub placement: Placement,
@@ -55,6 +57,7 @@ impl Writer {
             sb,
             logged_sb: sb,
             log,
+            changed: Default::default(),
             disk,
             freed: Freed::default(),
             placement: Placement::new(&sb),

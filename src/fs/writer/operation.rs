@@ -17,8 +17,6 @@ use crate::layout::{self, Ino, Kind, SUPERBLOCK, Superblock};
 pub(in crate::fs) struct Operation<'a> {
     pub fs: &'a Fs,
     writer: MutexGuard<'a, Writer>,
-    /// Whether it gives up space, and so may be the cure for a write that has failed.
-    freeing: bool,
 }
 
 impl Fs {
@@ -32,14 +30,9 @@ impl Fs {
         Ok(op)
     }
 
-    /// Begins one that gives up space.
-    pub(in crate::fs) fn begin_freeing(&self) -> Result<Operation<'_>> {
-        Ok(Operation { freeing: true, ..self.begin()? })
-    }
-
     /// Begins an operation of the filesystem's own, such as a commit. It is never refused.
     pub(in crate::fs) fn begin_own(&self) -> Operation<'_> {
-        Operation { fs: self, writer: self.writer.lock(), freeing: false }
+        Operation { fs: self, writer: self.writer.lock() }
     }
 }
 
@@ -67,32 +60,50 @@ impl<'a> Operation<'a> {
         self.step(|step| step.update(ino, &mut work))
     }
 
+    /// Runs a step on an inode without making room for it, in the middle of a commit or a checkpoint.
+    /// The caller knows that the log has the room.
+    pub(super) fn step_in_reserve(
+        &mut self,
+        ino: Ino,
+        work: impl FnOnce(&mut Step<'_>, &mut Inode) -> Result<()>,
+    ) -> Result<()> {
+        let mut step = Step::new(self.fs, &mut self.writer);
+        let result = step.update(ino, work);
+        step.end(&result);
+        result
+    }
+
     /// Makes room for a step, in the log and in the cache.
-    fn make_room(&mut self) -> Result<()> {
-        self.fs.journal.check_running()?;
+    pub fn make_room(&mut self) -> Result<()> {
+        let journal = &self.fs.journal;
+        journal.check_running()?;
         self.release_freed();
         self.back_log();
-        let disk = self.fs.disk();
         let most = STEP_METADATA + STEP_DATA;
-        // A block that cannot be written blocks every commit. Deleting its file drops the block, so
-        // deletions are let through.
-        let let_through = self.freeing
-            && disk.has_failed_writes()
-            && disk.cache().clean_buffers() > most as usize;
-        let is_full = self.log.room() < most || !self.log.is_open();
-        if is_full || self.log.is_mostly_stale() && !let_through {
-            self.checkpoint(Leave::Open)?;
+        if (!self.log.is_open() || self.log.room() < most || self.log.is_mostly_stale())
+            && let Err(error) = self.checkpoint(Leave::Open)
+        {
+            // Work goes on for as long as the log lasts. A deletion may be what cures the fault.
+            if !journal.is_running() || !self.log.is_open() || self.log.room_with_reserve() < most {
+                return Err(error);
+            }
+            log::warn!("cannot empty the log: {error}");
         }
-        if let_through { Ok(()) } else { disk.write_behind() }
+        self.despite_bad_data(|op| op.disk.write_behind())
     }
 
     /// Closes the running transaction. The caller finishes the commit, and may end the operation first.
     pub fn close_transaction(&mut self) -> Result<Commit<'a>> {
-        self.fs.journal.check_running()?;
+        let journal = &self.fs.journal;
+        journal.check_running()?;
         // The room that this gives back to the host may be what the commit needs.
         self.release_freed();
-        self.log_superblock()?;
-        self.writer.log.close(&self.fs.journal)
+        let commit = self.despite_bad_data(|op| {
+            op.log_superblock()?;
+            op.log.close(journal)
+        })?;
+        self.changed.clear();
+        Ok(commit)
     }
 
     /// Adds the superblock and its backup to the running transaction, if they have changed.
@@ -125,7 +136,23 @@ impl<'a> Operation<'a> {
 
     /// Commits, and empties the log.
     pub fn checkpoint(&mut self, leave: Leave) -> Result<()> {
+        let journal = &self.fs.journal;
         self.commit()?;
+        let Err(error) = self.empty_log(leave) else { return Ok(()) };
+        let failed = self.disk.failed_writes();
+        if failed.is_empty() || !journal.is_running() {
+            return Err(error);
+        }
+        self.log.reopen(journal)?;
+        self.back_log();
+        if !self.log.is_open() || !self.move_all(failed)? {
+            return Err(error);
+        }
+        self.commit()?;
+        self.empty_log(leave)
+    }
+
+    fn empty_log(&mut self, leave: Leave) -> Result<()> {
         let freed = self.freed_in_log();
         self.writer.log.checkpoint(&self.fs.journal, leave)?;
         for (group, blocks) in freed {

@@ -22,18 +22,18 @@ pub(in crate::fs) struct Step<'a> {
     pub fs: &'a Fs,
     writer: &'a mut Writer,
     /// Whether it has changed metadata, and so can no longer be refused.
-    changed: bool,
+    has_changed: bool,
     remedy: Option<Remedy>,
 }
 
 impl<'a> Step<'a> {
     pub(super) fn new(fs: &'a Fs, writer: &'a mut Writer) -> Self {
-        Self { fs, writer, changed: false, remedy: None }
+        Self { fs, writer, has_changed: false, remedy: None }
     }
 
     /// Stops the journal if the step has failed half-way. Returns what it has asked for, if anything.
     pub(super) fn end<T>(self, result: &Result<T>) -> Option<Remedy> {
-        if self.changed
+        if self.has_changed
             && let Err(error) = result
         {
             self.fs.journal.stop(error);
@@ -43,7 +43,7 @@ impl<'a> Step<'a> {
 
     /// Every check that can refuse a step calls this, so that a check in the wrong place is found.
     pub fn assert_unchanged(&self) {
-        assert!(!self.changed, "a step must make its checks before its first change");
+        assert!(!self.has_changed, "a step must make its checks before its first change");
     }
 
     /// Asks to be run again after `remedy`. The step must end by returning this error.
@@ -55,20 +55,20 @@ impl<'a> Step<'a> {
 
     /// Makes a change that is whole by itself, so that the step may still be refused after it.
     pub fn on_its_own(&mut self, change: impl FnOnce(&mut Self)) {
-        let changed = self.changed;
+        let had_changed = self.has_changed;
         change(self);
-        self.changed = changed;
+        self.has_changed = had_changed;
     }
 
     /// Adds a changed metadata block to the transaction, and releases it.
     pub fn write(&mut self, buf: Buf<'_>) {
-        self.changed = true;
+        self.has_changed = true;
         self.writer.log.write(self.fs.disk(), buf);
     }
 
     /// The superblock, to change. The commit logs it.
     pub fn sb_mut(&mut self) -> &mut Superblock {
-        self.changed = true;
+        self.has_changed = true;
         &mut self.writer.sb
     }
 

@@ -1,0 +1,228 @@
+//! File data that cannot be written costs its own file, and no other.
+//!
+//! Commits and checkpoints wait for every delayed write, so such a block is taken out of their way.
+//! Nothing is lost by that:
+//!
+//! - If the block is not in the log, no `fsync` has vouched for its content. It is set aside in
+//!   memory (see `unwritten.rs`), and the commit goes on without it.
+//! - If it is in the log, it is durable there and only its home is bad. It is given a new home.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use hashbrown::HashMap;
+use nix::errno::Errno;
+
+use super::{Operation, Step};
+use crate::cache::BlockNo;
+use crate::disk::{Flow, Old};
+use crate::error::{Error, Result, ensure, sift};
+use crate::fs::data::Claimed;
+use crate::fs::placement::Goal;
+use crate::fs::{Fs, Inode};
+use crate::layout::{self, FileType, Group, Ino, MAX_FILE_BLOCKS};
+
+/// The most slots that giving a block a new home takes: two groups, an indirect block, an inode,
+/// and both superblocks.
+const MOVE_SLOTS: u32 = 6;
+/// How many new homes are tried for one block, before the whole disk is taken to be failing.
+const MOVE_TRIES: u32 = 64;
+
+/// The file data that the running transaction has changed: each run, and its first logical block.
+pub(super) type Changed = HashMap<Ino, Vec<(Claimed, u32)>>;
+
+/// Blocks whose writes have failed, each with its error.
+pub(super) type Failed = BTreeMap<BlockNo, Error>;
+
+/// Those of the `failed` blocks that are in the run of `count` blocks from `first` on. Each comes with
+/// its logical number, given that the run's is `lbn`.
+fn within(
+    failed: &Failed,
+    first: BlockNo,
+    count: u32,
+    lbn: u32,
+) -> impl Iterator<Item = (BlockNo, u32)> {
+    let blocks = failed.range(first..first.plus(count));
+    blocks.map(move |(&block, _)| (block, lbn + (block.get() - first.get())))
+}
+
+impl Operation<'_> {
+    /// Runs `work`, which waits for delayed writes. If some of those fail, it sets aside the ones that
+    /// are file data, and runs `work` again.
+    pub(super) fn despite_bad_data<T>(
+        &mut self,
+        work: impl Fn(&mut Self) -> Result<T>,
+    ) -> Result<T> {
+        let result = work(self);
+        if result.is_ok() || !self.fs.options.sets_data_aside || !self.fs.journal.is_running() {
+            return result;
+        }
+        if self.disk.failed_writes().is_empty() {
+            return result;
+        }
+        drop(result);
+        // A request fails as a whole. The cache now tries each block alone, which finds the bad ones.
+        if self.disk.bflush().is_err() {
+            self.set_aside_all()?;
+        }
+        work(self)
+    }
+
+    /// Writes the file data that is in the cache, and sets aside what cannot be written.
+    pub fn flush_data(&mut self) -> Result<()> {
+        self.despite_bad_data(|op| op.disk.bflush_data())
+    }
+
+    /// Fails unless all the data of `ino` can be written. A file must not replace another before that
+    /// is known, or a crash could leave neither's content.
+    pub fn ensure_written(&mut self, ino: Ino) -> Result<()> {
+        self.rewrite(ino)?;
+        if self.changed.contains_key(&ino) {
+            self.flush_data()?;
+        }
+        self.fs.unwritten.lock().ensure_none(ino)
+    }
+
+    fn set_aside_all(&mut self) -> Result<()> {
+        let mut failed = self.disk.failed_writes();
+        failed.retain(|&block, _| !self.log.holds(block));
+        // A block may have been changed several times, and is fresh if it was so the first time.
+        let mut owners = BTreeMap::new();
+        for (&ino, runs) in &self.changed {
+            for (run, lbn) in runs {
+                for (block, lbn) in within(&failed, run.first, run.count, *lbn) {
+                    let claimed = Claimed { first: block, count: 1, fresh: run.fresh };
+                    owners.entry(block).or_insert((ino, lbn, claimed));
+                }
+            }
+        }
+        for (block, (ino, lbn, claimed)) in owners {
+            let cause = &failed[&block];
+            if !self.fs.unwritten.lock().has(ino) {
+                log::error!("data of inode {ino} waits in memory: {cause}");
+            }
+            self.step_in_reserve(ino, |step, ip| step.set_aside(ip, lbn, claimed, cause))?;
+        }
+        Ok(())
+    }
+
+    /// Follows a checkpoint that has failed. Gives new homes to the blocks of file data among the
+    /// `failed`, and returns whether there were any.
+    pub(super) fn move_all(&mut self, mut failed: Failed) -> Result<bool> {
+        // A full host would refuse any other home too.
+        failed.retain(|&block, cause| {
+            cause.errno() != Errno::ENOSPC && !self.disk.is_metadata(block)
+        });
+        if failed.is_empty() || self.available() == 0 {
+            return Ok(false);
+        }
+        let owners = self.fs.find_owners(&failed)?;
+        for &(ino, lbn) in &owners {
+            if self.log.room_with_reserve() < MOVE_SLOTS {
+                break;
+            }
+            self.step_in_reserve(ino, |step, ip| step.move_block(ip, lbn))?;
+        }
+        Ok(!owners.is_empty())
+    }
+}
+
+impl Fs {
+    /// The file and the logical number of each of the `failed` blocks. They may have been logged by
+    /// an earlier mount, so only a search of all files can tell.
+    fn find_owners(&self, failed: &Failed) -> Result<Vec<(Ino, u32)>> {
+        let mut owners = Vec::new();
+        for group in (0..).take_while(|&group| self.is_ready(group)) {
+            let Ok(buf) = sift(self.read_group(group))? else { continue };
+            let in_use = layout::body::<Group>(&buf).inodes.clone();
+            drop(buf);
+            for bit in in_use.runs(0..self.geometry.group_inodes, true).flatten() {
+                // Damage to one file need not end the search.
+                let _ =
+                    sift(self.find_in_file(self.geometry.ino(group, bit), failed, &mut owners))?;
+            }
+        }
+        Ok(owners)
+    }
+
+    fn find_in_file(&self, ino: Ino, failed: &Failed, owners: &mut Vec<(Ino, u32)>) -> Result<()> {
+        let ip = self.peek(ino)?;
+        let mut lbn = 0;
+        while ip.file_type() == FileType::File && lbn < MAX_FILE_BLOCKS {
+            let extent = self.bmap(&ip, lbn, MAX_FILE_BLOCKS - lbn)?;
+            if let Some(first) = extent.start {
+                owners.extend(within(failed, first, extent.len, lbn).map(|(_, lbn)| (ino, lbn)));
+            }
+            lbn += extent.len;
+        }
+        Ok(())
+    }
+}
+
+impl Step<'_> {
+    /// Notes whose data some claimed blocks hold, in case they cannot be written.
+    pub fn note_changed(&mut self, ino: Ino, lbn: u32, claimed: Claimed) {
+        if self.fs.options.sets_data_aside {
+            self.changed.entry(ino).or_default().push((claimed, lbn));
+        }
+    }
+
+    /// Moves one block's content from the cache to memory. This needs no room in the log: it changes
+    /// only the metadata that allocating the block has changed in this transaction.
+    fn set_aside(&mut self, ip: &mut Inode, lbn: u32, block: Claimed, cause: &Error) -> Result<()> {
+        let bytes = self.copy_of(block.first)?;
+        if block.fresh {
+            // On the disk it still holds another file's old bytes, so a hole is committed in its place.
+            self.free_run(ip, lbn, 1)?;
+        } else {
+            self.drop_content(block.first, 1);
+        }
+        self.placement.note_failure(block.first, cause);
+        self.fs.unwritten.lock().insert(ip.ino, lbn, bytes, cause.clone());
+        Ok(())
+    }
+
+    fn copy_of(&self, block: BlockNo) -> Result<Arc<[u8]>> {
+        let run = self.fs.disk().read_data(block, 1, Flow::Cached, &[])?;
+        Ok(Arc::from(&run[0][..]))
+    }
+
+    /// Gives logical block `lbn` a new home. The content is written there before anything changes.
+    fn move_block(&mut self, ip: &mut Inode, lbn: u32) -> Result<()> {
+        let extent = self.fs.bmap(ip, lbn, 1)?;
+        let Some(old) = extent.start else { return Ok(()) };
+        let bytes = self.copy_of(old)?;
+        let new = self.write_to_free_block(&bytes)?;
+
+        let (taken, _) = self.balloc(Goal { block: Some(new), elbow_room: 0 }, 1)?;
+        ensure(taken == new, Errno::EIO)?;
+        self.free_run(ip, lbn, 1)?;
+        self.set_address(ip, &extent, Some(new))?;
+        self.log.note_written_in_place();
+        self.placement.avoid(old);
+        log::error!("block {old} cannot be written, so inode {} has block {new} instead", ip.ino);
+        Ok(())
+    }
+
+    /// Finds a free block that can be written, and writes `bytes` there.
+    fn write_to_free_block(&mut self, bytes: &[u8]) -> Result<BlockNo> {
+        let disk = self.fs.disk();
+        let mut outcome = Err(Errno::ENOSPC.into());
+        for _ in 0..MOVE_TRIES {
+            let free = self.place(Goal::default(), 1)?;
+            let block = self.data_block(free.group, free.bits.start);
+            // A block that is in the log would be written to its slot, and prove nothing.
+            if !self.log.holds(block) {
+                let mut run = disk.change_data(block, 1, Flow::Cached, Old::Replaced)?;
+                run[0].copy_from_slice(bytes);
+                outcome = run.bwrite().map(|()| block);
+                if outcome.is_ok() {
+                    break;
+                }
+                disk.invalidate(block, 1);
+            }
+            self.placement.avoid(block);
+        }
+        outcome
+    }
+}
