@@ -114,15 +114,11 @@ impl Step<'_> {
             ip.size = size;
             self.touch(ip);
         }
-        let new_owner = change.uid.or(change.gid).is_some();
-        let drops_capabilities = change.size.is_some() || new_owner && !ip.is_dir();
-        let mut edited = drops_capabilities && xattrs.remove(CAPABILITIES).is_some();
         if let Some(permissions) = change.permissions {
             ip.mode = ip.file_type().mode(permissions);
-            edited |= acl::follow_mode(&mut xattrs, ip.mode);
-        }
-        if edited {
-            self.write_xattrs(ip, &xattrs)?;
+            if acl::follow_mode(&mut xattrs, ip.mode) {
+                self.write_xattrs(ip, &xattrs)?;
+            }
         }
         ip.mode &= !(change.clear & (libc::S_ISUID | libc::S_ISGID));
         ip.uid = change.uid.unwrap_or(ip.uid);

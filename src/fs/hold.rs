@@ -39,6 +39,11 @@ impl Fs {
         Ok(ip)
     }
 
+    /// The inodes that are held at this moment.
+    pub fn held(&self) -> Vec<Ino> {
+        self.holds.lock().0.keys().copied().collect()
+    }
+
     /// Ends `count` holds on an inode, and frees it if they were all that kept it.
     pub fn forget(&self, ino: Ino, count: u64) -> Result<()> {
         if self.release(ino, count) { self.reclaim(ino) } else { Ok(()) }

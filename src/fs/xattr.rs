@@ -10,7 +10,8 @@ use crate::error::{Error, Result, ensure};
 use crate::layout::xattr::{self, Xattrs};
 use crate::layout::{self, Ino, Kind};
 
-/// A program that is changed, or given away, loses this attribute.
+/// A program that is written to loses this attribute. Linux itself removes it before a chown or a
+/// truncation. `setattr` must not, as overlayfs sets the owner and size of a file that it copies up.
 pub const CAPABILITIES: &[u8] = b"security.capability";
 
 /// What `setxattr` requires of the attribute.

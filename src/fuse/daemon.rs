@@ -21,6 +21,7 @@ use super::mounts;
 use super::relay::Relay;
 use crate::device::ImageHandle;
 use crate::fs::Fs;
+use crate::layout::MAX_FILE_SIZE;
 
 /// The kernel's read-ahead, in KiB, where we may raise it from 128.
 const KERNEL_READ_AHEAD: &str = "2048";
@@ -194,6 +195,7 @@ impl Daemon {
                     if let Err(error) = self.unmount() {
                         log::error!("cannot unmount: {error}");
                     }
+                    self.collect_mapped_pages();
                     return;
                 }
                 Ok(Event::Unmounted(Err(error))) => {
@@ -240,20 +242,25 @@ impl Daemon {
         }
         for mounts::Mount { dir, .. } in mounts::of(device)? {
             if mounts::unmount(&dir, MntFlags::empty()).is_err() {
-                // The mount is in use. Have the kernel write the dirty pages of mapped files, and
-                // detach the mount even if that fails.
-                let synced = syncfs(&dir);
+                // The mount is in use.
                 mounts::unmount(&dir, MntFlags::MNT_DETACH)?;
-                synced?;
             }
         }
         Ok(())
     }
-}
 
-fn syncfs(dir: &Path) -> io::Result<()> {
-    let root = std::fs::File::open(dir)?;
-    Ok(nix::unistd::syncfs(root)?)
+    /// Has the kernel write the dirty pages of mapped files, if the filesystem is still in use. We may
+    /// have no path to it: it can be detached, under overlayfs, in another mount namespace, or
+    /// mounted by someone else. So each inode that the kernel knows is named in turn.
+    fn collect_mapped_pages(&self) {
+        let Connection { fs, relay, kernel, .. } = &*self.connection;
+        let is_writable = self.leased.is_some();
+        if is_writable && relay.is_connected() {
+            for ino in fs.held() {
+                kernel.invalidate_pages(ino, &(0..MAX_FILE_SIZE));
+            }
+        }
+    }
 }
 
 /// Connects `adapter` to the kernel. If `place` is a directory, this mounts the filesystem there.

@@ -1,0 +1,142 @@
+#!/usr/bin/env bats
+# What is below and above a mount: failing disks, full hosts, and overlayfs.
+# shellcheck source=tests/helpers.bash
+source "$BATS_TEST_DIRNAME/helpers.bash"
+
+# refuse_writes BLOCK: makes refuse.so. A daemon that preloads it cannot write that block of the image,
+# for as long as the file `broken` exists.
+refuse_writes() {
+    cc -D_GNU_SOURCE -DBAD="$(($1 * 4096))" -shared -fPIC -x c -o refuse.so - <<'C'
+#include <errno.h>
+#include <sys/uio.h>
+#include <unistd.h>
+ssize_t pwritev(int fd, const struct iovec *parts, int count, off_t at) {
+    off_t end = at;
+    for (int n = 0; n < count; n++) end += parts[n].iov_len;
+    if (at <= BAD && BAD < end && access("broken", F_OK) == 0) return errno = EIO, -1;
+    return pwritev2(fd, parts, count, at, 0);
+}
+C
+    touch broken
+}
+
+# map_and_stay FILE: writes "kept" to it through a mapping, which stays until the test ends.
+map_and_stay() {
+    compile 'int fd = open(argv[1], O_RDWR | O_CREAT, 0644); check(ftruncate(fd, 4));
+        memcpy(mmap(0, 4, PROT_WRITE, MAP_SHARED, fd, 0), "kept", 4); check(creat("mapped", 0644)); pause()'
+    spawn ./program "$1"
+    eventually test -e mapped
+}
+
+overlay() {
+    mkdir -p lower merged mnt/upper mnt/work
+    mount -t overlay -o lowerdir=lower,upperdir=mnt/upper,workdir=mnt/work none merged
+}
+
+@test "a block that cannot be written fails its own file's fsync, and no other's" {
+    fresh 8M
+    { head -c 200K /dev/zero && echo marker; } >mnt/victim
+    sixfs umount mnt
+    refuse_writes $(($(grep -abo marker disk.img | tail -1 | cut -d: -f1) / 4096))
+    for options in cache=256K ""; do
+        LD_PRELOAD=$work/refuse.so foreground "$options"
+        random_file new 201K
+        refuses "Input/output error" dd if=new of=mnt/victim bs=201K conv=notrunc,fsync
+        for n in {1..30}; do
+            mkdir -p "mnt/$n"
+            dd if=new of="mnt/$n/f" bs=20K count=1 oflag=sync status=none
+        done
+        refuses "Input/output error" sync mnt/victim
+        mv broken mended
+        sync mnt/victim
+        sixfs umount mnt
+        sixfs cat disk.img victim | cmp - new
+        mv mended broken
+    done
+    LD_PRELOAD=$work/refuse.so foreground
+    refuses "Input/output error" dd if=/dev/urandom of=mnt/victim bs=201K count=1 conv=notrunc,fsync
+    rm -r mnt/*
+    sixfs umount mnt
+}
+
+@test "a trimmed image that loses its log's header keeps every file" {
+    fresh
+    for n in {1..60}; do
+        echo "$n" | dd of="mnt/$n" conv=fsync status=none
+    done
+    sixfs umount mnt
+    sixfs trim disk.img
+    dd if=/dev/zero of=disk.img bs=4K seek=2 count=1 conv=notrunc status=none
+    run -1 sixfs fsck -p disk.img
+    same "$(sixfs ls disk.img | wc -l)" 60
+}
+
+@test "the first release's crashed image is replayed without its log's header" {
+    gunzip <"$PROJECT/tests/data/v1.img.gz" >whole.img
+    cp whole.img disk.img
+    dd if=/dev/zero of=disk.img bs=4K seek=2 count=1 conv=notrunc status=none
+    run -1 sixfs fsck -p disk.img
+    cmp <(sixfs export disk.img) <(sixfs export whole.img)
+}
+
+@test "fstrim refuses a range that starts past the end, or is shorter than a block" {
+    fresh
+    refuses "Invalid argument" fstrim -o 1G mnt
+    refuses "Invalid argument" fstrim -l 100 mnt
+}
+
+@test "files can be deleted when a Btrfs host is full" {
+    grep -qw btrfs /proc/filesystems || modprobe btrfs || skip "this kernel has no Btrfs"
+    truncate -s 200M host.bad
+    mkfs.btrfs -q host.bad >/dev/null
+    mkdir host
+    mount -o loop host.bad host
+    truncate -s 1G host/old
+    mkfs-sixfs -q host/old
+    mkfs-sixfs -q host/disk 1G
+    same "$(lsattr host/old host/disk | grep -c '^-*C')" 2
+    sixfs mount host/disk mnt
+    refuses "No space left" cp /dev/urandom mnt/big
+    rm mnt/big
+    sync mnt
+    fstrim mnt
+    echo more >mnt/more
+    sixfs umount mnt
+    same "$(sixfs cat host/disk more)" more
+}
+
+@test "a daemon that is stopped under overlayfs keeps mapped pages" {
+    mkfs-sixfs -q disk.img 64M
+    foreground
+    overlay
+    map_and_stay merged/f
+    kill "$daemon"
+    wait "$daemon"
+    same "$(sixfs cat disk.img upper/f)" kept
+}
+
+@test "a daemon that is stopped on /dev/fd/N keeps mapped pages" {
+    mkfs-sixfs -q disk.img 64M
+    exec 9<>/dev/fuse
+    mount -i -t fuse -o fd=9,rootmode=40000,user_id=0,group_id=0 none mnt
+    spawn sixfs mount -f disk.img /dev/fd/9
+    daemon=$spawned
+    exec 9<&-
+    map_and_stay mnt/f
+    kill "$daemon"
+    wait "$daemon"
+    same "$(sixfs cat disk.img f)" kept
+}
+
+@test "a copy-up keeps capabilities, and a chown through overlayfs takes them" {
+    fresh
+    mkdir lower
+    cp /bin/true lower/ping
+    truncate -s +1M lower/ping
+    setcap cap_net_raw=ep lower/ping
+    overlay
+    touch merged/ping
+    same "$(getcap mnt/upper/ping)" "mnt/upper/ping cap_net_raw=ep"
+    chown 1 merged/ping
+    same "$(getcap mnt/upper/ping)" ""
+}
