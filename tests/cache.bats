@@ -161,3 +161,33 @@ cached_on_host() {
     "${terminal[@]}" send-keys q
     eventually grep -qx 0 status
 }
+
+@test "the page on the write path shows real traces, and names real functions" {
+    page=$PROJECT/docs/write-path.md
+    mkfs-sixfs -q disk.img 64M
+    foreground readahead=0
+    touch mnt/note && sync mnt/note
+    spawn sixfs trace mnt >writing
+    eventually test -s writing
+    echo hello | dd of=mnt/note conv=notrunc,fsync status=none
+    eventually grep -q device_flush writing
+    crash
+    sixfs mount -o ro,readahead=0 disk.img mnt
+    spawn sixfs trace mnt >reading
+    eventually test -s reading
+    same "$(cat mnt/note)" hello
+    eventually grep -q 'brelse 680' reading
+    awk '/^```/ {shown = $0 == "```text"; next} shown' "$page" >documented
+    cat writing reading | grep -vE '# (start|device_wait)' | diff - documented
+
+    # Each cell that names a file follows one that names functions in it.
+    # shellcheck disable=SC2016 # the quotes are Markdown's
+    grep -oE '[^|]+\| `[a-z/_]+\.rs`' "$page" >cells
+    (($(wc -l <cells) > 30))
+    while IFS='|' read -r functions file; do
+        # shellcheck disable=SC2013,SC2016 # each name is one word
+        for name in $(grep -oE '`[a-z_]+`' <<<"$functions" | tr -d '`'); do
+            grep -qE "fn ${name}[(<]" "$PROJECT/src/${file//[\` ]/}" || same "$name" "a function of $file"
+        done
+    done <cells
+}
