@@ -2,8 +2,10 @@
 //!
 //! Only the header says whether the records are live, or have been retired by a checkpoint. Retired
 //! records stay in their slots, and a trim or damage may have cut off the later ones. Replaying the
-//! rest would undo synced changes. So a log is replayed only on evidence that it is live: a
-//! checkpoint takes every block home, so a home that is older than its logged copy rules one out.
+//! rest would undo synced changes. So a log is replayed only on evidence that it is live.
+//!
+//! A checkpoint takes every block home. So if a home lacks a logged change, there has been no
+//! checkpoint. The difficulty is to tell such a home from one that has a later change.
 
 use std::cmp::Ordering;
 
@@ -36,42 +38,77 @@ pub(super) fn guess_header(disk: &Disk, end: BlockNo) -> Result<LogHeader> {
     Ok(header)
 }
 
+/// A block's home, and the slot of its newest intact copy.
+#[derive(Clone, Copy)]
+struct Logged {
+    home: BlockNo,
+    slot: BlockNo,
+}
+
+/// What the logged blocks of the i-list show about their homes.
+#[derive(Default)]
+struct InodeEvidence {
+    /// Whether some inode at home has earlier times than its copy.
+    older: bool,
+    /// Whether some inode at home has later times than its copy.
+    newer: bool,
+    /// Whether some block at home equals its copy, which shows that a checkpoint has begun.
+    installed: bool,
+    /// Whether some block at home differs from its copy, or is damaged.
+    differs: bool,
+    /// Whether some inode is in use in its copy, and at home is free or has never been written.
+    missing: bool,
+    /// The highest generation of any of those inodes at home.
+    last_generation: u32,
+}
+
 /// Compares the transactions in `scan` with the homes. `sb` is the superblock at home.
 pub(super) fn judge(disk: &Disk, sb: &Superblock, scan: &Scan<'_>) -> Result<Standing> {
-    let mut copies = Vec::new();
+    let mut blocks = Vec::new();
     for (&home, versions) in &scan.versions {
         if let Some(newest) = versions.iter().rfind(|version| version.intact) {
-            copies.push((home, newest.slot));
+            blocks.push(Logged { home, slot: newest.slot });
         }
     }
-    if copies.is_empty() {
-        return Ok(Standing::Unknown);
+    let logged_sb = match blocks.iter().find(|block| block.home == SUPERBLOCK) {
+        Some(block) => Some(*layout::body::<Superblock>(&disk.read_raw(block.slot)?)),
+        None => None,
+    };
+    let counters = compare_counters(sb, &logged_sb.unwrap_or(*sb));
+    let mut inodes = InodeEvidence::default();
+    for &block in &blocks {
+        inodes.add(disk, sb, block)?;
     }
 
-    // The superblock's counters only grow, so they are proof.
-    if let Some(&(_, slot)) = copies.iter().find(|&&(home, _)| home == SUPERBLOCK) {
-        match compare_counters(sb, layout::body(&disk.read_raw(slot)?)) {
-            Ordering::Less => return Ok(Standing::Live),
-            Ordering::Greater => return Ok(Standing::Retired),
-            Ordering::Equal => {}
-        }
+    // Each new log starts in the first slot. Without that, these records may be from any earlier mount,
+    // and since then the clock may have been set back, or the superblock restored from its backup.
+    if blocks.is_empty() || scan.lost_records.contains(&LOG_START) {
+        let is_counter_whole = sb.next_generation > inodes.last_generation;
+        let has_new_files = counters == Ordering::Less && inodes.missing;
+        let is_live = has_new_files && is_counter_whole && !inodes.newer;
+        return Ok(if is_live { Standing::Live } else { Standing::Unknown });
     }
 
-    // The inodes' times depend on the clock, so they count only if none contradicts another.
-    let mut ages = Vec::new();
-    for &(home, slot) in &copies {
-        ages.extend(compare_inodes(disk, sb, home, slot)?);
+    // These are the latest records, and while they were written the counters only grew.
+    match counters {
+        Ordering::Less => return Ok(Standing::Live),
+        Ordering::Greater => return Ok(Standing::Retired),
+        Ordering::Equal => {}
     }
-    match (ages.contains(&Ordering::Less), ages.contains(&Ordering::Greater)) {
-        (true, false) => return Ok(Standing::Live),
-        (false, true) => return Ok(Standing::Retired),
-        (true, true) => return Ok(Standing::Unknown),
-        (false, false) => {}
+    if inodes.newer {
+        // Times from before this log may have come from a clock that was ahead.
+        let is_retired = inodes.installed && !inodes.older;
+        return Ok(if is_retired { Standing::Retired } else { Standing::Unknown });
     }
-
-    for &(home, slot) in &copies {
-        if !is_needless(disk, sb, home, slot)? {
-            return Ok(Standing::Unknown);
+    // If the counts at home are the logged ones, no later transaction can have freed an inode.
+    if inodes.older || (inodes.missing && logged_sb == Some(*sb)) {
+        return Ok(Standing::Live);
+    }
+    for &block in &blocks {
+        if is_missed_at_home(disk, sb, block)? {
+            // A later change to that block would have changed its inode. So a checkpoint was cut off.
+            let is_live = inodes.installed && !inodes.differs && logged_sb.unwrap_or(*sb) == *sb;
+            return Ok(if is_live { Standing::Live } else { Standing::Unknown });
         }
     }
     Ok(Standing::Retired)
@@ -88,47 +125,52 @@ fn compare_counters(home: &Superblock, logged: &Superblock) -> Ordering {
     size(home).cmp(&size(logged)).then(files_made)
 }
 
-/// If `home` is a sound block of an i-list, says for each inode that is in use both there and in
-/// `slot` whether the one at home is older or newer.
-fn compare_inodes(
-    disk: &Disk,
-    sb: &Superblock,
-    home: BlockNo,
-    slot: BlockNo,
-) -> Result<Vec<Ordering>> {
-    let inodes_at = |place| -> Result<Option<Inodes>> {
-        let Ok(buf) = sift(disk.read_raw(place))? else { return Ok(None) };
-        let is_sound =
-            Label::read(Kind::Inodes, &buf).is_some() && layout::is_sealed(&sb.uuid, home, &buf);
-        Ok(is_sound.then(|| *layout::body(&buf)))
-    };
-    let mut ages = Vec::new();
-    if sb.locate_block(home.get()).is_none()
-        && let Some(logged) = inodes_at(slot)?
-        && let Some(stored) = inodes_at(home)?
-    {
-        for (stored, logged) in stored.iter().zip(&logged) {
+impl InodeEvidence {
+    /// Takes in a logged block, if it is one of an i-list.
+    fn add(&mut self, disk: &Disk, sb: &Superblock, block: Logged) -> Result<()> {
+        let inodes_at = |place| -> Result<Option<Inodes>> {
+            let Ok(buf) = sift(disk.read_raw(place))? else { return Ok(None) };
+            let is_sound = Label::read(Kind::Inodes, &buf).is_some()
+                && layout::is_sealed(&sb.uuid, block.home, &buf);
+            let is_unwritten = place == block.home && buf.iter().all(|&byte| byte == 0);
+            Ok((is_sound || is_unwritten).then(|| *layout::body(&buf)))
+        };
+        if sb.locate_block(block.home.get()).is_some() {
+            return Ok(());
+        }
+        let Some(logged) = inodes_at(block.slot)? else { return Ok(()) };
+        let stored = inodes_at(block.home)?;
+        if stored == Some(logged) {
+            self.installed = true;
+        } else {
+            self.differs = true;
+        }
+        for (stored, logged) in stored.iter().flatten().zip(&logged) {
+            self.last_generation = self.last_generation.max(stored.generation);
+            self.missing |= stored.mode == 0 && logged.mode != 0;
             if stored.mode != 0 && logged.mode != 0 {
                 // A read moves the access time forward. Every other change moves the change time.
-                ages.push((stored.ctime, stored.atime).cmp(&(logged.ctime, logged.atime)));
+                let age = (stored.ctime, stored.atime).cmp(&(logged.ctime, logged.atime));
+                self.older |= age == Ordering::Less;
+                self.newer |= age == Ordering::Greater;
             }
         }
+        Ok(())
     }
-    Ok(ages)
 }
 
-/// Whether nothing is lost if the copy in `slot` is not taken `home`.
-fn is_needless(disk: &Disk, sb: &Superblock, home: BlockNo, slot: BlockNo) -> Result<bool> {
+/// Whether a logged block's home lacks its content, and should have it.
+fn is_missed_at_home(disk: &Disk, sb: &Superblock, block: Logged) -> Result<bool> {
     // The superblock's counters are equal, and fsck rebuilds the rest of it and its backup.
-    if home == SUPERBLOCK || home == sb.backup() {
-        return Ok(true);
+    if block.home == SUPERBLOCK || block.home == sb.backup() {
+        return Ok(false);
     }
-    let logged = disk.read_raw(slot)?.to_vec();
-    if sift(disk.read_raw(home))?.is_ok_and(|stored| *stored == logged) {
-        return Ok(true);
+    let logged = disk.read_raw(block.slot)?.to_vec();
+    if sift(disk.read_raw(block.home))?.is_ok_and(|stored| *stored == logged) {
+        return Ok(false);
     }
     // A checkpoint leaves out the blocks that have been freed.
-    let Some((group, bit)) = sb.locate_block(home.get()) else { return Ok(false) };
+    let Some((group, bit)) = sb.locate_block(block.home.get()) else { return Ok(true) };
     let bitmaps = sift(disk.read(sb.group(group), Kind::Group.of(group, 0)))?;
-    Ok(bitmaps.is_ok_and(|buf| !layout::body::<Group>(&buf).blocks.get(bit)))
+    Ok(!bitmaps.is_ok_and(|buf| !layout::body::<Group>(&buf).blocks.get(bit)))
 }

@@ -1,5 +1,7 @@
 //! Saving what a damaged log holds. fsck does this when `recover` has refused the log.
 
+use std::ops::Range;
+
 use super::checkpoint::write_header;
 use super::headerless::{self, Standing};
 use super::recover::read_header;
@@ -8,11 +10,16 @@ use super::{Leave, Log};
 use crate::cache::BlockNo;
 use crate::disk::Disk;
 use crate::error::{Result, sift};
-use crate::layout::{self, LOG_HEADER, LOG_START, LogHeader, Superblock};
+use crate::layout::{self, LOG_HEADER, LogHeader, Superblock};
 
-/// What `salvage` could not save.
+/// The bytes of a metadata block that hold its label.
+const LABEL: Range<usize> = 4..16;
+
+/// What `salvage` did, and what it could not save.
 #[derive(Default)]
 pub struct Salvage {
+    /// Whether the log was replayed, and not left out.
+    pub replayed: bool,
     /// Blocks that lack their newest content.
     pub outdated: Vec<BlockNo>,
     /// Slots from which transactions are missing.
@@ -32,6 +39,7 @@ pub fn salvage(disk: &Disk, sb: &Superblock) -> Result<Salvage> {
     };
     let mut scan = scan_and_mend_records(disk, header, end)?;
     let mut lost = Salvage {
+        replayed: true,
         outdated: mend_copies(disk, &mut scan)?,
         gaps: scan.lost_records.clone(),
         doubt: scan.doubt.is_some(),
@@ -43,9 +51,7 @@ pub fn salvage(disk: &Disk, sb: &Superblock) -> Result<Salvage> {
             write_header(disk, header)?;
             disk.barrier()?;
         } else {
-            // A live log may have been in the first slots, if the retired one has lost those.
-            let doubt = standing == Standing::Unknown || lost.gaps.contains(&LOG_START);
-            lost = Salvage { doubt, ..Salvage::default() };
+            lost = Salvage { doubt: standing == Standing::Unknown, ..Salvage::default() };
             scan.versions.clear();
         }
     }
@@ -94,10 +100,10 @@ fn mend_copies(disk: &Disk, scan: &mut Scan<'_>) -> Result<Vec<BlockNo>> {
 /// Whether a damaged copy is worth more than the last intact one. It is, unless it has lost its
 /// label too: fsck keeps what is plausible of metadata, and file data has no better source.
 fn is_worth_keeping(disk: &Disk, home: BlockNo, damaged: Version, all: &[Version]) -> Result<bool> {
-    let read_label = disk.read_raw(damaged.slot).map(|buf| buf[4..16].to_vec());
+    let read_label = disk.read_raw(damaged.slot).map(|buf| buf[LABEL].to_vec());
     let Ok(label) = sift(read_label)? else { return Ok(false) };
     let older = all.iter().rfind(|version| version.intact).map_or(home, |version| version.slot);
     let Ok(older) = sift(disk.read_raw(older))? else { return Ok(true) };
     let was_metadata = layout::is_sealed(&disk.uuid, home, &older);
-    Ok(!was_metadata || older[4..16] == label)
+    Ok(!was_metadata || older[LABEL] == label)
 }

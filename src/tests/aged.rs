@@ -3,12 +3,14 @@
 use super::damage::sample;
 use super::model::Model;
 use super::{
-    MIB, copy, get_block, image, make_file, mount, pattern, put_block, read_only, repair, tiny,
+    MIB, copy, get_block, image, make_file, mount, options, pattern, put_block, read_only, repair,
+    tiny,
 };
 use crate::device::Memory;
+use crate::device::faulty::Faulty;
 use crate::fs::fsck::Finding;
 use crate::fs::{Fs, LastLink, Options};
-use crate::layout::{self, BLOCK, Ino, Kind, Record};
+use crate::layout::{self, BLOCK, Ino, Kind, Record, Time};
 
 const ROOT: Ino = Ino::ROOT;
 
@@ -49,7 +51,7 @@ pub fn samples() -> Vec<Memory> {
 /// What a mount does in its `n`th transaction.
 type Work = fn(&Fs, u64);
 
-const WORKS: [Work; 3] = [create, overwrite, delete];
+const WORKS: [(&str, Work); 3] = [("create", create), ("overwrite", overwrite), ("delete", delete)];
 const TRANSACTIONS: u64 = 20;
 
 fn create(fs: &Fs, n: u64) {
@@ -109,7 +111,7 @@ fn model(image: &Memory) -> Model {
 
 #[test]
 fn a_retired_log_is_never_replayed_wherever_it_is_cut_and_whatever_is_lost_with_its_header() {
-    for work in WORKS {
+    for (name, work) in WORKS {
         let (_, clean) = crashed_and_clean(work);
         let records = records(&clean);
         let end = records[records.len() - 1];
@@ -118,7 +120,9 @@ fn a_retired_log_is_never_replayed_wherever_it_is_cut_and_whatever_is_lost_with_
                 let damaged = wipe(&clean, (cut..end).chain(lost.iter().copied()));
                 let (repaired, report) = repair(&damaged);
                 assert!(model(&repaired).equals(&model(&clean)), "{cut} {lost:?}");
-                assert!(lost != [2] || report.is_harmless(), "{cut}: {:?}", report.findings);
+                // The header is all that was lost, if the log is whole or files were made after the cut.
+                let is_provable = lost == [2] && (cut == end || name == "create");
+                assert!(!is_provable || report.is_harmless(), "{cut}: {:?}", report.findings);
             }
         }
     }
@@ -126,7 +130,7 @@ fn a_retired_log_is_never_replayed_wherever_it_is_cut_and_whatever_is_lost_with_
 
 #[test]
 fn a_live_log_is_replayed_without_its_header() {
-    for work in WORKS {
+    for (_, work) in WORKS {
         let (crashed, clean) = crashed_and_clean(work);
         for lost in [&[2][..], &[1, 2]] {
             let (repaired, _) = repair(&wipe(&crashed, lost.iter().copied()));
@@ -145,4 +149,50 @@ fn a_log_that_may_be_live_or_retired_is_left_out_and_fsck_says_so() {
     let (repaired, report) = repair(&wipe(&device.memory, [2]));
     assert!(model(&repaired).equals(&model(&base)));
     assert!(report.findings.contains(&Finding::Doubt("the latest changes may be missing".into())));
+}
+
+#[test]
+fn a_live_log_is_never_dropped_in_silence_because_an_earlier_clock_was_ahead() {
+    let base = image(64 * MIB, |fs| _ = make_file(fs, ROOT, "0", b"old"));
+    let (fs, device) = mount(&base, Options { clock: Some(Time::new(0, 0)), ..tiny() });
+    overwrite(&fs, 0);
+    fs.sync().unwrap();
+    assert!(!repair(&wipe(&device.memory, [2])).1.is_harmless());
+}
+
+#[test]
+fn records_of_an_earlier_mount_are_not_replayed_after_the_clock_or_the_counter_has_gone_back() {
+    for (name, work) in WORKS {
+        let (_, clean) = crashed_and_clean(work);
+        let restored = repair(&wipe(&clean, [1])).0;
+        for before in [clean, restored] {
+            // This mount's clock is far behind the last one's.
+            let (fs, device) = mount(&before, tiny());
+            make_file(&fs, ROOT, "latest", b"x");
+            fs.close().unwrap();
+            let (repaired, report) = repair(&wipe(&device.memory, 2..18));
+            assert!(
+                model(&repaired).equals(&model(&device.memory)),
+                "{name}: {:?}",
+                report.findings
+            );
+        }
+    }
+}
+
+#[test]
+fn a_log_whose_checkpoint_was_cut_off_is_replayed_without_its_header() {
+    let (crashed, clean) = crashed_and_clean(create);
+    let device = Faulty::new(copy(&crashed));
+    Fs::open(device.clone(), options(16)).unwrap().recover().unwrap();
+    // A kill loses no write that has been made, and tears none.
+    let state = copy(&crashed);
+    for record in device.records() {
+        let Some((offset, bytes)) = record.as_write() else { continue };
+        for (number, block) in ((offset / BLOCK as u64) as u32..).zip(bytes.chunks(BLOCK)) {
+            put_block(&state, number, block);
+            let (repaired, _) = repair(&wipe(&state, [2]));
+            assert!(model(&repaired).equals(&model(&clean)), "{number}");
+        }
+    }
 }

@@ -10,7 +10,7 @@ use super::{
 use crate::device::Memory;
 use crate::device::faulty::Faulty;
 use crate::fs::fsck::{self, Finding};
-use crate::fs::{Fs, LastLink, Options};
+use crate::fs::{Change, Fs, LastLink, Options};
 use crate::layout::{self, BLOCK, BLOCK64, Entry, Ino, Kind, LogHeader, Record, Superblock};
 
 const FILES: usize = 8;
@@ -207,4 +207,34 @@ fn a_backup_superblock_of_another_image_is_never_restored() {
             }
         }
     }
+}
+
+#[test]
+fn an_inode_whose_newest_copy_is_lost_takes_no_block_from_their_new_owner() {
+    let base = image(8 * MIB, |fs| {
+        let a = make_file(fs, Ino::ROOT, "a", &pattern(1, 25 * BLOCK));
+        // These put the next inode in another block of the i-list.
+        for n in 0..14 {
+            make_file(fs, Ino::ROOT, &n.to_string(), b"");
+        }
+        make_file(fs, Ino::ROOT, "heir", b"");
+        let filler = make_file(fs, Ino::ROOT, "filler", b"");
+        fs.write(filler, 0, &vec![1; 8 * MIB as usize]).unwrap();
+        assert_eq!(a, Ino(2));
+    });
+    let (fs, device) = mount(&base, tiny());
+    let heir = fs.namei(b"heir", LastLink::Keep).unwrap().ino;
+    fs.setattr(Ino(2), &Change { size: Some(0), ..Change::default() }).unwrap();
+    fs.sync().unwrap();
+    fs.write_all(heir, 0, &pattern(2, 25 * BLOCK)).unwrap();
+    fs.sync().unwrap();
+
+    let damaged = copy(&device.memory);
+    let first_record = layout::body::<Record>(&get_block(&damaged, 3).0).clone();
+    let inodes = fs.superblock().ilist_block(0, 0).get();
+    let position = first_record.entries.iter().position(|entry| entry.home == inodes).unwrap();
+    put_block(&damaged, 4 + position as u32, &[0; BLOCK]);
+    let repaired = read_only(&repair(&damaged).0).unwrap();
+    assert!(super::content(&repaired, heir).unwrap() == pattern(2, 25 * BLOCK));
+    assert!(super::content(&repaired, Ino(2)).unwrap().iter().all(|&byte| byte == 0));
 }

@@ -253,7 +253,10 @@ fn a_guessed_address_takes_no_block_from_another_file_even_on_a_full_disk() {
             b.addr[5];
         layout::body_mut::<Inodes>(block)[a.ino.0 as usize - 1].uid = 7;
     });
-    for (damaged, may_copy) in [(in_indirect_block, false), (in_inode, true)] {
+    // This is what a repair leaves that is cut off after it has sealed its guess.
+    let sealed = copy(&in_indirect_block);
+    forge(&sealed, a.addr[DIRECT as usize], |_| ());
+    for (damaged, may_copy) in [(in_indirect_block, false), (in_inode, true), (sealed, true)] {
         let repaired = read_only(&repair(&damaged).0).unwrap();
         assert!(content(&repaired, b.ino).unwrap() == content(&fs, b.ino).unwrap());
         assert!(may_copy || !content(&repaired, a.ino).unwrap().contains(&b'b'));

@@ -1,9 +1,12 @@
 //! Finding the blocks that each inode owns.
 //!
-//! Blocks are claimed in the order of the evidence for them. Metadata comes first, since its labels
-//! prove whose it is. File data has no such proof. Addresses from intact metadata come next, and
-//! those that `mend` has guessed come last, so a guess never takes a block from a sound file. Where
-//! the evidence is equal and two files claim a block, each ends up with a copy.
+//! Metadata is claimed first, since its labels prove whose it is. File data has no such proof. If two
+//! files claim a block of it, all claims are made again in the order of the evidence for them:
+//!
+//! - Addresses from intact metadata come before guesses: those from a mended or an outdated block.
+//! - Within each kind, an address that continues its neighbour comes first. Damage seldom makes one.
+//!
+//! A guess that loses to an intact address becomes a hole. Any other loser gets a copy of the block.
 
 use nix::errno::Errno;
 use zerocopy::FromZeros;
@@ -36,13 +39,19 @@ pub(super) struct SecondClaim {
 enum Pass {
     /// This pass also checks every block, and drops the addresses that are beyond repair.
     Metadata,
-    /// The data of a file whose addresses are all intact.
     Data,
-    /// The data of another file, where an address continues the one before or after it. Damage
-    /// seldom makes such an address.
-    GuessedRuns,
-    /// The rest of that file's data.
-    GuessedRest,
+    /// The data whose address continues the one before or after it.
+    DataInRuns,
+    /// The rest of the data.
+    LoneData,
+}
+
+/// In which order file data is claimed.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Order {
+    /// By inode number, which takes one pass.
+    Any,
+    ByEvidence,
 }
 
 /// One walk over one inode's addresses.
@@ -57,39 +66,44 @@ struct Walk<'a> {
 impl Checker<'_> {
     pub(super) fn check_blocks(&mut self) -> Result<()> {
         let mut tried = Default::default();
-        self.walk_inodes()?;
+        self.walk_inodes(Order::Any)?;
         // The blocks below a stray have yet to be checked, so the walk starts again.
         while self.attach_strays(&mut tried)? {
-            for group in &mut self.groups {
-                group.blocks = Bitmap::new_zeroed();
-            }
-            self.shared.clear();
-            self.walk_inodes()?;
+            self.walk_inodes(Order::Any)?;
+        }
+        if !self.shared.is_empty() {
+            self.walk_inodes(Order::ByEvidence)?;
         }
         self.drop_wrong_guesses()
     }
 
-    fn walk_inodes(&mut self) -> Result<()> {
+    /// Finds out anew which blocks are in use.
+    fn walk_inodes(&mut self, order: Order) -> Result<()> {
+        for group in &mut self.groups {
+            group.blocks = Bitmap::new_zeroed();
+        }
+        self.shared.clear();
         let owners = self.nodes.iter().filter(|(_, node)| node.has_blocks);
         let inos = Vec::from_iter(owners.map(|(&ino, _)| ino));
-        let total = 2 * inos.len() as u64;
-        for (done, &ino) in (0..).zip(&inos) {
-            (self.progress)(done, total);
-            self.walk_inode(ino, Pass::Metadata, &[])?;
+        self.walk_each(&inos, Pass::Metadata, &[])?;
+        if order == Order::Any {
+            return self.walk_each(&inos, Pass::Data, &[]);
         }
-        let (guessed, sound): (Vec<Ino>, Vec<Ino>) =
+        let (guessed, intact): (Vec<Ino>, Vec<Ino>) =
             inos.iter().partition(|&&ino| self.is_unverified(ino));
-        for (done, ino) in (total / 2..).zip(sound) {
-            (self.progress)(done, total);
-            self.walk_inode(ino, Pass::Data, &[])?;
-        }
-        if !guessed.is_empty() {
-            let proven = Vec::from_iter(self.groups.iter().map(|group| group.blocks.clone()));
-            for pass in [Pass::GuessedRuns, Pass::GuessedRest] {
-                for &ino in &guessed {
-                    self.walk_inode(ino, pass, &proven)?;
-                }
-            }
+        self.walk_each(&intact, Pass::DataInRuns, &[])?;
+        self.walk_each(&intact, Pass::LoneData, &[])?;
+        let proven = Vec::from_iter(self.groups.iter().map(|group| group.blocks.clone()));
+        self.walk_each(&guessed, Pass::DataInRuns, &proven)?;
+        self.walk_each(&guessed, Pass::LoneData, &proven)
+    }
+
+    fn walk_each(&mut self, inos: &[Ino], pass: Pass, proven: &[BlockMap]) -> Result<()> {
+        let count = inos.len() as u64;
+        let done_before = if pass == Pass::Metadata { 0 } else { count };
+        for (done, &ino) in (done_before..).zip(inos) {
+            (self.progress)(done, 2 * count);
+            self.walk_inode(ino, pass, proven)?;
         }
         Ok(())
     }
@@ -154,8 +168,8 @@ impl Checker<'_> {
         let is_claimed_now = match walk.pass {
             Pass::Metadata => !is_data,
             Pass::Data => is_data,
-            Pass::GuessedRuns => is_data && is_in_run(addresses, index),
-            Pass::GuessedRest => is_data && !is_in_run(addresses, index),
+            Pass::DataInRuns => is_data && is_in_run(addresses, index),
+            Pass::LoneData => is_data && !is_in_run(addresses, index),
         };
         if is_claimed_now && !self.claim(block) {
             let is_wrong_guess = self.fs.locate_run(block, 1).is_some_and(|(group, bit)| {

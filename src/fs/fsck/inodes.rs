@@ -66,6 +66,9 @@ impl Checker<'_> {
                 continue;
             }
             let ino = sb.ino(group, bit);
+            if self.outdated.contains(&block) {
+                self.harm(ino, Harm::Unverified);
+            }
             if let Err(fault) = self.check_inode(ino, dinode)? {
                 self.report(format_args!("inode {ino} {fault}"), "cleared");
                 self.put_inode(ino, Dinode::new_zeroed())?;

@@ -3,8 +3,8 @@
 //! There is one code path, and it always repairs. Given a [`Draft`], it writes nothing, and its
 //! caller can judge the findings before applying them. A sound filesystem is not written to.
 //!
-//! Repairs go through the journal, and none destroys the evidence that a later one needs. So a run
-//! that is cut off can be repeated, with the same result.
+//! Repairs go through the journal, and leave the evidence that later ones need. So a run that is cut
+//! off can be repeated. The second run does not know what the first had only guessed.
 
 mod bitmaps;
 mod blocks;

@@ -23,8 +23,10 @@ pub(super) fn open(
         Ok(fs) => return Ok((fs, BTreeSet::new())),
         Err(fault) => fault,
     };
-    findings.push(Finding::Fault(fault, "log replayed as far as it can be read"));
-    let Salvage { outdated, gaps, doubt } = journal::salvage(&disk, &sb)?;
+    let Salvage { replayed, outdated, gaps, doubt } = journal::salvage(&disk, &sb)?;
+    let repair =
+        if replayed { "replayed as far as it can be read" } else { "rebuilt, with an empty log" };
+    findings.push(Finding::Fault(fault, repair));
     for slot in gaps {
         findings.push(Finding::Loss(format!("the changes that were logged at block {slot}")));
     }
