@@ -140,3 +140,28 @@ overlay() {
     chown 1 merged/ping
     same "$(getcap mnt/upper/ping)" ""
 }
+
+@test "with -o overlay a copy-up keeps set-id bits, and a chown or a user's write takes them" {
+    mkfs-sixfs -q disk.img 64M
+    sixfs mount -o overlay,allow_other disk.img mnt
+    mkdir lower
+    install -m 6777 /bin/true lower/chowned
+    install -m 6777 /bin/true lower/written
+    overlay
+    touch merged/chowned merged/written
+    same "$(stat -c %a mnt/upper/chowned mnt/upper/written | xargs)" "6777 6777"
+    chown 1 merged/chowned
+    setpriv --reuid=1 --regid=1 --clear-groups sh -c 'echo >>merged/written'
+    same "$(stat -c %a mnt/upper/chowned mnt/upper/written | xargs)" "777 777"
+}
+
+@test "sixfs umount keeps mapped pages when the mount lives on under overlayfs" {
+    mkfs-sixfs -q disk.img 64M
+    foreground
+    overlay
+    map_and_stay merged/f
+    sixfs umount mnt
+    kill -9 "$daemon"
+    wait "$daemon" || true
+    same "$(sixfs cat disk.img upper/f)" kept
+}

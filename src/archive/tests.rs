@@ -82,7 +82,9 @@ fn the_samples_are_read_whole_and_an_export_is_refused_wherever_it_is_cut() {
     assert!(export(&import(&ARCHIVE).unwrap()) == *ARCHIVE);
     assert_eq!(import(&V6).unwrap().namei(b"c/b", crate::fs::LastLink::Keep).unwrap().links, 2);
     for len in (0..ARCHIVE.len() - 512).step_by(256) {
-        assert!(import(&ARCHIVE[..len]).is_err(), "{len}");
+        let error = format!("{:#}", import(&ARCHIVE[..len]).err().expect("a cut was accepted"));
+        let complaint = if len < 512 { "not a directory, a tar archive" } else { "truncated" };
+        assert!(error.contains(complaint), "{len}: {error}");
     }
 }
 

@@ -74,16 +74,20 @@ impl Cache {
     /// Writes all of a device's delayed writes, those that failed before among them, and waits.
     /// The caller must hold none of them.
     pub fn bflush(&self, dev: DevNo) -> Result<()> {
-        self.bflush_except(dev, Marks::empty())
+        self.bflush_only(dev, |_| true)
     }
 
-    /// `bflush` for the buffers that have none of `marks`.
-    pub(crate) fn bflush_except(&self, dev: DevNo, marks: Marks) -> Result<()> {
+    /// `bflush` for the blocks that `is_wanted` picks.
+    pub(crate) fn bflush_only(
+        &self,
+        dev: DevNo,
+        is_wanted: impl Fn(BlockNo) -> bool,
+    ) -> Result<()> {
         let cache = &*self.shared;
         let mut pool = cache.pool.lock();
         let delayed = pool.delayed().into_iter().filter_map(|id| Some((id, pool[id].addr()?)));
         let (free, busy): (Vec<_>, Vec<_>) = delayed
-            .filter(|&(id, addr)| addr.dev == dev && !pool[id].status.marks().intersects(marks))
+            .filter(|&(_, addr)| addr.dev == dev && is_wanted(addr.block))
             .partition(|&(id, _)| !pool[id].is(Status::LOCKED));
 
         // This thread takes a request itself when it comes to wait for one: most flushes have no more.

@@ -2,7 +2,7 @@
 
 use std::io;
 
-use super::{Addr, Cache, Error, Result};
+use super::{Addr, Cache, DevNo, Error, Result};
 use crate::device::BlockDevice;
 
 type Request = fn(&dyn BlockDevice, u64, u64) -> io::Result<()>;
@@ -28,6 +28,11 @@ impl Cache {
     pub(crate) fn reserve(&self, first: Addr, count: u32) -> Result<()> {
         self.ask("make room for", |device, at, len| device.reserve(at, len), first, count)?;
         Ok(())
+    }
+
+    pub(crate) fn reserves(&self, dev: DevNo) -> bool {
+        let device = self.shared.pool.lock().attached(dev).device.clone();
+        device.reserves()
     }
 
     /// Undoes `reserve` for `count` blocks, on the same terms as `trim`.

@@ -22,6 +22,7 @@ Mount options:
   allow_other       let other users in, bound by modes and ACLs
   allow_root        let root in
   fakeroot          read, change and chown every file, as root could
+  overlay           keep set-id bits when overlayfs copies a file up; slows small writes
   uid=N, gid=N      show every file as belonging to this user or group
   offset=BYTES      the filesystem starts here in the image
   subdir=PATH       show only this directory of the image
@@ -177,6 +178,7 @@ impl Options {
             "allow_other" => self.fuse.admit = Admit::All,
             "allow_root" => self.fuse.admit = Admit::Root,
             "fakeroot" => self.fuse.fakeroot = true,
+            "overlay" => self.fuse.overlay = true,
             "auto_unmount" => self.auto_unmount = true,
             "nolock" => self.nolock = true,
             _ => return false,
@@ -239,7 +241,17 @@ fn later_options_win_and_commas_can_be_quoted() {
     let options = Options::parse(&lists, Unknown::Refuse).unwrap();
     assert_eq!((options.fs.read_only, options.fs.cache.buffers), (false, 256));
     assert_eq!((options.fuse.kernel, options.log), (vec![], Some("a,b".into())));
-    for bad in ["cache=255K", "cache", "cache=", "uid=me", "policy=fifo", "ro=1", "bogus"] {
-        assert!(Options::parse(&[bad.into()], Unknown::Refuse).is_err(), "{bad}");
+    let refusals = [
+        ("cache=255K", "at least 256K"),
+        ("cache", "unknown mount option"),
+        ("cache=", "bad mount option"),
+        ("uid=me", "a numeric id"),
+        ("policy=fifo", "lru or adaptive"),
+        ("ro=1", "unknown mount option"),
+        ("bogus", "unknown mount option"),
+    ];
+    for (bad, complaint) in refusals {
+        let error = Options::parse(&[bad.into()], Unknown::Refuse).err().expect(bad);
+        assert!(format!("{error:#}").contains(complaint), "{bad}: {error:#}");
     }
 }

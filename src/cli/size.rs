@@ -51,8 +51,9 @@ fn sizes_are_powers_of_1024_and_bare_numbers_are_kib() {
     for (text, expected) in good {
         assert_eq!(size(text), Ok(expected), "{text}");
     }
-    for bad in ["", "M", "-1G", "1.2.3M", "1,5G", "12X", "1e9", "1Gi", "99999999999P", "1é"] {
-        assert!(size(bad).is_err(), "{bad}");
+    for bad in ["", "M", "-1G", "1.2.3M", "1,5G", "12X", "1e9", "1Gi", "1é"] {
+        assert!(size(bad).unwrap_err().contains("is not a size"), "{bad}");
     }
+    assert_eq!(size("99999999999P"), Err("99999999999P is too large".into()));
     assert_eq!(bytes("1048576"), Ok(1 << 20));
 }

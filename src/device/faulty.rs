@@ -52,6 +52,8 @@ struct State {
 #[derive(Default)]
 struct Host {
     capacity: u64,
+    /// Whether only a write takes room.
+    lacks_fallocate: bool,
     taken: rangemap::RangeSet<u64>,
 }
 
@@ -120,6 +122,11 @@ impl Faulty {
         self.state.lock().host.get_or_insert_default().capacity = capacity;
     }
 
+    /// Makes `reserve` do nothing.
+    pub fn disable_reserving(&self) {
+        self.state.lock().host.get_or_insert_default().lacks_fallocate = true;
+    }
+
     /// How many bytes of the host the device takes.
     pub fn taken(&self) -> u64 {
         let state = self.state.lock();
@@ -138,6 +145,19 @@ impl Faulty {
 
     pub fn record_count(&self) -> usize {
         self.state.lock().records.len()
+    }
+
+    fn take_room(&self, offset: u64, len: u64) -> io::Result<()> {
+        let Some(host) = &mut self.state.lock().host else { return Ok(()) };
+        let mut taken = host.taken.clone();
+        taken.insert(offset..offset + len);
+        if taken != host.taken
+            && taken.iter().map(|run| run.end - run.start).sum::<u64>() > host.capacity
+        {
+            return Err(io::Error::from_raw_os_error(libc::ENOSPC));
+        }
+        host.taken = taken;
+        Ok(())
     }
 
     fn admit(&self, op: Op, offset: u64) -> io::Result<()> {
@@ -180,7 +200,7 @@ impl BlockDevice for Faulty {
         if offset < unwritable.end && unwritable.start < offset + len {
             return Err(io::Error::from_raw_os_error(libc::EIO));
         }
-        self.reserve(offset, len)?;
+        self.take_room(offset, len)?;
         self.state.lock().lost.take_if(|lost| (offset..offset + len).contains(lost));
         self.memory.write_at(offset, parts)?;
         self.state.lock().records.push(Record::write(offset, parts));
@@ -209,16 +229,11 @@ impl BlockDevice for Faulty {
     }
 
     fn reserve(&self, offset: u64, len: u64) -> io::Result<()> {
-        let Some(host) = &mut self.state.lock().host else { return Ok(()) };
-        let mut taken = host.taken.clone();
-        taken.insert(offset..offset + len);
-        if taken != host.taken
-            && taken.iter().map(|run| run.end - run.start).sum::<u64>() > host.capacity
-        {
-            return Err(io::Error::from_raw_os_error(libc::ENOSPC));
-        }
-        host.taken = taken;
-        Ok(())
+        if self.reserves() { self.take_room(offset, len) } else { Ok(()) }
+    }
+
+    fn reserves(&self) -> bool {
+        self.state.lock().host.as_ref().is_none_or(|host| !host.lacks_fallocate)
     }
 
     fn unreserve(&self, offset: u64, len: u64) -> io::Result<()> {

@@ -315,6 +315,10 @@ impl BlockDevice for Image {
         }
     }
 
+    fn reserves(&self) -> bool {
+        !self.handle.route.writes_through()
+    }
+
     fn unreserve(&self, offset: u64, len: u64) -> io::Result<()> {
         if is_sparse(&self.handle.file.metadata()?) { self.discard(offset, len) } else { Ok(()) }
     }

@@ -70,6 +70,12 @@ pub trait BlockDevice: Send + Sync + 'static {
         Ok(())
     }
 
+    /// False once a sparse device has found that `reserve` does nothing for it. Only a write takes
+    /// space there.
+    fn reserves(&self) -> bool {
+        true
+    }
+
     /// Undoes `reserve` for a range whose content does not matter. Unlike `trim`, it leaves a device
     /// that is not sparse as it is.
     fn unreserve(&self, _offset: u64, _len: u64) -> io::Result<()> {
@@ -116,6 +122,10 @@ impl<D: BlockDevice + ?Sized> BlockDevice for Arc<D> {
 
     fn reserve(&self, offset: u64, len: u64) -> io::Result<()> {
         (**self).reserve(offset, len)
+    }
+
+    fn reserves(&self) -> bool {
+        (**self).reserves()
     }
 
     fn unreserve(&self, offset: u64, len: u64) -> io::Result<()> {

@@ -83,6 +83,10 @@ impl Route {
         self.state.lock().write_through = true;
     }
 
+    pub fn writes_through(&self) -> bool {
+        self.state.lock().write_through
+    }
+
     /// Leaves direct I/O for good, as the host has rejected a request's alignment.
     pub fn give_up_direct(&self, file: &File) {
         let mut state = self.state.lock();

@@ -80,11 +80,6 @@ impl Disk {
         Ok(run)
     }
 
-    /// Like `bflush`, but leaves the metadata that is likely to change again.
-    pub fn bflush_data(&self) -> Result<()> {
-        Ok(self.cache.bflush_except(self.dev, Marks::LINGER)?)
-    }
-
     /// Fills blocks with zeros, without writing them if the device can do that.
     pub fn zero_data(&self, first: BlockNo, count: u32) -> Result<()> {
         if let Ok(true) = self.cache.zero(self.addr(first, Kind::Data), count) {

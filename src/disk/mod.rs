@@ -127,6 +127,16 @@ impl Disk {
         Ok(self.cache.bflush(self.dev)?)
     }
 
+    /// `bflush` for the blocks that `is_wanted` picks.
+    pub fn bflush_only(&self, is_wanted: impl Fn(BlockNo) -> bool) -> Result<()> {
+        Ok(self.cache.bflush_only(self.dev, is_wanted)?)
+    }
+
+    /// Waits for the I/O that is under way.
+    pub fn settle(&self) {
+        self.cache.settle();
+    }
+
     /// Makes the writes that have finished durable.
     pub fn barrier(&self) -> Result<()> {
         Ok(self.cache.barrier(self.dev)?)
@@ -146,6 +156,25 @@ impl Disk {
     /// Has the host set room aside for blocks.
     pub fn reserve(&self, first: BlockNo, count: u32) -> Result<()> {
         Ok(self.cache.reserve(self.dev.block(first), count)?)
+    }
+
+    /// Whether `reserve` has any effect, as far as is known.
+    pub fn reserves(&self) -> bool {
+        self.cache.reserves(self.dev)
+    }
+
+    /// Has the host allocate unused blocks, by writing zeros to them.
+    pub fn fill(&self, first: BlockNo, count: u32) -> Result<()> {
+        let blocks = first..first.plus(count);
+        let write_all = || {
+            for n in 0..count {
+                self.blank_data(first.plus(n))?.bdwrite();
+            }
+            self.bflush_only(|block| blocks.contains(&block))
+        };
+        let result = write_all();
+        self.invalidate(first, count);
+        result
     }
 
     /// Undoes `reserve` for unused blocks, unless the image is one that keeps all its room.

@@ -44,13 +44,17 @@ impl Fs {
 
     pub fn setattr(&self, ino: Ino, change: &Change) -> Result<Inode> {
         let mut op = self.begin()?;
+        let core = self.iget(ino)?;
+        let _content = core.content.write();
         let mut shrinks = false;
         if let Some(size) = change.size {
             let ip = self.peek(ino)?;
             ip.ensure_file()?;
             ensure(size <= MAX_FILE_SIZE, Errno::EFBIG)?;
             shrinks = size <= ip.size;
-            if !shrinks {
+            if shrinks {
+                op.allow_headroom();
+            } else {
                 op.rewrite(ino)?;
                 op.zero_past_end(&ip, size)?;
             }

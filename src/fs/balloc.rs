@@ -2,11 +2,15 @@
 //!
 //! A freed block is not reused until the transaction that freed it is durable. Until then, a crash
 //! would give it back to its old owner.
+//!
+//! A new block whose first write has failed is free in the bitmap too, but stays *promised* to its
+//! file. So the write that was accepted cannot run out of room when it is tried again.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
 
 use nix::errno::Errno;
+use rangemap::RangeSet;
 use zerocopy::FromZeros;
 
 use super::placement::Goal;
@@ -29,6 +33,7 @@ pub(super) struct FreeRun {
 pub(super) struct Freed {
     /// Oldest first.
     transactions: VecDeque<FreedBy>,
+    promised: RangeSet<u32>,
     #[cfg(test)]
     sabotaged: bool,
 }
@@ -52,8 +57,13 @@ impl Freed {
         }
     }
 
+    /// How many blocks wait for a commit.
     fn count(&self) -> u32 {
         self.transactions.iter().map(|transaction| transaction.count).sum()
+    }
+
+    fn count_promised(&self) -> u32 {
+        self.promised.iter().map(|run| run.len() as u32).sum()
     }
 }
 
@@ -86,26 +96,43 @@ impl Step<'_> {
     /// Allocates at least one and at most `want` consecutive blocks, and returns the first and their
     /// count. The step has reserved at least one.
     pub fn balloc(&mut self, goal: Goal, want: u32) -> Result<(BlockNo, u32)> {
-        let FreeRun { group, bits } = match self.place(goal, want) {
-            Ok(run) => run,
-            Err(error) => self.host.take_spare().ok_or(error)?,
-        };
+        let run = self.choose(goal, want)?;
+        let count = run.bits.len() as u32;
+        Ok((self.mark_used(run)?, count))
+    }
+
+    /// Chooses blocks for `balloc`. A spare serves if the disk or the host has no others.
+    pub fn choose(&mut self, goal: Goal, want: u32) -> Result<FreeRun> {
+        self.place(goal, want).or_else(|error| self.host.take_spare().ok_or(error))
+    }
+
+    /// Sets the bits of a free run, and returns its first block.
+    pub fn mark_used(&mut self, FreeRun { group, bits }: FreeRun) -> Result<BlockNo> {
         let count = bits.len() as u32;
         let first = self.data_block(group, bits.start);
-
         let mut buf = self.fs.read_group(group)?;
         layout::body_mut::<Group>(&mut buf).blocks.set(bits, true);
         self.write(buf);
         self.sb_mut().free_blocks = self.sb().free_blocks.saturating_sub(count);
-        Ok((first, count))
+        Ok(first)
     }
 
     /// Frees `count` consecutive blocks. If the bitmap disagrees, nothing changes.
     pub fn bfree(&mut self, first: BlockNo, count: u32) -> Result<()> {
-        let Some((group, bit)) = self.fs.locate_run(first, count) else {
-            return Err(Error::damaged(first, "not a data block"));
-        };
-        let bits = bit..bit + count;
+        let run = self.mark_free(first, count)?;
+        #[cfg(test)]
+        if self.freed.sabotaged {
+            self.placement.note_released(run.group);
+            return Ok(());
+        }
+        let sequence = self.log().sequence;
+        self.freed.add(sequence, run);
+        Ok(())
+    }
+
+    /// Clears the bits of blocks that are in use, and drops their content.
+    fn mark_free(&mut self, first: BlockNo, count: u32) -> Result<FreeRun> {
+        let FreeRun { group, bits } = self.run_of(first, count)?;
         let mut buf = self.fs.read_group(group)?;
         let blocks = &mut layout::body_mut::<Group>(&mut buf).blocks;
         if blocks.find(bits.clone(), false).is_some() {
@@ -115,14 +142,27 @@ impl Step<'_> {
         self.write(buf);
         self.sb_mut().free_blocks = self.sb().free_blocks.saturating_add(count);
         self.drop_content(first, count);
+        Ok(FreeRun { group, bits })
+    }
 
-        #[cfg(test)]
-        if self.freed.sabotaged {
-            self.placement.note_released(group);
-            return Ok(());
+    fn run_of(&self, first: BlockNo, count: u32) -> Result<FreeRun> {
+        match self.fs.locate_run(first, count) {
+            Some((group, bit)) => Ok(FreeRun { group, bits: bit..bit + count }),
+            None => Err(Error::damaged(first, "not a data block")),
         }
-        let sequence = self.log().sequence;
-        self.freed.add(sequence, FreeRun { group, bits });
+    }
+
+    /// Frees a block that the running transaction has allocated, and keeps all others away from it.
+    pub fn promise(&mut self, block: BlockNo) -> Result<()> {
+        self.mark_free(block, 1)?;
+        self.freed.promised.insert(block.get()..block.get() + 1);
+        Ok(())
+    }
+
+    /// Allocates a block that has been promised.
+    pub fn take_promised(&mut self, block: BlockNo) -> Result<()> {
+        self.mark_used(self.run_of(block, 1)?)?;
+        self.freed.promised.remove(block.get()..block.get() + 1);
         Ok(())
     }
 }
@@ -140,12 +180,23 @@ impl Operation<'_> {
             }
         }
     }
+
+    /// Makes a promised block available, when the data that it was kept for has been dropped.
+    pub fn cancel_promise(&mut self, block: BlockNo) {
+        self.freed.promised.remove(block.get()..block.get() + 1);
+        if let Some((group, bit)) = self.fs.locate_run(block, 1) {
+            let mut blocks = BlockMap::new_zeroed();
+            blocks.set(bit..bit + 1, true);
+            self.placement.note_released(group);
+            self.discard_freed(group, &blocks);
+        }
+    }
 }
 
 impl Writer {
     /// How many blocks can be allocated now.
     pub fn available(&self) -> u32 {
-        self.sb().free_blocks.saturating_sub(self.freed.count())
+        self.sb().free_blocks.saturating_sub(self.freed.count() + self.freed.count_promised())
     }
 
     pub fn data_block(&self, group: u32, bit: u32) -> BlockNo {
@@ -171,6 +222,16 @@ impl Writer {
         for bit in self.host.spares_in(group) {
             taken.set(bit..bit + 1, true);
         }
+        self.add_blocks(&mut taken, group, &self.freed.promised);
         Ok(taken)
+    }
+
+    /// Sets the bits of those `blocks` that are in `group`.
+    pub fn add_blocks(&self, map: &mut BlockMap, group: u32, blocks: &RangeSet<u32>) {
+        let data = self.sb().data(group);
+        for run in blocks.overlapping(&data) {
+            let bits = run.start.max(data.start) - data.start..run.end.min(data.end) - data.start;
+            map.set(bits, true);
+        }
     }
 }

@@ -77,13 +77,21 @@ impl Fs {
     /// Maps at least one and at most `most` blocks from logical block `lbn` on. `ip` is locked.
     pub(super) fn bmap(&self, ip: &Inode, lbn: u32, most: u32) -> Result<Extent> {
         ensure(lbn < MAX_FILE_BLOCKS, Errno::EFBIG)?;
-        // Find the address in the inode: the last indirect one that starts by `lbn`, or a direct one.
-        let index = (DIRECT..DIRECT + 3).rfind(|&n| address_reach(n).1 <= lbn).unwrap_or(lbn);
+        // Find the address in the inode: a direct one, or the root of one of the three trees.
+        let mut index = lbn.min(DIRECT);
+        for root in DIRECT + 1..DIRECT + 3 {
+            let (_, first_lbn) = address_reach(root);
+            if lbn >= first_lbn {
+                index = root;
+            }
+        }
         let (missing, base) = address_reach(index);
         let index = index as usize;
         let mut extent =
             Extent { lbn, start: None, len: 0, path: Vec::new(), index, base, missing };
-        extent.measure(if missing == 0 { &ip.addr[..DIRECT as usize] } else { &ip.addr }, most);
+        // A run of direct blocks must not go on into the addresses of the trees.
+        let addresses = if lbn < DIRECT { &ip.addr[..DIRECT as usize] } else { &ip.addr };
+        extent.measure(addresses, most);
 
         // Follow it down through the indirect blocks, for as long as they exist.
         while extent.missing > 0
@@ -137,16 +145,22 @@ impl Step<'_> {
     /// Gives blocks to the start of `hole`, and returns the first and their count. The caller has
     /// reserved the hole's `cost`, and fills the blocks before the step ends.
     pub fn map(&mut self, ip: &mut Inode, mut hole: Extent) -> Result<(BlockNo, u32)> {
-        let mut goal = self.goal(ip, hole.lbn)?;
-        while hole.missing > 0 {
-            let (block, _) = self.balloc(goal, 1)?;
-            self.add_indirect(ip, &mut hole, block)?;
-            goal = Goal { block: Some(block.plus(1)), ..goal };
-        }
+        let goal = self.add_missing(ip, &mut hole)?;
         let (first, count) = self.balloc(goal, hole.len.min(self.available()))?;
         self.set_addresses(ip, &hole.path, hole.index, Some(first), count)?;
         self.placement.note_mapped(ip, first, count);
         Ok((first, count))
+    }
+
+    /// Allocates the indirect blocks that `hole` lacks, and returns where its data should go.
+    pub fn add_missing(&mut self, ip: &mut Inode, hole: &mut Extent) -> Result<Goal> {
+        let mut goal = self.goal(ip, hole.lbn)?;
+        while hole.missing > 0 {
+            let (block, _) = self.balloc(goal, 1)?;
+            self.add_indirect(ip, hole, block)?;
+            goal.block = Some(block.plus(1));
+        }
+        Ok(goal)
     }
 
     /// Makes `block` the highest of the indirect blocks that `hole` lacks.
@@ -245,12 +259,15 @@ impl Operation<'_> {
             if let Some(&node) = extent.path.last()
                 && self.fs.is_empty(node)?
             {
-                while self.step_on(ino, |step, ip| step.free_indirect(ip, lbn))? {}
+                let mut may_be_more = true;
+                while may_be_more {
+                    may_be_more = self.step_on(ino, |step, ip| step.free_indirect(ip, lbn))?;
+                }
                 ip = self.fs.peek(ino)?;
             }
             lbn += len;
         }
-        self.fs.unwritten.lock().remove(ino, blocks);
+        self.drop_unwritten(ino, blocks);
         Ok(())
     }
 }

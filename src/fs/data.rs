@@ -1,4 +1,4 @@
-//! Changing file data. Every change to a file's bytes is made here.
+//! Changing file data: what writing, truncating and `fallocate` have in common.
 //!
 //! A step first claims the blocks, which may refuse it. Then it copies bytes in, or zeroes them.
 
@@ -45,6 +45,23 @@ impl Step<'_> {
             Claimed { first, count, fresh: true }
         };
         self.note_changed(ip.ino, lbn, claimed);
+        Ok(claimed)
+    }
+
+    /// `claim` for a hole of one block, which gets the `block` that it has been promised.
+    pub fn claim_promised(
+        &mut self,
+        ip: &mut Inode,
+        mut hole: Extent,
+        block: BlockNo,
+    ) -> Result<Claimed> {
+        self.reserve(hole.missing)?;
+        self.add_missing(ip, &mut hole)?;
+        self.take_promised(block)?;
+        self.set_address(ip, &hole, Some(block))?;
+        self.expose_data();
+        let claimed = Claimed { first: block, count: 1, fresh: true };
+        self.note_changed(ip.ino, hole.lbn, claimed);
         Ok(claimed)
     }
 

@@ -46,6 +46,8 @@ pub(super) struct Host {
     ahead: RangeSet<u32>,
     /// How many blocks have been asked for.
     total: u32,
+    /// The slots before this one have been written since the mount or the last trim.
+    first_unfilled: BlockNo,
     /// Each spare is a run of one block. They are free in the bitmaps.
     spares: VecDeque<FreeRun>,
 }
@@ -58,6 +60,7 @@ impl Host {
             backed: RangeSet::new(),
             ahead: RangeSet::new(),
             total: 0,
+            first_unfilled: LOG_START,
             spares: VecDeque::new(),
         }
     }
@@ -130,14 +133,28 @@ impl Writer {
             return;
         }
         let wish = end.min(need + 32 + next / 4);
-        if self.host.back(&self.disk, LOG_START.get()..need, wish).is_ok() {
-            self.limit_log(self.host.backed_until(LOG_START.get()));
+        if self.host.back(&self.disk, LOG_START.get()..need, wish).is_err() {
+            return;
         }
+        let limit = end.min(self.host.backed_until(LOG_START.get()));
+        if self.disk.reserves() || self.fill_slots(limit).is_ok() {
+            self.limit_log(limit);
+        }
+    }
+
+    /// Backs the unused slots up to `limit` on a host that allocates only what is written.
+    fn fill_slots(&mut self, limit: u32) -> Result<()> {
+        let first = self.log().next_slot().max(self.host.first_unfilled);
+        let count = limit.saturating_sub(first.get());
+        self.disk.fill(first, count)?;
+        self.host.first_unfilled = first.plus(count);
+        Ok(())
     }
 
     /// Limits an empty log to the slots that are kept ready, and returns the others.
     pub fn shorten_log(&mut self) -> Range<u32> {
         self.limit_log(self.log().limit.min(LOG_START.get() + 2 * SLOTS_AHEAD));
+        self.host.first_unfilled = LOG_START;
         self.log().limit..self.log().end.get()
     }
 

@@ -59,6 +59,8 @@ impl DerefMut for Inode {
 }
 
 pub(super) struct Incore {
+    /// Held across all the steps of a change to a file's content, so that a read sees none or all.
+    pub content: RwLock<()>,
     pub inode: RwLock<Inode>,
     pub streams: Mutex<Streams>,
 }
@@ -80,7 +82,10 @@ impl Table {
                 self.0.pop(&ino);
             }
         }
-        let new = || Arc::new(Incore { inode: RwLock::new(inode), streams: Mutex::default() });
+        let new = || {
+            let inode = RwLock::new(inode);
+            Arc::new(Incore { content: RwLock::new(()), inode, streams: Mutex::default() })
+        };
         self.0.get_or_insert(inode.ino, new).clone()
     }
 
@@ -138,7 +143,7 @@ impl Fs {
         Ok(self.inodes.lock().insert(Inode::new(ino, dinode)))
     }
 
-    /// A copy of the inode as the writer left it.
+    /// A copy of the inode as it is now. The writer's next step may change it.
     pub(super) fn peek(&self, ino: Ino) -> Result<Inode> {
         Ok(*self.iget(ino)?.inode.read())
     }

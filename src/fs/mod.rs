@@ -4,10 +4,11 @@
 //! # Locks, in order
 //!
 //! 1. `Fs::writer`. One thread at a time changes the filesystem, in a [`writer::Operation`].
-//! 2. An inode's lock. Readers take only this, and only one, so they go on while the writer waits
-//!    for the disk. A step may hold several.
-//!    The journal's turn to commit is taken in place of these, between steps.
-//! 3. Buffers: one, or one run, at a time.
+//! 2. A file's content lock, for as long as an operation changes that file.
+//! 3. The journal's commit lock, which is taken only between steps.
+//! 4. An inode's lock. A step may hold several. A reader takes one file's content lock and its inode's
+//!    lock, so it goes on while the writer waits for the disk on behalf of another file.
+//! 5. Buffers: one, or one run, at a time.
 //!
 //! Every other mutex is a leaf, and is never held over I/O.
 
@@ -91,8 +92,8 @@ pub struct Options {
     /// Have the host make room for each block before it is used. Without that, a full host is met
     /// only when the block is written. That is good enough for mkfs and fsck, which then give up.
     pub back_blocks: bool,
-    /// Go on without file data that cannot be written, so that other files are not held up. One who
-    /// gives up at the first error does better without that: the image stays as of its last commit.
+    /// Commit without file data that cannot be written, so that other files are not held up. mkfs,
+    /// import and fsck turn this off: they stop at the first error, and must commit nothing more.
     pub sets_data_aside: bool,
     /// The time of every change, in place of the clock's.
     pub clock: Option<Time>,
@@ -197,6 +198,7 @@ impl Fs {
             return Ok(());
         }
         let mut op = self.begin()?;
+        op.allow_headroom();
         op.make_room()?;
         op.finish_orphans()
     }
@@ -208,6 +210,10 @@ impl Fs {
         }
         self.mounted_read_only.store(read_only, Relaxed);
         self.sync()
+    }
+
+    pub fn is_read_only(&self) -> bool {
+        self.options.read_only
     }
 
     /// Whether the image is as a clean unmount leaves it.

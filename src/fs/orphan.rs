@@ -88,6 +88,7 @@ impl Operation<'_> {
         if !self.orphans.contains(ino) {
             return Ok(());
         }
+        self.allow_headroom();
         let result = self.fs.peek(ino).and_then(|ip| match ip.links {
             0 if self.fs.keep_unlinked(ino) => Ok(()),
             0 => self.delete(&ip),

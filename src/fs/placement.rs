@@ -63,15 +63,15 @@ impl Placement {
         }
     }
 
-    /// Keeps new data away from `block`.
-    pub fn avoid(&mut self, block: BlockNo) {
-        self.bad.insert(block.get()..block.get() + 1);
+    /// Keeps new data away from `count` blocks.
+    pub fn avoid(&mut self, first: BlockNo, count: u32) {
+        self.bad.insert(first.get()..first.get().saturating_add(count));
     }
 
     /// Notes that a write of `block` has failed. A full host is no reason to avoid it.
     pub fn note_failure(&mut self, block: BlockNo, cause: &Error) {
         if cause.errno() != Errno::ENOSPC {
-            self.avoid(block);
+            self.avoid(block, 1);
         }
     }
 
@@ -161,11 +161,7 @@ impl Step<'_> {
     /// The blocks of a group that are taken or bad.
     fn unusable(&self, group: u32) -> Result<BlockMap> {
         let mut unusable = self.taken(group)?;
-        let data = self.sb().data(group);
-        for bad in self.placement.bad.overlapping(&data) {
-            let bits = bad.start.max(data.start) - data.start..bad.end.min(data.end) - data.start;
-            unusable.set(bits, true);
-        }
+        self.add_blocks(&mut unusable, group, &self.placement.bad);
         Ok(unusable)
     }
 

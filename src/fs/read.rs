@@ -1,12 +1,12 @@
 //! `readi`: reading files and symlinks.
 
 use std::ops::Range;
+use std::sync::Arc;
 
 use nix::errno::Errno;
 use zerocopy::IntoBytes;
 
 use super::readahead::Ahead;
-use super::space::touched;
 use super::{Fs, Inode};
 use crate::cache::Run;
 use crate::disk::Flow;
@@ -26,6 +26,8 @@ enum Piece<'a> {
     Hole(usize),
     /// These bytes of these locked buffers.
     Data(Run<'a>, Range<usize>),
+    /// These bytes of a block that the disk has refused.
+    Unwritten(Arc<[u8]>, Range<usize>),
 }
 
 impl Piece<'_> {
@@ -38,6 +40,7 @@ impl Piece<'_> {
     fn append_to(&self, out: &mut Vec<u8>) {
         match self {
             Self::Hole(len) => out.resize(out.len() + len, 0),
+            Self::Unwritten(block, bytes) => out.extend_from_slice(&block[bytes.clone()]),
             Self::Data(run, bytes) => {
                 for (buf, start) in run.iter().zip((0..).step_by(BLOCK)) {
                     let from = bytes.start.saturating_sub(start);
@@ -74,6 +77,7 @@ impl Fs {
         borrow: impl FnOnce(&[u8]) -> T,
     ) -> Result<T> {
         let core = self.iget(ino)?;
+        let _content = core.content.read();
         let ip = core.inode.read();
         ip.ensure_file()?;
         self.note_access(&ip);
@@ -83,7 +87,6 @@ impl Fs {
         }
         let bytes = offset..offset + len as u64;
         let mut ahead = self.ahead_in_file(&core, &ip, &bytes);
-        let unwritten = self.unwritten.lock().overlay(ino, touched(&bytes));
 
         let mut copied = Vec::new();
         while copied.len() < len {
@@ -91,7 +94,6 @@ impl Fs {
             let piece = self.readi(&ip, offset + copied.len() as u64, left, &mut ahead)?;
             if let Some(bytes) = piece.as_slice()
                 && bytes.len() == len
-                && unwritten.is_empty()
             {
                 return Ok(borrow(bytes));
             }
@@ -100,7 +102,6 @@ impl Fs {
         }
         // If the whole range was a hole, nothing has started the read-ahead yet.
         self.disk().read_ahead(&ahead.spans);
-        unwritten.apply(offset, &mut copied);
         Ok(borrow(&copied))
     }
 
@@ -108,7 +109,14 @@ impl Fs {
     fn readi(&self, ip: &Inode, offset: u64, len: usize, ahead: &mut Ahead) -> Result<Piece<'_>> {
         let lbn = (offset / BLOCK64) as u32;
         let skip = (offset % BLOCK64) as usize;
-        let extent = self.bmap(ip, lbn, (skip + len).div_ceil(BLOCK) as u32)?;
+        let mut blocks = (skip + len).div_ceil(BLOCK) as u32;
+        if let Some((at, waiting)) = self.unwritten.lock().first(ip.ino, lbn..lbn + blocks) {
+            if at == lbn {
+                return Ok(Piece::Unwritten(waiting.bytes, skip..BLOCK.min(skip + len)));
+            }
+            blocks = at - lbn;
+        }
+        let extent = self.bmap(ip, lbn, blocks)?;
         let Some(first) = extent.start else {
             return Ok(Piece::Hole(len.min(extent.len as usize * BLOCK - skip)));
         };

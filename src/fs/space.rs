@@ -1,4 +1,4 @@
-//! Changing which blocks a file has: truncation, holes and preallocation.
+//! Truncation, holes and preallocation, and the zeros that each of them needs.
 
 use std::ops::Range;
 
@@ -28,7 +28,11 @@ impl Fs {
         let bytes = offset.min(MAX_FILE_SIZE)..end.min(MAX_FILE_SIZE);
 
         let mut op = self.begin()?;
-        op.rewrite(ino)?;
+        let core = self.iget(ino)?;
+        let _content = core.content.write();
+        if how.allocate || how.extend {
+            op.rewrite(ino)?;
+        }
         let ip = self.peek(ino)?;
         ip.ensure_file()?;
         if how.allocate {
@@ -127,9 +131,15 @@ impl Operation<'_> {
     fn punch(&mut self, ino: Ino, bytes: &Range<u64>) -> Result<()> {
         let first_edge = bytes.start.next_multiple_of(BLOCK64).min(bytes.end);
         let last_edge = (bytes.end / BLOCK64 * BLOCK64).max(first_edge);
-        self.zero_part(ino, bytes.start..first_edge)?;
-        self.zero_part(ino, last_edge..bytes.end)?;
-        self.unmap(ino, (first_edge / BLOCK64) as u32..(last_edge / BLOCK64) as u32)
+        // The whole blocks go first, since they may be the ones that cannot be written.
+        self.unmap(ino, (first_edge / BLOCK64) as u32..(last_edge / BLOCK64) as u32)?;
+        for edge in [bytes.start..first_edge, last_edge..bytes.end] {
+            if !edge.is_empty() {
+                self.rewrite(ino)?;
+                self.zero_part(ino, edge)?;
+            }
+        }
+        Ok(())
     }
 
     fn allocate(&mut self, ino: Ino, mut blocks: Range<u32>) -> Result<()> {

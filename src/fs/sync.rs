@@ -126,7 +126,7 @@ impl Fs {
         }
         op.store_atimes();
         op.closed = true;
-        if !op.log().is_open() {
+        if !op.log().is_open() && self.unwritten.lock().files().is_empty() {
             return self.journal.check_running();
         }
         if op.sb().read_features & UNFINISHED != 0 {

@@ -10,9 +10,10 @@ use std::sync::Arc;
 
 use super::writer::{Operation, Step};
 use super::{Fs, Inode};
+use crate::cache::BlockNo;
 use crate::disk::Flow;
 use crate::error::{Error, Result};
-use crate::layout::{BLOCK, BLOCK64, Ino};
+use crate::layout::Ino;
 
 /// No file takes more data while this many blocks are waiting, or as many as the cache has if that
 /// is more.
@@ -20,18 +21,23 @@ const MOST_WAITING: usize = 4096;
 
 #[derive(Default)]
 pub(super) struct Unwritten {
-    /// The content of each block, by its file and its logical number.
-    blocks: BTreeMap<(Ino, u32), Arc<[u8]>>,
+    /// Each block, by its file and its logical number.
+    blocks: BTreeMap<(Ino, u32), Waiting>,
     /// Each file's latest failure. It stays until all of that file's data is known to be durable.
     failures: BTreeMap<Ino, Error>,
 }
 
-/// Unwritten blocks that a read must show in place of what the disk has.
-pub(super) struct Overlay(Vec<(u32, Arc<[u8]>)>);
+/// One block of unwritten data.
+#[derive(Clone)]
+pub(super) struct Waiting {
+    pub bytes: Arc<[u8]>,
+    /// Where it is to go, if the file has a hole there meanwhile.
+    pub promised: Option<BlockNo>,
+}
 
 impl Unwritten {
-    pub fn insert(&mut self, ino: Ino, lbn: u32, bytes: Arc<[u8]>, cause: Error) {
-        self.blocks.insert((ino, lbn), bytes);
+    pub fn insert(&mut self, ino: Ino, lbn: u32, block: Waiting, cause: Error) {
+        self.blocks.insert((ino, lbn), block);
         self.failures.insert(ino, cause);
     }
 
@@ -39,17 +45,17 @@ impl Unwritten {
         self.blocks.range((ino, 0)..=(ino, u32::MAX)).next().is_some()
     }
 
-    /// Those of a file's logical `blocks` that are here.
-    pub fn overlay(&self, ino: Ino, blocks: Range<u32>) -> Overlay {
-        let found = self.blocks.range((ino, blocks.start)..(ino, blocks.end));
-        Overlay(found.map(|(&(_, lbn), bytes)| (lbn, bytes.clone())).collect())
+    /// The first of a file's logical `blocks` that is here.
+    pub fn first(&self, ino: Ino, blocks: Range<u32>) -> Option<(u32, Waiting)> {
+        let (&(_, lbn), block) =
+            self.blocks.range((ino, blocks.start)..(ino, blocks.end)).next()?;
+        Some((lbn, block.clone()))
     }
 
-    /// Drops logical `blocks` that a file no longer has.
-    pub fn remove(&mut self, ino: Ino, blocks: Range<u32>) {
-        for (lbn, _) in self.overlay(ino, blocks).0 {
-            self.blocks.remove(&(ino, lbn));
-        }
+    /// All of a file's logical `blocks` that are here.
+    fn all(&self, ino: Ino, blocks: Range<u32>) -> Vec<(u32, Waiting)> {
+        let found = self.blocks.range((ino, blocks.start)..(ino, blocks.end));
+        found.map(|(&(_, lbn), block)| (lbn, block.clone())).collect()
     }
 
     /// The files that have had a failure since their data was last known to be durable.
@@ -62,23 +68,6 @@ impl Unwritten {
         match self.failures.get(&ino) {
             Some(cause) if self.has(ino) => Err(cause.clone()),
             _ => Ok(()),
-        }
-    }
-}
-
-impl Overlay {
-    pub fn is_empty(&self) -> bool {
-        self.0.is_empty()
-    }
-
-    /// Lays it over `out`, which holds the file's bytes from `offset` on.
-    pub fn apply(&self, offset: u64, out: &mut [u8]) {
-        for (lbn, bytes) in &self.0 {
-            let start = u64::from(*lbn) * BLOCK64;
-            let from = &bytes[offset.saturating_sub(start) as usize..];
-            let to = &mut out[start.saturating_sub(offset) as usize..];
-            let len = from.len().min(to.len());
-            to[..len].copy_from_slice(&from[..len]);
         }
     }
 }
@@ -114,26 +103,40 @@ impl Fs {
 impl Operation<'_> {
     /// Tries to write a file's waiting data again, and fails if any is left.
     pub fn rewrite(&mut self, ino: Ino) -> Result<()> {
-        let Overlay(blocks) = self.fs.unwritten.lock().overlay(ino, 0..u32::MAX);
+        let blocks = self.fs.unwritten.lock().all(ino, 0..u32::MAX);
         if blocks.is_empty() {
             return Ok(());
         }
-        for (lbn, bytes) in blocks {
-            self.step_on(ino, |step, ip| step.rewrite_block(ip, lbn, &bytes))?;
+        for (lbn, block) in blocks {
+            self.step_on(ino, |step, ip| step.rewrite_block(ip, lbn, &block))?;
         }
-        self.flush_data()?;
+        self.flush_file(ino)?;
         self.fs.unwritten.lock().ensure_none(ino)
+    }
+
+    /// Drops what is waiting of logical `blocks` that a file no longer has.
+    pub fn drop_unwritten(&mut self, ino: Ino, blocks: Range<u32>) {
+        let dropped = self.fs.unwritten.lock().all(ino, blocks);
+        for (lbn, block) in dropped {
+            self.fs.unwritten.lock().blocks.remove(&(ino, lbn));
+            if let Some(promised) = block.promised {
+                self.cancel_promise(promised);
+            }
+        }
     }
 }
 
 impl Step<'_> {
     /// Puts a waiting block back in the cache, as a delayed write.
-    fn rewrite_block(&mut self, ip: &mut Inode, lbn: u32, bytes: &[u8]) -> Result<()> {
+    fn rewrite_block(&mut self, ip: &mut Inode, lbn: u32, block: &Waiting) -> Result<()> {
         let extent = self.fs.bmap(ip, lbn, 1)?;
-        self.avoid_lookalikes(&extent, 0, bytes)?;
-        let claimed = self.claim(ip, extent)?;
-        self.copy_in(claimed, 0, &bytes[..BLOCK], Flow::Cached)?;
-        self.fs.unwritten.lock().remove(ip.ino, lbn..lbn + 1);
+        self.avoid_lookalikes(&extent, 0, &block.bytes)?;
+        let claimed = match block.promised {
+            Some(promised) => self.claim_promised(ip, extent, promised)?,
+            None => self.claim(ip, extent)?,
+        };
+        self.copy_in(claimed, 0, &block.bytes, Flow::Cached)?;
+        self.fs.unwritten.lock().blocks.remove(&(ip.ino, lbn));
         Ok(())
     }
 }

@@ -16,7 +16,9 @@ impl Fs {
         ensure(offset < MAX_FILE_SIZE, Errno::EFBIG)?;
         let data = &data[..(MAX_FILE_SIZE - offset).min(data.len() as u64) as usize];
         let mut op = self.begin()?;
-        let ip = self.peek(ino)?;
+        let core = self.iget(ino)?;
+        let _content = core.content.write();
+        let ip = *core.inode.read();
         ip.ensure_file()?;
         op.rewrite(ino)?;
         op.zero_past_end(&ip, offset)?;

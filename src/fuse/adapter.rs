@@ -15,7 +15,7 @@ use super::reply::{Attr, Entry, Reply, TTL};
 use super::{Admit, MountOptions};
 use crate::error::{Error, Escaped, Result};
 use crate::fs::{Atime, Fs, Inode, LastLink};
-use crate::layout::{self, BLOCK, Ino};
+use crate::layout::{self, BLOCK, Ino, MAX_FILE_SIZE};
 
 /// What exists only once the filesystem is mounted.
 pub struct Connection {
@@ -28,6 +28,17 @@ pub struct Connection {
 }
 
 impl Connection {
+    /// Has the kernel write the dirty pages of mapped files, if the filesystem is still in use. We may
+    /// have no path to it: it can be detached, under overlayfs, in another mount namespace, or
+    /// mounted by someone else. So each inode that the kernel knows is named in turn.
+    pub fn collect_mapped_pages(&self) {
+        if !self.fs.is_read_only() && self.relay.is_connected() {
+            for ino in self.fs.held() {
+                self.kernel.invalidate_pages(ino, &(0..MAX_FILE_SIZE));
+            }
+        }
+    }
+
     /// Says whether everything is on disk: the last `commit` succeeded, and no page was lost
     /// before it.
     pub fn verdict(&self, commit: Result<()>) -> Result<()> {

@@ -129,6 +129,7 @@ impl Server {
                     writeln!(stream, "{OK}")?;
                 }
                 "unmounted" if relay.is_connected() => {
+                    self.connection.collect_mapped_pages();
                     let result = self.connection.verdict(fs.sync());
                     send_result(&mut stream, &result, SYNCED)?;
                 }

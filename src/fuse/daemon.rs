@@ -21,7 +21,6 @@ use super::mounts;
 use super::relay::Relay;
 use crate::device::ImageHandle;
 use crate::fs::Fs;
-use crate::layout::MAX_FILE_SIZE;
 
 /// The kernel's read-ahead, in KiB, where we may raise it from 128.
 const KERNEL_READ_AHEAD: &str = "2048";
@@ -195,7 +194,7 @@ impl Daemon {
                     if let Err(error) = self.unmount() {
                         log::error!("cannot unmount: {error}");
                     }
-                    self.collect_mapped_pages();
+                    self.connection.collect_mapped_pages();
                     return;
                 }
                 Ok(Event::Unmounted(Err(error))) => {
@@ -247,19 +246,6 @@ impl Daemon {
             }
         }
         Ok(())
-    }
-
-    /// Has the kernel write the dirty pages of mapped files, if the filesystem is still in use. We may
-    /// have no path to it: it can be detached, under overlayfs, in another mount namespace, or
-    /// mounted by someone else. So each inode that the kernel knows is named in turn.
-    fn collect_mapped_pages(&self) {
-        let Connection { fs, relay, kernel, .. } = &*self.connection;
-        let is_writable = self.leased.is_some();
-        if is_writable && relay.is_connected() {
-            for ino in fs.held() {
-                kernel.invalidate_pages(ino, &(0..MAX_FILE_SIZE));
-            }
-        }
     }
 }
 

@@ -40,6 +40,11 @@ pub fn negotiate(config: &mut KernelConfig, options: &MountOptions) -> io::Resul
         // Enforcing ACLs would make the kernel check all permissions.
         flags.remove(InitFlags::FUSE_POSIX_ACL);
     }
+    if options.overlay {
+        // With this flag, the chown that ends a copy-up asks us to clear set-id bits, like any other.
+        // Without it the kernel clears them itself, and asks for a file's capabilities at each write.
+        flags.remove(InitFlags::FUSE_HANDLE_KILLPRIV_V2);
+    }
     config.add_capabilities(flags).map_err(|lacking| refused(format!("{lacking:?}")))?;
     config.set_max_write(MAX_WRITE).map_err(|_| refused("1 MiB writes".into()))?;
     config.set_max_background(MAX_BACKGROUND).map_err(|_| refused("a queue limit".into()))?;

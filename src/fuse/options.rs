@@ -23,6 +23,8 @@ pub struct MountOptions {
     pub admit: Admit,
     /// No permission is checked.
     pub fakeroot: bool,
+    /// The mount is to be the upper layer of an overlayfs.
+    pub overlay: bool,
     pub direct_io: bool,
     pub no_poll: bool,
     pub sync: bool,

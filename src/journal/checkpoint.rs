@@ -69,7 +69,7 @@ impl Log {
 
     /// Has the cache find each logged block at its slot.
     pub(super) fn redirect_all(&self, disk: &Disk) {
-        disk.cache().settle();
+        disk.settle();
         for (&home, &slot) in &self.slots {
             disk.redirect(home, slot);
         }

@@ -12,7 +12,7 @@ use super::{
 use crate::device::Memory;
 use crate::device::faulty::Faulty;
 use crate::error::Result;
-use crate::fs::{Change, Fs, Rename, Seek};
+use crate::fs::{Change, Fallocate, Fs, Rename, Seek};
 use crate::layout::{BLOCK, BLOCK64, FileType, Ino};
 
 const ROOT: Ino = Ino::ROOT;
@@ -49,6 +49,12 @@ fn work_elsewhere(fs: &Fs) {
         let dir = make(fs, ROOT, &format!("d{n}"), FileType::Directory);
         fs.fsync(make_file(fs, dir, "f", &pattern(n, 5000))).unwrap();
     }
+}
+
+fn fill_disk(fs: &Fs) {
+    let filler = make(fs, ROOT, "filler", FileType::File);
+    let error = error_of(fs.write_all(filler, 0, &vec![1; 8 * MIB as usize]));
+    assert_eq!(error.errno(), Errno::ENOSPC);
 }
 
 fn content_after_crash(device: &Faulty, ino: Ino) -> Vec<u8> {
@@ -121,7 +127,7 @@ fn an_unwritable_block_holds_up_only_its_own_file() {
 }
 
 #[test]
-fn a_new_block_that_cannot_be_written_is_replaced_and_never_shows_its_old_bytes() {
+fn a_new_block_that_cannot_be_written_keeps_its_room_and_never_shows_its_old_bytes() {
     // The free blocks of this image are full of 0xee.
     let base = crash::start(2 * MIB, None);
     let (fs, device) = mount(&base, tiny());
@@ -132,6 +138,9 @@ fn a_new_block_that_cannot_be_written_is_replaced_and_never_shows_its_old_bytes(
     fs.commit().unwrap();
     assert!(content_after_crash(&device, file).contains(&0));
     assert_eq!(fs.seek(file, 0, Seek::Hole).unwrap(), 25 * BLOCK64);
+    assert_eio(fs.fsync(file));
+    fill_disk(&fs);
+    device.mend();
     fs.fsync(file).unwrap();
     assert!(content_after_crash(&device, file) == [1; 25 * BLOCK]);
     fs.close().unwrap();
@@ -186,18 +195,93 @@ fn synced_data_whose_home_cannot_be_written_moves_and_survives_any_cut() {
 }
 
 #[test]
-fn on_a_full_disk_a_file_whose_logged_block_has_no_home_can_be_deleted() {
+fn the_room_of_a_new_block_that_cannot_be_written_comes_back_with_its_file() {
+    let (base, first) = two_files();
+    let (fs, device) = mount(&base, options(1024));
+    refuse(&device, first + 60..2048);
+    let draft = make_file(&fs, ROOT, "draft", &pattern(3, SIZE));
+    assert_eio(fs.fsync(draft));
+    fs.unlink(ROOT, b"draft").unwrap();
+    device.mend();
+    fill_disk(&fs);
+    assert!(fs.superblock().free_blocks <= 1);
+    finish(fs, &device);
+}
+
+#[test]
+fn waiting_data_is_read_without_the_disk_and_can_be_punched_out() {
+    let (base, first) = two_files();
+    let (fs, device) = mount(&base, options(1024));
+    refuse(&device, first + 1..first + 2);
+    device.lose(u64::from(first + 1) * BLOCK64);
+    fs.write_all(VICTIM, 0, &pattern(3, SIZE)).unwrap();
+    assert_eio(fs.fsync(VICTIM));
+    assert!(content(&fs, VICTIM).unwrap() == pattern(3, SIZE));
+    let punch = Fallocate { punch: true, allocate: false, extend: false };
+    fs.fallocate(VICTIM, BLOCK64 - 1, BLOCK64 + 2, punch).unwrap();
+    finish(fs, &device);
+}
+
+#[test]
+fn an_unmount_reports_waiting_data_when_the_log_cannot_be_opened_either() {
+    let (base, first) = two_files();
+    let (fs, device) = mount(&base, options(1024));
+    refuse(&device, first..first + 1);
+    fs.write_all(VICTIM, 0, &pattern(3, SIZE)).unwrap();
+    fs.commit().unwrap();
+    refuse(&device, 2..3);
+    assert_eio(fs.trim(0..u64::MAX, 0));
+    assert_eio(fs.close());
+}
+
+#[test]
+fn synced_data_moves_past_a_long_stretch_of_bad_blocks() {
     let (base, first) = two_files();
     let (fs, device) = mount(&base, tiny());
-    let filler = make(&fs, ROOT, "filler", FileType::File);
-    fs.write(filler, 0, &vec![1; 8 * MIB as usize]).unwrap();
+    refuse(&device, first + 60..fs.superblock().data(0).end);
+    let small = make_file(&fs, ROOT, "small", b"kept");
+    fs.fsync(small).unwrap();
+    finish(fs, &device);
+    assert_eq!(content_after_crash(&device, small), b"kept");
+}
+
+#[test]
+fn synced_data_moves_to_the_last_free_block() {
+    let (base, first) = two_files();
+    let (fs, device) = mount(&base, tiny());
+    fill_disk(&fs);
+    truncate(&fs, NEIGHBOUR, SIZE - 2 * BLOCK).unwrap();
+    // This makes spares of the blocks that are left.
+    make_file(&fs, ROOT, "last", b"x");
     fs.trim(0..u64::MAX, 0).unwrap();
     refuse(&device, first..first + 1);
-    fs.write_all(VICTIM, 0, &pattern(3, 10 * BLOCK)).unwrap();
+    fs.write_all(VICTIM, 0, b"moved").unwrap();
     fs.fsync(VICTIM).unwrap();
-    assert_eio(fs.trim(0..u64::MAX, 0));
-    fs.unlink(ROOT, b"victim").unwrap();
     finish(fs, &device);
+    assert!(content_after_crash(&device, VICTIM).starts_with(b"moved"));
+}
+
+#[test]
+fn on_a_full_disk_a_file_whose_logged_block_has_no_home_can_be_deleted_when_the_log_is_used_up() {
+    let (base, first) = two_files();
+    for remounts in [false, true] {
+        let (mut fs, device) = mount(&base, tiny());
+        fill_disk(&fs);
+        fs.trim(0..u64::MAX, 0).unwrap();
+        refuse(&device, first..first + 1);
+        fs.write_all(VICTIM, 0, &pattern(3, 10 * BLOCK)).unwrap();
+        fs.fsync(VICTIM).unwrap();
+        let chown = |uid| fs.setattr(NEIGHBOUR, &Change { uid: Some(uid), ..Change::default() });
+        assert_eio((1..1000).try_for_each(|uid| chown(uid).and_then(|_| fs.sync())));
+        if remounts {
+            assert_eio(fs.close());
+            drop(fs);
+            fs = Fs::open(device.clone(), tiny()).unwrap();
+            fs.recover().unwrap();
+        }
+        fs.unlink(ROOT, b"victim").unwrap();
+        finish(fs, &device);
+    }
 }
 
 #[test]

@@ -270,3 +270,21 @@ fn every_planned_geometry_is_valid_and_has_the_inodes_asked_for() {
         assert!(message.contains(reason), "{message}");
     }
 }
+
+#[test]
+fn a_read_sees_all_of_a_write_or_none_though_the_write_takes_many_steps() {
+    const SIZE: usize = 64 * BLOCK;
+    let (fs, _) = mount(&image(8 * MIB, |_| ()), tiny());
+    let file = make_file(&fs, ROOT, "f", &[0; SIZE]);
+    std::thread::scope(|scope| {
+        let writer = scope.spawn(|| {
+            for byte in 1..=u8::MAX {
+                fs.write_all(file, 0, &[byte; SIZE]).unwrap();
+            }
+        });
+        while !writer.is_finished() {
+            let bytes = content(&fs, file).unwrap();
+            assert_eq!(bytes[0], bytes[SIZE - 1]);
+        }
+    });
+}

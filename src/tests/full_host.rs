@@ -123,6 +123,23 @@ fn writes_that_are_stuck_go_with_their_file_or_when_there_is_room() {
 }
 
 #[test]
+fn on_a_full_host_that_cannot_reserve_room_the_log_still_takes_a_deletion() {
+    let (fs, device) = on_host(8 * MIB, Options { discard: true, ..options(1024) });
+    device.disable_reserving();
+    let kept = make_file(&fs, ROOT, "kept", b"kept");
+    for _ in 0..30 {
+        fs.write_all(kept, 0, b"kept").unwrap();
+        make(&fs, ROOT, &fs.commits().to_string(), FileType::File);
+        fs.sync().unwrap();
+    }
+    fill(&fs, make_file(&fs, ROOT, "big", b""));
+    fs.unlink(ROOT, b"big").unwrap();
+    fs.sync().unwrap();
+    make_file(&fs, ROOT, "new", &pattern(2, 400 * BLOCK));
+    finish(fs, &device);
+}
+
+#[test]
 fn the_mount_goes_on_whichever_write_had_failed() {
     let base = crash::start(2 * MIB, None);
     for n in 0.. {

@@ -43,6 +43,19 @@ fn a_read_within_one_run_of_blocks_is_lent_from_the_buffers() {
 }
 
 #[test]
+fn replacing_a_file_writes_no_other_files_data() {
+    let (fs, device) = mount(&image(64 * MIB, |_| ()), options(1024));
+    make_file(&fs, ROOT, "log", &pattern(1, 100 * BLOCK));
+    make_file(&fs, ROOT, "old", b"old");
+    make_file(&fs, ROOT, "new", b"new");
+    let before = device.record_count();
+    fs.rename((ROOT, b"new"), (ROOT, b"old"), fs::Rename::Replace, None).unwrap();
+    let records = device.records();
+    let writes = records[before..].iter().filter_map(|record| record.as_write());
+    assert_eq!(writes.map(|(_, bytes)| bytes.len()).sum::<usize>(), BLOCK);
+}
+
+#[test]
 fn the_i_lists_of_many_groups_spread_over_the_hash_queues() {
     let sb = Superblock::plan(20 << 30, None).unwrap();
     for mib in [16, 64, 100, 256] {

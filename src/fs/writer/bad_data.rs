@@ -12,13 +12,16 @@ use std::sync::Arc;
 
 use hashbrown::HashMap;
 use nix::errno::Errno;
+use rangemap::RangeSet;
 
 use super::{Operation, Step};
 use crate::cache::BlockNo;
 use crate::disk::{Flow, Old};
-use crate::error::{Error, Result, ensure, sift};
+use crate::error::{Error, Result, sift};
+use crate::fs::balloc::FreeRun;
 use crate::fs::data::Claimed;
 use crate::fs::placement::Goal;
+use crate::fs::unwritten::Waiting;
 use crate::fs::{Fs, Inode};
 use crate::layout::{self, FileType, Group, Ino, MAX_FILE_BLOCKS};
 
@@ -27,6 +30,8 @@ use crate::layout::{self, FileType, Group, Ino, MAX_FILE_BLOCKS};
 const MOVE_SLOTS: u32 = 6;
 /// How many new homes are tried for one block, before the whole disk is taken to be failing.
 const MOVE_TRIES: u32 = 64;
+/// Bad blocks come in stretches. So each try leaves out twice as many blocks as the last, up to this.
+const LONGEST_STRIDE: u32 = 512;
 
 /// The file data that the running transaction has changed: each run, and its first logical block.
 pub(super) type Changed = HashMap<Ino, Vec<(Claimed, u32)>>;
@@ -68,18 +73,21 @@ impl Operation<'_> {
         work(self)
     }
 
-    /// Writes the file data that is in the cache, and sets aside what cannot be written.
-    pub fn flush_data(&mut self) -> Result<()> {
-        self.despite_bad_data(|op| op.disk.bflush_data())
+    /// Writes the data of `ino` that is in the cache, and sets aside what cannot be written.
+    pub fn flush_file(&mut self, ino: Ino) -> Result<()> {
+        let Some(runs) = self.changed.get(&ino) else { return Ok(()) };
+        let mut blocks = RangeSet::new();
+        for (run, _) in runs {
+            blocks.insert(run.first.get()..run.first.get() + run.count);
+        }
+        self.despite_bad_data(|op| op.disk.bflush_only(|block| blocks.contains(&block.get())))
     }
 
     /// Fails unless all the data of `ino` can be written. A file must not replace another before that
     /// is known, or a crash could leave neither's content.
     pub fn ensure_written(&mut self, ino: Ino) -> Result<()> {
         self.rewrite(ino)?;
-        if self.changed.contains_key(&ino) {
-            self.flush_data()?;
-        }
+        self.flush_file(ino)?;
         self.fs.unwritten.lock().ensure_none(ino)
     }
 
@@ -170,15 +178,18 @@ impl Step<'_> {
     /// Moves one block's content from the cache to memory. This needs no room in the log: it changes
     /// only the metadata that allocating the block has changed in this transaction.
     fn set_aside(&mut self, ip: &mut Inode, lbn: u32, block: Claimed, cause: &Error) -> Result<()> {
-        let bytes = self.copy_of(block.first)?;
+        let mut waiting = Waiting { bytes: self.copy_of(block.first)?, promised: None };
         if block.fresh {
             // On the disk it still holds another file's old bytes, so a hole is committed in its place.
-            self.free_run(ip, lbn, 1)?;
+            let extent = self.fs.bmap(ip, lbn, 1)?;
+            self.set_address(ip, &extent, None)?;
+            self.promise(block.first)?;
+            waiting.promised = Some(block.first);
         } else {
             self.drop_content(block.first, 1);
         }
         self.placement.note_failure(block.first, cause);
-        self.fs.unwritten.lock().insert(ip.ino, lbn, bytes, cause.clone());
+        self.fs.unwritten.lock().insert(ip.ino, lbn, waiting, cause.clone());
         Ok(())
     }
 
@@ -192,37 +203,44 @@ impl Step<'_> {
         let extent = self.fs.bmap(ip, lbn, 1)?;
         let Some(old) = extent.start else { return Ok(()) };
         let bytes = self.copy_of(old)?;
-        let new = self.write_to_free_block(&bytes)?;
+        let free = self.write_to_free_block(&bytes)?;
 
-        let (taken, _) = self.balloc(Goal { block: Some(new), elbow_room: 0 }, 1)?;
-        ensure(taken == new, Errno::EIO)?;
+        let new = self.mark_used(free)?;
         self.free_run(ip, lbn, 1)?;
         self.set_address(ip, &extent, Some(new))?;
         self.log.note_written_in_place();
-        self.placement.avoid(old);
+        self.placement.avoid(old, 1);
         log::error!("block {old} cannot be written, so inode {} has block {new} instead", ip.ino);
         Ok(())
     }
 
     /// Finds a free block that can be written, and writes `bytes` there.
-    fn write_to_free_block(&mut self, bytes: &[u8]) -> Result<BlockNo> {
+    fn write_to_free_block(&mut self, bytes: &[u8]) -> Result<FreeRun> {
         let disk = self.fs.disk();
-        let mut outcome = Err(Errno::ENOSPC.into());
+        let mut failure = Errno::ENOSPC.into();
+        let mut stride = 1;
         for _ in 0..MOVE_TRIES {
-            let free = self.place(Goal::default(), 1)?;
-            let block = self.data_block(free.group, free.bits.start);
-            // A block that is in the log would be written to its slot, and prove nothing.
-            if !self.log.holds(block) {
-                let mut run = disk.change_data(block, 1, Flow::Cached, Old::Replaced)?;
-                run[0].copy_from_slice(bytes);
-                outcome = run.bwrite().map(|()| block);
-                if outcome.is_ok() {
-                    break;
-                }
-                disk.invalidate(block, 1);
+            // The search may have taken slots, to open groups.
+            if self.log.room_with_reserve() < MOVE_SLOTS {
+                break;
             }
-            self.placement.avoid(block);
+            let free = self.choose(Goal::default(), 1)?;
+            let block = self.data_block(free.group, free.bits.start);
+            if self.log.holds(block) {
+                // It would be written to its slot, and that would prove nothing.
+                self.placement.avoid(block, 1);
+                continue;
+            }
+            let mut run = disk.change_data(block, 1, Flow::Cached, Old::Replaced)?;
+            run[0].copy_from_slice(bytes);
+            match run.bwrite() {
+                Ok(()) => return Ok(free),
+                Err(error) => failure = error,
+            }
+            disk.invalidate(block, 1);
+            self.placement.avoid(block, stride);
+            stride = LONGEST_STRIDE.min(stride * 2);
         }
-        outcome
+        Err(failure)
     }
 }

@@ -5,12 +5,15 @@
 //!
 //! # Invariants
 //!
-//! 1. Only a step can change a block or the superblock, and only an operation that is between steps
-//!    can commit. So a crash leaves each step whole or absent. The compiler checks this: the log and
-//!    the superblock are private to this module, and a step borrows its operation.
-//! 2. A step checks all that can refuse it before it changes anything. If it fails later all the
-//!    same, on a bad disk, the journal stops, so that half a step is never committed.
+//! 1. Only a step can change the files, and only an operation that is between steps can commit. So a
+//!    crash leaves each step whole or absent. The compiler checks this: the log and the superblock are
+//!    private to this module, and a step borrows its operation.
+//! 2. A step checks all that can refuse it before it changes anything, and `assert_unchanged` holds it
+//!    to that. If it fails later all the same, on a bad disk, the journal stops, so that half a step is
+//!    never committed. Opening a group does not count as a change, since it is whole by itself.
 //! 3. The writer holds no inode's lock and no buffer between steps.
+//!
+//! A commit adds two things of its own: the superblock, and the steps of `bad_data.rs`.
 
 mod bad_data;
 mod operation;
@@ -32,6 +35,8 @@ pub(super) use step::{Remedy, Step};
 const STEP_METADATA: u32 = 20;
 /// A step may always change this many blocks of file data, which may be in the log too.
 const STEP_DATA: u32 = 8;
+/// The most blocks that one step of a deletion or a truncation, and its commit, change.
+const DELETION_SLOTS: u32 = 12;
 
 /// What only the writer touches. The public fields are not on disk, and may change at any time.
 pub(super) struct Writer {

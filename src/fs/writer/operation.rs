@@ -5,18 +5,19 @@ use std::ops::{Deref, DerefMut};
 use nix::errno::Errno;
 use parking_lot::MutexGuard;
 
-use super::{Remedy, STEP_DATA, STEP_METADATA, Step, Writer};
+use super::{DELETION_SLOTS, Remedy, STEP_DATA, STEP_METADATA, Step, Writer};
 use crate::cache::BlockNo;
 use crate::error::{Result, ensure};
 use crate::fs::{Fs, Inode};
 use crate::journal::{Commit, Leave};
 use crate::layout::{self, Ino, Kind, SUPERBLOCK, Superblock};
 
-/// The right to change the filesystem. Only the writer changes inodes and directories, so it may
-/// read them without their locks.
+/// The right to change the filesystem. Only the writer changes inodes and directories, so what it
+/// has read of them stays true until its own next step.
 pub(in crate::fs) struct Operation<'a> {
     pub fs: &'a Fs,
     writer: MutexGuard<'a, Writer>,
+    may_use_headroom: bool,
 }
 
 impl Fs {
@@ -32,7 +33,7 @@ impl Fs {
 
     /// Begins an operation of the filesystem's own, such as a commit. It is never refused.
     pub(in crate::fs) fn begin_own(&self) -> Operation<'_> {
-        Operation { fs: self, writer: self.writer.lock() }
+        Operation { fs: self, writer: self.writer.lock(), may_use_headroom: false }
     }
 }
 
@@ -73,6 +74,12 @@ impl<'a> Operation<'a> {
         result
     }
 
+    /// Lets the operation use the log's last slots if the log cannot be emptied. That is for those
+    /// that only delete, since a deletion may be what cures the fault.
+    pub fn allow_headroom(&mut self) {
+        self.may_use_headroom = true;
+    }
+
     /// Makes room for a step, in the log and in the cache.
     pub fn make_room(&mut self) -> Result<()> {
         let journal = &self.fs.journal;
@@ -83,8 +90,10 @@ impl<'a> Operation<'a> {
         if (!self.log.is_open() || self.log.room() < most || self.log.is_mostly_stale())
             && let Err(error) = self.checkpoint(Leave::Open)
         {
-            // Work goes on for as long as the log lasts. A deletion may be what cures the fault.
-            if !journal.is_running() || !self.log.is_open() || self.log.room_with_reserve() < most {
+            // Work goes on for as long as the log lasts.
+            let has_room = self.log.room() >= most
+                || (self.may_use_headroom && self.log.room_with_reserve() >= DELETION_SLOTS);
+            if !journal.is_running() || !self.log.is_open() || !has_room {
                 return Err(error);
             }
             log::warn!("cannot empty the log: {error}");

@@ -41,7 +41,8 @@ impl<'a> Step<'a> {
         self.remedy
     }
 
-    /// Every check that can refuse a step calls this, so that a check in the wrong place is found.
+    /// The calls that can refuse a step for want of room make this check, so that a misplaced one
+    /// is found by any test.
     pub fn assert_unchanged(&self) {
         assert!(!self.has_changed, "a step must make its checks before its first change");
     }
@@ -99,7 +100,7 @@ impl<'a> Step<'a> {
         self.writer.log.expose_data();
     }
 
-    /// Says that the content of these blocks no longer matters, since the step has freed them.
+    /// Says that the cache need not write these blocks: they have been freed, or set aside.
     pub fn drop_content(&mut self, first: BlockNo, count: u32) {
         self.writer.log.note_freed(self.fs.disk(), first, count);
     }
