@@ -28,7 +28,7 @@ impl Buffers {
 }
 
 /// Where an image lies on the disk that it is part of.
-struct Placement {
+struct Position {
     start: u64,
     /// The size of the partition that starts there, if the disk has one.
     partition_size: Option<u64>,
@@ -92,23 +92,23 @@ impl Image {
         if wiped { self.flush() } else { Ok(()) }
     }
 
-    fn placement(&self, path: &Path) -> io::Result<Placement> {
+    fn position(&self, path: &Path) -> io::Result<Position> {
         // Behind a loop device, the partition table is in the lowest file, if we can open that.
         if let Some(lowest) = stack::below(path).last()
             && let Ok(disk) = File::open(&lowest.path)
         {
-            return Placement::on(&disk, lowest.offset + self.start);
+            return Position::on(&disk, lowest.offset + self.start);
         }
-        Placement::on(&self.handle.file, self.start)
+        Position::on(&self.handle.file, self.start)
     }
 
     /// Ends the image after `size` bytes or with its partition, if the file goes on.
     pub(crate) fn keep_to_partition(&mut self, path: &Path, size: Option<u64>) -> io::Result<()> {
-        let placement = self.placement(path)?;
+        let position = self.position(path)?;
         if let Some(size) = size {
-            placement.check_fit(size)?;
+            position.check_fit(size)?;
         }
-        if let Some(limit) = size.or(placement.partition_size) {
+        if let Some(limit) = size.or(position.partition_size) {
             self.size = self.size.min(limit);
         }
         Ok(())
@@ -116,18 +116,18 @@ impl Image {
 
     /// Refuses to grow a filesystem from `old` to `new` bytes over something else.
     pub(crate) fn check_room(&self, path: &Path, old: u64, new: u64) -> io::Result<()> {
-        let placement = self.placement(path)?;
-        let is_whole_device = placement.start == 0 && !self.handle.file.metadata()?.is_file();
-        let has_known_end = placement.partition_size.is_some() || is_whole_device;
+        let position = self.position(path)?;
+        let is_whole_device = position.start == 0 && !self.handle.file.metadata()?.is_file();
+        let has_known_end = position.partition_size.is_some() || is_whole_device;
         // The check reads past the new end too, since most filesystems begin with zeros.
         if !has_known_end && !self.is_zero(old..new + SIGNATURES / 8)? {
             return Err(io::Error::other("other data follows the filesystem"));
         }
-        placement.check_fit(new)
+        position.check_fit(new)
     }
 }
 
-impl Placement {
+impl Position {
     fn on(disk: &File, start: u64) -> io::Result<Self> {
         let ours = partitions::read(disk)?.into_iter().find(|partition| partition.start == start);
         Ok(Self { start, partition_size: ours.map(|partition| partition.end - start) })

@@ -154,12 +154,12 @@ impl Disk {
     }
 
     /// Has the host set room aside for blocks.
-    pub fn reserve(&self, first: BlockNo, count: u32) -> Result<()> {
+    pub fn back(&self, first: BlockNo, count: u32) -> Result<()> {
         Ok(self.cache.reserve(self.dev.block(first), count)?)
     }
 
-    /// Whether `reserve` has any effect, as far as is known.
-    pub fn reserves(&self) -> bool {
+    /// Whether `back` has any effect, as far as is known.
+    pub fn can_back(&self) -> bool {
         self.cache.reserves(self.dev)
     }
 
@@ -177,8 +177,8 @@ impl Disk {
         result
     }
 
-    /// Undoes `reserve` for unused blocks, unless the image is one that keeps all its room.
-    pub fn unreserve(&self, first: BlockNo, count: u32) -> Result<()> {
+    /// Undoes `back` for unused blocks, unless the image is one that keeps all its room.
+    pub fn give_back(&self, first: BlockNo, count: u32) -> Result<()> {
         Ok(self.cache.unreserve(self.dev.block(first), count)?)
     }
 

@@ -17,7 +17,7 @@ use super::placement::Goal;
 use super::writer::{Operation, Remedy, Step, Writer};
 use crate::cache::BlockNo;
 use crate::error::{Error, Result, ensure};
-use crate::layout::{self, Bitmap, Group, Kind};
+use crate::layout::{self, Bit, Bitmap, Group, Kind};
 
 /// A bit for each data block of a group.
 pub(super) type BlockMap = Bitmap<256>;
@@ -53,7 +53,7 @@ impl Freed {
         if let Some(last) = self.transactions.back_mut() {
             last.count += bits.len() as u32;
             let blocks = last.groups.entry(group).or_insert_with(|| BlockMap::new_zeroed().into());
-            blocks.set(bits, true);
+            blocks.set(bits, Bit::Set);
         }
     }
 
@@ -111,7 +111,7 @@ impl Step<'_> {
         let count = bits.len() as u32;
         let first = self.data_block(group, bits.start);
         let mut buf = self.fs.read_group(group)?;
-        layout::body_mut::<Group>(&mut buf).blocks.set(bits, true);
+        layout::body_mut::<Group>(&mut buf).blocks.set(bits, Bit::Set);
         self.write(buf);
         self.sb_mut().free_blocks = self.sb().free_blocks.saturating_sub(count);
         Ok(first)
@@ -135,10 +135,10 @@ impl Step<'_> {
         let FreeRun { group, bits } = self.run_of(first, count)?;
         let mut buf = self.fs.read_group(group)?;
         let blocks = &mut layout::body_mut::<Group>(&mut buf).blocks;
-        if blocks.find(bits.clone(), false).is_some() {
+        if blocks.find(bits.clone(), Bit::Clear).is_some() {
             return Err(Error::damaged(buf.block(), "a block in use is marked free"));
         }
-        blocks.set(bits.clone(), false);
+        blocks.set(bits.clone(), Bit::Clear);
         self.write(buf);
         self.sb_mut().free_blocks = self.sb().free_blocks.saturating_add(count);
         self.drop_content(first, count);
@@ -186,7 +186,7 @@ impl Operation<'_> {
         self.freed.promised.remove(block.get()..block.get() + 1);
         if let Some((group, bit)) = self.fs.locate_run(block, 1) {
             let mut blocks = BlockMap::new_zeroed();
-            blocks.set(bit..bit + 1, true);
+            blocks.set(bit..bit + 1, Bit::Set);
             self.placement.note_released(group);
             self.discard_freed(group, &blocks);
         }
@@ -210,7 +210,7 @@ impl Writer {
             Ok(buf) => taken.add(&layout::body::<Group>(&buf).blocks),
             Err(error @ Error::Damaged { .. }) => {
                 log::error!("skipping a group's blocks: {error}");
-                taken.set(0..Group::MAX_BLOCKS, true);
+                taken.set(0..Group::MAX_BLOCKS, Bit::Set);
             }
             Err(error) => return Err(error),
         }
@@ -220,7 +220,7 @@ impl Writer {
             }
         }
         for bit in self.host.spares_in(group) {
-            taken.set(bit..bit + 1, true);
+            taken.set(bit..bit + 1, Bit::Set);
         }
         self.add_blocks(&mut taken, group, &self.freed.promised);
         Ok(taken)
@@ -231,7 +231,7 @@ impl Writer {
         let data = self.sb().data(group);
         for run in blocks.overlapping(&data) {
             let bits = run.start.max(data.start) - data.start..run.end.min(data.end) - data.start;
-            map.set(bits, true);
+            map.set(bits, Bit::Set);
         }
     }
 }

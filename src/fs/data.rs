@@ -125,7 +125,7 @@ impl Step<'_> {
 
         // A lookalike cannot be logged. It is written in place, once all that came before is durable.
         if makes_lookalike(disk, Some(block), skip, zeros)? {
-            if !self.log().is_idle() || self.log().holds(block) {
+            if !self.log().is_idle() || self.log().contains(block) {
                 return Err(self.again_after(Remedy::Checkpoint));
             }
             self.expose_data();

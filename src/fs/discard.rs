@@ -15,28 +15,28 @@ use super::writer::Writer;
 use crate::cache::BlockNo;
 use crate::error::{Result, ensure};
 use crate::journal::Leave;
-use crate::layout::{BLOCK64, Group};
+use crate::layout::{BLOCK64, Bit, Group};
 
 /// ext4 refuses to look for runs that are longer than one of its groups, in blocks.
-const LONGEST_LEAST: u64 = 32768;
+const MAX_MIN_LEN: u64 = 32768;
 
 impl Fs {
-    /// Discards each free run of at least `least` bytes within `bytes`, and returns their total. It
+    /// Discards each free run of at least `min_len` bytes within `bytes`, and returns their total. It
     /// rounds and refuses these numbers as ext4 does.
-    pub fn trim(&self, bytes: Range<u64>, least: u64) -> Result<u64> {
+    pub fn trim(&self, bytes: Range<u64>, min_len: u64) -> Result<u64> {
         let blocks = u64::from(self.geometry.blocks);
         let start = bytes.start / BLOCK64;
         let len = (bytes.end - bytes.start) / BLOCK64;
-        let least = least / BLOCK64;
-        ensure(start < blocks && len > 0 && least <= LONGEST_LEAST, Errno::EINVAL)?;
+        let min_len = min_len / BLOCK64;
+        ensure(start < blocks && len > 0 && min_len <= MAX_MIN_LEN, Errno::EINVAL)?;
         let wanted = start as u32..blocks.min(start + len) as u32;
 
         let mut total = 0;
         let mut trim = |writer: &mut Writer, run: Range<u32>| -> Result<()> {
             let run = run.start.max(wanted.start)..run.end.min(wanted.end);
             let len = run.len() as u64;
-            if len >= least.max(1) {
-                ensure(writer.discard(run)?, Errno::EOPNOTSUPP)?;
+            if len >= min_len.max(1) {
+                ensure(writer.trim_run(run)?, Errno::EOPNOTSUPP)?;
                 total += len * BLOCK64;
             }
             Ok(())
@@ -57,7 +57,7 @@ impl Fs {
                 continue;
             }
             let mut op = self.begin()?;
-            for bits in op.kept(group)?.runs(0..data.len() as u32, false) {
+            for bits in op.kept(group)?.runs(0..data.len() as u32, Bit::Clear) {
                 trim(&mut op, data.start + bits.start..data.start + bits.end)?;
             }
         }
@@ -80,11 +80,11 @@ impl Writer {
         let kept = self.kept(group)?;
         let data = self.sb().data(group);
         let mut done = 0;
-        for run in freed.runs(0..Group::MAX_BLOCKS, true) {
+        for run in freed.runs(0..Group::MAX_BLOCKS, Bit::Set) {
             let backed = self.host.backed_until(data.start + run.end).min(data.end) - data.start;
-            let end = kept.find(run.end..backed, true).unwrap_or(backed);
-            for bits in kept.runs(run.start.max(done)..end, false) {
-                self.discard(data.start + bits.start..data.start + bits.end)?;
+            let end = kept.find(run.end..backed, Bit::Set).unwrap_or(backed);
+            for bits in kept.runs(run.start.max(done)..end, Bit::Clear) {
+                self.trim_run(data.start + bits.start..data.start + bits.end)?;
             }
             done = end;
         }
@@ -98,7 +98,7 @@ impl Writer {
         for block in self.log().freed() {
             if data.contains(&block.get()) {
                 let bit = block.get() - data.start;
-                kept.set(bit..bit + 1, true);
+                kept.set(bit..bit + 1, Bit::Set);
             }
         }
         Ok(kept)
@@ -117,14 +117,17 @@ impl Writer {
         }
         for block in self.log().freed() {
             if let Some((group, bit)) = self.sb().locate_block(block.get()) {
-                groups.entry(group).or_insert_with(BlockMap::new_zeroed).set(bit..bit + 1, true);
+                groups
+                    .entry(group)
+                    .or_insert_with(BlockMap::new_zeroed)
+                    .set(bit..bit + 1, Bit::Set);
             }
         }
         groups
     }
 
     /// Gives back the room of `blocks`, and returns whether the host can take it.
-    fn discard(&mut self, blocks: Range<u32>) -> Result<bool> {
+    fn trim_run(&mut self, blocks: Range<u32>) -> Result<bool> {
         let Some(first) = BlockNo::new(blocks.start) else { return Ok(true) };
         self.host.note_given_back(blocks.clone());
         self.disk.trim(first, blocks.len() as u32)

@@ -46,11 +46,11 @@ impl Fs {
 
     /// Ends `count` holds on an inode, and frees it if they were all that kept it.
     pub fn forget(&self, ino: Ino, count: u64) -> Result<()> {
-        if self.release(ino, count) { self.reclaim(ino) } else { Ok(()) }
+        if self.end_holds(ino, count) { self.reclaim(ino) } else { Ok(()) }
     }
 
     /// The half of `forget` that never waits. Returns whether the other half, `reclaim`, is needed.
-    pub fn release(&self, ino: Ino, count: u64) -> bool {
+    pub fn end_holds(&self, ino: Ino, count: u64) -> bool {
         match self.holds.lock().0.entry(ino) {
             Entry::Occupied(hold) if hold.get().count <= count => hold.remove().unlinked,
             Entry::Occupied(mut hold) => {
@@ -61,7 +61,7 @@ impl Fs {
         }
     }
 
-    /// Frees an inode that `release` has left without links or holds.
+    /// Frees an inode that `end_holds` has left without links or holds.
     pub fn reclaim(&self, ino: Ino) -> Result<()> {
         self.begin()?.finish_orphan(ino)
     }
@@ -75,7 +75,7 @@ impl Fs {
     }
 
     /// Ends every hold, when the user has gone without doing so.
-    pub(super) fn release_all(&self) {
+    pub(super) fn end_all_holds(&self) {
         self.holds.lock().0.clear();
     }
 }

@@ -1,8 +1,8 @@
 //! Room on the host: the filesystem that a sparse image is on.
 //!
-//! To back a block is to have the host set room aside for it. Every block is backed before it is
-//! used. So a full host refuses the operation that needs the block, as a full disk does, and not a
-//! delayed write that has been promised. Asking the host is slow, so more is backed than is needed.
+//! To back a block is to have the host set room aside for it. A mount backs each block before it uses
+//! it. So a full host refuses the operation that needs the block, as a full disk does. Otherwise it
+//! would refuse a delayed write, after the caller has been told of success. Asking the host is slow, so more is backed than is needed.
 //! What is backed ahead of new data comes out of one budget, and is given back if it stays unused.
 //!
 //! A step must not fail half-way, though the host may refuse the blocks that it is given. So a few
@@ -20,12 +20,14 @@ use super::{Inode, Options};
 use crate::cache::BlockNo;
 use crate::disk::Disk;
 use crate::error::{Error, Result};
-use crate::layout::{FANOUT, LOG_START, SUPERBLOCK};
+use crate::layout::{Bit, FANOUT, LOG_START, SUPERBLOCK};
 
 /// The most runs of backed blocks that are remembered. Forgetting them only costs asking again.
 const MAX_RUNS: usize = 4096;
 /// The log is backed this many slots ahead, so that files can be deleted when the host is full.
 const SLOTS_AHEAD: u32 = 128;
+/// Each request for slots adds this many, and a quarter of those in use, so that requests are rare.
+const EXTRA_SLOTS: u32 = 32;
 /// How many blocks of an i-list are backed at a time.
 const ILIST_AHEAD: u32 = 16;
 /// The most data blocks that may be backed and not yet allocated, all files together: 8 MiB.
@@ -65,14 +67,15 @@ impl Host {
         }
     }
 
-    /// Backs `blocks`. If it has to ask for any, it first tries for all up to block `wish`.
+    /// Backs `blocks`, unless they are backed. If the host has the room, the same request backs those
+    /// that follow too, up to block `wish`.
     fn back(&mut self, disk: &Disk, blocks: Range<u32>, wish: u32) -> Result<()> {
         let gap = self.backed.gaps(&blocks).next();
         let Some(first) = gap.and_then(|gap| BlockNo::new(gap.start)) else { return Ok(()) };
         let mut end = wish.max(blocks.end);
-        if disk.reserve(first, end - first.get()).is_err() {
+        if disk.back(first, end - first.get()).is_err() {
             end = blocks.end;
-            disk.reserve(first, end - first.get())?;
+            disk.back(first, end - first.get())?;
         }
         if self.backed.len() >= MAX_RUNS {
             self.backed.clear();
@@ -132,12 +135,12 @@ impl Writer {
         if !self.log().is_open() || self.log().limit >= need {
             return;
         }
-        let wish = end.min(need + 32 + next / 4);
+        let wish = end.min(need + EXTRA_SLOTS + next / 4);
         if self.host.back(&self.disk, LOG_START.get()..need, wish).is_err() {
             return;
         }
         let limit = end.min(self.host.backed_until(LOG_START.get()));
-        if self.disk.reserves() || self.fill_slots(limit).is_ok() {
+        if self.disk.can_back() || self.fill_slots(limit).is_ok() {
             self.limit_log(limit);
         }
     }
@@ -160,7 +163,8 @@ impl Writer {
 
     /// Backs the first block of a group that has never been written.
     pub fn back_group(&mut self, group: u32) -> Result<()> {
-        self.back(self.sb().group(group), 1, 0)
+        let block = self.sb().group(group);
+        self.back(block, 1, block.get() + 1)
     }
 
     /// Backs a block of `group`'s i-list that has never been written.
@@ -189,20 +193,20 @@ impl Writer {
     /// Gives back what was backed ahead of new data, and has not been used.
     pub fn give_back_ahead(&mut self) {
         for blocks in std::mem::take(&mut self.host.ahead) {
-            if let Err(error) = self.unreserve_free(blocks) {
+            if let Err(error) = self.give_back_free(blocks) {
                 log::warn!("{error}");
             }
         }
     }
 
     /// Gives back those of `blocks`, which are in one group, that need no room.
-    fn unreserve_free(&mut self, blocks: Range<u32>) -> Result<()> {
+    fn give_back_free(&mut self, blocks: Range<u32>) -> Result<()> {
         let Some((group, bit)) = self.sb().locate_block(blocks.start) else { return Ok(()) };
-        for bits in self.kept(group)?.runs(bit..bit + blocks.len() as u32, false) {
+        for bits in self.kept(group)?.runs(bit..bit + blocks.len() as u32, Bit::Clear) {
             let first = self.data_block(group, bits.start);
             let count = bits.len() as u32;
             self.host.note_given_back(first.get()..first.get() + count);
-            self.disk.unreserve(first, count)?;
+            self.disk.give_back(first, count)?;
         }
         Ok(())
     }

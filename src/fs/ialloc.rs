@@ -13,7 +13,7 @@ use super::writer::Step;
 use super::{Fs, Inode};
 use crate::cache::Buf;
 use crate::error::{Error, Result, ensure};
-use crate::layout::{self, Dinode, Group, INODES_PER_BLOCK, Ino, Inodes, Kind, SUPERBLOCK};
+use crate::layout::{self, Bit, Dinode, Group, INODES_PER_BLOCK, Ino, Inodes, Kind, SUPERBLOCK};
 
 struct FreeInode {
     ino: Ino,
@@ -68,7 +68,7 @@ impl Step<'_> {
     fn find_free_inode(&self, group: u32) -> Result<Option<FreeInode>> {
         let buf = self.fs.read_group(group)?;
         let bitmaps: &Group = layout::body(&buf);
-        let Some(bit) = bitmaps.inodes.find(0..self.sb().group_inodes, false) else {
+        let Some(bit) = bitmaps.inodes.find(0..self.sb().group_inodes, Bit::Clear) else {
             return Ok(None);
         };
         let ino = self.sb().ino(group, bit);
@@ -92,7 +92,7 @@ impl Step<'_> {
         }
         let mut buf = fs.read_group(group)?;
         let bitmaps: &mut Group = layout::body_mut(&mut buf);
-        bitmaps.inodes.set(bit..bit + 1, true);
+        bitmaps.inodes.set(bit..bit + 1, Bit::Set);
         bitmaps.ready_ilist = bitmaps.ready_ilist.max(bit / INODES_PER_BLOCK + 1);
         self.write(buf);
 
@@ -115,7 +115,7 @@ impl Step<'_> {
         let fs = self.fs;
         let (group, bit) = self.sb().locate_inode(ip.ino);
         let mut buf = fs.read_group(group)?;
-        layout::body_mut::<Group>(&mut buf).inodes.set(bit..bit + 1, false);
+        layout::body_mut::<Group>(&mut buf).inodes.set(bit..bit + 1, Bit::Clear);
         self.write(buf);
         self.sb_mut().free_inodes = self.sb().free_inodes.saturating_add(1);
         self.inode_group = self.inode_group.min(group);

@@ -116,7 +116,7 @@ impl Operation<'_> {
     /// Finishes every orphan, when nobody can be using one: at mount and at unmount. One that is
     /// damaged is left for fsck.
     pub fn finish_orphans(&mut self) -> Result<()> {
-        self.fs.release_all();
+        self.fs.end_all_holds();
         for ino in self.load_orphans()? {
             skip_damage(self.finish_orphan(ino))?;
         }

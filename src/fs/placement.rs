@@ -12,7 +12,7 @@ use super::balloc::{BlockMap, FreeRun};
 use super::writer::Step;
 use crate::cache::BlockNo;
 use crate::error::{Error, Result};
-use crate::layout::Superblock;
+use crate::layout::{Bit, Superblock};
 
 /// The most room that is left after a growing file, in blocks.
 const MAX_ELBOW_ROOM: u32 = 2048;
@@ -114,7 +114,7 @@ impl Step<'_> {
             return Ok(None);
         };
         let end = (bit + want).min(self.sb().data(group).len() as u32);
-        let bits = bit..self.unusable(group)?.find(bit..end, true).unwrap_or(end);
+        let bits = bit..self.unusable(group)?.find(bit..end, Bit::Set).unwrap_or(end);
         if bits.is_empty() {
             return Ok(None);
         }
@@ -178,7 +178,7 @@ impl Step<'_> {
                 continue;
             }
             let unusable = self.unusable(group)?;
-            let mut runs = unusable.runs(bit..self.sb().data(group).len() as u32, false);
+            let mut runs = unusable.runs(bit..self.sb().data(group).len() as u32, Bit::Clear);
             if let Some(bits) = runs.find(|run| run.len() as u32 >= need) {
                 return Ok(Some(FreeRun { group, bits }));
             }

@@ -61,20 +61,20 @@ impl Inode {
 impl Fs {
     /// Reads at `offset` into `out`. The count is short only at the end of the file.
     pub fn read(&self, ino: Ino, offset: u64, out: &mut [u8]) -> Result<usize> {
-        self.lend(ino, offset, out.len(), |bytes| {
+        self.read_with(ino, offset, out.len(), |bytes| {
             out[..bytes.len()].copy_from_slice(bytes);
             bytes.len()
         })
     }
 
-    /// Shows `borrow` the `len` bytes at `offset`, or those up to the end of the file. If they are
+    /// Shows `use_bytes` the `len` bytes at `offset`, or those up to the end of the file. If they are
     /// in one piece in the cache, as they usually are, they are not copied but stay locked meanwhile.
-    pub fn lend<T>(
+    pub fn read_with<T>(
         &self,
         ino: Ino,
         offset: u64,
         len: usize,
-        borrow: impl FnOnce(&[u8]) -> T,
+        use_bytes: impl FnOnce(&[u8]) -> T,
     ) -> Result<T> {
         let core = self.iget(ino)?;
         let _content = core.content.read();
@@ -83,7 +83,7 @@ impl Fs {
         self.note_access(&ip);
         let len = ip.size.saturating_sub(offset).min(len as u64) as usize;
         if len == 0 {
-            return Ok(borrow(&[]));
+            return Ok(use_bytes(&[]));
         }
         let bytes = offset..offset + len as u64;
         let mut ahead = self.ahead_in_file(&core, &ip, &bytes);
@@ -95,14 +95,14 @@ impl Fs {
             if let Some(bytes) = piece.as_slice()
                 && bytes.len() == len
             {
-                return Ok(borrow(bytes));
+                return Ok(use_bytes(bytes));
             }
             copied.reserve(left);
             piece.append_to(&mut copied);
         }
         // If the whole range was a hole, nothing has started the read-ahead yet.
         self.disk().read_ahead(&ahead.spans);
-        Ok(borrow(&copied))
+        Ok(use_bytes(&copied))
     }
 
     /// Reads as many of the `len` bytes at `offset` as are in one run of blocks. `ip` is locked.

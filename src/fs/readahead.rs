@@ -5,7 +5,8 @@
 //! 2. **Look.** A listing names inodes, and those name directories. They are wanted next.
 //! 3. **Guess.** Files that were made together lie together, and are used together. So a miss
 //!    fetches its surroundings: as much as the disk can send in the time that a wait costs, for as
-//!    long as guesses are used. A large file is not guessed at, as its neighbours are itself.
+//!    long as guesses are used. Nothing is guessed around a miss in a large file: the blocks there
+//!    are more of that file, and a random reader is no likelier to want them than any others.
 
 use std::ops::Range;
 use std::time::Duration;

@@ -18,7 +18,7 @@ impl Adapter {
     pub fn read_and_reply(&self, file: Ino, offset: u64, size: usize, reply: ReplyData) {
         let turn = self.begin_turn();
         let mut unsent = Some(reply);
-        let result = self.fs.lend(file, offset, size, |bytes| {
+        let result = self.fs.read_with(file, offset, size, |bytes| {
             turn.before_reply(size);
             if let Some(reply) = unsent.take() {
                 reply.data(bytes);

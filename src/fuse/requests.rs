@@ -32,7 +32,7 @@ impl Filesystem for Adapter {
     }
 
     fn forget(&self, _: &Request, file: INodeNo, count: u64) {
-        if self.fs.release(self.ino(file), count) {
+        if self.fs.end_holds(self.ino(file), count) {
             // Forgets come in batches. If this thread rested now, the rest of its batch would wait.
             let _turn = self.begin_turn().without_rest();
             if let Err(error) = self.fs.reclaim(self.ino(file)) {
@@ -197,6 +197,7 @@ impl Filesystem for Adapter {
 
     fn open(&self, _: &Request, _: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
         if self.skips_open() {
+            // The kernel takes this for success, and sends no more such requests.
             return reply.error(Errno::ENOSYS);
         }
         self.serve(reply, || Ok(self.open_flags()));
@@ -204,6 +205,7 @@ impl Filesystem for Adapter {
 
     fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
         if !self.checks_admission() {
+            // As in `open`, this means success.
             return reply.error(Errno::ENOSYS);
         }
         self.serve(reply, || Ok(FopenFlags::FOPEN_CACHE_DIR | FopenFlags::FOPEN_KEEP_CACHE));

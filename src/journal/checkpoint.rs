@@ -21,7 +21,7 @@ impl Log {
     /// a later checkpoint can try again.
     pub fn checkpoint(&mut self, journal: &Journal, leave: Leave) -> Result<()> {
         assert!(self.is_idle(), "a checkpoint would take uncommitted blocks home");
-        let _turn = journal.take_turn()?;
+        let _commit = journal.lock_commit()?;
         if !self.slots.is_empty()
             && let Err(error) = self.install(journal)
         {
@@ -80,7 +80,7 @@ impl Log {
         self.slots = Default::default();
         self.freed = Default::default();
         self.start = LOG_START;
-        // This is past the number of any record that the log can hold, committed or not.
+        // Skip more numbers than the largest log has slots, so that no old record fits the new header.
         self.sequence += u64::from(LOG_ENDS[LOG_ENDS.len() - 1]);
         // If a write below fails, the disk may have either header. No transaction may be added then.
         self.state = State::Crashed;

@@ -1,6 +1,6 @@
 //! Commit: making a transaction durable.
 //!
-//! `Log::close` writes the transaction's blocks, under the writer's lock. `Commit::finish` writes
+//! `Log::close_transaction` writes the transaction's blocks, under the writer's lock. `Commit::finish` writes
 //! its records and flushes, and does not need that lock.
 
 use std::sync::atomic::Ordering;
@@ -19,10 +19,10 @@ pub(super) struct Closed {
     start: BlockNo,
     entries: Vec<Entry>,
     /// Whether file data outside the log needs a flush of its own.
-    ordered: bool,
+    flush_before_records: bool,
 }
 
-/// The turn to commit.
+/// The commit lock, held.
 #[must_use]
 pub struct Commit<'a> {
     journal: &'a Journal,
@@ -31,15 +31,15 @@ pub struct Commit<'a> {
 
 impl Journal {
     /// Waits for the commit that is under way, or tries again one that has failed.
-    pub fn take_turn(&self) -> Result<Commit<'_>> {
-        let mut turn = Commit { journal: self, closed: self.turn.lock() };
-        turn.finish()?;
-        Ok(turn)
+    pub fn lock_commit(&self) -> Result<Commit<'_>> {
+        let mut commit = Commit { journal: self, closed: self.commit_lock.lock() };
+        commit.finish()?;
+        Ok(commit)
     }
 
     /// Returns when every transaction that has been closed is durable.
     pub fn wait_for_commit(&self) -> Result<()> {
-        drop(self.take_turn()?);
+        drop(self.lock_commit()?);
         Ok(())
     }
 }
@@ -47,24 +47,28 @@ impl Journal {
 impl Log {
     /// Writes out the running transaction's blocks and starts the next transaction. If this fails,
     /// the transaction is still running, and a later commit can try again.
-    pub fn close<'a>(&mut self, journal: &'a Journal) -> Result<Commit<'a>> {
+    pub fn close_transaction<'a>(&mut self, journal: &'a Journal) -> Result<Commit<'a>> {
         let disk = &journal.disk;
-        let mut turn = journal.take_turn()?;
+        let mut commit = journal.lock_commit()?;
         self.log_small_data(disk);
         let entries = self.list_entries(disk)?;
         disk.bflush()?;
 
         // Data that is not exposed shares the flush after the records, if there are to be any.
         let data = std::mem::take(&mut self.in_place);
-        let ordered = data.stays && (data.exposed || entries.is_empty());
-        *turn.closed =
-            Some(Closed { sequence: self.sequence, start: self.start, entries, ordered });
+        let flush_before_records = data.needs_flush && (data.exposed || entries.is_empty());
+        *commit.closed = Some(Closed {
+            sequence: self.sequence,
+            start: self.start,
+            entries,
+            flush_before_records,
+        });
         if !self.is_idle() {
             self.start = self.slot(self.running.len() - 1).plus(1);
             self.sequence += 1;
             self.running.clear();
         }
-        Ok(turn)
+        Ok(commit)
     }
 
     /// The home and the checksum of each block in the running transaction.
@@ -80,12 +84,12 @@ impl Log {
 }
 
 impl Commit<'_> {
-    /// Makes the closed transaction durable. If a write fails, it stays for the next turn.
+    /// Makes the closed transaction durable. If a write fails, it stays for the next holder of the lock.
     pub fn finish(&mut self) -> Result<()> {
         let journal = self.journal;
         journal.check_running()?;
         let Some(closed) = &*self.closed else { return Ok(()) };
-        if closed.ordered {
+        if closed.flush_before_records {
             journal.barrier()?;
         }
         if !closed.entries.is_empty() {

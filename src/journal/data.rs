@@ -20,16 +20,16 @@ pub(super) struct InPlace {
     /// The blocks, for as long as they may yet go through the log.
     blocks: Vec<BlockNo>,
     /// Whether some of it stays in place, and so is durable only after a flush.
-    pub stays: bool,
+    pub needs_flush: bool,
     /// Whether the transaction makes any of it visible.
     pub exposed: bool,
 }
 
 impl InPlace {
     fn add(&mut self, block: BlockNo) {
-        if !self.stays && !self.blocks.contains(&block) {
+        if !self.needs_flush && !self.blocks.contains(&block) {
             self.blocks.push(block);
-            self.stays = self.blocks.len() > SMALL_DATA;
+            self.needs_flush = self.blocks.len() > SMALL_DATA;
         }
     }
 
@@ -42,7 +42,7 @@ impl Log {
     /// Releases changed file data as delayed writes. It replaces `bdwrite`.
     pub fn write_data(&mut self, disk: &Disk, run: DataRun<'_>) {
         for buf in run.iter() {
-            if self.holds(buf.block()) {
+            if self.contains(buf.block()) {
                 self.give_slot(disk, buf);
             } else {
                 self.in_place.add(buf.block());
@@ -61,15 +61,15 @@ impl Log {
 
     /// Fills blocks of file data with zeros.
     pub fn zero_data(&mut self, disk: &Disk, first: BlockNo, count: u32) -> Result<()> {
-        self.in_place.stays = true;
+        self.in_place.needs_flush = true;
         let blocks = Vec::from_iter((0..count).map(|n| first.plus(n)));
-        for run in blocks.split(|&block| self.holds(block)) {
+        for run in blocks.split(|&block| self.contains(block)) {
             if let Some(&first) = run.first() {
                 disk.zero_data(first, run.len() as u32)?;
             }
         }
         for block in blocks {
-            if self.holds(block) {
+            if self.contains(block) {
                 self.log_data(disk, disk.blank_data(block)?);
             }
         }
@@ -83,7 +83,7 @@ impl Log {
 
     /// Says that the running transaction exposes data which has been written without the journal.
     pub fn note_written_in_place(&mut self) {
-        self.in_place.stays = true;
+        self.in_place.needs_flush = true;
         self.in_place.exposed = true;
     }
 
@@ -91,9 +91,9 @@ impl Log {
     /// of room.
     pub(super) fn log_small_data(&mut self, disk: &Disk) {
         if self.in_place.blocks.len() + SMALL_DATA > self.room() as usize {
-            self.in_place.stays = true;
+            self.in_place.needs_flush = true;
         }
-        while !self.in_place.stays
+        while !self.in_place.needs_flush
             && let Some(&block) = self.in_place.blocks.last()
         {
             match disk.read_data(block, 1, Flow::Cached, &[]) {
@@ -102,7 +102,7 @@ impl Log {
                     self.in_place.blocks.pop();
                 }
                 // A block that has to be read has been written in place already, so it can stay there.
-                _ => self.in_place.stays = true,
+                _ => self.in_place.needs_flush = true,
             }
         }
     }

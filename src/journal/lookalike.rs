@@ -61,7 +61,7 @@ impl Log {
         for (n, (skip, part)) in (0..).zip(parts) {
             let block = first.map(|first| first.plus(n));
             let may_be_logged = match block {
-                Some(block) => self.holds(block),
+                Some(block) => self.contains(block),
                 // The allocator may choose any freed block.
                 None => !self.freed.is_empty(),
             };
@@ -89,9 +89,11 @@ pub(super) fn scrub(disk: &Disk, slots: Range<BlockNo>) -> Result<()> {
     Ok(())
 }
 
-/// Whether `block`, which is where the record of transaction `sequence` should be, is left from
-/// before the log was last emptied, and is not a record that has been wiped or spoilt. If so the log
-/// ends here. In a log that has not been scrubbed, that is better evidence than a record further on.
+/// Whether `block`, in the slot where transaction `sequence` should have a record, is old content.
+///
+/// A wiped record would be all zeros, and a spoilt one would still have its number. Anything else was
+/// there before the log was last emptied, so the log ends here. A log that has not been scrubbed
+/// needs this test, because a record that is found further on may be a lookalike.
 pub(super) fn is_leftover(block: &[u8], sequence: u64) -> bool {
     let is_numbered = layout::body::<Record>(block).sequence.wrapping_sub(sequence) <= 1;
     !is_numbered && block.iter().any(|&byte| byte != 0)

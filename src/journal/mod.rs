@@ -21,7 +21,7 @@
 //!
 //! # Locks
 //!
-//! [`Log`] belongs to the filesystem's one writer. `Journal::turn` is taken after that, and is held
+//! [`Log`] belongs to the filesystem's one writer. `Journal::commit_lock` is taken after that, and is held
 //! until the commit is durable. The writer's lock need not be, so work goes on during the flushes.
 
 mod checkpoint;
@@ -51,11 +51,17 @@ pub use salvage::{Salvage, salvage};
 /// Where the smallest log ends. Every log can use its slots up to here.
 pub const SMALLEST_END: u32 = LOG_ENDS[0];
 
+/// A log counts as mostly stale when it has used this many slots, and this many for each live one.
+const STALE_FROM: usize = 512;
+const STALE_RATIO: usize = 16;
+/// The headroom is an eighth of the log, up to this many slots.
+const MAX_HEADROOM: u32 = 64;
+
 /// The part of the journal that all threads share.
 pub struct Journal {
     pub disk: Disk,
     /// The transaction that is closed and not yet durable.
-    turn: Mutex<Option<commit::Closed>>,
+    commit_lock: Mutex<Option<commit::Closed>>,
     /// Transactions with lower numbers are durable.
     durable: AtomicU64,
     commits: AtomicU64,
@@ -148,10 +154,10 @@ impl Log {
     pub fn is_mostly_stale(&self) -> bool {
         let used = self.start.get() as usize;
         let live = self.slots.len() - self.freed.len();
-        self.is_idle() && used >= 512 && live * 16 < used
+        self.is_idle() && used >= STALE_FROM && live * STALE_RATIO < used
     }
 
-    pub fn holds(&self, block: BlockNo) -> bool {
+    pub fn contains(&self, block: BlockNo) -> bool {
         self.slots.contains_key(&block)
     }
 
@@ -170,14 +176,14 @@ impl Log {
         self.slot(self.running.len())
     }
 
-    /// How many more blocks the running transaction should take. An eighth of the log, or 64 slots,
-    /// is kept in reserve for when a checkpoint fails.
+    /// How many more blocks the running transaction should take. This leaves some headroom, for
+    /// curing the fault if a checkpoint fails.
     pub fn room(&self) -> u32 {
-        self.room_with_reserve().saturating_sub((self.limit / 8).min(64))
+        self.room_with_headroom().saturating_sub((self.limit / 8).min(MAX_HEADROOM))
     }
 
     /// How many more blocks the running transaction can take, for certain.
-    pub fn room_with_reserve(&self) -> u32 {
+    pub fn room_with_headroom(&self) -> u32 {
         let left = self.limit.saturating_sub(self.next_slot().get());
         left - left.div_ceil(Record::CAPACITY as u32)
     }
@@ -194,7 +200,7 @@ impl Log {
         self.freed.remove(&block);
         if self.slots.get(&block).is_none_or(|&slot| slot < self.start) {
             let slot = self.next_slot();
-            assert!(self.is_open() && slot < self.end, "the writer did not reserve log space");
+            assert!(self.is_open() && slot < self.end, "the writer did not make room in the log");
             self.running.push(block);
             self.slots.insert(block, slot);
             disk.redirect(block, slot);
@@ -205,7 +211,7 @@ impl Log {
     pub fn note_freed(&mut self, disk: &Disk, first: BlockNo, count: u32) {
         self.in_place.remove(first, count);
         for block in (0..count).map(|n| first.plus(n)) {
-            if self.holds(block) {
+            if self.contains(block) {
                 self.freed.insert(block);
             } else {
                 disk.invalidate(block, 1);

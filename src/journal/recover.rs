@@ -17,7 +17,7 @@ pub fn format(disk: Disk, end: BlockNo, may_discard: bool) -> Result<(Journal, L
     if !zeroed {
         lookalike::scrub(&disk, LOG_START..end)?;
     }
-    disk.reserve(LOG_START, SMALLEST_END - LOG_START.get())?;
+    disk.back(LOG_START, SMALLEST_END - LOG_START.get())?;
     write_header(&disk, LogHeader { sequence: 1, in_use: 0, scrubbed: 1 })?;
     recover(disk, end)
 }
@@ -66,7 +66,7 @@ impl Log {
         disk.binval();
         Journal {
             disk,
-            turn: Default::default(),
+            commit_lock: Default::default(),
             durable: AtomicU64::new(self.sequence),
             commits: AtomicU64::new(0),
             stopped: Default::default(),

@@ -21,6 +21,12 @@ impl Group {
     pub const MAX_BLOCKS: u32 = 256 * 64;
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Bit {
+    Set,
+    Clear,
+}
+
 /// A set bit is in use.
 #[derive(Clone, PartialEq, FromBytes, IntoBytes, Immutable, KnownLayout)]
 #[repr(transparent)]
@@ -31,14 +37,13 @@ impl<const WORDS: usize> Bitmap<WORDS> {
         self.0[bit as usize / 64] >> (bit % 64) & 1 == 1
     }
 
-    pub fn set(&mut self, bits: Range<u32>, used: bool) {
+    pub fn set(&mut self, bits: Range<u32>, state: Bit) {
         for bit in bits {
             let word = &mut self.0[bit as usize / 64];
             let mask = 1 << (bit % 64);
-            if used {
-                *word |= mask;
-            } else {
-                *word &= !mask;
+            match state {
+                Bit::Set => *word |= mask,
+                Bit::Clear => *word &= !mask,
             }
         }
     }
@@ -53,12 +58,12 @@ impl<const WORDS: usize> Bitmap<WORDS> {
         }
     }
 
-    /// The first of `bits` whose state is `used`.
-    pub fn find(&self, bits: Range<u32>, used: bool) -> Option<u32> {
+    /// The first of `bits` that is in `state`.
+    pub fn find(&self, bits: Range<u32>, state: Bit) -> Option<u32> {
         let mut bit = bits.start;
         while bit < bits.end {
             let word = self.0[bit as usize / 64];
-            let matches = if used { word } else { !word } >> (bit % 64);
+            let matches = if state == Bit::Set { word } else { !word } >> (bit % 64);
             if matches != 0 {
                 let found = bit + matches.trailing_zeros();
                 return if found < bits.end { Some(found) } else { None };
@@ -68,11 +73,12 @@ impl<const WORDS: usize> Bitmap<WORDS> {
         None
     }
 
-    /// The unbroken runs among `bits` whose state is `used`.
-    pub fn runs(&self, mut bits: Range<u32>, used: bool) -> impl Iterator<Item = Range<u32>> {
+    /// The unbroken runs among `bits` that are in `state`.
+    pub fn runs(&self, mut bits: Range<u32>, state: Bit) -> impl Iterator<Item = Range<u32>> {
+        let opposite = if state == Bit::Set { Bit::Clear } else { Bit::Set };
         std::iter::from_fn(move || {
-            let start = self.find(bits.clone(), used)?;
-            bits.start = self.find(start..bits.end, !used).unwrap_or(bits.end);
+            let start = self.find(bits.clone(), state)?;
+            bits.start = self.find(start..bits.end, opposite).unwrap_or(bits.end);
             Some(start..bits.start)
         })
     }

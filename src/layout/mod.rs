@@ -22,7 +22,7 @@ pub mod xattr;
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
 pub use checksum::{is_sealed, mend_bit, seal};
-pub use group::{Bitmap, Group};
+pub use group::{Bit, Bitmap, Group};
 pub use inode::*;
 pub use log::{Entry, LogHeader, Record};
 pub use superblock::*;

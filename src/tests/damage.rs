@@ -18,7 +18,7 @@ use crate::device::{BlockDevice, Memory};
 use crate::error::{Error, Result};
 use crate::fs::{Fs, LastLink, Seek, fsck};
 use crate::layout::{
-    self, BLOCK, BLOCK64, Dinode, FileType, Group, Ino, Inodes, Kind, Superblock, dirent,
+    self, BLOCK, BLOCK64, Bit, Dinode, FileType, Group, Ino, Inodes, Kind, Superblock, dirent,
 };
 
 /// An image with every kind of block, and enough files for several blocks of the i-list.
@@ -135,8 +135,8 @@ fn faults_behind_valid_checksums_are_found_and_lose_no_content() {
             ("is claimed twice", &|image| inode(image, a.ino, &|ip| ip.addr[5] = b.addr[0])),
             ("not a data block", &|image| inode(image, a.ino, &|ip| ip.addr[5] = 2)),
             ("has the wrong parent", &|image| inode(image, e.ino, &|ip| ip.parent = e.ino.0)),
-            ("bitmaps of group 0", &|image| group(image, &|g| g.blocks.set(0..30, false))),
-            ("bitmaps of group 0", &|image| group(image, &|g| g.inodes.set(1..2, false))),
+            ("bitmaps of group 0", &|image| group(image, &|g| g.blocks.set(0..30, Bit::Clear))),
+            ("bitmaps of group 0", &|image| group(image, &|g| g.inodes.set(1..2, Bit::Clear))),
             ("are counted as free", &|image| {
                 forge(image, 1, |block| layout::body_mut::<Superblock>(block).free_blocks = 0)
             }),

@@ -35,7 +35,7 @@ fn a_read_within_one_run_of_blocks_is_lent_from_the_buffers() {
         make_file(fs, ROOT, "f", &bytes);
     });
     let (fs, _) = mount(&base, tiny());
-    let free = fs.lend(FILE, 100, 2 * BLOCK, |lent| {
+    let free = fs.read_with(FILE, 100, 2 * BLOCK, |lent| {
         assert_eq!(lent, &bytes[100..][..2 * BLOCK]);
         fs.cache().free_list().len()
     });

@@ -22,7 +22,7 @@ use crate::fs::placement::Goal;
 use crate::fs::writer::Step;
 use crate::journal::Leave;
 use crate::layout::{
-    self, BLOCK64, Bitmap, FANOUT, Indirect, Ino, Kind, Label, MAX_DIR_BLOCKS, address_reach,
+    self, BLOCK64, Bit, Bitmap, FANOUT, Indirect, Ino, Kind, Label, MAX_DIR_BLOCKS, address_reach,
 };
 
 /// A file's claim to a block that had been claimed already.
@@ -113,7 +113,7 @@ impl Checker<'_> {
         let Some((group, bit)) = self.fs.locate_run(block, 1) else { return false };
         let blocks = &mut self.groups[group as usize].blocks;
         let was_free = !blocks.get(bit);
-        blocks.set(bit..bit + 1, true);
+        blocks.set(bit..bit + 1, Bit::Set);
         was_free
     }
 

@@ -6,7 +6,7 @@ use super::{Checker, Harm, Node};
 use crate::cache::BlockNo;
 use crate::error::{Result, Sifted, sift};
 use crate::layout::{
-    self, BLOCK64, Dinode, FileType, Group, INODES_PER_BLOCK, Ino, Inodes, Kind, MAX_FILE_SIZE,
+    self, BLOCK64, Bit, Dinode, FileType, Group, INODES_PER_BLOCK, Ino, Inodes, Kind, MAX_FILE_SIZE,
 };
 
 impl Checker<'_> {
@@ -36,7 +36,8 @@ impl Checker<'_> {
         let sb = self.op.sb();
         let mut ready = u32::from(group == 0);
         if let Ok(stored) = self.stored_group(group)? {
-            let used = stored.inodes.runs(0..sb.group_inodes, true).last().map_or(0, |run| run.end);
+            let used =
+                stored.inodes.runs(0..sb.group_inodes, Bit::Set).last().map_or(0, |run| run.end);
             ready = ready.max(stored.ready_ilist).max(used.div_ceil(INODES_PER_BLOCK));
             return Ok(ready.min(sb.ilist_blocks()));
         }
@@ -114,7 +115,7 @@ impl Checker<'_> {
 
     pub(super) fn add_node(&mut self, ino: Ino, dinode: &Dinode) {
         let (group, bit) = self.op.sb().locate_inode(ino);
-        self.groups[group as usize].inodes.set(bit..bit + 1, true);
+        self.groups[group as usize].inodes.set(bit..bit + 1, Bit::Set);
         let has_blocks = dinode.addr.iter().chain([&dinode.xattr, &dinode.blocks]).any(|&n| n != 0);
         let node = Node {
             file_type: dinode.file_type(),

@@ -10,7 +10,7 @@ use crate::cache::BlockNo;
 use crate::error::{Result, sift};
 use crate::fs::Inode;
 use crate::layout::{
-    self, BLOCK64, FileType, INODES_PER_BLOCK, Indirect, Ino, Kind, Label, MAX_DIR_BLOCKS,
+    self, BLOCK64, Bit, FileType, INODES_PER_BLOCK, Indirect, Ino, Kind, Label, MAX_DIR_BLOCKS,
     MAX_FILE_BLOCKS,
 };
 
@@ -53,7 +53,7 @@ impl Checker<'_> {
                 continue;
             }
             let blocks = self.op.sb().data(group).len() as u32;
-            for bit in found.blocks.runs(0..blocks, false).flatten() {
+            for bit in found.blocks.runs(0..blocks, Bit::Clear).flatten() {
                 if stored.as_ref().is_some_and(|stored| !stored.blocks.get(bit)) {
                     continue;
                 }
@@ -201,7 +201,9 @@ impl Checker<'_> {
         for group in 0..self.groups.len() as u32 {
             let Ok(mut taken) = self.stored_group(group)? else { continue };
             taken.blocks.add(&self.groups[group as usize].blocks);
-            if let Some(bit) = taken.blocks.find(0..self.op.sb().data(group).len() as u32, false) {
+            if let Some(bit) =
+                taken.blocks.find(0..self.op.sb().data(group).len() as u32, Bit::Clear)
+            {
                 let block = self.op.data_block(group, bit);
                 self.claim(block);
                 return Ok(Some(block));

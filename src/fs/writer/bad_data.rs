@@ -23,7 +23,7 @@ use crate::fs::data::Claimed;
 use crate::fs::placement::Goal;
 use crate::fs::unwritten::Waiting;
 use crate::fs::{Fs, Inode};
-use crate::layout::{self, FileType, Group, Ino, MAX_FILE_BLOCKS};
+use crate::layout::{self, Bit, FileType, Group, Ino, MAX_FILE_BLOCKS};
 
 /// The most slots that giving a block a new home takes: two groups, an indirect block, an inode,
 /// and both superblocks.
@@ -93,7 +93,7 @@ impl Operation<'_> {
 
     fn set_aside_all(&mut self) -> Result<()> {
         let mut failed = self.disk.failed_writes();
-        failed.retain(|&block, _| !self.log.holds(block));
+        failed.retain(|&block, _| !self.log.contains(block));
         // A block may have been changed several times, and is fresh if it was so the first time.
         let mut owners = BTreeMap::new();
         for (&ino, runs) in &self.changed {
@@ -109,7 +109,7 @@ impl Operation<'_> {
             if !self.fs.unwritten.lock().has(ino) {
                 log::error!("data of inode {ino} waits in memory: {cause}");
             }
-            self.step_in_reserve(ino, |step, ip| step.set_aside(ip, lbn, claimed, cause))?;
+            self.step_in_headroom(ino, |step, ip| step.set_aside(ip, lbn, claimed, cause))?;
         }
         Ok(())
     }
@@ -126,10 +126,10 @@ impl Operation<'_> {
         }
         let owners = self.fs.find_owners(&failed)?;
         for &(ino, lbn) in &owners {
-            if self.log.room_with_reserve() < MOVE_SLOTS {
+            if self.log.room_with_headroom() < MOVE_SLOTS {
                 break;
             }
-            self.step_in_reserve(ino, |step, ip| step.move_block(ip, lbn))?;
+            self.step_in_headroom(ino, |step, ip| step.move_block(ip, lbn))?;
         }
         Ok(!owners.is_empty())
     }
@@ -144,7 +144,7 @@ impl Fs {
             let Ok(buf) = sift(self.read_group(group))? else { continue };
             let in_use = layout::body::<Group>(&buf).inodes.clone();
             drop(buf);
-            for bit in in_use.runs(0..self.geometry.group_inodes, true).flatten() {
+            for bit in in_use.runs(0..self.geometry.group_inodes, Bit::Set).flatten() {
                 // Damage to one file need not end the search.
                 let _ =
                     sift(self.find_in_file(self.geometry.ino(group, bit), failed, &mut owners))?;
@@ -221,12 +221,12 @@ impl Step<'_> {
         let mut stride = 1;
         for _ in 0..MOVE_TRIES {
             // The search may have taken slots, to open groups.
-            if self.log.room_with_reserve() < MOVE_SLOTS {
+            if self.log.room_with_headroom() < MOVE_SLOTS {
                 break;
             }
             let free = self.choose(Goal::default(), 1)?;
             let block = self.data_block(free.group, free.bits.start);
-            if self.log.holds(block) {
+            if self.log.contains(block) {
                 // It would be written to its slot, and that would prove nothing.
                 self.placement.avoid(block, 1);
                 continue;

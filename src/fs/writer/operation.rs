@@ -63,7 +63,7 @@ impl<'a> Operation<'a> {
 
     /// Runs a step on an inode without making room for it, in the middle of a commit or a checkpoint.
     /// The caller knows that the log has the room.
-    pub(super) fn step_in_reserve(
+    pub(super) fn step_in_headroom(
         &mut self,
         ino: Ino,
         work: impl FnOnce(&mut Step<'_>, &mut Inode) -> Result<()>,
@@ -92,7 +92,7 @@ impl<'a> Operation<'a> {
         {
             // Work goes on for as long as the log lasts.
             let has_room = self.log.room() >= most
-                || (self.may_use_headroom && self.log.room_with_reserve() >= DELETION_SLOTS);
+                || (self.may_use_headroom && self.log.room_with_headroom() >= DELETION_SLOTS);
             if !journal.is_running() || !self.log.is_open() || !has_room {
                 return Err(error);
             }
@@ -109,7 +109,7 @@ impl<'a> Operation<'a> {
         self.release_freed();
         let commit = self.despite_bad_data(|op| {
             op.log_superblock()?;
-            op.log.close(journal)
+            op.log.close_transaction(journal)
         })?;
         self.changed.clear();
         Ok(commit)
