@@ -120,11 +120,11 @@ overlay() {
     exec 9<>/dev/fuse
     mount -i -t fuse -o fd=9,rootmode=40000,user_id=0,group_id=0 none mnt
     spawn sixfs mount -f disk.img /dev/fd/9
-    daemon=$spawned
+    local on_descriptor=$spawned
     exec 9<&-
     map_and_stay mnt/f
-    kill "$daemon"
-    wait "$daemon"
+    kill "$on_descriptor"
+    wait "$on_descriptor"
     same "$(sixfs cat disk.img f)" kept
 }
 
