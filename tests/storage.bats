@@ -165,3 +165,14 @@ overlay() {
     wait "$daemon" || true
     same "$(sixfs cat disk.img upper/f)" kept
 }
+
+@test "with -o overlay the loss of a set-id bit is on disk before the write that causes it" {
+    mkfs-sixfs -q disk.img 64M
+    foreground overlay,allow_other,cache=256K
+    head -c 4M /dev/zero >mnt/program
+    chmod 4777 mnt/program
+    sync mnt/program
+    as daemon dd if=/dev/urandom of=mnt/program bs=1M count=4 conv=notrunc
+    crash
+    same "$(sixfs ls -l disk.img | cut -c1-10)" -rwxrwxrwx
+}

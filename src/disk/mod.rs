@@ -178,7 +178,7 @@ impl Disk {
     }
 
     /// Undoes `back` for unused blocks, unless the image is one that keeps all its room.
-    pub fn give_back(&self, first: BlockNo, count: u32) -> Result<()> {
+    pub fn unback(&self, first: BlockNo, count: u32) -> Result<()> {
         Ok(self.cache.unreserve(self.dev.block(first), count)?)
     }
 

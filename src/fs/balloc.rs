@@ -33,7 +33,6 @@ pub(super) struct FreeRun {
 pub(super) struct Freed {
     /// Oldest first.
     transactions: VecDeque<FreedBy>,
-    promised: RangeSet<u32>,
     #[cfg(test)]
     sabotaged: bool,
 }
@@ -61,10 +60,6 @@ impl Freed {
     fn count(&self) -> u32 {
         self.transactions.iter().map(|transaction| transaction.count).sum()
     }
-
-    fn count_promised(&self) -> u32 {
-        self.promised.iter().map(|run| run.len() as u32).sum()
-    }
 }
 
 #[cfg(test)]
@@ -82,7 +77,7 @@ impl Step<'_> {
         let result =
             ensure(self.available() >= count, Errno::ENOSPC).and_then(|()| self.keep_spares(count));
         let is_full = result.as_ref().is_err_and(|error| error.errno() == Errno::ENOSPC);
-        if is_full && self.sb().free_blocks >= count {
+        if is_full && self.free_blocks() >= count {
             if self.checkpoint_would_discard() {
                 return Err(self.again_after(Remedy::Checkpoint));
             }
@@ -155,14 +150,14 @@ impl Step<'_> {
     /// Frees a block that the running transaction has allocated, and keeps all others away from it.
     pub fn promise(&mut self, block: BlockNo) -> Result<()> {
         self.mark_free(block, 1)?;
-        self.freed.promised.insert(block.get()..block.get() + 1);
+        self.promised.insert(block.get()..block.get() + 1);
         Ok(())
     }
 
     /// Allocates a block that has been promised.
     pub fn take_promised(&mut self, block: BlockNo) -> Result<()> {
         self.mark_used(self.run_of(block, 1)?)?;
-        self.freed.promised.remove(block.get()..block.get() + 1);
+        self.promised.remove(block.get()..block.get() + 1);
         Ok(())
     }
 }
@@ -183,7 +178,7 @@ impl Operation<'_> {
 
     /// Makes a promised block available, when the data that it was kept for has been dropped.
     pub fn cancel_promise(&mut self, block: BlockNo) {
-        self.freed.promised.remove(block.get()..block.get() + 1);
+        self.promised.remove(block.get()..block.get() + 1);
         if let Some((group, bit)) = self.fs.locate_run(block, 1) {
             let mut blocks = BlockMap::new_zeroed();
             blocks.set(bit..bit + 1, Bit::Set);
@@ -194,9 +189,15 @@ impl Operation<'_> {
 }
 
 impl Writer {
+    /// How many blocks are free and not promised.
+    pub fn free_blocks(&self) -> u32 {
+        let promised = self.promised.iter().map(|run| run.len() as u32).sum();
+        self.sb().free_blocks.saturating_sub(promised)
+    }
+
     /// How many blocks can be allocated now.
     pub fn available(&self) -> u32 {
-        self.sb().free_blocks.saturating_sub(self.freed.count() + self.freed.count_promised())
+        self.free_blocks().saturating_sub(self.freed.count())
     }
 
     pub fn data_block(&self, group: u32, bit: u32) -> BlockNo {
@@ -222,7 +223,7 @@ impl Writer {
         for bit in self.host.spares_in(group) {
             taken.set(bit..bit + 1, Bit::Set);
         }
-        self.add_blocks(&mut taken, group, &self.freed.promised);
+        self.add_blocks(&mut taken, group, &self.promised);
         Ok(taken)
     }
 

@@ -4,7 +4,6 @@ use std::ops::Range;
 
 use nix::errno::Errno;
 
-use super::placement::Goal;
 use super::writer::{Operation, Step};
 use super::{Fs, Inode};
 use crate::cache::BlockNo;
@@ -135,6 +134,19 @@ impl Fs {
         next.filter_map(|&address| BlockNo::new(address)).collect()
     }
 
+    /// Whether unwritten data is yet to go below the indirect block that leads to `extent`. The logical
+    /// blocks that are `going` do not count.
+    fn is_awaited(&self, ino: Ino, extent: &Extent, going: &Range<u32>) -> bool {
+        if extent.missing > 0 {
+            return false;
+        }
+        let first = extent.base - extent.index as u32;
+        let before = first..going.start.max(first);
+        let after = going.end.min(first + FANOUT)..first + FANOUT;
+        let unwritten = self.unwritten.lock();
+        unwritten.first(ino, before).is_some() || unwritten.first(ino, after).is_some()
+    }
+
     fn is_empty(&self, node: Node) -> Result<bool> {
         let buf = self.disk().read(node.block, node.label)?;
         Ok(layout::body::<Indirect>(&buf).iter().all(|&address| address == 0))
@@ -145,22 +157,16 @@ impl Step<'_> {
     /// Gives blocks to the start of `hole`, and returns the first and their count. The caller has
     /// reserved the hole's `cost`, and fills the blocks before the step ends.
     pub fn map(&mut self, ip: &mut Inode, mut hole: Extent) -> Result<(BlockNo, u32)> {
-        let goal = self.add_missing(ip, &mut hole)?;
+        let mut goal = self.goal(ip, hole.lbn)?;
+        while hole.missing > 0 {
+            let (block, _) = self.balloc(goal, 1)?;
+            self.add_indirect(ip, &mut hole, block)?;
+            goal.block = Some(block.plus(1));
+        }
         let (first, count) = self.balloc(goal, hole.len.min(self.available()))?;
         self.set_addresses(ip, &hole.path, hole.index, Some(first), count)?;
         self.placement.note_mapped(ip, first, count);
         Ok((first, count))
-    }
-
-    /// Allocates the indirect blocks that `hole` lacks, and returns where its data should go.
-    pub fn add_missing(&mut self, ip: &mut Inode, hole: &mut Extent) -> Result<Goal> {
-        let mut goal = self.goal(ip, hole.lbn)?;
-        while hole.missing > 0 {
-            let (block, _) = self.balloc(goal, 1)?;
-            self.add_indirect(ip, hole, block)?;
-            goal.block = Some(block.plus(1));
-        }
-        Ok(goal)
     }
 
     /// Makes `block` the highest of the indirect blocks that `hole` lacks.
@@ -258,6 +264,7 @@ impl Operation<'_> {
             };
             if let Some(&node) = extent.path.last()
                 && self.fs.is_empty(node)?
+                && !self.fs.is_awaited(ino, &extent, &blocks)
             {
                 let mut may_be_more = true;
                 while may_be_more {

@@ -52,11 +52,10 @@ impl Step<'_> {
     pub fn claim_promised(
         &mut self,
         ip: &mut Inode,
-        mut hole: Extent,
+        hole: Extent,
         block: BlockNo,
     ) -> Result<Claimed> {
-        self.reserve(hole.missing)?;
-        self.add_missing(ip, &mut hole)?;
+        assert_eq!(hole.missing, 0, "unmap keeps the indirect blocks above unwritten data");
         self.take_promised(block)?;
         self.set_address(ip, &hole, Some(block))?;
         self.expose_data();

@@ -132,7 +132,8 @@ impl Writer {
         let next = self.log().next_slot().get();
         let end = self.log().end.get();
         let need = end.min(next + SLOTS_AHEAD);
-        if !self.log().is_open() || self.log().limit >= need {
+        let backed = self.log().limit.min(self.host.backed_until(LOG_START.get()));
+        if !self.log().is_open() || backed >= need {
             return;
         }
         let wish = end.min(need + EXTRA_SLOTS + next / 4);
@@ -147,7 +148,7 @@ impl Writer {
 
     /// Backs the unused slots up to `limit` on a host that allocates only what is written.
     fn fill_slots(&mut self, limit: u32) -> Result<()> {
-        let first = self.log().next_slot().max(self.host.first_unfilled);
+        let first = self.log().first_unused().max(self.host.first_unfilled);
         let count = limit.saturating_sub(first.get());
         self.disk.fill(first, count)?;
         self.host.first_unfilled = first.plus(count);
@@ -206,7 +207,7 @@ impl Writer {
             let first = self.data_block(group, bits.start);
             let count = bits.len() as u32;
             self.host.note_given_back(first.get()..first.get() + count);
-            self.disk.give_back(first, count)?;
+            self.disk.unback(first, count)?;
         }
         Ok(())
     }

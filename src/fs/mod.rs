@@ -222,9 +222,12 @@ impl Fs {
         writer.log().is_clean() && writer.sb().first_orphan == 0
     }
 
-    /// The superblock, with its counts up to date.
+    /// The superblock, with its counts up to date. Blocks that are promised do not count as free.
     pub fn superblock(&self) -> Superblock {
-        *self.writer.lock().sb()
+        let writer = self.writer.lock();
+        let mut sb = *writer.sb();
+        sb.free_blocks = writer.free_blocks();
+        sb
     }
 
     pub fn cache(&self) -> &Cache {

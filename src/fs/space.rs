@@ -32,12 +32,14 @@ impl Fs {
         let _content = core.content.write();
         if how.allocate || how.extend {
             op.rewrite(ino)?;
+        } else {
+            op.allow_headroom();
         }
         let ip = self.peek(ino)?;
         ip.ensure_file()?;
         if how.allocate {
             // A range that cannot fit is refused before any of it is allocated.
-            ensure(self.count_holes(&ip, touched(&bytes))? <= op.sb().free_blocks, Errno::ENOSPC)?;
+            ensure(self.count_holes(&ip, touched(&bytes))? <= op.free_blocks(), Errno::ENOSPC)?;
         }
         if how.extend {
             op.zero_past_end(&ip, bytes.end)?;
@@ -131,7 +133,8 @@ impl Operation<'_> {
     fn punch(&mut self, ino: Ino, bytes: &Range<u64>) -> Result<()> {
         let first_edge = bytes.start.next_multiple_of(BLOCK64).min(bytes.end);
         let last_edge = (bytes.end / BLOCK64 * BLOCK64).max(first_edge);
-        // The whole blocks go first, since they may be the ones that cannot be written.
+        // The whole blocks go first, since they may be the ones that cannot be written. If others still
+        // cannot, the punch fails with its edges left as they were.
         self.unmap(ino, (first_edge / BLOCK64) as u32..(last_edge / BLOCK64) as u32)?;
         for edge in [bytes.start..first_edge, last_edge..bytes.end] {
             if !edge.is_empty() {

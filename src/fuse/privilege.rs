@@ -99,7 +99,17 @@ impl Adapter {
         };
         let uid = change.uid.map(|id| self.users.stored(id));
         let gid = change.gid.map(|id| self.groups.stored(id));
+        // With the option `overlay`, this is how the kernel clears set-id bits before a write. That
+        // write must not reach the disk first.
+        let mut loses_set_id = false;
+        if let Some(permissions) = change.permissions
+            && self.options.overlay
+        {
+            let lost = self.fs.stat(file)?.mode & !permissions;
+            loses_set_id = lost & (libc::S_ISUID | libc::S_ISGID) != 0;
+        }
         let result = self.fs.setattr(file, &Change { uid, gid, clear, ..change });
+        let result = self.commit_if(loses_set_id, result);
         let ip = self.finish_inode_change(file, result)?;
         Ok(self.attr(&ip))
     }

@@ -83,6 +83,7 @@ pub(super) fn judge(disk: &Disk, sb: &Superblock, scan: &Scan<'_>) -> Result<Sta
     // Each new log starts in the first slot. Without that, these records may be from any earlier mount,
     // and since then the clock may have been set back, or the superblock restored from its backup.
     if blocks.is_empty() || scan.lost_records.contains(&LOG_START) {
+        // A counter that is behind some inode's generation has been restored, and proves nothing.
         let is_counter_whole = sb.next_generation > inodes.last_generation;
         let has_new_files = counters == Ordering::Less && inodes.missing;
         let is_live = has_new_files && is_counter_whole && !inodes.newer;

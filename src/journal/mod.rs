@@ -176,6 +176,11 @@ impl Log {
         self.slot(self.running.len())
     }
 
+    /// The first slot that is not kept for a block or a record.
+    pub fn first_unused(&self) -> BlockNo {
+        if self.is_idle() { self.start } else { self.next_slot() }
+    }
+
     /// How many more blocks the running transaction should take. This leaves some headroom, for
     /// curing the fault if a checkpoint fails.
     pub fn room(&self) -> u32 {

@@ -209,6 +209,48 @@ fn the_room_of_a_new_block_that_cannot_be_written_comes_back_with_its_file() {
 }
 
 #[test]
+fn a_bad_block_that_passes_to_another_file_is_set_aside_as_that_files() {
+    // Which file is met first depends on a hash.
+    for _ in 0..20 {
+        let (base, first) = two_files();
+        let (fs, device) = mount(&base, options(1024));
+        fill_disk(&fs);
+        let rest = make_file(&fs, ROOT, "rest", b"");
+        fs.write(rest, 0, &[1; SIZE]).ok();
+        let [one, other] = ["one", "other"].map(|name| make_file(&fs, ROOT, name, b""));
+        truncate(&fs, VICTIM, 0).unwrap();
+        fs.trim(0..u64::MAX, 0).unwrap();
+        refuse(&device, first + 5..first + 6);
+        fs.write_all(one, 0, &pattern(3, SIZE)).unwrap();
+        assert_eio(fs.rename((ROOT, b"one"), (ROOT, b"rest"), Rename::Replace, None));
+        truncate(&fs, one, 0).unwrap();
+        fs.write_all(other, 0, &pattern(4, BLOCK)).unwrap();
+        assert_eio(fs.rename((ROOT, b"other"), (ROOT, b"rest"), Rename::Replace, None));
+        device.mend();
+        finish(fs, &device);
+        assert!(content_after_crash(&device, other) == pattern(4, BLOCK));
+    }
+}
+
+#[test]
+fn waiting_blocks_keep_their_indirect_block_and_do_not_count_as_free() {
+    let (base, first) = two_files();
+    let (fs, device) = mount(&base, options(1024));
+    let file = make_file(&fs, ROOT, "new", b"");
+    refuse(&device, first + 61..fs.superblock().data(0).end);
+    fs.write_all(file, 100 * BLOCK64, &[1; SIZE]).unwrap();
+    let free = fs.superblock().free_blocks;
+    assert_eio(fs.fsync(file));
+    assert_eq!(fs.superblock().free_blocks, free);
+    let punch = Fallocate { punch: true, allocate: false, extend: false };
+    fs.fallocate(file, 100 * BLOCK64, BLOCK64, punch).unwrap();
+    device.mend();
+    fill_disk(&fs);
+    finish(fs, &device);
+    assert!(content_after_crash(&device, file)[101 * BLOCK..] == [1; SIZE - BLOCK]);
+}
+
+#[test]
 fn waiting_data_is_read_without_the_disk_and_can_be_punched_out() {
     let (base, first) = two_files();
     let (fs, device) = mount(&base, options(1024));

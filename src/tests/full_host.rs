@@ -140,6 +140,17 @@ fn on_a_full_host_that_cannot_reserve_room_the_log_still_takes_a_deletion() {
 }
 
 #[test]
+fn the_smallest_log_is_backed_too_on_a_host_that_cannot_reserve_room() {
+    let (fs, device) = mount(&super::image(8 * MIB, |_| ()), options(1024));
+    device.set_host(MIB);
+    device.disable_reserving();
+    fill(&fs, make_file(&fs, ROOT, "big", b""));
+    assert_eq!(fs.sync().unwrap_err().errno(), Errno::ENOSPC);
+    fs.unlink(ROOT, b"big").unwrap();
+    fs.sync().unwrap();
+}
+
+#[test]
 fn the_mount_goes_on_whichever_write_had_failed() {
     let base = crash::start(2 * MIB, None);
     for n in 0.. {

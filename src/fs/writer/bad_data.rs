@@ -99,8 +99,11 @@ impl Operation<'_> {
         for (&ino, runs) in &self.changed {
             for (run, lbn) in runs {
                 for (block, lbn) in within(&failed, run.first, run.count, *lbn) {
-                    let claimed = Claimed { first: block, count: 1, fresh: run.fresh };
-                    owners.entry(block).or_insert((ino, lbn, claimed));
+                    // A block that was set aside and then dropped may be another file's by now.
+                    if self.fs.has_block(ino, lbn, block)? {
+                        let claimed = Claimed { first: block, count: 1, fresh: run.fresh };
+                        owners.entry(block).or_insert((ino, lbn, claimed));
+                    }
                 }
             }
         }
@@ -136,6 +139,12 @@ impl Operation<'_> {
 }
 
 impl Fs {
+    /// Whether `ino` still exists, and has `block` as its logical block `lbn`.
+    fn has_block(&self, ino: Ino, lbn: u32, block: BlockNo) -> Result<bool> {
+        let Ok(ip) = sift(self.peek(ino))? else { return Ok(false) };
+        Ok(ip.file_type() == FileType::File && self.bmap(&ip, lbn, 1)?.start == Some(block))
+    }
+
     /// The file and the logical number of each of the `failed` blocks. They may have been logged by
     /// an earlier mount, so only a search of all files can tell.
     fn find_owners(&self, failed: &Failed) -> Result<Vec<(Ino, u32)>> {

@@ -19,6 +19,8 @@ mod bad_data;
 mod operation;
 mod step;
 
+use rangemap::RangeSet;
+
 use super::Options;
 use super::balloc::Freed;
 use super::host::Host;
@@ -47,6 +49,8 @@ pub(super) struct Writer {
     changed: bad_data::Changed,
     pub disk: Disk,
     pub freed: Freed,
+    /// The free blocks that are kept for unwritten data.
+    pub promised: RangeSet<u32>,
     pub placement: Placement,
     pub host: Host,
     /// No group before this one has a free inode.
@@ -65,6 +69,7 @@ impl Writer {
             changed: Default::default(),
             disk,
             freed: Freed::default(),
+            promised: RangeSet::new(),
             placement: Placement::new(&sb),
             host: Host::new(options),
             inode_group: 0,

@@ -98,6 +98,8 @@ impl<'a> Operation<'a> {
             }
             log::warn!("cannot empty the log: {error}");
         }
+        // The checkpoint may have opened the log.
+        self.back_log();
         self.despite_bad_data(|op| op.disk.write_behind())
     }
 
