@@ -46,8 +46,10 @@ impl Error {
     pub fn errno(&self) -> Errno {
         match self {
             Self::Refused(errno) => *errno,
-            Self::Io(error) => match error.io_error().raw_os_error() {
-                Some(libc::ENOSPC | libc::EDQUOT) => Errno::ENOSPC,
+            Self::Io(error) => match error.io_error().kind() {
+                std::io::ErrorKind::StorageFull | std::io::ErrorKind::QuotaExceeded => {
+                    Errno::ENOSPC
+                }
                 _ => Errno::EIO,
             },
             Self::Damaged { .. } => Errno::EUCLEAN,

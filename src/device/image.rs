@@ -10,6 +10,7 @@ use std::sync::Arc;
 use libc::{c_int, iovec, off_t, preadv, pwritev};
 use nix::errno::Errno;
 use nix::fcntl::{FallocateFlags, PosixFadviseAdvice, fallocate, posix_fadvise};
+use nix::sys::resource::{Resource, getrlimit};
 use nix::unistd::{Whence, lseek};
 
 use super::route::{Route, Via};
@@ -295,6 +296,11 @@ impl BlockDevice for Image {
         let meta = self.handle.file.metadata()?;
         if !meta.is_file() {
             return Ok(());
+        }
+        // Past this limit every write fails, even within the file.
+        let (limit, _) = getrlimit(Resource::RLIMIT_FSIZE)?;
+        if self.start + offset + len > limit {
+            return Err(io::Error::new(io::ErrorKind::StorageFull, "it is past ulimit -f"));
         }
         // A range without holes is left alone: fallocate is slow, and a full XFS or Btrfs refuses
         // it even for a range that has its space. A first hole at the very end proves nothing,

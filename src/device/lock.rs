@@ -20,6 +20,9 @@ use super::{Access, ImageHandle, stack};
 
 /// How long a daemon gets to notice an unmount and mark itself as finishing.
 const GRACE: Duration = Duration::from_secs(2);
+/// The pause between two tries doubles from the first of these to the second.
+const FIRST_PAUSE: Duration = Duration::from_millis(1);
+const LONGEST_PAUSE: Duration = Duration::from_millis(64);
 /// A daemon marks itself as finishing by a lock on this byte, which is past the end of any image.
 const FINISHING: u64 = 1 << 62;
 
@@ -93,6 +96,7 @@ fn try_acquire(file: &File, access: Access, start: u64) -> io::Result<bool> {
 /// Locks the filesystem that begins at byte `start` of `file`.
 pub(super) fn acquire(file: &File, access: Access, start: u64) -> io::Result<()> {
     let mut deadline = Instant::now() + GRACE;
+    let mut pause = FIRST_PAUSE;
     loop {
         match try_acquire(file, access, start) {
             Ok(true) => return Ok(()),
@@ -104,7 +108,8 @@ pub(super) fn acquire(file: &File, access: Access, start: u64) -> io::Result<()>
         } else if Instant::now() > deadline {
             return Err(busy(file));
         }
-        std::thread::sleep(Duration::from_millis(2));
+        std::thread::sleep(pause);
+        pause = LONGEST_PAUSE.min(pause * 2);
     }
 }
 
