@@ -8,7 +8,7 @@ need bats:bats shellcheck:shellcheck jq:jq acl:setfacl attr:setfattr libcap2-bin
     rsync:rsync sqlite3:sqlite3 xfsprogs:xfs_io tmux:tmux socat:socat man-db:man mount:losetup \
     fdisk:sfdisk file:file procps:pgrep util-linux-extra:fincore e2fsprogs:mkfs.ext4 dpkg-dev:dpkg-shlibdeps \
     libacl1-dev:/usr/include/sys/acl.h libarchive-tools:bsdtar xz-utils:xz zstd:zstd bzip2:bzip2 fakeroot:fakeroot strace:strace \
-    btrfs-progs:mkfs.btrfs
+    btrfs-progs:mkfs.btrfs python3-venv:/usr/share/python-wheels
 build
 need_crate pjdfstest 0.2.2
 need_crate fsx 0.3.2

@@ -1,25 +1,23 @@
 //! `sixfs mount` and the mount(8) helper.
 
 use std::fs::File;
-use std::io::{self, Write};
 use std::os::fd::{AsRawFd, FromRawFd, OwnedFd, RawFd};
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::process::{Child, ExitCode};
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, ensure};
 use clap::{Args, Parser};
 use fuser::MountOption;
 use nix::sched::{CloneFlags, setns};
-use nix::sys::signal::Signal;
-use nix::unistd::{getegid, geteuid};
 
+use super::opened::Opened;
 use super::options::{self, Options, Unknown};
-use super::process::{self, Guard, Parent};
-use super::{about, inspect, logging, open_image};
-use crate::device::Access;
+use super::process::{Forked, Guard, StandardError, Startup};
+use super::{about, logging};
 use crate::fuse::control::Client;
-use crate::fuse::{Daemon, Place, mounts};
+use crate::fuse::signals::Signals;
+use crate::fuse::{Place, mounts};
 
 /// Mount an image, a block device or a V6 disk
 #[derive(Args)]
@@ -94,7 +92,17 @@ impl Mount {
             Place::Descriptor(fd) => Some(fd.as_raw_fd()),
             Place::Dir(_) => None,
         };
-        let parent = if self.foreground { None } else { Some(Parent::fork(failure, fuse_fd)?) };
+        Signals::block_warnings()?;
+        let mut startup = None;
+        if !self.foreground {
+            match Startup::fork(fuse_fd.as_slice())? {
+                Forked::Daemon(daemon) => startup = Some(daemon),
+                Forked::Parent(daemon) => match daemon.wait_until_ready()? {
+                    Some(_) => return Ok(()),
+                    None => std::process::exit(failure.into()),
+                },
+            }
+        }
         match &options.log {
             Some(path) => about(path, || Ok(logging::log_to_file(path)?))?,
             None if self.foreground => logging::log_to_stderr(),
@@ -102,24 +110,22 @@ impl Mount {
         }
         let logs_to_stderr = self.foreground && options.log.is_none();
         let auto_unmount = options.auto_unmount;
-        let signals = process::take_over(&[Signal::SIGINT, Signal::SIGTERM, Signal::SIGHUP])?;
-        let daemon = start(image, place, options)?;
+        let opened = Opened::new(image, place, options)?;
+        if startup.is_some() {
+            Startup::outlive_parent()?;
+        }
+        let signals = Signals::take_over()?;
+        let daemon = opened.mount()?;
 
         let start_guard = || -> Result<Option<Child>> {
             if auto_unmount { Guard::start(&daemon) } else { Ok(None) }
         };
-        let _guard = match parent {
-            Some(parent) => parent.release(start_guard)?,
+        let _guard = match startup {
+            Some(startup) => startup.release(StandardError::Close, start_guard)?,
             None => start_guard()?,
         };
-        let stop = daemon.stopper();
-        std::thread::Builder::new().name("signals".into()).spawn(move || {
-            if signals.wait().is_ok() {
-                stop();
-            }
-        })?;
 
-        let result = about(image, || daemon.run());
+        let result = about(image, || daemon.run(&signals));
         // Our caller prints the error to standard error, so it must not be logged there too.
         if let Err(error) = &result
             && !logs_to_stderr
@@ -152,39 +158,6 @@ pub fn mount_point(dir: &Path) -> Result<Place> {
     })
 }
 
-/// Opens `image` and serves it. Call it before any thread starts.
-pub fn start(image: &Path, place: Place, mut options: Options) -> Result<Daemon> {
-    Daemon::prepare(&place)?;
-    let daemon = about(image, || {
-        let source = image.canonicalize()?;
-        let open = |access| {
-            open_image(&source, access, options.offset).map_err(|e| suggest_read_only(e, access))
-        };
-        // A V6 disk is never opened for writing.
-        let mut image = open(Access::Read)?;
-        let v6 = inspect::v6_at(&source, options.offset)?;
-        if v6.is_none() && !options.fs.read_only {
-            drop(image);
-            image = open(Access::write(options.nolock))?;
-        }
-        options.set_read_only(options.fs.read_only || v6.is_some());
-        let handle = image.handle();
-        let fs = inspect::open(image, v6, options.fs)?;
-        Daemon::start(fs, handle, &source, place, options.fuse)
-    })?;
-    if daemon.is_foreign {
-        let uid = geteuid();
-        let gid = getegid();
-        // The mount stands even if this advice cannot be printed.
-        let _ = writeln!(
-            io::stderr(),
-            "sixfs: this user namespace lacks the ids of the image's owner, \
-             so to write to it, use -o fakeroot or -o uid={uid},gid={gid}"
-        );
-    }
-    Ok(daemon)
-}
-
 /// Changes the kernel's flags. The daemon commits afterwards, so `ro` leaves nothing to write.
 pub fn remount(dir: &Path, flags: &[MountOption]) -> Result<()> {
     let (mount, _) = mounts::containing(dir)?;
@@ -198,16 +171,6 @@ pub fn remount(dir: &Path, flags: &[MountOption]) -> Result<()> {
         daemon.ask("remount ro")?;
     }
     Ok(())
-}
-
-fn suggest_read_only(error: io::Error, access: Access) -> anyhow::Error {
-    let unwritable =
-        matches!(error.kind(), io::ErrorKind::PermissionDenied | io::ErrorKind::ReadOnlyFilesystem);
-    if unwritable && access.writes() {
-        anyhow!("cannot open for writing: {error}; try -o ro")
-    } else {
-        error.into()
-    }
 }
 
 /// Mount a sixfs filesystem, for mount(8)

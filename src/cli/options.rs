@@ -1,6 +1,7 @@
 //! The options of `sixfs mount -o`. Of two that disagree, the later wins.
 
 use std::path::PathBuf;
+use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use fuser::MountOption;
@@ -28,6 +29,7 @@ Mount options:
   subdir=PATH       show only this directory of the image
   fsname=NAME       what df shows in place of the image
   auto_unmount      unmount even if the daemon is killed
+  wait=SECONDS      wait this long for an image that is in use
   nolock            write even if the image's host has no locks
   discard           give freed space back to the host
   log=FILE          append log lines here instead of to syslog
@@ -55,6 +57,8 @@ pub struct Options {
     pub nofail: bool,
     pub auto_unmount: bool,
     pub nolock: bool,
+    /// How long to wait for an image that is in use.
+    pub wait: Duration,
     pub offset: u64,
     pub log: Option<PathBuf>,
 }
@@ -100,6 +104,16 @@ impl Options {
         Ok(options)
     }
 
+    /// One line that is the same for options that make the same mount, however they were spelled.
+    pub fn describe(&self) -> String {
+        let fs::Options { cache, read_ahead, atime, directory_atime, discard, .. } = &self.fs;
+        let of_fs =
+            (cache.buffers, cache.policy.name(), read_ahead, atime, directory_atime, discard);
+        let mut fuse = self.fuse.clone();
+        fuse.kernel.sort_by_key(|flag| format!("{flag:?}"));
+        format!("{of_fs:?} {fuse:?} {}", self.offset)
+    }
+
     fn apply(&mut self, option: &str, unknown: Unknown) -> Result<()> {
         let (name, value) = match option.split_once('=') {
             Some((name, value)) => (name, Some(value)),
@@ -133,6 +147,10 @@ impl Options {
             "suid" | "dev" if value == "on" => return Ok(self.set_flag(name)),
             "policy" => self.fs.cache.policy = policy(value)?,
             "offset" => self.offset = size::bytes(value).map_err(|fault| anyhow!(fault))?,
+            "wait" => {
+                let seconds = value.parse().ok().and_then(|n| Duration::try_from_secs_f64(n).ok());
+                self.wait = seconds.context("it must be a number of seconds")?;
+            }
             "uid" => self.fuse.uid = Some(id()?),
             "gid" => self.fuse.gid = Some(id()?),
             "fsname" => self.fuse.fsname = Some(value.into()),
@@ -246,6 +264,7 @@ fn later_options_win_and_commas_can_be_quoted() {
         ("cache", "unknown mount option"),
         ("cache=", "bad mount option"),
         ("uid=me", "a numeric id"),
+        ("wait=-1", "a number of seconds"),
         ("policy=fifo", "lru or adaptive"),
         ("ro=1", "unknown mount option"),
         ("bogus", "unknown mount option"),

@@ -1,36 +1,30 @@
-//! The daemon as a process: going into the background, taking signals, and the guard process that
-//! unmounts after the daemon has died.
+//! The daemon as a process: going into the background, and the guard process that unmounts after the
+//! daemon has died.
 
 use std::fs::File;
-use std::io::{self, PipeWriter, Read, Write};
-use std::os::fd::{AsRawFd, RawFd};
+use std::io::{self, PipeReader, PipeWriter, Read, Write};
+use std::os::fd::RawFd;
 use std::os::unix::process::CommandExt;
 use std::process::{Child, Command, Stdio};
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Result, bail, ensure};
 use clap::Args;
+use nix::errno::Errno;
 use nix::mount::MntFlags;
-use nix::sys::signal::{SigSet, Signal};
+use nix::sys::prctl::set_pdeathsig;
+use nix::sys::signal::Signal;
 use nix::sys::wait::{WaitStatus, waitpid};
-use nix::unistd::{self, ForkResult};
+use nix::unistd::{self, ForkResult, Pid};
 
+use super::limits;
+use crate::fuse::signals::Signals;
 use crate::fuse::{Daemon, mounts};
 
-/// Blocks those of `signals` that are not ignored, and returns them. Call it before any thread starts.
-pub fn take_over(signals: &[Signal]) -> Result<SigSet> {
-    let taken: SigSet = signals.iter().copied().filter(|&signal| !is_ignored(signal)).collect();
-    taken.thread_block()?;
-    Ok(taken)
-}
-
+/// Forks. Call it before any thread starts. `what` names the child in an error.
 #[allow(unsafe_code)]
-fn is_ignored(signal: Signal) -> bool {
-    let mut action = std::mem::MaybeUninit::<libc::sigaction>::zeroed();
-    // SAFETY: with no new action it only fills in the old one, and all zeros is a valid one too.
-    unsafe {
-        libc::sigaction(signal as _, std::ptr::null(), action.as_mut_ptr());
-        action.assume_init().sa_sigaction == libc::SIG_IGN
-    }
+pub fn fork(what: &str) -> Result<ForkResult> {
+    // SAFETY: no other thread has been started, so the child's copy of the process is whole.
+    unsafe { unistd::fork() }.map_err(|errno| limits::explain(what, errno))
 }
 
 /// Unmount a connection whose daemon has died, once standard input ends
@@ -47,10 +41,11 @@ impl Guard {
         let mut guard = Command::new("/proc/self/exe");
         guard.arg0("sixfs").arg("guard").arg(device).current_dir("/").process_group(0);
         guard.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::null());
-        Ok(Some(guard.spawn().context("cannot start its guard")?))
+        Ok(Some(guard.spawn().map_err(|error| limits::explain("its guard", error))?))
     }
 
     pub fn run(self) -> Result<()> {
+        Signals::block_warnings()?;
         io::copy(&mut io::stdin(), &mut io::sink())?;
         for mount in mounts::of(&self.device)? {
             // After a proper unmount, the device number may belong to a new mount by now.
@@ -62,15 +57,8 @@ impl Guard {
     }
 }
 
-/// The command that the user ran, which waits until the daemon is ready or has failed.
-pub struct Parent {
-    ready: PipeWriter,
-    /// Descriptors that the daemon must not keep open, or whoever reads them would wait for it.
-    inherited: Vec<RawFd>,
-}
-
-/// The open descriptors other than standard input, output and error.
-fn open_descriptors() -> io::Result<Vec<RawFd>> {
+/// The open descriptors, except for standard input, output and error, and for those that are `kept`.
+fn open_descriptors(kept: &[RawFd]) -> io::Result<Vec<RawFd>> {
     let entries = std::fs::read_dir("/proc/self/fd")?;
     let paths: Vec<_> = entries.flatten().map(|entry| entry.path()).collect();
     let mut descriptors = Vec::new();
@@ -80,6 +68,7 @@ fn open_descriptors() -> io::Result<Vec<RawFd>> {
             && let Some(name) = path.file_name()
             && let Ok(fd) = name.to_string_lossy().parse::<RawFd>()
             && fd > 2
+            && !kept.contains(&fd)
         {
             descriptors.push(fd);
         }
@@ -87,47 +76,100 @@ fn open_descriptors() -> io::Result<Vec<RawFd>> {
     Ok(descriptors)
 }
 
-impl Parent {
-    /// Forks, and returns in the child only. The child may go on using the descriptor `kept`. The
-    /// parent exits once the child is ready, or with the code `failure` if the child exits first.
-    #[allow(unsafe_code)]
-    pub fn fork(failure: u8, kept: Option<RawFd>) -> Result<Self> {
-        let mut inherited = open_descriptors()?;
-        inherited.retain(|&fd| Some(fd) != kept);
-        let (mut readiness, ready) = io::pipe()?;
-        // SAFETY: no other thread has been started, so the child's copy of the process is whole.
-        let forked = unsafe { unistd::fork() }.context("cannot start the daemon")?;
-        let ForkResult::Parent { child } = forked else {
-            unistd::setsid()?;
-            return Ok(Self { ready, inherited });
-        };
-        drop(ready);
-        if readiness.read_exact(&mut [0]).is_ok() {
-            std::process::exit(0);
+/// Gives up the working directory, and every descriptor that is not `kept`.
+pub fn detach(kept: &[RawFd]) -> io::Result<()> {
+    for fd in open_descriptors(kept)? {
+        unistd::close(fd)?;
+    }
+    leave_caller(StandardError::Close)
+}
+
+/// What becomes of standard error when a process leaves its caller.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum StandardError {
+    Keep,
+    Close,
+}
+
+fn leave_caller(standard_error: StandardError) -> io::Result<()> {
+    let null = File::options().read(true).write(true).open("/dev/null")?;
+    unistd::chdir("/")?;
+    unistd::dup2_stdin(&null)?;
+    unistd::dup2_stdout(&null)?;
+    if standard_error == StandardError::Close {
+        unistd::dup2_stderr(&null)?;
+    }
+    Ok(())
+}
+
+/// A daemon that is starting, and for which its parent waits.
+pub struct Startup {
+    ready: PipeWriter,
+    /// Descriptors that the daemon must not keep open, or whoever reads them would wait for it.
+    inherited: Vec<RawFd>,
+}
+
+/// The parent's view of that daemon.
+pub struct Starting {
+    daemon: Pid,
+    readiness: PipeReader,
+}
+
+pub enum Forked {
+    Daemon(Startup),
+    Parent(Starting),
+}
+
+impl Startup {
+    /// Forks a daemon, in a session of its own. It may go on using the descriptors that are `kept`.
+    /// While it waits for its image, it dies with its parent, so that Ctrl-C ends the wait.
+    pub fn fork(kept: &[RawFd]) -> Result<Forked> {
+        let inherited = open_descriptors(kept)?;
+        let (readiness, ready) =
+            io::pipe().map_err(|error| limits::explain("the daemon", error))?;
+        let parent = unistd::getpid();
+        if let ForkResult::Parent { child } = fork("the daemon")? {
+            return Ok(Forked::Parent(Starting { daemon: child, readiness }));
         }
-        match waitpid(child, None)? {
-            // The daemon has printed its own error.
-            WaitStatus::Exited(..) => std::process::exit(failure.into()),
-            status => Err(anyhow!("the daemon died while starting: {status:?}")),
-        }
+        unistd::setsid()?;
+        set_pdeathsig(Signal::SIGKILL)?;
+        ensure!(unistd::getppid() == parent, "the daemon's parent has gone");
+        Ok(Forked::Daemon(Self { ready, inherited }))
+    }
+
+    /// Stops dying with the parent. Call it before mounting, or that could leave a dead mount.
+    pub fn outlive_parent() -> nix::Result<()> {
+        set_pdeathsig(None)
     }
 
     /// Gives up the working directory and the descriptors that we inherited, runs `last`, and then
     /// tells the parent that the daemon is ready.
-    pub fn release<T>(mut self, last: impl FnOnce() -> Result<T>) -> Result<T> {
-        let null = File::options().read(true).write(true).open("/dev/null")?;
-        unistd::chdir("/")?;
-        unistd::dup2_stdin(&null)?;
-        unistd::dup2_stdout(&null)?;
-        unistd::dup2_stderr(&null)?;
+    pub fn release<T>(
+        mut self,
+        standard_error: StandardError,
+        last: impl FnOnce() -> Result<T>,
+    ) -> Result<T> {
         for fd in self.inherited {
-            if fd != null.as_raw_fd() {
-                unistd::close(fd)?;
-            }
+            unistd::close(fd)?;
         }
+        leave_caller(standard_error)?;
         let result = last()?;
         // The mount stands even if the parent has been killed.
         let _ = self.ready.write_all(&[0]);
         Ok(result)
+    }
+}
+
+impl Starting {
+    /// Returns the daemon's id once it is ready, or nothing if it has failed and has said why.
+    pub fn wait_until_ready(mut self) -> Result<Option<Pid>> {
+        if self.readiness.read_exact(&mut [0]).is_ok() {
+            return Ok(Some(self.daemon));
+        }
+        match waitpid(self.daemon, None) {
+            // If SIGCHLD is ignored, its status is not kept.
+            Ok(WaitStatus::Exited(..)) | Err(Errno::ECHILD) => Ok(None),
+            status => bail!("the daemon died while starting: {:?}", status?),
+        }
     }
 }

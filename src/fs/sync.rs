@@ -1,7 +1,7 @@
 //! When commits happen: on request, in the background, and at the end.
 
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
@@ -15,12 +15,15 @@ use crate::layout::{Ino, UNFINISHED};
 const IDLE: Duration = Duration::from_millis(250);
 /// Under constant load, a commit starts when the oldest change is this old.
 const MAX_AGE: Duration = Duration::from_millis(4500);
+/// In a hurry, this takes the place of both.
+const HURRIED: Duration = Duration::from_millis(20);
 
 /// Tells the committer that there is work.
 #[derive(Default)]
 pub(super) struct Activity {
     /// Changes since the committer last acted.
     changes: AtomicU64,
+    hurried: AtomicBool,
     ended: Mutex<bool>,
     wake: Condvar,
 }
@@ -41,6 +44,10 @@ impl Activity {
         let mut seen = 0;
         while !*ended && seen != self.changes.load(Relaxed) && oldest.elapsed() < MAX_AGE {
             seen = self.changes.load(Relaxed);
+            if self.hurried.load(Relaxed) {
+                self.wake.wait_for(&mut ended, HURRIED);
+                break;
+            }
             self.wake.wait_for(&mut ended, IDLE);
         }
         self.changes.store(0, Relaxed);
@@ -96,6 +103,14 @@ impl Fs {
         Ok(())
     }
 
+    /// Has every change committed within moments from now on, since we may soon be killed.
+    pub fn hurry(&self) {
+        if !self.activity.hurried.swap(true, Relaxed) {
+            let _ended = self.activity.ended.lock();
+            self.activity.wake.notify_one();
+        }
+    }
+
     /// Commits changes when the filesystem is idle or they grow old, until `close`.
     pub fn commit_in_background(&self) {
         while self.activity.wait_until_due() {
@@ -109,6 +124,8 @@ impl Fs {
                 Err(_) if !self.journal.is_running() => return,
                 Err(error) => {
                     log::error!("not everything is on disk, and will be tried again: {error}");
+                    // Trying again that often would only flood the log.
+                    self.activity.hurried.store(false, Relaxed);
                     self.activity.note();
                 }
             }

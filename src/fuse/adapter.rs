@@ -8,10 +8,11 @@ use anyhow::Context;
 use fuser::{FileAttr, FileType, FopenFlags, Generation, INodeNo, ReplyEmpty};
 use parking_lot::Mutex;
 
-use super::ids::{Ids, Numbers};
+use super::ids::Numbers;
 use super::kernel::{self, Kernel};
 use super::relay::{Relay, Turn};
 use super::reply::{Attr, Entry, Reply, TTL};
+use super::view::View;
 use super::{Admit, MountOptions};
 use crate::error::{Error, Escaped, Result};
 use crate::fs::{Atime, Fs, Inode, LastLink};
@@ -54,8 +55,7 @@ pub struct Adapter {
     pub fs: Arc<Fs>,
     pub options: MountOptions,
     pub numbers: Numbers,
-    pub users: Ids,
-    pub groups: Ids,
+    pub view: View,
     /// Set between the mount and the first request.
     pub connection: Arc<OnceLock<Arc<Connection>>>,
     /// The fsyncs that have arrived since the current sync began, or `None` if no thread is
@@ -80,14 +80,12 @@ impl Adapter {
         let path = options.subdir.as_deref().unwrap_or("/");
         let root = fs.namei(format!("{path}/").as_bytes(), LastLink::Follow);
         let root = root.with_context(|| Escaped(path.as_bytes()).to_string())?;
-        let users = Ids::users(root.uid, &options);
-        let groups = Ids::groups(root.gid, &options);
+        let view = View::new(&root, &options);
         Ok(Self {
             fs,
             options,
             numbers: Numbers { root: root.ino },
-            users,
-            groups,
+            view,
             connection: Arc::default(),
             fsyncs: Mutex::default(),
         })
@@ -96,7 +94,7 @@ impl Adapter {
     /// Whether the root belongs to ids that our user namespace lacks.
     pub fn is_foreign(&self) -> bool {
         let Ok(root) = self.stat(self.numbers.root) else { return true };
-        !self.users.is_known(root.uid) || !self.groups.is_known(root.gid)
+        !self.view.users.is_known(root.uid) || !self.view.groups.is_known(root.gid)
     }
 
     /// Whether the daemon, and not the kernel, keeps other users out. With `allow_root` the kernel
@@ -137,6 +135,7 @@ impl Adapter {
     }
 
     pub fn attr(&self, ip: &Inode) -> FileAttr {
+        let shown = self.view.show(&self.fs, ip);
         FileAttr {
             ino: self.numbers.node(ip.ino),
             size: ip.size,
@@ -146,10 +145,10 @@ impl Adapter {
             ctime: ip.ctime.into(),
             crtime: ip.btime.into(),
             kind: kind(ip.file_type()),
-            perm: ip.permissions() as u16,
+            perm: shown.permissions as u16,
             nlink: ip.links,
-            uid: self.users.shown(ip.uid),
-            gid: self.groups.shown(ip.gid),
+            uid: shown.uid,
+            gid: shown.gid,
             rdev: ip.rdev,
             blksize: BLOCK as u32,
             flags: 0,

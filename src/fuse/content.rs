@@ -1,6 +1,7 @@
 //! Requests about a file's content, of which the kernel may hold newer pages than we do.
 
 use std::ops::Range;
+use std::sync::Arc;
 
 use fuser::{OpenFlags, ReplyData, ReplyLseek, Request, WriteFlags};
 use nix::errno::Errno;
@@ -104,6 +105,7 @@ impl Adapter {
             return reply.send(self.fs.seek(file, offset, target));
         }
         let fs = self.fs.clone();
+        let pending = PendingSeek { fs: fs.clone(), file, offset, target, reply: Some(reply) };
         self.kernel().in_background(move |kernel| {
             let mut written_up_to = 0;
             while let Some(hole) = first_hole(&fs, file, offset, target)
@@ -112,7 +114,35 @@ impl Adapter {
                 kernel.invalidate_pages(file, &hole);
                 written_up_to = hole.end;
             }
-            reply.send(fs.seek(file, offset, target));
+            pending.answer();
+        });
+    }
+}
+
+/// An lseek that waits for a thread of its own. If none can be started, it is dropped. It is then
+/// answered as if the file had no holes, which is always allowed.
+struct PendingSeek {
+    fs: Arc<Fs>,
+    file: Ino,
+    offset: u64,
+    target: Seek,
+    reply: Option<ReplyLseek>,
+}
+
+impl PendingSeek {
+    fn answer(mut self) {
+        if let Some(reply) = self.reply.take() {
+            reply.send(self.fs.seek(self.file, self.offset, self.target));
+        }
+    }
+}
+
+impl Drop for PendingSeek {
+    fn drop(&mut self) {
+        let Some(reply) = self.reply.take() else { return };
+        reply.send(match self.target {
+            Seek::Data => Ok(self.offset),
+            Seek::Hole => self.fs.stat(self.file).map(|ip| ip.size),
         });
     }
 }

@@ -19,30 +19,29 @@ use nix::unistd::geteuid;
 use parking_lot::Mutex;
 
 use super::adapter::Connection;
-use super::ids::{IDENTITY, id_map};
+use super::ids::{IDENTITY, OVERFLOW_ID, id_map};
 use super::mounts::Mount;
 use crate::observe::{self, TraceFormat};
 
-const OK: &str = "ok";
+pub(super) const OK: &str = "ok";
 /// Everything is on disk, but the filesystem is still mounted somewhere else.
-const SYNCED: &str = "synced";
+pub(super) const SYNCED: &str = "synced";
 const REFUSAL: &str = "permission denied: only the mount's owner and root may ask\n";
 /// How long a daemon may take to admit us. That needs no I/O, so a daemon that takes longer
 /// must have been suspended.
 const PATIENCE: Duration = Duration::from_secs(10);
 
-fn peer_uid(stream: &UnixStream) -> io::Result<u32> {
+pub(super) fn peer_uid(stream: &UnixStream) -> io::Result<u32> {
     Ok(getsockopt(stream, sockopt::PeerCredentials)?.uid())
 }
 
 /// Whether the peer is root or our own user.
 fn is_admitted(stream: &UnixStream) -> io::Result<bool> {
-    const OVERFLOW_UID: u32 = 65534;
     let peer = getsockopt(stream, sockopt::PeerCredentials)?;
     if ![0, geteuid().as_raw()].contains(&peer.uid()) {
         return Ok(false);
     }
-    if peer.uid() != OVERFLOW_UID {
+    if peer.uid() != OVERFLOW_ID {
         return Ok(true);
     }
     // In a user namespace, every user that the namespace lacks appears with the overflow id. Our
@@ -61,7 +60,7 @@ fn prefix(mount: &Mount) -> String {
 }
 
 /// Sends one line: the word for `success`, or the error.
-fn send_result(
+pub(super) fn send_result(
     stream: &mut UnixStream,
     result: &crate::error::Result<()>,
     success: &str,
@@ -107,7 +106,10 @@ impl Server {
             return Ok(());
         }
         let this = self.clone();
-        std::thread::Builder::new().spawn(move || this.serve_client(stream))?;
+        let copy = stream.try_clone()?;
+        if let Err(error) = std::thread::Builder::new().spawn(move || this.serve_client(copy)) {
+            writeln!(stream, "its daemon cannot start a thread: {error}; see ulimit -u")?;
+        }
         Ok(())
     }
 
@@ -163,14 +165,13 @@ fn dial(name: &str) -> io::Result<UnixStream> {
     Ok(stream)
 }
 
-/// The names of the sockets that claim to belong to `mount`, in order and without repeats.
-fn socket_names(mount: &Mount) -> io::Result<VecDeque<String>> {
+/// The names of the abstract sockets that start with `prefix`, in order and without repeats.
+pub(super) fn socket_names(prefix: &str) -> io::Result<VecDeque<String>> {
     let table = std::fs::read("/proc/net/unix")?;
-    let prefix = prefix(mount);
     let mut names = BTreeSet::new();
     for line in String::from_utf8_lossy(&table).lines() {
         if let Some((_, name)) = line.split_once(" @")
-            && name.starts_with(&prefix)
+            && name.starts_with(prefix)
         {
             names.insert(name.to_owned());
         }
@@ -184,7 +185,7 @@ pub struct Client {
 
 impl Client {
     pub fn connect(mount: &Mount) -> io::Result<Self> {
-        let mut names = socket_names(mount)?;
+        let mut names = socket_names(&prefix(mount))?;
         let deadline = Instant::now() + PATIENCE;
         // The table of mounts gives the owner's id in the mount's user namespace, which may not be ours.
         let owners = [mount.owner, Some(geteuid().as_raw())];

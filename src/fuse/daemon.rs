@@ -1,46 +1,30 @@
-//! A mount's life: mounting, the threads that serve it, the lease, and the end.
+//! A mount's life: its start, the signals or the members that it heeds, and its end.
 
-use std::io;
-use std::os::fd::{AsFd, OwnedFd};
-use std::path::{Path, PathBuf};
-use std::sync::mpsc::{Receiver, RecvTimeoutError, Sender, channel};
+use std::io::{self, PipeReader};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+use std::path::Path;
 use std::sync::{Arc, OnceLock};
-use std::time::Duration;
+use std::time::Instant;
 
-use anyhow::{Context, Result, anyhow};
-use fuser::{MountOption, Session, SessionACL};
-use nix::errno::Errno;
+use anyhow::{Context, Result};
 use nix::mount::MntFlags;
-use nix::sys::signal::{SigSet, Signal};
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
 use super::MountOptions;
 use super::adapter::{Adapter, Connection};
 use super::control::Server;
 use super::kernel::Kernel;
+use super::lease::Lease;
+use super::members::{Ending, Members};
 use super::mounts;
 use super::relay::Relay;
+use super::session::{self, Place, spawn};
+use super::signals::{self, Order, Signals};
 use crate::device::ImageHandle;
 use crate::fs::Fs;
 
 /// The kernel's read-ahead, in KiB, where we may raise it from 128.
 const KERNEL_READ_AHEAD: &str = "2048";
-/// While someone has the image open, we try for the lease again after this long at first.
-const FIRST_LEASE_RETRY: Duration = Duration::from_millis(5);
-/// The wait doubles with each try, up to this.
-const LONGEST_LEASE_RETRY: Duration = Duration::from_secs(1);
-
-/// Where a filesystem is to appear.
-pub enum Place {
-    Dir(PathBuf),
-    /// An open `/dev/fuse` that someone else has mounted, and will unmount.
-    Descriptor(OwnedFd),
-}
-
-enum Event {
-    Stop,
-    LeaseBroken,
-    Unmounted(io::Result<()>),
-}
 
 /// A mount that we made ourselves.
 struct OwnMount {
@@ -53,39 +37,15 @@ pub struct Daemon {
     connection: Arc<Connection>,
     /// `None` if someone else has mounted the filesystem.
     mount: Option<OwnMount>,
-    event_sender: Sender<Event>,
-    events: Receiver<Event>,
-    /// The image, if it is ours to write and so worth a lease.
-    leased: Option<Arc<ImageHandle>>,
-    /// How long to wait before trying for the lease again.
-    lease_retry: Option<Duration>,
+    /// This becomes readable when fuser's threads have ended.
+    session_end: PipeReader,
+    lease: Option<Lease>,
     /// Whether the root belongs to ids that our user namespace lacks, and so cannot be changed.
     pub is_foreign: bool,
 }
 
-fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> io::Result<()> {
-    std::thread::Builder::new().name(name.into()).spawn(work)?;
-    Ok(())
-}
-
 impl Daemon {
-    /// Checks that FUSE can be used, and takes over SIGIO. Call it before any thread starts.
-    pub fn prepare(place: &Place) -> Result<()> {
-        let advice = |error: io::Error| match error.kind() {
-            io::ErrorKind::PermissionDenied => {
-                anyhow!("no right to use /dev/fuse: it should have mode 666")
-            }
-            _ => anyhow!(
-                "cannot open /dev/fuse ({error}): load the fuse module, or pass the device to the container"
-            ),
-        };
-        if let Place::Dir(_) = place {
-            std::fs::File::options().read(true).write(true).open("/dev/fuse").map_err(advice)?;
-        }
-        Ok(SigSet::from(Signal::SIGIO).thread_block()?)
-    }
-
-    /// Mounts `fs`, recovers it, and starts serving. `source` is what `df` shows.
+    /// Mounts `fs`, recovers it, and starts serving. `source` is what `df` shows. SIGIO must be blocked.
     pub fn start(
         fs: Fs,
         image: Arc<ImageHandle>,
@@ -93,7 +53,7 @@ impl Daemon {
         place: Place,
         options: MountOptions,
     ) -> Result<Self> {
-        let writable = !options.kernel.contains(&MountOption::RO);
+        let writable = !options.is_read_only();
         let fs = Arc::new(fs);
         let adapter = Adapter::new(fs.clone(), options.clone())?;
         let connection_slot = adapter.connection.clone();
@@ -103,60 +63,46 @@ impl Daemon {
             Place::Dir(dir) => Some(dir.clone()),
             Place::Descriptor(_) => None,
         };
-        let session = open_session(adapter, place, options.config(source))?;
+        let session = session::open(adapter, place, options.config(source))?;
         // Only now that the mount has worked may the image change. Requests wait meanwhile.
         fs.recover().context("cannot recover")?;
 
-        let leased = if writable { Some(image.clone()) } else { None };
+        let leases = writable && !options.no_lease;
+        let lease = if leases { Some(Lease::take(image.clone())) } else { None };
         let closing_fs = fs.clone();
         let on_close = move || {
             image.mark_finishing();
-            if writable {
+            if leases {
                 // The lease may have been yielded. If someone has the image open, nothing can help.
                 let _ = image.take_lease();
             }
             // We may be about to die with a container. `close` will meet any error again.
             let _ = closing_fs.sync();
         };
-        let relay = Arc::new(Relay::new(session.as_fd().try_clone_to_owned()?, &options, on_close));
+        let device = session.as_fd().try_clone_to_owned()?;
+        let descriptors = [session.as_fd().as_raw_fd(), device.as_raw_fd()];
+        let relay = Arc::new(Relay::new(device, &options, on_close));
         let kernel = Kernel { notifier: session.notifier(), numbers };
         let connection = Arc::new(Connection { fs, relay, kernel, lost_pages: OnceLock::new() });
         connection_slot.get_or_init(|| connection.clone());
-        let mount = match dir {
-            Some(dir) => Some(OwnMount::set_up(&dir, &connection)?),
+        let mount = match &dir {
+            Some(dir) => Some(OwnMount::set_up(dir, &connection)?),
             None => None,
         };
 
-        let (event_sender, events) = channel();
-        let mut daemon =
-            Self { connection, mount, event_sender, events, leased, lease_retry: None, is_foreign };
-        daemon.take_lease();
-        daemon.start_threads(session)?;
-        Ok(daemon)
-    }
-
-    fn start_threads(&self, session: Session<Adapter>) -> io::Result<()> {
-        let fs = self.connection.fs.clone();
+        let fs = connection.fs.clone();
         spawn("committer", move || fs.commit_in_background())?;
-
-        let relay = self.connection.relay.clone();
+        let relay = connection.relay.clone();
         spawn("watchman", move || relay.keep_watch())?;
-
-        let sender = self.event_sender.clone();
-        spawn("lease", move || {
-            while SigSet::from(Signal::SIGIO).wait().is_ok() {
-                if sender.send(Event::LeaseBroken).is_err() {
-                    break;
-                }
-            }
-        })?;
-
-        let sender = self.event_sender.clone();
-        spawn("session", move || {
-            let result = session.run();
-            // Nobody receives this if the daemon has been stopped.
-            let _ = sender.send(Event::Unmounted(result));
-        })
+        let session_end = session::start(session, options.threads())?;
+        let daemon = Self { connection, mount, session_end, lease, is_foreign };
+        if let Some(dir) = dir
+            && let Err(error) = session::stat_root(&dir, descriptors)
+        {
+            daemon.stop(Ending::Unmount);
+            return Err(error).context("cannot start a process");
+        }
+        Ok(daemon)
     }
 
     /// The mount's `major:minor`, if we mounted it.
@@ -164,73 +110,96 @@ impl Daemon {
         self.mount.as_ref().map(|mount| mount.device.as_str())
     }
 
-    /// Returns a way for another thread to end `run`.
-    pub fn stopper(&self) -> impl FnOnce() + Send + use<> {
-        let sender = self.event_sender.clone();
-        move || {
-            // Nobody receives this if `run` has ended already.
-            let _ = sender.send(Event::Stop);
+    /// Serves until the filesystem is unmounted or a signal stops it, then puts everything on disk.
+    pub fn run(mut self, signals: &Signals) -> Result<()> {
+        while self.wait(vec![signals.as_fd()]) {
+            match signals.next_order() {
+                Some(Order::Stop) => {
+                    self.stop(Ending::Unmount);
+                    break;
+                }
+                Some(Order::Suspend(signal)) => {
+                    self.yield_lease(Lease::yield_for_suspension);
+                    // If that fails, we only go on running.
+                    let _ = signals::suspend(signal);
+                }
+                Some(Order::YieldLease) => self.yield_lease(Lease::yield_to_opener),
+                Some(Order::Commit) => self.commit(),
+                Some(Order::Resume) | None => {
+                    if let Some(lease) = &mut self.lease {
+                        lease.try_again();
+                    }
+                }
+            }
+        }
+        self.close().context("not everything is on disk")
+    }
+
+    /// Serves until the filesystem is unmounted or all `members` have left, then puts everything on disk.
+    pub fn run_for(self, members: &mut Members) -> Result<()> {
+        loop {
+            if let Some(ending) = members.serve(&self.connection) {
+                self.stop(ending);
+                break;
+            }
+            if !self.wait(members.descriptors()) {
+                break;
+            }
+        }
+        let result = self.close();
+        members.finish(&result);
+        result.context("not everything is on disk")
+    }
+
+    /// Waits until one of `descriptors` can be read, or it is time to try for the lease. Returns
+    /// whether the filesystem is still being served.
+    fn wait(&self, descriptors: Vec<BorrowedFd<'_>>) -> bool {
+        let mut timeout = PollTimeout::NONE;
+        if let Some(next_try) = self.lease.as_ref().and_then(|lease| lease.next_try) {
+            let left = next_try.saturating_duration_since(Instant::now());
+            timeout = PollTimeout::try_from(left).unwrap_or(PollTimeout::MAX);
+        }
+        let all = [self.session_end.as_fd()].into_iter().chain(descriptors);
+        let mut all = Vec::from_iter(all.map(|fd| PollFd::new(fd, PollFlags::POLLIN)));
+        // After an interruption the caller finds nothing to do, and waits again.
+        let _ = poll(&mut all, timeout);
+        all[0].any() != Some(true)
+    }
+
+    fn commit(&self) {
+        if let Err(error) = self.connection.fs.sync() {
+            log::error!("cannot commit: {error}");
         }
     }
 
-    /// Serves until the filesystem is unmounted or it is stopped, then puts everything on disk.
-    pub fn run(mut self) -> Result<()> {
-        self.handle_events();
+    /// Commits, and lets in other programs that open the image. After an unmount the lease is kept,
+    /// so that they wait until we exit.
+    fn yield_lease(&mut self, how: fn(&mut Lease)) {
+        if self.connection.relay.is_connected() {
+            self.commit();
+            if let Some(lease) = &mut self.lease {
+                how(lease);
+            }
+        }
+    }
+
+    /// Gets all that the kernel has yet to write, while we still serve.
+    fn stop(&self, ending: Ending) {
+        if ending == Ending::Unmount
+            && let Err(error) = self.unmount()
+        {
+            log::error!("cannot unmount: {error}");
+        }
+        self.connection.collect_mapped_pages();
+    }
+
+    fn close(self) -> crate::error::Result<()> {
         self.connection.relay.close();
         let result = self.connection.verdict(self.connection.fs.close());
         if let Some(mount) = self.mount {
             mount.control.finish(&result);
         }
-        result.context("not everything is on disk")
-    }
-
-    /// Looks after the lease until the mount ends.
-    fn handle_events(&mut self) {
-        loop {
-            match self.events.recv_timeout(self.lease_retry.unwrap_or(Duration::MAX)) {
-                Err(RecvTimeoutError::Timeout) => self.take_lease(),
-                Ok(Event::LeaseBroken) => self.yield_lease(),
-                Ok(Event::Stop) => {
-                    if let Err(error) = self.unmount() {
-                        log::error!("cannot unmount: {error}");
-                    }
-                    self.connection.collect_mapped_pages();
-                    return;
-                }
-                Ok(Event::Unmounted(Err(error))) => {
-                    log::error!("FUSE failed: {error}");
-                    return;
-                }
-                Ok(Event::Unmounted(Ok(()))) | Err(RecvTimeoutError::Disconnected) => return,
-            }
-        }
-    }
-
-    /// Tries for the lease. If someone has the image open, it sets the time of the next try.
-    fn take_lease(&mut self) {
-        let Some(image) = &self.leased else { return };
-        if image.take_lease() != Err(Errno::EAGAIN) {
-            self.lease_retry = None;
-            return;
-        }
-        self.lease_retry = match self.lease_retry {
-            None => Some(FIRST_LEASE_RETRY),
-            Some(last) => Some((last * 2).min(LONGEST_LEASE_RETRY)),
-        };
-    }
-
-    /// Commits, and lets in another program that is opening the image. After an unmount the lease
-    /// is kept, so that the program waits until we exit.
-    fn yield_lease(&mut self) {
-        let Some(image) = &self.leased else { return };
-        if !self.connection.relay.is_connected() {
-            return;
-        }
-        if let Err(error) = self.connection.fs.sync() {
-            log::error!("cannot commit: {error}");
-        }
-        image.yield_lease();
-        self.lease_retry = Some(FIRST_LEASE_RETRY);
+        result
     }
 
     /// Unmounts the filesystem wherever it is now: it may have been moved, or bound elsewhere.
@@ -246,32 +215,6 @@ impl Daemon {
             }
         }
         Ok(())
-    }
-}
-
-/// Connects `adapter` to the kernel. If `place` is a directory, this mounts the filesystem there.
-fn open_session(adapter: Adapter, place: Place, config: fuser::Config) -> Result<Session<Adapter>> {
-    let session = match place {
-        Place::Dir(dir) => Session::new(adapter, &dir, &config),
-        Place::Descriptor(fd) => {
-            // Whoever mounted it has told the kernel whom to let in.
-            let acl = if config.acl == SessionACL::Owner { SessionACL::All } else { config.acl };
-            Session::from_fd(adapter, fd, acl, config)
-        }
-    };
-    session.map_err(explain_mount_error)
-}
-
-fn explain_mount_error(error: io::Error) -> anyhow::Error {
-    let message = error.to_string();
-    let message = message.trim();
-    // fusermount3 is missing, or serves only users who are in /etc/passwd.
-    if message.contains("no FUSE mount helper") || message.contains("determine username") {
-        anyhow!(
-            "cannot mount: {message}; in a user namespace, as with sixfs run, that is not needed"
-        )
-    } else {
-        anyhow!("cannot mount: {message}")
     }
 }
 

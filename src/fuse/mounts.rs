@@ -41,13 +41,23 @@ pub fn of(device: &str) -> io::Result<impl Iterator<Item = Mount>> {
 
 /// Unmounts the sixfs mounts on `dir` whose daemons have died.
 pub fn clear_dead(dir: &Path) -> io::Result<()> {
-    while let Ok((mount, dir)) = containing(dir)
-        && mount.dir == dir
+    while let Some(mount) = on(dir)
         && mount.is_dead()
     {
-        unmount(&dir, MntFlags::MNT_DETACH)?;
+        unmount(&mount.dir, MntFlags::MNT_DETACH)?;
     }
     Ok(())
+}
+
+/// Whether `dir` is the mount point of a sixfs mount whose daemon has gone.
+pub fn is_dead(dir: &Path) -> bool {
+    on(dir).is_some_and(|mount| mount.is_dead())
+}
+
+/// The sixfs mount whose mount point is `dir`, if that is the one that is seen there.
+pub fn on(dir: &Path) -> Option<Mount> {
+    let (mount, dir) = containing(dir).ok()?;
+    if mount.dir == dir { Some(mount) } else { None }
 }
 
 /// The byte that three octal digits at the start of `text` stand for.
@@ -105,7 +115,7 @@ pub fn made_from(image: &Path) -> Option<PathBuf> {
 
 /// The canonical form of `dir`. The root of a mount that is dead, or closed to this user, cannot be
 /// looked at. In that case only its parent is resolved.
-fn resolve(dir: &Path) -> io::Result<PathBuf> {
+pub fn resolve(dir: &Path) -> io::Result<PathBuf> {
     let dir = std::path::absolute(dir)?.components().collect::<PathBuf>();
     let error = match dir.canonicalize() {
         Ok(resolved) => return Ok(resolved),
@@ -160,8 +170,13 @@ pub fn unmount(dir: &Path, flags: MntFlags) -> io::Result<()> {
     let output = helper
         .output()
         .map_err(|error| io::Error::other(format!("cannot run fusermount3: {error}")))?;
-    let complaint = String::from_utf8_lossy(&output.stderr);
-    if output.status.success() { Ok(()) } else { Err(io::Error::other(complaint.trim())) }
+    if output.status.success() {
+        return Ok(());
+    }
+    match String::from_utf8_lossy(&output.stderr).trim() {
+        "" => Err(io::Error::other(format!("fusermount3 has failed: {}", output.status))),
+        complaint => Err(io::Error::other(complaint)),
+    }
 }
 
 #[test]

@@ -9,8 +9,8 @@ use nix::errno::Errno;
 
 use super::adapter::{Adapter, kind};
 use super::reply::{Entry, TTL};
-use crate::error::{Error, Result, sift};
-use crate::fs::{DirEntry, Inode, Name, New, Rename};
+use crate::error::{Error, Result, ensure, sift};
+use crate::fs::{DirEntry, Fs, Inode, Name, New, Rename};
 use crate::layout::{FileType, Ino, dirent};
 
 impl Adapter {
@@ -49,7 +49,7 @@ impl Adapter {
 
     /// The user and group to store for the `owner` that the kernel names.
     fn stored_ids(&self, owner: Owner) -> (u32, u32) {
-        (self.users.stored(owner.uid), self.groups.stored(owner.gid))
+        (self.view.users.stored(owner.uid), self.view.groups.stored(owner.gid))
     }
 
     /// Makes a file of any type. Without a `name`, it is a temporary file.
@@ -61,6 +61,36 @@ impl Adapter {
             None => self.finish_name_change(&[], result)?,
         };
         Ok(self.entry(&ip))
+    }
+
+    /// Removes a name with `unlink` or `rmdir`.
+    pub fn remove_name(
+        &self,
+        (dir, name): Name<'_>,
+        remove: fn(&Fs, Ino, &[u8]) -> Result<()>,
+    ) -> Result<()> {
+        self.ensure_removable((dir, name))?;
+        self.finish_name_change(&[(dir, name)], remove(&self.fs, dir, name))
+    }
+
+    /// The rule of sticky directories, for the files that the kernel wrongly takes for the user's.
+    fn ensure_removable(&self, (dir, name): Name<'_>) -> Result<()> {
+        if self.view.is_plain() {
+            return Ok(());
+        }
+        let parent = self.fs.stat(dir)?;
+        if parent.mode & libc::S_ISVTX == 0 {
+            return Ok(());
+        }
+        let Some(file) = self.fs.find(dir, name)? else { return Ok(()) };
+        // The user must own one of the two. If neither is lent, the kernel has judged that rightly.
+        let both = [parent, file].map(|ip| self.view.show(&self.fs, &ip));
+        if both.iter().any(|shown| shown.is_lent) {
+            let owns_one =
+                both.iter().any(|shown| shown.uid == self.view.users.ours && !shown.is_lent);
+            ensure(owns_one, Errno::EPERM)?;
+        }
+        Ok(())
     }
 
     pub fn move_name(
@@ -81,6 +111,8 @@ impl Adapter {
             libc::RENAME_EXCHANGE => Rename::Exchange,
             _ => return Err(Errno::EINVAL.into()),
         };
+        self.ensure_removable(from)?;
+        self.ensure_removable(to)?;
         self.finish_name_change(&[from, to], self.fs.rename(from, to, how, whiteout))?;
         let (old_dir, _) = from;
         let (new_dir, _) = to;

@@ -8,7 +8,7 @@ use fuser::{MountOption, SessionACL};
 const THREADS: usize = 20;
 
 /// Who may use a mount, besides its owner.
-#[derive(Clone, Copy, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Admit {
     #[default]
     Nobody,
@@ -16,7 +16,7 @@ pub enum Admit {
     All,
 }
 
-#[derive(Clone, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct MountOptions {
     /// Flags for the kernel, such as `ro` and `suid`.
     pub kernel: Vec<MountOption>,
@@ -36,9 +36,23 @@ pub struct MountOptions {
     pub fsname: Option<String>,
     /// The directory of the image that is the root of the mount.
     pub subdir: Option<String>,
+    /// How many threads serve requests, if the process's limits allow fewer than `THREADS`.
+    pub threads: Option<usize>,
+    /// Do not hold a lease on the image.
+    pub no_lease: bool,
+    /// The groups that the user had before our user namespace was made, if they are known.
+    pub member_of: Vec<u32>,
 }
 
 impl MountOptions {
+    pub fn is_read_only(&self) -> bool {
+        self.kernel.contains(&MountOption::RO)
+    }
+
+    pub fn threads(&self) -> usize {
+        self.threads.unwrap_or(THREADS)
+    }
+
     pub(super) fn config(&self, image: &Path) -> fuser::Config {
         let mut config = fuser::Config::default();
         config.mount_options = self.kernel.clone();
@@ -54,7 +68,7 @@ impl MountOptions {
             Admit::Root => SessionACL::RootAndOwner,
             Admit::All => SessionACL::All,
         };
-        config.n_threads = Some(THREADS);
+        config.n_threads = Some(self.threads());
         config
     }
 }

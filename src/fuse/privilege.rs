@@ -2,13 +2,13 @@
 //!
 //! The kernel checks permissions. It leaves it to us to take privileges from a file that changes.
 
-use fuser::{FileAttr, Request};
+use fuser::{AccessFlags, FileAttr, Request};
 use nix::errno::Errno;
 
 use super::adapter::Adapter;
 use super::caller::Caller;
 use crate::error::{Result, ensure};
-use crate::fs::{ACCESS_ACL, CAPABILITIES, Change, SetXattr};
+use crate::fs::{ACCESS_ACL, CAPABILITIES, Change, DEFAULT_ACL, SetXattr};
 use crate::layout::Ino;
 
 /// What a setattr request says about the file's set-id bits.
@@ -97,8 +97,13 @@ impl Adapter {
             }
             SetId::Unspecified => 0,
         };
-        let uid = change.uid.map(|id| self.users.stored(id));
-        let gid = change.gid.map(|id| self.groups.stored(id));
+        let mut uid = None;
+        let mut gid = None;
+        if change.uid.or(change.gid).is_some() {
+            let old = self.stat(file)?;
+            uid = change.uid.and_then(|new| self.view.users.stored_by_chown(new, old.uid));
+            gid = change.gid.and_then(|new| self.view.groups.stored_by_chown(new, old.gid));
+        }
         // With the option `overlay`, this is how the kernel clears set-id bits before a write. That
         // write must not reach the disk first.
         let mut loses_set_id = false;
@@ -112,6 +117,34 @@ impl Adapter {
         let result = self.commit_if(loses_set_id, result);
         let ip = self.finish_inode_change(file, result)?;
         Ok(self.attr(&ip))
+    }
+
+    /// Refuses what only a file's owner may do, if the kernel wrongly takes the user for that.
+    pub fn refuse_if_lent(&self, file: Ino) -> Result<()> {
+        if self.view.is_plain() {
+            return Ok(());
+        }
+        ensure(!self.view.show(&self.fs, &self.fs.stat(file)?).is_lent, Errno::EPERM)
+    }
+
+    /// Root may do anything, except execute a file that nobody may.
+    pub fn check_access_as_root(&self, file: Ino, wanted: AccessFlags) -> Result<()> {
+        let ip = self.fs.stat(file)?;
+        let is_executable = ip.is_dir() || ip.mode & 0o111 != 0;
+        ensure(is_executable || !wanted.contains(AccessFlags::X_OK), Errno::EACCES)
+    }
+
+    /// Whether the attribute `name` holds ids that the kernel knows by other numbers.
+    fn needs_translation(&self, name: &[u8]) -> bool {
+        (name == ACCESS_ACL || name == DEFAULT_ACL) && !self.view.is_plain()
+    }
+
+    pub fn get_xattr(&self, file: Ino, name: &[u8]) -> Result<Vec<u8>> {
+        let value = self.fs.getxattr(file, name)?;
+        if !self.needs_translation(name) {
+            return Ok(value);
+        }
+        Ok(self.view.show_acl(&self.fs.stat(file)?, &value))
     }
 
     /// The names of a file's attributes, each ended by a zero.
@@ -140,13 +173,19 @@ impl Adapter {
             libc::XATTR_REPLACE => SetXattr::Present,
             _ => return Err(Errno::EINVAL.into()),
         };
+        let mut value = value.to_vec();
+        if self.needs_translation(name) {
+            self.refuse_if_lent(file)?;
+            let old = self.fs.xattrs(file)?.remove(name).unwrap_or_default();
+            value = self.view.store_acl(&old, &value);
+        }
         // An ACL sets the mode, so chmod's rule on the set-group-id bit applies.
         let attr = self.stat(file)?;
         let loses_set_gid = name == ACCESS_ACL
             && u32::from(attr.perm) & libc::S_ISGID != 0
             && !self.caller(request).may_set_gid(&attr);
         let bits = if loses_set_gid { libc::S_ISGID } else { 0 };
-        let result = self.fs.setxattr_and_clear(file, name, Some(value), how, bits);
+        let result = self.fs.setxattr_and_clear(file, name, Some(&value), how, bits);
         self.finish_xattr_change(file, result)
     }
 
@@ -155,6 +194,9 @@ impl Adapter {
             // The kernel starts a chown by removing the capabilities. If we are going to refuse
             // that chown, we must refuse it here, before they are gone.
             self.bits_lost_to_chown(request, file)?;
+        }
+        if self.needs_translation(name) {
+            self.refuse_if_lent(file)?;
         }
         // Removing an ACL that is not there succeeds.
         let how = if name.starts_with(b"system.") { SetXattr::Any } else { SetXattr::Present };

@@ -19,7 +19,7 @@ use super::adapter::Adapter;
 use super::kernel;
 use super::privilege::SetId;
 use super::reply::{XattrBytes, log_error};
-use crate::fs::{Change, New, Seek};
+use crate::fs::{Change, Fs, New, Seek};
 use crate::layout::FileType::{Directory, File, Symlink};
 
 impl Filesystem for Adapter {
@@ -77,6 +77,9 @@ impl Filesystem for Adapter {
         kill_set_id: bool,
         reply: ReplyAttr,
     ) {
+        let names_a_time =
+            [atime, mtime].iter().any(|t| matches!(t, Some(TimeOrNow::SpecificTime(_))));
+        let needs_owner = names_a_time || permissions.or(uid).or(gid).is_some();
         let now = self.fs.now();
         let time = |time| match time {
             TimeOrNow::Now => now,
@@ -87,6 +90,9 @@ impl Filesystem for Adapter {
         let change = Change { permissions, uid, gid, size, atime, mtime, clear: 0 };
         let set_id = if kill_set_id { SetId::Kill } else { SetId::Unspecified };
         self.serve(reply, || {
+            if needs_owner {
+                self.refuse_if_lent(self.ino(file))?;
+            }
             let attr = self.set_attributes(request, self.ino(file), change, set_id)?;
             Ok(self.with_ttl(attr))
         });
@@ -168,15 +174,11 @@ impl Filesystem for Adapter {
     }
 
     fn unlink(&self, _: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let dir = self.ino(dir);
-        let name = name.as_bytes();
-        self.serve(reply, || self.finish_name_change(&[(dir, name)], self.fs.unlink(dir, name)));
+        self.serve(reply, || self.remove_name((self.ino(dir), name.as_bytes()), Fs::unlink));
     }
 
     fn rmdir(&self, _: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let dir = self.ino(dir);
-        let name = name.as_bytes();
-        self.serve(reply, || self.finish_name_change(&[(dir, name)], self.fs.rmdir(dir, name)));
+        self.serve(reply, || self.remove_name((self.ino(dir), name.as_bytes()), Fs::rmdir));
     }
 
     fn rename(
@@ -317,13 +319,18 @@ impl Filesystem for Adapter {
         self.serve_into(reply, |reply| self.list_plus(self.ino(dir), offset, reply));
     }
 
+    /// The kernel sends this only with `fakeroot`. Otherwise it checks permissions itself.
+    fn access(&self, _: &Request, file: INodeNo, wanted: AccessFlags, reply: ReplyEmpty) {
+        self.serve(reply, || self.check_access_as_root(self.ino(file), wanted));
+    }
+
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
         self.serve(reply, || Ok(self.fs.superblock()));
     }
 
     fn getxattr(&self, _: &Request, file: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
         self.serve(reply, || {
-            let bytes = self.fs.getxattr(self.ino(file), name.as_bytes())?;
+            let bytes = self.get_xattr(self.ino(file), name.as_bytes())?;
             Ok(XattrBytes { bytes, room })
         });
     }

@@ -1,0 +1,99 @@
+//! From an image's path to a running daemon, for `sixfs mount` and `sixfs run`.
+
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, anyhow};
+use nix::unistd::{getegid, geteuid};
+
+use super::options::Options;
+use super::{about, inspect, limits, open_image};
+use crate::archive::v6;
+use crate::device::{Access, Image};
+use crate::fuse::{Daemon, Place};
+
+/// An image that is open and locked, and is about to be mounted.
+pub struct Opened<'a> {
+    path: &'a Path,
+    /// The canonical form of `path`.
+    source: PathBuf,
+    image: Image,
+    v6: Option<v6::Disk>,
+    place: Place,
+    options: Options,
+}
+
+impl<'a> Opened<'a> {
+    /// Opens the image at `path`, and waits for it as long as `options` say. This starts no thread.
+    pub fn new(path: &'a Path, place: Place, mut options: Options) -> Result<Self> {
+        limits::fit_descriptors()?;
+        place.check_device()?;
+        about(path, || {
+            let source = path.canonicalize()?;
+            let began = Instant::now();
+            let open = |access| {
+                let patience = options.wait.saturating_sub(began.elapsed());
+                open_within(patience, &source, access, options.offset)
+                    .map_err(|error| suggest_read_only(error, access))
+            };
+            // A V6 disk is never opened for writing.
+            let mut image = open(Access::Read)?;
+            let v6 = inspect::v6_at(&source, options.offset)?;
+            if v6.is_none() && !options.fs.read_only {
+                drop(image);
+                image = open(Access::write(options.nolock))?;
+            }
+            options.set_read_only(options.fs.read_only || v6.is_some());
+            Ok(Self { path, source, image, v6, place, options })
+        })
+    }
+
+    /// Mounts it, and starts the threads that serve it.
+    pub fn mount(self) -> Result<Daemon> {
+        let Self { path, source, image, v6, place, mut options } = self;
+        limits::fit_threads(&mut options)?;
+        let daemon = about(path, || {
+            let handle = image.handle();
+            let fs = inspect::open(image, v6, options.fs)?;
+            Daemon::start(fs, handle, &source, place, options.fuse)
+        })
+        .map_err(limits::add_hint)?;
+        if daemon.is_foreign {
+            let uid = geteuid();
+            let gid = getegid();
+            // The mount stands even if this advice cannot be printed.
+            let _ = writeln!(
+                io::stderr(),
+                "sixfs: this user namespace lacks the ids of the image's owner, \
+                 so to write to it, use -o fakeroot or -o uid={uid},gid={gid}"
+            );
+        }
+        Ok(daemon)
+    }
+}
+
+/// Opens an image. While it is in use, this tries again until `patience` has run out.
+fn open_within(patience: Duration, path: &Path, access: Access, offset: u64) -> io::Result<Image> {
+    let began = Instant::now();
+    loop {
+        match open_image(path, access, offset) {
+            Err(error)
+                if error.kind() == io::ErrorKind::ResourceBusy && began.elapsed() < patience =>
+            {
+                std::thread::sleep(Duration::from_millis(100));
+            }
+            result => return result,
+        }
+    }
+}
+
+fn suggest_read_only(error: io::Error, access: Access) -> anyhow::Error {
+    let unwritable =
+        matches!(error.kind(), io::ErrorKind::PermissionDenied | io::ErrorKind::ReadOnlyFilesystem);
+    if unwritable && access.writes() {
+        anyhow!("cannot open for writing: {error}; try -o ro")
+    } else {
+        error.into()
+    }
+}
