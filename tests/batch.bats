@@ -383,6 +383,7 @@ ranks() {
     for rank in {1..8}; do eventually test -e "up$rank"; done
     refuses "another image" run_it other.img mnt -- true
     refuses "other options" run_it -o ro disk.img mnt -- true
+    refuses "another primary group" setpriv --reuid daemon --regid 50 --clear-groups sixfs run --shared disk.img mnt -- true
     run_it -o rw,cache=64M,wait=5 disk.img mnt -- true
     kill -KILL -- "-${pids[1]}" "${pids[2]}"
     for rank in {3..8}; do
@@ -414,6 +415,47 @@ racing() {
 
 @test "runs that start and end at the same time share the mount, or take turns" {
     in_both_modes racing
+}
+
+taking_turns() {
+    run_it disk.img mnt -- sh -c 'echo 0 >mnt/count'
+    rm -f go
+    mode=--shared job sh -c 'touch ready; until [ -e go ]; do sleep 0.02; done'
+    pids=()
+    for _ in {1..4}; do
+        run_it -o wait=100 disk.img mnt -- sh -c 'n=$(cat mnt/count); sleep 0.1; echo $((n + 1)) >mnt/next; mv -f mnt/next mnt/count' &
+        pids+=($!)
+    done
+    sleep 0.5
+    touch go
+    for pid in $job "${pids[@]}"; do wait "$pid"; done
+    same "$(sixfs cat disk.img count)" 4
+    eventually is_unmounted
+}
+
+@test "writers that wait take turns behind a shared mount, with or without namespaces" {
+    in_modes taking_turns ""
+    echo 'int unshare(int flags) { return -1; }' | cc -shared -fPIC -x c -o unshare.so -
+    helpers=taking_turns in_modes without_namespaces ""
+}
+
+without_namespaces() {
+    LD_PRELOAD=$PWD/unshare.so taking_turns
+}
+
+starting() {
+    for pause in 0.00{0..9} 0.0{10..30}; do
+        (user setsid sixfs run ${mode:+"$mode"} disk.img mnt -- sleep 600) &
+        until kill -0 -- -$! 2>/dev/null; do :; done
+        sleep "$pause"
+        kill -TERM -- -$!
+        wait $! || same $? 143
+        eventually is_unmounted
+    done
+}
+
+@test "a signal to the group is not lost while run starts" {
+    in_both_modes starting
 }
 
 waiting() {

@@ -1,6 +1,7 @@
 //! `sixfs mount` and the mount(8) helper.
 
 use std::fs::File;
+use std::io::ErrorKind;
 use std::os::fd::{AsRawFd, FromRawFd, OwnedFd, RawFd};
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
@@ -152,6 +153,12 @@ fn descriptor(path: &Path) -> Option<OwnedFd> {
 pub fn mount_point(dir: &Path) -> Result<Place> {
     about(dir, || {
         mounts::clear_dead(dir).context("cannot clear a dead mount; umount it")?;
+        let is_closed =
+            dir.metadata().is_err_and(|error| error.kind() == ErrorKind::PermissionDenied);
+        ensure!(
+            !is_closed || mounts::on(dir).is_none(),
+            "another user has a mount there, so choose another directory"
+        );
         let dir = dir.canonicalize()?;
         ensure!(dir.metadata()?.is_dir(), "not a directory");
         Ok(Place::Dir(dir))

@@ -73,6 +73,16 @@ impl<'a> Opened<'a> {
     }
 }
 
+/// Returns when an image could be mounted with `options`, or when `patience` has run out.
+pub fn wait_until_free(path: &Path, options: &Options, patience: Duration) {
+    if !patience.is_zero() {
+        let access =
+            if options.fs.read_only { Access::Read } else { Access::write(options.nolock) };
+        // Whoever opens it in earnest meets any error again.
+        let _ = open_within(patience, path, access, options.offset);
+    }
+}
+
 /// Opens an image. While it is in use, this tries again until `patience` has run out.
 fn open_within(patience: Duration, path: &Path, access: Access, offset: u64) -> io::Result<Image> {
     let began = Instant::now();

@@ -221,8 +221,8 @@ impl Daemon {
 impl OwnMount {
     /// Raises the kernel's read-ahead for our new mount on `dir`, and opens its control channel.
     fn set_up(dir: &Path, connection: &Arc<Connection>) -> Result<Self> {
-        let newest = mounts::all()?.into_iter().rfind(|mount| mount.dir == dir && mount.is_sixfs);
-        let mount = newest.context("the mount is missing from /proc/self/mountinfo")?;
+        let found = mounts::holding(dir)?.filter(|mount| mount.dir == dir && mount.is_sixfs);
+        let mount = found.context("the mount is missing from /proc/self/mountinfo")?;
         // Only root may change this. For other users, our own read-ahead still keeps the disk busy.
         let setting = format!("/sys/class/bdi/{}/read_ahead_kb", mount.device);
         let _ = std::fs::write(setting, KERNEL_READ_AHEAD);

@@ -137,7 +137,7 @@ impl Ids {
         if self.is_known(stored) {
             return Some(stored);
         }
-        // These two may be stored under their outside numbers.
+        // What is left is the outside number of our own id, or of the id whose number we have taken.
         [self.ours, self.ours_stored].into_iter().find(|&id| self.outside(id) == Some(stored))
     }
 

@@ -141,13 +141,13 @@ impl Members {
     }
 
     fn ending(&self) -> Ending {
-        let has_leftovers = match &self.shared {
+        let may_have_leftovers = match &self.shared {
             Some((venue, _)) => venue.is_occupied(),
             // A private mount need never be unmounted, since it goes with the last process that can
             // see it. So it is left if its member has been killed, too.
             None => self.all.iter().any(|member| member.state != State::Leaving(Notice::Leave)),
         };
-        if has_leftovers { Ending::LeaveDead } else { Ending::Unmount }
+        if may_have_leftovers { Ending::LeaveDead } else { Ending::Unmount }
     }
 
     /// Tells the last members how the mount ended.

@@ -13,6 +13,9 @@ use nix::mount::{MntFlags, MsFlags, umount2};
 use crate::device::stack;
 
 pub struct Mount {
+    id: u32,
+    /// The id of the mount that it is on.
+    parent: u32,
     /// `major:minor`, which names the connection.
     pub device: String,
     pub dir: PathBuf,
@@ -88,7 +91,10 @@ fn parse(line: &[u8]) -> Option<Mount> {
     let dash = fields.iter().position(|field| field == b"-")?;
     let &[kind, source, options] = fields.get(dash + 1..dash + 4)? else { return None };
     let options = String::from_utf8_lossy(options);
+    let number = |index: usize| str::from_utf8(fields.get(index)?).ok()?.parse().ok();
     Some(Mount {
+        id: number(0)?,
+        parent: number(1)?,
         device: String::from_utf8_lossy(fields.get(2)?).into(),
         dir: unescape(fields.get(4)?),
         source: unescape(source),
@@ -130,12 +136,23 @@ pub fn resolve(dir: &Path) -> io::Result<PathBuf> {
     Err(error)
 }
 
+/// The mount of any type that the canonical path `dir` is in. This asks only the table.
+pub fn holding(dir: &Path) -> io::Result<Option<Mount>> {
+    let mut above = all()?;
+    above.retain(|mount| dir.starts_with(&mount.dir));
+    // The newest need not be on top: one that comes from another namespace is put below ours.
+    let covered = Vec::from_iter(above.iter().map(|mount| (mount.parent, mount.dir.clone())));
+    above.retain(|mount| {
+        mount.id == mount.parent || !covered.contains(&(mount.id, mount.dir.clone()))
+    });
+    Ok(above.into_iter().max_by_key(|mount| mount.dir.as_os_str().len()))
+}
+
 /// Returns the sixfs mount that `dir` is in, and the canonical form of `dir`. The mount need not be
 /// alive, nor open to this user.
 pub fn containing(dir: &Path) -> io::Result<(Mount, PathBuf)> {
     let dir = resolve(dir)?;
-    let above = all()?.into_iter().filter(|mount| dir.starts_with(&mount.dir));
-    match above.max_by_key(|mount| mount.dir.as_os_str().len()) {
+    match holding(&dir)? {
         Some(mount) if mount.is_sixfs => Ok((mount, dir)),
         _ => Err(io::Error::other("not a sixfs mount")),
     }

@@ -85,15 +85,16 @@ impl Venue {
         socket_names(&format!("{}/", self.name)).is_ok_and(|names| !names.is_empty())
     }
 
-    /// Unmounts a dead mount on `dir`, unless that is occupied. A daemon that is alive sees to that
-    /// itself when its last member leaves, so this only joins it and leaves again.
+    /// Has the mount on `dir` removed, if no run needs it any more.
     pub fn tidy(&self, dir: &Path) {
-        if let Ok(Meeting::First(_lock)) = self.meet()
-            && !self.is_occupied()
-            && mounts::is_dead(dir)
-        {
-            // If this fails, the next mount there tries again.
-            let _ = mounts::unmount(dir, MntFlags::MNT_DETACH);
+        match self.meet() {
+            Ok(Meeting::First(_lock)) if !self.is_occupied() && mounts::is_dead(dir) => {
+                // If this fails, the next mount there tries again.
+                let _ = mounts::unmount(dir, MntFlags::MNT_DETACH);
+            }
+            // A daemon thinks again each time that a member leaves.
+            Ok(Meeting::Joined(membership, _)) => drop(membership),
+            Ok(Meeting::First(_)) | Err(_) => {}
         }
     }
 }

@@ -168,16 +168,24 @@ impl View {
         let old_entries = parse_acl(old);
         let mut stored = Vec::new();
         for entry in parse_acl(new) {
-            let earlier = old_entries
-                .iter()
-                .find(|other| other.tag == entry.tag && self.translate(**other) == Some(entry.id));
-            let id = match (earlier, entry.tag) {
-                (Some(earlier), _) => earlier.id,
-                (None, USER) => self.users.stored(entry.id),
-                (None, GROUP) => self.groups.stored(entry.id),
-                (None, _) => entry.id,
-            };
-            stored.push(AclEntry { id, ..entry });
+            // Two stored ids may show as one.
+            let mut earlier = old_entries.clone();
+            earlier
+                .retain(|other| other.tag == entry.tag && self.translate(*other) == Some(entry.id));
+            if earlier.is_empty() {
+                let id = match entry.tag {
+                    USER => self.users.stored(entry.id),
+                    GROUP => self.groups.stored(entry.id),
+                    _ => entry.id,
+                };
+                stored.push(AclEntry { id, ..entry });
+            } else if earlier.iter().fold(0, |all, other| all | other.rights) == entry.rights {
+                stored.extend(earlier);
+            } else {
+                stored.extend(
+                    earlier.iter().map(|&other| AclEntry { rights: entry.rights, ..other }),
+                );
+            }
         }
         // Without a mask it can have no named entries, so the user has asked for none.
         if stored.iter().any(|entry| entry.tag == MASK) {

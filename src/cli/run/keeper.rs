@@ -96,6 +96,9 @@ impl<'a> Keeper<'a> {
 
     /// Looks after the command until the job is over, and tells `run` how it ended.
     pub fn keep(mut self) -> Outcome {
+        // The signals that are pending may have come before the command was there, so they prove nothing.
+        self.inbox.take_all();
+        self.reap();
         let (status, ended) = loop {
             if let Some(end) = self.end {
                 break end;
@@ -173,6 +176,10 @@ impl<'a> Keeper<'a> {
             self.ordered_to_stop = true;
             self.membership.send(Notice::Hurry);
         }
+        if signal == Signal::SIGTSTP && self.end.is_some() {
+            // There is no command left whose stop would stop `run`.
+            self.link.send(Message::Stopped(number));
+        }
         self.interrupted |= signal == Signal::SIGINT && self.has_ended_for(AFTERMATH);
     }
 
@@ -213,7 +220,7 @@ impl<'a> Keeper<'a> {
         loop {
             self.witness();
             let is_match = |&(own, then): &(Arrival, Instant)| {
-                own == arrival && (late || then.elapsed() < REPORTED_WITHIN)
+                own.number == arrival.number && (late || then.elapsed() < REPORTED_WITHIN)
             };
             if let Some(position) = self.witnessed.iter().rposition(is_match) {
                 self.witnessed.remove(position);

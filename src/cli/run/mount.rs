@@ -7,14 +7,15 @@ use std::os::unix::net::UnixListener;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, bail};
 use nix::sys::signal::SigSet;
-use nix::sys::statfs::{FUSE_SUPER_MAGIC, fstatfs};
+use nix::sys::statfs::fstatfs;
 use nix::sys::wait::waitpid;
-use nix::unistd::{Pid, getgroups};
+use nix::unistd::{Pid, getegid, getgroups};
+use serde::{Deserialize, Serialize};
 
 use super::{FAILED, namespace};
-use crate::cli::opened::Opened;
+use crate::cli::opened::{self, Opened};
 use crate::cli::options::Options;
 use crate::cli::process::{Forked, StandardError, Startup};
 use crate::cli::{about, exit_code, limits, logging, mount};
@@ -25,6 +26,8 @@ use crate::fuse::{OVERFLOW_ID, Place, mounts};
 
 /// How long a run waits for the last processes of an earlier one, before it replaces their dead mount.
 const VACATING: Duration = Duration::from_secs(1);
+/// How often a run that cannot join a shared mount looks whether that has ended.
+const RETRY: Duration = Duration::from_millis(200);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Scope {
@@ -50,58 +53,58 @@ struct Request<'a> {
     dir: PathBuf,
     venue: Venue,
     options: Options,
-    /// The image and the options in one line, which is the same for runs that may share a mount.
-    greeting: String,
+    terms: Terms,
+    /// The option `wait` counts from here.
+    began: Instant,
 }
 
-/// Mounts `image` on `dir`, or joins a shared mount of it. Where namespaces are not allowed, a private
-/// mount becomes a shared one. Returns nothing if the daemon has failed, and has said why.
-pub fn join(
-    image: &Path,
-    dir: &Path,
-    mut options: Options,
-    scope: Scope,
-) -> Result<Option<Joined>> {
+/// What runs must agree on to share a mount. It is the daemon's greeting.
+#[derive(Serialize, Deserialize)]
+struct Terms {
+    /// The image's device and inode.
+    image: String,
+    /// The kernel lets in only processes that have the mounter's group.
+    group: u32,
+    options: String,
+    /// Whether the run shares with no other.
+    alone: bool,
+}
+
+impl Terms {
+    /// Why these terms cannot share a mount with the `other` ones, if they cannot.
+    fn objection(&self, other: &Self) -> Option<&'static str> {
+        if self.image != other.image {
+            Some("it is shared with another image")
+        } else if self.group != other.group {
+            Some("it is shared with another primary group")
+        } else if self.options != other.options {
+            Some("it is shared with other options")
+        } else if self.alone || other.alone {
+            Some("another run has it, and one of the two has asked to take turns")
+        } else {
+            None
+        }
+    }
+}
+
+/// Mounts `image` on `dir`, or joins a shared mount of it. Where a private mount cannot be made, it
+/// makes a shared one. Returns nothing if the daemon has failed, and has said why.
+pub fn join(image: &Path, dir: &Path, options: Options, scope: Scope) -> Result<Option<Joined>> {
     let dir = about(dir, || Ok(mounts::resolve(dir)?))?;
-    let meta = about(image, || Ok(image.metadata()?))?;
-    let greeting = format!("{}:{} {:?} {}", meta.dev(), meta.ino(), dir, options.describe());
     let venue = about(&dir, || Ok(Venue::of(&dir)?))?;
-    if scope == Scope::Private && mounts::is_dead(&dir) {
-        wait_until_vacated(&venue, &dir);
-        venue.tidy(&dir);
+    let meta = about(image, || Ok(image.metadata()?))?;
+    let terms = Terms {
+        image: format!("{}:{}", meta.dev(), meta.ino()),
+        group: getegid().as_raw(),
+        options: format!("{dir:?} {}", options.describe()),
+        // A writer that has asked to wait counts on taking turns, whatever kind of mount it gets.
+        alone: scope == Scope::Private && !options.fs.read_only && !options.wait.is_zero(),
+    };
+    let mut request = Request { image, dir, venue, options, terms, began: Instant::now() };
+    if scope == Scope::Private && request.go_private()? {
+        return request.start(None);
     }
-    // A private mount cannot be made over a dead one. If that has to stay, only a shared mount can
-    // take its place.
-    if scope == Scope::Private && !mounts::is_dead(&dir) {
-        // In a new user namespace we could not name our groups.
-        let groups = getgroups()?;
-        if namespace::go_private()? {
-            options.fuse.member_of = groups.iter().map(|gid| gid.as_raw()).collect();
-            // If we began in a user namespace, this stands for each group that it lacks.
-            options.fuse.member_of.retain(|&gid| gid != OVERFLOW_ID);
-            return Request { image, dir, venue, options, greeting }.start(None);
-        }
-    }
-    let began = Instant::now();
-    match about(&dir, || venue.meet().context("cannot share it"))? {
-        Meeting::First(listener) => {
-            // Other runs may have been waiting for the image before us, and that time counts.
-            options.wait = options.wait.saturating_sub(began.elapsed());
-            if let Some(mount) = mounts::on(&dir)
-                && !mount.is_dead()
-            {
-                let source = Escaped::path(&mount.source);
-                bail!("{}: {source} is mounted there, and cannot be shared", Escaped::path(&dir));
-            }
-            Request { image, dir, venue, options, greeting }.start(Some(listener))
-        }
-        Meeting::Joined(membership, theirs) => {
-            let is_same_image = theirs.split(' ').next() == greeting.split(' ').next();
-            let difference = if is_same_image { "other options" } else { "another image" };
-            ensure!(theirs == greeting, "{}: it is shared with {difference}", Escaped::path(&dir));
-            Ok(Some(Joined { dir, scope: Scope::Shared, venue, membership, daemon: None }))
-        }
-    }
+    request.share()
 }
 
 /// Waits a little, if a dead mount is all that keeps an earlier run's processes from the bare directory.
@@ -113,11 +116,87 @@ fn wait_until_vacated(venue: &Venue, dir: &Path) {
 }
 
 impl Request<'_> {
+    /// How much longer it may wait for the image.
+    fn patience(&self) -> Duration {
+        self.options.wait.saturating_sub(self.began.elapsed())
+    }
+
+    /// Moves into a namespace of our own, if the mount can be made there. Returns whether it can.
+    fn go_private(&mut self) -> Result<bool> {
+        // The namespace will have a copy of any shared mount on the directory, and we can neither
+        // remove that copy nor mount over it once it is dead. So a mount that we wait for must end first.
+        if mounts::on(&self.dir).is_some() {
+            opened::wait_until_free(self.image, &self.options, self.patience());
+        }
+        if mounts::is_dead(&self.dir) {
+            wait_until_vacated(&self.venue, &self.dir);
+            self.venue.tidy(&self.dir);
+        }
+        if let Some(mount) = mounts::on(&self.dir) {
+            // While runs take turns at a shared mount, each may leave a dead one behind.
+            let is_turn = !self.patience().is_zero()
+                && self.venue.is_occupied()
+                && self.image.canonicalize().is_ok_and(|image| image == mount.source);
+            if is_turn || mount.is_dead() {
+                return Ok(false);
+            }
+        }
+        // In a new user namespace we could not name our groups. If we began in one, the overflow id
+        // stands for each group that it lacks.
+        let mut groups = Vec::from_iter(getgroups()?.iter().map(|gid| gid.as_raw()));
+        groups.retain(|&gid| gid != OVERFLOW_ID);
+        let is_private = namespace::go_private()?;
+        if is_private {
+            self.options.fuse.member_of = groups;
+        }
+        Ok(is_private)
+    }
+
+    /// Joins the shared mount on the directory, or makes it.
+    fn share(self) -> Result<Option<Joined>> {
+        let dir = self.dir.clone();
+        let venue = self.venue.clone();
+        let listener = loop {
+            let (membership, greeting) =
+                match about(&dir, || venue.meet().context("cannot share it"))? {
+                    Meeting::First(listener) => break listener,
+                    Meeting::Joined(membership, greeting) => (membership, greeting),
+                };
+            let theirs: Terms = serde_json::from_str(&greeting).context("another sixfs has it")?;
+            let Some(objection) = self.terms.objection(&theirs) else {
+                return Ok(Some(Joined {
+                    dir,
+                    scope: Scope::Shared,
+                    venue,
+                    membership,
+                    daemon: None,
+                }));
+            };
+            drop(membership);
+            if self.terms.image != theirs.image || self.patience().is_zero() {
+                bail!("{}: {objection}", Escaped::path(&dir));
+            }
+            std::thread::sleep(RETRY);
+        };
+        if let Some(mount) = mounts::on(&dir)
+            && !mount.is_dead()
+        {
+            let source = Escaped::path(&mount.source);
+            bail!("{}: {source} is mounted there, and cannot be shared", Escaped::path(&dir));
+        }
+        let joined = self.start(Some(listener));
+        // A daemon that was killed while it started may have mounted already.
+        if !matches!(joined, Ok(Some(_))) && mounts::is_dead(&dir) {
+            venue.tidy(&dir);
+        }
+        joined
+    }
+
     /// Starts the daemon, and waits until it is ready. With a `listener`, the mount is shared.
     fn start(self, listener: Option<UnixListener>) -> Result<Option<Joined>> {
         let scope = if listener.is_some() { Scope::Shared } else { Scope::Private };
         let shared = listener.map(|listener| (self.venue.clone(), listener));
-        let (members, mut membership) = Members::new(shared, self.greeting.clone())
+        let (members, mut membership) = Members::new(shared, serde_json::to_string(&self.terms)?)
             .map_err(|error| limits::explain("the daemon", error))?;
         let kept = Vec::from_iter(members.descriptors().iter().map(AsRawFd::as_raw_fd));
         let daemon = match Startup::fork(&kept)? {
@@ -155,7 +234,8 @@ impl Request<'_> {
                 standard_error = StandardError::Keep;
             }
         }
-        let mut options = self.options;
+        let wait = self.patience();
+        let mut options = Options { wait, ..self.options };
         // A scheduler may stop every process of a job, and a stopped daemon could not yield a lease.
         options.fuse.no_lease = true;
         let opened = Opened::new(self.image, Place::Dir(self.dir.clone()), options)?;
@@ -183,11 +263,14 @@ impl Joined {
     pub fn pin(&self) -> Result<(File, String)> {
         about(&self.dir, || {
             let root = File::options().read(true).custom_flags(libc::O_PATH).open(&self.dir)?;
-            let is_fuse = fstatfs(&root)?.filesystem_type() == FUSE_SUPER_MAGIC;
-            match mounts::on(&self.dir) {
-                Some(mount) if is_fuse => Ok((root, mount.device)),
-                _ => bail!("the mount has gone"),
+            // The daemon is asked for this, whatever the kernel has cached.
+            fstatfs(&root)?;
+            let number = root.metadata()?.dev();
+            let device = format!("{}:{}", libc::major(number), libc::minor(number));
+            if mounts::on(&self.dir).is_none_or(|mount| mount.device != device) {
+                bail!("the mount has gone");
             }
+            Ok((root, device))
         })
     }
 
