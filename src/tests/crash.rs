@@ -5,7 +5,9 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use nix::errno::Errno;
 
-use super::model::{Model, Op};
+use super::model::Model;
+use super::op::Op;
+use super::perform::perform;
 use super::power_cut::{History, check_clean, cuts};
 use super::{
     MIB, image, is_damaged, is_unusable, make, make_file, mount, options, pattern, read_only, tiny,
@@ -245,7 +247,7 @@ fn a_truncation_or_deletion_that_spans_transactions_is_finished_after_a_cut() {
     let free_before = read_only(&base).unwrap().superblock().free_blocks;
     for mut op in [Op::Truncate("sparse", 0), Op::Unlink("sparse")] {
         let (fs, device) = mount(&base, tiny());
-        super::model::perform(&fs, &mut op, 0).unwrap();
+        perform(&fs, &mut op, 0).unwrap();
         assert!(fs.commits() > 2);
         let check = |state: Memory, _| {
             let (fs, device) = mount(&state, tiny());
@@ -312,7 +314,7 @@ fn a_directory_grows_and_shrinks_across_its_first_indirect_block() {
         make(fs, Ino::ROOT, "d", FileType::Directory);
         // A block holds 15 of these names.
         for n in 0..37 * 15 {
-            super::model::perform(fs, &mut Op::Link("a", name(n)), 0).unwrap();
+            perform(fs, &mut Op::Link("a", name(n)), 0).unwrap();
         }
     });
     assert_eq!(read_only(&base).unwrap().namei(b"d", LastLink::Keep).unwrap().blocks, 37);
@@ -338,7 +340,7 @@ fn a_long_log_of_outdated_copies_is_emptied_early_and_safely() {
     let ops = Vec::from_iter((0..50).flat_map(|_| [Op::Overwrite("a", 0..10 * BLOCK), Op::Fsync]));
     let (fs, device) = mount(&base, options(256));
     for op in &ops {
-        super::model::perform(&fs, &mut op.clone(), 2).unwrap();
+        perform(&fs, &mut op.clone(), 2).unwrap();
     }
     let log_end = u64::from(fs.superblock().log_end);
     assert_eq!(log_end, 1024);

@@ -8,7 +8,9 @@ use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
 use super::aged::samples;
-use super::model::{self, Model, Op};
+use super::model::Model;
+use super::op::Op;
+use super::perform::perform;
 use super::{
     MIB, copy, error_of, faults, forge, get_block, image, is_damaged, is_unusable, make, make_file,
     mentions, mount, pattern, put_block, read_only, repair, tiny,
@@ -36,7 +38,7 @@ pub fn sample() -> Memory {
             Op::Link("a", "d/e/a"),
         ];
         for (seed, mut op) in (0..).zip(ops) {
-            model::perform(fs, &mut op, seed).unwrap();
+            perform(fs, &mut op, seed).unwrap();
         }
         let many = make(fs, Ino::ROOT, "many", FileType::Directory);
         for n in 0..40 {
@@ -190,7 +192,7 @@ fn using_or_deleting_a_damaged_file_leaves_the_filesystem_writable() {
                     Op::Unlink(path),
                 ];
                 for mut op in ops {
-                    match model::perform(&fs, &mut op, 0) {
+                    match perform(&fs, &mut op, 0) {
                         Ok(()) => {}
                         // The path is a symlink, which has no content to change.
                         Err(Error::Refused(Errno::EINVAL)) if path == "d/c" => {}
@@ -280,7 +282,7 @@ fn exercise(fs: &Fs, seed: u64) {
     for mut op in ops {
         // A forged count can make the disk look full, or a file look as if it had too many links.
         let refusals = [&op.refusals()[..], &[Errno::ENOSPC, Errno::EMLINK]].concat();
-        allow_damage(model::perform(fs, &mut op, seed), &refusals);
+        allow_damage(perform(fs, &mut op, seed), &refusals);
     }
     allow_damage(fs.close(), &[]);
 }
@@ -318,7 +320,7 @@ static AGED: LazyLock<Subject> = LazyLock::new(|| Subject::new(samples().pop().u
 static CRASHED: LazyLock<Subject> = LazyLock::new(|| {
     let (fs, device) = mount(&sample(), tiny());
     for mut op in [Op::Open("b"), Op::Unlink("b"), Op::Fsync, Op::Create("f"), Op::Fsync] {
-        model::perform(&fs, &mut op, 0).unwrap();
+        perform(&fs, &mut op, 0).unwrap();
     }
     Subject::new(copy(&device.memory))
 });

@@ -2,7 +2,8 @@
 
 use nix::errno::Errno;
 
-use super::model::{Model, Op};
+use super::model::Model;
+use super::op::Op;
 use super::power_cut::{History, cuts};
 use super::{MIB, copy, crash, options, read_only};
 use crate::device::Memory;

@@ -4,7 +4,8 @@ use std::sync::Arc;
 
 use nix::errno::Errno;
 
-use super::model::{self, Model};
+use super::model::Model;
+use super::perform::perform;
 use super::{
     MIB, content, copy, crash, finish, make, make_file, mount, options, pattern, read_only, tiny,
 };
@@ -167,7 +168,7 @@ fn the_mount_goes_on_whichever_write_had_failed() {
             if device.has_failed() {
                 break;
             }
-            match model::perform(&fs, &mut op, seed) {
+            match perform(&fs, &mut op, seed) {
                 Ok(()) => {}
                 Err(Error::Refused(errno)) if op.refusals().contains(&errno) => {}
                 Err(error) => {

@@ -9,6 +9,8 @@ mod files;
 mod full_host;
 mod log;
 mod model;
+mod op;
+mod perform;
 mod power_cut;
 mod readahead;
 mod repair;
@@ -189,7 +191,7 @@ fn forge(memory: &Memory, number: u32, change: impl FnOnce(&mut [u8])) {
 
 /// A small filesystem with every kind of file.
 pub fn zoo() -> Fs {
-    use model::Op::*;
+    use op::Op::*;
     let ops = [
         Mkdir("d"),
         Publish("a", 600),
@@ -203,7 +205,7 @@ pub fn zoo() -> Fs {
     ];
     let filled = image(MIB, |fs| {
         for (seed, mut op) in (2..).zip(ops) {
-            model::perform(fs, &mut op, seed).unwrap();
+            perform::perform(fs, &mut op, seed).unwrap();
         }
     });
     read_only(&filled).unwrap()

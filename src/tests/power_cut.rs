@@ -6,7 +6,9 @@ use std::ops::{Range, RangeInclusive};
 
 use nix::errno::Errno;
 
-use super::model::{self, Model, Node, Op};
+use super::model::{self, Model, Node};
+use super::op::Op;
+use super::perform::perform;
 use super::{copy, faults, mount, read_only, tiny};
 use crate::device::faulty::{Faulty, Record};
 use crate::device::{BlockDevice, Memory};
@@ -157,7 +159,7 @@ impl History {
         let began = device.record_count();
         let asked = op.clone();
         let before = fs.superblock();
-        let mut result = model::perform(fs, &mut op, seed);
+        let mut result = perform(fs, &mut op, seed);
         let mut next = self.latest().clone();
         let expected = next.apply(&op, seed).is_some();
         let full = before.free_blocks < asked.blocks() || before.free_inodes == 0;
