@@ -2,8 +2,9 @@
 //!
 //! To back a block is to have the host set room aside for it. A mount backs each block before it uses
 //! it. So a full host refuses the operation that needs the block, as a full disk does. Otherwise it
-//! would refuse a delayed write, after the caller has been told of success. Asking the host is slow, so more is backed than is needed.
-//! What is backed ahead of new data comes out of one budget, and is given back if it stays unused.
+//! would refuse a delayed write, after the caller has been told of success. Asking the host is slow, so
+//! more is backed than is needed. What is backed ahead of new data comes out of one budget, and is
+//! given back if it stays unused.
 //!
 //! A step must not fail half-way, though the host may refuse the blocks that it is given. So a few
 //! spare blocks are kept, which are free and backed.

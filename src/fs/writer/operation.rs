@@ -82,15 +82,20 @@ impl<'a> Operation<'a> {
 
     /// Makes room for a step, in the log and in the cache.
     pub fn make_room(&mut self) -> Result<()> {
-        let journal = &self.fs.journal;
-        journal.check_running()?;
+        self.fs.journal.check_running()?;
         self.release_freed();
         self.back_log();
         let most = STEP_METADATA + STEP_DATA;
-        if (!self.log.is_open() || self.log.room() < most || self.log.is_mostly_stale())
-            && let Err(error) = self.checkpoint(Leave::Open)
-        {
-            // Work goes on for as long as the log lasts.
+        if !self.log.is_open() || self.log.room() < most || self.log.is_mostly_stale() {
+            self.make_room_in_log(most)?;
+        }
+        self.despite_bad_data(|op| op.disk.write_behind())
+    }
+
+    /// Empties the log. If that fails, it is enough that the log has `most` slots left.
+    fn make_room_in_log(&mut self, most: u32) -> Result<()> {
+        let journal = &self.fs.journal;
+        if let Err(error) = self.checkpoint(Leave::Open) {
             let has_room = self.log.room() >= most
                 || (self.may_use_headroom && self.log.room_with_headroom() >= DELETION_SLOTS);
             if !journal.is_running() || !self.log.is_open() || !has_room {
@@ -100,7 +105,7 @@ impl<'a> Operation<'a> {
         }
         // The checkpoint may have opened the log.
         self.back_log();
-        self.despite_bad_data(|op| op.disk.write_behind())
+        Ok(())
     }
 
     /// Closes the running transaction. The caller finishes the commit, and may end the operation first.
