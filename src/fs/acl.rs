@@ -1,45 +1,33 @@
 //! POSIX ACLs. The kernel enforces them; we keep them in step with the mode, and pass them down.
-//!
-//! They are stored as extended attributes, in Linux's form: a version, then (tag, rights, id).
 
 use nix::errno::Errno;
 
 use crate::error::{Result, ensure};
+use crate::layout::acl::{self, Entry, MASK, OTHER, OWNER, OWNING_GROUP};
 use crate::layout::xattr::Xattrs;
 use crate::layout::{Dinode, FileType};
 
 pub const ACCESS_ACL: &[u8] = b"system.posix_acl_access";
 pub const DEFAULT_ACL: &[u8] = b"system.posix_acl_default";
 
-const VERSION: [u8; 4] = 2u32.to_le_bytes();
-const ENTRY: usize = 8;
-const OWNER: u8 = 0x01;
-const GROUP: u8 = 0x04;
-const MASK: u8 = 0x10;
-const OTHER: u8 = 0x20;
-
-/// The offsets of the rights that the mode mirrors: the others', the group class's and the owner's.
-fn mirrored(acl: &[u8]) -> Option<[usize; 3]> {
-    let entries = acl.strip_prefix(&VERSION).filter(|rest| rest.len().is_multiple_of(ENTRY))?;
-    let find = |tag| entries.chunks(ENTRY).position(|entry| entry[..2] == [tag, 0]);
-    let found = [find(OTHER)?, find(MASK).or(find(GROUP))?, find(OWNER)?];
-    Some(found.map(|n| VERSION.len() + n * ENTRY + 2))
+/// The positions of the entries that the mode mirrors: the others', the group class's and the owner's.
+fn mirrored(entries: &[Entry]) -> Option<[usize; 3]> {
+    let find = |tag| entries.iter().position(|entry| entry.tag == tag);
+    Some([find(OTHER)?, find(MASK).or(find(OWNING_GROUP))?, find(OWNER)?])
 }
 
 /// The permission bits that an ACL stands for.
-fn permissions(acl: &[u8]) -> Option<u32> {
-    Some((0..).zip(mirrored(acl)?).map(|(class, at)| u32::from(acl[at] & 7) << (3 * class)).sum())
-}
-
-fn set_permissions(acl: &mut [u8], mode: u32) {
-    for (class, at) in (0..).zip(mirrored(acl).into_iter().flatten()) {
-        acl[at] = (mode >> (3 * class) & 7) as u8;
+fn permissions(entries: &[Entry]) -> Option<u32> {
+    let mut bits = 0;
+    for (class, position) in mirrored(entries)?.into_iter().enumerate() {
+        bits |= u32::from(entries[position].rights & 7) << (3 * class);
     }
+    Some(bits)
 }
 
 /// Whether it says more than a mode can.
-fn is_extended(acl: &[u8]) -> bool {
-    acl.len() > VERSION.len() + 3 * ENTRY
+fn is_extended(entries: &[Entry]) -> bool {
+    entries.len() > 3
 }
 
 /// Checks an attribute that is being set on an inode with `mode`, which an access ACL changes.
@@ -48,22 +36,30 @@ pub(super) fn admit(name: &[u8], value: &[u8], mode: &mut u32) -> Result<bool> {
     if name != ACCESS_ACL && name != DEFAULT_ACL {
         return Ok(true);
     }
-    if value == VERSION {
+    let entries = acl::decode(value).ok_or(Errno::EINVAL)?;
+    if entries.is_empty() {
         return Ok(false);
     }
-    let permissions = permissions(value).ok_or(Errno::EINVAL)?;
+    let permissions = permissions(&entries).ok_or(Errno::EINVAL)?;
     if name == DEFAULT_ACL {
         ensure(FileType::from_mode(*mode) == Some(FileType::Directory), Errno::EACCES)?;
         return Ok(true);
     }
     *mode = *mode & !0o777 | permissions;
-    Ok(is_extended(value))
+    Ok(is_extended(&entries))
 }
 
 /// Brings the access ACL in line with a new mode. Returns whether there is one.
 pub(super) fn follow_mode(xattrs: &mut Xattrs, mode: u32) -> bool {
-    let Some(acl) = xattrs.get_mut(ACCESS_ACL) else { return false };
-    set_permissions(acl, mode);
+    let Some(value) = xattrs.get_mut(ACCESS_ACL) else { return false };
+    if let Some(mut entries) = acl::decode(value)
+        && let Some(positions) = mirrored(&entries)
+    {
+        for (class, position) in positions.into_iter().enumerate() {
+            entries[position].rights = (mode >> (3 * class) & 7) as u16;
+        }
+        *value = acl::encode(&entries);
+    }
     true
 }
 
@@ -75,14 +71,14 @@ pub(super) fn inherit(parent: &Xattrs, new: &mut Dinode, umask: u32) -> Xattrs {
         return xattrs;
     }
     let default = parent.get(DEFAULT_ACL);
-    let allowed = default.and_then(|acl| permissions(acl)).unwrap_or(!umask);
-    new.mode &= allowed | !0o777;
-    if let Some(acl) = default {
+    let entries = default.and_then(|value| acl::decode(value)).unwrap_or_default();
+    new.mode &= permissions(&entries).unwrap_or(!umask) | !0o777;
+    if let Some(value) = default {
         if new.is_dir() {
-            xattrs.insert(DEFAULT_ACL.into(), acl.clone());
+            xattrs.insert(DEFAULT_ACL.into(), value.clone());
         }
-        if is_extended(acl) {
-            xattrs.insert(ACCESS_ACL.into(), acl.clone());
+        if is_extended(&entries) {
+            xattrs.insert(ACCESS_ACL.into(), value.clone());
             follow_mode(&mut xattrs, new.mode);
         }
     }

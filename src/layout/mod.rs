@@ -11,6 +11,7 @@
 #[cfg(target_endian = "big")]
 compile_error!("the on-disk structures are little-endian, and are used in place");
 
+pub mod acl;
 mod checksum;
 pub mod dirent;
 mod group;

@@ -9,6 +9,9 @@ use super::pax::Records;
 use crate::archive::node::Warn;
 use crate::error::Escaped;
 use crate::fs::{ACCESS_ACL, DEFAULT_ACL};
+use crate::layout::acl::{
+    self, Entry, MASK, NAMED_GROUP, NAMED_USER, NO_ID, OTHER, OWNER, OWNING_GROUP,
+};
 
 const ACCESS_KEY: &[u8] = b"SCHILY.acl.access";
 const DEFAULT_KEY: &[u8] = b"SCHILY.acl.default";
@@ -17,20 +20,8 @@ pub const KEYS: [(&[u8], &[u8]); 2] = [(ACCESS_KEY, ACCESS_ACL), (DEFAULT_KEY, D
 
 /// No ACL that fits in a block has more entries.
 const MAX_ENTRIES: usize = 512;
-/// The id in an entry that names nobody.
-const NO_ID: u32 = u32::MAX;
-/// The first four bytes of an ACL attribute.
-const VERSION: u32 = 2;
 
-// The tags that say whom an entry is about.
-const OWNER: u16 = 1;
-const NAMED_USER: u16 = 2;
-const OWNING_GROUP: u16 = 4;
-const NAMED_GROUP: u16 = 8;
-const MASK: u16 = 16;
-const OTHER: u16 = 32;
-
-const RIGHTS: [(u16, char); 3] = [(4, 'r'), (2, 'w'), (1, 'x')];
+const RIGHTS: [(u16, char); 3] = [(acl::READ, 'r'), (acl::WRITE, 'w'), (acl::EXECUTE, 'x')];
 
 /// Whom an entry is about. Entries are sorted in this type's order.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -46,13 +37,9 @@ impl Subject {
 }
 
 /// Turns an attribute's value into lines such as `user:1000:rw-`.
-pub fn format(acl: &[u8]) -> Option<String> {
-    let (entries, _) = acl.get(4..)?.as_chunks::<8>();
+pub fn format(value: &[u8]) -> Option<String> {
     let mut text = String::new();
-    for entry in entries {
-        let tag = u16::from_le_bytes([entry[0], entry[1]]);
-        let rights = u16::from_le_bytes([entry[2], entry[3]]);
-        let id = u32::from_le_bytes([entry[4], entry[5], entry[6], entry[7]]);
+    for Entry { tag, rights, id } in acl::decode(value)? {
         match tag {
             OWNER => text += "user::",
             NAMED_USER => text += &format!("user:{id}:"),
@@ -100,13 +87,9 @@ pub fn parse(text: &[u8], mode: u32, warn: Warn<'_>) -> Option<Vec<u8>> {
         }
         entries.entry(Subject::unnamed(MASK)).or_insert(mask);
     }
-    let mut bytes = VERSION.to_le_bytes().to_vec();
-    for (subject, rights) in entries {
-        bytes.extend(subject.tag.to_le_bytes());
-        bytes.extend(rights.to_le_bytes());
-        bytes.extend(subject.id.to_le_bytes());
-    }
-    Some(bytes)
+    let entries =
+        entries.into_iter().map(|(Subject { tag, id }, rights)| Entry { tag, rights, id });
+    Some(acl::encode(&Vec::from_iter(entries)))
 }
 
 /// Entries are separated by newlines or commas, and `#` starts a comment.

@@ -1,0 +1,38 @@
+//! A POSIX ACL, as Linux keeps it in an extended attribute: a version, and then its entries.
+
+use zerocopy::{FromBytes, Immutable, IntoBytes};
+
+const VERSION: [u8; 4] = 2u32.to_le_bytes();
+
+// The tags that say whom an entry is about. Entries are kept in this order, and then by their ids.
+pub const OWNER: u16 = 0x01;
+pub const NAMED_USER: u16 = 0x02;
+pub const OWNING_GROUP: u16 = 0x04;
+pub const NAMED_GROUP: u16 = 0x08;
+pub const MASK: u16 = 0x10;
+pub const OTHER: u16 = 0x20;
+
+pub const READ: u16 = 4;
+pub const WRITE: u16 = 2;
+pub const EXECUTE: u16 = 1;
+
+/// The id in an entry that names nobody.
+pub const NO_ID: u32 = u32::MAX;
+
+#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct Entry {
+    pub tag: u16,
+    pub rights: u16,
+    pub id: u32,
+}
+
+/// The entries of an attribute's `value`, if that is an ACL.
+pub fn decode(value: &[u8]) -> Option<Vec<Entry>> {
+    let entries = value.strip_prefix(&VERSION)?.chunks(size_of::<Entry>());
+    entries.map(|bytes| Entry::read_from_bytes(bytes).ok()).collect()
+}
+
+pub fn encode(entries: &[Entry]) -> Vec<u8> {
+    [&VERSION, entries.as_bytes()].concat()
+}
