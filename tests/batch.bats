@@ -135,8 +135,19 @@ uncovering() {
     same $status 125
 }
 
-@test "run fails if its mount is removed from outside" {
+cutting_off() {
+    rm -f go
+    job sh -c 'touch ready; until [ -e go ]; do sleep 0.02; done'
+    refuses "busy" nsenter -m -t $job umount -cf "$PWD/mnt"
+    touch go
+    status=0
+    wait $job || status=$?
+    same $status 125
+}
+
+@test "run fails if its mount is removed from outside, or cut off from its daemon" {
     in_both_modes uncovering
+    in_modes cutting_off ""
 }
 
 ending() {
@@ -269,6 +280,16 @@ suspending() {
     same "$(sixfs cat disk.img f) $(sixfs info --json disk.img | jq .clean)" "kept true"
 }
 
+@test "a script's SIGINT ends a mount that still waits for its image" {
+    fresh 16M
+    mkdir other
+    spawn env --ignore-signal=INT sixfs mount -f -o wait=600 disk.img other 2>said
+    eventually grep -qE '^SigBlk:.*[2367abef]$' "/proc/$spawned/status"
+    kill -INT "$spawned"
+    eventually test ! -e "/proc/$spawned/cwd"
+    grep interrupted said
+}
+
 limited() {
     # User 4321 has no other process, and needs no name in a namespace.
     chown 4321 . disk.img
@@ -315,8 +336,11 @@ crowded() {
 project() {
     run_it disk.img mnt -- sh -ec 'cd mnt; cat secret acl; echo more >>own/f; echo more >>team/f; touch own/new team/new team/f
         chown $(stat -c %u:%g own/f) own/f; setfacl -n -m u:daemon:r,g:daemon:w own/acl; chmod 664 own/f; rm sticky/mine
-        [ $(stat -c %a team/f) = 760 ]'
-    for forbidden in "cat closed" "chmod 777 team/f" "touch -d @0 team/f" "setfacl -m o:rw team/f" "rm sticky/theirs" "touch acl"; do
+        [ $(stat -c %a team/f) = 760 ]
+        chmod g+s own/acl foreign/f; perl -e "sysopen F, q(foreign/new), 65, 02710"; [ -g own/acl -a ! -g foreign/f -a ! -g foreign/new ]'
+    run_it -o gid=50 disk.img mnt -- cat mnt/closed
+    for forbidden in "cat closed" "chmod 777 team/f" "touch -d @0 team/f" "setfacl -m o:rw team/f" "rm sticky/theirs" "touch acl" \
+        "setfattr -n user.a sticky"; do
         run_it disk.img mnt -- sh -c "cd mnt && ! $forbidden"
     done
     sixfs mount disk.img mnt
@@ -329,12 +353,12 @@ project() {
 }
 
 @test "a user gets the access that the stored ids give, and those ids stay" {
-    mkdir -p tree/{own,team,sticky}
+    mkdir -p tree/{own,team,sticky,foreign}
     (
         cd tree
-        touch secret closed acl {own,team}/f own/acl sticky/{mine,theirs}
-        chown -R 77:50 . && chown -R 1:50 own sticky/mine && chown 77:78 closed acl
-        chmod 640 secret closed && chmod 760 team/f sticky/theirs && chmod 2775 own team && chmod 1777 sticky
+        touch secret closed acl {own,team,foreign}/f own/acl sticky/{mine,theirs}
+        chown -R 77:50 . && chown -R 1:50 own sticky/mine && chown 77:78 closed acl && chown -R 1:78 foreign
+        chmod 640 secret closed && chmod 760 team/f sticky/theirs && chmod 2775 own team foreign && chmod 1777 sticky
         setfacl -m u:1002:rw,g:50:r acl own/acl && chmod o= acl
     )
     tree=tree in_both_modes project
@@ -465,8 +489,9 @@ waiting() {
     eventually daemon_of $!
     kill $!
     wait $! || true
-    (user sixfs run -o wait=600 disk.img empty -- touch empty/mine) &
-    sleep 2.5
+    (user sixfs run --shared -o wait=600 disk.img empty -- touch empty/mine) &
+    # This one does not wait behind the first.
+    refuses "in use" run_it --shared disk.img empty -- true
     kill $job
     wait $!
     same "$(sixfs ls disk.img)" mine

@@ -18,6 +18,7 @@ mod replay;
 mod run;
 pub mod size;
 mod umount;
+mod wait;
 mod watch;
 
 use std::ffi::OsString;
@@ -169,13 +170,18 @@ pub fn about<T>(path: &Path, work: impl FnOnce() -> Result<T>) -> Result<T> {
 
 /// Opens an image. If it is in use, the error says where it is mounted.
 pub fn open_image(path: &Path, access: Access, offset: u64) -> io::Result<Image> {
-    Image::open_at(path, access, offset).map_err(|error| match mounts::made_from(path) {
+    Image::open_at(path, access, offset).map_err(|error| name_mount(path, error))
+}
+
+/// If the `error` says that the image at `path` is in use, this adds where it is mounted.
+fn name_mount(path: &Path, error: io::Error) -> io::Error {
+    match mounts::made_from(path) {
         Some(dir) if error.kind() == io::ErrorKind::ResourceBusy => io::Error::new(
             error.kind(),
             format!("{error}; it is mounted on {}", Escaped::path(&dir)),
         ),
         _ => error,
-    })
+    }
 }
 
 /// Gives `print` a buffered standard output, and reports a failure to write it.

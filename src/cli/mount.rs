@@ -15,6 +15,7 @@ use nix::sched::{CloneFlags, setns};
 use super::opened::Opened;
 use super::options::{self, Options, Unknown};
 use super::process::{Forked, Guard, StandardError, Startup};
+use super::wait::Patience;
 use super::{about, logging};
 use crate::fuse::control::Client;
 use crate::fuse::signals::Signals;
@@ -111,7 +112,8 @@ impl Mount {
         }
         let logs_to_stderr = self.foreground && options.log.is_none();
         let auto_unmount = options.auto_unmount;
-        let opened = Opened::new(image, place, options)?;
+        let patience = Patience::new(options.wait).heeding_interrupt();
+        let opened = Opened::new(image, place, options, patience)?;
         if startup.is_some() {
             Startup::outlive_parent()?;
         }

@@ -2,13 +2,13 @@
 
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
-use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow};
 use nix::unistd::{getegid, geteuid};
 
 use super::options::Options;
-use super::{about, inspect, limits, open_image};
+use super::wait::Patience;
+use super::{about, inspect, limits};
 use crate::archive::v6;
 use crate::device::{Access, Image};
 use crate::fuse::{Daemon, Place};
@@ -25,16 +25,20 @@ pub struct Opened<'a> {
 }
 
 impl<'a> Opened<'a> {
-    /// Opens the image at `path`, and waits for it as long as `options` say. This starts no thread.
-    pub fn new(path: &'a Path, place: Place, mut options: Options) -> Result<Self> {
+    /// Opens the image at `path`, and waits for it if it is in use. This starts no thread.
+    pub fn new(
+        path: &'a Path,
+        place: Place,
+        mut options: Options,
+        patience: Patience,
+    ) -> Result<Self> {
         limits::fit_descriptors()?;
         place.check_device()?;
         about(path, || {
             let source = path.canonicalize()?;
-            let began = Instant::now();
             let open = |access| {
-                let patience = options.wait.saturating_sub(began.elapsed());
-                open_within(patience, &source, access, options.offset)
+                patience
+                    .open(&source, access, options.offset)
                     .map_err(|error| suggest_read_only(error, access))
             };
             // A V6 disk is never opened for writing.
@@ -70,31 +74,6 @@ impl<'a> Opened<'a> {
             );
         }
         Ok(daemon)
-    }
-}
-
-/// Returns when an image could be mounted with `options`, or when `patience` has run out.
-pub fn wait_until_free(path: &Path, options: &Options, patience: Duration) {
-    if !patience.is_zero() {
-        let access =
-            if options.fs.read_only { Access::Read } else { Access::write(options.nolock) };
-        // Whoever opens it in earnest meets any error again.
-        let _ = open_within(patience, path, access, options.offset);
-    }
-}
-
-/// Opens an image. While it is in use, this tries again until `patience` has run out.
-fn open_within(patience: Duration, path: &Path, access: Access, offset: u64) -> io::Result<Image> {
-    let began = Instant::now();
-    loop {
-        match open_image(path, access, offset) {
-            Err(error)
-                if error.kind() == io::ErrorKind::ResourceBusy && began.elapsed() < patience =>
-            {
-                std::thread::sleep(Duration::from_millis(100));
-            }
-            result => return result,
-        }
     }
 }
 

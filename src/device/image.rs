@@ -6,6 +6,7 @@ use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileExt, FileTypeExt, MetadataExt, OpenOptionsExt};
 use std::path::Path;
 use std::sync::Arc;
+use std::time::Duration;
 
 use libc::{c_int, iovec, off_t, preadv, pwritev};
 use nix::errno::Errno;
@@ -74,12 +75,22 @@ impl Image {
 
     /// Opens the part of `path` from byte `start` on. Waits for a daemon that is finishing.
     pub(crate) fn open_at(path: &Path, access: Access, start: u64) -> io::Result<Self> {
+        Self::open_within(lock::GRACE, path, access, start)
+    }
+
+    /// Like `open_at`, but gives a daemon only `grace` to show that it is finishing.
+    pub(crate) fn open_within(
+        grace: Duration,
+        path: &Path,
+        access: Access,
+        start: u64,
+    ) -> io::Result<Self> {
         let kind = path.metadata()?.file_type();
         if !kind.is_file() && !kind.is_block_device() {
             return Err(io::Error::other("not a regular file or a block device"));
         }
         let mut file = access.open_options().open(path)?;
-        lock::acquire(&file, access, start)?;
+        lock::acquire(&file, access, start, grace)?;
         let mut other_locked = Vec::new();
         if kind.is_block_device() {
             if access.writes() {

@@ -19,7 +19,7 @@ use nix::fcntl::{FcntlArg, fcntl};
 use super::{Access, ImageHandle, stack};
 
 /// How long a daemon gets to notice an unmount and mark itself as finishing.
-const GRACE: Duration = Duration::from_secs(2);
+pub(crate) const GRACE: Duration = Duration::from_secs(2);
 /// The pause between two tries doubles from the first of these to the second.
 const FIRST_PAUSE: Duration = Duration::from_millis(1);
 const LONGEST_PAUSE: Duration = Duration::from_millis(64);
@@ -93,9 +93,10 @@ fn try_acquire(file: &File, access: Access, start: u64) -> io::Result<bool> {
     }
 }
 
-/// Locks the filesystem that begins at byte `start` of `file`.
-pub(super) fn acquire(file: &File, access: Access, start: u64) -> io::Result<()> {
-    let mut deadline = Instant::now() + GRACE;
+/// Locks the filesystem that begins at byte `start` of `file`. It tries for as long as `grace`, or
+/// as the holder is marked as finishing.
+pub(super) fn acquire(file: &File, access: Access, start: u64, grace: Duration) -> io::Result<()> {
+    let mut deadline = Instant::now() + grace;
     let mut pause = FIRST_PAUSE;
     loop {
         match try_acquire(file, access, start) {
@@ -135,7 +136,7 @@ pub(super) fn acquire_below(device: &Path, access: Access, start: u64) -> io::Re
     for below in stack::below(device) {
         // A file that is deleted, or closed to us, cannot be locked.
         let Ok(file) = access.open_options().open(&below.path) else { continue };
-        acquire(&file, access, below.offset + start)?;
+        acquire(&file, access, below.offset + start, GRACE)?;
         locked.push(file);
     }
     Ok(locked)

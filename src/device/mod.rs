@@ -21,6 +21,7 @@ use std::sync::Arc;
 pub(crate) use draft::Draft;
 pub use image::Image;
 pub(crate) use image::{Access, ImageHandle};
+pub(crate) use lock::GRACE;
 pub use memory::Memory;
 
 /// Storage addressed in bytes. Calls may come from several threads at once.

@@ -73,7 +73,7 @@ pub fn id_map(process: &str, name: &str) -> Option<Vec<IdRun>> {
 /// whose ids our user namespace lacks.
 pub struct Ids {
     /// The id that every file shows, with `-o uid` or `-o gid`.
-    forced: Option<u32>,
+    pub forced: Option<u32>,
     /// This process's id.
     pub ours: u32,
     /// The id that stands for ours in the image: the same, or what it is outside our user namespace.

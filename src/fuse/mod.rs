@@ -22,6 +22,6 @@ pub mod signals;
 mod view;
 
 pub use daemon::Daemon;
-pub use ids::OVERFLOW_ID;
 pub use options::{Admit, MountOptions};
 pub use session::Place;
+pub use view::own_groups;

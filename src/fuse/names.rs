@@ -55,7 +55,8 @@ impl Adapter {
     /// Makes a file of any type. Without a `name`, it is a temporary file.
     pub fn make(&self, dir: Ino, name: Option<&[u8]>, owner: Owner, new: New<'_>) -> Result<Entry> {
         let (uid, gid) = self.stored_ids(owner);
-        let result = self.fs.create(dir, name, &New { uid, gid, ..new });
+        let mode = self.limit_new_mode(dir, new.mode)?;
+        let result = self.fs.create(dir, name, &New { uid, gid, mode, ..new });
         let ip = match name {
             Some(name) => self.finish_name_change(&[(dir, name)], result)?,
             None => self.finish_name_change(&[], result)?,

@@ -40,8 +40,8 @@ pub struct MountOptions {
     pub threads: Option<usize>,
     /// Do not hold a lease on the image.
     pub no_lease: bool,
-    /// The groups that the user had before our user namespace was made, if they are known.
-    pub member_of: Vec<u32>,
+    /// The groups that the user had before our user namespace was made, if we have made it.
+    pub member_of: Option<Vec<u32>>,
 }
 
 impl MountOptions {

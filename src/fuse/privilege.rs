@@ -23,19 +23,25 @@ impl Adapter {
         Caller::of(request, &self.options)
     }
 
+    /// Whether the caller could have set the file's set-group-id bit.
+    fn may_set_gid(&self, request: &Request, file: &FileAttr) -> Result<bool> {
+        let ip = self.fs.stat(self.ino(file.ino))?;
+        Ok(!self.view.has_lent_group(&ip) && self.caller(request).may_set_gid(file))
+    }
+
     /// The set-id bits that a file loses to a new owner, or to a change by an unprivileged caller.
-    fn bits_to_clear(&self, request: &Request, file: &FileAttr) -> u32 {
+    fn bits_to_clear(&self, request: &Request, file: &FileAttr) -> Result<u32> {
         if file.kind == fuser::FileType::Directory {
-            return 0;
+            return Ok(0);
         }
         let mode = u32::from(file.perm);
         let mut bits = mode & libc::S_ISUID;
         if mode & libc::S_ISGID != 0
-            && (mode & libc::S_IXGRP != 0 || !self.caller(request).may_set_gid(file))
+            && (mode & libc::S_IXGRP != 0 || !self.may_set_gid(request, file)?)
         {
             bits |= libc::S_ISGID;
         }
-        bits
+        Ok(bits)
     }
 
     /// Takes capabilities and set-id bits from a file whose content is about to change. The set-id
@@ -46,7 +52,7 @@ impl Adapter {
         file: Ino,
         keeps_set_id: impl Fn() -> bool,
     ) -> Result<()> {
-        let mut bits = self.bits_to_clear(request, &self.stat(file)?);
+        let mut bits = self.bits_to_clear(request, &self.stat(file)?)?;
         if bits != 0 && (self.options.fakeroot || keeps_set_id()) {
             bits = 0;
         }
@@ -66,7 +72,7 @@ impl Adapter {
     /// the two it is, the bits are cleared only if the caller is the file's owner and unprivileged.
     fn bits_lost_to_chown(&self, request: &Request, file: Ino) -> Result<u32> {
         let attr = self.stat(file)?;
-        let bits = self.bits_to_clear(request, &attr);
+        let bits = self.bits_to_clear(request, &attr)?;
         if bits == 0 {
             return Ok(0);
         }
@@ -91,7 +97,7 @@ impl Adapter {
             // With fakeroot a truncation keeps the bits, as root's would. The kernel does not know
             // that.
             SetId::Kill if self.options.fakeroot && change.size.is_some() => 0,
-            SetId::Kill => self.bits_to_clear(request, &self.stat(file)?),
+            SetId::Kill => self.bits_to_clear(request, &self.stat(file)?)?,
             SetId::Unspecified if change == Change::default() => {
                 self.bits_lost_to_chown(request, file)?
             }
@@ -104,19 +110,39 @@ impl Adapter {
             uid = change.uid.and_then(|new| self.view.users.stored_by_chown(new, old.uid));
             gid = change.gid.and_then(|new| self.view.groups.stored_by_chown(new, old.gid));
         }
+        let mut permissions = change.permissions;
+        if let Some(bits) = &mut permissions
+            && *bits & libc::S_ISGID != 0
+            && gid.is_none()
+            && self.view.has_lent_group(&self.fs.stat(file)?)
+        {
+            *bits &= !libc::S_ISGID;
+        }
         // With the option `overlay`, this is how the kernel clears set-id bits before a write. That
         // write must not reach the disk first.
         let mut loses_set_id = false;
-        if let Some(permissions) = change.permissions
+        if let Some(permissions) = permissions
             && self.options.overlay
         {
             let lost = self.fs.stat(file)?.mode & !permissions;
             loses_set_id = lost & (libc::S_ISUID | libc::S_ISGID) != 0;
         }
-        let result = self.fs.setattr(file, &Change { uid, gid, clear, ..change });
+        let result = self.fs.setattr(file, &Change { permissions, uid, gid, clear, ..change });
         let result = self.commit_if(loses_set_id, result);
         let ip = self.finish_inode_change(file, result)?;
         Ok(self.attr(&ip))
+    }
+
+    /// The `mode` of a new file in `dir`. A program cannot be set-group-id for a group that is lent.
+    pub fn limit_new_mode(&self, dir: Ino, mode: u32) -> Result<u32> {
+        let runs_as_group = libc::S_ISGID | libc::S_IXGRP;
+        if mode & runs_as_group == runs_as_group {
+            let dir = self.fs.stat(dir)?;
+            if dir.mode & libc::S_ISGID != 0 && self.view.has_lent_group(&dir) {
+                return Ok(mode & !libc::S_ISGID);
+            }
+        }
+        Ok(mode)
     }
 
     /// Refuses what only a file's owner may do, if the kernel wrongly takes the user for that.
@@ -125,6 +151,19 @@ impl Adapter {
             return Ok(());
         }
         ensure(!self.view.show(&self.fs, &self.fs.stat(file)?).is_lent, Errno::EPERM)
+    }
+
+    /// Refuses a change to the attribute `name` of a lent file, if only its owner may make that.
+    fn refuse_xattr_if_lent(&self, file: Ino, name: &[u8]) -> Result<()> {
+        if self.view.is_plain() {
+            return Ok(());
+        }
+        let ip = self.fs.stat(file)?;
+        let is_sticky_dir = ip.is_dir() && ip.mode & libc::S_ISVTX != 0;
+        if is_sticky_dir || !name.starts_with(b"user.") {
+            self.refuse_if_lent(file)?;
+        }
+        Ok(())
     }
 
     /// Root may do anything, except execute a file that nobody may.
@@ -173,9 +212,9 @@ impl Adapter {
             libc::XATTR_REPLACE => SetXattr::Present,
             _ => return Err(Errno::EINVAL.into()),
         };
+        self.refuse_xattr_if_lent(file, name)?;
         let mut value = value.to_vec();
         if self.needs_translation(name) {
-            self.refuse_if_lent(file)?;
             let old = self.fs.xattrs(file)?.remove(name).unwrap_or_default();
             value = self.view.store_acl(&old, &value);
         }
@@ -183,7 +222,7 @@ impl Adapter {
         let attr = self.stat(file)?;
         let loses_set_gid = name == ACCESS_ACL
             && u32::from(attr.perm) & libc::S_ISGID != 0
-            && !self.caller(request).may_set_gid(&attr);
+            && !self.may_set_gid(request, &attr)?;
         let bits = if loses_set_gid { libc::S_ISGID } else { 0 };
         let result = self.fs.setxattr_and_clear(file, name, Some(&value), how, bits);
         self.finish_xattr_change(file, result)
@@ -194,9 +233,8 @@ impl Adapter {
             // The kernel starts a chown by removing the capabilities. If we are going to refuse
             // that chown, we must refuse it here, before they are gone.
             self.bits_lost_to_chown(request, file)?;
-        }
-        if self.needs_translation(name) {
-            self.refuse_if_lent(file)?;
+        } else {
+            self.refuse_xattr_if_lent(file, name)?;
         }
         // Removing an ACL that is not there succeeds.
         let how = if name.starts_with(b"system.") { SetXattr::Any } else { SetXattr::Present };

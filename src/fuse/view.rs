@@ -12,39 +12,22 @@
 //! | Any other id in an ACL | Nothing: the entry is hidden, and is kept when the ACL is set |
 //!
 //! A file of the second kind is *lent*. The kernel takes the user for its owner, so what only an owner
-//! may do is refused by us.
+//! may do is refused by us. Likewise, we take the set-group-id bit from a file whose group is lent.
 
-use zerocopy::{FromBytes, Immutable, IntoBytes};
+use nix::unistd::{Gid, getgroups};
 
 use super::MountOptions;
-use super::ids::Ids;
+use super::ids::{Ids, OVERFLOW_ID};
 use crate::fs::{ACCESS_ACL, Fs, Inode};
+use crate::layout::acl::{self, Entry, MASK, NAMED_GROUP, NAMED_USER, OWNING_GROUP, READ, WRITE};
 
-const ACL_HEADER: usize = 4;
-const USER: u16 = 0x02;
-const OWNING_GROUP: u16 = 0x04;
-const GROUP: u16 = 0x08;
-const MASK: u16 = 0x10;
-const READ: u16 = 4;
-const WRITE: u16 = 2;
-
-/// An entry of an ACL, in Linux's form.
-#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
-#[repr(C)]
-struct AclEntry {
-    tag: u16,
-    rights: u16,
-    id: u32,
+/// A damaged ACL has no entries here. The kernel is shown it as it is, and refuses it.
+fn parse_acl(value: &[u8]) -> Vec<Entry> {
+    acl::decode(value).unwrap_or_default()
 }
 
-fn parse_acl(acl: &[u8]) -> Vec<AclEntry> {
-    let entries = acl.get(ACL_HEADER..).unwrap_or_default().chunks_exact(size_of::<AclEntry>());
-    entries.filter_map(|bytes| AclEntry::read_from_bytes(bytes).ok()).collect()
-}
-
-/// An ACL with the header of `original`, and with `entries` in Linux's order. Entries for the same id
-/// become one, with the rights of all.
-fn encode_acl(original: &[u8], mut entries: Vec<AclEntry>) -> Vec<u8> {
+/// An ACL with `entries` in Linux's order. Entries for the same id become one, with the rights of all.
+fn encode_acl(mut entries: Vec<Entry>) -> Vec<u8> {
     entries.sort_by_key(|entry| (entry.tag, entry.id));
     entries.dedup_by(|next, kept| {
         let is_same = next.tag == kept.tag && next.id == kept.id;
@@ -53,7 +36,12 @@ fn encode_acl(original: &[u8], mut entries: Vec<AclEntry>) -> Vec<u8> {
         }
         is_same
     });
-    [&original[..original.len().min(ACL_HEADER)], entries.as_bytes()].concat()
+    acl::encode(&entries)
+}
+
+/// This process's supplementary groups. The overflow id stands for each that its user namespace lacks.
+pub fn own_groups() -> Vec<u32> {
+    getgroups().unwrap_or_default().into_iter().map(Gid::as_raw).collect()
 }
 
 pub struct Shown {
@@ -66,7 +54,7 @@ pub struct Shown {
 pub struct View {
     pub users: Ids,
     pub groups: Ids,
-    /// The groups that the user had before our namespace was made, if they are known.
+    /// The user's supplementary groups, as `own_groups` has found them.
     member_of: Vec<u32>,
     /// Whether files may be lent. That is needless on a read-only mount.
     lends: bool,
@@ -75,7 +63,8 @@ pub struct View {
 impl View {
     pub fn new(root: &Inode, options: &MountOptions) -> Self {
         let (users, groups) = Ids::for_root(root, options);
-        Self { users, groups, member_of: options.member_of.clone(), lends: !options.is_read_only() }
+        let member_of = options.member_of.clone().unwrap_or_else(own_groups);
+        Self { users, groups, member_of, lends: !options.is_read_only() }
     }
 
     /// Whether the namespace has every id, under its own number.
@@ -85,7 +74,22 @@ impl View {
 
     fn is_member(&self, stored_gid: u32) -> bool {
         self.groups.translate(stored_gid) == Some(self.groups.ours)
-            || self.member_of.contains(&stored_gid)
+            || (stored_gid != OVERFLOW_ID && self.member_of.contains(&stored_gid))
+    }
+
+    /// Whether the user is in the file's group, or in the one that `-o gid` gives it.
+    fn is_in_group_of(&self, ip: &Inode) -> bool {
+        match self.groups.forced {
+            Some(gid) => gid == self.groups.ours || self.is_member(gid),
+            None => self.is_member(ip.gid),
+        }
+    }
+
+    /// Whether the kernel may take the user for a member of the file's group, and they are surely none.
+    pub fn has_lent_group(&self, ip: &Inode) -> bool {
+        !self.groups.is_known(self.groups.shown(ip.gid))
+            && !self.is_in_group_of(ip)
+            && !self.member_of.contains(&OVERFLOW_ID)
     }
 
     pub fn show(&self, fs: &Fs, ip: &Inode) -> Shown {
@@ -108,7 +112,7 @@ impl View {
             }
         }
         if !self.groups.is_known(shown.gid)
-            && (shown.uid == self.users.ours || self.is_member(ip.gid))
+            && (shown.uid == self.users.ours || self.is_in_group_of(ip))
         {
             shown.gid = self.groups.ours;
         }
@@ -119,19 +123,20 @@ impl View {
     fn rights_as_stranger(&self, fs: &Fs, ip: &Inode) -> u16 {
         let group_class = (ip.mode >> 3 & 7) as u16;
         let others = (ip.mode & 7) as u16;
-        // A damaged ACL fails the kernel's own check, so it does not matter here.
         let acl = if ip.xattr == 0 { None } else { fs.getxattr(ip.ino, ACCESS_ACL).ok() };
         let Some(acl) = acl else {
-            return if self.is_member(ip.gid) { group_class } else { others };
+            return if self.is_in_group_of(ip) { group_class } else { others };
         };
         let mut by_groups = None;
-        for AclEntry { tag, rights, id } in parse_acl(&acl) {
+        for Entry { tag, rights, id } in parse_acl(&acl) {
             // With an ACL, the mode's group class is the mask.
             let rights = rights & group_class;
-            if tag == USER && self.users.translate(id) == Some(self.users.ours) {
+            if tag == NAMED_USER && self.users.translate(id) == Some(self.users.ours) {
                 return rights;
             }
-            if tag == GROUP && self.is_member(id) || tag == OWNING_GROUP && self.is_member(ip.gid) {
+            if tag == NAMED_GROUP && self.is_member(id)
+                || tag == OWNING_GROUP && self.is_in_group_of(ip)
+            {
                 by_groups = Some(by_groups.unwrap_or(0) | rights);
             }
         }
@@ -139,10 +144,10 @@ impl View {
     }
 
     /// The id that our namespace has for the one in a stored entry, if any.
-    fn translate(&self, entry: AclEntry) -> Option<u32> {
+    fn translate(&self, entry: Entry) -> Option<u32> {
         match entry.tag {
-            USER => self.users.translate(entry.id),
-            GROUP => self.groups.translate(entry.id),
+            NAMED_USER => self.users.translate(entry.id),
+            NAMED_GROUP => self.groups.translate(entry.id),
             _ => Some(entry.id),
         }
     }
@@ -151,15 +156,16 @@ impl View {
     pub fn show_acl(&self, ip: &Inode, stored: &[u8]) -> Vec<u8> {
         // An owner needs no entry to get in, and could mistake one for their own group's and change it.
         let is_own = self.users.shown(ip.uid) == self.users.ours;
+        let Some(entries) = acl::decode(stored) else { return stored.into() };
         let mut shown = Vec::new();
-        for entry in parse_acl(stored) {
+        for entry in entries {
             if let Some(id) = self.translate(entry) {
-                shown.push(AclEntry { id, ..entry });
-            } else if entry.tag == GROUP && self.is_member(entry.id) && !is_own {
-                shown.push(AclEntry { id: self.groups.ours, ..entry });
+                shown.push(Entry { id, ..entry });
+            } else if entry.tag == NAMED_GROUP && self.is_member(entry.id) && !is_own {
+                shown.push(Entry { id: self.groups.ours, ..entry });
             }
         }
-        encode_acl(stored, shown)
+        encode_acl(shown)
     }
 
     /// The ACL to store when a file's owner replaces the stored one, `old`, with `new`. An entry that
@@ -174,23 +180,21 @@ impl View {
                 .retain(|other| other.tag == entry.tag && self.translate(*other) == Some(entry.id));
             if earlier.is_empty() {
                 let id = match entry.tag {
-                    USER => self.users.stored(entry.id),
-                    GROUP => self.groups.stored(entry.id),
+                    NAMED_USER => self.users.stored(entry.id),
+                    NAMED_GROUP => self.groups.stored(entry.id),
                     _ => entry.id,
                 };
-                stored.push(AclEntry { id, ..entry });
+                stored.push(Entry { id, ..entry });
             } else if earlier.iter().fold(0, |all, other| all | other.rights) == entry.rights {
                 stored.extend(earlier);
             } else {
-                stored.extend(
-                    earlier.iter().map(|&other| AclEntry { rights: entry.rights, ..other }),
-                );
+                stored.extend(earlier.iter().map(|&other| Entry { rights: entry.rights, ..other }));
             }
         }
         // Without a mask it can have no named entries, so the user has asked for none.
         if stored.iter().any(|entry| entry.tag == MASK) {
             stored.extend(old_entries.iter().filter(|&&entry| self.translate(entry).is_none()));
         }
-        encode_acl(new, stored)
+        encode_acl(stored)
     }
 }

@@ -11,7 +11,7 @@ use nix::sys::signalfd::{SfdFlags, SignalFd};
 use zerocopy::IntoBytes;
 
 /// A signal that has arrived.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy)]
 pub struct Arrival {
     pub number: i32,
     /// The process that sent it, or 0 for the terminal and the kernel.

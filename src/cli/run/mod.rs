@@ -144,7 +144,9 @@ impl Run {
             Ok(Fate::Ended { has_leftovers: false, .. } | Fate::NotStarted(_)) => Notice::Leave,
             Ok(Fate::Ended { has_leftovers: true, .. }) | Err(_) => Notice::Linger,
         };
-        let is_mounted = mounts::all()?.iter().any(|mount| mount.device == job.device);
+        // `umount -f` cuts the daemon off, and leaves a dead mount.
+        let is_mounted =
+            mounts::all()?.iter().any(|mount| mount.device == job.device && !mount.is_dead());
         about(&self.image, || mount.leave(notice))?;
         ensure!(
             is_mounted,

@@ -1,6 +1,7 @@
 //! Making the mount for a run, or joining one, and leaving it.
 
 use std::fs::File;
+use std::io::ErrorKind;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::os::unix::net::UnixListener;
@@ -11,23 +12,25 @@ use anyhow::{Context, Result, bail};
 use nix::sys::signal::SigSet;
 use nix::sys::statfs::fstatfs;
 use nix::sys::wait::waitpid;
-use nix::unistd::{Pid, getegid, getgroups};
+use nix::unistd::{Pid, getegid};
 use serde::{Deserialize, Serialize};
 
 use super::{FAILED, namespace};
-use crate::cli::opened::{self, Opened};
+use crate::cli::opened::Opened;
 use crate::cli::options::Options;
 use crate::cli::process::{Forked, StandardError, Startup};
+use crate::cli::wait::Patience;
 use crate::cli::{about, exit_code, limits, logging, mount};
+use crate::device::Access;
 use crate::error::Escaped;
 use crate::fuse::members::{Left, Members, Membership, Notice};
 use crate::fuse::sharing::{Meeting, Venue};
-use crate::fuse::{OVERFLOW_ID, Place, mounts};
+use crate::fuse::{Place, mounts, own_groups};
 
 /// How long a run waits for the last processes of an earlier one, before it replaces their dead mount.
 const VACATING: Duration = Duration::from_secs(1);
-/// How often a run that cannot join a shared mount looks whether that has ended.
-const RETRY: Duration = Duration::from_millis(200);
+/// How often a run that can neither join a mount nor make one looks again.
+const RETRY: Duration = Duration::from_millis(100);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Scope {
@@ -54,8 +57,7 @@ struct Request<'a> {
     venue: Venue,
     options: Options,
     terms: Terms,
-    /// The option `wait` counts from here.
-    began: Instant,
+    patience: Patience,
 }
 
 /// What runs must agree on to share a mount. It is the daemon's greeting.
@@ -100,7 +102,8 @@ pub fn join(image: &Path, dir: &Path, options: Options, scope: Scope) -> Result<
         // A writer that has asked to wait counts on taking turns, whatever kind of mount it gets.
         alone: scope == Scope::Private && !options.fs.read_only && !options.wait.is_zero(),
     };
-    let mut request = Request { image, dir, venue, options, terms, began: Instant::now() };
+    let patience = Patience::new(options.wait);
+    let mut request = Request { image, dir, venue, options, terms, patience };
     if scope == Scope::Private && request.go_private()? {
         return request.start(None);
     }
@@ -116,17 +119,25 @@ fn wait_until_vacated(venue: &Venue, dir: &Path) {
 }
 
 impl Request<'_> {
-    /// How much longer it may wait for the image.
-    fn patience(&self) -> Duration {
-        self.options.wait.saturating_sub(self.began.elapsed())
+    /// Whether the image is in use, and is worth waiting for. It fails when the time is up.
+    fn must_wait(&self) -> Result<bool> {
+        let Options { fs, nolock, offset, .. } = &self.options;
+        let access = if fs.read_only { Access::Read } else { Access::write(*nolock) };
+        match self.patience.try_open(self.image, access, *offset) {
+            Err(error) if error.kind() == ErrorKind::ResourceBusy => {
+                about(self.image, || Err(error.into()))
+            }
+            // The daemon meets any other error again, and explains it.
+            result => Ok(matches!(result, Ok(None))),
+        }
     }
 
     /// Moves into a namespace of our own, if the mount can be made there. Returns whether it can.
     fn go_private(&mut self) -> Result<bool> {
         // The namespace will have a copy of any shared mount on the directory, and we can neither
         // remove that copy nor mount over it once it is dead. So a mount that we wait for must end first.
-        if mounts::on(&self.dir).is_some() {
-            opened::wait_until_free(self.image, &self.options, self.patience());
+        while !self.patience.has_run_out() && mounts::on(&self.dir).is_some() && self.must_wait()? {
+            std::thread::sleep(RETRY);
         }
         if mounts::is_dead(&self.dir) {
             wait_until_vacated(&self.venue, &self.dir);
@@ -134,22 +145,16 @@ impl Request<'_> {
         }
         if let Some(mount) = mounts::on(&self.dir) {
             // While runs take turns at a shared mount, each may leave a dead one behind.
-            let is_turn = !self.patience().is_zero()
+            let is_turn = !self.patience.has_run_out()
                 && self.venue.is_occupied()
                 && self.image.canonicalize().is_ok_and(|image| image == mount.source);
             if is_turn || mount.is_dead() {
                 return Ok(false);
             }
         }
-        // In a new user namespace we could not name our groups. If we began in one, the overflow id
-        // stands for each group that it lacks.
-        let mut groups = Vec::from_iter(getgroups()?.iter().map(|gid| gid.as_raw()));
-        groups.retain(|&gid| gid != OVERFLOW_ID);
-        let is_private = namespace::go_private()?;
-        if is_private {
-            self.options.fuse.member_of = groups;
-        }
-        Ok(is_private)
+        // In a new user namespace we could not name our groups.
+        self.options.fuse.member_of = Some(own_groups());
+        namespace::go_private()
     }
 
     /// Joins the shared mount on the directory, or makes it.
@@ -157,24 +162,16 @@ impl Request<'_> {
         let dir = self.dir.clone();
         let venue = self.venue.clone();
         let listener = loop {
-            let (membership, greeting) =
-                match about(&dir, || venue.meet().context("cannot share it"))? {
-                    Meeting::First(listener) => break listener,
-                    Meeting::Joined(membership, greeting) => (membership, greeting),
-                };
-            let theirs: Terms = serde_json::from_str(&greeting).context("another sixfs has it")?;
-            let Some(objection) = self.terms.objection(&theirs) else {
-                return Ok(Some(Joined {
-                    dir,
-                    scope: Scope::Shared,
-                    venue,
-                    membership,
-                    daemon: None,
-                }));
-            };
-            drop(membership);
-            if self.terms.image != theirs.image || self.patience().is_zero() {
-                bail!("{}: {objection}", Escaped::path(&dir));
+            match about(&dir, || venue.meet().context("cannot share it"))? {
+                // A run that waits for the image keeps no other waiting. Each has its own patience.
+                Meeting::First(_) if self.must_wait()? => {}
+                Meeting::First(listener) => break listener,
+                Meeting::Joined(membership, greeting) => {
+                    if self.may_join(&greeting)? {
+                        let scope = Scope::Shared;
+                        return Ok(Some(Joined { dir, scope, venue, membership, daemon: None }));
+                    }
+                }
             }
             std::thread::sleep(RETRY);
         };
@@ -190,6 +187,17 @@ impl Request<'_> {
             venue.tidy(&dir);
         }
         joined
+    }
+
+    /// Whether it can share the mount whose daemon has sent `greeting`. If not, it fails, unless it is
+    /// to wait for that mount to end.
+    fn may_join(&self, greeting: &str) -> Result<bool> {
+        let theirs: Terms = serde_json::from_str(greeting).context("another sixfs has it")?;
+        let Some(objection) = self.terms.objection(&theirs) else { return Ok(true) };
+        if self.terms.image != theirs.image || self.patience.has_run_out() {
+            bail!("{}: {objection}", Escaped::path(&self.dir));
+        }
+        Ok(false)
     }
 
     /// Starts the daemon, and waits until it is ready. With a `listener`, the mount is shared.
@@ -234,11 +242,10 @@ impl Request<'_> {
                 standard_error = StandardError::Keep;
             }
         }
-        let wait = self.patience();
-        let mut options = Options { wait, ..self.options };
+        let mut options = self.options;
         // A scheduler may stop every process of a job, and a stopped daemon could not yield a lease.
         options.fuse.no_lease = true;
-        let opened = Opened::new(self.image, Place::Dir(self.dir.clone()), options)?;
+        let opened = Opened::new(self.image, Place::Dir(self.dir.clone()), options, self.patience)?;
         // The directory is bare between the dead mount and ours, so that is left to the last moment.
         wait_until_vacated(&self.venue, &self.dir);
         Startup::outlive_parent()?;

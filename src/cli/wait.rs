@@ -1,0 +1,59 @@
+//! Waiting for an image that is in use: the mount option `wait`.
+
+use std::io::{self, ErrorKind};
+use std::path::Path;
+use std::time::{Duration, Instant};
+
+use super::name_mount;
+use crate::device::{Access, GRACE, Image};
+use crate::fuse::signals;
+
+/// One try lasts this long, and so does the pause after it.
+const TRY: Duration = Duration::from_millis(50);
+
+/// How long a command may still wait. Whatever it waits for counts against the same limit.
+#[derive(Clone, Copy)]
+pub struct Patience {
+    began: Instant,
+    limit: Duration,
+    /// Whether `kill -INT` ends the wait even if SIGINT is ignored.
+    heeds_interrupt: bool,
+}
+
+impl Patience {
+    pub fn new(limit: Duration) -> Self {
+        Self { began: Instant::now(), limit, heeds_interrupt: false }
+    }
+
+    /// For a daemon that has called `Signals::block_warnings`.
+    pub fn heeding_interrupt(self) -> Self {
+        Self { heeds_interrupt: true, ..self }
+    }
+
+    pub fn has_run_out(self) -> bool {
+        self.began.elapsed() >= self.limit
+    }
+
+    /// Opens an image, and tries again while it is in use.
+    pub fn open(self, path: &Path, access: Access, offset: u64) -> io::Result<Image> {
+        loop {
+            if let Some(image) = self.try_open(path, access, offset)? {
+                return Ok(image);
+            }
+            if self.heeds_interrupt && signals::take_sent_interrupt() {
+                return Err(io::Error::other("interrupted while it was in use"));
+            }
+            std::thread::sleep(TRY);
+        }
+    }
+
+    /// Opens an image. Returns nothing if it is in use, and there is time left to try again.
+    pub fn try_open(self, path: &Path, access: Access, offset: u64) -> io::Result<Option<Image>> {
+        match Image::open_within(TRY, path, access, offset) {
+            Ok(image) => Ok(Some(image)),
+            Err(error) if error.kind() != ErrorKind::ResourceBusy => Err(error),
+            Err(_) if self.began.elapsed() < self.limit.max(GRACE) => Ok(None),
+            Err(error) => Err(name_mount(path, error)),
+        }
+    }
+}
