@@ -55,7 +55,7 @@ source "$BATS_TEST_DIRNAME/helpers.bash"
     same "$(sha256sum data.bad)" "$before"
     refuses "not a size" mkfs-sixfs new.img 12X
     refuses "too large" mkfs-sixfs new.img 20T
-    refuses "give a SIZE" mkfs-sixfs new.img
+    refuses "give a SIZE" mkfs-sixfs --offset 1M new.img
     refuses "not a regular file" mkfs-sixfs mnt 1G
     [[ ! -e new.img ]]
 }
@@ -236,7 +236,6 @@ without_fuse() {
     refuses "sixfs export" sixfs resize disk.img 3M
     sixfs resize disk.img 100M
     sixfs mount disk.img mnt
-    refuses "already mounted" sixfs resize disk.img 200M
     same_tree zoo mnt
     random_file mnt/big 80M
     touch mnt/{1..5000}

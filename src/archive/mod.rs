@@ -27,7 +27,7 @@ use anyhow::{Result, bail};
 
 pub use host::read_file;
 pub use rules::Rules;
-pub use size::Count;
+pub use size::{Count, Needs};
 use stream::Stream;
 use tar::Input;
 pub use tree::Tree;

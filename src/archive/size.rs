@@ -9,7 +9,7 @@ use super::fill::Visit;
 use super::node::Node;
 use super::tree::NodeId;
 use super::{Tree, walk};
-use crate::fs::Fs;
+use crate::fs::{Fs, Usage};
 use crate::layout::{
     BLOCK64, BODY, DIRECT, FANOUT, INLINE_TARGET, Ino, Superblock, address_reach, dirent,
 };
@@ -231,24 +231,61 @@ impl Needs {
         u64::from(sb.free_blocks) >= self.blocks && u64::from(sb.free_inodes) >= self.inodes
     }
 
-    /// Refuses unless `fs` has the room, and says how large it would have to be.
+    /// Refuses unless `fs` has the room or can grow to have it, and says what would help.
     pub fn check(&self, fs: &Fs) -> Result<()> {
         let sb = fs.superblock();
-        if self.fits_in(&sb) {
+        let Usage { free_blocks, free_inodes, .. } = fs.usage();
+        if u64::from(free_blocks) >= self.blocks && u64::from(free_inodes) >= self.inodes {
             return Ok(());
         }
-        let is_enough = |&size: &u64| fs.plan_growth(size).is_ok_and(|sb| self.fits_in(&sb));
-        let advice = match sizes_from(sb.bytes()).find(is_enough) {
-            Some(size) => format!("; it needs {}M, with sixfs resize", size / MIB),
-            None => String::new(),
+        let advice = match (self.grow_to_fit(&sb), sb.limit()) {
+            (Some(grown), Some(limit)) if grown.blocks <= limit => {
+                "; its host or device has no more room".into()
+            }
+            (Some(grown), Some(_)) => {
+                format!("; it needs sixfs resize --grow={}M", grown.bytes().div_ceil(MIB))
+            }
+            (Some(grown), None) => {
+                format!("; it needs {}M, with sixfs resize", grown.bytes() / MIB)
+            }
+            (None, _) => String::new(),
         };
         bail!(
-            "the content does not fit: it needs {} blocks and {} inodes, and {} and {} are free{advice}",
+            "the content does not fit: it needs {} blocks and {} inodes, \
+             and {free_blocks} and {free_inodes} are free{advice}",
             self.blocks,
             self.inodes,
-            sb.free_blocks,
-            sb.free_inodes,
         )
+    }
+
+    /// The filesystem `sb`, grown just so far that it has the room.
+    fn grow_to_fit(&self, sb: &Superblock) -> Option<Superblock> {
+        let larger = sizes_from(sb.bytes()).filter_map(|size| sb.resized(Some(size), None).ok());
+        std::iter::once(*sb).chain(larger).find(|grown| self.fits_in(grown))
+    }
+
+    /// A filesystem that holds the tree, has at least `bytes`, and may grow to `limit`. By then it has
+    /// the `inodes` wished for.
+    pub fn plan_growing(
+        &self,
+        bytes: Option<u64>,
+        limit: u64,
+        inodes: Option<u64>,
+    ) -> Result<Superblock> {
+        let least = Superblock::plan_growing(limit).map_err(|fault| anyhow!(fault))?;
+        let start = least.resized(Some(bytes.unwrap_or(0).max(least.bytes())), Some(limit))?;
+        let largest = start.resized(start.limit_bytes(), None)?;
+        if let Some(wish) = inodes {
+            ensure!(wish <= largest.inodes().into(), "{wish} inodes do not fit in {limit} bytes");
+        }
+        ensure!(
+            self.fits_in(&largest),
+            "the content does not fit in the limit of {}M: it needs {} blocks and {} inodes",
+            limit / MIB,
+            self.blocks,
+            self.inodes
+        );
+        Ok(self.grow_to_fit(&start).filter(|sb| sb.blocks < largest.blocks).unwrap_or(largest))
     }
 
     /// The first size from `bytes` up that fits, in whole MiB.

@@ -1,6 +1,7 @@
-//! Asking a device to give up, zero or set aside the space of blocks.
+//! Asking a device about its space: to give it up, zero it, set it aside or add to it.
 
 use std::io;
+use std::sync::Arc;
 
 use super::{Addr, Cache, DevNo, Error, Result};
 use crate::device::BlockDevice;
@@ -31,14 +32,33 @@ impl Cache {
     }
 
     pub(crate) fn reserves(&self, dev: DevNo) -> bool {
-        let device = self.shared.pool.lock().attached(dev).device.clone();
-        device.reserves()
+        self.device(dev).reserves()
     }
 
     /// Undoes `reserve` for `count` blocks, on the same terms as `trim`.
     pub(crate) fn unreserve(&self, first: Addr, count: u32) -> Result<()> {
         self.ask("give back", |device, at, len| device.unreserve(at, len), first, count)?;
         Ok(())
+    }
+
+    pub(crate) fn size(&self, dev: DevNo) -> u64 {
+        self.device(dev).size()
+    }
+
+    pub(crate) fn grow(&self, dev: DevNo, size: u64) -> Result<()> {
+        self.device(dev).grow(size).map_err(|cause| Error::new("grow", None, cause))
+    }
+
+    pub(crate) fn max_size(&self, dev: DevNo) -> Option<u64> {
+        self.device(dev).max_size()
+    }
+
+    pub(crate) fn max_space(&self, dev: DevNo) -> Option<u64> {
+        self.device(dev).max_space()
+    }
+
+    fn device(&self, dev: DevNo) -> Arc<dyn BlockDevice> {
+        self.shared.pool.lock().attached(dev).device.clone()
     }
 
     fn erase(&self, action: &'static str, how: Request, first: Addr, count: u32) -> Result<bool> {
@@ -52,7 +72,7 @@ impl Cache {
 
     fn ask(&self, action: &'static str, how: Request, first: Addr, count: u32) -> Result<bool> {
         let size = self.config().block_size as u64;
-        let device = self.shared.pool.lock().attached(first.dev).device.clone();
+        let device = self.device(first.dev);
         match how(&*device, u64::from(first.block.get()) * size, u64::from(count) * size) {
             Err(cause) if cause.kind() == io::ErrorKind::Unsupported => Ok(false),
             Err(cause) => Err(Error::new(action, Some(first.block), cause)),

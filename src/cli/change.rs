@@ -7,8 +7,8 @@ use clap::Args;
 use indicatif::HumanBytes;
 
 use super::inspect::Source;
-use super::{about, open_image, size, with_stdout};
-use crate::device::{Access, BlockDevice, Image};
+use super::{about, open_image, resize, with_stdout};
+use crate::device::Access;
 use crate::error::Escaped;
 use crate::fs::{Atime, Fs, Options};
 use crate::layout::Time;
@@ -23,21 +23,15 @@ pub struct Target {
 }
 
 impl Target {
-    /// Runs `work` on the image, and names the image in any error.
-    fn open<T>(&self, work: impl FnOnce(Image) -> Result<T>) -> Result<T> {
+    /// Runs `work` on the filesystem, puts everything on disk, and names the image in any error. The
+    /// image is not written to before `work` recovers it or changes it.
+    pub fn change<T>(&self, clock: Option<Time>, work: impl FnOnce(&Fs) -> Result<T>) -> Result<T> {
         let Source { image: path, offset } = &self.source;
         about(path, || {
             self.source.refuse_v6()?;
-            work(open_image(path, Access::write(self.nolock), *offset)?)
-        })
-    }
-
-    /// Runs `work` on the filesystem, and puts everything on disk. The image is not written to
-    /// before `work` recovers it or changes it.
-    pub fn change<T>(&self, clock: Option<Time>, work: impl FnOnce(&Fs) -> Result<T>) -> Result<T> {
-        self.open(|image| {
+            let image = open_image(path, Access::write(self.nolock), *offset)?;
             let fs = Fs::open(
-                image,
+                image.share(),
                 Options {
                     clock,
                     atime: Atime::Never,
@@ -45,6 +39,7 @@ impl Target {
                     ..Options::default()
                 },
             )?;
+            resize::guard_growth(&image, &fs)?;
             let result = work(&fs);
             // The filesystem is closed even if `work` has failed, whose error then comes first.
             let closed = fs.close();
@@ -54,43 +49,8 @@ impl Target {
         })
     }
 
-    fn say(&self, text: impl std::fmt::Display) -> Result<()> {
+    pub fn say(&self, text: impl std::fmt::Display) -> Result<()> {
         with_stdout(|out| Ok(writeln!(out, "{}: {text}", Escaped::path(&self.source.image))?))
-    }
-}
-
-/// Grow an unmounted image, in blocks and inodes
-#[derive(Args)]
-#[command(after_help = "Example:\n  sixfs resize disk.img 10G")]
-pub struct Resize {
-    /// Grow over whatever follows the filesystem
-    #[arg(short = 'F')]
-    force: bool,
-    #[command(flatten)]
-    target: Target,
-    /// The new size, such as 10G; a bare number is KiB
-    #[arg(value_parser = size::size)]
-    size: u64,
-}
-
-impl Resize {
-    pub fn run(self) -> Result<()> {
-        let sb = self.target.open(|mut image| {
-            let fs = Fs::open(image.share(), Options::default())?;
-            fs.plan_growth(self.size)?;
-            if !self.force {
-                let room =
-                    image.check_room(&self.target.source.image, fs.superblock().bytes(), self.size);
-                room.context("cannot grow it without -F")?;
-            }
-            drop(fs);
-            // The file grows first. A crash before the commit leaves the old filesystem in it.
-            if image.size() < self.size {
-                image.set_size(self.size)?;
-            }
-            Ok(Fs::open(image, Options::default())?.grow(self.size)?)
-        })?;
-        self.target.say(super::dimensions(&sb))
     }
 }
 

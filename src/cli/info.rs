@@ -26,7 +26,7 @@ pub struct Info {
 }
 
 /// Each key, and its value.
-type Fields = [(&'static str, Value); 17];
+type Fields = [(&'static str, Value); 18];
 
 impl Info {
     pub fn run(self) -> Result<()> {
@@ -59,6 +59,7 @@ fn show_value(key: &str, value: &Value) -> String {
     }
     match value.as_i64() {
         Some(seconds) if key == "created" => show_time(Time::new(seconds, 0)) + " UTC",
+        None if value.is_null() => "none: the size is fixed".into(),
         _ => value.to_string(),
     }
 }
@@ -73,6 +74,7 @@ fn of_sixfs(fs: &Fs) -> Fields {
         ("created", sb.created.seconds.into()),
         ("clean", json!(fs.is_clean())),
         ("size", json!(sb.bytes())),
+        ("grow_limit", json!(sb.limit_bytes())),
         ("block_size", json!(BLOCK)),
         ("blocks", json!(sb.blocks)),
         ("data_blocks", json!(sb.data_blocks())),
@@ -98,6 +100,7 @@ fn of_v6(disk: &v6::Disk) -> Result<Fields> {
         ("created", summary.updated.seconds.into()),
         ("clean", json!(true)),
         ("size", json!(blocks * v6::BLOCK)),
+        ("grow_limit", Value::Null),
         ("block_size", json!(v6::BLOCK)),
         ("blocks", json!(blocks)),
         ("data_blocks", json!(disk.data.len())),

@@ -15,8 +15,9 @@ use clap::{Parser, value_parser};
 use uuid::Uuid;
 
 use super::import::{Selection, ensure_distinct, source_date_epoch};
+use super::resize::{Grow, NO_LIMIT};
 use super::{about, size};
-use crate::archive::{Count, Source, Tree};
+use crate::archive::{Count, Needs, Source, Tree};
 use crate::device::{Access, BlockDevice, Image};
 use crate::error::Escaped;
 use crate::fs::{self, Options};
@@ -27,7 +28,8 @@ const HELP: &str = "\
 With -U and SOURCE_DATE_EPOCH, equal content gives byte-identical images.
 
 Examples:
-  mkfs-sixfs disk.img 1G
+  mkfs-sixfs disk.img
+  mkfs-sixfs --grow=20G -d data data.img
   mkfs-sixfs -L work -N 2000000 /dev/loop0
   mkfs-sixfs -d rootfs.tar.gz root.img";
 
@@ -60,12 +62,23 @@ pub struct Mkfs {
     #[arg(long, value_name = "BYTES", value_parser = size::bytes)]
     offset: Option<u64>,
     #[command(flatten)]
+    grow: Grow,
+    #[command(flatten)]
     selection: Selection,
     /// The image file or block device
     image: PathBuf,
-    /// Such as 64M, 1g or 1.5GiB; a bare number is KiB [default: the target's size, or what -d needs]
+    /// Such as 64M, 1g or 1.5GiB; a bare number is KiB [default: the target's size, or what -d needs, or else it grows]
     #[arg(value_parser = size::size)]
     size: Option<u64>,
+}
+
+/// How large the filesystem is to be, in bytes.
+#[derive(Clone, Copy)]
+struct Shape {
+    /// `None` for as large as its content needs.
+    size: Option<u64>,
+    /// How far it may grow by itself.
+    limit: Option<u64>,
 }
 
 /// What is to be written.
@@ -97,14 +110,13 @@ impl Mkfs {
 
     /// Makes the filesystem in the `existing` image, or in a new file if there is none.
     fn make(&self, existing: Option<Image>, tree: &Tree<'_>, epoch: Option<Time>) -> Result<()> {
-        let existing_size = existing.as_ref().map(Image::size).filter(|&size| size > 0);
-        let plan = self.plan(tree, self.size.or(existing_size), epoch)?;
+        let plan = self.plan(tree, self.shape(existing.as_ref())?, epoch)?;
         let is_new = existing.is_none();
-        let mut image = match existing {
+        let image = match existing {
             Some(image) => image,
             None => self.create()?,
         };
-        if let Err(error) = self.write(&mut image, &plan, tree, epoch) {
+        if let Err(error) = self.write(&image, &plan, tree, epoch) {
             if is_new {
                 // If this fails too, the first error is still the one to report.
                 let _ = std::fs::remove_file(&self.image);
@@ -122,7 +134,7 @@ impl Mkfs {
     /// Clears the image, formats it, and fills it from `tree`.
     fn write(
         &self,
-        image: &mut Image,
+        image: &Image,
         plan: &Plan,
         tree: &Tree<'_>,
         epoch: Option<Time>,
@@ -153,7 +165,7 @@ impl Mkfs {
             ensure_distinct(source, &self.image)?;
         }
         let offset = self.offset.unwrap_or(0);
-        let mut image = Image::open_at(&self.image, Access::write(self.nolock), offset)?;
+        let image = Image::open_at(&self.image, Access::write(self.nolock), offset)?;
         if self.offset.is_some() {
             image.keep_to_partition(&self.image, self.size)?;
         }
@@ -181,30 +193,63 @@ impl Mkfs {
         Ok(Image::open_at(&self.image, Access::WriteAnyway, self.offset.unwrap_or(0))?)
     }
 
-    /// Lays out a filesystem for `tree`. Without a `size`, it is as large as the tree needs.
-    fn plan(&self, tree: &Tree<'_>, size: Option<u64>, epoch: Option<Time>) -> Result<Plan> {
-        ensure!(size.is_some() || self.source.is_some(), "give a SIZE for a new image, such as 1G");
+    /// Decides the size and the limit. Where the command gives neither, an `existing` target keeps its own.
+    fn shape(&self, existing: Option<&Image>) -> Result<Shape> {
+        let why_fixed = match self.offset {
+            Some(_) => Some("an image at an offset cannot grow by itself"),
+            None => existing.and_then(Image::why_fixed),
+        };
+        let mut shape = Shape { size: self.size, limit: self.grow.limit() };
+        if shape.size.is_none()
+            && let Some(image) = existing.filter(|image| image.size() > 0)
+        {
+            match fs::old_limit(image.share()) {
+                // Its length is no choice of the user's, so it starts small again.
+                Some(old_limit) if why_fixed.is_none() => {
+                    shape.limit.get_or_insert(old_limit);
+                }
+                _ => shape.size = Some(image.size()),
+            }
+        }
+        if shape.size.is_none() && self.source.is_none() {
+            shape.limit.get_or_insert(NO_LIMIT);
+        }
+        if let Some(reason) = why_fixed
+            && shape.limit.is_some()
+        {
+            bail!("{reason}; give a SIZE, without --grow");
+        }
+        Ok(shape)
+    }
+
+    /// Lays out a filesystem for `tree`.
+    fn plan(&self, tree: &Tree<'_>, shape: Shape, epoch: Option<Time>) -> Result<Plan> {
+        let Shape { size, limit } = shape;
+        let lay_out = |needs: &Needs| match limit {
+            Some(limit) => needs.plan_growing(size, limit, self.inodes),
+            None => needs.plan(size, self.inodes),
+        };
         // An exact count reads every file, which finds blocks of zeros and files that cannot be
         // read. That costs a pass, so it is done only if it matters.
         let overwrites = self.force && self.image.exists();
         let exact = overwrites || size.is_none();
         let needs = tree.needs(if exact { Count::Exact } else { Count::Quick })?;
-        let mut sb = match needs.plan(size, self.inodes) {
+        let mut sb = match lay_out(&needs) {
             Ok(sb) => sb,
             // The tree may still fit when it is counted exactly.
-            Err(_) => tree.needs(Count::Exact)?.plan(size, self.inodes)?,
+            Err(_) => lay_out(&tree.needs(Count::Exact)?)?,
         };
         let label = self.label.as_deref().unwrap_or_default().as_bytes();
         ensure!(label.len() <= sb.label.len(), "the label is longer than 64 bytes");
         sb.label[..label.len()].copy_from_slice(label);
         sb.uuid = self.uuid.unwrap_or_else(Uuid::new_v4).into_bytes();
         sb.created = epoch.unwrap_or_else(|| SystemTime::now().into());
-        Ok(Plan { sb, image_size: size.unwrap_or(sb.bytes()), data_bytes: needs.data })
+        Ok(Plan { sb, image_size: size.unwrap_or(0).max(sb.bytes()), data_bytes: needs.data })
     }
 
     /// Makes the target `size` bytes long, and wipes what would identify its old content. Returns
     /// whether its space was discarded too.
-    fn clear(&self, image: &mut Image, size: u64) -> Result<bool> {
+    fn clear(&self, image: &Image, size: u64) -> Result<bool> {
         let may_empty_file = self.offset.is_none() && (!self.nodiscard || image.size() == 0);
         if size > image.size() {
             image.set_size(size)?;

@@ -15,6 +15,7 @@ mod opened;
 mod options;
 mod process;
 mod replay;
+mod resize;
 mod run;
 pub mod size;
 mod umount;
@@ -43,7 +44,7 @@ const USAGE: u8 = 2;
 
 const EXAMPLES: &str = "\
 Examples:
-  mkfs-sixfs disk.img 1G
+  mkfs-sixfs disk.img
   sixfs mount disk.img mnt
   sixfs top mnt
   sixfs umount mnt";
@@ -62,7 +63,7 @@ enum Command {
     Umount(umount::Umount),
     Run(run::Run),
     Fsck(check::Fsck),
-    Resize(change::Resize),
+    Resize(resize::Resize),
     Trim(change::Trim),
     Import(import::Import),
     Rm(import::Rm),
@@ -209,5 +210,11 @@ pub fn progress(message: &'static str, total: Option<u64>) -> ProgressBar {
 
 /// A filesystem's size, in a few words.
 pub fn dimensions(sb: &Superblock) -> String {
-    format!("{}, {} data blocks, {} inodes", HumanBytes(sb.bytes()), sb.data_blocks(), sb.inodes())
+    let size = HumanBytes(sb.bytes());
+    let growth = match sb.limit_bytes() {
+        Some(resize::NO_LIMIT) => ", grows as needed".into(),
+        Some(limit) => format!(", grows to {}", HumanBytes(limit)),
+        None => String::new(),
+    };
+    format!("{size}, {} data blocks, {} inodes{growth}", sb.data_blocks(), sb.inodes())
 }

@@ -17,7 +17,7 @@ use super::options::{self, Options, Unknown};
 use super::process::{Forked, Guard, StandardError, Startup};
 use super::wait::Patience;
 use super::{about, logging};
-use crate::fuse::control::Client;
+use crate::fuse::Client;
 use crate::fuse::signals::Signals;
 use crate::fuse::{Place, mounts};
 

@@ -8,7 +8,7 @@ use nix::unistd::{getegid, geteuid};
 
 use super::options::Options;
 use super::wait::Patience;
-use super::{about, inspect, limits};
+use super::{about, inspect, limits, resize};
 use crate::archive::v6;
 use crate::device::{Access, Image};
 use crate::fuse::{Daemon, Place};
@@ -58,23 +58,30 @@ impl<'a> Opened<'a> {
         let Self { path, source, image, v6, place, mut options } = self;
         limits::fit_threads(&mut options)?;
         let daemon = about(path, || {
-            let handle = image.handle();
-            let fs = inspect::open(image, v6, options.fs)?;
-            Daemon::start(fs, handle, &source, place, options.fuse)
+            let fs = inspect::open(image.share(), v6, options.fs)?;
+            if !fs.is_read_only()
+                && let Some(reason) = resize::guard_growth(&image, &fs)?
+            {
+                advise(format_args!("the image keeps its size: {reason}"));
+            }
+            Daemon::start(fs, &image, &source, place, options.fuse)
         })
         .map_err(limits::add_hint)?;
         if daemon.is_foreign {
             let uid = geteuid();
             let gid = getegid();
-            // The mount stands even if this advice cannot be printed.
-            let _ = writeln!(
-                io::stderr(),
-                "sixfs: this user namespace lacks the ids of the image's owner, \
+            advise(format_args!(
+                "this user namespace lacks the ids of the image's owner, \
                  so to write to it, use -o fakeroot or -o uid={uid},gid={gid}"
-            );
+            ));
         }
         Ok(daemon)
     }
+}
+
+fn advise(advice: impl std::fmt::Display) {
+    // The mount stands even if this cannot be printed.
+    let _ = writeln!(io::stderr(), "sixfs: {advice}");
 }
 
 fn suggest_read_only(error: io::Error, access: Access) -> anyhow::Error {

@@ -13,7 +13,7 @@ use nix::mount::MntFlags;
 use super::about;
 use super::mount::{HELPER_FAILED, HELPER_USAGE};
 use crate::error::Escaped;
-use crate::fuse::control::Client;
+use crate::fuse::Client;
 use crate::fuse::mounts;
 
 const UNSURE: &str = "unmounted, but not everything is known to be on disk";

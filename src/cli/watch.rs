@@ -11,7 +11,7 @@ use ratatui::crossterm::event::{self, KeyCode, KeyModifiers};
 
 use super::{about, with_stdout};
 use crate::error::Escaped;
-use crate::fuse::control::Client;
+use crate::fuse::Client;
 use crate::fuse::mounts;
 use crate::observe::TraceFormat;
 use crate::observe::top;

@@ -4,6 +4,7 @@ use std::fs::File;
 use std::io::{self, IoSlice, IoSliceMut};
 use std::ops::Range;
 use std::path::Path;
+use std::sync::atomic::Ordering::Relaxed;
 
 use nix::unistd::Whence;
 
@@ -43,7 +44,7 @@ impl Image {
         buffers: &mut Buffers,
     ) -> io::Result<Option<Range<u64>>> {
         let mut at = bytes.start;
-        let end = bytes.end.min(self.size);
+        let end = bytes.end.min(self.size());
         loop {
             at = self.seek(at, Whence::SeekData).unwrap_or(at);
             if at >= end {
@@ -64,14 +65,14 @@ impl Image {
     }
 
     fn ends(&self) -> [Range<u64>; 2] {
-        [0..SIGNATURES, self.size.saturating_sub(SIGNATURES)..self.size]
+        [0..SIGNATURES, self.size().saturating_sub(SIGNATURES)..self.size()]
     }
 
     /// Whether a file is all zeros. Of a device, which may be huge, only both ends are read.
     pub(crate) fn is_blank(&self) -> io::Result<bool> {
         let [first, last] = self.ends();
         if self.handle.file.metadata()?.is_file() {
-            return self.is_zero(0..self.size);
+            return self.is_zero(0..self.size());
         }
         Ok(self.is_zero(first)? && self.is_zero(last)?)
     }
@@ -103,13 +104,27 @@ impl Image {
     }
 
     /// Ends the image after `size` bytes or with its partition, if the file goes on.
-    pub(crate) fn keep_to_partition(&mut self, path: &Path, size: Option<u64>) -> io::Result<()> {
+    pub(crate) fn keep_to_partition(&self, path: &Path, size: Option<u64>) -> io::Result<()> {
         let position = self.position(path)?;
         if let Some(size) = size {
             position.check_fit(size)?;
         }
         if let Some(limit) = size.or(position.partition_size) {
-            self.size = self.size.min(limit);
+            self.handle.size.fetch_min(limit, Relaxed);
+        }
+        Ok(())
+    }
+
+    /// Whether anything lies in `bytes`. It reads past their end too, since most filesystems begin with
+    /// zeros.
+    fn has_data(&self, bytes: Range<u64>) -> io::Result<bool> {
+        Ok(!self.is_zero(bytes.start..bytes.end + SIGNATURES / 8)?)
+    }
+
+    /// Keeps the image from growing by itself if it would take `bytes` from something else.
+    pub(crate) fn guard_what_follows(&self, bytes: Range<u64>) -> io::Result<()> {
+        if self.why_fixed().is_none() && self.has_data(bytes)? {
+            self.handle.is_followed.store(true, Relaxed);
         }
         Ok(())
     }
@@ -119,8 +134,7 @@ impl Image {
         let position = self.position(path)?;
         let is_whole_device = position.start == 0 && !self.handle.file.metadata()?.is_file();
         let has_known_end = position.partition_size.is_some() || is_whole_device;
-        // The check reads past the new end too, since most filesystems begin with zeros.
-        if !has_known_end && !self.is_zero(old..new + SIGNATURES / 8)? {
+        if !has_known_end && self.has_data(old..new)? {
             return Err(io::Error::other("other data follows the filesystem"));
         }
         position.check_fit(new)

@@ -9,7 +9,7 @@ use std::os::fd::AsRawFd;
 use libc::c_int;
 use nix::sys::statfs::{BTRFS_SUPER_MAGIC, fstatfs};
 
-use super::Image;
+use super::{BlockDevice, Image};
 
 const FS_NOCOW_FL: c_int = 0x0080_0000;
 
@@ -17,7 +17,7 @@ impl Image {
     /// If the image is a file on Btrfs, makes that one which is overwritten in place. All the file's
     /// content is lost then, since Btrfs takes the flag only for an empty file.
     #[allow(unsafe_code)]
-    pub(crate) fn turn_off_copy_on_write(&mut self) -> io::Result<()> {
+    pub(crate) fn turn_off_copy_on_write(&self) -> io::Result<()> {
         nix::ioctl_read_bad!(get_flags, libc::FS_IOC_GETFLAGS, c_int);
         nix::ioctl_write_ptr_bad!(set_flags, libc::FS_IOC_SETFLAGS, c_int);
 
@@ -36,6 +36,6 @@ impl Image {
         if let Err(error) = marked {
             log::warn!("cannot turn off copy-on-write for the image: {error}");
         }
-        self.set_size(self.size)
+        self.set_size(self.size())
     }
 }

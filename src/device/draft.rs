@@ -10,8 +10,15 @@ use super::{BlockDevice, Memory};
 /// Something that a device was told to do to its content.
 #[derive(Clone)]
 pub enum Record {
-    Write { offset: u64, bytes: Vec<u8> },
+    Write {
+        offset: u64,
+        bytes: Vec<u8>,
+    },
     Flush,
+    #[cfg(test)]
+    Grow {
+        size: u64,
+    },
 }
 
 impl Record {
@@ -41,6 +48,8 @@ impl Draft {
                     self.below.write_at(offset, &[IoSlice::new(&bytes)])?
                 }
                 Record::Flush => self.below.flush()?,
+                #[cfg(test)]
+                Record::Grow { size } => self.below.grow(size)?,
             }
         }
         Ok(())

@@ -21,7 +21,7 @@ impl Record {
     pub fn as_write(&self) -> Option<(u64, &[u8])> {
         match self {
             Self::Write { offset, bytes } => Some((*offset, bytes)),
-            Self::Flush => None,
+            Self::Flush | Self::Grow { .. } => None,
         }
     }
 }
@@ -46,6 +46,8 @@ struct State {
     counts: [usize; 3],
     records: Vec<Record>,
     host: Option<Host>,
+    /// The host refuses to make it longer than this.
+    longest: Option<u64>,
 }
 
 /// The filesystem that a sparse image is on.
@@ -120,6 +122,10 @@ impl Faulty {
     /// From the first call on, only `capacity` different bytes can be written or reserved.
     pub fn set_host(&self, capacity: u64) {
         self.state.lock().host.get_or_insert_default().capacity = capacity;
+    }
+
+    pub fn set_longest(&self, size: u64) {
+        self.state.lock().longest = Some(size);
     }
 
     /// Makes `reserve` do nothing.
@@ -239,5 +245,24 @@ impl BlockDevice for Faulty {
     fn unreserve(&self, offset: u64, len: u64) -> io::Result<()> {
         let is_sparse = self.state.lock().host.is_some();
         if is_sparse { self.discard(offset, len) } else { Ok(()) }
+    }
+
+    fn grow(&self, size: u64) -> io::Result<()> {
+        self.admit(Op::Write, size)?;
+        let mut state = self.state.lock();
+        if state.longest.is_some_and(|longest| size > longest) {
+            return Err(io::ErrorKind::StorageFull.into());
+        }
+        self.memory.lengthen(size);
+        state.records.push(Record::Grow { size });
+        Ok(())
+    }
+
+    fn max_size(&self) -> Option<u64> {
+        Some(u64::MAX)
+    }
+
+    fn max_space(&self) -> Option<u64> {
+        self.state.lock().host.as_ref().map(|host| host.capacity)
     }
 }

@@ -1,21 +1,22 @@
 //! An image file or a block device.
 
-use std::fs::{File, OpenOptions};
-use std::io::{self, IoSlice, IoSliceMut, Seek, SeekFrom};
+use std::fs::{File, FileType, OpenOptions};
+use std::io::{self, IoSlice, IoSliceMut};
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileExt, FileTypeExt, MetadataExt, OpenOptionsExt};
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use libc::{c_int, iovec, off_t, preadv, pwritev};
 use nix::errno::Errno;
 use nix::fcntl::{FallocateFlags, PosixFadviseAdvice, fallocate, posix_fadvise};
-use nix::sys::resource::{Resource, getrlimit};
+use nix::sys::statvfs::fstatvfs;
 use nix::unistd::{Whence, lseek};
 
 use super::route::{Route, Via};
-use super::{BlockDevice, check_range, lock};
+use super::{BlockDevice, check_range, length, lock, stack};
 
 /// After a write of at least this many bytes, the host is told to start writing them to its disk,
 /// so that they are not left for the next flush.
@@ -56,7 +57,6 @@ impl Access {
 pub struct Image {
     pub(super) handle: Arc<ImageHandle>,
     pub(super) start: u64,
-    pub(super) size: u64,
 }
 
 /// The open files behind an [`Image`]: enough to manage its locks, not to read or write it.
@@ -65,6 +65,10 @@ pub(crate) struct ImageHandle {
     /// For a block device, the descriptor that has its lock, and the files below it.
     pub(super) other_locked: Vec<File>,
     route: Route,
+    /// The image's size, which every `share` of it sees change.
+    pub(super) size: AtomicU64,
+    /// Whether other data has been found where the image would grow.
+    pub(super) is_followed: AtomicBool,
 }
 
 impl Image {
@@ -85,10 +89,7 @@ impl Image {
         access: Access,
         start: u64,
     ) -> io::Result<Self> {
-        let kind = path.metadata()?.file_type();
-        if !kind.is_file() && !kind.is_block_device() {
-            return Err(io::Error::other("not a regular file or a block device"));
-        }
+        let kind = kind_of(path)?;
         let mut file = access.open_options().open(path)?;
         lock::acquire(&file, access, start, grace)?;
         let mut other_locked = Vec::new();
@@ -104,9 +105,20 @@ impl Image {
         }
         // The host's read-ahead would only repeat our guesses, and it knows less than we do.
         let _ = posix_fadvise(&file, 0, 0, PosixFadviseAdvice::POSIX_FADV_RANDOM);
-        let size = file.seek(SeekFrom::End(0))?.saturating_sub(start);
-        let handle = Arc::new(ImageHandle { file, other_locked, route: Route::default() });
-        Ok(Self { handle, start, size })
+        Self::new(file, other_locked, start)
+    }
+
+    /// Opens an image without a lock, to look at what lies around its filesystem.
+    pub(crate) fn open_unlocked(path: &Path, start: u64) -> io::Result<Self> {
+        kind_of(path)?;
+        Self::new(File::open(path)?, Vec::new(), start)
+    }
+
+    fn new(file: File, other_locked: Vec<File>, start: u64) -> io::Result<Self> {
+        let size = AtomicU64::new(length::of(&file)?.saturating_sub(start));
+        let is_followed = AtomicBool::new(false);
+        let handle = ImageHandle { file, other_locked, route: Route::default(), size, is_followed };
+        Ok(Self { handle: Arc::new(handle), start })
     }
 
     /// The same open image, under the same lock.
@@ -114,34 +126,31 @@ impl Image {
         Self { handle: self.handle(), ..*self }
     }
 
-    pub(crate) fn handle(&self) -> Arc<ImageHandle> {
-        self.handle.clone()
+    /// What tells this image from all others on the machine, whichever name it goes by.
+    pub(crate) fn identity(&self) -> io::Result<String> {
+        let (device, inode) = stack::identity(&self.metadata()?);
+        Ok(format!("{device}:{inode}+{}", self.start))
     }
 
-    /// Makes the image `size` bytes long, durably. A block device must be that long already.
-    pub(crate) fn set_size(&mut self, size: u64) -> io::Result<()> {
-        let file = &self.handle.file;
-        if file.metadata()?.is_file() {
-            file.set_len(self.start + size)?;
-            file.sync_all()?;
-        } else if size > self.size {
-            return Err(io::Error::other(format!("the device has only {} bytes", self.size)));
-        }
-        self.size = size;
-        Ok(())
+    pub(crate) fn metadata(&self) -> io::Result<std::fs::Metadata> {
+        self.handle.file.metadata()
+    }
+
+    pub(crate) fn handle(&self) -> Arc<ImageHandle> {
+        self.handle.clone()
     }
 
     /// The first offset from `offset` on that is in data, or in a hole, if the host can say.
     pub(super) fn seek(&self, offset: u64, whence: Whence) -> Option<u64> {
         match lseek(&self.handle.file, (self.start + offset) as i64, whence) {
             Ok(found) => Some(found as u64 - self.start),
-            Err(Errno::ENXIO) => Some(self.size),
+            Err(Errno::ENXIO) => Some(self.size()),
             Err(_) => None,
         }
     }
 
     fn fallocate(&self, how: FallocateFlags, offset: u64, len: u64) -> io::Result<()> {
-        check_range(offset, len, self.size)?;
+        check_range(offset, len, self.size())?;
         // The range is within the file, so the size stays with or without KEEP_SIZE. But NFS
         // accepts a plain allocation only without that flag, and a punched hole only with it.
         let how = if how.is_empty() { how } else { how | FallocateFlags::FALLOC_FL_KEEP_SIZE };
@@ -159,7 +168,7 @@ impl Image {
 
     #[allow(unsafe_code)]
     fn read(&self, offset: u64, parts: &mut [IoSliceMut<'_>], via: Via) -> io::Result<()> {
-        check_range(offset, parts.iter().map(|part| part.len() as u64).sum(), self.size)?;
+        check_range(offset, parts.iter().map(|part| part.len() as u64).sum(), self.size())?;
         self.handle.route.prepare_read(&self.handle.file, via);
         let mut at = self.start + offset;
         let memory = parts.iter_mut().map(|part| (&raw mut **part).cast_const());
@@ -179,7 +188,7 @@ impl Image {
     fn write(&self, offset: u64, parts: &[IoSlice<'_>], via: Via) -> io::Result<()> {
         let file = &self.handle.file;
         let len = parts.iter().map(|part| part.len() as u64).sum();
-        check_range(offset, len, self.size)?;
+        check_range(offset, len, self.size())?;
         let _writing = self.handle.route.begin_write(file, via);
         let mut at = self.start + offset;
         let memory = parts.iter().map(|part| &raw const **part);
@@ -226,6 +235,15 @@ impl Image {
     }
 }
 
+/// The type of the file at `path`, if that can be an image. Opening a pipe could wait for ever.
+fn kind_of(path: &Path) -> io::Result<FileType> {
+    let kind = path.metadata()?.file_type();
+    if !kind.is_file() && !kind.is_block_device() {
+        return Err(io::Error::other("not a regular file or a block device"));
+    }
+    Ok(kind)
+}
+
 /// Tells the host to start writing a range to its disk. A failure is left for the flush to report.
 #[allow(unsafe_code)]
 fn start_write_back(file: &File, at: u64, len: u64) {
@@ -252,7 +270,7 @@ fn join(parts: impl Iterator<Item = *const [u8]>) -> Vec<iovec> {
 
 impl BlockDevice for Image {
     fn size(&self) -> u64 {
-        self.size
+        self.handle.size.load(Relaxed)
     }
 
     fn read_at(&self, offset: u64, parts: &mut [IoSliceMut<'_>]) -> io::Result<()> {
@@ -285,7 +303,7 @@ impl BlockDevice for Image {
         if self.handle.file.metadata()?.is_file() {
             return self.discard(offset, len);
         }
-        check_range(offset, len, self.size)?;
+        check_range(offset, len, self.size())?;
         // SAFETY: the descriptor is open, and BLKDISCARD reads a start and a length.
         match unsafe { blkdiscard(self.handle.file.as_raw_fd(), &[self.start + offset, len]) } {
             Err(Errno::EOPNOTSUPP | Errno::EINVAL) => Err(io::ErrorKind::Unsupported.into()),
@@ -308,16 +326,12 @@ impl BlockDevice for Image {
         if !meta.is_file() {
             return Ok(());
         }
-        // Past this limit every write fails, even within the file.
-        let (limit, _) = getrlimit(Resource::RLIMIT_FSIZE)?;
-        if self.start + offset + len > limit {
-            return Err(io::Error::new(io::ErrorKind::StorageFull, "it is past ulimit -f"));
-        }
+        length::check_ulimit(self.start + offset + len)?;
         // A range without holes is left alone: fallocate is slow, and a full XFS or Btrfs refuses
         // it even for a range that has its space. A first hole at the very end proves nothing,
         // because a host that knows no holes gives that answer too.
         if let Some(hole) = self.seek(offset, Whence::SeekHole)
-            && hole < self.size
+            && hole < self.size()
             && hole >= offset + len
         {
             return Ok(());
@@ -338,6 +352,22 @@ impl BlockDevice for Image {
 
     fn unreserve(&self, offset: u64, len: u64) -> io::Result<()> {
         if is_sparse(&self.handle.file.metadata()?) { self.discard(offset, len) } else { Ok(()) }
+    }
+
+    fn grow(&self, size: u64) -> io::Result<()> {
+        if size > self.size() { self.set_length(size) } else { Ok(()) }
+    }
+
+    fn max_size(&self) -> Option<u64> {
+        if self.why_fixed().is_none() { Some(length::ulimit()) } else { None }
+    }
+
+    fn max_space(&self) -> Option<u64> {
+        let file = &self.handle.file;
+        // Some hosts do not count their blocks, and say that they have none.
+        let host = fstatvfs(file).ok().filter(|host| host.blocks() > 0)?;
+        let free = host.blocks_available().saturating_mul(host.fragment_size());
+        Some(free.saturating_add(file.metadata().ok()?.blocks() * 512))
     }
 }
 

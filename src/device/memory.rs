@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::io::{self, IoSlice, IoSliceMut};
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 
@@ -17,7 +18,7 @@ struct Aligned([u8; PAGE]);
 
 /// A sparse device in memory: only what has been written takes space.
 pub struct Memory {
-    size: u64,
+    size: AtomicU64,
     /// Shared between forks until one of them writes.
     pages: Mutex<HashMap<u64, Arc<[u8; PAGE]>>>,
     /// Where unwritten pages come from, if they are not zeros.
@@ -27,18 +28,24 @@ pub struct Memory {
 impl Memory {
     /// A device of `size` zero bytes.
     pub fn new(size: u64) -> Self {
-        Self { size, pages: Mutex::default(), below: None }
+        Self { size: size.into(), pages: Mutex::default(), below: None }
     }
 
     /// A device that starts with the content of `below` and never writes to it.
     pub(super) fn over(below: Arc<dyn BlockDevice>) -> Self {
-        Self { size: below.size(), pages: Mutex::default(), below: Some(below) }
+        Self { size: below.size().into(), pages: Mutex::default(), below: Some(below) }
     }
 
     /// An independent copy, of `size` bytes.
     #[cfg(test)]
     pub(crate) fn fork(&self, size: u64) -> Self {
-        Self { size, pages: Mutex::new(self.pages.lock().clone()), below: self.below.clone() }
+        let pages = Mutex::new(self.pages.lock().clone());
+        Self { size: size.into(), pages, below: self.below.clone() }
+    }
+
+    #[cfg(test)]
+    pub(crate) fn lengthen(&self, size: u64) {
+        self.size.fetch_max(size, Relaxed);
     }
 
     fn page(&self, number: u64) -> io::Result<Arc<[u8; PAGE]>> {
@@ -48,7 +55,7 @@ impl Memory {
         let mut page = Aligned([0; PAGE]);
         if let Some(below) = &self.below {
             let offset = number * PAGE as u64;
-            let len = (self.size - offset).min(PAGE as u64) as usize;
+            let len = (self.size() - offset).min(PAGE as u64) as usize;
             below.read_at(offset, &mut [IoSliceMut::new(&mut page.0[..len])])?;
         }
         Ok(Arc::new(page.0))
@@ -56,7 +63,7 @@ impl Memory {
 
     /// Calls `edit` with each page's part of a range, and with where in the range that part starts.
     fn modify(&self, offset: u64, len: usize, edit: impl Fn(&mut [u8], usize)) -> io::Result<()> {
-        check_range(offset, len as u64, self.size)?;
+        check_range(offset, len as u64, self.size())?;
         for Piece { number, within, done } in pieces(offset, len) {
             let old = if within.len() == PAGE { Arc::new([0; PAGE]) } else { self.page(number)? };
             let mut pages = self.pages.lock();
@@ -95,7 +102,7 @@ fn pieces(offset: u64, len: usize) -> impl Iterator<Item = Piece> {
 
 impl BlockDevice for Memory {
     fn size(&self) -> u64 {
-        self.size
+        self.size.load(Relaxed)
     }
 
     fn read_at(&self, mut offset: u64, parts: &mut [IoSliceMut<'_>]) -> io::Result<()> {
@@ -108,7 +115,7 @@ impl BlockDevice for Memory {
             }
         }
         for part in parts {
-            check_range(offset, part.len() as u64, self.size)?;
+            check_range(offset, part.len() as u64, self.size())?;
             for Piece { number, within, done } in pieces(offset, part.len()) {
                 part[done..done + within.len()].copy_from_slice(&self.page(number)?[within]);
             }
@@ -130,7 +137,7 @@ impl BlockDevice for Memory {
     }
 
     fn discard(&self, offset: u64, len: u64) -> io::Result<()> {
-        check_range(offset, len, self.size)?;
+        check_range(offset, len, self.size())?;
         for Piece { number, within, .. } in pieces(offset, len as usize) {
             if within.len() == PAGE && self.below.is_none() {
                 self.pages.lock().remove(&number);

@@ -9,6 +9,7 @@ mod draft;
 #[cfg(test)]
 pub(crate) mod faulty;
 mod image;
+mod length;
 mod lock;
 mod memory;
 mod partitions;
@@ -82,6 +83,24 @@ pub trait BlockDevice: Send + Sync + 'static {
     fn unreserve(&self, _offset: u64, _len: u64) -> io::Result<()> {
         Ok(())
     }
+
+    /// Makes the device at least `size` bytes long. This counts as a write, so a power cut may undo it
+    /// until `flush`. A device that is short of room answers [`io::ErrorKind::StorageFull`].
+    fn grow(&self, size: u64) -> io::Result<()> {
+        if size <= self.size() { Ok(()) } else { Err(io::ErrorKind::Unsupported.into()) }
+    }
+
+    /// How long a filesystem may make the device on its own account. `None` means that it must keep to
+    /// the part that it has.
+    fn max_size(&self) -> Option<u64> {
+        None
+    }
+
+    /// The most space that a sparse device could take on its host, if that is known: what it takes
+    /// now, and what the host has free.
+    fn max_space(&self) -> Option<u64> {
+        None
+    }
 }
 
 impl<D: BlockDevice + ?Sized> BlockDevice for Arc<D> {
@@ -131,6 +150,18 @@ impl<D: BlockDevice + ?Sized> BlockDevice for Arc<D> {
 
     fn unreserve(&self, offset: u64, len: u64) -> io::Result<()> {
         (**self).unreserve(offset, len)
+    }
+
+    fn grow(&self, size: u64) -> io::Result<()> {
+        (**self).grow(size)
+    }
+
+    fn max_size(&self) -> Option<u64> {
+        (**self).max_size()
+    }
+
+    fn max_space(&self) -> Option<u64> {
+        (**self).max_space()
     }
 }
 

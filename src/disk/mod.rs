@@ -27,8 +27,6 @@ pub use data::{DataRun, Flow, Old};
 pub struct Disk {
     cache: Arc<Cache>,
     dev: DevNo,
-    /// The device's size in bytes.
-    pub size: u64,
     /// The most blocks to read ahead at a time.
     pub window: u32,
     pub uuid: [u8; 16],
@@ -39,9 +37,8 @@ impl Disk {
     pub fn new(device: impl BlockDevice, config: &Config) -> Result<Self> {
         let cache = Cache::new(config.clone())
             .map_err(|cause| Error::Unusable(format!("cannot make the cache: {cause}")))?;
-        let size = device.size();
         let dev = cache.attach(device);
-        Ok(Self { dev, cache: Arc::new(cache), size, window: 0, uuid: [0; 16] })
+        Ok(Self { dev, cache: Arc::new(cache), window: 0, uuid: [0; 16] })
     }
 
     pub fn set_uuid(&mut self, uuid: [u8; 16]) {
@@ -151,6 +148,26 @@ impl Disk {
     pub fn failed_writes(&self) -> BTreeMap<BlockNo, Error> {
         let failed = self.cache.failed_writes(self.dev);
         failed.into_iter().map(|(block, error)| (block, error.into())).collect()
+    }
+
+    /// The device's size in bytes.
+    pub fn size(&self) -> u64 {
+        self.cache.size(self.dev)
+    }
+
+    /// Makes the device at least `size` bytes long. That is not durable before a `barrier`.
+    pub fn grow(&self, size: u64) -> Result<()> {
+        Ok(self.cache.grow(self.dev, size)?)
+    }
+
+    /// How long the device may become, if it is one that can grow by itself.
+    pub fn max_size(&self) -> Option<u64> {
+        self.cache.max_size(self.dev)
+    }
+
+    /// The room that the device takes on its host and the room that is free there, if that is known.
+    pub fn max_space(&self) -> Option<u64> {
+        self.cache.max_space(self.dev)
     }
 
     /// Has the host set room aside for blocks.

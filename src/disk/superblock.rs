@@ -18,8 +18,8 @@ impl Disk {
     }
 
     /// Reads an intact superblock. Its geometry is checked only if this release can read it.
-    fn any_superblock_at(&self, block: BlockNo) -> Result<Superblock> {
-        if self.size / BLOCK64 <= block.get().into() {
+    pub fn any_superblock_at(&self, block: BlockNo) -> Result<Superblock> {
+        if self.size() / BLOCK64 <= block.get().into() {
             return Err(Error::damaged(block, "the superblock is missing"));
         }
         let buf = self.cache.bread(self.addr(block, Kind::Superblock))?;
@@ -53,10 +53,10 @@ impl Disk {
                 continue;
             }
             let vouched = self.vouches_for(&sb)?;
-            if !vouched && sb.bytes() <= self.size / 2 {
+            if !vouched && sb.bytes() <= self.size() / 2 {
                 continue;
             }
-            let fits = sb.bytes() <= self.size;
+            let fits = sb.bytes() <= self.size();
             let rank = (vouched, fits, sb.blocks);
             if best.is_none_or(|(best_rank, _)| rank > best_rank) {
                 best = Some((rank, block));
@@ -76,7 +76,7 @@ impl Disk {
 
     /// Whether this is a sixfs image, even a damaged or a newer one.
     fn is_sixfs(&self) -> Result<bool> {
-        let marked = self.size >= 2 * BLOCK64
+        let marked = self.size() >= 2 * BLOCK64
             && layout::body::<Superblock>(&self.read_raw(SUPERBLOCK)?).magic == MAGIC;
         Ok(marked || self.find_backup()?.is_some())
     }
@@ -92,7 +92,7 @@ impl Disk {
     }
 
     pub fn check_size(&self, sb: &Superblock) -> Result<()> {
-        let has = self.size;
+        let has = self.size();
         let needs = sb.bytes();
         if has < needs {
             let fault =

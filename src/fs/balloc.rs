@@ -13,10 +13,11 @@ use nix::errno::Errno;
 use rangemap::RangeSet;
 use zerocopy::FromZeros;
 
+use super::grow::Lack;
 use super::placement::Goal;
 use super::writer::{Operation, Remedy, Step, Writer};
 use crate::cache::BlockNo;
-use crate::error::{Error, Result, ensure};
+use crate::error::{Error, Result};
 use crate::layout::{self, Bit, Bitmap, Group, Kind};
 
 /// A bit for each data block of a group.
@@ -57,7 +58,7 @@ impl Freed {
     }
 
     /// How many blocks wait for a commit.
-    fn count(&self) -> u32 {
+    pub fn count(&self) -> u32 {
         self.transactions.iter().map(|transaction| transaction.count).sum()
     }
 }
@@ -74,18 +75,13 @@ impl Step<'_> {
     /// Makes sure that `count` blocks can be allocated. A step calls it before its first change.
     pub fn reserve(&mut self, count: u32) -> Result<()> {
         self.assert_unchanged();
-        let result =
-            ensure(self.available() >= count, Errno::ENOSPC).and_then(|()| self.keep_spares(count));
-        let is_full = result.as_ref().is_err_and(|error| error.errno() == Errno::ENOSPC);
-        if is_full && self.free_blocks() >= count {
-            if self.checkpoint_would_discard() {
-                return Err(self.again_after(Remedy::Checkpoint));
-            }
-            if self.freed.count() > 0 {
-                return Err(self.again_after(Remedy::Commit));
-            }
+        if self.available() >= count {
+            return self.keep_spares(count);
         }
-        result
+        if self.free_blocks() >= count || self.least_growth(Lack::Blocks).is_some() {
+            return Err(self.again_after(Remedy::More(Lack::Blocks)));
+        }
+        Err(Errno::ENOSPC.into())
     }
 
     /// Allocates at least one and at most `want` consecutive blocks, and returns the first and their
@@ -137,6 +133,7 @@ impl Step<'_> {
         self.write(buf);
         self.sb_mut().free_blocks = self.sb().free_blocks.saturating_add(count);
         self.drop_content(first, count);
+        self.host.note_freed(group);
         Ok(FreeRun { group, bits })
     }
 

@@ -109,8 +109,8 @@ impl Fs {
 
     /// The group and first bit of a run, if all of it lies in one ready group's data blocks.
     pub(super) fn locate_run(&self, first: BlockNo, count: u32) -> Option<(u32, u32)> {
-        let (group, bit) = self.geometry.locate_block(first.get())?;
-        let fits = self.is_ready(group) && bit + count <= self.geometry.data(group).len() as u32;
+        let (group, bit) = self.geometry().locate_block(first.get())?;
+        let fits = self.is_ready(group) && bit + count <= self.geometry().data(group).len() as u32;
         fits.then_some((group, bit))
     }
 

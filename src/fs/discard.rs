@@ -24,7 +24,7 @@ impl Fs {
     /// Discards each free run of at least `min_len` bytes within `bytes`, and returns their total. It
     /// rounds and refuses these numbers as ext4 does.
     pub fn trim(&self, bytes: Range<u64>, min_len: u64) -> Result<u64> {
-        let blocks = u64::from(self.geometry.blocks);
+        let blocks = u64::from(self.geometry().blocks);
         let start = bytes.start / BLOCK64;
         let len = (bytes.end - bytes.start) / BLOCK64;
         let min_len = min_len / BLOCK64;
@@ -102,11 +102,6 @@ impl Writer {
             }
         }
         Ok(kept)
-    }
-
-    /// Whether a checkpoint would give the host room.
-    pub fn checkpoint_would_discard(&self) -> bool {
-        self.host.discards && !self.log().freed().is_empty()
     }
 
     /// The freed blocks that are to be discarded once they have left the log, by group.

@@ -1,9 +1,9 @@
-//! Making a filesystem, and growing one. Both take the same time at any size, because a group is
-//! written only when it is first needed.
+//! Making a filesystem. That takes the same time at any size, because a group is written only when it
+//! is first needed.
 
-use super::{Fs, New, Options};
+use super::{Fs, MIN_CACHE, New, Options, cache_of};
 use crate::device::BlockDevice;
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::journal;
 use crate::layout::{Dinode, FileType, Ino, SUPERBLOCK, Superblock, UNFINISHED};
 
@@ -23,6 +23,15 @@ pub fn format(device: impl BlockDevice, mut sb: Superblock, options: Options) ->
     Ok(fs)
 }
 
+/// The limit in bytes of the filesystem that is on `device` now, if that is one that grows. It may be
+/// unfinished.
+pub fn old_limit(device: impl BlockDevice) -> Option<u64> {
+    let disk = Options { cache: cache_of(MIN_CACHE), ..Options::default() }.disk(device).ok()?;
+    let sb = disk.any_superblock_at(SUPERBLOCK).ok()?;
+    sb.check_geometry().ok()?;
+    sb.limit_bytes()
+}
+
 impl Fs {
     /// An empty directory, for those that are not made by `create`.
     pub(super) fn draft_dir(
@@ -35,37 +44,5 @@ impl Fs {
         let mut dir = self.draft(parent, &new)?;
         dir.links = 2;
         Ok(dir)
-    }
-
-    /// The superblock after growing to `bytes`, if that is possible.
-    pub fn plan_growth(&self, bytes: u64) -> Result<Superblock> {
-        let old = self.superblock();
-        if bytes < old.bytes() {
-            return Err(Error::Unusable(format!(
-                "cannot shrink from {} bytes; copy it instead: \
-                 sixfs export IMAGE | mkfs-sixfs -d - NEW SIZE",
-                old.bytes()
-            )));
-        }
-        let mut new =
-            Superblock { blocks: Superblock::blocks_in(bytes).map_err(Error::Unusable)?, ..old };
-        new.check_geometry()
-            .map_err(|fault| Error::Unusable(format!("cannot grow that far: {fault}")))?;
-        new.free_blocks = new.free_blocks.saturating_add(new.data_blocks() - old.data_blocks());
-        new.free_inodes = new.free_inodes.saturating_add(new.inodes() - old.inodes());
-        Ok(new)
-    }
-
-    /// Grows to `bytes`, which the device must have, in one transaction, and closes.
-    pub fn grow(self, bytes: u64) -> Result<Superblock> {
-        self.recover()?;
-        let new = self.plan_growth(bytes)?;
-        self.disk().check_size(&new)?;
-        self.begin()?.step(|step| {
-            *step.sb_mut() = new;
-            Ok(())
-        })?;
-        self.close()?;
-        Ok(new)
     }
 }

@@ -31,7 +31,7 @@ impl Fs {
         // The writer's lock keeps it from being freed meanwhile.
         let _writer = self.writer.lock();
         ensure(self.ilist_place(ino).is_ok(), Errno::ESTALE)?;
-        let (group, bit) = self.geometry.locate_inode(ino);
+        let (group, bit) = self.geometry().locate_inode(ino);
         ensure(layout::body::<Group>(&self.read_group(group)?).inodes.get(bit), Errno::ESTALE)?;
         let ip = self.stat(ino)?;
         ensure(ip.links > 0 || self.holds.lock().0.contains_key(&ino), Errno::ESTALE)?;

@@ -8,6 +8,9 @@
 //!
 //! A step must not fail half-way, though the host may refuse the blocks that it is given. So a few
 //! spare blocks are kept, which are free and backed.
+//!
+//! A freed block keeps its room, but the next allocation may fall elsewhere. So when the host refuses
+//! a step, it is given the room of the free blocks, and is asked again.
 
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -16,12 +19,13 @@ use rangemap::RangeSet;
 
 use super::balloc::FreeRun;
 use super::bmap::Extent;
-use super::writer::{Step, Writer};
+use super::writer::{Operation, Step, Writer};
 use super::{Inode, Options};
 use crate::cache::BlockNo;
 use crate::disk::Disk;
 use crate::error::{Error, Result};
-use crate::layout::{Bit, FANOUT, LOG_START, SUPERBLOCK};
+use crate::journal::Leave;
+use crate::layout::{Bit, FANOUT, LOG_START, SUPERBLOCK, Superblock};
 
 /// The most runs of backed blocks that are remembered. Forgetting them only costs asking again.
 const MAX_RUNS: usize = 4096;
@@ -51,12 +55,18 @@ pub(super) struct Host {
     total: u32,
     /// The slots before this one have been written since the mount or the last trim.
     first_unfilled: BlockNo,
+    /// The groups whose free blocks may have room on the host.
+    groups_with_room: RangeSet<u32>,
     /// Each spare is a run of one block. They are free in the bitmaps.
     spares: VecDeque<FreeRun>,
 }
 
 impl Host {
-    pub fn new(options: &Options) -> Self {
+    pub fn new(sb: &Superblock, options: &Options) -> Self {
+        let mut groups_with_room = RangeSet::new();
+        if sb.ready_groups > 0 {
+            groups_with_room.insert(0..sb.ready_groups);
+        }
         Self {
             backs_blocks: options.back_blocks,
             discards: options.discard,
@@ -64,6 +74,7 @@ impl Host {
             ahead: RangeSet::new(),
             total: 0,
             first_unfilled: LOG_START,
+            groups_with_room,
             spares: VecDeque::new(),
         }
     }
@@ -95,6 +106,12 @@ impl Host {
     pub fn note_given_back(&mut self, blocks: Range<u32>) {
         self.backed.remove(blocks.clone());
         self.ahead.remove(blocks);
+    }
+
+    pub fn note_freed(&mut self, group: u32) {
+        if !self.groups_with_room.contains(&group) {
+            self.groups_with_room.insert(group..group + 1);
+        }
     }
 
     /// How many data blocks to back ahead now. The more has been written, the more that is, so that
@@ -205,12 +222,43 @@ impl Writer {
     fn give_back_free(&mut self, blocks: Range<u32>) -> Result<()> {
         let Some((group, bit)) = self.sb().locate_block(blocks.start) else { return Ok(()) };
         for bits in self.kept(group)?.runs(bit..bit + blocks.len() as u32, Bit::Clear) {
-            let first = self.data_block(group, bits.start);
-            let count = bits.len() as u32;
-            self.host.note_given_back(first.get()..first.get() + count);
-            self.disk.unback(first, count)?;
+            let first = self.data_block(group, bits.start).get();
+            self.give_back(first..first + bits.len() as u32)?;
         }
         Ok(())
+    }
+
+    fn give_back(&mut self, blocks: Range<u32>) -> Result<()> {
+        if let Some(first) = BlockNo::new(blocks.start)
+            && !blocks.is_empty()
+        {
+            self.host.note_given_back(blocks.clone());
+            self.disk.unback(first, blocks.len() as u32)?;
+        }
+        Ok(())
+    }
+}
+
+impl Operation<'_> {
+    /// Gives the host the room of free blocks and unused slots. Returns false if that fails, or if no
+    /// block has been freed since the last time.
+    pub fn give_back_unused(&mut self) -> bool {
+        if !self.host.backs_blocks || self.host.groups_with_room.is_empty() {
+            return false;
+        }
+        let groups = std::mem::take(&mut self.host.groups_with_room);
+        let mut give_back = || -> Result<()> {
+            // Freed blocks keep their room until they have left the log.
+            self.checkpoint(Leave::Open)?;
+            let slots = self.shorten_log();
+            self.give_back(slots)?;
+            for group in groups.iter().cloned().flatten() {
+                let blocks = self.sb().data(group);
+                self.give_back_free(blocks)?;
+            }
+            Ok(())
+        };
+        give_back().inspect_err(|error| log::warn!("cannot give the host room: {error}")).is_ok()
     }
 }
 

@@ -5,14 +5,14 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use nix::errno::Errno;
 use zerocopy::FromZeros;
 
+use super::grow::Lack;
 use super::inode::IlistPlace;
-use super::writer::Step;
+use super::writer::{Remedy, Step};
 use super::{Fs, Inode};
 use crate::cache::Buf;
-use crate::error::{Error, Result, ensure};
+use crate::error::{Error, Result};
 use crate::layout::{self, Bit, Dinode, Group, INODES_PER_BLOCK, Ino, Inodes, Kind, SUPERBLOCK};
 
 struct FreeInode {
@@ -23,7 +23,7 @@ struct FreeInode {
 
 impl Fs {
     pub(super) fn read_group(&self, group: u32) -> Result<Buf<'_>> {
-        self.disk().read(self.geometry.group(group), Kind::Group.of(group, 0))
+        self.disk().read(self.geometry().group(group), Kind::Group.of(group, 0))
     }
 }
 
@@ -48,7 +48,9 @@ impl Step<'_> {
     /// Stores `dinode` in a free inode. This can refuse the step, so it must be its first change.
     pub fn ialloc(&mut self, dinode: Dinode) -> Result<Ino> {
         self.assert_unchanged();
-        ensure(self.sb().free_inodes > 0, Errno::ENOSPC)?;
+        if self.sb().free_inodes == 0 {
+            return Err(self.again_after(Remedy::More(Lack::Inodes)));
+        }
         let mut damage = None;
         while self.inode_group < self.sb().ready_groups || self.open_group()? {
             match self.find_free_inode(self.inode_group) {

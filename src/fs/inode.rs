@@ -104,13 +104,13 @@ pub(super) struct IlistPlace {
 
 impl Fs {
     pub(super) fn ilist_place(&self, ino: Ino) -> Result<IlistPlace> {
-        let place = Ino::new(ino.0).map(|ino| self.geometry.locate_inode(ino));
+        let place = Ino::new(ino.0).map(|ino| self.geometry().locate_inode(ino));
         let Some((group, bit)) = place.filter(|&(group, _)| self.is_ready(group)) else {
             return Err(Error::damaged(SUPERBLOCK, format_args!("there is no inode {ino}")));
         };
         let index = bit / INODES_PER_BLOCK;
         Ok(IlistPlace {
-            block: self.geometry.ilist_block(group, index),
+            block: self.geometry().ilist_block(group, index),
             label: Kind::Inodes.of(group, index),
             position: (bit % INODES_PER_BLOCK) as usize,
         })

@@ -24,6 +24,7 @@ mod entry;
 mod flow;
 mod format;
 pub mod fsck;
+mod grow;
 mod hold;
 mod host;
 mod ialloc;
@@ -39,6 +40,7 @@ mod space;
 mod sync;
 mod unlink;
 mod unwritten;
+mod usage;
 mod write;
 mod writer;
 mod xattr;
@@ -59,12 +61,13 @@ pub use acl::{ACCESS_ACL, DEFAULT_ACL};
 pub use attr::{Atime, Change};
 pub use create::New;
 pub use dir::DirEntry;
-pub use format::format;
+pub use format::{format, old_limit};
 pub use inode::Inode;
 pub use namei::LastLink;
 pub use read::Seek;
 pub use rename::{Name, Rename};
 pub use space::Fallocate;
+pub use usage::Usage;
 pub use xattr::{CAPABILITIES, SetXattr, check_xattr};
 
 /// The smallest cache that a filesystem is promised to work with, in bytes.
@@ -130,9 +133,10 @@ impl Options {
 pub struct Fs {
     journal: Journal,
     options: Options,
-    /// The superblock as it was at `open`, for its geometry.
-    geometry: Superblock,
-    /// The superblock's `ready_groups`, for readers.
+    /// The superblock as it was at `open`. Readers have no lock on the writer's, and use `geometry`.
+    first_superblock: Superblock,
+    /// The two fields of the geometry that change. They only ever rise.
+    blocks: AtomicU32,
     ready_groups: AtomicU32,
     writer: Mutex<writer::Writer>,
     inodes: Mutex<inode::Table>,
@@ -179,7 +183,8 @@ impl Fs {
             journal,
             mounted_read_only: AtomicBool::new(options.read_only),
             options,
-            geometry: sb,
+            first_superblock: sb,
+            blocks: AtomicU32::new(sb.blocks),
             ready_groups: AtomicU32::new(sb.ready_groups),
             writer: Mutex::new(writer),
             inodes: Mutex::default(),
@@ -245,6 +250,13 @@ impl Fs {
 
     fn disk(&self) -> &Disk {
         &self.journal.disk
+    }
+
+    /// The superblock, for where things are. Its counts are out of date.
+    fn geometry(&self) -> Superblock {
+        let mut sb = self.first_superblock;
+        sb.blocks = self.blocks.load(Relaxed);
+        sb
     }
 
     fn is_ready(&self, group: u32) -> bool {

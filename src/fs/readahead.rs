@@ -137,10 +137,11 @@ impl Fs {
         if ip.size_in_blocks() > SMALL_FILE {
             return Vec::new();
         }
-        let Some((group, _)) = self.geometry.locate_block(first.get()) else { return Vec::new() };
+        let Some((group, _)) = self.geometry().locate_block(first.get()) else { return Vec::new() };
         let bytes = u64::from(first.get()) * BLOCK64..u64::from(first.get() + count) * BLOCK64;
         let window = self.neighbours.streams.lock().advance(&bytes, HOP, self.disk().window / 4);
-        let window = window.and_then(|blocks| self.span(blocks, &self.geometry.data(group), None));
+        let window =
+            window.and_then(|blocks| self.span(blocks, &self.geometry().data(group), None));
         self.guess_in_data(first).into_iter().chain(window).collect()
     }
 
@@ -156,7 +157,7 @@ impl Fs {
 
     /// Rule 3, for a read of `block` of a group's i-list.
     pub(super) fn ahead_in_ilist(&self, block: BlockNo, group: u32) -> Option<Span> {
-        let ilist = self.geometry.ilist_block(group, 0).get()..self.geometry.data(group).start;
+        let ilist = self.geometry().ilist_block(group, 0).get()..self.geometry().data(group).start;
         self.guess(block, &ilist, Some(Kind::Inodes))
     }
 
@@ -186,8 +187,8 @@ impl Fs {
     }
 
     fn guess_in_data(&self, block: BlockNo) -> Option<Span> {
-        let (group, _) = self.geometry.locate_block(block.get())?;
-        self.guess(block, &self.geometry.data(group), None)
+        let (group, _) = self.geometry().locate_block(block.get())?;
+        self.guess(block, &self.geometry().data(group), None)
     }
 
     /// The aligned blocks around `block`, within `bounds`, if it is missing and they are worth it.

@@ -39,7 +39,8 @@ impl Fs {
         ip.ensure_file()?;
         if how.allocate {
             // A range that cannot fit is refused before any of it is allocated.
-            ensure(self.count_holes(&ip, touched(&bytes))? <= op.free_blocks(), Errno::ENOSPC)?;
+            let holes = self.count_holes(&ip, touched(&bytes))?;
+            ensure(holes <= op.free_blocks() || holes <= op.usage().free_blocks, Errno::ENOSPC)?;
         }
         if how.extend {
             op.zero_past_end(&ip, bytes.end)?;

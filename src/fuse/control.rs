@@ -1,35 +1,33 @@
-//! The control channel: how `stats`, `top`, `trace` and `umount` talk to a daemon.
+//! The control channel: how `stats`, `top`, `trace`, `resize` and `umount` talk to a daemon.
 //!
-//! It is an abstract Unix socket, named after the mount's device number, so it leaves no file
-//! anywhere. Anyone can connect to such a socket or take such a name, so each end checks who the
-//! other is. Requests and replies are lines of text.
+//! It is an abstract Unix socket, so it leaves no file anywhere. Its name is `sixfs/MOUNT/IMAGE/UNIQUE`,
+//! so a daemon can be found by its mount's device number or by its image. Anyone can connect to such a
+//! socket or take such a name, so each end checks who the other is. Requests and replies are lines of
+//! text. This is the daemon's end, and `client.rs` is the other.
 
 use std::collections::{BTreeSet, VecDeque};
-use std::io::{self, BufRead, BufReader, Read, Write};
-use std::os::fd::AsRawFd;
+use std::io::{self, BufRead, BufReader, Write};
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixListener, UnixStream};
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use nix::sys::socket::{
-    AddressFamily, SockFlag, SockType, UnixAddr, connect, getsockopt, socket, sockopt,
-};
+use nix::sys::socket::{getsockopt, sockopt};
 use nix::unistd::geteuid;
 use parking_lot::Mutex;
+use zerocopy::IntoBytes;
 
 use super::adapter::Connection;
 use super::ids::{IDENTITY, OVERFLOW_ID, id_map};
-use super::mounts::Mount;
+use crate::device::Image;
+use crate::fs::Fs;
+use crate::layout::Superblock;
 use crate::observe::{self, TraceFormat};
 
 pub(super) const OK: &str = "ok";
 /// Everything is on disk, but the filesystem is still mounted somewhere else.
 pub(super) const SYNCED: &str = "synced";
 const REFUSAL: &str = "permission denied: only the mount's owner and root may ask\n";
-/// How long a daemon may take to admit us. That needs no I/O, so a daemon that takes longer
-/// must have been suspended.
-const PATIENCE: Duration = Duration::from_secs(10);
 
 pub(super) fn peer_uid(stream: &UnixStream) -> io::Result<u32> {
     Ok(getsockopt(stream, sockopt::PeerCredentials)?.uid())
@@ -54,9 +52,15 @@ fn is_admitted(stream: &UnixStream) -> io::Result<bool> {
     Ok(id_map(&format!("/proc/{}", peer.pid()), "uid_map") == Some(our_map))
 }
 
-/// How the name of a mount's socket starts.
-fn prefix(mount: &Mount) -> String {
-    format!("sixfs/{}/", mount.device)
+/// Answers `resize [SIZE, LIMIT]`, in which either may be null.
+fn resize(fs: &Fs, arguments: &str) -> Result<Superblock, String> {
+    let (size, limit) = serde_json::from_str(arguments).map_err(|error| error.to_string())?;
+    fs.resize(size, limit).map_err(|error| error.to_string())
+}
+
+/// Sends one line: the bytes of a superblock, or what has gone wrong, in JSON.
+fn send_superblock(stream: &mut UnixStream, result: Result<Superblock, String>) -> io::Result<()> {
+    writeln!(stream, "{}", serde_json::to_string(&result.map(|sb| sb.as_bytes().to_vec()))?)
 }
 
 /// Sends one line: the word for `success`, or the error.
@@ -79,9 +83,17 @@ pub(super) struct Server {
 }
 
 impl Server {
-    pub fn start(mount: &Mount, connection: Arc<Connection>) -> io::Result<Arc<Self>> {
+    /// `device` is the mount's, if we have made it.
+    pub fn start(
+        device: Option<&str>,
+        image: &Image,
+        connection: Arc<Connection>,
+    ) -> io::Result<Arc<Self>> {
         // The device number may still be in use by a daemon that is finishing.
-        let name = format!("{}{}", prefix(mount), uuid::Uuid::new_v4().simple());
+        let unique = uuid::Uuid::new_v4().simple();
+        // Only a daemon that can resize its image is found by that.
+        let identity = if connection.fs.is_read_only() { "-".into() } else { image.identity()? };
+        let name = format!("sixfs/{}/{identity}/{unique}", device.unwrap_or("-"));
         let listener = UnixListener::bind_addr(&SocketAddr::from_abstract_name(name)?)?;
         let server = Arc::new(Self { connection, waiting: Mutex::default() });
         let this = server.clone();
@@ -141,7 +153,11 @@ impl Server {
                     let result = fs.remount(request == "remount ro");
                     send_result(&mut stream, &result, OK)?;
                 }
-                _ => writeln!(stream, "unknown request")?,
+                "superblock" => send_superblock(&mut stream, Ok(fs.superblock()))?,
+                request => match request.strip_prefix("resize ") {
+                    Some(arguments) => send_superblock(&mut stream, resize(fs, arguments))?,
+                    None => writeln!(stream, "unknown request")?,
+                },
             }
         }
         Ok(())
@@ -156,15 +172,6 @@ impl Server {
     }
 }
 
-/// Connects without waiting, since a stranger's socket might never accept.
-fn dial(name: &str) -> io::Result<UnixStream> {
-    let flags = SockFlag::SOCK_NONBLOCK | SockFlag::SOCK_CLOEXEC;
-    let stream = UnixStream::from(socket(AddressFamily::Unix, SockType::Stream, flags, None)?);
-    connect(stream.as_raw_fd(), &UnixAddr::new_abstract(name.as_bytes())?)?;
-    stream.set_nonblocking(false)?;
-    Ok(stream)
-}
-
 /// The names of the abstract sockets that start with `prefix`, in order and without repeats.
 pub(super) fn socket_names(prefix: &str) -> io::Result<VecDeque<String>> {
     let table = std::fs::read("/proc/net/unix")?;
@@ -177,99 +184,4 @@ pub(super) fn socket_names(prefix: &str) -> io::Result<VecDeque<String>> {
         }
     }
     Ok(names.into_iter().collect())
-}
-
-pub struct Client {
-    stream: BufReader<UnixStream>,
-}
-
-impl Client {
-    pub fn connect(mount: &Mount) -> io::Result<Self> {
-        let mut names = socket_names(&prefix(mount))?;
-        let deadline = Instant::now() + PATIENCE;
-        // The table of mounts gives the owner's id in the mount's user namespace, which may not be ours.
-        let owners = [mount.owner, Some(geteuid().as_raw())];
-        while let Some(name) = names.pop_front()
-            && Instant::now() < deadline
-        {
-            let stream = match dial(&name) {
-                Ok(stream) => stream,
-                // Other clients have filled the socket's queue, so try it again later.
-                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
-                    names.push_back(name);
-                    continue;
-                }
-                Err(_) => continue,
-            };
-            if !owners.contains(&Some(peer_uid(&stream)?)) {
-                continue;
-            }
-            match Self::await_greeting(stream) {
-                Ok(client) => return Ok(client),
-                // The daemon has answered with a refusal.
-                Err(error) if error.kind() == io::ErrorKind::Other => return Err(error),
-                Err(_) => continue,
-            }
-        }
-        Err(io::Error::new(io::ErrorKind::NotConnected, "its daemon is not running"))
-    }
-
-    fn await_greeting(stream: UnixStream) -> io::Result<Self> {
-        stream.set_read_timeout(Some(PATIENCE))?;
-        let mut client = Self { stream: BufReader::new(stream) };
-        client.expect_ok()?;
-        client.stream.get_ref().set_read_timeout(None)?;
-        Ok(client)
-    }
-
-    pub fn send(&mut self, request: &str) -> io::Result<()> {
-        self.stream.get_mut().write_all(format!("{request}\n").as_bytes())
-    }
-
-    fn receive(&mut self) -> io::Result<String> {
-        match self.stream.by_ref().lines().next() {
-            Some(line) => line,
-            None => Err(io::Error::new(io::ErrorKind::UnexpectedEof, "its daemon has stopped")),
-        }
-    }
-
-    /// Sends a request whose answer is only success or a complaint.
-    pub fn ask(&mut self, request: &str) -> io::Result<()> {
-        self.send(request)?;
-        self.expect_ok()
-    }
-
-    fn expect_ok(&mut self) -> io::Result<()> {
-        let line = self.receive()?;
-        if line == OK { Ok(()) } else { Err(io::Error::other(line)) }
-    }
-
-    /// Waits for the outcome of an unmount and, if the daemon is ending, until it has let go of
-    /// the image.
-    pub fn expect_verdict(&mut self) -> io::Result<()> {
-        let line = self.receive()?;
-        match line.as_str() {
-            SYNCED => Ok(()),
-            OK => {
-                // No more lines come. This returns when the daemon closes the socket.
-                let _ = self.receive();
-                Ok(())
-            }
-            _ => Err(io::Error::other(line)),
-        }
-    }
-
-    pub fn report(&mut self) -> io::Result<observe::Report> {
-        self.send("stats")?;
-        Ok(serde_json::from_str(&self.receive()?)?)
-    }
-
-    /// Starts the event stream.
-    pub fn trace(mut self, format: TraceFormat) -> io::Result<impl BufRead> {
-        self.send(match format {
-            TraceFormat::Text => "trace",
-            TraceFormat::Json => "trace json",
-        })?;
-        Ok(self.stream)
-    }
 }

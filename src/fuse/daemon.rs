@@ -20,23 +20,17 @@ use super::mounts;
 use super::relay::Relay;
 use super::session::{self, Place, spawn};
 use super::signals::{self, Order, Signals};
-use crate::device::ImageHandle;
+use crate::device::Image;
 use crate::fs::Fs;
 
 /// The kernel's read-ahead, in KiB, where we may raise it from 128.
 const KERNEL_READ_AHEAD: &str = "2048";
 
-/// A mount that we made ourselves.
-struct OwnMount {
-    /// Its `major:minor`.
-    device: String,
-    control: Arc<Server>,
-}
-
 pub struct Daemon {
     connection: Arc<Connection>,
-    /// `None` if someone else has mounted the filesystem.
-    mount: Option<OwnMount>,
+    /// The mount's `major:minor`, or `None` if someone else has mounted the filesystem.
+    device: Option<String>,
+    control: Arc<Server>,
     /// This becomes readable when fuser's threads have ended.
     session_end: PipeReader,
     lease: Option<Lease>,
@@ -48,7 +42,7 @@ impl Daemon {
     /// Mounts `fs`, recovers it, and starts serving. `source` is what `df` shows. SIGIO must be blocked.
     pub fn start(
         fs: Fs,
-        image: Arc<ImageHandle>,
+        image: &Image,
         source: &Path,
         place: Place,
         options: MountOptions,
@@ -68,34 +62,33 @@ impl Daemon {
         fs.recover().context("cannot recover")?;
 
         let leases = writable && !options.no_lease;
-        let lease = if leases { Some(Lease::take(image.clone())) } else { None };
+        let lease = if leases { Some(Lease::take(image.handle())) } else { None };
         let closing_fs = fs.clone();
+        let handle = image.handle();
         let on_close = move || {
-            image.mark_finishing();
+            handle.mark_finishing();
             if leases {
                 // The lease may have been yielded. If someone has the image open, nothing can help.
-                let _ = image.take_lease();
+                let _ = handle.take_lease();
             }
             // We may be about to die with a container. `close` will meet any error again.
             let _ = closing_fs.sync();
         };
-        let device = session.as_fd().try_clone_to_owned()?;
-        let descriptors = [session.as_fd().as_raw_fd(), device.as_raw_fd()];
-        let relay = Arc::new(Relay::new(device, &options, on_close));
+        let channel = session.as_fd().try_clone_to_owned()?;
+        let descriptors = [session.as_fd().as_raw_fd(), channel.as_raw_fd()];
+        let relay = Arc::new(Relay::new(channel, &options, on_close));
         let kernel = Kernel { notifier: session.notifier(), numbers };
         let connection = Arc::new(Connection { fs, relay, kernel, lost_pages: OnceLock::new() });
         connection_slot.get_or_init(|| connection.clone());
-        let mount = match &dir {
-            Some(dir) => Some(OwnMount::set_up(dir, &connection)?),
-            None => None,
-        };
+        let device = dir.as_deref().map(tune_mount).transpose()?;
+        let control = Server::start(device.as_deref(), image, connection.clone())?;
 
         let fs = connection.fs.clone();
         spawn("committer", move || fs.commit_in_background())?;
         let relay = connection.relay.clone();
         spawn("watchman", move || relay.keep_watch())?;
         let session_end = session::start(session, options.threads())?;
-        let daemon = Self { connection, mount, session_end, lease, is_foreign };
+        let daemon = Self { connection, device, control, session_end, lease, is_foreign };
         if let Some(dir) = dir
             && let Err(error) = session::stat_root(&dir, descriptors)
         {
@@ -107,7 +100,7 @@ impl Daemon {
 
     /// The mount's `major:minor`, if we mounted it.
     pub fn device(&self) -> Option<&str> {
-        self.mount.as_ref().map(|mount| mount.device.as_str())
+        self.device.as_deref()
     }
 
     /// Serves until the filesystem is unmounted or a signal stops it, then puts everything on disk.
@@ -196,9 +189,7 @@ impl Daemon {
     fn close(self) -> crate::error::Result<()> {
         self.connection.relay.close();
         let result = self.connection.verdict(self.connection.fs.close());
-        if let Some(mount) = self.mount {
-            mount.control.finish(&result);
-        }
+        self.control.finish(&result);
         result
     }
 
@@ -218,15 +209,12 @@ impl Daemon {
     }
 }
 
-impl OwnMount {
-    /// Raises the kernel's read-ahead for our new mount on `dir`, and opens its control channel.
-    fn set_up(dir: &Path, connection: &Arc<Connection>) -> Result<Self> {
-        let found = mounts::holding(dir)?.filter(|mount| mount.dir == dir && mount.is_sixfs);
-        let mount = found.context("the mount is missing from /proc/self/mountinfo")?;
-        // Only root may change this. For other users, our own read-ahead still keeps the disk busy.
-        let setting = format!("/sys/class/bdi/{}/read_ahead_kb", mount.device);
-        let _ = std::fs::write(setting, KERNEL_READ_AHEAD);
-        let control = Server::start(&mount, connection.clone())?;
-        Ok(Self { device: mount.device, control })
-    }
+/// Raises the kernel's read-ahead for our new mount on `dir`, and returns its `major:minor`.
+fn tune_mount(dir: &Path) -> Result<String> {
+    let found = mounts::holding(dir)?.filter(|mount| mount.dir == dir && mount.is_sixfs);
+    let mount = found.context("the mount is missing from /proc/self/mountinfo")?;
+    // Only root may change this. For other users, our own read-ahead still keeps the disk busy.
+    let setting = format!("/sys/class/bdi/{}/read_ahead_kb", mount.device);
+    let _ = std::fs::write(setting, KERNEL_READ_AHEAD);
+    Ok(mount.device)
 }

@@ -2,8 +2,9 @@
 
 mod adapter;
 mod caller;
+mod client;
 mod content;
-pub mod control;
+mod control;
 mod daemon;
 mod ids;
 mod kernel;
@@ -21,6 +22,7 @@ pub mod sharing;
 pub mod signals;
 mod view;
 
+pub use client::Client;
 pub use daemon::Daemon;
 pub use options::{Admit, MountOptions};
 pub use session::Place;

@@ -5,7 +5,8 @@ use std::time::Duration;
 use fuser::*;
 
 use crate::error::Error;
-use crate::layout::{self, BLOCK, Superblock, dirent};
+use crate::fs::Usage;
+use crate::layout::{self, BLOCK, dirent};
 
 /// We are the image's only writer, so the kernel may cache everything for as long as it likes.
 pub const TTL: Duration = Duration::from_secs(365 * 24 * 60 * 60);
@@ -89,7 +90,7 @@ reply!(ReplyDirectoryPlus, (), |reply, ()| reply.ok());
 reply!(ReplyStatx, Attr, statx);
 reply!(ReplyCreate, (Entry, FopenFlags), temporary_file);
 reply!(ReplyXattr, XattrBytes, xattr);
-reply!(ReplyStatfs, Superblock, statfs);
+reply!(ReplyStatfs, Usage, statfs);
 
 fn statx(reply: ReplyStatx, Attr { attr, ttl }: Attr) {
     reply.statx(&ttl, &StatxAttr { btime: Some(attr.crtime), ..attr.into() });
@@ -109,12 +110,12 @@ fn xattr(reply: ReplyXattr, XattrBytes { bytes, room }: XattrBytes) {
     }
 }
 
-fn statfs(reply: ReplyStatfs, sb: Superblock) {
-    let blocks = u64::from(sb.data_blocks());
-    let free_blocks = u64::from(sb.free_blocks);
-    let usable = u64::from(layout::largest_file(sb.free_blocks));
-    let inodes = u64::from(sb.inodes());
-    let free_inodes = u64::from(sb.free_inodes);
+fn statfs(reply: ReplyStatfs, usage: Usage) {
+    let free_blocks = u64::from(usage.free_blocks);
+    let blocks = u64::from(usage.used_blocks) + free_blocks;
+    let usable = u64::from(layout::largest_file(usage.free_blocks));
+    let free_inodes = u64::from(usage.free_inodes);
+    let inodes = u64::from(usage.used_inodes) + free_inodes;
     let block_size = BLOCK as u32;
     let max_name = dirent::MAX_NAME as u32;
     reply.statfs(

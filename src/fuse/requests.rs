@@ -325,7 +325,7 @@ impl Filesystem for Adapter {
     }
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
-        self.serve(reply, || Ok(self.fs.superblock()));
+        self.serve(reply, || Ok(self.fs.usage()));
     }
 
     fn getxattr(&self, _: &Request, file: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {

@@ -81,8 +81,9 @@ impl Log {
         self.in_place.exposed = true;
     }
 
-    /// Says that the running transaction exposes data which has been written without the journal.
-    pub fn note_written_in_place(&mut self) {
+    /// Says that the running transaction relies on something that the device has been given without
+    /// the journal: file data, or a new length. That is flushed before the transaction's records.
+    pub fn flush_before_commit(&mut self) {
         self.in_place.needs_flush = true;
         self.in_place.exposed = true;
     }

@@ -175,7 +175,7 @@ impl<'a> Scan<'a> {
     /// The home that an entry names, if a logged block can belong there.
     fn home(&self, entry: Entry) -> Option<BlockNo> {
         let home = BlockNo::new(entry.home)?;
-        let on_device = u64::from(entry.home) < self.disk.size / BLOCK64;
+        let on_device = u64::from(entry.home) < self.disk.size() / BLOCK64;
         (on_device && (home == SUPERBLOCK || home >= self.end)).then_some(home)
     }
 

@@ -25,6 +25,8 @@ pub const MIN_BLOCKS: u32 = 256;
 /// Short of 2^32, so that the end of any group or run is a 32-bit number too.
 pub const MAX_BLOCKS: u32 = 0xffff_0000;
 const MIN_GROUP: u32 = 128;
+/// The blocks in a MiB.
+pub const MIB_BLOCKS: u32 = 256;
 
 /// The filesystem's geometry and totals. It fits in its block's first sector, so a torn write
 /// leaves either the old or the new version whole.
@@ -34,7 +36,10 @@ pub struct Superblock {
     pub magic: [u8; 8],
     pub version: u32,
     /// Features that a release may ignore.
-    pub optional_features: u32,
+    pub optional_features: u8,
+    /// How far the filesystem may grow by itself, in MiB, or 0. Releases that know no limit take these
+    /// bytes for optional features, and keep them. They would zero a field at the end.
+    grow_limit: [u8; 3],
     /// Features that a release must know to write the image.
     pub write_features: u32,
     /// Features that a release must know to read the image.
@@ -82,6 +87,60 @@ impl Superblock {
             }
             sb.group_blocks /= 2;
         }
+    }
+
+    /// Lays out the smallest empty filesystem that has the log and the groups of one of `limit` bytes,
+    /// and that may grow to that size.
+    pub fn plan_growing(limit: u64) -> Result<Self, String> {
+        let mut sb = Self::plan(limit, None)?;
+        // With about an inode for each block, small files do not make it grow before it is full.
+        let inodes = sb.group_blocks.min(Group::MAX_INODES);
+        sb.group_inodes = inodes - inodes % INODES_PER_BLOCK;
+        sb.blocks = (sb.first_data_block(0) + 1).next_multiple_of(MIB_BLOCKS);
+        sb.free_blocks = sb.data_blocks();
+        sb.free_inodes = sb.inodes();
+        sb.set_limit(limit)?;
+        Ok(sb)
+    }
+
+    /// How many blocks it may grow to by itself, or `None` if its size is fixed.
+    pub fn limit(&self) -> Option<u32> {
+        let [low, middle, high] = self.grow_limit;
+        let mib = u32::from_le_bytes([low, middle, high, 0]);
+        if mib == 0 {
+            return None;
+        }
+        // The inodes of any more groups would have no numbers.
+        let groups = u32::MAX / self.group_inodes;
+        let most = groups.saturating_mul(self.group_blocks).min(MAX_BLOCKS);
+        Some((mib * MIB_BLOCKS).min(most).max(self.blocks))
+    }
+
+    pub fn limit_bytes(&self) -> Option<u64> {
+        Some(u64::from(self.limit()?) * BLOCK64)
+    }
+
+    /// Lets it grow by itself to `bytes`, rounded down to whole MiB.
+    pub fn set_limit(&mut self, bytes: u64) -> Result<(), String> {
+        let blocks = Self::blocks_in(bytes)?;
+        if blocks < self.blocks {
+            return Err(format!(
+                "a limit of {bytes} bytes is less than its size, {}",
+                self.bytes()
+            ));
+        }
+        let [low, middle, high, _] = (blocks / MIB_BLOCKS).to_le_bytes();
+        self.grow_limit = [low, middle, high];
+        Ok(())
+    }
+
+    /// The same filesystem after growing to `blocks`, which are no fewer than it has.
+    pub fn grown_to(&self, blocks: u32) -> Result<Self, String> {
+        let mut new = Self { blocks, ..*self };
+        new.check_geometry().map_err(|fault| format!("cannot grow that far: {fault}"))?;
+        new.free_blocks = new.free_blocks.saturating_add(new.data_blocks() - self.data_blocks());
+        new.free_inodes = new.free_inodes.saturating_add(new.inodes() - self.inodes());
+        Ok(new)
     }
 
     /// How many blocks a filesystem of `bytes` has, if there can be one.
@@ -152,10 +211,15 @@ impl Superblock {
         self.backup().plus(1 + group * self.group_blocks)
     }
 
+    /// The block that follows a group's i-list. The group need not exist yet.
+    pub fn first_data_block(&self, group: u32) -> u32 {
+        self.group(group).get() + 1 + self.ilist_blocks()
+    }
+
     /// A group's data blocks.
     pub fn data(&self, group: u32) -> Range<u32> {
-        let start = self.group(group).get();
-        start + 1 + self.ilist_blocks()..(start + self.group_blocks).min(self.blocks)
+        let end = self.group(group).get() + self.group_blocks;
+        self.first_data_block(group)..end.min(self.blocks)
     }
 
     /// The group of a data block, and its bit there. `None` if `block` is not a data block.

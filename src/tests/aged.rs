@@ -21,7 +21,8 @@ pub fn samples() -> Vec<Memory> {
     let mut age = |work: &dyn Fn(&Fs), size: u64| {
         let (fs, device) = mount(&stages[stages.len() - 1].fork(size), tiny());
         work(&fs);
-        fs.grow(size).unwrap();
+        fs.resize(Some(size), None).unwrap();
+        fs.close().unwrap();
         stages.push(copy(&device.memory));
     };
     let churn = |fs: &Fs| {

@@ -67,6 +67,14 @@ pub fn start(bytes: u64, free: Option<u32>) -> Memory {
     })
 }
 
+/// The same image, set to grow by itself.
+pub fn growing(base: &Memory) -> Memory {
+    let (fs, device) = mount(base, tiny());
+    fs.resize(None, Some(64 * MIB)).unwrap();
+    fs.close().unwrap();
+    super::copy(&device.memory)
+}
+
 /// Runs `ops` and unmounts. Then checks the states that a power cut at any time could have left,
 /// and returns how many it checked.
 fn run(base: &Memory, ops: &[Op], seed: u64, sabotage: Sabotage) -> Result<u64, String> {
@@ -78,6 +86,10 @@ fn run(base: &Memory, ops: &[Op], seed: u64, sabotage: Sabotage) -> Result<u64, 
     }
     let mut history = History::new(Model::of(&fs).unwrap());
     for op in ops {
+        if fs.superblock().limit().is_some() {
+            // The host gives only a little at a time, so that the image grows often.
+            device.set_longest(device.size() + rng.u64(..60) * BLOCK64);
+        }
         history.perform(&fs, &device, op.clone()).unwrap();
     }
     assert!(
@@ -137,7 +149,10 @@ fn run_random(seed: u64, sabotage: Sabotage) -> Result<u64, String> {
     let mut rng = fastrand::Rng::with_seed(seed);
     let bytes = [MIB, MIB, 2 * MIB][rng.usize(..3)];
     let free = if rng.bool() { Some(rng.u32(..40)) } else { None };
-    let base = start(bytes, free);
+    let mut base = start(bytes, free);
+    if free.is_some() && rng.bool() {
+        base = growing(&base);
+    }
     let ops: Vec<Op> = (0..rng.usize(20..150)).map(|_| Op::random(&mut rng)).collect();
     run(&base, &ops, seed, sabotage)
 }
@@ -292,18 +307,37 @@ fn a_transaction_of_several_records_is_whole_or_absent() {
 fn growing_is_whole_or_absent_after_any_cut() {
     let small = start(MIB + 5 * BLOCK64, Some(3));
     let before = read_only(&small).unwrap();
-    let large = small.fork(40 * MIB);
-    let (fs, device) = mount(&large, tiny());
-    let after = fs.grow(large.size()).unwrap();
+    let (fs, device) = mount(&small, tiny());
+    let after = fs.resize(Some(40 * MIB), Some(80 * MIB)).unwrap();
+    fs.close().unwrap();
+    let mut outcomes = BTreeSet::new();
     assert!(after.free_inodes > 30 * before.superblock().inodes());
     assert!(after.free_blocks > 9000);
     let check = |state: Memory, _| {
         let fs = read_only(&state).unwrap();
         assert!([before.superblock(), after].contains(&fs.superblock()));
         assert!(Model::of(&fs).unwrap().equals(&Model::of(&before).unwrap()));
+        outcomes.insert((fs.superblock().bytes() / MIB, state.size() / MIB));
         check_clean(&state)
     };
-    cuts(&large, &device.records(), &mut fastrand::Rng::with_seed(0), 30, check).unwrap();
+    cuts(&small, &device.records(), &mut fastrand::Rng::with_seed(0), 30, check).unwrap();
+    // The filesystem's size, and the file's length.
+    assert_eq!(outcomes, [(1, 1), (1, 40), (40, 40)].into());
+}
+
+#[test]
+fn an_image_that_grows_by_itself_survives_any_cut_unless_its_length_is_not_flushed() {
+    let base = growing(&start(MIB, Some(2)));
+    let mut ops = Vec::new();
+    for _ in 0..8 {
+        ops.extend([Op::Append("b", 20 * BLOCK), Op::Publish("c", 9000), Op::Rename("c", "a")]);
+    }
+    for seed in 0..4 {
+        assert!(run(&base, &ops, seed, Sabotage::None).unwrap() > 100);
+    }
+    let mut faults =
+        (0..20).filter_map(|seed| run(&base, &ops, seed, Sabotage::NoFlushBeforeCommit).err());
+    assert!(faults.any(|fault| fault.contains("the image is truncated")));
 }
 
 #[test]

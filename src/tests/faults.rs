@@ -91,11 +91,19 @@ fn fail_nth(base: &Memory, kind: faulty::Op, n: usize, failure: Failure) -> bool
 
 #[test]
 fn any_failed_read_write_or_flush_is_reported_and_leaves_a_recoverable_image() {
-    let base = crash::start(2 * MIB, None);
+    fail_each(&crash::start(2 * MIB, None));
+}
+
+#[test]
+fn that_holds_while_an_image_grows() {
+    fail_each(&crash::growing(&crash::start(2 * MIB, Some(10))));
+}
+
+fn fail_each(base: &Memory) {
     for kind in [faulty::Op::Read, faulty::Op::Write, faulty::Op::Flush] {
         let mut requests = 0;
-        while fail_nth(&base, kind, requests, Failure::Once)
-            && fail_nth(&base, kind, requests, Failure::Lasting)
+        while fail_nth(base, kind, requests, Failure::Once)
+            && fail_nth(base, kind, requests, Failure::Lasting)
         {
             requests += 1;
         }

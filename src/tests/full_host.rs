@@ -27,7 +27,7 @@ fn on_host(capacity: u64, options: Options) -> (Fs, Arc<Faulty>) {
 }
 
 /// Writes until that is refused, and returns what was accepted.
-fn fill(fs: &Fs, file: Ino) -> Vec<u8> {
+pub fn fill(fs: &Fs, file: Ino) -> Vec<u8> {
     let mut accepted = Vec::new();
     loop {
         let bytes = pattern(accepted.len() as u64, 100 * BLOCK);
@@ -50,6 +50,21 @@ fn a_write_is_refused_at_once_and_deleting_another_file_gives_room_back() {
     make_file(&fs, ROOT, "new", &pattern(2, 400 * BLOCK));
     finish(fs, &device);
     assert_eq!(content(&read_only(&device.memory).unwrap(), big).unwrap(), accepted);
+}
+
+#[test]
+fn the_room_of_deleted_files_serves_again_without_discard() {
+    let (fs, device) = on_host(8 * MIB, options(1024));
+    for _ in 0..3 {
+        assert!(fill(&fs, make_file(&fs, ROOT, "big", b"")).len() as u64 > 6 * MIB);
+        // A second refusal finds nothing more to give back, and costs no checkpoint.
+        let flushes = device.count(Op::Flush);
+        assert!(fill(&fs, make_file(&fs, ROOT, "more", b"")).is_empty());
+        assert_eq!(device.count(Op::Flush), flushes);
+        fs.unlink(ROOT, b"big").unwrap();
+        fs.unlink(ROOT, b"more").unwrap();
+    }
+    finish(fs, &device);
 }
 
 #[test]

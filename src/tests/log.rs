@@ -188,7 +188,8 @@ fn a_backup_superblock_of_another_image_is_never_restored() {
     // The smaller image has its backup within our log, and the larger one among our data.
     for (size, refusal) in [(4 * MIB, "not a sixfs image"), (256 * MIB, "the image is truncated")] {
         let inner = Arc::new(Memory::new(size));
-        let sb = Superblock { uuid: [9; 16], ..Superblock::plan(size, None).unwrap() };
+        let mut sb = Superblock::plan(size, None).unwrap();
+        sb.uuid = [9; 16];
         crate::fs::format(inner.clone(), sb, tiny()).unwrap().close().unwrap();
         for wiped in [vec![1], vec![1, 2], vec![1, log_end]] {
             let damaged = copy(&sound);

@@ -7,6 +7,7 @@ mod damage;
 mod faults;
 mod files;
 mod full_host;
+mod growth;
 mod log;
 mod model;
 mod op;

@@ -17,11 +17,21 @@ use crate::fs::{Fs, LastLink};
 
 const SECTOR: usize = 512;
 
-/// For each sector of a write, whether it reached the disk.
+/// For each sector of a write, whether it reached the disk. A new length counts as one sector.
 type Fate = Vec<bool>;
 
-/// Writes those sectors of `bytes` that reached the disk.
-fn land(memory: &Memory, offset: u64, bytes: &[u8], fate: &[bool]) {
+fn whole_fate(record: &Record) -> Fate {
+    vec![true; record.as_write().map_or(1, |(_, bytes)| bytes.len() / SECTOR)]
+}
+
+/// Makes as much of a change as has reached the disk.
+fn land(memory: &Memory, record: &Record, fate: &[bool]) {
+    if let Record::Grow { size } = record
+        && fate[0]
+    {
+        memory.lengthen(*size);
+    }
+    let Some((offset, bytes)) = record.as_write() else { return };
     let mut at = 0;
     for run in fate.chunk_by(|a, b| a == b) {
         let part = &bytes[at..at + run.len() * SECTOR];
@@ -63,15 +73,13 @@ pub fn cuts<E>(
 ) -> std::result::Result<(), E> {
     let durable = copy(base);
     let mut start = 0;
-    for epoch in records.split(|record| matches!(record, Record::Flush)) {
-        let writes: Vec<_> = epoch.iter().filter_map(Record::as_write).collect();
+    for writes in records.split(|record| matches!(record, Record::Flush)) {
         let land_all = |memory: &Memory, fates: &[Fate]| {
-            for (&(offset, bytes), fate) in writes.iter().zip(fates) {
-                land(memory, offset, bytes, fate);
+            for (record, fate) in writes.iter().zip(fates) {
+                land(memory, record, fate);
             }
         };
-        let whole: Vec<Fate> =
-            writes.iter().map(|(_, bytes)| vec![true; bytes.len() / SECTOR]).collect();
+        let whole: Vec<Fate> = writes.iter().map(whole_fate).collect();
         let mut tries = vec![Cut { fates: whole.clone(), issued: writes.len() }];
         for lost in rng.choose_multiple(0..writes.len(), effort) {
             let mut fates = whole.clone();
@@ -99,7 +107,7 @@ pub fn cuts<E>(
             visit(state, start + issued)?;
         }
         land_all(&durable, &whole);
-        start += epoch.len() + 1;
+        start += writes.len() + 1;
     }
     Ok(())
 }
@@ -160,6 +168,12 @@ impl History {
         let asked = op.clone();
         let before = fs.superblock();
         let mut result = perform(fs, &mut op, seed);
+        if !device.has_failed()
+            && result.as_ref().is_err_and(|error| error.errno() == Errno::ENOSPC)
+        {
+            // A host that will not lengthen the image refuses as a full disk does.
+            result = Err(Errno::ENOSPC.into());
+        }
         let mut next = self.latest().clone();
         let expected = next.apply(&op, seed).is_some();
         let full = before.free_blocks < asked.blocks() || before.free_inodes == 0;

@@ -153,10 +153,10 @@ impl Fs {
             let Ok(buf) = sift(self.read_group(group))? else { continue };
             let in_use = layout::body::<Group>(&buf).inodes.clone();
             drop(buf);
-            for bit in in_use.runs(0..self.geometry.group_inodes, Bit::Set).flatten() {
+            for bit in in_use.runs(0..self.geometry().group_inodes, Bit::Set).flatten() {
                 // Damage to one file need not end the search.
                 let _ =
-                    sift(self.find_in_file(self.geometry.ino(group, bit), failed, &mut owners))?;
+                    sift(self.find_in_file(self.geometry().ino(group, bit), failed, &mut owners))?;
             }
         }
         Ok(owners)
@@ -217,7 +217,7 @@ impl Step<'_> {
         let new = self.mark_used(free)?;
         self.free_run(ip, lbn, 1)?;
         self.set_address(ip, &extent, Some(new))?;
-        self.log.note_written_in_place();
+        self.log.flush_before_commit();
         self.placement.avoid(old, 1);
         log::error!("block {old} cannot be written, so inode {} has block {new} instead", ip.ino);
         Ok(())

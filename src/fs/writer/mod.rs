@@ -71,7 +71,7 @@ impl Writer {
             freed: Freed::default(),
             promised: RangeSet::new(),
             placement: Placement::new(&sb),
-            host: Host::new(options),
+            host: Host::new(&sb, options),
             inode_group: 0,
             orphans: Orphans::default(),
             closed: false,

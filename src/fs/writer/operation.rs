@@ -7,7 +7,7 @@ use parking_lot::MutexGuard;
 
 use super::{DELETION_SLOTS, Remedy, STEP_DATA, STEP_METADATA, Step, Writer};
 use crate::cache::BlockNo;
-use crate::error::{Result, ensure};
+use crate::error::{Error, Result, ensure};
 use crate::fs::{Fs, Inode};
 use crate::journal::{Commit, Leave};
 use crate::layout::{self, Ino, Kind, SUPERBLOCK, Superblock};
@@ -38,18 +38,25 @@ impl Fs {
 }
 
 impl<'a> Operation<'a> {
-    /// Runs one step. If the step asks for a commit or a checkpoint first, it gets that and runs again.
+    /// Runs one step. If the step asks for a remedy first, it gets that and runs again. So it does if a
+    /// full host has refused it, and we have room to give back.
     pub fn step<T>(&mut self, mut work: impl FnMut(&mut Step<'_>) -> Result<T>) -> Result<T> {
         loop {
             self.make_room()?;
             let mut step = Step::new(self.fs, &mut self.writer);
             let result = work(&mut step);
             match step.end(&result) {
+                None if self.has_met_full_host(&result) && self.give_back_unused() => {}
                 None => return result,
-                Some(Remedy::Commit) => self.commit()?,
+                Some(Remedy::More(lack)) => self.remedy_lack(lack)?,
                 Some(Remedy::Checkpoint) => self.checkpoint(Leave::Open)?,
             }
         }
+    }
+
+    fn has_met_full_host<T>(&self, result: &Result<T>) -> bool {
+        matches!(result, Err(error @ Error::Io(_)) if error.errno() == Errno::ENOSPC)
+            && self.fs.journal.is_running()
     }
 
     /// Runs one step on an inode, which is locked meanwhile and stored afterwards.

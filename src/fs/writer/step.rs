@@ -9,13 +9,15 @@ use crate::cache::{BlockNo, Buf};
 use crate::disk::DataRun;
 use crate::error::{Error, Result};
 use crate::fs::Fs;
+use crate::fs::grow::Lack;
 use crate::layout::Superblock;
 
 /// What a step may need before it can begin, and cannot do itself.
 #[derive(Clone, Copy)]
-pub enum Remedy {
-    Commit,
+pub(in crate::fs) enum Remedy {
     Checkpoint,
+    /// More blocks or inodes. If there are none to be had, the step is refused.
+    More(Lack),
 }
 
 pub(in crate::fs) struct Step<'a> {
@@ -98,6 +100,11 @@ impl<'a> Step<'a> {
     /// Says that the transaction must not outlive a crash without its file data.
     pub fn expose_data(&mut self) {
         self.writer.log.expose_data();
+    }
+
+    /// Says that the transaction must not outlive a crash without the device's new length.
+    pub fn flush_before_commit(&mut self) {
+        self.writer.log.flush_before_commit();
     }
 
     /// Says that the cache need not write these blocks: they have been freed, or set aside.

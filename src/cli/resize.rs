@@ -1,0 +1,97 @@
+//! `sixfs resize`, and the option `--grow` that it shares with `mkfs-sixfs`.
+
+use anyhow::{Context, Result, bail};
+use clap::Args;
+
+use super::change::Target;
+use super::{about, dimensions, size};
+use crate::device::{BlockDevice, Image};
+use crate::fs::Fs;
+use crate::fuse::Client;
+use crate::layout::{BLOCK64, MAX_BLOCKS, Superblock};
+
+/// The limit of an image that has been given none.
+pub const NO_LIMIT: u64 = MAX_BLOCKS as u64 * BLOCK64;
+
+const EXAMPLES: &str = "\
+Examples:
+  sixfs resize disk.img 10G
+  sixfs resize --grow disk.img
+  sixfs resize --grow=50G disk.img";
+
+#[derive(Args)]
+pub struct Grow {
+    /// Let the image grow by itself when it is full, up to MAX
+    #[arg(long, value_name = "MAX", require_equals = true, value_parser = size::size)]
+    grow: Option<Option<u64>>,
+}
+
+impl Grow {
+    /// The limit in bytes, if the option is given.
+    pub fn limit(&self) -> Option<u64> {
+        Some(self.grow?.unwrap_or(NO_LIMIT))
+    }
+}
+
+/// Grow an image, mounted or not, or let it grow by itself
+#[derive(Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Resize {
+    /// Grow over whatever follows the filesystem
+    #[arg(short = 'F')]
+    force: bool,
+    #[command(flatten)]
+    grow: Grow,
+    #[command(flatten)]
+    target: Target,
+    /// The new size, such as 10G; a bare number is KiB
+    #[arg(value_parser = size::size, required_unless_present = "grow")]
+    size: Option<u64>,
+}
+
+impl Resize {
+    pub fn run(self) -> Result<()> {
+        let path = &self.target.source.image;
+        let image = about(path, || Ok(Image::open_unlocked(path, self.target.source.offset)?))?;
+        let sb = match about(path, || Ok(Client::connect_by_image(&image)?))? {
+            Some(mut daemon) => about(path, || {
+                let size = self.choose_size(&image, &daemon.superblock()?)?;
+                Ok(daemon.resize(size, self.grow.limit())?)
+            })?,
+            None => self.target.change(None, |fs| {
+                let size = self.choose_size(&image, &fs.superblock())?;
+                fs.recover()?;
+                Ok(fs.resize(size, self.grow.limit())?)
+            })?,
+        };
+        self.target.say(dimensions(&sb))
+    }
+
+    /// The size that the filesystem `old` is to get, if any. It refuses what cannot be done, or would
+    /// harm what follows the filesystem.
+    fn choose_size(&self, image: &Image, old: &Superblock) -> Result<Option<u64>> {
+        let new = old.resized(self.size, self.grow.limit())?;
+        // This is how much of the present file the filesystem may come to cover.
+        let mut end = new.bytes();
+        if let Some(limit) = self.grow.limit() {
+            if let Some(reason) = image.why_fixed() {
+                bail!("{reason}; give it a SIZE instead");
+            }
+            end = end.max(image.size().min(limit));
+        }
+        match image.check_room(&self.target.source.image, old.bytes(), end) {
+            Ok(()) => Ok(self.size),
+            Err(_) if self.force => Ok(Some(end.max(self.size.unwrap_or(0)))),
+            Err(error) => Err(error).context("cannot grow it without -F"),
+        }
+    }
+}
+
+/// Keeps a filesystem that grows by itself away from other data in its `image`. Returns why it cannot
+/// grow there, if it is meant to and cannot.
+pub fn guard_growth(image: &Image, fs: &Fs) -> Result<Option<&'static str>> {
+    let sb = fs.superblock();
+    let Some(limit) = sb.limit_bytes() else { return Ok(None) };
+    image.guard_what_follows(sb.bytes()..limit)?;
+    Ok(image.why_fixed())
+}

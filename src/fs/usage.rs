@@ -1,0 +1,82 @@
+//! How full a filesystem is: what `df` shows.
+//!
+//! One that grows counts what it could still get. That is bounded by its limit, and by its host.
+
+use super::Fs;
+use super::writer::Writer;
+use crate::layout::{BLOCK64, INODES_PER_BLOCK, Superblock};
+
+/// The host's room that is taken to go to the log, in blocks. A full host ends the log early, so it
+/// needs no more.
+const LOG_ROOM: u64 = 512;
+/// Of the rest, one part in this many is taken to go to the log too, to bitmaps, and to the host's own
+/// records.
+const OVERHEAD: u64 = 128;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Usage {
+    pub used_blocks: u32,
+    pub free_blocks: u32,
+    pub used_inodes: u32,
+    pub free_inodes: u32,
+}
+
+impl Fs {
+    pub fn usage(&self) -> Usage {
+        let writer = self.writer.lock();
+        if self.is_read_only() { writer.present_usage() } else { writer.usage() }
+    }
+}
+
+impl Writer {
+    /// The usage at the present size.
+    fn present_usage(&self) -> Usage {
+        let sb = self.sb();
+        Usage {
+            used_blocks: sb.data_blocks().saturating_sub(self.free_blocks()),
+            free_blocks: self.free_blocks(),
+            used_inodes: sb.inodes().saturating_sub(sb.free_inodes),
+            free_inodes: sb.free_inodes,
+        }
+    }
+
+    pub fn usage(&self) -> Usage {
+        let mut usage = self.present_usage();
+        if let Some(blocks) = self.most_blocks() {
+            usage.extend_to(self.sb(), blocks);
+            if let Some(space) = self.disk.max_space() {
+                usage.fit_into(self.sb(), space / BLOCK64);
+            }
+        }
+        usage
+    }
+}
+
+impl Usage {
+    /// Counts what would be free in a filesystem of `blocks`. Under `ulimit -f`, those may be fewer than
+    /// it has.
+    fn extend_to(&mut self, sb: &Superblock, blocks: u32) {
+        if blocks < sb.blocks {
+            self.free_blocks = self.free_blocks.saturating_sub(sb.blocks - blocks);
+        } else if let Ok(grown) = sb.grown_to(blocks) {
+            self.free_blocks = grown.data_blocks().saturating_sub(self.used_blocks);
+            self.free_inodes = grown.free_inodes;
+        }
+    }
+
+    /// Counts only what fits in `space` blocks of the host, beside all that is in use. The room that
+    /// deleted files have left counts as free, since a full host is given that back.
+    fn fit_into(&mut self, sb: &Superblock, space: u64) {
+        // The lowest free inode is always taken. So no more of them have room on the host than have ever
+        // been made, and that is what the generations count.
+        let opened = sb.ready_groups * sb.group_inodes;
+        let written = sb.next_generation.max(self.used_inodes).min(opened);
+        let needed = u64::from(self.used_blocks) + u64::from(written / INODES_PER_BLOCK) + LOG_ROOM;
+        let left = space.saturating_sub(needed);
+        let left = u32::try_from(left - left / OVERHEAD).unwrap_or(u32::MAX);
+        self.free_blocks = self.free_blocks.min(left);
+        let in_old_blocks = written - self.used_inodes.min(written);
+        let in_new_blocks = left.saturating_mul(INODES_PER_BLOCK);
+        self.free_inodes = self.free_inodes.min(in_old_blocks.saturating_add(in_new_blocks));
+    }
+}
