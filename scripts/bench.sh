@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Measures sixfs, and prints the tables of docs/performance.md. Needs root, and 12 GiB in TMPDIR.
-# Usage: scripts/bench.sh [peers] [jobs] [stream] [polling] [readahead] [hit] [scale] [import]
+# Usage: scripts/bench.sh [peers] [jobs] [stream] [growth] [polling] [readahead] [hit] [scale] [import]
 # RUNS (default 3) is how many runs each median is taken over; scale runs once.
 if ((EUID == 0)) && [[ -z ${IN_NAMESPACE:-} ]]; then IN_NAMESPACE=1 exec unshare --mount "$0" "$@"; fi
 # shellcheck source=scripts/common.sh
@@ -61,7 +61,7 @@ need fio:fio fuse2fs:fuse2fs ntfs-3g:ntfs-3g e2fsprogs:mke2fs sqlite3:sqlite3
 build
 make_scratch
 cd "$scratch"
-(($#)) || set -- peers jobs stream polling readahead hit scale import
+(($#)) || set -- peers jobs stream growth polling readahead hit scale import
 for section in "$@"; do
     declare -F "bench_$section" >/dev/null || die "no such section: $section"
     "bench_$section"

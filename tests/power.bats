@@ -1,6 +1,6 @@
 #!/usr/bin/env bats
 # Power cuts built from a real daemon's writes, and the simulated disk that records them.
-# POWER_STATES (default 200) is how many states each cache size gets, and POWER_SEED the first seed.
+# POWER_STATES (default 200) is how many states each test checks, and POWER_SEED the first seed.
 # shellcheck source=tests/helpers.bash
 source "$BATS_TEST_DIRNAME/helpers.bash"
 
@@ -28,6 +28,11 @@ survives() {
 
 @test "power cuts under concurrent clients keep the promise on the smallest cache" {
     survives $((${POWER_SEED:-1} + 1000000)) -o cache=256K
+}
+
+@test "power cuts under concurrent clients keep the promise while the image grows" {
+    survives $((${POWER_SEED:-1} + 2000000)) --size 1M --grow
+    [[ $output != *" 0 growths"* ]]
 }
 
 @test "power cuts catch a disk whose flushes lie" {

@@ -79,6 +79,18 @@ bench_peers() {
     chart <"$results" >"$target/performance.svg"
 }
 
+bench_growth() {
+    local systems=(sixfs sixfs-grown sixfs-growing) name times results=$scratch/growth
+    table seconds "new, 4 GiB" "grown to 4 GiB" growing
+    for name in "${WORKLOADS[@]}"; do
+        race "${systems[@]/%/:$name}"
+        row "$name" "${times[@]}"
+        echo "${times[*]}" >>"$results"
+    done
+    mapfile -t times < <(awk '{grown += log($2 / $1); growing += log($3 / $1)} END {printf "%.2fx\n%.2fx\n", exp(grown / NR), exp(growing / NR)}' "$results")
+    row "geometric mean" 1.00x "${times[@]}"
+}
+
 # A group of bars for each workload, scaled to its slowest system.
 chart() {
     local colours=('#d9480f' '#748ffc' '#63c5b5' '#adb5bd') y=40 n fields slowest width

@@ -9,7 +9,7 @@ use std::fs::File;
 use std::io::{self, Write};
 use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use anyhow::Context;
 use clap::Parser;
@@ -18,19 +18,19 @@ use nix::fcntl::{FallocateFlags, fallocate};
 use parking_lot::Mutex;
 use zerocopy::IntoBytes;
 
-use record::{DISCARD, Entry, FLUSH, WRITE};
+use record::{DISCARD, Entry, FLUSH, GROW, WRITE};
 
 /// How many requests can be under way at once.
 const QUEUE_DEPTH: u16 = 64;
 const TIME_PER_MIB: Duration = Duration::from_millis(1);
 
-/// Shows IMAGE in place of the existing FILE, until FILE is unmounted. Its size is fixed.
+/// Shows IMAGE in place of the existing FILE, until FILE is unmounted. Only a truncation makes it longer.
 #[derive(Parser)]
 struct Args {
     /// Take this long over each request, and 1 ms more for each MiB
     #[arg(long, value_name = "MS", value_parser = milliseconds)]
     latency: Option<Duration>,
-    /// Record each write, discard and flush in this file
+    /// Record each write, discard, growth and flush in this file
     #[arg(long)]
     record: Option<PathBuf>,
     image: PathBuf,
@@ -43,7 +43,6 @@ fn milliseconds(text: &str) -> anyhow::Result<Duration> {
 
 struct Disk {
     image: File,
-    attr: FileAttr,
     latency: Option<Duration>,
     record: Option<Mutex<File>>,
 }
@@ -70,7 +69,7 @@ impl Disk {
     }
 
     fn check_range(&self, offset: u64, len: u64) -> io::Result<()> {
-        let fits = offset + len <= self.attr.size;
+        let fits = offset + len <= self.image.metadata()?.len();
         fits.then_some(()).ok_or(io::Error::from_raw_os_error(libc::ENOSPC))
     }
 
@@ -90,6 +89,20 @@ impl Disk {
         self.perform(Entry { kind: DISCARD, offset, len }, &[], || {
             Ok(fallocate(&self.image, punch, offset as i64, len as i64)?)
         })
+    }
+
+    fn grow(&self, size: u64) -> io::Result<()> {
+        if size < self.image.metadata()?.len() {
+            return Err(io::Error::from_raw_os_error(libc::EPERM));
+        }
+        self.perform(Entry { kind: GROW, offset: size, len: 0 }, &[], || self.image.set_len(size))
+    }
+
+    fn reply_with_attr(&self, ino: INodeNo, reply: ReplyAttr) {
+        match self.image.metadata().map(|meta| FileAttr::try_from(&meta)) {
+            Ok(Ok(attr)) => reply.attr(&Duration::from_secs(3600), &FileAttr { ino, ..attr }),
+            _ => reply.error(Errno::EIO),
+        }
     }
 
     /// Only the record shows a flush. Syncing the image would add the host's latency to ours.
@@ -118,7 +131,32 @@ impl Filesystem for Disk {
     }
 
     fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        reply.attr(&Duration::from_secs(3600), &FileAttr { ino, ..self.attr });
+        self.reply_with_attr(ino, reply);
+    }
+
+    fn setattr(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        _: Option<u32>,
+        _: Option<u32>,
+        _: Option<u32>,
+        size: Option<u64>,
+        _: Option<TimeOrNow>,
+        _: Option<TimeOrNow>,
+        _: Option<SystemTime>,
+        _: Option<FileHandle>,
+        _: Option<SystemTime>,
+        _: Option<SystemTime>,
+        _: Option<SystemTime>,
+        _: Option<BsdFileFlags>,
+        _: bool,
+        reply: ReplyAttr,
+    ) {
+        match size.map_or(Ok(()), |size| self.grow(size)) {
+            Ok(()) => self.reply_with_attr(ino, reply),
+            Err(error) => reply.error(error.into()),
+        }
     }
 
     fn open(&self, _: &Request, _: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
@@ -185,8 +223,7 @@ fn main() -> anyhow::Result<()> {
     let Args { latency, record, image, file } = Args::parse();
     let image = File::options().read(true).write(true).open(image).context("the image")?;
     let record = record.map(File::create).transpose().context("the record")?.map(Mutex::new);
-    let attr = FileAttr::try_from(&image.metadata()?)?;
     let mut config = Config::default();
     config.n_threads = Some(QUEUE_DEPTH.into());
-    mount(Disk { image, attr, latency, record }, file, &config).context("the mount")
+    mount(Disk { image, latency, record }, file, &config).context("the mount")
 }

@@ -6,6 +6,7 @@ use zerocopy::{FromBytes, Immutable, IntoBytes};
 pub const WRITE: u64 = 1;
 pub const DISCARD: u64 = 2;
 pub const FLUSH: u64 = 3;
+pub const GROW: u64 = 4;
 
 /// An entry. That of a write is followed by the bytes written.
 #[derive(FromBytes, IntoBytes, Immutable)]
@@ -13,7 +14,7 @@ pub const FLUSH: u64 = 3;
 pub struct Entry {
     pub kind: u64,
     /// Where on the disk a change begins. For a flush, the position at which it began: it covers
-    /// the changes before that, and none that finished while it ran.
+    /// the changes before that, and none that finished while it ran. For a growth, the new length.
     pub offset: u64,
     pub len: u64,
 }

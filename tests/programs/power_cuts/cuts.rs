@@ -8,7 +8,7 @@ use anyhow::{Context, Result, bail};
 use fastrand::Rng;
 use zerocopy::FromBytes;
 
-use crate::record::{DISCARD, Entry, FLUSH, WRITE};
+use crate::record::{DISCARD, Entry, FLUSH, GROW, WRITE};
 
 const SECTOR: usize = 512;
 /// How many flushes a faulty disk is out by.
@@ -22,11 +22,19 @@ pub enum Fault {
     EarlyDiscards,
 }
 
-/// A write, or without `bytes` a discard, which had finished at `position`.
+/// A change that had finished at `position`.
 struct Change {
     position: u64,
     range: Range<usize>,
-    bytes: Option<Vec<u8>>,
+    kind: Kind,
+}
+
+#[derive(PartialEq)]
+enum Kind {
+    Write(Vec<u8>),
+    Discard,
+    /// The disk now ends where the range does.
+    Grow,
 }
 
 /// From `position` on, the changes up to `covers` are durable.
@@ -36,20 +44,27 @@ struct Flush {
 }
 
 impl Change {
-    /// Puts on `image` each sector for which `lands` says so.
-    fn land(&self, image: &mut [u8], mut lands: impl FnMut() -> bool) {
-        for (n, sector) in image[self.range.clone()].chunks_mut(SECTOR).enumerate() {
-            match (lands(), &self.bytes) {
+    /// Puts on `image` each sector for which `lands` says so. A new length counts as one sector.
+    fn land(&self, image: &mut Vec<u8>, mut lands: impl FnMut() -> bool) {
+        if self.kind == Kind::Grow && lands() {
+            image.resize(image.len().max(self.range.end), 0);
+        }
+        // What lies past a length that is lost is lost with it.
+        let within = image.get_mut(self.range.clone()).unwrap_or_default();
+        for (n, sector) in within.chunks_mut(SECTOR).enumerate() {
+            match (lands(), &self.kind) {
                 (false, _) => {}
-                (true, Some(bytes)) => sector.copy_from_slice(&bytes[n * SECTOR..][..SECTOR]),
-                (true, None) => sector.fill(0),
+                (true, Kind::Write(bytes)) => {
+                    sector.copy_from_slice(&bytes[n * SECTOR..][..SECTOR])
+                }
+                (true, _) => sector.fill(0),
             }
         }
     }
 }
 
 /// Changes that no flush covers all vanish, or all land but one, or each has a fate of its own.
-fn land_some(image: &mut [u8], changes: &[Change], rng: &mut Rng) {
+fn land_some(image: &mut Vec<u8>, changes: &[Change], rng: &mut Rng) {
     let (style, victim) = (rng.u8(..4), rng.usize(..changes.len().max(1)));
     for (n, change) in changes.iter().enumerate() {
         match (style, rng.u8(..4)) {
@@ -81,9 +96,11 @@ impl Recording {
             match kind {
                 FLUSH => flushes.push(Flush { position, covers: offset }),
                 WRITE | DISCARD if (offset | len).is_multiple_of(SECTOR as u64) => {
-                    let bytes = (kind == WRITE).then(|| after[..stored].to_vec());
-                    changes.push(Change { position, range, bytes });
+                    let bytes = after[..stored].to_vec();
+                    let kind = if kind == WRITE { Kind::Write(bytes) } else { Kind::Discard };
+                    changes.push(Change { position, range, kind });
                 }
+                GROW => changes.push(Change { position, range, kind: Kind::Grow }),
                 _ => bail!("the entry before {position} is no flush or change of whole sectors"),
             }
         }
@@ -108,7 +125,12 @@ impl Recording {
         let changes = self.changes.iter().map(|change| change.position);
         let mut chosen = rng.choose_multiple(changes, count / 5);
         chosen.extend(rng.choose_multiple(flushes, count - count / 5 - 1));
-        chosen.into_iter().chain([self.end]).collect()
+        // Growths are rare, so the two flushes after each are always among them.
+        for growth in self.changes.iter().filter(|change| change.kind == Kind::Grow) {
+            let later = self.flushes.iter().filter(|flush| flush.position > growth.position);
+            chosen.extend(later.take(2).map(|flush| flush.position - 1));
+        }
+        chosen.into_iter().chain([self.end]).rev().take(count).collect()
     }
 
     /// Up to `count` images, each with the position at which the power failed.
@@ -132,7 +154,7 @@ impl Recording {
             let mut ahead = self.flushes[returned..].iter().take(slip(Fault::EarlyDiscards));
             if let Some(last) = ahead.next_back() {
                 let future = &self.changes[issued..self.changes_by(last.position)];
-                let discards = future.iter().filter(|change| change.bytes.is_none());
+                let discards = future.iter().filter(|change| change.kind == Kind::Discard);
                 discards.for_each(|discard| discard.land(&mut image, || true));
             }
             (position, image)
@@ -142,9 +164,15 @@ impl Recording {
 
 impl fmt::Display for Recording {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let writes = self.changes.iter().filter(|change| change.bytes.is_some()).count();
-        let (discards, flushes) = (self.changes.len() - writes, self.flushes.len());
+        let count = |kind| self.changes.iter().filter(|change| change.kind == kind).count();
+        let discards = count(Kind::Discard);
+        let growths = count(Kind::Grow);
+        let writes = self.changes.len() - discards - growths;
+        let flushes = self.flushes.len();
         let mib = self.end >> 20;
-        write!(f, "{mib} MiB in {writes} writes, {discards} discards, {flushes} flushes")
+        write!(
+            f,
+            "{mib} MiB in {writes} writes, {discards} discards, {growths} growths, {flushes} flushes"
+        )
     }
 }

@@ -39,9 +39,12 @@ struct Args {
     /// How many states to check
     #[arg(long, default_value_t = STATES_PER_ROUND)]
     states: usize,
-    /// The size of the image, at least 8M. The log grows with it
+    /// The size of the image, at least 8M unless it may grow. The log grows with it
     #[arg(long, default_value = "8M")]
     size: String,
+    /// Let the image grow by itself
+    #[arg(long)]
+    grow: bool,
     /// Mount options, besides discard
     #[arg(short, default_value = "")]
     options: String,
@@ -55,6 +58,9 @@ struct Args {
 /// Runs the clients on a new filesystem, and returns what the disk saw and what each client did.
 fn run_clients(args: &Args, rng: &mut Rng) -> Result<(Recording, Vec<History>)> {
     commands::run("mkfs-sixfs", &["-qF", "backing", &args.size])?;
+    if args.grow {
+        commands::run("sixfs", &["resize", "--grow", "backing"])?;
+    }
     let base = fs::read("backing")?;
     let disk = Mount::disk("backing", "record", "disk")?;
     let mount = Mount::sixfs("disk", &format!("discard,{}", args.options))?;
