@@ -218,6 +218,19 @@ counting() {
     in_modes counting ""
 }
 
+signalling_at_once() {
+    for _ in {1..10}; do
+        same "$(user setsid -w sixfs run ${mode:+"$mode"} disk.img mnt -- ./program)" 1
+    done
+}
+
+@test "a signal to the group at the command's very start arrives once too" {
+    compile 'sigset_t set; sigemptyset(&set); sigaddset(&set, SIGUSR1); sigprocmask(SIG_BLOCK, &set, 0); kill(0, SIGUSR1);
+        int count = 0; while (sigtimedwait(&set, 0, &(struct timespec) {0, 150000000}) > 0) count++;
+        printf("%d\n", count)'
+    in_both_modes signalling_at_once
+}
+
 inheriting() {
     show=(grep -E '^Sig(Blk|Ign)' /proc/self/status)
     for settings in --default-signal --ignore-signal=HUP,PIPE,CHLD,INT --block-signal=TERM,USR1; do
@@ -439,6 +452,37 @@ racing() {
 
 @test "runs that start and end at the same time share the mount, or take turns" {
     in_both_modes racing
+}
+
+mixing() {
+    for round in {1..5}; do
+        pids=()
+        for each in "" --shared "" --shared "" --shared; do
+            mode=$each run_it -o wait=100 disk.img mnt -- sh -c 'sleep 0.2 &' &
+            pids+=($!)
+        done
+        for pid in "${pids[@]}"; do wait "$pid"; done
+    done
+    eventually is_unmounted
+
+    # A private reader neither joins a shared mount nor waits for it, whatever its options and its group.
+    (user sixfs run --shared -o ro disk.img mnt -- sh -c 'touch ready; exec sleep 600') &
+    eventually test -e ready
+    other=(setpriv --reuid daemon --regid 50 --clear-groups)
+    same "$("${other[@]}" sixfs run -o ro,noexec,wait=600 disk.img mnt -- cat /proc/self/uid_map | xargs)" "1 1 1"
+    kill $!
+    wait $! || true
+
+    # A waiter's namespace does not keep alive the mount that it waits for.
+    (user sixfs mount disk.img empty)
+    run_it -o wait=600 disk.img mnt -- true &
+    sleep 0.5
+    (user sixfs umount empty)
+    wait $!
+}
+
+@test "private and shared runs do not get in each other's way" {
+    in_modes mixing ""
 }
 
 taking_turns() {

@@ -30,8 +30,9 @@ impl Patience {
         Self { heeds_interrupt: true, ..self }
     }
 
-    pub fn has_run_out(self) -> bool {
-        self.began.elapsed() >= self.limit
+    /// Whether some of the option's own time is left.
+    pub fn has_wait_left(self) -> bool {
+        self.began.elapsed() < self.limit
     }
 
     /// Opens an image, and tries again while it is in use.
@@ -47,7 +48,8 @@ impl Patience {
         }
     }
 
-    /// Opens an image. Returns nothing if it is in use, and there is time left to try again.
+    /// Opens an image. Returns nothing if it is in use, and there is time left to try again. Even without
+    /// the option, a daemon that has just been unmounted gets its `GRACE`.
     pub fn try_open(self, path: &Path, access: Access, offset: u64) -> io::Result<Option<Image>> {
         match Image::open_within(TRY, path, access, offset) {
             Ok(image) => Ok(Some(image)),

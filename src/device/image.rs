@@ -97,7 +97,7 @@ impl Image {
             if access.writes() {
                 ensure_writable(&file)?;
             }
-            other_locked = lock::acquire_below(path, access, start)?;
+            other_locked = lock::acquire_below(path, access, start, grace)?;
             if let Some(claimed) = claim_device(path, &file, access, start)? {
                 other_locked.push(file);
                 file = claimed;

@@ -131,12 +131,17 @@ fn go_without_lock(error: io::Error, access: Access) -> io::Result<()> {
 }
 
 /// Locks the files behind a loop device, which are the same image by other names.
-pub(super) fn acquire_below(device: &Path, access: Access, start: u64) -> io::Result<Vec<File>> {
+pub(super) fn acquire_below(
+    device: &Path,
+    access: Access,
+    start: u64,
+    grace: Duration,
+) -> io::Result<Vec<File>> {
     let mut locked = Vec::new();
     for below in stack::below(device) {
         // A file that is deleted, or closed to us, cannot be locked.
         let Ok(file) = access.open_options().open(&below.path) else { continue };
-        acquire(&file, access, below.offset + start, GRACE)?;
+        acquire(&file, access, below.offset + start, grace)?;
         locked.push(file);
     }
     Ok(locked)

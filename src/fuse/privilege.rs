@@ -77,7 +77,7 @@ impl Adapter {
             return Ok(0);
         }
         let caller = self.caller(request);
-        let is_owner = request.uid() == Some(attr.uid);
+        let is_owner = request.uid() == Some(attr.uid) && self.refuse_if_lent(file).is_ok();
         let is_chown = caller.is_in_chown().unwrap_or(is_owner && !caller.keeps_set_id());
         if !is_chown {
             return Ok(0);

@@ -85,11 +85,12 @@ impl View {
         }
     }
 
-    /// Whether the kernel may take the user for a member of the file's group, and they are surely none.
+    /// Whether the file's group is *lent*: it may be shown as the user's own, though the user is not in
+    /// it. If some of the user's groups cannot be named, it may be one of those, and does not count.
     pub fn has_lent_group(&self, ip: &Inode) -> bool {
-        !self.groups.is_known(self.groups.shown(ip.gid))
-            && !self.is_in_group_of(ip)
-            && !self.member_of.contains(&OVERFLOW_ID)
+        let is_shown_as_stored = self.groups.is_known(self.groups.shown(ip.gid));
+        let may_be_member = self.is_in_group_of(ip) || self.member_of.contains(&OVERFLOW_ID);
+        !is_shown_as_stored && !may_be_member
     }
 
     pub fn show(&self, fs: &Fs, ip: &Inode) -> Shown {

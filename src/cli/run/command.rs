@@ -1,13 +1,16 @@
 //! Starting the command as the caller would have, and ending as it did.
 
 use std::ffi::OsString;
-use std::io;
+use std::io::{self, Read, Write};
+use std::os::unix::net::UnixStream;
 use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::process::{Command, ExitCode, ExitStatus};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
+use nix::sys::prctl::set_pdeathsig;
 use nix::sys::signal::{SigHandler, SigSet, Signal, raise, signal};
-use nix::unistd::Pid;
+use nix::sys::wait::waitpid;
+use nix::unistd::{ForkResult, Pid, fork};
 
 use crate::fuse::signals::{is_ignored, let_through};
 
@@ -54,18 +57,46 @@ fn set_ignored(which: Signal, ignored: bool) -> nix::Result<()> {
     Ok(())
 }
 
-/// Starts the command that `words` name. The caller waits for it.
-#[allow(unsafe_code)]
-pub fn spawn(words: &[OsString], settings: Settings) -> io::Result<Pid> {
-    let mut command = Command::new(&words[0]);
-    let prepare = move || {
+/// A process that is to become the command. Until it is released, all its signals are blocked.
+pub struct Held {
+    pub pid: Pid,
+    /// A byte releases it. It answers with an errno if the command cannot be run.
+    channel: UnixStream,
+}
+
+impl Held {
+    /// Forks the process for the command that `words` name. All signals must be blocked.
+    #[allow(unsafe_code)]
+    pub fn fork(words: &[OsString], settings: Settings) -> io::Result<Self> {
+        let (channel, mut theirs) = UnixStream::pair()?;
+        // SAFETY: no other thread has been started, so the child's copy of the process is whole.
+        if let ForkResult::Parent { child } = unsafe { fork() }? {
+            return Ok(Self { pid: child, channel });
+        }
+        drop(channel);
         // Without its keeper, nobody would wait for its work to be on disk.
-        nix::sys::prctl::set_pdeathsig(Signal::SIGKILL)?;
-        Ok(settings.restore()?)
-    };
-    // SAFETY: these are plain system calls, which are safe between fork and exec.
-    let child = unsafe { command.pre_exec(prepare) }.args(&words[1..]).spawn()?;
-    Ok(Pid::from_raw(child.id() as i32))
+        if set_pdeathsig(Signal::SIGKILL).is_ok() && theirs.read_exact(&mut [0]).is_ok() {
+            let mut command = Command::new(&words[0]);
+            // SAFETY: the closure makes only plain system calls.
+            let command = unsafe { command.pre_exec(move || Ok(settings.restore()?)) };
+            let errno = command.args(&words[1..]).exec().raw_os_error().unwrap_or(libc::EINVAL);
+            // If the keeper has gone, nobody is left to tell.
+            let _ = theirs.write_all(&errno.to_ne_bytes());
+        }
+        std::process::exit(1)
+    }
+
+    /// Lets it run the command. If that works, the caller waits for it.
+    pub fn release(mut self) -> io::Result<()> {
+        // If it has been killed, the caller finds that out by waiting.
+        let _ = self.channel.write_all(&[0]);
+        let mut errno = [0; 4];
+        if self.channel.read_exact(&mut errno).is_err() {
+            return Ok(());
+        }
+        waitpid(self.pid, None)?;
+        Err(io::Error::from_raw_os_error(i32::from_ne_bytes(errno)))
+    }
 }
 
 /// Ends as the command did. A shell stops its script only if its child has died of the interrupt.

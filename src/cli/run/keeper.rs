@@ -94,10 +94,17 @@ impl<'a> Keeper<'a> {
         }
     }
 
+    /// Gives the command the signals that the keeper has had so far, since they may have come before the
+    /// command was there. Its signals must still be blocked, so that one which it has already counts once.
+    pub fn share_early_signals(&mut self) {
+        self.witness();
+        for (arrival, _) in &self.witnessed {
+            self.signal_command(arrival.number);
+        }
+    }
+
     /// Looks after the command until the job is over, and tells `run` how it ended.
     pub fn keep(mut self) -> Outcome {
-        // The signals that are pending may have come before the command was there, so they prove nothing.
-        self.inbox.take_all();
         self.reap();
         let (status, ended) = loop {
             if let Some(end) = self.end {

@@ -20,7 +20,7 @@ use crate::cli::opened::Opened;
 use crate::cli::options::Options;
 use crate::cli::process::{Forked, StandardError, Startup};
 use crate::cli::wait::Patience;
-use crate::cli::{about, exit_code, limits, logging, mount};
+use crate::cli::{about, exit_code, inspect, limits, logging, mount};
 use crate::device::Access;
 use crate::error::Escaped;
 use crate::fuse::members::{Left, Members, Membership, Notice};
@@ -82,7 +82,7 @@ impl Terms {
         } else if self.options != other.options {
             Some("it is shared with other options")
         } else if self.alone || other.alone {
-            Some("another run has it, and one of the two has asked to take turns")
+            Some("another run has it; to share it, give both runs --shared")
         } else {
             None
         }
@@ -91,10 +91,18 @@ impl Terms {
 
 /// Mounts `image` on `dir`, or joins a shared mount of it. Where a private mount cannot be made, it
 /// makes a shared one. Returns nothing if the daemon has failed, and has said why.
-pub fn join(image: &Path, dir: &Path, options: Options, scope: Scope) -> Result<Option<Joined>> {
+pub fn join(
+    image: &Path,
+    dir: &Path,
+    mut options: Options,
+    scope: Scope,
+) -> Result<Option<Joined>> {
     let dir = about(dir, || Ok(mounts::resolve(dir)?))?;
     let venue = about(&dir, || Ok(Venue::of(&dir)?))?;
     let meta = about(image, || Ok(image.metadata()?))?;
+    if matches!(inspect::v6_at(image, options.offset), Ok(Some(_))) {
+        options.set_read_only(true);
+    }
     let terms = Terms {
         image: format!("{}:{}", meta.dev(), meta.ino()),
         group: getegid().as_raw(),
@@ -119,53 +127,52 @@ fn wait_until_vacated(venue: &Venue, dir: &Path) {
 }
 
 impl Request<'_> {
-    /// Whether the image is in use, and is worth waiting for. It fails when the time is up.
-    fn must_wait(&self) -> Result<bool> {
+    /// Tries the image's lock, and lets go of it again. Returns false if the image is in use and there is
+    /// time left to wait, and fails if there is none.
+    fn probe_image(&self) -> Result<bool> {
         let Options { fs, nolock, offset, .. } = &self.options;
         let access = if fs.read_only { Access::Read } else { Access::write(*nolock) };
         match self.patience.try_open(self.image, access, *offset) {
+            Ok(image) => Ok(image.is_some()),
             Err(error) if error.kind() == ErrorKind::ResourceBusy => {
                 about(self.image, || Err(error.into()))
             }
-            // The daemon meets any other error again, and explains it.
-            result => Ok(matches!(result, Ok(None))),
+            // The daemon meets this error again, and explains it.
+            Err(_) => Ok(true),
         }
     }
 
-    /// Moves into a namespace of our own, if the mount can be made there. Returns whether it can.
+    /// Moves into a namespace of our own, if that is allowed. Returns whether it was.
     fn go_private(&mut self) -> Result<bool> {
-        // The namespace will have a copy of any shared mount on the directory, and we can neither
-        // remove that copy nor mount over it once it is dead. So a mount that we wait for must end first.
-        while !self.patience.has_run_out() && mounts::on(&self.dir).is_some() && self.must_wait()? {
+        if !namespace::is_allowed()? {
+            return Ok(false);
+        }
+        // The namespace gets a copy of every mount, and that could keep alive the one that we wait for.
+        while !self.probe_image()? {
             std::thread::sleep(RETRY);
-        }
-        if mounts::is_dead(&self.dir) {
-            wait_until_vacated(&self.venue, &self.dir);
-            self.venue.tidy(&self.dir);
-        }
-        if let Some(mount) = mounts::on(&self.dir) {
-            // While runs take turns at a shared mount, each may leave a dead one behind.
-            let is_turn = !self.patience.has_run_out()
-                && self.venue.is_occupied()
-                && self.image.canonicalize().is_ok_and(|image| image == mount.source);
-            if is_turn || mount.is_dead() {
-                return Ok(false);
-            }
         }
         // In a new user namespace we could not name our groups.
         self.options.fuse.member_of = Some(own_groups());
-        namespace::go_private()
+        namespace::enter().context("cannot make a mount namespace")?;
+        Ok(true)
     }
 
     /// Joins the shared mount on the directory, or makes it.
     fn share(self) -> Result<Option<Joined>> {
         let dir = self.dir.clone();
         let venue = self.venue.clone();
+        let mut was_free = false;
         let listener = loop {
             match about(&dir, || venue.meet().context("cannot share it"))? {
-                // A run that waits for the image keeps no other waiting. Each has its own patience.
-                Meeting::First(_) if self.must_wait()? => {}
-                Meeting::First(listener) => break listener,
+                Meeting::First(listener) if was_free => break listener,
+                Meeting::First(listener) => {
+                    // The listener would hold up the other runs, for long if we were suspended.
+                    drop(listener);
+                    was_free = self.probe_image()?;
+                    if was_free {
+                        continue;
+                    }
+                }
                 Meeting::Joined(membership, greeting) => {
                     if self.may_join(&greeting)? {
                         let scope = Scope::Shared;
@@ -173,6 +180,7 @@ impl Request<'_> {
                     }
                 }
             }
+            was_free = false;
             std::thread::sleep(RETRY);
         };
         if let Some(mount) = mounts::on(&dir)
@@ -194,7 +202,7 @@ impl Request<'_> {
     fn may_join(&self, greeting: &str) -> Result<bool> {
         let theirs: Terms = serde_json::from_str(greeting).context("another sixfs has it")?;
         let Some(objection) = self.terms.objection(&theirs) else { return Ok(true) };
-        if self.terms.image != theirs.image || self.patience.has_run_out() {
+        if self.terms.image != theirs.image || !self.patience.has_wait_left() {
             bail!("{}: {objection}", Escaped::path(&self.dir));
         }
         Ok(false)
@@ -246,8 +254,11 @@ impl Request<'_> {
         // A scheduler may stop every process of a job, and a stopped daemon could not yield a lease.
         options.fuse.no_lease = true;
         let opened = Opened::new(self.image, Place::Dir(self.dir.clone()), options, self.patience)?;
-        // The directory is bare between the dead mount and ours, so that is left to the last moment.
-        wait_until_vacated(&self.venue, &self.dir);
+        match scope {
+            Scope::Private => about(&self.dir, || Ok(namespace::cover_copy(&self.dir)?))?,
+            // The directory is bare between a dead mount and ours, so that is left to the last moment.
+            Scope::Shared => wait_until_vacated(&self.venue, &self.dir),
+        }
         Startup::outlive_parent()?;
         mount::mount_point(&self.dir)?;
         let daemon = opened.mount()?;

@@ -1,8 +1,9 @@
 //! The namespaces in which a private mount is made.
 
 use std::io;
+use std::path::Path;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use nix::errno::Errno;
 use nix::mount::{MsFlags, mount};
 use nix::sched::{CloneFlags, unshare};
@@ -10,21 +11,19 @@ use nix::sys::wait::{WaitStatus, waitpid};
 use nix::unistd::{self, ForkResult};
 
 use crate::cli::process;
+use crate::fuse::mounts;
 
-/// Moves into a mount namespace of our own, if that is allowed. Returns whether it was.
-pub fn go_private() -> Result<bool> {
-    // Some systems refuse only half-way, and there is no way back. So a child tries first.
-    let allowed = match process::fork("a process")? {
-        ForkResult::Child => std::process::exit(enter_namespaces().is_err().into()),
-        ForkResult::Parent { child } => waitpid(child, None)? == WaitStatus::Exited(child, 0),
-    };
-    if allowed {
-        enter_namespaces().context("cannot make a mount namespace")?;
+/// Whether `enter` would work. Some systems refuse only half-way, and there is no way back. So a child
+/// tries it.
+pub fn is_allowed() -> Result<bool> {
+    match process::fork("a process")? {
+        ForkResult::Child => std::process::exit(enter().is_err().into()),
+        ForkResult::Parent { child } => Ok(waitpid(child, None)? == WaitStatus::Exited(child, 0)),
     }
-    Ok(allowed)
 }
 
-fn enter_namespaces() -> io::Result<()> {
+/// Moves into a mount namespace of our own.
+pub fn enter() -> io::Result<()> {
     if unshare(CloneFlags::CLONE_NEWNS).is_err() {
         let uid = unistd::geteuid();
         let gid = unistd::getegid();
@@ -37,6 +36,15 @@ fn enter_namespaces() -> io::Result<()> {
     // Mounts that are made outside still appear in this namespace, but ours does not appear
     // outside.
     Ok(mount(None::<&str>, "/", None::<&str>, MsFlags::MS_REC | MsFlags::MS_SLAVE, None::<&str>)?)
+}
+
+/// Covers our copy of any sixfs mount that was on `dir` outside, with an empty filesystem. A user
+/// namespace may not remove that copy, and FUSE cannot mount over it if it is dead or closed to us.
+pub fn cover_copy(dir: &Path) -> nix::Result<()> {
+    if mounts::on(dir).is_some() {
+        mount(Some("none"), dir, Some("tmpfs"), MsFlags::MS_RDONLY, None::<&str>)?;
+    }
+    Ok(())
 }
 
 /// A new user namespace comes with every capability. With those we could write to an image that its
