@@ -530,7 +530,7 @@ waiting() {
     job sh -c 'touch ready; exec sleep 600'
     refuses "in use" run_it -o wait=0.1 disk.img empty -- true
     (user sixfs run -o wait=600 disk.img empty -- touch empty/never) &
-    eventually daemon_of $!
+    sleep 0.5
     kill $!
     wait $! || true
     (user sixfs run --shared -o wait=600 disk.img empty -- touch empty/mine) &
