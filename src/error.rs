@@ -42,6 +42,11 @@ impl Error {
         }
     }
 
+    /// Whether the image's host has refused room.
+    pub fn is_full_host(&self) -> bool {
+        matches!(self, Self::Io(_)) && self.errno() == Errno::ENOSPC
+    }
+
     /// What a system call answers.
     pub fn errno(&self) -> Errno {
         match self {

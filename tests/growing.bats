@@ -112,8 +112,36 @@ available() {
     sixfs umount mnt
     sixfs fsck -n host/disk.img
     random_file data 70M
-    refuses "its host or device has no more room" sixfs import host/disk.img data
+    refuses "its host, or ulimit -f, allows no more" sixfs import host/disk.img data
     same "$(sixfs cat host/disk.img f)" kept
+}
+
+# on_ext SIZE ARGUMENTS...: mounts a filesystem that mke2fs makes with these on host/.
+on_ext() {
+    mkdir host
+    mke2fs -q "${@:2}" host.bad "$1"
+    mount -o loop host.bad host
+}
+
+@test "a host that cannot set room aside gives ENOSPC at the write too" {
+    on_ext 100M -t ext3 -m 0
+    mkfs-sixfs -q host/disk.img
+    sixfs mount host/disk.img mnt
+    refuses "No space left" sh -c 'cat /dev/zero >mnt/big'
+    (($(length mnt/big) > 40 * MIB))
+    sync mnt/big
+    rm mnt/big
+    refuses "No space left" sh -c 'for n in $(seq 9000); do mkdir mnt/$n && head -c 60K /dev/zero >mnt/$n/f || exit; done'
+    rm -r mnt/*
+    sixfs umount mnt
+    sixfs fsck -n host/disk.img
+}
+
+@test "df counts the longest file that the host allows" {
+    on_ext 40G -t ext4 -b 1024 -O ^extent,^64bit -N 100 -J size=4
+    mkfs-sixfs -q host/disk.img
+    sixfs mount host/disk.img mnt
+    same "$(($(available) >> 30))" 14
 }
 
 @test "ulimit -f ends the growth, for a mount and for import" {
@@ -127,6 +155,13 @@ available() {
     sixfs umount mnt
     random_file data 20M
     refuses "does not fit" prlimit --fsize=$((70 * MIB + 5000)) sixfs import disk.img data
+
+    mkfs-sixfs -qF --grow disk.img 4G
+    prlimit --fsize=$((100 * MIB)) sixfs import disk.img data
+    prlimit --fsize=$((100 * MIB)) sixfs mount disk.img mnt 2>said
+    grep "longer than ulimit -f" said
+    head -c "$(($(available) - 8192))" /dev/zero >mnt/rest
+    (($(length mnt/rest) > 35 * MIB))
 }
 
 @test "block devices and images at an offset do not grow by themselves, and say so" {
@@ -156,7 +191,7 @@ available() {
     mkfs-sixfs -q two.bad
     mkfs-sixfs -q --offset 50M two.bad 8M
     random_file data 30M
-    refuses "does not fit" sixfs import two.bad data
+    refuses "other data follows" sixfs import two.bad data
     sixfs mount two.bad mnt 2>said
     grep "other data follows" said
     refuses "No space left" cp data mnt
@@ -167,6 +202,13 @@ available() {
     sixfs resize -F --grow two.bad
     sixfs import two.bad data
     sixfs fsck -n two.bad
+
+    # The data may end anywhere, and a daemon notices that it has been taken over.
+    mkfs-sixfs -q disk.img
+    echo signature >>disk.img
+    sixfs mount disk.img mnt
+    sixfs resize -F --grow disk.img
+    cp data mnt
 }
 
 @test "resize grows a mounted image durably, wherever it is mounted" {
@@ -190,6 +232,21 @@ available() {
     random_file mnt/big 20M
     sixfs umount mnt
     sixfs fsck -n --offset 1M other.bad
+}
+
+resizing_as_root() {
+    chown daemon: . mnt disk.img
+    as daemon sixfs run disk.img mnt -- sh -c 'touch ready; until [ -e go ]; do sleep 0.02; done; head -c 20M /dev/zero >mnt/f' &
+    eventually test -e ready
+    refuses "only the mount's owner and root" as nobody sixfs resize disk.img 64M
+    sixfs resize disk.img 64M
+    touch go
+    wait $!
+}
+
+@test "root can resize a user's private mount, and other users cannot" {
+    mkfs-sixfs -q --owner 1:1 -d mnt disk.img 8M
+    isolated resizing_as_root
 }
 
 @test "resize follows a mounted block device that has become larger" {

@@ -231,8 +231,9 @@ impl Needs {
         u64::from(sb.free_blocks) >= self.blocks && u64::from(sb.free_inodes) >= self.inodes
     }
 
-    /// Refuses unless `fs` has the room or can grow to have it, and says what would help.
-    pub fn check(&self, fs: &Fs) -> Result<()> {
+    /// Refuses unless `fs` has the room or can grow to have it, and says what would help. `why_fixed`
+    /// is what keeps it from growing, if it is meant to.
+    pub fn check(&self, fs: &Fs, why_fixed: Option<&str>) -> Result<()> {
         let sb = fs.superblock();
         let Usage { free_blocks, free_inodes, .. } = fs.usage();
         if u64::from(free_blocks) >= self.blocks && u64::from(free_inodes) >= self.inodes {
@@ -240,7 +241,7 @@ impl Needs {
         }
         let advice = match (self.grow_to_fit(&sb), sb.limit()) {
             (Some(grown), Some(limit)) if grown.blocks <= limit => {
-                "; its host or device has no more room".into()
+                format!("; {}", why_fixed.unwrap_or("its host, or ulimit -f, allows no more"))
             }
             (Some(grown), Some(_)) => {
                 format!("; it needs sixfs resize --grow={}M", grown.bytes().div_ceil(MIB))

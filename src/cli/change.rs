@@ -7,8 +7,8 @@ use clap::Args;
 use indicatif::HumanBytes;
 
 use super::inspect::Source;
-use super::{about, open_image, resize, with_stdout};
-use crate::device::Access;
+use super::{about, open_image, with_stdout};
+use crate::device::{Access, Image};
 use crate::error::Escaped;
 use crate::fs::{Atime, Fs, Options};
 use crate::layout::Time;
@@ -25,7 +25,11 @@ pub struct Target {
 impl Target {
     /// Runs `work` on the filesystem, puts everything on disk, and names the image in any error. The
     /// image is not written to before `work` recovers it or changes it.
-    pub fn change<T>(&self, clock: Option<Time>, work: impl FnOnce(&Fs) -> Result<T>) -> Result<T> {
+    pub fn change<T>(
+        &self,
+        clock: Option<Time>,
+        work: impl FnOnce(&Fs, &Image) -> Result<T>,
+    ) -> Result<T> {
         let Source { image: path, offset } = &self.source;
         about(path, || {
             self.source.refuse_v6()?;
@@ -39,8 +43,7 @@ impl Target {
                     ..Options::default()
                 },
             )?;
-            resize::guard_growth(&image, &fs)?;
-            let result = work(&fs);
+            let result = work(&fs, &image);
             // The filesystem is closed even if `work` has failed, whose error then comes first.
             let closed = fs.close();
             let value = result?;
@@ -64,7 +67,7 @@ pub struct Trim {
 
 impl Trim {
     pub fn run(self) -> Result<()> {
-        let bytes = self.target.change(None, |fs| {
+        let bytes = self.target.change(None, |fs, _| {
             fs.recover()?;
             fs.trim(0..u64::MAX, 0).context("cannot discard")
         })?;

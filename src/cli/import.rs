@@ -9,8 +9,8 @@ use clap::Args;
 use indicatif::ProgressBar;
 use nix::errno::Errno;
 
-use super::about;
 use super::change::Target;
+use super::{about, resize};
 use crate::archive::{self, Count, Rules, Source, Tree};
 use crate::device::stack;
 use crate::error::{Error, Escaped};
@@ -122,15 +122,16 @@ impl Import {
         about(&self.target.source.image, || {
             ensure_distinct(&self.source, &self.target.source.image)
         })?;
-        self.target.change(epoch, |fs| {
+        self.target.change(epoch, |fs, image| {
+            let why_fixed = resize::guard_growth(image, fs)?;
             let mut tree = Tree::new(&rules, Some(fs));
             let spinner = self.selection.progress("reading", None);
             about(&self.source, || self.read(fs, &mut tree))?;
             let mut needs = tree.needs(Count::Quick)?;
-            if needs.check(fs).is_err() {
+            if needs.check(fs, why_fixed).is_err() {
                 // The tree may still fit when it is counted exactly, which means reading its files.
                 needs = tree.needs(Count::Exact)?;
-                needs.check(fs)?;
+                needs.check(fs, why_fixed)?;
             }
             drop(spinner);
             let bar = self.selection.progress("writing", Some(needs.data));
@@ -212,7 +213,7 @@ pub struct Rm {
 
 impl Rm {
     pub fn run(self) -> Result<()> {
-        self.target.change(None, |fs| {
+        self.target.change(None, |fs, _| {
             let mut names = Vec::new();
             for path in &self.paths {
                 let path = path.as_bytes();

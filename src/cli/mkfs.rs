@@ -40,7 +40,7 @@ pub struct Mkfs {
     /// A label, of up to 64 bytes
     #[arg(short = 'L')]
     label: Option<OsString>,
-    /// At least this many inodes [default: one for each 4 KiB, or from 512M on each 16 KiB]
+    /// At least this many inodes [default: one for each 4 KiB; in a fixed size from 512M on, each 16 KiB]
     #[arg(short = 'N', value_parser = value_parser!(u64).range(1..=u32::MAX.into()))]
     inodes: Option<u64>,
     /// The UUID [default: random]
@@ -67,7 +67,8 @@ pub struct Mkfs {
     selection: Selection,
     /// The image file or block device
     image: PathBuf,
-    /// Such as 64M, 1g or 1.5GiB; a bare number is KiB [default: the target's size, or what -d needs, or else it grows]
+    /// Such as 64M, 1g or 1.5GiB; a bare number is KiB [default: the size of an existing target, or
+    /// what -d needs; with neither, the image grows by itself]
     #[arg(value_parser = size::size)]
     size: Option<u64>,
 }

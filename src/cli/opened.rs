@@ -64,6 +64,11 @@ impl<'a> Opened<'a> {
             {
                 advise(format_args!("the image keeps its size: {reason}"));
             }
+            if !fs.is_read_only() && image.is_past_ulimit() {
+                advise(
+                    "the image is longer than ulimit -f allows, so changes near its end will fail",
+                );
+            }
             Daemon::start(fs, &image, &source, place, options.fuse)
         })
         .map_err(limits::add_hint)?;

@@ -1,6 +1,8 @@
 //! `sixfs resize`, and the option `--grow` that it shares with `mkfs-sixfs`.
 
-use anyhow::{Context, Result, bail};
+use std::io::{self, ErrorKind};
+
+use anyhow::{Context, Result, anyhow, bail};
 use clap::Args;
 
 use super::change::Target;
@@ -58,33 +60,59 @@ impl Resize {
                 let size = self.choose_size(&image, &daemon.superblock()?)?;
                 Ok(daemon.resize(size, self.grow.limit())?)
             })?,
-            None => self.target.change(None, |fs| {
-                let size = self.choose_size(&image, &fs.superblock())?;
-                fs.recover()?;
-                Ok(fs.resize(size, self.grow.limit())?)
-            })?,
+            None => self.resize_unmounted().map_err(explain_busy)?,
         };
-        self.target.say(dimensions(&sb))
+        let summary = dimensions(&sb);
+        match image.why_fixed() {
+            Some(reason) if sb.limit().is_some() => {
+                self.target.say(format_args!("{summary}; but {reason}"))
+            }
+            _ => self.target.say(summary),
+        }
+    }
+
+    fn resize_unmounted(&self) -> Result<Superblock> {
+        self.target.change(None, |fs, image| {
+            let size = self.choose_size(image, &fs.superblock())?;
+            fs.recover()?;
+            Ok(fs.resize(size, self.grow.limit())?)
+        })
     }
 
     /// The size that the filesystem `old` is to get, if any. It refuses what cannot be done, or would
     /// harm what follows the filesystem.
     fn choose_size(&self, image: &Image, old: &Superblock) -> Result<Option<u64>> {
         let new = old.resized(self.size, self.grow.limit())?;
-        // This is how much of the present file the filesystem may come to cover.
-        let mut end = new.bytes();
+        // How much of the present file the filesystem may come to cover.
+        let mut reach = self.size.unwrap_or(new.bytes());
         if let Some(limit) = self.grow.limit() {
             if let Some(reason) = image.why_fixed() {
                 bail!("{reason}; give it a SIZE instead");
             }
-            end = end.max(image.size().min(limit));
+            reach = reach.max(image.size().next_multiple_of(BLOCK64).min(limit));
         }
-        match image.check_room(&self.target.source.image, old.bytes(), end) {
-            Ok(()) => Ok(self.size),
-            Err(_) if self.force => Ok(Some(end.max(self.size.unwrap_or(0)))),
-            Err(error) => Err(error).context("cannot grow it without -F"),
+        if self.force {
+            // It takes all that now, so that no later mount finds anything in its way.
+            return Ok(Some(reach));
         }
+        let room = image.check_room(&self.target.source.image, old.bytes(), reach);
+        room.context("cannot grow it without -F")?;
+        Ok(self.size)
     }
+}
+
+/// If the `error` is that the image is in use, this adds why no daemon was asked.
+fn explain_busy(error: anyhow::Error) -> anyhow::Error {
+    if error
+        .downcast_ref::<io::Error>()
+        .is_some_and(|cause| cause.kind() == ErrorKind::ResourceBusy)
+    {
+        return anyhow!(
+            "{error:#}; to resize a mounted image, name the file or device and the offset of a \
+             mount that can write"
+        );
+    }
+    error
 }
 
 /// Keeps a filesystem that grows by itself away from other data in its `image`. Returns why it cannot

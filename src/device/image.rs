@@ -355,11 +355,16 @@ impl BlockDevice for Image {
     }
 
     fn grow(&self, size: u64) -> io::Result<()> {
-        if size > self.size() { self.set_length(size) } else { Ok(()) }
+        if size >= self.size() {
+            self.set_length(size)?;
+            // Whatever followed the filesystem is now part of it.
+            self.handle.is_followed.store(false, Relaxed);
+        }
+        Ok(())
     }
 
     fn max_size(&self) -> Option<u64> {
-        if self.why_fixed().is_none() { Some(length::ulimit()) } else { None }
+        if self.why_fixed().is_none() { Some(self.longest()) } else { None }
     }
 
     fn max_space(&self) -> Option<u64> {

@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use nix::sys::resource::{Resource, getrlimit};
 
-use super::Image;
+use super::{BlockDevice, Image};
 
 /// The length of a file or a block device.
 pub(super) fn of(mut file: &File) -> io::Result<u64> {
@@ -14,8 +14,20 @@ pub(super) fn of(mut file: &File) -> io::Result<u64> {
 }
 
 /// The longest file that this process may write. Past that every write fails, even within the file.
-pub(super) fn ulimit() -> u64 {
+fn ulimit() -> u64 {
     getrlimit(Resource::RLIMIT_FSIZE).map_or(u64::MAX, |(limit, _)| limit)
+}
+
+/// The longest that the host's filesystem lets `file` be, as far as any image needs. Linux refuses to seek
+/// past that.
+fn host_limit(mut file: &File) -> u64 {
+    let mut allowed = 0;
+    for bit in (0..=44).rev() {
+        if file.seek(SeekFrom::Start(allowed | 1 << bit)).is_ok() {
+            allowed |= 1 << bit;
+        }
+    }
+    allowed
 }
 
 /// Refuses a file of `length`, where the kernel would send SIGXFSZ.
@@ -34,12 +46,20 @@ impl Image {
         } else if self.start != 0 {
             Some("an image at an offset cannot grow by itself")
         } else if self.handle.is_followed.load(Relaxed) {
-            Some(
-                "other data follows the filesystem, and only sixfs resize -F --grow takes that over",
-            )
+            Some("other data follows the filesystem, and sixfs resize -F --grow would destroy it")
         } else {
             None
         }
+    }
+
+    /// How long this process can make the file.
+    pub(super) fn longest(&self) -> u64 {
+        ulimit().min(host_limit(&self.handle.file))
+    }
+
+    /// Whether part of it lies where this process may not write.
+    pub(crate) fn is_past_ulimit(&self) -> bool {
+        self.metadata().is_ok_and(|meta| meta.is_file()) && self.start + self.size() > ulimit()
     }
 
     /// Makes the image `size` bytes long, durably, and cuts off what follows it in a file.

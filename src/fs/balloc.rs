@@ -94,7 +94,9 @@ impl Step<'_> {
 
     /// Chooses blocks for `balloc`. A spare serves if the disk or the host has no others.
     pub fn choose(&mut self, goal: Goal, want: u32) -> Result<FreeRun> {
-        self.place(goal, want).or_else(|error| self.host.take_spare().ok_or(error))
+        self.place(goal, want)
+            .or_else(|error| self.reuse_room(want, error))
+            .or_else(|error| self.host.take_spare().ok_or(error))
     }
 
     /// Sets the bits of a free run, and returns its first block.
@@ -133,7 +135,6 @@ impl Step<'_> {
         self.write(buf);
         self.sb_mut().free_blocks = self.sb().free_blocks.saturating_add(count);
         self.drop_content(first, count);
-        self.host.note_freed(group);
         Ok(FreeRun { group, bits })
     }
 
@@ -167,10 +168,16 @@ impl Operation<'_> {
             self.freed.transactions.pop_front_if(|oldest| journal.is_durable(oldest.sequence))
         {
             for (group, blocks) in transaction.groups {
-                self.placement.note_released(group);
-                self.discard_freed(group, &blocks);
+                self.make_available(group, &blocks);
             }
         }
+    }
+
+    fn make_available(&mut self, group: u32, blocks: &BlockMap) {
+        let sb = *self.sb();
+        self.placement.note_released(group);
+        self.host.reuse.note_released(&sb, group);
+        self.discard_freed(group, blocks);
     }
 
     /// Makes a promised block available, when the data that it was kept for has been dropped.
@@ -179,8 +186,7 @@ impl Operation<'_> {
         if let Some((group, bit)) = self.fs.locate_run(block, 1) {
             let mut blocks = BlockMap::new_zeroed();
             blocks.set(bit..bit + 1, Bit::Set);
-            self.placement.note_released(group);
-            self.discard_freed(group, &blocks);
+            self.make_available(group, &blocks);
         }
     }
 }

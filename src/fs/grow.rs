@@ -71,7 +71,15 @@ impl Writer {
     /// How many blocks the filesystem may come to have by itself, if it and its device both grow.
     pub fn most_blocks(&self) -> Option<u32> {
         let limit = self.sb().limit()?;
-        Some(u64::from(limit).min(self.disk.max_size()? / BLOCK64) as u32)
+        let mut size = self.disk.max_size()?;
+        if !self.disk.can_back()
+            && let Some(space) = self.disk.max_space()
+        {
+            // Such a host refuses only a delayed write, too late to tell the caller. So it must have
+            // room for the whole length.
+            size = size.min((space - space / 128).max(self.sb().bytes()));
+        }
+        Some(u64::from(limit).min(size / BLOCK64) as u32)
     }
 
     /// The smallest size in blocks that gives more of what is lacking, if it may grow that far.

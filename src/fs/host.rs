@@ -9,8 +9,7 @@
 //! A step must not fail half-way, though the host may refuse the blocks that it is given. So a few
 //! spare blocks are kept, which are free and backed.
 //!
-//! A freed block keeps its room, but the next allocation may fall elsewhere. So when the host refuses
-//! a step, it is given the room of the free blocks, and is asked again.
+//! `reuse.rs` has what is tried when the host refuses.
 
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -19,18 +18,20 @@ use rangemap::RangeSet;
 
 use super::balloc::FreeRun;
 use super::bmap::Extent;
-use super::writer::{Operation, Step, Writer};
+use super::reuse::Reuse;
+use super::writer::{Step, Writer};
 use super::{Inode, Options};
 use crate::cache::BlockNo;
 use crate::disk::Disk;
 use crate::error::{Error, Result};
-use crate::journal::Leave;
 use crate::layout::{Bit, FANOUT, LOG_START, SUPERBLOCK, Superblock};
 
 /// The most runs of backed blocks that are remembered. Forgetting them only costs asking again.
 const MAX_RUNS: usize = 4096;
 /// The log is backed this many slots ahead, so that files can be deleted when the host is full.
 const SLOTS_AHEAD: u32 = 128;
+/// An empty log keeps the room of its slots up to here.
+const READY_SLOTS_END: u32 = LOG_START.get() + 2 * SLOTS_AHEAD;
 /// Each request for slots adds this many, and a quarter of those in use, so that requests are rare.
 const EXTRA_SLOTS: u32 = 32;
 /// How many blocks of an i-list are backed at a time.
@@ -55,18 +56,13 @@ pub(super) struct Host {
     total: u32,
     /// The slots before this one have been written since the mount or the last trim.
     first_unfilled: BlockNo,
-    /// The groups whose free blocks may have room on the host.
-    groups_with_room: RangeSet<u32>,
+    pub reuse: Reuse,
     /// Each spare is a run of one block. They are free in the bitmaps.
     spares: VecDeque<FreeRun>,
 }
 
 impl Host {
     pub fn new(sb: &Superblock, options: &Options) -> Self {
-        let mut groups_with_room = RangeSet::new();
-        if sb.ready_groups > 0 {
-            groups_with_room.insert(0..sb.ready_groups);
-        }
         Self {
             backs_blocks: options.back_blocks,
             discards: options.discard,
@@ -74,7 +70,7 @@ impl Host {
             ahead: RangeSet::new(),
             total: 0,
             first_unfilled: LOG_START,
-            groups_with_room,
+            reuse: Reuse::new(sb),
             spares: VecDeque::new(),
         }
     }
@@ -108,12 +104,6 @@ impl Host {
         self.ahead.remove(blocks);
     }
 
-    pub fn note_freed(&mut self, group: u32) {
-        if !self.groups_with_room.contains(&group) {
-            self.groups_with_room.insert(group..group + 1);
-        }
-    }
-
     /// How many data blocks to back ahead now. The more has been written, the more that is, so that
     /// little is taken in vain. Half of what is left of the budget stays for other files.
     fn lead(&self) -> u32 {
@@ -138,7 +128,7 @@ impl Host {
 
 impl Writer {
     /// Backs blocks outside the log, and if the host has room, more up to block `wish`.
-    fn back(&mut self, first: BlockNo, count: u32, wish: u32) -> Result<()> {
+    pub fn back(&mut self, first: BlockNo, count: u32, wish: u32) -> Result<()> {
         if !self.host.backs_blocks {
             return Ok(());
         }
@@ -161,6 +151,7 @@ impl Writer {
         let limit = end.min(self.host.backed_until(LOG_START.get()));
         if self.disk.can_back() || self.fill_slots(limit).is_ok() {
             self.limit_log(limit);
+            self.host.reuse.log_has_room |= limit > READY_SLOTS_END;
         }
     }
 
@@ -175,7 +166,7 @@ impl Writer {
 
     /// Limits an empty log to the slots that are kept ready, and returns the others.
     pub fn shorten_log(&mut self) -> Range<u32> {
-        self.limit_log(self.log().limit.min(LOG_START.get() + 2 * SLOTS_AHEAD));
+        self.limit_log(self.log().limit.min(READY_SLOTS_END));
         self.host.first_unfilled = LOG_START;
         self.log().limit..self.log().end.get()
     }
@@ -183,13 +174,13 @@ impl Writer {
     /// Backs the first block of a group that has never been written.
     pub fn back_group(&mut self, group: u32) -> Result<()> {
         let block = self.sb().group(group);
-        self.back(block, 1, block.get() + 1)
+        self.back_or_trade(block, 1, block.get() + 1)
     }
 
     /// Backs a block of `group`'s i-list that has never been written.
     pub fn back_ilist(&mut self, group: u32, block: BlockNo) -> Result<()> {
         let wish = self.sb().data(group).start.min(block.get() + ILIST_AHEAD);
-        self.back(block, 1, wish)
+        self.back_or_trade(block, 1, wish)
     }
 
     /// Backs blocks that are about to be allocated, and some that follow them.
@@ -219,7 +210,7 @@ impl Writer {
     }
 
     /// Gives back those of `blocks`, which are in one group, that need no room.
-    fn give_back_free(&mut self, blocks: Range<u32>) -> Result<()> {
+    pub fn give_back_free(&mut self, blocks: Range<u32>) -> Result<()> {
         let Some((group, bit)) = self.sb().locate_block(blocks.start) else { return Ok(()) };
         for bits in self.kept(group)?.runs(bit..bit + blocks.len() as u32, Bit::Clear) {
             let first = self.data_block(group, bits.start).get();
@@ -228,7 +219,7 @@ impl Writer {
         Ok(())
     }
 
-    fn give_back(&mut self, blocks: Range<u32>) -> Result<()> {
+    pub fn give_back(&mut self, blocks: Range<u32>) -> Result<()> {
         if let Some(first) = BlockNo::new(blocks.start)
             && !blocks.is_empty()
         {
@@ -236,29 +227,6 @@ impl Writer {
             self.disk.unback(first, blocks.len() as u32)?;
         }
         Ok(())
-    }
-}
-
-impl Operation<'_> {
-    /// Gives the host the room of free blocks and unused slots. Returns false if that fails, or if no
-    /// block has been freed since the last time.
-    pub fn give_back_unused(&mut self) -> bool {
-        if !self.host.backs_blocks || self.host.groups_with_room.is_empty() {
-            return false;
-        }
-        let groups = std::mem::take(&mut self.host.groups_with_room);
-        let mut give_back = || -> Result<()> {
-            // Freed blocks keep their room until they have left the log.
-            self.checkpoint(Leave::Open)?;
-            let slots = self.shorten_log();
-            self.give_back(slots)?;
-            for group in groups.iter().cloned().flatten() {
-                let blocks = self.sb().data(group);
-                self.give_back_free(blocks)?;
-            }
-            Ok(())
-        };
-        give_back().inspect_err(|error| log::warn!("cannot give the host room: {error}")).is_ok()
     }
 }
 
@@ -272,22 +240,28 @@ impl Step<'_> {
             return Ok(());
         }
         let whole_run = self.fs.bmap(ip, extent.lbn, FANOUT)?.len;
-        self.back(first, extent.len, first.get() + whole_run)
+        self.back_or_trade(first, extent.len, first.get() + whole_run)
     }
 
     /// Makes sure that there are at least `count` spares.
     pub fn keep_spares(&mut self, count: u32) -> Result<()> {
         while self.host.spares.len() < count as usize {
-            let Some(mut run) = self.find_run(1)? else {
-                return Err(Error::damaged(SUPERBLOCK, "its free blocks cannot be found"));
-            };
             let lacking = SPARES - self.host.spares.len() as u32;
-            run.bits.end = run.bits.end.min(run.bits.start + lacking);
-            self.back_free(&run)?;
+            let run = self.next_spares(lacking).or_else(|error| self.reuse_room(lacking, error))?;
             for bit in run.bits {
                 self.host.spares.push_back(FreeRun { group: run.group, bits: bit..bit + 1 });
             }
         }
         Ok(())
+    }
+
+    /// Finds and backs at most `want` free blocks.
+    fn next_spares(&mut self, want: u32) -> Result<FreeRun> {
+        let Some(mut run) = self.find_run(1)? else {
+            return Err(Error::damaged(SUPERBLOCK, "its free blocks cannot be found"));
+        };
+        run.bits.end = run.bits.end.min(run.bits.start + want);
+        self.back_free(&run)?;
+        Ok(run)
     }
 }

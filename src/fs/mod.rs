@@ -36,6 +36,7 @@ mod placement;
 mod read;
 mod readahead;
 mod rename;
+mod reuse;
 mod space;
 mod sync;
 mod unlink;

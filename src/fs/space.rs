@@ -40,7 +40,7 @@ impl Fs {
         if how.allocate {
             // A range that cannot fit is refused before any of it is allocated.
             let holes = self.count_holes(&ip, touched(&bytes))?;
-            ensure(holes <= op.free_blocks() || holes <= op.usage().free_blocks, Errno::ENOSPC)?;
+            ensure(holes <= op.usage().free_blocks, Errno::ENOSPC)?;
         }
         if how.extend {
             op.zero_past_end(&ip, bytes.end)?;

@@ -56,19 +56,16 @@ impl Usage {
     /// Counts what would be free in a filesystem of `blocks`. Under `ulimit -f`, those may be fewer than
     /// it has.
     fn extend_to(&mut self, sb: &Superblock, blocks: u32) {
-        if blocks < sb.blocks {
-            self.free_blocks = self.free_blocks.saturating_sub(sb.blocks - blocks);
-        } else if let Ok(grown) = sb.grown_to(blocks) {
-            self.free_blocks = grown.data_blocks().saturating_sub(self.used_blocks);
-            self.free_inodes = grown.free_inodes;
-        }
+        let then = sb.with_blocks(blocks);
+        self.free_blocks = then.map_or(0, |sb| sb.data_blocks()).saturating_sub(self.used_blocks);
+        self.free_inodes = then.map_or(0, |sb| sb.inodes()).saturating_sub(self.used_inodes);
     }
 
     /// Counts only what fits in `space` blocks of the host, beside all that is in use. The room that
-    /// deleted files have left counts as free, since a full host is given that back.
+    /// deleted files have left counts as free, since `reuse.rs` finds it.
     fn fit_into(&mut self, sb: &Superblock, space: u64) {
-        // The lowest free inode is always taken. So no more of them have room on the host than have ever
-        // been made, and that is what the generations count.
+        // The i-list keeps the room of deleted inodes. The lowest free one is always taken, so the written
+        // part has at most as many as have ever been made. Each of those has taken a generation.
         let opened = sb.ready_groups * sb.group_inodes;
         let written = sb.next_generation.max(self.used_inodes).min(opened);
         let needed = u64::from(self.used_blocks) + u64::from(written / INODES_PER_BLOCK) + LOG_ROOM;

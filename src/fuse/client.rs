@@ -8,7 +8,7 @@ use std::os::unix::net::UnixStream;
 use std::time::{Duration, Instant};
 
 use nix::sys::socket::{AddressFamily, SockFlag, SockType, UnixAddr, connect, socket};
-use nix::unistd::geteuid;
+use nix::unistd::{geteuid, seteuid};
 use zerocopy::FromBytes;
 
 use super::control::{OK, SYNCED, peer_uid, socket_names};
@@ -47,8 +47,16 @@ impl Client {
         // Without /proc no daemon is found, and the locks keep us from its image.
         let mut names = socket_names("sixfs/").unwrap_or_default();
         names.retain(|name| name.split('/').nth(2) == Some(&identity));
-        let owners = [0, geteuid().as_raw(), image.metadata()?.uid()].map(Some);
-        match Self::connect_to_any(names, &owners) {
+        let owner = image.metadata()?.uid();
+        let owners = [0, geteuid().as_raw(), owner].map(Some);
+        let mut result = Self::connect_to_any(names.clone(), &owners);
+        // A daemon in a user namespace cannot tell root from a stranger. So root asks again, as its user.
+        let is_refused = result.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::Other);
+        if is_refused && geteuid().is_root() && seteuid(owner.into()).is_ok() {
+            result = Self::connect_to_any(names, &owners);
+            seteuid(0.into())?;
+        }
+        match result {
             Err(error) if error.kind() == io::ErrorKind::NotConnected => Ok(None),
             result => result.map(Some),
         }

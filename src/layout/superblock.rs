@@ -134,6 +134,13 @@ impl Superblock {
         Ok(())
     }
 
+    /// The same layout at a size of `blocks`, if there can be one, with no group ready and no counts.
+    pub fn with_blocks(&self, blocks: u32) -> Option<Self> {
+        let sb = Self { blocks, ready_groups: 0, ..self.for_backup() };
+        sb.check_geometry().ok()?;
+        Some(sb)
+    }
+
     /// The same filesystem after growing to `blocks`, which are no fewer than it has.
     pub fn grown_to(&self, blocks: u32) -> Result<Self, String> {
         let mut new = Self { blocks, ..*self };
@@ -220,6 +227,11 @@ impl Superblock {
     pub fn data(&self, group: u32) -> Range<u32> {
         let end = self.group(group).get() + self.group_blocks;
         self.first_data_block(group)..end.min(self.blocks)
+    }
+
+    /// The group that `block` is in. It must not lie before the first.
+    pub fn group_of(&self, block: u32) -> u32 {
+        (block - self.first_group()) / self.group_blocks
     }
 
     /// The group of a data block, and its bit there. `None` if `block` is not a data block.

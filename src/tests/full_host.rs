@@ -68,6 +68,35 @@ fn the_room_of_deleted_files_serves_again_without_discard() {
 }
 
 #[test]
+fn that_room_is_kept_from_a_host_that_would_not_give_it_again() {
+    let (fs, device) = on_host(30 * MIB, options(1024));
+    make_file(&fs, ROOT, "old", &pattern(1, 20 * MIB as usize));
+    fs.close().unwrap();
+    // A quota has been lowered.
+    device.set_host(MIB);
+    let fs = Fs::open(device.clone(), options(1024)).unwrap();
+    fs.unlink(ROOT, b"old").unwrap();
+    let file = make_file(&fs, ROOT, "new", b"");
+    let new = New { mode: FileType::File.mode(0o644), ..New::default() };
+    let refused =
+        (0..1000).filter(|n| fs.create(ROOT, Some(format!("{n}").as_bytes()), &new).is_err());
+    assert!(refused.count() > 500);
+    assert!(fill(&fs, file).len() as u64 > 18 * MIB);
+    finish(fs, &device);
+}
+
+#[test]
+fn that_room_is_traded_for_new_blocks_of_the_i_list() {
+    let (fs, device) = on_host(8 * MIB, options(1024));
+    fill(&fs, make_file(&fs, ROOT, "big", b""));
+    fs.unlink(ROOT, b"big").unwrap();
+    for n in 0..20_000 {
+        make(&fs, ROOT, &n.to_string(), FileType::File);
+    }
+    finish(fs, &device);
+}
+
+#[test]
 fn a_tree_that_fills_the_host_with_metadata_can_be_deleted() {
     let (fs, device) = on_host(4 * MIB, tiny());
     let mut dirs = vec![ROOT];

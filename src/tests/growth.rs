@@ -128,6 +128,16 @@ fn what_is_promised_on_a_small_host_can_be_written_again_and_again() {
 }
 
 #[test]
+fn fallocate_is_refused_at_once_if_the_length_is_there_and_the_host_s_room_is_not() {
+    let (fs, device) = new_image(NO_LIMIT, Some(40 * MIB));
+    fs.resize(Some(1024 * MIB), None).unwrap();
+    let file = make(&fs, ROOT, "big", FileType::File);
+    assert_eq!(error_of(allocate(&fs, file, 100 * MIB)).errno(), Errno::ENOSPC);
+    assert_eq!(fs.stat(file).unwrap().blocks, 0);
+    finish(fs, &device);
+}
+
+#[test]
 fn a_host_that_limits_the_length_is_used_to_the_last_block() {
     let (fs, device) = new_image(NO_LIMIT, None);
     let longest = 45 * MIB + 3 * BLOCK64;

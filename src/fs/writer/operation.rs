@@ -38,25 +38,25 @@ impl Fs {
 }
 
 impl<'a> Operation<'a> {
-    /// Runs one step. If the step asks for a remedy first, it gets that and runs again. So it does if a
-    /// full host has refused it, and we have room to give back.
+    /// Runs one step. If the step asks for a remedy first, it gets that and runs again.
+    /// A step that a full host has refused runs again if more room can be made usable.
     pub fn step<T>(&mut self, mut work: impl FnMut(&mut Step<'_>) -> Result<T>) -> Result<T> {
         loop {
             self.make_room()?;
             let mut step = Step::new(self.fs, &mut self.writer);
             let result = work(&mut step);
             match step.end(&result) {
-                None if self.has_met_full_host(&result) && self.give_back_unused() => {}
+                None if result.as_ref().is_err_and(Error::is_full_host) => {
+                    // If that fails, the first error is still the one to report.
+                    if !self.release_room().unwrap_or(false) {
+                        return result;
+                    }
+                }
                 None => return result,
                 Some(Remedy::More(lack)) => self.remedy_lack(lack)?,
                 Some(Remedy::Checkpoint) => self.checkpoint(Leave::Open)?,
             }
         }
-    }
-
-    fn has_met_full_host<T>(&self, result: &Result<T>) -> bool {
-        matches!(result, Err(error @ Error::Io(_)) if error.errno() == Errno::ENOSPC)
-            && self.fs.journal.is_running()
     }
 
     /// Runs one step on an inode, which is locked meanwhile and stored afterwards.
