@@ -125,6 +125,20 @@ replacing() {
     in_modes replacing --shared
 }
 
+clearing() {
+    mode=--shared job sh -c 'touch ready; exec sleep 600'
+    pkill -STOP -u daemon
+    pkill -KILL -u daemon
+    wait $job || true
+    eventually sh -c '! pgrep -u daemon'
+    run_it disk.img mnt -- true
+    is_unmounted
+}
+
+@test "a private run clears the dead mount that a killed shared one has left" {
+    in_modes clearing ""
+}
+
 uncovering() {
     rm -f go
     job sh -c 'touch ready; until [ -e go ]; do sleep 0.02; done'

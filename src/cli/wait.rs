@@ -30,7 +30,7 @@ impl Patience {
         Self { heeds_interrupt: true, ..self }
     }
 
-    /// Whether some of the option's own time is left.
+    /// Whether the time that `wait` has asked for is still running. Without that option it never is.
     pub fn has_wait_left(self) -> bool {
         self.began.elapsed() < self.limit
     }

@@ -85,12 +85,12 @@ impl View {
         }
     }
 
-    /// Whether the file's group is *lent*: it may be shown as the user's own, though the user is not in
-    /// it. If some of the user's groups cannot be named, it may be one of those, and does not count.
+    /// Whether the file's group is *lent*: our namespace lacks it, and the user is not in it. It may be
+    /// shown as the user's own all the same. A user with groups that we cannot name may be in any group.
     pub fn has_lent_group(&self, ip: &Inode) -> bool {
-        let is_shown_as_stored = self.groups.is_known(self.groups.shown(ip.gid));
+        let is_in_namespace = self.groups.is_known(self.groups.shown(ip.gid));
         let may_be_member = self.is_in_group_of(ip) || self.member_of.contains(&OVERFLOW_ID);
-        !is_shown_as_stored && !may_be_member
+        !is_in_namespace && !may_be_member
     }
 
     pub fn show(&self, fs: &Fs, ip: &Inode) -> Shown {

@@ -2,6 +2,7 @@
 
 use std::ffi::OsString;
 use std::io::{self, Read, Write};
+use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::net::UnixStream;
 use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::process::{Command, ExitCode, ExitStatus};
@@ -9,7 +10,6 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use nix::sys::prctl::set_pdeathsig;
 use nix::sys::signal::{SigHandler, SigSet, Signal, raise, signal};
-use nix::sys::wait::waitpid;
 use nix::unistd::{ForkResult, Pid, fork};
 
 use crate::fuse::signals::{is_ignored, let_through};
@@ -57,14 +57,14 @@ fn set_ignored(which: Signal, ignored: bool) -> nix::Result<()> {
     Ok(())
 }
 
-/// A process that is to become the command. Until it is released, all its signals are blocked.
-pub struct Held {
+/// The command's process. Until it is released, it waits with all its signals blocked.
+pub struct Child {
     pub pid: Pid,
     /// A byte releases it. It answers with an errno if the command cannot be run.
     channel: UnixStream,
 }
 
-impl Held {
+impl Child {
     /// Forks the process for the command that `words` name. All signals must be blocked.
     #[allow(unsafe_code)]
     pub fn fork(words: &[OsString], settings: Settings) -> io::Result<Self> {
@@ -86,16 +86,23 @@ impl Held {
         std::process::exit(1)
     }
 
-    /// Lets it run the command. If that works, the caller waits for it.
-    pub fn release(mut self) -> io::Result<()> {
+    /// Lets it run the command. This does not wait for that, since a signal may stop it first.
+    pub fn release(&self) {
         // If it has been killed, the caller finds that out by waiting.
-        let _ = self.channel.write_all(&[0]);
+        let _ = (&self.channel).write_all(&[0]);
+    }
+
+    /// Why the command could not be run, if it could not. Call it once the process has ended.
+    pub fn start_error(&self) -> Option<i32> {
         let mut errno = [0; 4];
-        if self.channel.read_exact(&mut errno).is_err() {
-            return Ok(());
-        }
-        waitpid(self.pid, None)?;
-        Err(io::Error::from_raw_os_error(i32::from_ne_bytes(errno)))
+        (&self.channel).read_exact(&mut errno).ok()?;
+        Some(i32::from_ne_bytes(errno))
+    }
+}
+
+impl AsFd for Child {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.channel.as_fd()
     }
 }
 

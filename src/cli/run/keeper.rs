@@ -14,6 +14,7 @@ use nix::poll::PollTimeout;
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::{Pid, getpgid, getpgrp, getpid};
 
+use super::command::Child;
 use super::family::{self, wait_any};
 use super::link::{Arrival, Inbox, Link, Message, wait_for_any};
 use crate::fuse::members::{Membership, Notice};
@@ -46,7 +47,7 @@ fn is_one_of(signals: &[Signal], number: i32) -> bool {
 
 pub struct Keeper<'a> {
     run: Pid,
-    command: Pid,
+    command: Child,
     link: &'a Link,
     inbox: &'a Inbox,
     membership: &'a mut Membership,
@@ -74,7 +75,7 @@ pub enum Outcome {
 impl<'a> Keeper<'a> {
     pub fn new(
         run: Pid,
-        command: Pid,
+        command: Child,
         link: &'a Link,
         inbox: &'a Inbox,
         membership: &'a mut Membership,
@@ -94,17 +95,19 @@ impl<'a> Keeper<'a> {
         }
     }
 
-    /// Gives the command the signals that the keeper has had so far, since they may have come before the
-    /// command was there. Its signals must still be blocked, so that one which it has already counts once.
-    pub fn share_early_signals(&mut self) {
+    /// Lets the command begin. It is first given the signals that the keeper has had so far, since those
+    /// may have come before it was there. One that it has already counts once, unless it is a real-time one.
+    fn start_command(&mut self) {
         self.witness();
         for (arrival, _) in &self.witnessed {
             self.signal_command(arrival.number);
         }
+        self.command.release();
     }
 
     /// Looks after the command until the job is over, and tells `run` how it ended.
     pub fn keep(mut self) -> Outcome {
+        self.start_command();
         self.reap();
         let (status, ended) = loop {
             if let Some(end) = self.end {
@@ -114,6 +117,10 @@ impl<'a> Keeper<'a> {
                 return Outcome::Abandoned;
             }
         };
+        if let Some(errno) = self.command.start_error() {
+            self.link.send(Message::NotStarted(errno));
+            return Outcome::Reported;
+        }
         while self.reap() && !self.interrupted {
             // The wrapper of a job that is told to stop may die first, while its workers save.
             let timeout = if self.was_told_to_stop(status, ended) {
@@ -202,11 +209,11 @@ impl<'a> Keeper<'a> {
         }
         if self.has_witnessed(arrival, late) {
             // A command that has made a group of its own, as timeout does, has missed a signal to ours.
-            if let Ok(group) = getpgid(Some(self.command))
+            if let Ok(group) = getpgid(Some(self.command.pid))
                 && group != getpgrp()
                 && self.end.is_none()
             {
-                family::send(-self.command.as_raw(), arrival.number);
+                family::send(-self.command.pid.as_raw(), arrival.number);
             }
             return;
         }
@@ -244,7 +251,7 @@ impl<'a> Keeper<'a> {
     fn signal_command(&self, number: i32) {
         // Until it has been reaped, its id is not given to another process.
         if self.end.is_none() {
-            family::send(self.command.as_raw(), number);
+            family::send(self.command.pid.as_raw(), number);
         }
     }
 
@@ -256,7 +263,7 @@ impl<'a> Keeper<'a> {
                 Ok(None) => return true,
                 Err(_) => return false,
             };
-            if pid != self.command || self.end.is_some() {
+            if pid != self.command.pid || self.end.is_some() {
                 continue;
             }
             let status = ExitStatus::from_raw(raw);

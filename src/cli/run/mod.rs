@@ -47,7 +47,7 @@ use crate::error::Escaped;
 use crate::fuse::members::Notice;
 use crate::fuse::mounts;
 use crate::fuse::signals::let_through;
-use command::{Held, Settings};
+use command::{Child, Settings};
 use keeper::{Keeper, Outcome};
 use link::{Inbox, Link, Message, wait_for_any};
 use mount::{Joined, Scope};
@@ -211,14 +211,11 @@ impl Run {
         // `killall sixfs` must reach `run` and not the keeper, or the signal would not be passed on.
         prctl::set_name(c"keeper")?;
         prctl::set_child_subreaper(true)?;
-        let command = Held::fork(&self.command, settings)?;
-        let own = [pin.as_fd(), link.as_fd(), inbox.as_fd()].map(|fd| fd.as_raw_fd());
-        let kept = [&own[..], &[mount.membership.as_raw_fd()]].concat();
-        let mut keeper = Keeper::new(run, command.pid, link, inbox, &mut mount.membership);
-        keeper.share_early_signals();
-        command.release()?;
-        process::detach(&kept)?;
-        Ok(keeper.keep())
+        let command = Child::fork(&self.command, settings)?;
+        let own =
+            [pin.as_fd(), link.as_fd(), inbox.as_fd(), command.as_fd()].map(|fd| fd.as_raw_fd());
+        process::detach(&[&own[..], &[mount.membership.as_raw_fd()]].concat())?;
+        Ok(Keeper::new(run, command, link, inbox, &mut mount.membership).keep())
     }
 }
 

@@ -127,8 +127,8 @@ fn wait_until_vacated(venue: &Venue, dir: &Path) {
 }
 
 impl Request<'_> {
-    /// Tries the image's lock, and lets go of it again. Returns false if the image is in use and there is
-    /// time left to wait, and fails if there is none.
+    /// Tries the image's lock, and lets go of it again. Returns whether it is time to start the daemon,
+    /// which it is unless the image is in use. If it is in use and no time is left to wait, this fails.
     fn probe_image(&self) -> Result<bool> {
         let Options { fs, nolock, offset, .. } = &self.options;
         let access = if fs.read_only { Access::Read } else { Access::write(*nolock) };
@@ -151,6 +151,10 @@ impl Request<'_> {
         while !self.probe_image()? {
             std::thread::sleep(RETRY);
         }
+        if mounts::is_dead(&self.dir) {
+            // Inside the namespace, it could only be covered.
+            self.venue.tidy(&self.dir);
+        }
         // In a new user namespace we could not name our groups.
         self.options.fuse.member_of = Some(own_groups());
         namespace::enter().context("cannot make a mount namespace")?;
@@ -161,6 +165,7 @@ impl Request<'_> {
     fn share(self) -> Result<Option<Joined>> {
         let dir = self.dir.clone();
         let venue = self.venue.clone();
+        // The image is probed between two meetings. So a run mounts only when it is first for the second time.
         let mut was_free = false;
         let listener = loop {
             match about(&dir, || venue.meet().context("cannot share it"))? {
