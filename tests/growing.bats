@@ -137,6 +137,31 @@ on_ext() {
     sixfs fsck -n host/disk.img
 }
 
+@test "on a full XFS, the room of deleted files can be used, and preallocating it loses nothing" {
+    mkdir host
+    truncate -s 300M host.bad
+    mkfs.xfs -q host.bad
+    mount -o loop host.bad host
+    mkfs-sixfs -q host/disk.img
+    sixfs mount host/disk.img mnt
+    random_file data 20M
+    cp data mnt/hole
+    cp data mnt/old
+    rm mnt/hole
+    sync mnt
+    fstrim mnt
+    sixfs umount mnt
+    sixfs mount host/disk.img mnt
+    cat /dev/zero >host/filler || true
+    rm mnt/old
+    head -c 15M data >piece
+    fallocate -l 15M mnt/new
+    dd if=piece of=mnt/new bs=1M conv=notrunc,fsync
+    sixfs umount mnt
+    sixfs mount host/disk.img mnt
+    cmp piece mnt/new
+}
+
 @test "df counts the longest file that the host allows" {
     on_ext 40G -t ext4 -b 1024 -O ^extent,^64bit -N 100 -J size=4
     mkfs-sixfs -q host/disk.img

@@ -56,6 +56,7 @@ struct Host {
     capacity: u64,
     /// Whether only a write takes room.
     lacks_fallocate: bool,
+    refusals: usize,
     taken: rangemap::RangeSet<u64>,
 }
 
@@ -139,6 +140,11 @@ impl Faulty {
         state.host.iter().flat_map(|host| host.taken.iter()).map(|run| run.end - run.start).sum()
     }
 
+    /// How often the host has refused room.
+    pub fn refusals(&self) -> usize {
+        self.state.lock().host.as_ref().map_or(0, |host| host.refusals)
+    }
+
     /// How many requests of one kind have come.
     pub fn count(&self, op: Op) -> usize {
         self.state.lock().counts[op as usize]
@@ -160,6 +166,7 @@ impl Faulty {
         if taken != host.taken
             && taken.iter().map(|run| run.end - run.start).sum::<u64>() > host.capacity
         {
+            host.refusals += 1;
             return Err(io::Error::from_raw_os_error(libc::ENOSPC));
         }
         host.taken = taken;

@@ -12,6 +12,7 @@ use std::time::Duration;
 use libc::{c_int, iovec, off_t, preadv, pwritev};
 use nix::errno::Errno;
 use nix::fcntl::{FallocateFlags, PosixFadviseAdvice, fallocate, posix_fadvise};
+use nix::sys::statfs::{XFS_SUPER_MAGIC, fstatfs};
 use nix::sys::statvfs::fstatvfs;
 use nix::unistd::{Whence, lseek};
 
@@ -312,10 +313,15 @@ impl BlockDevice for Image {
     }
 
     fn zero(&self, offset: u64, len: u64) -> io::Result<()> {
-        let Err(error) = self.fallocate(FallocateFlags::FALLOC_FL_ZERO_RANGE, offset, len) else {
-            return Ok(());
+        // XFS zeroes a range by punching it out and allocating it again. If it is full, the room is lost.
+        let result = match fstatfs(&self.handle.file) {
+            Ok(host) if host.filesystem_type() == XFS_SUPER_MAGIC => {
+                Err(io::ErrorKind::Unsupported.into())
+            }
+            _ => self.fallocate(FallocateFlags::FALLOC_FL_ZERO_RANGE, offset, len),
         };
-        // tmpfs and NFS cannot zero a range. But a hole reads as zeros already, and only needs
+        let Err(error) = result else { return Ok(()) };
+        // tmpfs and NFS cannot zero a range either. But a hole reads as zeros already, and only needs
         // space.
         let is_hole = self.seek(offset, Whence::SeekData).is_some_and(|data| data >= offset + len);
         if is_hole { self.fallocate(FallocateFlags::empty(), offset, len) } else { Err(error) }
@@ -357,7 +363,7 @@ impl BlockDevice for Image {
     fn grow(&self, size: u64) -> io::Result<()> {
         if size >= self.size() {
             self.set_length(size)?;
-            // Whatever followed the filesystem is now part of it.
+            // The filesystem takes at least the whole file, so nothing follows it any more.
             self.handle.is_followed.store(false, Relaxed);
         }
         Ok(())

@@ -56,6 +56,8 @@ pub(super) struct Host {
     total: u32,
     /// The slots before this one have been written since the mount or the last trim.
     first_unfilled: BlockNo,
+    /// The last transaction in which the host has refused room for the log.
+    log_refused_in: Option<u64>,
     pub reuse: Reuse,
     /// Each spare is a run of one block. They are free in the bitmaps.
     spares: VecDeque<FreeRun>,
@@ -70,6 +72,7 @@ impl Host {
             ahead: RangeSet::new(),
             total: 0,
             first_unfilled: LOG_START,
+            log_refused_in: None,
             reuse: Reuse::new(sb),
             spares: VecDeque::new(),
         }
@@ -144,14 +147,20 @@ impl Writer {
         if !self.log().is_open() || backed >= need {
             return;
         }
+        // A host that has refused is asked again in the next transaction.
+        let sequence = Some(self.log().sequence);
+        if self.host.log_refused_in == sequence {
+            return;
+        }
         let wish = end.min(need + EXTRA_SLOTS + next / 4);
         if self.host.back(&self.disk, LOG_START.get()..need, wish).is_err() {
+            self.host.log_refused_in = sequence;
             return;
         }
         let limit = end.min(self.host.backed_until(LOG_START.get()));
         if self.disk.can_back() || self.fill_slots(limit).is_ok() {
             self.limit_log(limit);
-            self.host.reuse.log_has_room |= limit > READY_SLOTS_END;
+            self.host.reuse.log_has_surplus |= limit > READY_SLOTS_END;
         }
     }
 
@@ -247,7 +256,7 @@ impl Step<'_> {
     pub fn keep_spares(&mut self, count: u32) -> Result<()> {
         while self.host.spares.len() < count as usize {
             let lacking = SPARES - self.host.spares.len() as u32;
-            let run = self.next_spares(lacking).or_else(|error| self.reuse_room(lacking, error))?;
+            let run = self.find_backed(lacking, |step| step.next_spares(lacking))?;
             for bit in run.bits {
                 self.host.spares.push_back(FreeRun { group: run.group, bits: bit..bit + 1 });
             }

@@ -9,7 +9,7 @@ use rangemap::RangeSet;
 
 use super::Inode;
 use super::balloc::{BlockMap, FreeRun};
-use super::writer::Step;
+use super::writer::{Step, Writer};
 use crate::cache::BlockNo;
 use crate::error::{Error, Result};
 use crate::layout::{Bit, Superblock};
@@ -80,6 +80,15 @@ impl Placement {
         if let Some(too_long) = self.too_long.get_mut(group as usize) {
             *too_long = u16::MAX;
         }
+    }
+}
+
+impl Writer {
+    /// The blocks of a group that are taken or bad.
+    pub fn unusable(&self, group: u32) -> Result<BlockMap> {
+        let mut unusable = self.taken(group)?;
+        self.add_blocks(&mut unusable, group, &self.placement.bad);
+        Ok(unusable)
     }
 }
 
@@ -156,13 +165,6 @@ impl Step<'_> {
                 self.placement.too_long.clear();
             }
         }
-    }
-
-    /// The blocks of a group that are taken or bad.
-    fn unusable(&self, group: u32) -> Result<BlockMap> {
-        let mut unusable = self.taken(group)?;
-        self.add_blocks(&mut unusable, group, &self.placement.bad);
-        Ok(unusable)
     }
 
     /// Looks for a free run of at least `need` blocks, from the rotor once around the ready groups.

@@ -1,15 +1,16 @@
 //! When the host is full: using the room that the image has already.
 //!
 //! A freed block keeps its room on the host, but `placement.rs` does not know which free blocks have
-//! any. So when the host refuses the blocks that it has chosen, we search for some that have.
+//! any. So once the host has refused the blocks that it has chosen, we search for some that have, until
+//! there are none left.
 //!
-//! Room is given back to the host only in small pieces, and only while that helps. What the host gets
-//! may go to someone else, or count against a quota that is exceeded already.
+//! We give the host as little as we can, because it may go to someone else, or count against a quota that
+//! is exceeded already. The host gets only the room that the search cannot use, and what the i-list needs.
 
 use rangemap::RangeSet;
 
 use super::balloc::FreeRun;
-use super::writer::{Operation, Writer};
+use super::writer::{Operation, Step, Writer};
 use crate::cache::BlockNo;
 use crate::error::{Error, Result};
 use crate::journal::Leave;
@@ -23,10 +24,12 @@ const LEAST_TRADE: u32 = 32;
 pub(super) struct Reuse {
     /// Where free blocks may have room.
     unsearched: RangeSet<u32>,
+    /// Whether the host has refused new blocks, and the search has found others ever since.
+    is_active: bool,
     /// Whether the host has kept the last room that it was given.
     has_traded_in_vain: bool,
     /// Whether the log may have more room than it needs when it is empty.
-    pub log_has_room: bool,
+    pub log_has_surplus: bool,
 }
 
 impl Reuse {
@@ -35,7 +38,7 @@ impl Reuse {
         if let Some(last) = sb.ready_groups.checked_sub(1) {
             unsearched.insert(sb.data(0).start..sb.data(last).end);
         }
-        Self { unsearched, has_traded_in_vain: false, log_has_room: true }
+        Self { unsearched, is_active: false, has_traded_in_vain: false, log_has_surplus: true }
     }
 
     /// Notes that freed blocks have become available in `group`.
@@ -45,29 +48,48 @@ impl Reuse {
     }
 }
 
-impl Writer {
-    /// Finds at most `want` free blocks that have room, if `refusal` is that of a full host. Otherwise, or
-    /// if there are none, it fails with `refusal`.
-    pub fn reuse_room(&mut self, want: u32, refusal: Error) -> Result<FreeRun> {
-        if !refusal.is_full_host() {
-            return Err(refusal);
+impl Step<'_> {
+    /// Finds at most `want` free blocks that have room, and backs them. `usual` does that as long as the
+    /// host is not full. Asking a full host is slow, so it is not asked again while the search finds any.
+    pub fn find_backed(
+        &mut self,
+        want: u32,
+        usual: impl FnOnce(&mut Self) -> Result<FreeRun>,
+    ) -> Result<FreeRun> {
+        if self.host.reuse.is_active
+            && let Some(run) = self.search_room(want)?
+        {
+            return Ok(run);
         }
+        let result = usual(self);
+        self.host.reuse.is_active = result.as_ref().is_err_and(Error::is_full_host);
+        if self.host.reuse.is_active
+            && let Some(run) = self.search_room(want)?
+        {
+            return Ok(run);
+        }
+        result
+    }
+}
+
+impl Writer {
+    /// The first free blocks that have room, at most `want` of them.
+    fn search_room(&mut self, want: u32) -> Result<Option<FreeRun>> {
         while let Some(FreeRun { group, bits }) = self.next_piece()? {
             let first = self.data_block(group, bits.start);
             let count = want.min(bits.len() as u32);
-            let run = FreeRun { group, bits: bits.start..bits.start + count };
-            if self.back(first, count, 0).is_ok() {
-                return Ok(run);
-            }
-            // Some of the piece may have room, and the host can move that to its start.
             let end = first.get() + bits.len() as u32;
-            self.give_back_free(first.get()..end)?;
-            if self.back(first, count, 0).is_ok() {
-                return Ok(run);
+            // Only a later part of the piece may have room. If the host gets that, it can back the start.
+            // A host that is very full may refuse even to take it.
+            let has_room = self.back(first, count, 0).is_ok()
+                || (self.give_back_free(first.get()..end).is_ok()
+                    && self.back(first, count, 0).is_ok());
+            if has_room {
+                return Ok(Some(FreeRun { group, bits: bits.start..bits.start + count }));
             }
             self.host.reuse.unsearched.remove(0..end);
         }
-        Err(refusal)
+        Ok(None)
     }
 
     /// The first free blocks that have not been searched.
@@ -76,7 +98,7 @@ impl Writer {
             let group = self.sb().group_of(start);
             let data = self.sb().data(group);
             let bits = start.saturating_sub(data.start)..data.len() as u32;
-            if let Some(run) = self.taken(group)?.runs(bits, Bit::Clear).next() {
+            if let Some(run) = self.unusable(group)?.runs(bits, Bit::Clear).next() {
                 return Ok(Some(FreeRun {
                     group,
                     bits: run.start..run.end.min(run.start + PIECE),
@@ -92,10 +114,10 @@ impl Writer {
     /// blocks in exchange.
     pub fn back_or_trade(&mut self, first: BlockNo, count: u32, wish: u32) -> Result<()> {
         let Err(refusal) = self.back(first, count, wish) else { return Ok(()) };
-        if self.host.reuse.has_traded_in_vain {
+        if !refusal.is_full_host() || self.host.reuse.has_traded_in_vain {
             return Err(refusal);
         }
-        let FreeRun { group, bits } = self.reuse_room(count.max(LEAST_TRADE), refusal)?;
+        let FreeRun { group, bits } = self.search_room(count.max(LEAST_TRADE))?.ok_or(refusal)?;
         let start = self.data_block(group, bits.start).get();
         self.give_back_free(start..start + bits.len() as u32)?;
         let result = self.back(first, count, wish);
@@ -112,7 +134,7 @@ impl Operation<'_> {
             self.commit()?;
             return Ok(true);
         }
-        if !std::mem::take(&mut self.host.reuse.log_has_room) {
+        if !std::mem::take(&mut self.host.reuse.log_has_surplus) {
             return Ok(false);
         }
         self.checkpoint(Leave::Open)?;

@@ -4,7 +4,7 @@
 
 use super::Fs;
 use super::writer::Writer;
-use crate::layout::{BLOCK64, INODES_PER_BLOCK, Superblock};
+use crate::layout::{self, BLOCK64, Group, INODES_PER_BLOCK, Kind, Superblock};
 
 /// The host's room that is taken to go to the log, in blocks. A full host ends the log early, so it
 /// needs no more.
@@ -45,10 +45,31 @@ impl Writer {
         if let Some(blocks) = self.most_blocks() {
             usage.extend_to(self.sb(), blocks);
             if let Some(space) = self.disk.max_space() {
-                usage.fit_into(self.sb(), space / BLOCK64);
+                usage.fit_into(space / BLOCK64, self.written_ilist());
             }
         }
         usage
+    }
+
+    /// How many blocks of the i-lists have been written. The lowest free inode is always taken, so those
+    /// are all up to some point, and a binary search finds it.
+    fn written_ilist(&self) -> u32 {
+        let sb = self.sb();
+        let whole = sb.ilist_blocks();
+        let written_in = |group| match self.disk.read(sb.group(group), Kind::Group.of(group, 0)) {
+            Ok(buf) => layout::body::<Group>(&buf).ready_ilist.min(whole),
+            Err(_) => whole,
+        };
+        let mut candidates = 0..sb.ready_groups;
+        while !candidates.is_empty() {
+            let group = candidates.start.midpoint(candidates.end);
+            match written_in(group) {
+                0 => candidates.end = group,
+                blocks if blocks == whole => candidates.start = group + 1,
+                blocks => return group * whole + blocks,
+            }
+        }
+        candidates.start * whole
     }
 }
 
@@ -61,19 +82,13 @@ impl Usage {
         self.free_inodes = then.map_or(0, |sb| sb.inodes()).saturating_sub(self.used_inodes);
     }
 
-    /// Counts only what fits in `space` blocks of the host, beside all that is in use. The room that
-    /// deleted files have left counts as free, since `reuse.rs` finds it.
-    fn fit_into(&mut self, sb: &Superblock, space: u64) {
-        // The i-list keeps the room of deleted inodes. The lowest free one is always taken, so the written
-        // part has at most as many as have ever been made. Each of those has taken a generation.
-        let opened = sb.ready_groups * sb.group_inodes;
-        let written = sb.next_generation.max(self.used_inodes).min(opened);
-        let needed = u64::from(self.used_blocks) + u64::from(written / INODES_PER_BLOCK) + LOG_ROOM;
-        let left = space.saturating_sub(needed);
+    /// Counts only what fits in `space` blocks of the host, beside the blocks in use and `ilist` blocks
+    /// of the i-lists. The room that deleted files have left counts as free, since `reuse.rs` finds it.
+    fn fit_into(&mut self, space: u64, ilist: u32) {
+        let left = space.saturating_sub(u64::from(self.used_blocks) + u64::from(ilist) + LOG_ROOM);
         let left = u32::try_from(left - left / OVERHEAD).unwrap_or(u32::MAX);
         self.free_blocks = self.free_blocks.min(left);
-        let in_old_blocks = written - self.used_inodes.min(written);
-        let in_new_blocks = left.saturating_mul(INODES_PER_BLOCK);
-        self.free_inodes = self.free_inodes.min(in_old_blocks.saturating_add(in_new_blocks));
+        let inodes = left.saturating_add(ilist).saturating_mul(INODES_PER_BLOCK);
+        self.free_inodes = self.free_inodes.min(inodes.saturating_sub(self.used_inodes));
     }
 }

@@ -86,6 +86,20 @@ fn that_room_is_kept_from_a_host_that_would_not_give_it_again() {
 }
 
 #[test]
+fn a_full_host_is_rarely_asked_while_that_room_lasts() {
+    let (fs, device) = on_host(8 * MIB, options(1024));
+    fill(&fs, make_file(&fs, ROOT, "big", b""));
+    fs.unlink(ROOT, b"big").unwrap();
+    let file = make_file(&fs, ROOT, "new", b"");
+    let before = device.refusals();
+    for n in 0..1000 {
+        fs.write_all(file, n * BLOCK64, &[1; BLOCK]).unwrap();
+    }
+    assert!(device.refusals() - before < 20, "{}", device.refusals() - before);
+    finish(fs, &device);
+}
+
+#[test]
 fn that_room_is_traded_for_new_blocks_of_the_i_list() {
     let (fs, device) = on_host(8 * MIB, options(1024));
     fill(&fs, make_file(&fs, ROOT, "big", b""));

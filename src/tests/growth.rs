@@ -128,6 +128,27 @@ fn what_is_promised_on_a_small_host_can_be_written_again_and_again() {
 }
 
 #[test]
+fn df_counts_the_i_list_that_has_been_written_and_no_more() {
+    let (fs, device) = new_image(100 * MIB, Some(40 * MIB));
+    let names = || (0..4500).map(|n: u32| n.to_string());
+    let empty = fs.usage().free_blocks;
+    for name in names() {
+        make(&fs, ROOT, &name, FileType::File);
+        fs.unlink(ROOT, name.as_bytes()).unwrap();
+    }
+    assert_eq!(fs.usage().free_blocks, empty);
+    for name in names() {
+        make(&fs, ROOT, &name, FileType::File);
+    }
+    for name in names() {
+        fs.unlink(ROOT, name.as_bytes()).unwrap();
+    }
+    // They have taken 300 blocks, in three groups.
+    assert!((295..=300).contains(&(empty - fs.usage().free_blocks)));
+    finish(fs, &device);
+}
+
+#[test]
 fn fallocate_is_refused_at_once_if_the_length_is_there_and_the_host_s_room_is_not() {
     let (fs, device) = new_image(NO_LIMIT, Some(40 * MIB));
     fs.resize(Some(1024 * MIB), None).unwrap();
