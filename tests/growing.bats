@@ -249,6 +249,7 @@ on_ext() {
     sixfs run disk.img mnt -- sh -ec 'sixfs resize disk.img 128M; head -c 100M /dev/zero >mnt/big'
     sixfs mount -o ro disk.img mnt
     refuses "in use" sixfs resize disk.img 200M
+    [[ $said == *"a mount that can write"* ]]
     sixfs umount mnt
 
     mkfs-sixfs -q --offset 1M other.bad 8M

@@ -15,14 +15,14 @@ use clap::{Parser, value_parser};
 use uuid::Uuid;
 
 use super::import::{Selection, ensure_distinct, source_date_epoch};
-use super::resize::{Grow, NO_LIMIT};
+use super::resize::Grow;
 use super::{about, size};
 use crate::archive::{Count, Needs, Source, Tree};
 use crate::device::{Access, BlockDevice, Image};
 use crate::error::Escaped;
 use crate::fs::{self, Options};
 use crate::fuse::mounts;
-use crate::layout::{BLOCK64, LOG_ENDS, Superblock, Time};
+use crate::layout::{BLOCK64, LOG_ENDS, NO_LIMIT, Superblock, Time};
 
 const HELP: &str = "\
 With -U and SOURCE_DATE_EPOCH, equal content gives byte-identical images.
@@ -197,7 +197,7 @@ impl Mkfs {
     /// Decides the size and the limit. Where the command gives neither, an `existing` target keeps its own.
     fn shape(&self, existing: Option<&Image>) -> Result<Shape> {
         let why_fixed = match self.offset {
-            Some(_) => Some("an image at an offset cannot grow by itself"),
+            Some(_) => Some(Image::FIXED_AT_OFFSET),
             None => existing.and_then(Image::why_fixed),
         };
         let mut shape = Shape { size: self.size, limit: self.grow.limit() };

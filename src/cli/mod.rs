@@ -35,7 +35,7 @@ use indicatif::{HumanBytes, ProgressBar, ProgressFinish, ProgressStyle};
 use crate::device::{Access, Image};
 use crate::error::Escaped;
 use crate::fuse::mounts;
-use crate::layout::Superblock;
+use crate::layout::{NO_LIMIT, Superblock};
 pub use logging::log_to_stderr;
 
 /// The exit codes of the commands that follow no other convention.
@@ -212,7 +212,7 @@ pub fn progress(message: &'static str, total: Option<u64>) -> ProgressBar {
 pub fn dimensions(sb: &Superblock) -> String {
     let size = HumanBytes(sb.bytes());
     let growth = match sb.limit_bytes() {
-        Some(resize::NO_LIMIT) => ", grows as needed".into(),
+        Some(NO_LIMIT) => ", grows as needed".into(),
         Some(limit) => format!(", grows to {}", HumanBytes(limit)),
         None => String::new(),
     };

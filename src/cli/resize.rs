@@ -10,10 +10,7 @@ use super::{about, dimensions, size};
 use crate::device::{BlockDevice, Image};
 use crate::fs::Fs;
 use crate::fuse::Client;
-use crate::layout::{BLOCK64, MAX_BLOCKS, Superblock};
-
-/// The limit of an image that has been given none.
-pub const NO_LIMIT: u64 = MAX_BLOCKS as u64 * BLOCK64;
+use crate::layout::{BLOCK64, NO_LIMIT, Superblock};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -103,10 +100,8 @@ impl Resize {
 
 /// If the `error` is that the image is in use, this adds why no daemon was asked.
 fn explain_busy(error: anyhow::Error) -> anyhow::Error {
-    if error
-        .downcast_ref::<io::Error>()
-        .is_some_and(|cause| cause.kind() == ErrorKind::ResourceBusy)
-    {
+    let kind = error.downcast_ref().map(io::Error::kind);
+    if kind == Some(ErrorKind::ResourceBusy) {
         return anyhow!(
             "{error:#}; to resize a mounted image, name the file or device and the offset of a \
              mount that can write"

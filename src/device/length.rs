@@ -39,12 +39,14 @@ pub(super) fn check_ulimit(length: u64) -> io::Result<()> {
 }
 
 impl Image {
+    pub(crate) const FIXED_AT_OFFSET: &str = "an image at an offset cannot grow by itself";
+
     /// Why it cannot grow by itself, if it cannot.
     pub(crate) fn why_fixed(&self) -> Option<&'static str> {
         if !self.handle.file.metadata().is_ok_and(|meta| meta.is_file()) {
             Some("a block device cannot grow by itself")
         } else if self.start != 0 {
-            Some("an image at an offset cannot grow by itself")
+            Some(Self::FIXED_AT_OFFSET)
         } else if self.handle.is_followed.load(Relaxed) {
             Some("other data follows the filesystem, and sixfs resize -F --grow would destroy it")
         } else {

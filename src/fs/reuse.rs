@@ -99,10 +99,8 @@ impl Writer {
             let data = self.sb().data(group);
             let bits = start.saturating_sub(data.start)..data.len() as u32;
             if let Some(run) = self.unusable(group)?.runs(bits, Bit::Clear).next() {
-                return Ok(Some(FreeRun {
-                    group,
-                    bits: run.start..run.end.min(run.start + PIECE),
-                }));
+                let bits = run.start..run.end.min(run.start + PIECE);
+                return Ok(Some(FreeRun { group, bits }));
             }
             let next_group = self.sb().group(group + 1).get();
             self.host.reuse.unsearched.remove(0..next_group);

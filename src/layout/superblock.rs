@@ -24,6 +24,8 @@ const LARGEST_NEW_LOG: u32 = 8192;
 pub const MIN_BLOCKS: u32 = 256;
 /// Short of 2^32, so that the end of any group or run is a 32-bit number too.
 pub const MAX_BLOCKS: u32 = 0xffff_0000;
+/// The limit of growth, in bytes, of an image that has been given none.
+pub const NO_LIMIT: u64 = MAX_BLOCKS as u64 * BLOCK64;
 const MIN_GROUP: u32 = 128;
 /// The blocks in a MiB.
 pub const MIB_BLOCKS: u32 = 256;

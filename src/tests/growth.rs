@@ -13,10 +13,9 @@ use crate::device::faulty::Faulty;
 use crate::device::{BlockDevice, Memory};
 use crate::error::Result;
 use crate::fs::{Fallocate, Fs, New};
-use crate::layout::{self, BLOCK, BLOCK64, FileType, Ino, MAX_BLOCKS, Superblock};
+use crate::layout::{self, BLOCK, BLOCK64, FileType, Ino, NO_LIMIT, Superblock};
 
 const ROOT: Ino = Ino::ROOT;
-const NO_LIMIT: u64 = MAX_BLOCKS as u64 * BLOCK64;
 
 /// Mounts a new image that may grow to `limit`, on a host that has `room`, if that is given.
 fn new_image(limit: u64, room: Option<u64>) -> (Fs, Arc<Faulty>) {
