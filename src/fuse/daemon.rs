@@ -9,6 +9,7 @@ use std::time::Instant;
 use anyhow::{Context, Result};
 use nix::mount::MntFlags;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use nix::sys::wait::waitpid;
 
 use super::MountOptions;
 use super::adapter::{Adapter, Connection};
@@ -53,6 +54,8 @@ impl Daemon {
         let connection_slot = adapter.connection.clone();
         let numbers = adapter.numbers;
         let is_foreign = writable && adapter.is_foreign();
+        let is_owned_by_root =
+            adapter.stat(numbers.root).is_ok_and(|root| root.uid == 0 && root.gid == 0);
         let dir = match &place {
             Place::Dir(dir) => Some(dir.clone()),
             Place::Descriptor(_) => None,
@@ -87,15 +90,19 @@ impl Daemon {
         spawn("committer", move || fs.commit_in_background())?;
         let relay = connection.relay.clone();
         spawn("watchman", move || relay.keep_watch())?;
+        // This goes first, so that it is done by the time that a script finds the mount working.
+        let stat_child = match dir.filter(|_| !is_owned_by_root) {
+            Some(dir) => {
+                Some(session::stat_root(&dir, descriptors).context("cannot start a process")?)
+            }
+            None => None,
+        };
         let session_end = session::start(session, options.threads())?;
-        let daemon = Self { connection, device, control, session_end, lease, is_foreign };
-        if let Some(dir) = dir
-            && let Err(error) = session::stat_root(&dir, descriptors)
-        {
-            daemon.stop(Ending::Unmount);
-            return Err(error).context("cannot start a process");
+        if let Some(child) = stat_child {
+            // This fails if SIGCHLD is ignored, but only when the child has ended.
+            let _ = waitpid(child, None);
         }
-        Ok(daemon)
+        Ok(Self { connection, device, control, session_end, lease, is_foreign })
     }
 
     /// The mount's `major:minor`, if we mounted it.

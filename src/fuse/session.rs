@@ -9,8 +9,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail};
 use fuser::{Session, SessionACL};
-use nix::sys::wait::waitpid;
-use nix::unistd::{self, ForkResult};
+use nix::unistd::{self, ForkResult, Pid};
 
 use super::adapter::Adapter;
 
@@ -83,18 +82,17 @@ pub fn start(session: Session<Adapter>, count: usize) -> Result<PipeReader> {
     Ok(end)
 }
 
-/// Makes the kernel ask for the root's attributes. Until then it takes root for the owner.
+/// Makes the kernel ask for the root's attributes. Until then it takes user and group 0 for its owner.
 ///
 /// A child does it, after closing the `descriptors` of the connection. If one of our own threads were
-/// waiting for a reply when we are killed, it would keep the connection open, and wait for ever.
+/// waiting for a reply when we are killed, it would keep the connection open, and wait for ever. The
+/// child ends once it is served, and the mount is busy until then.
 #[allow(unsafe_code)]
-pub fn stat_root(dir: &Path, descriptors: [RawFd; 2]) -> io::Result<()> {
+pub fn stat_root(dir: &Path, descriptors: [RawFd; 2]) -> io::Result<Pid> {
     let path = std::ffi::CString::new(dir.as_os_str().as_encoded_bytes())?;
     // SAFETY: the child makes only plain system calls, and allocates nothing.
     if let ForkResult::Parent { child } = unsafe { unistd::fork() }? {
-        // This fails if SIGCHLD is ignored, but only when the child has ended.
-        let _ = waitpid(child, None);
-        return Ok(());
+        return Ok(child);
     }
     for fd in descriptors {
         let _ = unistd::close(fd);
