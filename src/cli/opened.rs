@@ -11,6 +11,7 @@ use super::wait::Patience;
 use super::{about, inspect, limits, resize};
 use crate::archive::v6;
 use crate::device::{Access, Image};
+use crate::fs::Fs;
 use crate::fuse::{Daemon, Place};
 
 /// An image that is open and locked, and is about to be mounted.
@@ -59,15 +60,8 @@ impl<'a> Opened<'a> {
         limits::fit_threads(&mut options)?;
         let daemon = about(path, || {
             let fs = inspect::open(image.share(), v6, options.fs)?;
-            if !fs.is_read_only()
-                && let Some(reason) = resize::guard_growth(&image, &fs)?
-            {
-                advise(format_args!("the image keeps its size: {reason}"));
-            }
-            if !fs.is_read_only() && image.is_past_ulimit() {
-                advise(
-                    "the image is longer than ulimit -f allows, so changes near its end will fail",
-                );
+            if !fs.is_read_only() {
+                check_length(&image, &fs)?;
             }
             Daemon::start(fs, &image, &source, place, options.fuse)
         })
@@ -82,6 +76,17 @@ impl<'a> Opened<'a> {
         }
         Ok(daemon)
     }
+}
+
+/// Guards what follows the filesystem, and warns of what keeps a writer from the length that it expects.
+fn check_length(image: &Image, fs: &Fs) -> Result<()> {
+    if let Some(reason) = resize::guard_growth(image, fs)? {
+        advise(format_args!("the image keeps its size: {reason}"));
+    }
+    if image.is_past_ulimit() {
+        advise("the image is longer than ulimit -f allows, so changes near its end will fail");
+    }
+    Ok(())
 }
 
 fn advise(advice: impl std::fmt::Display) {

@@ -5,8 +5,8 @@ use std::io::{self, IoSlice, IoSliceMut};
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileExt, FileTypeExt, MetadataExt, OpenOptionsExt};
 use std::path::Path;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use libc::{c_int, iovec, off_t, preadv, pwritev};
@@ -70,6 +70,9 @@ pub(crate) struct ImageHandle {
     pub(super) size: AtomicU64,
     /// Whether other data has been found where the image would grow.
     pub(super) is_followed: AtomicBool,
+    /// Two facts about the host's filesystem, which are looked up when they are first needed.
+    pub(super) longest_file: OnceLock<u64>,
+    is_on_xfs: OnceLock<bool>,
 }
 
 impl Image {
@@ -117,8 +120,15 @@ impl Image {
 
     fn new(file: File, other_locked: Vec<File>, start: u64) -> io::Result<Self> {
         let size = AtomicU64::new(length::of(&file)?.saturating_sub(start));
-        let is_followed = AtomicBool::new(false);
-        let handle = ImageHandle { file, other_locked, route: Route::default(), size, is_followed };
+        let handle = ImageHandle {
+            file,
+            other_locked,
+            route: Route::default(),
+            size,
+            is_followed: AtomicBool::new(false),
+            longest_file: OnceLock::new(),
+            is_on_xfs: OnceLock::new(),
+        };
         Ok(Self { handle: Arc::new(handle), start })
     }
 
@@ -139,6 +149,12 @@ impl Image {
 
     pub(crate) fn handle(&self) -> Arc<ImageHandle> {
         self.handle.clone()
+    }
+
+    fn is_on_xfs(&self) -> bool {
+        *self.handle.is_on_xfs.get_or_init(|| {
+            fstatfs(&self.handle.file).is_ok_and(|host| host.filesystem_type() == XFS_SUPER_MAGIC)
+        })
     }
 
     /// The first offset from `offset` on that is in data, or in a hole, if the host can say.
@@ -314,11 +330,10 @@ impl BlockDevice for Image {
 
     fn zero(&self, offset: u64, len: u64) -> io::Result<()> {
         // XFS zeroes a range by punching it out and allocating it again. If it is full, the room is lost.
-        let result = match fstatfs(&self.handle.file) {
-            Ok(host) if host.filesystem_type() == XFS_SUPER_MAGIC => {
-                Err(io::ErrorKind::Unsupported.into())
-            }
-            _ => self.fallocate(FallocateFlags::FALLOC_FL_ZERO_RANGE, offset, len),
+        let result = if self.is_on_xfs() {
+            Err(io::ErrorKind::Unsupported.into())
+        } else {
+            self.fallocate(FallocateFlags::FALLOC_FL_ZERO_RANGE, offset, len)
         };
         let Err(error) = result else { return Ok(()) };
         // tmpfs and NFS cannot zero a range either. But a hole reads as zeros already, and only needs

@@ -56,7 +56,7 @@ impl Image {
 
     /// How long this process can make the file.
     pub(super) fn longest(&self) -> u64 {
-        ulimit().min(host_limit(&self.handle.file))
+        ulimit().min(*self.handle.longest_file.get_or_init(|| host_limit(&self.handle.file)))
     }
 
     /// Whether part of it lies where this process may not write.

@@ -160,10 +160,8 @@ impl Adapter {
         }
         let ip = self.fs.stat(file)?;
         let is_sticky_dir = ip.is_dir() && ip.mode & libc::S_ISVTX != 0;
-        if is_sticky_dir || !name.starts_with(b"user.") {
-            self.refuse_if_lent(file)?;
-        }
-        Ok(())
+        let anyone_may = name.starts_with(b"user.") && !is_sticky_dir;
+        ensure(anyone_may || !self.view.show(&self.fs, &ip).is_lent, Errno::EPERM)
     }
 
     /// Root may do anything, except execute a file that nobody may.

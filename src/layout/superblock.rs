@@ -238,10 +238,10 @@ impl Superblock {
 
     /// The group of a data block, and its bit there. `None` if `block` is not a data block.
     pub fn locate_block(&self, block: u32) -> Option<(u32, u32)> {
-        let group = block.checked_sub(self.first_group())? / self.group_blocks;
-        if block >= self.blocks {
+        if !(self.first_group()..self.blocks).contains(&block) {
             return None;
         }
+        let group = self.group_of(block);
         let data = self.data(group);
         if data.contains(&block) { Some((group, block - data.start)) } else { None }
     }

@@ -39,6 +39,14 @@ pub fn fill(fs: &Fs, file: Ino) -> Vec<u8> {
     }
 }
 
+/// An image that has filled its host with one file, which has then been deleted.
+fn emptied_on_full_host() -> (Fs, Arc<Faulty>) {
+    let (fs, device) = on_host(8 * MIB, options(1024));
+    fill(&fs, make_file(&fs, ROOT, "big", b""));
+    fs.unlink(ROOT, b"big").unwrap();
+    (fs, device)
+}
+
 #[test]
 fn a_write_is_refused_at_once_and_deleting_another_file_gives_room_back() {
     let (fs, device) = on_host(8 * MIB, Options { discard: true, ..options(1024) });
@@ -87,9 +95,7 @@ fn that_room_is_kept_from_a_host_that_would_not_give_it_again() {
 
 #[test]
 fn a_full_host_is_rarely_asked_while_that_room_lasts() {
-    let (fs, device) = on_host(8 * MIB, options(1024));
-    fill(&fs, make_file(&fs, ROOT, "big", b""));
-    fs.unlink(ROOT, b"big").unwrap();
+    let (fs, device) = emptied_on_full_host();
     let file = make_file(&fs, ROOT, "new", b"");
     let before = device.refusals();
     for n in 0..1000 {
@@ -101,9 +107,7 @@ fn a_full_host_is_rarely_asked_while_that_room_lasts() {
 
 #[test]
 fn that_room_is_traded_for_new_blocks_of_the_i_list() {
-    let (fs, device) = on_host(8 * MIB, options(1024));
-    fill(&fs, make_file(&fs, ROOT, "big", b""));
-    fs.unlink(ROOT, b"big").unwrap();
+    let (fs, device) = emptied_on_full_host();
     for n in 0..20_000 {
         make(&fs, ROOT, &n.to_string(), FileType::File);
     }
