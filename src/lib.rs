@@ -33,6 +33,8 @@ mod layout;
 mod observe;
 #[cfg(all(test, feature = "commands"))]
 mod tests;
+#[cfg(feature = "commands")]
+mod volume;
 
 // The two binaries' entry points, which are no part of the library's API.
 #[cfg(feature = "commands")]

@@ -2,7 +2,7 @@
 //!
 //! A file gets its name only when it is whole, and replaces the old one in that step.
 
-use std::collections::btree_map;
+use std::collections::{HashMap, btree_map};
 
 use anyhow::{Context, Result};
 use nix::errno::Errno;
@@ -121,7 +121,15 @@ impl Tree<'_> {
 
         let mut inos = Vec::from_iter(self.nodes.iter().map(|node| node.stored));
         inos[0] = Some(Ino::ROOT);
-        let mut filler = Filler { tree: self, fs, epoch, progress, inos, window: Vec::new() };
+        let mut filler = Filler {
+            tree: self,
+            fs,
+            epoch,
+            progress,
+            inos,
+            nameless: HashMap::new(),
+            window: Vec::new(),
+        };
         self.walk_changes(|step| filler.apply(step))
     }
 }
@@ -133,6 +141,8 @@ struct Filler<'a> {
     progress: &'a dyn Fn(u64),
     /// The inode of each node. `None` until it is made, and for a file that has vanished.
     inos: Vec<Option<Ino>>,
+    /// The twins that have been made, and whose names the walk has yet to reach.
+    nameless: HashMap<NodeId, (Ino, Fate)>,
     window: Vec<u8>,
 }
 
@@ -159,8 +169,8 @@ impl Filler<'_> {
         self.inos[id].context("no inode")
     }
 
-    /// Makes a file that is not a directory, writes its content, and then gives it its name.
-    fn add_file(&mut self, dir: Ino, name: &[u8], id: NodeId) -> Result<Warning> {
+    /// Makes a file that is not a directory, with its content and without a name.
+    fn make_file(&mut self, dir: Ino, id: NodeId) -> Result<(Ino, Fate)> {
         let node = &self.tree.nodes[id];
         let ino = self.create(node, dir, None)?;
         let fate = node.read_data(&mut self.window, |offset, bytes| {
@@ -168,6 +178,19 @@ impl Filler<'_> {
             Ok(self.fs.write_all(ino, offset, bytes)?)
         })?;
         self.set_attributes(node, ino)?;
+        Ok((ino, fate))
+    }
+
+    /// Gives a file its first name. Unless that has been done, it makes the file and its twins.
+    fn add_file(&mut self, dir: Ino, name: &[u8], id: NodeId) -> Result<Warning> {
+        let (ino, fate) = match self.nameless.remove(&id) {
+            Some(made) => made,
+            None => self.make_file(dir, id)?,
+        };
+        for &twin in self.tree.twins.get(&id).into_iter().flatten() {
+            let made = self.make_file(dir, twin)?;
+            self.nameless.insert(twin, made);
+        }
         if fate == Fate::Gone {
             return Ok(Some(VANISHED.into()));
         }

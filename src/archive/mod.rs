@@ -9,16 +9,18 @@ mod host;
 mod node;
 mod rules;
 mod size;
+mod stored;
 pub mod stream;
 pub mod tar;
 #[cfg(test)]
 mod tests;
 mod tree;
+mod twins;
 pub mod v6;
 pub mod walk;
 
 use std::fs::File;
-use std::io::{self, Seek, SeekFrom};
+use std::io::{self, Read};
 use std::os::unix::fs::FileTypeExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -28,14 +30,16 @@ use anyhow::{Result, bail};
 pub use host::read_file;
 pub use rules::Rules;
 pub use size::{Count, Needs};
+pub use stored::read_image;
 use stream::Stream;
 use tar::Input;
 pub use tree::Tree;
 
-use crate::layout::BLOCK;
+use crate::layout::{BLOCK, starts_plain};
 
 /// Every format that we know can be recognised by this many of its first bytes.
 const SIGNATURES: usize = 8192;
+const IMAGE: &str = "a sixfs image";
 
 pub enum Source {
     Directory(PathBuf),
@@ -60,11 +64,9 @@ impl Source {
         }
     }
 
-    /// Recognises what starts at `offset` of an image, which need not be readable there.
-    pub fn in_image(path: &Path, offset: u64) -> Result<Self> {
-        let mut file = File::open(path)?;
-        file.seek(SeekFrom::Start(offset))?;
-        let Ok((mut stream, _)) = Stream::new(file).decompress() else {
+    /// Recognises what an image starts with, even if that cannot be read.
+    pub fn in_image(image: impl Read + 'static) -> Result<Self> {
+        let Ok((mut stream, _)) = Stream::new(image).decompress() else {
             return Ok(Self::Other(None));
         };
         Ok(match stream.peek(SIGNATURES).unwrap_or_default() {
@@ -94,6 +96,16 @@ impl Source {
         })
     }
 
+    /// Whether it is a sixfs image, once any compression is undone.
+    pub fn is_image(&self) -> bool {
+        matches!(self, Self::Other(Some(IMAGE)))
+    }
+
+    /// Whether it is a sixfs image, or something unknown that could be a damaged one.
+    pub fn may_be_image(&self) -> bool {
+        self.is_image() || matches!(self, Self::Other(None))
+    }
+
     /// Adds its content to `tree`, below `place`. The file `image` is left out of a directory.
     pub fn read(self, tree: &mut Tree<'_>, place: &[u8], image: &Path) -> Result<()> {
         let top = tree.make_directories(place)?;
@@ -121,7 +133,6 @@ fn name_of(start: &[u8]) -> Option<&'static str> {
         (0, b"\x71\xc7", "a cpio archive"),
         (0, b"hsqs", "a squashfs image"),
         (1080, b"\x53\xef", "an ext2, ext3 or ext4 image"),
-        (4112, b"sixfs\0\0\0", "a sixfs image"),
         (0, b"7z\xbc\xaf\x27\x1c", "a 7-Zip archive"),
         (0, b"\x04\x22\x4d\x18", "compressed with lz4"),
         (0, b"\x89LZO", "compressed with lzop"),
@@ -129,6 +140,9 @@ fn name_of(start: &[u8]) -> Option<&'static str> {
         (0, b"LZIP\x01", "compressed with lzip"),
         (0, b"\x1f\x9d", "compressed with compress"),
     ];
+    if starts_plain(start) {
+        return Some(IMAGE);
+    }
     for &(offset, magic, name) in FORMATS {
         if start.get(offset..offset + magic.len()) == Some(magic) {
             return Some(name);

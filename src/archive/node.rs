@@ -11,10 +11,10 @@ use anyhow::Result;
 use nix::errno::Errno;
 
 use super::host::HostFile;
-use super::is_zeros;
 use super::tree::{NodeId, skip};
+use super::{is_zeros, walk};
 use crate::error::{self, Escaped};
-use crate::fs;
+use crate::fs::{self, Fs};
 use crate::layout::xattr::{self, Xattrs};
 use crate::layout::{BLOCK, BLOCK64, BODY, FileType, Ino, MAX_FILE_SIZE, MAX_TARGET, Time};
 
@@ -65,6 +65,8 @@ pub enum Content {
     None,
     Host(HostFile),
     Archive(Arc<File>),
+    /// A file of another image.
+    Stored(Arc<Fs>, Ino),
     /// A file's bytes, or a symlink's target.
     Bytes(Vec<u8>),
 }
@@ -163,11 +165,12 @@ impl Node {
     }
 
     /// Calls `each` with the offset and bytes of each run of blocks that are not all zeros. So
-    /// equal content makes equal files, whichever of its zeros the source kept as holes.
+    /// equal content makes equal files, whichever of its zeros the source kept as holes. Only a file
+    /// of another image keeps its blocks of zeros.
     pub fn read_data(
         &self,
         window: &mut Vec<u8>,
-        each: impl FnMut(u64, &[u8]) -> Result<()>,
+        mut each: impl FnMut(u64, &[u8]) -> Result<()>,
     ) -> Result<Fate> {
         match &self.content {
             Content::Host(file) => return file.read(|read| self.read_windows(window, read, each)),
@@ -181,6 +184,11 @@ impl Node {
                     Ok(())
                 };
                 self.read_windows(window, &read, each)?;
+            }
+            Content::Stored(fs, ino) => {
+                for piece in &self.pieces {
+                    walk::read_in_parts(fs, *ino, piece.bytes.clone(), window, &mut each)?;
+                }
             }
             Content::None => {}
         }

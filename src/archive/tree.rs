@@ -3,6 +3,7 @@
 //! The rules are those of extracting an archive. A name replaces an earlier one, but a directory that
 //! replaces another keeps its content. Symlinks on the way are followed, within the tree.
 
+use std::collections::HashMap;
 use std::fmt::Display;
 
 use anyhow::{Result, ensure};
@@ -39,6 +40,8 @@ pub struct Tree<'a> {
     pub(super) base: Option<&'a Fs>,
     /// How many directories have been made only because a path leads through them.
     implied: usize,
+    /// For some files, others that are to be written right after them. See `twins.rs`.
+    pub(super) twins: HashMap<NodeId, Vec<NodeId>>,
 }
 
 impl<'a> Tree<'a> {
@@ -49,7 +52,7 @@ impl<'a> Tree<'a> {
         if base.is_some() {
             root.stored = Some(Ino::ROOT);
         }
-        Self { nodes: vec![root], rules, base, implied: 0 }
+        Self { nodes: vec![root], rules, base, implied: 0, twins: HashMap::new() }
     }
 
     pub(super) fn warn(&self, path: &[u8], what: impl Display) {

@@ -15,7 +15,7 @@ use super::{Count, Rules, Tree};
 use crate::cache::{BlockNo, Cache, Config, DevNo};
 use crate::device::{BlockDevice, Memory};
 use crate::error::Escaped;
-use crate::fs::{self, Fs, Options};
+use crate::fs::{self, Options};
 use crate::layout::{FileType, Time, dirent};
 
 pub const BLOCK: usize = 512;
@@ -136,17 +136,17 @@ impl Disk {
         self.read_tree(tree, top).context("damaged V6 disk")
     }
 
-    /// Shows the disk as a read-only filesystem, by importing it into memory.
-    pub fn open(self, options: Options) -> Result<Fs> {
+    /// Makes a sixfs image of the disk, in memory.
+    pub fn convert(self, options: Options) -> Result<Arc<Memory>> {
         let rules = Rules::default();
         let mut tree = Tree::new(&rules, None);
         self.read(&mut tree, 0)?;
         let sb = tree.needs(Count::Quick)?.plan(None, None)?;
         let memory = Arc::new(Memory::new(sb.bytes()));
-        let new = fs::format(memory.clone(), sb, Options { read_only: false, ..options.clone() })?;
+        let new = fs::format(memory.clone(), sb, Options { read_only: false, ..options })?;
         tree.fill(&new, None, &|_| ())?;
         new.close()?;
-        Ok(Fs::open(memory, Options { read_only: true, ..options })?)
+        Ok(memory)
     }
 
     /// A block's content. Block 0 is a hole.

@@ -40,6 +40,15 @@ impl Pool {
         }
         self.free_head().filter(|&id| !self[id].is(Status::DELAYED))
     }
+
+    /// Locks a spare buffer to follow `last`, for reading the block at `addr` ahead.
+    pub fn take_ahead(&mut self, addr: Addr, last: Option<BufId>) -> Option<BufId> {
+        let id = self.spare(last)?;
+        self.note_ahead(addr, id);
+        self.reassign(id, addr);
+        self[id].status.insert(Status::AHEAD);
+        Some(id)
+    }
 }
 
 impl Cache {
@@ -97,18 +106,19 @@ impl Cache {
     /// it got before spare buffers ran out.
     pub(super) fn read_ahead(&self, first: Addr, count: u32) -> u32 {
         let mut pool = self.shared.pool.lock();
-        let end = pool.attached(first.dev).device.size() / self.config().block_size as u64;
-        let left = end.min(u32::MAX.into()).saturating_sub(first.block.get().into());
+        let left = pool.device_end(first.dev).saturating_sub(first.block.get());
         let mut last = None;
-        for n in 0..count.min(left as u32) {
-            let addr = first.plus(n).by(Call::Breada);
-            if pool.incore(addr).is_none() {
-                let Some(id) = pool.spare(last) else { return n };
-                last = Some(id);
-                pool.note_ahead(addr, id);
-                pool.reassign(id, addr);
-                pool[id].status.insert(Status::AHEAD);
-                self.shared.start(&mut pool, Direction::Read, id);
+        for n in 0..count.min(left) {
+            let wanted = first.plus(n).by(Call::Breada);
+            if pool.incore(wanted).is_some() {
+                continue;
+            }
+            for addr in pool.cluster_to_read(wanted) {
+                if pool.incore(addr).is_none() {
+                    let Some(id) = pool.take_ahead(addr, last) else { return n };
+                    last = Some(id);
+                    self.shared.start(&mut pool, Direction::Read, id);
+                }
             }
         }
         count

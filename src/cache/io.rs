@@ -24,14 +24,22 @@ pub(super) struct Attached {
     pub device: Arc<dyn BlockDevice>,
     seal: Option<Arc<Seal>>,
     /// Blocks that are read and written somewhere other than their own address.
-    moved: HashMap<BlockNo, BlockNo>,
+    pub moved: HashMap<BlockNo, BlockNo>,
+    /// How many blocks are read together. See `cluster.rs`.
+    pub cluster: u32,
     /// The last failed write, until `bflush` has tried again.
     pub failure: Option<Error>,
 }
 
 impl Attached {
     pub fn new(device: impl BlockDevice) -> Self {
-        Self { device: Arc::new(device), seal: None, moved: HashMap::new(), failure: None }
+        Self {
+            device: Arc::new(device),
+            seal: None,
+            moved: HashMap::new(),
+            cluster: 1,
+            failure: None,
+        }
     }
 }
 
@@ -79,6 +87,12 @@ impl Pool {
         &mut self.devices[dev.0 as usize]
     }
 
+    /// The first block past the end of a device.
+    pub fn device_end(&self, dev: DevNo) -> u32 {
+        let blocks = self.devices[dev.0 as usize].device.size() / self.block_size as u64;
+        blocks.try_into().unwrap_or(u32::MAX)
+    }
+
     /// Where a buffer's block is kept on its device.
     pub fn place(&self, id: BufId) -> BlockNo {
         let block = self[id].block.expect("only a buffer with a block is read or written");
@@ -86,7 +100,7 @@ impl Pool {
     }
 
     /// Makes a request for one locked buffer.
-    fn job(&mut self, direction: Direction, id: BufId) -> Job {
+    pub fn job(&mut self, direction: Direction, id: BufId) -> Job {
         let retry = self[id].status.is_stuck();
         self.in_flight += 1;
         self[id].status.insert(Status::IO);
@@ -158,10 +172,16 @@ impl Shared {
                 }
                 job.parts.extend(pool.job(Direction::Read, buf.id).parts);
             }
+            let wanted = job.parts.len();
+            let neighbours = pool.widen(&mut job);
             let began = Instant::now();
-            self.transfer(&mut pool, &job)?;
-            pool.note_read(job.parts.len() * self.config.block_size, began);
-            for buf in &mut bufs[..job.parts.len()] {
+            let result = self.transfer(&mut pool, &job);
+            for id in neighbours {
+                self.brelse(&mut pool, id);
+            }
+            result?;
+            pool.note_read(job.parts.len(), began);
+            for buf in &mut bufs[..wanted] {
                 buf.status = Status::VALID;
             }
         }
@@ -192,9 +212,10 @@ impl Shared {
     fn run(&self, pool: &mut Locked<'_>, place: usize) -> bool {
         let Some(job) = pool.jobs.remove(place) else { return false };
         if let Err(error) = self.complete(pool, &job)
+            && job.direction == Direction::Write
             && !job.retry
         {
-            // Nobody waits here. A reader will try for itself, and `bflush` reports a write.
+            // Nobody waits here, and `bflush` reports it later. A reader will try for itself.
             log::warn!("{error}");
         }
         true
@@ -219,6 +240,7 @@ impl Shared {
         pool.note_request(job);
         let device = pool.attached(job.dev).device.clone();
         let seal = pool.attached(job.dev).seal.clone();
+        let start = pool.timing.start();
         let result =
             MutexGuard::unlocked(pool, || self.call_device(&*device, seal.as_deref(), job));
         pool.in_flight -= job.parts.len();
@@ -229,8 +251,10 @@ impl Shared {
                 Err(_) => (*status | Status::ERROR) - Status::AHEAD - Status::IO,
             };
         }
-        if let (Direction::Write, Err(error)) = (job.direction, &result) {
-            pool.attached(job.dev).failure = Some(error.clone());
+        match (job.direction, &result) {
+            (Direction::Read, Ok(())) => pool.note_arrival(job.parts.len(), start),
+            (Direction::Write, Err(error)) => pool.attached(job.dev).failure = Some(error.clone()),
+            _ => {}
         }
         result
     }

@@ -50,6 +50,7 @@ mod batch;
 mod bio;
 mod buf;
 mod check;
+mod cluster;
 mod flush;
 mod free;
 mod io;
@@ -57,6 +58,7 @@ mod pool;
 mod space;
 #[cfg(test)]
 mod tests;
+mod timing;
 pub(crate) mod watch;
 
 use std::fmt;
@@ -177,11 +179,13 @@ impl Error {
         &self.cause
     }
 
-    /// The first block of a read that the medium failed, as opposed to the way to it.
+    /// The first block of a read that the medium failed or that found damage, as opposed to one that
+    /// failed on the way to the medium.
     pub(crate) fn unreadable_block(&self) -> Option<BlockNo> {
         let medium = [libc::EIO, libc::ENODATA, libc::EILSEQ, libc::EBADMSG].map(Some);
-        let is_unreadable = self.action == "read" && medium.contains(&self.cause.raw_os_error());
-        if is_unreadable { self.block } else { None }
+        let is_damage = medium.contains(&self.cause.raw_os_error())
+            || self.cause.kind() == std::io::ErrorKind::InvalidData;
+        if self.action == "read" && is_damage { self.block } else { None }
     }
 }
 

@@ -8,7 +8,8 @@ use std::ops::{Index, IndexMut};
 
 use super::free::FreeList;
 use super::io::{Attached, Job};
-use super::watch::{Stats, Tap, Timing};
+use super::timing::Timing;
+use super::watch::{Stats, Tap};
 use super::{Addr, BlockNo, Config, DevNo};
 
 bitflags::bitflags! {
@@ -113,6 +114,7 @@ pub(super) struct Pool {
     headers: Vec<Header>,
     pub buffers: u32,
     pub queues: u32,
+    pub block_size: usize,
     pub free: FreeList,
     /// Every delayed write, oldest first, among buffers that have been written since.
     pub dirty: Vec<BufId>,
@@ -150,6 +152,7 @@ impl Pool {
             headers,
             buffers,
             queues,
+            block_size: config.block_size,
             free: FreeList::new(config, BufId(buffers + queues)),
             dirty: Vec::new(),
             newly_dirty: 0,

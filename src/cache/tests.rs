@@ -488,3 +488,30 @@ fn a_run_takes_old_buffers_in_the_order_of_their_memory_and_then_the_least_recen
     assert_eq!(Vec::from_iter(next.iter().map(|buf| buf.id.0)), [5, 6, 4]);
     rig.cache.check().unwrap();
 }
+
+#[test]
+fn a_miss_brings_its_whole_cluster_in_one_request() {
+    let rig = rig_with(Config { io_threads: 0, ..Config::new(64) });
+    rig.cache.set_cluster(rig.dev, 8);
+    rig.load(&[19, 16, 23, 1, 7, 255, 248]);
+    let stats = rig.cache.stats();
+    assert_eq!((stats.device_reads, stats.blocks_read, stats.misses), (3, 23, 3));
+
+    // The cluster that the caller reads is not read ahead as well, and the next one is read whole.
+    drop(rig.cache.breada(rig.at(34), 7).unwrap());
+    rig.load(&[32, 39, 40, 47]);
+    assert_eq!(rig.cache.stats().device_reads, 5);
+    rig.cache.check().unwrap();
+}
+
+#[test]
+fn a_cluster_is_not_read_over_changed_or_redirected_blocks() {
+    let rig = rig(64);
+    rig.cache.set_cluster(rig.dev, 8);
+    rig.dirty(17, 99);
+    rig.cache.redirect(rig.at(22), BlockNo::new(100).unwrap());
+    rig.load(&[19, 16, 23]);
+    assert_eq!((rig.read(17), rig.read(22)), (99, 100));
+    assert!(!rig.cache.incore(rig.at(101)));
+    rig.cache.check().unwrap();
+}

@@ -11,6 +11,7 @@ pub(crate) use super::io::Direction;
 use super::io::Job;
 pub(crate) use super::pool::Status;
 use super::pool::{BufId, List, Pool};
+use super::timing::Timing;
 use super::{Addr, BlockNo, Cache};
 
 /// What a cache has done since it was made.
@@ -42,20 +43,6 @@ pub struct Stats {
     pub evictions: u64,
     /// How often `getblk` met each of its five cases.
     pub getblk_cases: [u64; 5],
-}
-
-/// A read of at most this many bytes takes little more than the disk's latency.
-const SHORT_READ: usize = 256 << 10;
-
-/// What the devices have cost in time. Unlike [`Stats`], it differs from run to run.
-#[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Timing {
-    /// How long the last few dozen short reads took, on average.
-    pub latency: Duration,
-    /// How long callers have waited for requests and flushes, added up over all threads.
-    pub waited: Duration,
-    /// How many reads `latency` is the average of.
-    reads: u32,
 }
 
 /// The call that caused an event.
@@ -228,18 +215,8 @@ impl Pool {
         if let Some(began) = began {
             let waited = began.elapsed();
             self.timing.waited += waited;
-            self.emit(Event::Wait { waited, latency: self.timing.latency });
+            self.emit(Event::Wait { waited, latency: self.timing.latency() });
         }
-    }
-
-    /// Records that a caller has read `bytes` from a device on its own thread, starting at `began`.
-    pub fn note_read(&mut self, bytes: usize, began: Instant) {
-        let Timing { latency, reads, .. } = &mut self.timing;
-        if bytes <= SHORT_READ {
-            *reads = (*reads + 1).min(32);
-            *latency = (*latency * (*reads - 1) + began.elapsed()) / *reads;
-        }
-        self.note_wait(Some(began));
     }
 
     pub fn note_flush(&mut self) {

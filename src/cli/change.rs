@@ -7,7 +7,7 @@ use clap::Args;
 use indicatif::HumanBytes;
 
 use super::inspect::Source;
-use super::{about, open_image, with_stdout};
+use super::{about, open_volume, with_stdout};
 use crate::device::{Access, Image};
 use crate::error::Escaped;
 use crate::fs::{Atime, Fs, Options};
@@ -32,17 +32,16 @@ impl Target {
     ) -> Result<T> {
         let Source { image: path, offset } = &self.source;
         about(path, || {
-            self.source.refuse_v6()?;
-            let image = open_image(path, Access::write(self.nolock), *offset)?;
-            let fs = Fs::open(
-                image.share(),
-                Options {
-                    clock,
-                    atime: Atime::Never,
-                    sets_data_aside: false,
-                    ..Options::default()
-                },
-            )?;
+            let volume = open_volume(path, Access::write(self.nolock), *offset)?;
+            volume.ensure_writable()?;
+            let image = volume.image.share();
+            let options = Options {
+                clock,
+                atime: Atime::Never,
+                sets_data_aside: false,
+                ..Options::default()
+            };
+            let fs = volume.into_fs(options)?;
             let result = work(&fs, &image);
             // The filesystem is closed even if `work` has failed, whose error then comes first.
             let closed = fs.close();

@@ -10,11 +10,12 @@ use clap::Parser;
 
 use super::change::Target;
 use super::inspect::Source;
-use super::{about, exit_code, open_image, progress};
+use super::{about, check_data, exit_code, open_volume, progress};
 use crate::device::{Access, Draft};
 use crate::error::Escaped;
-use crate::fs::Options;
 use crate::fs::fsck::{self, Finding, Report};
+use crate::fs::{Fs, Options};
+use crate::volume::{Content, Volume};
 
 /// The exit codes of fsck(8).
 const SOUND: u8 = 0;
@@ -31,6 +32,7 @@ Exit status: 0 sound, 1 repaired, 4 faults remain, 8 could not check, 16 wrong u
 
 Examples:
   sixfs fsck -n disk.img
+  sixfs fsck -n --data env.zst
   sixfs fsck -y /dev/loop0";
 
 /// Check an unmounted image, and repair it
@@ -46,7 +48,10 @@ pub struct Fsck {
     /// Repair only if that loses nothing, as at boot
     #[arg(short, short_alias = 'a', group = "answer")]
     preen: bool,
-    /// Accepted: the check is always a full one
+    /// Read all file data too, and name the files that are damaged
+    #[arg(long)]
+    data: bool,
+    /// Accepted: all metadata is always checked
     #[arg(short)]
     force: bool,
     /// Accepted from fsck(8) and systemd, as are -C, -l, -M, -r, -s, -t and -T
@@ -95,37 +100,63 @@ impl Fsck {
 
     fn check_or_repair(&self) -> Result<u8> {
         if self.yes || self.preen {
-            return self.pass(Mode::Repair);
+            return Ok(self.pass(Mode::Repair)?.status());
         }
-        let status = self.pass(Mode::Check)?;
-        if status == UNCORRECTED && !self.no && confirmed()? {
-            return self.pass(Mode::Repair);
+        let outcome = self.pass(Mode::Check)?;
+        if outcome.can_be_repaired() && !self.no && confirmed()? {
+            return Ok(self.pass(Mode::Repair)?.status());
         }
-        Ok(status)
+        Ok(outcome.status())
     }
 
-    /// Makes all repairs on a draft, and applies it only if that went well and is allowed. Returns
-    /// the exit status.
-    fn pass(&self, mode: Mode) -> Result<u8> {
-        let Target { source: Source { image: path, offset }, nolock } = &self.target;
-        self.target.source.refuse_v6()?;
-        let access = match mode {
-            Mode::Check => Access::Inspect,
-            Mode::Repair => Access::write(*nolock),
+    /// Makes all repairs on a draft, and applies it only if that went well and is allowed.
+    fn pass(&self, mut mode: Mode) -> Result<Outcome> {
+        let volume = self.open(mode)?;
+        let packed = match &volume.content {
+            Content::Packed(packed) => Some(packed.clone()),
+            _ => None,
         };
-        let draft = Draft::over(open_image(path, access, *offset)?);
+        let mut options = Options::default();
+        let draft = Draft::over(volume.into_device(&mut options)?);
         let bar = progress("checking", Some(1000));
         let advance = |done, total| bar.set_position(done * 1000 / total);
-        let report = fsck::repair(draft.clone(), Options::default(), &advance)?;
+        let report = fsck::repair(draft.clone(), options.clone(), &advance)?;
         bar.finish_and_clear();
 
         // With -p, repairs that would lose something are only reported.
-        let mode = if self.preen && !report.is_harmless() { Mode::Check } else { mode };
+        if packed.is_some() || self.preen && !report.is_harmless() {
+            mode = Mode::Check;
+        }
         print_findings(&report, mode);
         if mode == Mode::Repair {
             draft.apply().context("cannot write the repairs")?;
         }
-        Ok(print_summary(path, &report, mode))
+        let mut damage = Vec::new();
+        if self.data {
+            let fs = Fs::open(draft, Options { read_only: true, ..options })?;
+            damage = check_data::find_damage(&fs, packed.as_deref())?;
+        }
+        for line in &damage {
+            say(format_args!("{line}"));
+        }
+        let has_damaged_data = !damage.is_empty();
+        let outcome = Outcome { report, mode, is_packed: packed.is_some(), has_damaged_data };
+        outcome.print(&self.target.source.image);
+        Ok(outcome)
+    }
+
+    /// Opens the image. A packed one can be checked, but not repaired.
+    fn open(&self, mode: Mode) -> Result<Volume> {
+        let Target { source: Source { image: path, offset }, nolock } = &self.target;
+        let access = match mode {
+            Mode::Check => Access::Inspect,
+            Mode::Repair => Access::write(*nolock),
+        };
+        let volume = open_volume(path, access, *offset)?;
+        if self.yes || matches!(volume.content, Content::V6(_)) {
+            volume.ensure_writable()?;
+        }
+        Ok(volume)
     }
 }
 
@@ -143,35 +174,63 @@ fn print_findings(report: &Report, mode: Mode) {
     }
 }
 
-/// Prints the state that the image is left in, and returns the exit status for it.
-fn print_summary(path: &Path, report: &Report, mode: Mode) -> u8 {
-    let name = Escaped::path(path);
-    if report.recovered {
-        let recovery = match mode {
-            Mode::Check => "is replayed by the next mount",
-            Mode::Repair => "was replayed",
-        };
-        say(format_args!("{name}: not cleanly unmounted; the journal {recovery}"));
+/// The state that a pass leaves the image in.
+struct Outcome {
+    report: Report,
+    mode: Mode,
+    is_packed: bool,
+    has_damaged_data: bool,
+}
+
+impl Outcome {
+    /// Whether there are faults that a repair would mend.
+    fn can_be_repaired(&self) -> bool {
+        self.mode == Mode::Check && self.report.faults() > 0 && !self.is_packed
     }
-    let found = report.faults();
-    let (status, verdict) = if found == 0 {
-        (SOUND, "clean".into())
-    } else if mode == Mode::Check {
-        (UNCORRECTED, format!("faults found: {found} (repair with -y)"))
-    } else if report.left == 0 {
-        (CORRECTED, format!("faults repaired: {found}"))
-    } else {
-        (UNCORRECTED, format!("faults left: {}", report.left))
-    };
-    let sb = &report.superblock;
-    let inodes = sb.inodes();
-    let blocks = sb.data_blocks();
-    say(format_args!(
-        "{name}: {verdict}, {}/{inodes} inodes, {}/{blocks} blocks",
-        inodes - sb.free_inodes,
-        blocks - sb.free_blocks
-    ));
-    status
+
+    /// The exit status, and the words for it, as far as the metadata goes.
+    fn verdict(&self) -> (u8, String) {
+        let found = self.report.faults();
+        if found == 0 {
+            (SOUND, "clean".into())
+        } else if self.is_packed {
+            (UNCORRECTED, format!("faults found: {found} (copy or pack it again)"))
+        } else if self.mode == Mode::Check {
+            (UNCORRECTED, format!("faults found: {found} (repair with -y)"))
+        } else if self.report.left == 0 {
+            (CORRECTED, format!("faults repaired: {found}"))
+        } else {
+            (UNCORRECTED, format!("faults left: {}", self.report.left))
+        }
+    }
+
+    fn status(&self) -> u8 {
+        if self.has_damaged_data { UNCORRECTED } else { self.verdict().0 }
+    }
+
+    fn print(&self, path: &Path) {
+        let name = Escaped::path(path);
+        if self.report.recovered {
+            let recovery = match self.mode {
+                Mode::Check => "is replayed by the next mount",
+                Mode::Repair => "was replayed",
+            };
+            say(format_args!("{name}: not cleanly unmounted; the journal {recovery}"));
+        }
+        let verdict = match self.verdict() {
+            (SOUND, _) if self.has_damaged_data => "data is damaged".into(),
+            (_, words) if self.has_damaged_data => format!("{words}, data is damaged"),
+            (_, words) => words,
+        };
+        let sb = &self.report.superblock;
+        let inodes = sb.inodes();
+        let blocks = sb.data_blocks();
+        say(format_args!(
+            "{name}: {verdict}, {}/{inodes} inodes, {}/{blocks} blocks",
+            inodes - sb.free_inodes,
+            blocks - sb.free_blocks
+        ));
+    }
 }
 
 fn confirmed() -> Result<bool> {

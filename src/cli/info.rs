@@ -8,11 +8,13 @@ use serde_json::{Value, json};
 use uuid::Uuid;
 
 use super::inspect::{Source, show_time};
-use super::{about, with_stdout};
+use super::with_stdout;
 use crate::archive::v6;
+use crate::device::BlockDevice;
 use crate::error::Escaped;
-use crate::fs::Fs;
+use crate::fs::{Fs, Options};
 use crate::layout::{BLOCK, Time};
+use crate::volume::Content;
 
 /// Show an image's size, use and state
 #[derive(Args)]
@@ -26,18 +28,18 @@ pub struct Info {
 }
 
 /// Each key, and its value.
-type Fields = [(&'static str, Value); 18];
+type Fields = [(&'static str, Value); 19];
 
 impl Info {
     pub fn run(self) -> Result<()> {
-        let v6_fields = about(&self.source.image, || match self.source.v6()? {
-            Some(disk) => Ok(Some(of_v6(&disk)?)),
-            None => Ok(None),
-        })?;
-        match v6_fields {
-            Some(fields) => self.print(fields),
-            None => self.source.read(|fs| self.print(of_sixfs(fs))),
-        }
+        self.source.inspect(|volume| {
+            let packed_size = match &volume.content {
+                Content::V6(disk) => return self.print(of_v6(disk)?),
+                Content::Packed(_) => Some(volume.image.size()),
+                Content::Plain => None,
+            };
+            self.print(of_sixfs(&volume.into_fs(Options::for_reading())?, packed_size))
+        })
     }
 
     fn print(&self, fields: Fields) -> Result<()> {
@@ -59,12 +61,13 @@ fn show_value(key: &str, value: &Value) -> String {
     }
     match value.as_i64() {
         Some(seconds) if key == "created" => show_time(Time::new(seconds, 0)) + " UTC",
-        None if value.is_null() => "none: the size is fixed".into(),
+        None if key == "grow_limit" => "none: the size is fixed".into(),
+        None if key == "packed_size" => "none: it is not packed".into(),
         _ => value.to_string(),
     }
 }
 
-fn of_sixfs(fs: &Fs) -> Fields {
+fn of_sixfs(fs: &Fs, packed_size: Option<u64>) -> Fields {
     let sb = fs.superblock();
     [
         ("format", json!("sixfs")),
@@ -85,6 +88,7 @@ fn of_sixfs(fs: &Fs) -> Fields {
         ("groups", json!(sb.groups())),
         ("group_blocks", json!(sb.group_blocks)),
         ("group_inodes", json!(sb.group_inodes)),
+        ("packed_size", json!(packed_size)),
     ]
 }
 
@@ -111,5 +115,6 @@ fn of_v6(disk: &v6::Disk) -> Result<Fields> {
         ("groups", json!(1)),
         ("group_blocks", json!(blocks)),
         ("group_inodes", json!(summary.inodes)),
+        ("packed_size", Value::Null),
     ])
 }

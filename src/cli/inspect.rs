@@ -3,7 +3,6 @@
 use std::ffi::OsString;
 use std::io::{self, IsTerminal, Write};
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::FileTypeExt;
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
@@ -11,13 +10,14 @@ use anyhow::{Context, Result, ensure};
 use clap::Args;
 use nix::errno::Errno;
 
-use super::{about, open_image, progress, size, with_stdout};
+use super::{about, open_volume, progress, size, with_stdout};
 use crate::archive::tar::{self, pax};
-use crate::archive::{self, v6, walk};
-use crate::device::{Access, Image};
+use crate::archive::walk;
+use crate::device::Access;
 use crate::error::Escaped;
-use crate::fs::{Fs, Inode, LastLink, Options, fsck};
+use crate::fs::{Fs, Inode, LastLink, Options};
 use crate::layout::{FileType, Ino, Time};
+use crate::volume::Volume;
 
 #[derive(Args)]
 pub struct Source {
@@ -29,54 +29,14 @@ pub struct Source {
 }
 
 impl Source {
-    /// The V6 disk that the image is, if it is one.
-    pub fn v6(&self) -> Result<Option<v6::Disk>> {
-        v6_at(&self.image, self.offset)
+    /// Runs `work` on the image, and names the image in any error.
+    pub fn inspect(&self, work: impl FnOnce(Volume) -> Result<()>) -> Result<()> {
+        about(&self.image, || work(open_volume(&self.image, Access::Inspect, self.offset)?))
     }
 
-    pub fn refuse_v6(&self) -> Result<()> {
-        ensure!(
-            self.v6()?.is_none(),
-            "it is a V6 disk, which is only ever read; mkfs-sixfs -d copies it"
-        );
-        Ok(())
-    }
-
-    /// Runs `work` on the filesystem, and names the image in any error.
-    pub fn read(&self, work: impl FnOnce(&Fs) -> Result<()>) -> Result<()> {
-        about(&self.image, || {
-            let image = open_image(&self.image, Access::Inspect, self.offset)?;
-            let options = Options { read_only: true, ..Options::default() };
-            let fs = open(image, self.v6()?, options)?;
-            work(&fs)
-        })
-    }
-}
-
-/// The V6 disk that starts at `offset` of `path`, if there is one.
-pub fn v6_at(path: &Path, offset: u64) -> Result<Option<v6::Disk>> {
-    let kind = path.metadata()?.file_type();
-    if !kind.is_file() && !kind.is_block_device() {
-        // Reading a pipe could wait for ever. The error comes when it is opened as an image.
-        return Ok(None);
-    }
-    match archive::Source::in_image(path, offset)? {
-        archive::Source::V6(disk) => Ok(Some(disk)),
-        _ => Ok(None),
-    }
-}
-
-/// Opens a sixfs image, or the V6 disk that it is.
-pub fn open(image: Image, v6: Option<v6::Disk>, options: Options) -> Result<Fs> {
-    if let Some(disk) = v6 {
-        return disk.open(options);
-    }
-    match Fs::open(image.share(), options.clone()) {
-        Ok(fs) => Ok(fs),
-        Err(error) if options.read_only && error.damage().is_some() => {
-            Ok(fsck::open_damaged(image, &options)?)
-        }
-        Err(error) => Err(error.into()),
+    /// Like `inspect`, for `work` on the filesystem.
+    fn read(&self, work: impl FnOnce(&Fs) -> Result<()>) -> Result<()> {
+        self.inspect(|volume| work(&volume.into_fs(Options::for_reading())?))
     }
 }
 

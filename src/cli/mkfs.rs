@@ -2,7 +2,7 @@
 //!
 //! Everything that can be refused is refused before the target is touched.
 
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 use std::fs::File;
 use std::io::{self, Write};
 use std::os::unix::ffi::OsStrExt;
@@ -12,9 +12,11 @@ use std::time::SystemTime;
 
 use anyhow::{Result, bail, ensure};
 use clap::{Parser, value_parser};
+use indicatif::ProgressBar;
 use uuid::Uuid;
 
 use super::import::{Selection, ensure_distinct, source_date_epoch};
+use super::replacement::sync_name;
 use super::resize::Grow;
 use super::{about, size};
 use crate::archive::{Count, Needs, Source, Tree};
@@ -142,16 +144,7 @@ impl Mkfs {
     ) -> Result<()> {
         let discard = self.clear(image, plan.image_size)?;
         let bar = self.selection.progress("writing", Some(plan.data_bytes));
-        let options = Options {
-            clock: epoch,
-            discard,
-            back_blocks: false,
-            sets_data_aside: false,
-            ..Options::default()
-        };
-        let fs = fs::format(image.share(), plan.sb, options)?;
-        tree.fill(&fs, epoch, &|bytes| bar.inc(bytes))?;
-        Ok(fs.close()?)
+        format_and_fill(image.share(), plan.sb, tree, epoch, discard, &bar)
     }
 
     /// Opens the target if it exists, and refuses one that must not be overwritten.
@@ -171,7 +164,7 @@ impl Mkfs {
             image.keep_to_partition(&self.image, self.size)?;
         }
         if !self.force && !image.is_blank()? {
-            let content = match Source::in_image(&self.image, offset) {
+            let content = match Source::in_image(image.reader()) {
                 Ok(Source::V6(_)) => " (it is a V6 disk)".into(),
                 Ok(Source::Other(Some(name))) => format!(" (it is {name})"),
                 _ => String::new(),
@@ -183,13 +176,7 @@ impl Mkfs {
 
     fn create(&self) -> Result<Image> {
         File::create_new(&self.image)?;
-        // The name must survive a crash too. Syncing it is possible only if we may read its
-        // directory.
-        if let Some(parent) = self.image.canonicalize()?.parent()
-            && let Ok(dir) = File::open(parent)
-        {
-            dir.sync_all()?;
-        }
+        sync_name(&self.image)?;
         // Nobody else can have a file that we have only just made.
         Ok(Image::open_at(&self.image, Access::WriteAnyway, self.offset.unwrap_or(0))?)
     }
@@ -240,9 +227,7 @@ impl Mkfs {
             // The tree may still fit when it is counted exactly.
             Err(_) => lay_out(&tree.needs(Count::Exact)?)?,
         };
-        let label = self.label.as_deref().unwrap_or_default().as_bytes();
-        ensure!(label.len() <= sb.label.len(), "the label is longer than 64 bytes");
-        sb.label[..label.len()].copy_from_slice(label);
+        set_label(&mut sb, self.label.as_deref().unwrap_or_default())?;
         sb.uuid = self.uuid.unwrap_or_else(Uuid::new_v4).into_bytes();
         sb.created = epoch.unwrap_or_else(|| SystemTime::now().into());
         Ok(Plan { sb, image_size: size.unwrap_or(0).max(sb.bytes()), data_bytes: needs.data })
@@ -265,4 +250,33 @@ impl Mkfs {
         }
         Ok(!self.nodiscard && image.trim(0, size).is_ok())
     }
+}
+
+pub fn set_label(sb: &mut Superblock, label: &OsStr) -> Result<()> {
+    ensure!(label.len() <= sb.label.len(), "the label is longer than 64 bytes");
+    sb.label.fill(0);
+    sb.label[..label.len()].copy_from_slice(label.as_bytes());
+    Ok(())
+}
+
+/// Makes the filesystem `sb` on `device`, with the content of `tree`. `discard` says whether the
+/// device's space may be given up.
+pub fn format_and_fill(
+    device: impl BlockDevice,
+    sb: Superblock,
+    tree: &Tree<'_>,
+    epoch: Option<Time>,
+    discard: bool,
+    bar: &ProgressBar,
+) -> Result<()> {
+    let options = Options {
+        clock: epoch,
+        discard,
+        back_blocks: false,
+        sets_data_aside: false,
+        ..Options::default()
+    };
+    let fs = fs::format(device, sb, options)?;
+    tree.fill(&fs, epoch, &|bytes| bar.inc(bytes))?;
+    Ok(fs.close()?)
 }

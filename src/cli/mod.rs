@@ -3,6 +3,7 @@
 
 mod change;
 mod check;
+mod check_data;
 mod import;
 mod info;
 mod inspect;
@@ -13,7 +14,9 @@ pub mod mkfs;
 mod mount;
 mod opened;
 mod options;
+mod pack;
 mod process;
+mod replacement;
 mod replay;
 mod resize;
 mod run;
@@ -28,14 +31,15 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use clap::{Parser, Subcommand};
 use indicatif::{HumanBytes, ProgressBar, ProgressFinish, ProgressStyle};
 
-use crate::device::{Access, Image};
+use crate::device::{Access, GRACE, Image};
 use crate::error::Escaped;
 use crate::fuse::mounts;
 use crate::layout::{NO_LIMIT, Superblock};
+use crate::volume::Volume;
 pub use logging::log_to_stderr;
 
 /// The exit codes of the commands that follow no other convention.
@@ -65,6 +69,7 @@ enum Command {
     Fsck(check::Fsck),
     Resize(resize::Resize),
     Trim(change::Trim),
+    Pack(pack::Pack),
     Import(import::Import),
     Rm(import::Rm),
     Info(info::Info),
@@ -106,6 +111,7 @@ pub fn main() -> ExitCode {
         Command::Run(run) => return run.run(),
         Command::Guard(guard) => guard.run(),
         Command::Trim(trim) => trim.run(),
+        Command::Pack(pack) => pack.run(),
         Command::Mount(mount) => mount.run(FAILED),
         Command::Umount(umount) => umount.run(),
         Command::Resize(resize) => resize.run(),
@@ -170,8 +176,14 @@ pub fn about<T>(path: &Path, work: impl FnOnce() -> Result<T>) -> Result<T> {
 }
 
 /// Opens an image. If it is in use, the error says where it is mounted.
-pub fn open_image(path: &Path, access: Access, offset: u64) -> io::Result<Image> {
-    Image::open_at(path, access, offset).map_err(|error| name_mount(path, error))
+pub fn open_volume(path: &Path, access: Access, offset: u64) -> io::Result<Volume> {
+    Volume::open(path, access, offset, GRACE).map_err(|error| name_mount(path, error))
+}
+
+/// Makes an image without a name in `dir`.
+fn temporary_image(dir: &Path) -> Result<Image> {
+    let failure = || format!("cannot make a temporary file in {}", Escaped::path(dir));
+    Image::temporary(dir).with_context(failure)
 }
 
 /// If the `error` says that the image at `path` is in use, this adds where it is mounted.

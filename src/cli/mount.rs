@@ -21,7 +21,7 @@ use crate::fuse::Client;
 use crate::fuse::signals::Signals;
 use crate::fuse::{Place, mounts};
 
-/// Mount an image, a block device or a V6 disk
+/// Mount a plain or packed image, a block device or a V6 disk
 #[derive(Args)]
 #[command(after_help = options::HELP, args_override_self = true)]
 pub struct Mount {

@@ -1,5 +1,6 @@
 //! From an image's path to a running daemon, for `sixfs mount` and `sixfs run`.
 
+use std::fs::File;
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
@@ -8,19 +9,20 @@ use nix::unistd::{getegid, geteuid};
 
 use super::options::Options;
 use super::wait::Patience;
-use super::{about, inspect, limits, resize};
-use crate::archive::v6;
+use super::{about, limits, resize, temporary_image};
 use crate::device::{Access, Image};
 use crate::fs::Fs;
 use crate::fuse::{Daemon, Place};
+use crate::volume::Volume;
 
 /// An image that is open and locked, and is about to be mounted.
 pub struct Opened<'a> {
     path: &'a Path,
     /// The canonical form of `path`.
     source: PathBuf,
-    image: Image,
-    v6: Option<v6::Disk>,
+    volume: Volume,
+    /// The temporary file of a scratch mount.
+    changes: Option<Image>,
     place: Place,
     options: Options,
 }
@@ -37,30 +39,31 @@ impl<'a> Opened<'a> {
         place.check_device()?;
         about(path, || {
             let source = path.canonicalize()?;
-            let open = |access| {
-                patience
-                    .open(&source, access, options.offset)
-                    .map_err(|error| suggest_read_only(error, access))
-            };
-            // A V6 disk is never opened for writing.
-            let mut image = open(Access::Read)?;
-            let v6 = inspect::v6_at(&source, options.offset)?;
-            if v6.is_none() && !options.fs.read_only {
-                drop(image);
-                image = open(Access::write(options.nolock))?;
+            let volume = patience
+                .open(&source, options.access(), options.offset)
+                .map_err(|error| suggest_read_only(error, &source, options.access()))?;
+            options.fit_to(&volume.content);
+            let mut changes = None;
+            if options.fuse.scratch {
+                let dir = options.scratch_dir.clone().unwrap_or_else(std::env::temp_dir);
+                changes = Some(temporary_image(&dir)?);
             }
-            options.set_read_only(options.fs.read_only || v6.is_some());
-            Ok(Self { path, source, image, v6, place, options })
+            Ok(Self { path, source, volume, changes, place, options })
         })
     }
 
     /// Mounts it, and starts the threads that serve it.
     pub fn mount(self) -> Result<Daemon> {
-        let Self { path, source, image, v6, place, mut options } = self;
+        let Self { path, source, volume, changes, place, mut options } = self;
         limits::fit_threads(&mut options)?;
         let daemon = about(path, || {
-            let fs = inspect::open(image.share(), v6, options.fs)?;
-            if !fs.is_read_only() {
+            let image = volume.image.share();
+            let writes_image = options.access().writes();
+            let fs = match changes {
+                Some(changes) => volume.into_scratch_fs(changes, options.fs)?,
+                None => volume.into_fs(options.fs)?,
+            };
+            if writes_image {
                 check_length(&image, &fs)?;
             }
             Daemon::start(fs, &image, &source, place, options.fuse)
@@ -94,10 +97,10 @@ fn advise(advice: impl std::fmt::Display) {
     let _ = writeln!(io::stderr(), "sixfs: {advice}");
 }
 
-fn suggest_read_only(error: io::Error, access: Access) -> anyhow::Error {
+fn suggest_read_only(error: io::Error, path: &Path, access: Access) -> anyhow::Error {
     let unwritable =
         matches!(error.kind(), io::ErrorKind::PermissionDenied | io::ErrorKind::ReadOnlyFilesystem);
-    if unwritable && access.writes() {
+    if unwritable && access.writes() && File::open(path).is_ok() {
         anyhow!("cannot open for writing: {error}; try -o ro")
     } else {
         error.into()

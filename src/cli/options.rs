@@ -8,13 +8,16 @@ use fuser::MountOption;
 
 use super::size;
 use crate::cache::{Config, Policy};
+use crate::device::Access;
 use crate::fs::{self, Atime, MIN_CACHE};
 use crate::fuse::{Admit, MountOptions};
 use crate::layout::BLOCK64;
+use crate::volume::Content;
 
 pub const HELP: &str = "\
 Mount options:
   ro, rw            read-only, or not
+  scratch[=DIR]     writable, but the changes wait in TMPDIR or DIR and are thrown away
   cache=SIZE        size of the buffer cache (default 64M, at least 256K)
   readahead=SIZE    largest read-ahead window (default 4M; 0 is off)
   policy=NAME       order of the free list: lru (default) or adaptive
@@ -61,6 +64,8 @@ pub struct Options {
     pub wait: Duration,
     pub offset: u64,
     pub log: Option<PathBuf>,
+    /// Where a scratch mount keeps its changes, if not in TMPDIR.
+    pub scratch_dir: Option<PathBuf>,
 }
 
 /// What to do with an option that we do not know.
@@ -156,6 +161,11 @@ impl Options {
             "fsname" => self.fuse.fsname = Some(value.into()),
             "subdir" => self.fuse.subdir = Some(value.into()),
             "errors" if value == "remount-ro" => {}
+            "scratch" => {
+                ensure!(!value.is_empty(), "it must name a directory");
+                self.scratch_dir = Some(value.into());
+                return Ok(self.set_flag(name));
+            }
             "log" => self.log = Some(value.into()),
             _ => return Ok(false),
         }
@@ -166,6 +176,10 @@ impl Options {
     fn set_flag(&mut self, name: &str) -> bool {
         match name {
             "ro" | "rw" => self.set_read_only(name == "ro"),
+            "scratch" => {
+                self.set_read_only(false);
+                self.fuse.scratch = true;
+            }
             "suid" => self.add_kernel_flag(MountOption::Suid),
             "nosuid" => self.remove_kernel_flag(&MountOption::Suid),
             "dev" => self.add_kernel_flag(MountOption::Dev),
@@ -204,9 +218,26 @@ impl Options {
         true
     }
 
-    pub fn set_read_only(&mut self, read_only: bool) {
+    /// What the image is opened for.
+    pub fn access(&self) -> Access {
+        if self.fs.read_only || self.fuse.scratch {
+            Access::Read
+        } else {
+            Access::write(self.nolock)
+        }
+    }
+
+    /// Makes the mount read-only if it would have to change `content`, and that cannot be changed.
+    pub fn fit_to(&mut self, content: &Content) {
+        if self.access().writes() && content.is_read_only() {
+            self.set_read_only(true);
+        }
+    }
+
+    fn set_read_only(&mut self, read_only: bool) {
         self.fs.read_only = read_only;
         if read_only {
+            self.fuse.scratch = false;
             self.add_kernel_flag(MountOption::RO);
         } else {
             self.remove_kernel_flag(&MountOption::RO);

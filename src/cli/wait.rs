@@ -5,8 +5,9 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 use super::name_mount;
-use crate::device::{Access, GRACE, Image};
+use crate::device::{Access, GRACE};
 use crate::fuse::signals;
+use crate::volume::Volume;
 
 /// One try lasts this long, and so does the pause after it.
 const TRY: Duration = Duration::from_millis(50);
@@ -36,10 +37,10 @@ impl Patience {
     }
 
     /// Opens an image, and tries again while it is in use.
-    pub fn open(self, path: &Path, access: Access, offset: u64) -> io::Result<Image> {
+    pub fn open(self, path: &Path, access: Access, offset: u64) -> io::Result<Volume> {
         loop {
-            if let Some(image) = self.try_open(path, access, offset)? {
-                return Ok(image);
+            if let Some(volume) = self.try_open(path, access, offset)? {
+                return Ok(volume);
             }
             if self.heeds_interrupt && signals::take_sent_interrupt() {
                 return Err(io::Error::other("interrupted while it was in use"));
@@ -50,9 +51,9 @@ impl Patience {
 
     /// Opens an image. Returns nothing if it is in use, and there is time left to try again. Even without
     /// the option, a daemon that has just been unmounted gets its `GRACE`.
-    pub fn try_open(self, path: &Path, access: Access, offset: u64) -> io::Result<Option<Image>> {
-        match Image::open_within(TRY, path, access, offset) {
-            Ok(image) => Ok(Some(image)),
+    pub fn try_open(self, path: &Path, access: Access, offset: u64) -> io::Result<Option<Volume>> {
+        match Volume::open(path, access, offset, TRY) {
+            Ok(volume) => Ok(Some(volume)),
             Err(error) if error.kind() != ErrorKind::ResourceBusy => Err(error),
             Err(_) if self.began.elapsed() < self.limit.max(GRACE) => Ok(None),
             Err(error) => Err(name_mount(path, error)),

@@ -73,6 +73,23 @@ pub(crate) struct ImageHandle {
     /// Two facts about the host's filesystem, which are looked up when they are first needed.
     pub(super) longest_file: OnceLock<u64>,
     is_on_xfs: OnceLock<bool>,
+    /// Whether the file has no name, so that nothing need ever reach its disk.
+    is_temporary: bool,
+}
+
+impl ImageHandle {
+    fn new(file: File, other_locked: Vec<File>, start: u64) -> io::Result<Self> {
+        Ok(Self {
+            size: AtomicU64::new(length::of(&file)?.saturating_sub(start)),
+            file,
+            other_locked,
+            route: Route::default(),
+            is_followed: AtomicBool::new(false),
+            longest_file: OnceLock::new(),
+            is_on_xfs: OnceLock::new(),
+            is_temporary: false,
+        })
+    }
 }
 
 impl Image {
@@ -118,18 +135,15 @@ impl Image {
         Self::new(File::open(path)?, Vec::new(), start)
     }
 
+    /// Makes an empty image in `dir` that has no name, and is gone when it is dropped.
+    #[cfg(feature = "commands")]
+    pub(crate) fn temporary(dir: &Path) -> io::Result<Self> {
+        let handle = ImageHandle::new(tempfile::tempfile_in(dir)?, Vec::new(), 0)?;
+        Ok(Self { handle: Arc::new(ImageHandle { is_temporary: true, ..handle }), start: 0 })
+    }
+
     fn new(file: File, other_locked: Vec<File>, start: u64) -> io::Result<Self> {
-        let size = AtomicU64::new(length::of(&file)?.saturating_sub(start));
-        let handle = ImageHandle {
-            file,
-            other_locked,
-            route: Route::default(),
-            size,
-            is_followed: AtomicBool::new(false),
-            longest_file: OnceLock::new(),
-            is_on_xfs: OnceLock::new(),
-        };
-        Ok(Self { handle: Arc::new(handle), start })
+        Ok(Self { handle: Arc::new(ImageHandle::new(file, other_locked, start)?), start })
     }
 
     /// The same open image, under the same lock.
@@ -217,7 +231,7 @@ impl Image {
             done -= skip;
             at += part.len() as u64;
         }
-        if len >= WRITE_BACK {
+        if len >= WRITE_BACK && !self.handle.is_temporary {
             start_write_back(file, self.start + offset, len);
         }
         Ok(())

@@ -12,8 +12,13 @@ mod image;
 mod length;
 mod lock;
 mod memory;
+#[cfg(feature = "commands")]
+mod packed;
 mod partitions;
+mod reader;
 mod route;
+#[cfg(feature = "commands")]
+mod scratch;
 pub(crate) mod stack;
 
 use std::io::{self, IoSlice, IoSliceMut};
@@ -24,6 +29,10 @@ pub use image::Image;
 pub(crate) use image::{Access, ImageHandle};
 pub(crate) use lock::GRACE;
 pub use memory::Memory;
+#[cfg(feature = "commands")]
+pub(crate) use packed::{FRAME, MAX_PACKED, Packed, starts_packed, write_packed};
+#[cfg(feature = "commands")]
+pub(crate) use scratch::Scratch;
 
 /// Storage addressed in bytes. Calls may come from several threads at once.
 pub trait BlockDevice: Send + Sync + 'static {

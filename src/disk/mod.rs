@@ -46,6 +46,11 @@ impl Disk {
         self.cache.set_seal(self.dev, Arc::new(move |at, block| layout::seal(&uuid, at, block)));
     }
 
+    /// Says that the device is best read `blocks` at a time.
+    pub fn set_cluster(&self, blocks: u32) {
+        self.cache.set_cluster(self.dev, blocks);
+    }
+
     /// The cache, for its statistics and events.
     pub fn cache(&self) -> &Cache {
         &self.cache

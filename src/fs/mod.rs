@@ -89,6 +89,8 @@ pub struct Options {
     pub read_only: bool,
     /// The largest read-ahead window, in blocks. 0 turns read-ahead off.
     pub read_ahead: u32,
+    /// How many aligned blocks the device reads for the price of one.
+    pub cluster: u32,
     pub atime: Atime,
     pub directory_atime: bool,
     /// Give freed blocks back to the host.
@@ -101,7 +103,7 @@ pub struct Options {
     pub sets_data_aside: bool,
     /// The time of every change, in place of the clock's.
     pub clock: Option<Time>,
-    /// The disk's latency, in place of the measured one.
+    /// The disk's latency. If it is given, nothing that is measured bears on read-ahead.
     pub latency: Option<Duration>,
 }
 
@@ -111,6 +113,7 @@ impl Default for Options {
             cache: cache_of(64 << 20),
             read_only: false,
             read_ahead: 1024,
+            cluster: 1,
             atime: Atime::Relative,
             directory_atime: true,
             discard: false,
@@ -123,10 +126,15 @@ impl Default for Options {
 }
 
 impl Options {
+    pub fn for_reading() -> Self {
+        Self { read_only: true, ..Self::default() }
+    }
+
     fn disk(&self, device: impl BlockDevice) -> Result<Disk> {
         let mut disk = Disk::new(device, &self.cache)?;
         // Two windows may be in the cache at once, and must leave room for the rest.
         disk.window = self.read_ahead.min(self.cache.buffers as u32 / 8);
+        disk.set_cluster(self.cluster);
         Ok(disk)
     }
 }

@@ -26,7 +26,7 @@ const SMALL_FILE: u32 = 1024;
 /// A read of a small file follows one that ended within this many bytes on the disk.
 const HOP: u64 = 256 << 10;
 
-/// What one more block adds to a request, at 1 GB/s.
+/// What one more block adds to a request, until that has been measured. This is 1 GB/s.
 const BLOCK_TIME: Duration = Duration::from_micros(4);
 /// The sizes of a guess, in blocks. A smaller one is not worth waking a thread.
 const GUESSES: Range<u32> = 8..256;
@@ -93,12 +93,11 @@ struct Guesser {
 impl Guesser {
     /// The size of the next guess, which is a power of two, and at most twice that of the last.
     /// It is 0 if no guess is worth making.
-    fn size(&mut self, latency: Duration, used: u64, cap: u32) -> u32 {
+    fn size(&mut self, worthwhile: u32, used: u64, cap: u32) -> u32 {
         // A miss earns a little too, so that guessing can start again.
         let earned = used.saturating_sub(self.rewarded) * REWARD + 1;
         self.debt = self.debt.saturating_sub(earned);
         self.rewarded = used;
-        let worthwhile = latency.div_duration_f32(BLOCK_TIME) as u32;
         let affordable = ((CREDIT - self.debt) / 32) as u32;
         let most = GUESSES.end.min(worthwhile).min(affordable).min(2 * self.last).min(cap);
         self.last = 1 << most.max(GUESSES.start / 2).ilog2();
@@ -193,17 +192,28 @@ impl Fs {
 
     /// The aligned blocks around `block`, within `bounds`, if it is missing and they are worth it.
     fn guess(&self, block: BlockNo, bounds: &Range<u32>, kind: Option<Kind>) -> Option<Span> {
-        if self.disk().is_cached(block) {
+        // A cluster comes whole in any case, and is guess enough.
+        if self.options.cluster > 1 || self.disk().is_cached(block) {
             return None;
         }
-        let latency = self.options.latency.unwrap_or_else(|| self.cache().timing().latency);
         let used = self.cache().stats().readahead_used;
-        let size = self.neighbours.guesser.lock().size(latency, used, self.disk().window);
+        let size =
+            self.neighbours.guesser.lock().size(self.worth_a_wait(), used, self.disk().window);
         if size == 0 {
             return None;
         }
         let start = block.get() - block.get() % size;
         self.span(start..start + size, bounds, kind)
+    }
+
+    /// How many blocks the disk can send in the time that one wait for it costs.
+    fn worth_a_wait(&self) -> u32 {
+        let timing = self.cache().timing();
+        let (latency, block_time) = match self.options.latency {
+            Some(latency) => (latency, BLOCK_TIME),
+            None => (timing.latency(), timing.block_time().unwrap_or(BLOCK_TIME)),
+        };
+        latency.div_duration_f32(block_time) as u32
     }
 
     /// Those of `blocks` that are within `bounds`, if any are.

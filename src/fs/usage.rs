@@ -26,6 +26,13 @@ impl Fs {
         let writer = self.writer.lock();
         if self.is_read_only() { writer.present_usage() } else { writer.usage() }
     }
+
+    /// The bytes that the blocks in use and the i-lists take on the host.
+    pub fn footprint(&self) -> u64 {
+        let writer = self.writer.lock();
+        (u64::from(writer.present_usage().used_blocks) + u64::from(writer.written_ilist()))
+            * BLOCK64
+    }
 }
 
 impl Writer {

@@ -83,16 +83,16 @@ pub(super) struct Server {
 }
 
 impl Server {
-    /// `device` is the mount's, if we have made it.
+    /// `device` is the mount's, if we have made it. `image` is given if the mount writes to it.
     pub fn start(
         device: Option<&str>,
-        image: &Image,
+        image: Option<&Image>,
         connection: Arc<Connection>,
     ) -> io::Result<Arc<Self>> {
         // The device number may still be in use by a daemon that is finishing.
         let unique = uuid::Uuid::new_v4().simple();
         // Only a daemon that can resize its image is found by that.
-        let identity = if connection.fs.is_read_only() { "-".into() } else { image.identity()? };
+        let identity = image.map_or(Ok("-".into()), Image::identity)?;
         let name = format!("sixfs/{}/{identity}/{unique}", device.unwrap_or("-"));
         let listener = UnixListener::bind_addr(&SocketAddr::from_abstract_name(name)?)?;
         let server = Arc::new(Self { connection, waiting: Mutex::default() });

@@ -24,8 +24,9 @@ use super::signals::{self, Order, Signals};
 use crate::device::Image;
 use crate::fs::Fs;
 
-/// The kernel's read-ahead, in KiB, where we may raise it from 128.
-const KERNEL_READ_AHEAD: &str = "2048";
+/// The kernel's read-ahead, in KiB, where we may raise it from 128. Streams gain nothing from more.
+/// And the kernel reads this much around each fault in a mapped file, used or not.
+const KERNEL_READ_AHEAD: &str = "512";
 
 pub struct Daemon {
     connection: Arc<Connection>,
@@ -35,6 +36,7 @@ pub struct Daemon {
     /// This becomes readable when fuser's threads have ended.
     session_end: PipeReader,
     lease: Option<Lease>,
+    is_scratch: bool,
     /// Whether the root belongs to ids that our user namespace lacks, and so cannot be changed.
     pub is_foreign: bool,
 }
@@ -64,7 +66,8 @@ impl Daemon {
         // Only now that the mount has worked may the image change. Requests wait meanwhile.
         fs.recover().context("cannot recover")?;
 
-        let leases = writable && !options.no_lease;
+        let writes_image = options.writes_image();
+        let leases = writes_image && !options.no_lease;
         let lease = if leases { Some(Lease::take(image.handle())) } else { None };
         let closing_fs = fs.clone();
         let handle = image.handle();
@@ -74,8 +77,10 @@ impl Daemon {
                 // The lease may have been yielded. If someone has the image open, nothing can help.
                 let _ = handle.take_lease();
             }
-            // We may be about to die with a container. `close` will meet any error again.
-            let _ = closing_fs.sync();
+            if writes_image {
+                // We may be about to die with a container. `close` will meet any error again.
+                let _ = closing_fs.sync();
+            }
         };
         let channel = session.as_fd().try_clone_to_owned()?;
         let descriptors = [session.as_fd().as_raw_fd(), channel.as_raw_fd()];
@@ -84,7 +89,8 @@ impl Daemon {
         let connection = Arc::new(Connection { fs, relay, kernel, lost_pages: OnceLock::new() });
         connection_slot.get_or_init(|| connection.clone());
         let device = dir.as_deref().map(tune_mount).transpose()?;
-        let control = Server::start(device.as_deref(), image, connection.clone())?;
+        let written_image = writes_image.then_some(image);
+        let control = Server::start(device.as_deref(), written_image, connection.clone())?;
 
         let fs = connection.fs.clone();
         spawn("committer", move || fs.commit_in_background())?;
@@ -102,7 +108,8 @@ impl Daemon {
             // This fails if SIGCHLD is ignored, but only when the child has ended.
             let _ = waitpid(child, None);
         }
-        Ok(Self { connection, device, control, session_end, lease, is_foreign })
+        let is_scratch = options.scratch;
+        Ok(Self { connection, device, control, session_end, lease, is_scratch, is_foreign })
     }
 
     /// The mount's `major:minor`, if we mounted it.
@@ -195,7 +202,12 @@ impl Daemon {
 
     fn close(self) -> crate::error::Result<()> {
         self.connection.relay.close();
-        let result = self.connection.verdict(self.connection.fs.close());
+        // What a scratch mount has not written yet need never be.
+        let result = if self.is_scratch {
+            Ok(())
+        } else {
+            self.connection.verdict(self.connection.fs.close())
+        };
         self.control.finish(&result);
         result
     }

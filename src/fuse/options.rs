@@ -25,6 +25,8 @@ pub struct MountOptions {
     pub fakeroot: bool,
     /// The mount is to be the upper layer of an overlayfs.
     pub overlay: bool,
+    /// Changes do not reach the image, and are thrown away at the end.
+    pub scratch: bool,
     pub direct_io: bool,
     pub no_poll: bool,
     pub sync: bool,
@@ -47,6 +49,10 @@ pub struct MountOptions {
 impl MountOptions {
     pub fn is_read_only(&self) -> bool {
         self.kernel.contains(&MountOption::RO)
+    }
+
+    pub fn writes_image(&self) -> bool {
+        !self.is_read_only() && !self.scratch
     }
 
     pub fn threads(&self) -> usize {

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout};
 
-use super::{BLOCK64, Group, INODES_PER_BLOCK, Ino, Time};
+use super::{BLOCK, BLOCK64, BODY, Group, INODES_PER_BLOCK, Ino, Time};
 use crate::cache::BlockNo;
 
 pub const MAGIC: [u8; 8] = *b"sixfs\0\0\0";
@@ -29,6 +29,12 @@ pub const NO_LIMIT: u64 = MAX_BLOCKS as u64 * BLOCK64;
 const MIN_GROUP: u32 = 128;
 /// The blocks in a MiB.
 pub const MIB_BLOCKS: u32 = 256;
+
+/// Whether `start`, the first bytes of a file, has the magic number where a superblock has it.
+pub fn starts_plain(start: &[u8]) -> bool {
+    const MAGIC_AT: usize = 2 * BLOCK - BODY;
+    start.get(MAGIC_AT..).is_some_and(|body| body.starts_with(&MAGIC))
+}
 
 /// The filesystem's geometry and totals. It fits in its block's first sector, so a torn write
 /// leaves either the old or the new version whole.

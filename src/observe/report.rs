@@ -67,7 +67,7 @@ impl Report {
         Self {
             stats: cache.stats(),
             commits: fs.commits(),
-            device_latency_us: timing.latency.as_micros() as u64,
+            device_latency_us: timing.latency().as_micros() as u64,
             device_wait_us: timing.waited.as_micros() as u64,
             policy: config.policy.name().into(),
             block_size: config.block_size as u64,

@@ -2,18 +2,15 @@
 
 use std::collections::HashMap;
 use std::io::Write;
-use std::ops::Range;
 
 use anyhow::Result;
-use nix::errno::Errno;
 use tar::{EntryType, Header};
 
 use super::acl;
 use super::header::{EXPORTED, RECORD};
 use super::pax::{self, Records};
-use crate::archive::walk::{copy_out, walk};
-use crate::error::Error;
-use crate::fs::{Fs, Inode, Seek};
+use crate::archive::walk::{copy_out, data_ranges, walk};
+use crate::fs::{Fs, Inode};
 use crate::layout::{FileType, Ino};
 
 /// The largest id that a header's field can hold.
@@ -130,7 +127,7 @@ impl Member {
 
     /// A file with holes goes in GNU's sparse format 1.0: a map, then only the data.
     fn write_file(mut self, fs: &Fs, ip: &Inode, out: &mut impl Write) -> Result<()> {
-        let pieces = data_ranges(fs, ip)?;
+        let pieces = data_ranges(fs, ip.ino)?;
         let mut map = Vec::new();
         let data: u64 = pieces.iter().map(|piece| piece.end - piece.start).sum();
         if data < ip.size {
@@ -168,17 +165,4 @@ fn set_field(field: &mut [u8], value: &[u8]) -> bool {
 
 fn padding(len: u64) -> &'static [u8] {
     &[0; RECORD][..(len.next_multiple_of(RECORD as u64) - len) as usize]
-}
-
-fn data_ranges(fs: &Fs, ip: &Inode) -> Result<Vec<Range<u64>>> {
-    let mut ranges = Vec::new();
-    let mut at = 0;
-    loop {
-        let start = match fs.seek(ip.ino, at, Seek::Data) {
-            Err(Error::Refused(Errno::ENXIO)) => return Ok(ranges),
-            start => start?,
-        };
-        at = fs.seek(ip.ino, start, Seek::Hole)?;
-        ranges.push(start..at);
-    }
 }

@@ -64,7 +64,8 @@ command could not be run. For the options, see sixfs mount --help.
 Examples:
   sixfs run env.img env -- python3 -m venv env
   sixfs run -o ro env.img env -- env/bin/python job.py
-  mpirun sixfs run --shared -o ro env.img env -- env/bin/python job.py";
+  sixfs run -o scratch env.zst env -- sh -c 'env/bin/pip install rich && env/bin/python job.py'
+  mpirun sixfs run --shared env.zst env -- env/bin/python job.py";
 
 /// Mount an image for a command, and run that
 #[derive(Args)]

@@ -20,12 +20,12 @@ use crate::cli::opened::Opened;
 use crate::cli::options::Options;
 use crate::cli::process::{Forked, StandardError, Startup};
 use crate::cli::wait::Patience;
-use crate::cli::{about, exit_code, inspect, limits, logging, mount};
-use crate::device::Access;
+use crate::cli::{about, exit_code, limits, logging, mount};
 use crate::error::Escaped;
 use crate::fuse::members::{Left, Members, Membership, Notice};
 use crate::fuse::sharing::{Meeting, Venue};
 use crate::fuse::{Place, mounts, own_groups};
+use crate::volume::Content;
 
 /// How long a run waits for the last processes of an earlier one, before it replaces their dead mount.
 const VACATING: Duration = Duration::from_secs(1);
@@ -100,15 +100,18 @@ pub fn join(
     let dir = about(dir, || Ok(mounts::resolve(dir)?))?;
     let venue = about(&dir, || Ok(Venue::of(&dir)?))?;
     let meta = about(image, || Ok(image.metadata()?))?;
-    if matches!(inspect::v6_at(image, options.offset), Ok(Some(_))) {
-        options.set_read_only(true);
+    // If this fails, the daemon meets the error again, and explains it.
+    if let Ok(content) = Content::at(image, options.offset) {
+        options.fit_to(&content);
     }
+    // A writer that has asked to wait counts on taking turns, whatever kind of mount it gets. A scratch
+    // run counts on changes of its own.
+    let takes_turns = options.access().writes() && !options.wait.is_zero();
     let terms = Terms {
         image: format!("{}:{}", meta.dev(), meta.ino()),
         group: getegid().as_raw(),
         options: format!("{dir:?} {}", options.describe()),
-        // A writer that has asked to wait counts on taking turns, whatever kind of mount it gets.
-        alone: scope == Scope::Private && !options.fs.read_only && !options.wait.is_zero(),
+        alone: scope == Scope::Private && (takes_turns || options.fuse.scratch),
     };
     let patience = Patience::new(options.wait);
     let mut request = Request { image, dir, venue, options, terms, patience };
@@ -130,10 +133,8 @@ impl Request<'_> {
     /// Tries the image's lock, and lets go of it again. Returns whether it is time to start the daemon,
     /// which it is unless the image is in use. If it is in use and no time is left to wait, this fails.
     fn probe_image(&self) -> Result<bool> {
-        let Options { fs, nolock, offset, .. } = &self.options;
-        let access = if fs.read_only { Access::Read } else { Access::write(*nolock) };
-        match self.patience.try_open(self.image, access, *offset) {
-            Ok(image) => Ok(image.is_some()),
+        match self.patience.try_open(self.image, self.options.access(), self.options.offset) {
+            Ok(volume) => Ok(volume.is_some()),
             Err(error) if error.kind() == ErrorKind::ResourceBusy => {
                 about(self.image, || Err(error.into()))
             }

@@ -8,6 +8,7 @@
 
 mod bitmaps;
 mod blocks;
+mod data;
 mod inodes;
 mod lost;
 mod mend;

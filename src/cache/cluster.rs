@@ -1,0 +1,74 @@
+//! Devices on which one block costs as much to read as the whole aligned cluster around it.
+//!
+//! A packed image is one: its clusters are compressed frames. Each read of such a device is widened to
+//! the bounds of its clusters, so that what has been paid for lands in the cache. The added blocks count
+//! as read ahead, and take only spare buffers. On other devices a cluster is one block.
+
+use std::ops::Range;
+
+use super::io::{Direction, Job};
+use super::pool::{BufId, Pool, Status};
+use super::{Addr, BlockNo, Cache, DevNo};
+
+impl Cache {
+    /// Says how many blocks each cluster of `dev` has.
+    pub(crate) fn set_cluster(&self, dev: DevNo, blocks: u32) {
+        self.shared.pool.lock().attached(dev).cluster = blocks;
+    }
+}
+
+impl Pool {
+    /// The blocks of the cluster that `block` is in, as far as the device goes.
+    fn cluster(&self, dev: DevNo, block: BlockNo) -> Range<u32> {
+        let size = self.devices[dev.0 as usize].cluster;
+        let start = block.get() - block.get() % size;
+        start..start.saturating_add(size).min(self.device_end(dev))
+    }
+
+    /// The blocks to read ahead so as to get the one at `addr`, which is not cached. There are none if
+    /// someone is about to read its cluster.
+    pub fn cluster_to_read(&self, addr: Addr) -> impl Iterator<Item = Addr> + use<> {
+        let cluster = self.cluster(addr.dev, addr.block);
+        let is_awaited = |block| {
+            let Some(id) = self.incore(addr.dev.block(block)) else { return false };
+            self[id].is(Status::LOCKED) && !self[id].is(Status::VALID)
+        };
+        let is_being_read = cluster.clone().filter_map(BlockNo::new).any(is_awaited);
+        let blocks = if is_being_read { 0..0 } else { cluster };
+        blocks.filter_map(BlockNo::new).map(move |block| Addr { block, ..addr })
+    }
+
+    /// Adds the blocks on both sides of a read to it, up to the bounds of its clusters or to a block
+    /// that is cached. Returns their buffers, which the caller releases when the read has ended.
+    pub fn widen(&mut self, job: &mut Job) -> Vec<BufId> {
+        let mut added = Vec::new();
+        let dev = job.dev;
+        // The neighbours of a redirected block on the device are not its neighbours in the cache.
+        if self.attached(dev).cluster == 1 || self[job.parts[0].id].block != Some(job.first) {
+            return added;
+        }
+        let last = job.first.plus(job.parts.len() as u32 - 1);
+        for block in last.get() + 1..self.cluster(dev, last).end {
+            let Some(next) = self.read_beside(dev, block, added.last().copied()) else { break };
+            added.push(next.parts[0].id);
+            job.parts.extend(next.parts);
+        }
+        for block in (self.cluster(dev, job.first).start..job.first.get()).rev() {
+            let Some(previous) = self.read_beside(dev, block, None) else { break };
+            added.push(previous.parts[0].id);
+            job.first = previous.first;
+            job.parts.splice(..0, previous.parts);
+        }
+        added
+    }
+
+    /// A request for `block`, if it is missing, lies at its own address, and there is a buffer to spare.
+    fn read_beside(&mut self, dev: DevNo, block: u32, last: Option<BufId>) -> Option<Job> {
+        let addr = dev.block(BlockNo::new(block)?);
+        if self.incore(addr).is_some() || self.attached(dev).moved.contains_key(&addr.block) {
+            return None;
+        }
+        let id = self.take_ahead(addr, last)?;
+        Some(self.job(Direction::Read, id))
+    }
+}

@@ -1,0 +1,170 @@
+//! A packed image: a plain one that is cut into frames, each compressed alone with zstd.
+//!
+//! A read decompresses every frame that it touches, and keeps none of them. Keeping them is the
+//! buffer cache's job, which is told the size of a frame so that it asks for whole ones.
+//!
+//! No byte is returned unless its frame matches its own checksum, and the one in the table.
+
+mod table;
+#[cfg(test)]
+mod tests;
+mod write;
+
+use std::io::{self, ErrorKind, IoSlice, IoSliceMut, Read};
+use std::ops::Range;
+
+use parking_lot::Mutex;
+use zstd::bulk::Decompressor;
+use zstd::zstd_safe;
+
+use super::{BlockDevice, check_range};
+use table::Table;
+pub use write::{MAX_PACKED, write_packed};
+
+/// The plain bytes in each frame that we write. Smaller frames compress worse, and larger ones make
+/// each miss cost more.
+pub const FRAME: u32 = 256 << 10;
+/// The most bytes that are fetched from the file at once, unless one frame takes more.
+const MAX_FETCH: u64 = 1 << 20;
+
+pub struct Packed<D> {
+    file: D,
+    table: Table,
+    /// The workspaces that no thread is using.
+    idle: Mutex<Vec<Workspace>>,
+}
+
+/// What one thread needs for a read.
+struct Workspace {
+    decompressor: Decompressor<'static>,
+    packed: Vec<u8>,
+    plain: Vec<u8>,
+}
+
+/// Whether a file that begins with `start` begins like a packed image. Other zstd files have a larger
+/// first frame, or one that does not state its size.
+pub fn starts_packed(start: &[u8]) -> bool {
+    zstd_safe::get_frame_content_size(start).is_ok_and(|size| size == Some(FRAME.into()))
+}
+
+impl<D: BlockDevice> Packed<D> {
+    /// Opens `file`. Returns `None` if it does not end with a seek table.
+    pub fn open(file: D) -> io::Result<Option<Self>> {
+        let Some(table) = Table::read(&file)? else { return Ok(None) };
+        Ok(Some(Self { file, table, idle: Mutex::default() }))
+    }
+
+    /// The plain bytes in each frame.
+    pub fn frame_size(&self) -> u32 {
+        self.table.frame_size
+    }
+
+    /// Reads every frame, and returns an error for each that cannot be read. `progress` hears of the
+    /// plain bytes that are done.
+    pub fn check(&self, progress: &dyn Fn(u64)) -> io::Result<Vec<io::Error>> {
+        let mut space = self.take_workspace()?;
+        let mut faults = Vec::new();
+        let mut next = 0;
+        while next < self.table.frames() {
+            let result = self.unpack(next..self.table.frames(), &mut space, |_, plain| {
+                next += 1;
+                progress(plain.len() as u64);
+                Ok(())
+            });
+            if let Err(fault) = result {
+                faults.push(fault);
+                next += 1;
+            }
+        }
+        Ok(faults)
+    }
+
+    /// Shows `take` the plain bytes of each of `frames` in turn, with the offset of the first.
+    fn unpack(
+        &self,
+        mut frames: Range<usize>,
+        space: &mut Workspace,
+        mut take: impl FnMut(u64, &[u8]) -> io::Result<()>,
+    ) -> io::Result<()> {
+        while !frames.is_empty() {
+            let batch = self.next_batch(&frames);
+            let fetched = self.table.place(batch.clone());
+            space.packed.resize((fetched.end - fetched.start) as usize, 0);
+            self.file.read_at(fetched.start, &mut [IoSliceMut::new(&mut space.packed)])?;
+            frames.start = batch.end;
+            for frame in batch {
+                self.decompress(frame, fetched.start, space)?;
+                take(frame as u64 * u64::from(self.frame_size()), &space.plain)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// The first of `frames`, and those after it that can be fetched in the same request.
+    fn next_batch(&self, frames: &Range<usize>) -> Range<usize> {
+        let fits = |&end: &usize| {
+            let place = self.table.place(frames.start..end);
+            place.end - place.start <= MAX_FETCH
+        };
+        let end = (frames.start + 1..=frames.end).take_while(fits).last();
+        frames.start..end.unwrap_or(frames.start + 1)
+    }
+
+    /// Decompresses `frame` into `space.plain`. `space.packed` holds the file from byte `fetched` on.
+    fn decompress(&self, frame: usize, fetched: u64, space: &mut Workspace) -> io::Result<()> {
+        let place = self.table.place(frame..frame + 1);
+        let packed =
+            &space.packed[(place.start - fetched) as usize..(place.end - fetched) as usize];
+        let damaged = |fault: &dyn std::fmt::Display| {
+            let message = format!("the frame at byte {} is damaged: {fault}", place.start);
+            Err(io::Error::new(ErrorKind::InvalidData, message))
+        };
+        if !packed.ends_with(self.table.checksum(frame)) {
+            return damaged(&"it lacks the checksum that the seek table has for it");
+        }
+        // The output cannot outgrow the slice, whatever size the frame claims.
+        match space.decompressor.decompress_to_buffer(packed, &mut space.plain[..]) {
+            Ok(size) if size == space.plain.len() => Ok(()),
+            Ok(size) => damaged(&format_args!("it holds only {size} bytes")),
+            Err(error) => damaged(&error),
+        }
+    }
+
+    fn take_workspace(&self) -> io::Result<Workspace> {
+        if let Some(space) = self.idle.lock().pop() {
+            return Ok(space);
+        }
+        let plain = vec![0; self.frame_size() as usize];
+        Ok(Workspace { decompressor: Decompressor::new()?, packed: Vec::new(), plain })
+    }
+}
+
+impl<D: BlockDevice> BlockDevice for Packed<D> {
+    fn size(&self) -> u64 {
+        self.table.frames() as u64 * u64::from(self.frame_size())
+    }
+
+    fn read_at(&self, offset: u64, mut parts: &mut [IoSliceMut<'_>]) -> io::Result<()> {
+        let len = parts.iter().map(|part| part.len() as u64).sum();
+        check_range(offset, len, self.size())?;
+        let frame_size = u64::from(self.frame_size());
+        let frames = (offset / frame_size) as usize..(offset + len).div_ceil(frame_size) as usize;
+        let mut space = self.take_workspace()?;
+        let result = self.unpack(frames, &mut space, |start, plain| {
+            let mut wanted = &plain[offset.saturating_sub(start) as usize..];
+            let copied = wanted.read_vectored(parts)?;
+            IoSliceMut::advance_slices(&mut parts, copied);
+            Ok(())
+        });
+        self.idle.lock().push(space);
+        result
+    }
+
+    fn write_at(&self, _offset: u64, _parts: &[IoSlice<'_>]) -> io::Result<()> {
+        Err(ErrorKind::ReadOnlyFilesystem.into())
+    }
+
+    fn flush(&self) -> io::Result<()> {
+        Ok(())
+    }
+}

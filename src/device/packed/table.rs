@@ -1,0 +1,191 @@
+//! The seek table at the end of a packed image, which says where each frame is.
+//!
+//! It is that of zstd's seekable format, with checksums. All numbers are 32-bit little-endian:
+//!
+//! ```text
+//! frames | skippable magic, length | packed size, plain size, checksum | ... | count, flags, magic
+//! ```
+//!
+//! The table has no checksum of its own, and needs none. Its sizes must add up to the file's length,
+//! and each of its checksums must equal the one that ends the frame.
+
+use std::io::{self, IoSliceMut, Write};
+use std::ops::Range;
+
+use zerocopy::little_endian::U32;
+use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
+
+use crate::device::BlockDevice;
+
+const SKIPPABLE_MAGIC: u32 = 0x184d_2a5e;
+const SEEKABLE_MAGIC: u32 = 0x8f92_eab1;
+const HAS_CHECKSUMS: u8 = 1 << 7;
+
+/// The most frames. Their table takes 48 MiB, in the file and in memory.
+pub const MAX_FRAMES: u32 = 1 << 22;
+/// The most plain bytes in a frame. Each thread that reads needs a buffer of this size.
+const MAX_FRAME: u32 = 1 << 20;
+/// A frame holds whole blocks of this size.
+const BLOCK: u32 = 4096;
+/// The table is read this many entries at a time, so that a false count costs no memory.
+const ENTRIES_AT_ONCE: usize = 1 << 16;
+
+#[derive(FromBytes, IntoBytes, Immutable, PartialEq)]
+#[repr(C)]
+struct Header {
+    magic: U32,
+    /// The bytes of the entries and the footer.
+    length: U32,
+}
+
+#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct Entry {
+    packed_size: U32,
+    plain_size: U32,
+    checksum: [u8; 4],
+}
+
+#[derive(FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+struct Footer {
+    count: U32,
+    flags: u8,
+    magic: U32,
+}
+
+/// Where the frames are. All of them hold the same number of plain bytes.
+pub struct Table {
+    pub frame_size: u32,
+    /// Where each frame starts in the file, and then where the last one ends.
+    starts: Vec<u64>,
+    checksums: Vec<[u8; 4]>,
+}
+
+impl Header {
+    fn new(count: u32) -> Self {
+        let length = count as usize * size_of::<Entry>() + size_of::<Footer>();
+        Self { magic: SKIPPABLE_MAGIC.into(), length: (length as u32).into() }
+    }
+}
+
+impl Entry {
+    /// Describes the frame `packed`, which ends with its checksum.
+    pub fn of(packed: &[u8], plain_size: u32) -> Self {
+        Self {
+            packed_size: (packed.len() as u32).into(),
+            plain_size: plain_size.into(),
+            checksum: packed.last_chunk().copied().unwrap_or_default(),
+        }
+    }
+}
+
+/// Writes the table, after the last of its frames.
+pub fn write(entries: &[Entry], out: &mut impl Write) -> io::Result<()> {
+    let count = entries.len() as u32;
+    let footer = Footer { count: count.into(), flags: HAS_CHECKSUMS, magic: SEEKABLE_MAGIC.into() };
+    out.write_all(Header::new(count).as_bytes())?;
+    out.write_all(entries.as_bytes())?;
+    out.write_all(footer.as_bytes())
+}
+
+impl Table {
+    /// Reads and checks the table at the end of `file`. Returns `None` if no table ends there.
+    pub fn read(file: &impl BlockDevice) -> io::Result<Option<Self>> {
+        let Some(footer_at) = file.size().checked_sub(size_of::<Footer>() as u64) else {
+            return Ok(None);
+        };
+        let mut footer = Footer::new_zeroed();
+        read_into(file, footer_at, &mut footer)?;
+        if footer.magic != SEEKABLE_MAGIC {
+            return Ok(None);
+        }
+        require(footer.flags == HAS_CHECKSUMS, "it has no checksums, or unknown flags")?;
+        let count = footer.count.get();
+        require(
+            (1..=MAX_FRAMES).contains(&count),
+            format_args!("it claims {count} frames, and there can be 1 to {MAX_FRAMES}"),
+        )?;
+
+        let length = size_of::<Header>() as u64 + u64::from(count) * size_of::<Entry>() as u64;
+        require(length <= footer_at, format_args!("the file is too short for {count} frames"))?;
+        let header_at = footer_at - length;
+        let mut header = Header::new_zeroed();
+        read_into(file, header_at, &mut header)?;
+        require(header == Header::new(count), "its start is missing")?;
+
+        let table = Self::read_entries(file, header_at + size_of::<Header>() as u64, count)?;
+        require(table.starts.last() == Some(&header_at), "its frames do not fill the file")?;
+        Ok(Some(table))
+    }
+
+    fn read_entries(file: &impl BlockDevice, mut at: u64, count: u32) -> io::Result<Self> {
+        let mut table = Self { frame_size: 0, starts: vec![0], checksums: Vec::new() };
+        while table.frames() < count as usize {
+            let left = count as usize - table.frames();
+            let mut entries = vec![Entry::new_zeroed(); left.min(ENTRIES_AT_ONCE)];
+            read_into(file, at, &mut entries[..])?;
+            at += entries.as_bytes().len() as u64;
+            for entry in entries {
+                table.push(entry)?;
+            }
+        }
+        Ok(table)
+    }
+
+    fn push(&mut self, entry: Entry) -> io::Result<()> {
+        let number = self.frames();
+        let plain = entry.plain_size.get();
+        let packed = entry.packed_size.get();
+        if number == 0 {
+            self.frame_size = plain;
+        }
+        require(
+            plain == self.frame_size
+                && (1..=MAX_FRAME).contains(&plain)
+                && plain.is_multiple_of(BLOCK),
+            format_args!(
+                "frame {number} claims {plain} bytes, \
+                 but all frames must hold the same number of 4 KiB blocks, and at most 1 MiB"
+            ),
+        )?;
+        require(
+            packed as usize <= zstd::zstd_safe::compress_bound(plain as usize),
+            format_args!("frame {number} claims to pack {plain} bytes into {packed}"),
+        )?;
+        self.starts.push(self.starts[number] + u64::from(packed));
+        self.checksums.push(entry.checksum);
+        Ok(())
+    }
+
+    pub fn frames(&self) -> usize {
+        self.checksums.len()
+    }
+
+    /// The bytes of the file that some frames take.
+    pub fn place(&self, frames: Range<usize>) -> Range<u64> {
+        self.starts[frames.start]..self.starts[frames.end]
+    }
+
+    /// The last four bytes of a frame, unless it is damaged or another has taken its place.
+    pub fn checksum(&self, frame: usize) -> &[u8; 4] {
+        &self.checksums[frame]
+    }
+}
+
+fn read_into<T>(file: &impl BlockDevice, offset: u64, value: &mut T) -> io::Result<()>
+where
+    T: FromBytes + IntoBytes + ?Sized,
+{
+    file.read_at(offset, &mut [IoSliceMut::new(value.as_mut_bytes())])
+}
+
+fn require(holds: bool, fault: impl std::fmt::Display) -> io::Result<()> {
+    if holds {
+        return Ok(());
+    }
+    let message = format!(
+        "its seek table is damaged, or not from sixfs pack: {fault}; zstd -d may still unpack it"
+    );
+    Err(io::Error::new(io::ErrorKind::InvalidData, message))
+}

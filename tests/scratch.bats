@@ -1,0 +1,71 @@
+#!/usr/bin/env bats
+# Mounts with -o scratch, whose changes are thrown away.
+# shellcheck disable=SC2016 # scripts for other shells
+# shellcheck source=tests/helpers.bash
+source "$BATS_TEST_DIRNAME/helpers.bash"
+
+@test "each scratch mount has its own changes, grows, and leaves the image as it was" {
+    make_zoo tree
+    mkfs-sixfs -q -d tree plain.img 4M
+    sixfs pack -q tree packed.img
+    random_file big 20M
+    mkdir other reader
+    for image in plain.img packed.img; do
+        cp $image before
+        sixfs mount -o scratch,cache=256K $image mnt
+        sixfs mount -o scratch $image other
+        sixfs mount -r $image reader
+        echo one | tee -a mnt/numbers >mnt/new
+        rm -r mnt/dir
+        cp big mnt
+        sync mnt/big
+        echo 3 >/proc/sys/vm/drop_caches
+        cmp big mnt/big
+        cat tree/numbers mnt/new | cmp - mnt/numbers
+        same_tree tree other
+        same_tree tree reader
+        for dir in mnt other reader; do sixfs umount $dir; done
+        cmp $image before
+    done
+}
+
+@test "a scratch mount recovers a crashed image for itself, and keeps writers out" {
+    mkfs-sixfs -q disk.img 16M
+    foreground
+    echo kept >mnt/file
+    sync mnt/file
+    crash
+    cp disk.img before
+    sixfs mount -o scratch disk.img mnt
+    echo more >>mnt/file
+    same "$(<mnt/file)" $'kept\nmore'
+    refuses "in use" sixfs resize disk.img 1G
+    sixfs umount mnt
+    cmp disk.img before
+}
+
+@test "a full scratch directory gives ENOSPC, and deleting makes room again" {
+    sixfs pack -q /usr/include/linux p.img
+    small_host 8M
+    refuses "cannot make a temporary file in missing" sixfs mount -o scratch=missing p.img mnt
+    TMPDIR=$PWD/host sixfs mount -o scratch p.img mnt
+    same "$(ls -A host)" ""
+    free=$(df -k --output=avail mnt | tail -1)
+    ((free > 4000 && free < 8192))
+    for _ in 1 2 3; do
+        refuses "No space left" dd if=/dev/zero of=mnt/big bs=64k
+        find mnt -name '*.h' -exec chmod 600 {} + 2>/dev/null || true
+        diff -r -x big /usr/include/linux mnt
+        rm mnt/big
+        eventually dd if=/dev/zero of=mnt/big bs=1M count=4 conv=fsync status=none
+    done
+    sixfs umount mnt
+    eventually sh -c 'test "$(df --output=used host | tail -1)" -eq 0'
+}
+
+@test "of ro and scratch the later wins, and runs do not see each other's changes" {
+    mkdir tree
+    sixfs pack -q tree p.img
+    refuses "Read-only" sixfs run -o scratch,ro p.img mnt -- touch mnt/file
+    sixfs run -o ro,scratch=. p.img mnt -- sh -ec 'touch mnt/outer; sixfs run -o scratch p.img tree -- test ! -e tree/outer'
+}
