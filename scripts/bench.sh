@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
-# Measures sixfs, and prints the tables of docs/performance.md. Needs root, and 12 GiB in TMPDIR.
-# Usage: scripts/bench.sh [peers] [jobs] [stream] [growth] [polling] [readahead] [hit] [scale] [import]
+# Measures sixfs, and prints the tables of docs/performance.md. Needs root, and 16 GiB in TMPDIR.
+# Usage: scripts/bench.sh [peers] [jobs] [packed] [stream] [growth] [polling] [readahead] [hit] [scale] [import]
 # RUNS (default 3) is how many runs each median is taken over; scale runs once.
 if ((EUID == 0)) && [[ -z ${IN_NAMESPACE:-} ]]; then IN_NAMESPACE=1 exec unshare --mount "$0" "$@"; fi
 # shellcheck source=scripts/common.sh
@@ -14,6 +14,8 @@ source tests/bench/peers.bash
 source tests/bench/jobs.bash
 # shellcheck source=tests/bench/scale.bash
 source tests/bench/scale.bash
+# shellcheck source=tests/bench/packed.bash
+source tests/bench/packed.bash
 
 read_cold() {
     drop_caches
@@ -24,7 +26,7 @@ read_cold() {
 
 bench_readahead() {
     local image options times
-    mount_far_disk
+    mount_simulated_disk far
     format sixfs
     attach sixfs
     head -c 64M /dev/urandom >mnt/file
@@ -61,7 +63,7 @@ need fio:fio fuse2fs:fuse2fs ntfs-3g:ntfs-3g e2fsprogs:mke2fs sqlite3:sqlite3
 build
 make_scratch
 cd "$scratch"
-(($#)) || set -- peers jobs stream growth polling readahead hit scale import
+(($#)) || set -- peers jobs packed stream growth polling readahead hit scale import
 for section in "$@"; do
     declare -F "bench_$section" >/dev/null || die "no such section: $section"
     "bench_$section"

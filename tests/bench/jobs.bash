@@ -18,26 +18,29 @@ declare -A JOB=(
     [spool-8]='mkdir new && fio --name=j --directory=new --rw=write --bs=6000 --filesize=6000 --nrfiles=100 --numjobs=8 --thread --fsync_on_close=1 --create_on_open=1 --openfiles=1 --fallocate=none'
 )
 
-# Mounts ext4 on far/, on the simulated disk, with Linux's usual read-ahead.
-mount_far_disk() {
-    mountpoint -q far && return
+# mount_simulated_disk DIRECTORY [OPTION...]: mounts ext4 there, on a disk that adds 1 ms to each request,
+# with Linux's usual read-ahead.
+mount_simulated_disk() {
+    mountpoint -q "$1" && return
     cargo build --quiet --release --locked --manifest-path "$project/Cargo.toml" --example disk
-    mkdir far memory
-    mount -t tmpfs none memory
-    mke2fs -qF -t ext4 -E lazy_itable_init=0,lazy_journal_init=0 memory/volume 12G >/dev/null
-    touch volume
-    "$target/release/examples/disk" --latency 1 memory/volume volume &
-    until [[ -s volume ]]; do kill -0 $! && sleep 0.01; done
+    mkdir "$1" "$1-memory"
+    mount -t tmpfs none "$1-memory"
+    mke2fs -qF -t ext4 -E lazy_itable_init=0,lazy_journal_init=0 "$1-memory/volume" 12G >/dev/null
+    touch "$1-volume"
+    "$target/release/examples/disk" --latency 1 "${@:2}" "$1-memory/volume" "$1-volume" &
+    until [[ -s $1-volume ]]; do kill -0 $! && sleep 0.01; done
     local loop
-    loop=$(losetup -f --show --direct-io=on volume)
+    loop=$(losetup -f --show --direct-io=on "$1-volume")
     blockdev --setra 256 "$loop"
-    mount "$loop" far
-    # It goes when far/ is unmounted.
+    mount "$loop" "$1"
+    # It goes when the directory is unmounted.
     losetup -d "$loop"
 }
 
 make_inputs() {
     local n git=(git -c user.name=bench -c user.email=bench@localhost -c gc.auto=0 -C repository)
+    [[ ! -d content ]] || return 0
+    need python3-venv:/usr/share/doc/python3-venv git:git
     mkdir -p content/samples
     python3 -m venv pip && pip/bin/pip install -q --target content/env pandas scipy
     cp -a /usr/include content/tree
@@ -70,9 +73,8 @@ time_job() {
 
 bench_jobs() {
     local disk job run system times
-    need python3-venv:/usr/share/doc/python3-venv git:git
     open_fuse_to_users
-    mount_far_disk
+    mount_simulated_disk far
     make_inputs
     mkdir near
     for system in "${JOB_SYSTEMS[@]}"; do
@@ -92,5 +94,5 @@ bench_jobs() {
             row "$job" "${times[@]}"
         done
     done
-    rm -r disk.img near far/*.img content content.tar
+    rm -r disk.img near far/*.img
 }

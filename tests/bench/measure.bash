@@ -48,6 +48,7 @@ attach() {
     sixfs*) exec sixfs mount -f -o "${1#sixfs}" disk.img mnt ;;
     ntfs-3g) exec ntfs-3g -o "$fast,no_detach" disk.img mnt ;;
     fuse2fs) exec fuse2fs disk.img mnt -f -o "$fast,default_permissions,$timeouts" ;;
+    squashfuse) exec squashfuse_ll -f disk.img mnt ;;
     ext4) exec mount -o loop disk.img mnt ;;
     esac >/dev/null 2>&1 &
     daemon=$!

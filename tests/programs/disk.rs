@@ -7,9 +7,10 @@ mod record;
 
 use std::fs::File;
 use std::io::{self, Write};
+use std::num::NonZeroU32;
 use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
-use std::time::{Duration, SystemTime};
+use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::Context;
 use clap::Parser;
@@ -30,6 +31,9 @@ struct Args {
     /// Take this long over each request, and 1 ms more for each MiB
     #[arg(long, value_name = "MS", value_parser = milliseconds)]
     latency: Option<Duration>,
+    /// In place of that 1 ms, have the bytes of all requests queue for one link of this speed
+    #[arg(long, value_name = "MB/S", requires = "latency")]
+    link: Option<NonZeroU32>,
     /// Record each write, discard, growth and flush in this file
     #[arg(long)]
     record: Option<PathBuf>,
@@ -41,18 +45,39 @@ fn milliseconds(text: &str) -> anyhow::Result<Duration> {
     Ok(Duration::try_from_secs_f64(text.parse::<f64>()? / 1000.0)?)
 }
 
+/// A link that all requests share.
+struct Link {
+    bytes_per_microsecond: NonZeroU32,
+    free_at: Mutex<Instant>,
+}
+
+impl Link {
+    /// Queues `bytes`, and returns the time until they have passed.
+    fn send(&self, bytes: usize) -> Duration {
+        let now = Instant::now();
+        let mut free_at = self.free_at.lock();
+        let sending = Duration::from_micros(bytes as u64) / self.bytes_per_microsecond.get();
+        *free_at = now.max(*free_at) + sending;
+        *free_at - now
+    }
+}
+
 struct Disk {
     image: File,
     latency: Option<Duration>,
+    link: Option<Link>,
     record: Option<Mutex<File>>,
 }
 
 impl Disk {
     /// Takes the time of a request that moves `bytes`.
     fn delay(&self, bytes: usize) {
-        if let Some(latency) = self.latency {
-            std::thread::sleep(latency + TIME_PER_MIB * bytes as u32 / (1 << 20));
-        }
+        let Some(latency) = self.latency else { return };
+        let sending = match &self.link {
+            Some(link) => link.send(bytes),
+            None => TIME_PER_MIB * bytes as u32 / (1 << 20),
+        };
+        std::thread::sleep(latency + sending);
     }
 
     /// Does `work` and records it under one lock, so that the image and the record agree on the order.
@@ -220,10 +245,12 @@ impl Filesystem for Disk {
 }
 
 fn main() -> anyhow::Result<()> {
-    let Args { latency, record, image, file } = Args::parse();
+    let Args { latency, link, record, image, file } = Args::parse();
     let image = File::options().read(true).write(true).open(image).context("the image")?;
     let record = record.map(File::create).transpose().context("the record")?.map(Mutex::new);
+    let link =
+        link.map(|speed| Link { bytes_per_microsecond: speed, free_at: Instant::now().into() });
     let mut config = Config::default();
     config.n_threads = Some(QUEUE_DEPTH.into());
-    mount(Disk { image, latency, record }, file, &config).context("the mount")
+    mount(Disk { image, latency, link, record }, file, &config).context("the mount")
 }
