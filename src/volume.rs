@@ -14,6 +14,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use indicatif::HumanBytes;
 
 use crate::archive::{Source, v6};
 use crate::device::{Access, BlockDevice, Image, Packed, Scratch, starts_packed};
@@ -55,7 +56,8 @@ impl Content {
         match Packed::open(image.share()) {
             Ok(Some(packed)) => Ok(Self::Packed(Arc::new(packed))),
             Ok(None) if starts_packed(&start) => Err(io::Error::other(
-                "it is a packed image without its end: the copy is unfinished, or was cut short",
+                "it starts like a packed image, but does not end like one: \
+                 the copy may be unfinished, cut short, or followed by other bytes",
             )),
             Ok(None) if is_compressed_image => Err(io::Error::other(
                 "it is an image that is compressed as a whole, so its blocks cannot be found; \
@@ -113,22 +115,20 @@ impl Volume {
     /// Opens the filesystem. A reader gets it even if its superblock or its log is damaged.
     pub fn into_fs(self, mut options: Options) -> Result<Fs> {
         let device = self.into_device(&mut options)?;
-        match Fs::open(device.clone(), options.clone()) {
-            Err(error) if options.read_only && error.damage().is_some() => {
-                Ok(fsck::open_damaged(device, &options)?)
-            }
-            result => Ok(result?),
+        if options.read_only {
+            return Ok(fsck::open_to_read(device, options)?);
         }
+        Ok(Fs::open(device, options)?)
     }
 
     /// Opens the filesystem for writing, with all changes going to the temporary file `changes`. It
     /// grows as needed, and the room of deleted files goes back to the host.
     pub fn into_scratch_fs(self, changes: Image, mut options: Options) -> Result<Fs> {
         let below = self.into_device(&mut options)?;
-        let scratch =
-            Arc::new(Scratch::over(below, changes).context("cannot make its scratch file")?);
-        let fs = Fs::open(scratch.clone(), Options { discard: true, ..options })?;
-        scratch.set_used_below(fs.footprint());
+        let length = HumanBytes(below.size());
+        let scratch = Scratch::over(below, changes)
+            .with_context(|| format!("cannot make a sparse scratch file of {length}"))?;
+        let fs = Fs::open(scratch, Options { discard: true, is_scratch: true, ..options })?;
         let prepared = fs.recover().and_then(|()| fs.resize(None, Some(NO_LIMIT)));
         prepared.context("cannot write to its scratch file")?;
         Ok(fs)

@@ -51,6 +51,7 @@ put32() {
         refuses "Read-only" touch mnt/new
         sixfs umount mnt
     done
+    sixfs cat "$(losetup -f --show p.img)" numbers | cmp - tree/numbers
     tar -cz -C tree numbers dir | sixfs pack -q --exclude hard --owner 7:8 -L name - tar.img
     same "$(sixfs ls tar.img dir | grep -c hard) $(sixfs info --json tar.img | jq -r .label)" "0 name"
     sixfs pack -q --exclude /dir --owner 9:9 tar.img less.img
@@ -114,7 +115,7 @@ put32() {
     refuses "source too" sixfs pack -F disk.img disk.img
     refuses "not a regular file" sixfs pack -F tree /dev/null
     refuses "standard input" sixfs pack - p.img <disk.img
-    refuses "not a sixfs image" sixfs pack /etc/passwd p.img
+    refuses "not a directory, a tar archive" sixfs pack /etc/passwd p.img
     [[ ! -e p.img ]]
 }
 
@@ -151,8 +152,50 @@ put32() {
     cmp -n "$first" mnt/big tree/big
     cmp -i $end mnt/big tree/big
     same "$(<mnt/small)" small
+    sixfs umount mnt
+    # New data is readable even where it lies beside what is damaged.
+    sixfs mount -o scratch,cache=1M,direct_io p.bad mnt
+    dd if=tree/big of=mnt/big bs=4k skip=$((first / 4096)) seek=$((first / 4096)) count=8 conv=notrunc,fsync status=none
+    cmp -n $((first + 32768)) mnt/big tree/big
+    cmp -i $end mnt/big tree/big
+    cmp -n $((first + 32768)) mnt/big tree/big
     refuses "is damaged" sixfs pack p.bad new.img
     refuses "is damaged" sh -c 'sixfs cat p.bad big >/dev/null'
+}
+
+@test "fsck --data names all that a mount cannot read, whichever frame is damaged" {
+    mkdir -p tree/dir && seq 3000 | split -l 30 - tree/dir/
+    head -c 4500K /dev/zero | tr '\0' x >tree/big
+    sixfs pack -q tree p.img
+    frames=$(($(sixfs info --json p.img | jq .size) >> 18))
+    # Most frames hold the log's zeros, or inodes that are not in use.
+    mapfile -t sizes < <(tail -c $((frames * 12 + 21)) p.img | od -An -v -tu4 -w12 | awk '{print $1}')
+    at=0 tried=0
+    for size in "${sizes[@]:0:frames}"; do
+        at=$((at + size))
+        ((size > 100)) || continue
+        cp p.img p.bad && flip p.bad $((at - 1))
+        run -4 sixfs fsck -n --data p.bad
+        [[ $output != *would* ]]
+        report=$output tried=$((tried + 1))
+        if [[ $report == *"damaged: /: its inode"* ]]; then
+            refuses "is damaged" sixfs mount p.bad mnt
+            continue
+        fi
+        sixfs mount -o direct_io p.bad mnt
+        for file in big dir/aa dir/dv; do
+            if cmp -s mnt/$file tree/$file; then
+                [[ $report != *"damaged: /$file:"* ]]
+            else
+                [[ $report =~ "damaged: /"($file|dir|)": " ]]
+            fi
+        done
+        if [[ $report =~ "/big: bytes "[0-9]+-([0-9]+) ]]; then
+            cmp -i $((BASH_REMATCH[1] + 1)) mnt/big tree/big
+        fi
+        sixfs umount mnt
+    done
+    ((tried >= 5))
 }
 
 @test "an unfinished copy, an absurd table and a plain zstd file are refused with the reason" {
@@ -162,7 +205,7 @@ put32() {
     refuses "unfinished" sixfs ls cut.bad
     truncate -s $((size / 2)) cut.bad && truncate -s "$size" cut.bad
     refuses "unfinished" sixfs mount cut.bad mnt
-    for fault in "-9 4000000000 claims 4000000000 frames" "-9 4000000 too short" "-17 4000000000 at most 1 MiB" "-21 4000000000 claims to pack"; do
+    for fault in "-9 4000000000 claims 4000000000 frames" "-9 4000000 too short" "-29 4000000000 at most 1 MiB" "-33 4000000000 claims to pack"; do
         read -r at number complaint <<<"$fault"
         cp p.bad absurd.bad && put32 absurd.bad "$at" "$number"
         refuses "$complaint" sixfs ls absurd.bad

@@ -44,28 +44,33 @@ source "$BATS_TEST_DIRNAME/helpers.bash"
     cmp disk.img before
 }
 
-@test "a full scratch directory gives ENOSPC, and deleting makes room again" {
-    sixfs pack -q /usr/include/linux p.img
+@test "a full scratch directory gives ENOSPC, df foretells that, and deleting makes room again" {
+    mkdir -p tree/{1..30}
+    for n in {1..30}; do seq 1000 | split -l 10 - tree/"$n"/; done
+    random_file tree/old 20M
+    sixfs pack -q tree p.img
     small_host 8M
     refuses "cannot make a temporary file in missing" sixfs mount -o scratch=missing p.img mnt
-    TMPDIR=$PWD/host sixfs mount -o scratch p.img mnt
-    same "$(ls -A host)" ""
-    free=$(df -k --output=avail mnt | tail -1)
-    ((free > 4000 && free < 8192))
-    for _ in 1 2 3; do
+    for cache in 256K 64M; do
+        TMPDIR=$PWD/host sixfs mount -o scratch,cache=$cache p.img mnt
+        same "$(ls -A host)" ""
         refuses "No space left" dd if=/dev/zero of=mnt/big bs=64k
-        find mnt -name '*.h' -exec chmod 600 {} + 2>/dev/null || true
-        diff -r -x big /usr/include/linux mnt
-        rm mnt/big
-        eventually dd if=/dev/zero of=mnt/big bs=1M count=4 conv=fsync status=none
+        refuses "No space left" dd if=/dev/zero of=mnt/old bs=1M seek=10 count=8 conv=notrunc
+        chmod -R go-r mnt
+        diff -r tree/7 mnt/7
+        rm -r mnt/{1..30} mnt/old mnt/big
+        eventually dd if=/dev/zero of=mnt/big bs=1M count=2 conv=fsync status=none
+        (($(df -k --output=avail mnt | tail -1) <= $(df -k --output=avail host | tail -1)))
+        sixfs umount mnt
+        eventually sh -c 'test "$(df --output=used host | tail -1)" -eq 0'
     done
-    sixfs umount mnt
-    eventually sh -c 'test "$(df --output=used host | tail -1)" -eq 0'
 }
 
-@test "of ro and scratch the later wins, and runs do not see each other's changes" {
-    mkdir tree
-    sixfs pack -q tree p.img
-    refuses "Read-only" sixfs run -o scratch,ro p.img mnt -- touch mnt/file
-    sixfs run -o ro,scratch=. p.img mnt -- sh -ec 'touch mnt/outer; sixfs run -o scratch p.img tree -- test ! -e tree/outer'
+@test "no option makes a scratch mount write to the image, and runs do not see each other's changes" {
+    mkdir other
+    mkfs-sixfs -q disk.img 4M
+    refuses "Read-only" sixfs run -o ro,scratch disk.img mnt -- touch mnt/file
+    sixfs run -o scratch=.,ro,rw disk.img mnt -- \
+        sh -ec 'touch mnt/outer; sixfs run -o scratch disk.img other -- test ! -e other/outer'
+    same "$(sixfs ls disk.img)" ""
 }

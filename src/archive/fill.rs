@@ -181,7 +181,7 @@ impl Filler<'_> {
         Ok((ino, fate))
     }
 
-    /// Gives a file its first name. Unless that has been done, it makes the file and its twins.
+    /// Makes a file and its twins, and gives the file its first name. A twin has been made already.
     fn add_file(&mut self, dir: Ino, name: &[u8], id: NodeId) -> Result<Warning> {
         let (ino, fate) = match self.nameless.remove(&id) {
             Some(made) => made,

@@ -26,7 +26,7 @@ impl Pool {
     }
 
     /// The blocks to read ahead so as to get the one at `addr`, which is not cached. There are none if
-    /// someone is about to read its cluster.
+    /// someone holds an empty buffer of its cluster, since their read will most likely bring it.
     pub fn cluster_to_read(&self, addr: Addr) -> impl Iterator<Item = Addr> + use<> {
         let cluster = self.cluster(addr.dev, addr.block);
         let is_awaited = |block| {

@@ -6,7 +6,8 @@ use super::pool::Pool;
 
 /// A read of at most this many bytes takes little more than the disk's latency.
 const SHORT_READ: usize = 256 << 10;
-/// A read of at least this many takes long enough to show the disk's speed.
+/// A read of at least this many takes long enough to show the disk's speed. A read between the two
+/// sizes counts as both kinds.
 const LONG_READ: usize = 128 << 10;
 /// An average is that of about this many of the latest samples.
 const SAMPLES: u32 = 32;

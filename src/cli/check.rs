@@ -4,17 +4,19 @@ use std::ffi::OsString;
 use std::io::{self, IsTerminal, Write};
 use std::path::Path;
 use std::process::ExitCode;
+use std::sync::Arc;
 
 use anyhow::{Context, Result};
 use clap::Parser;
 
 use super::change::Target;
+use super::check_data::{damaged_files, damaged_frames};
 use super::inspect::Source;
-use super::{about, check_data, exit_code, open_volume, progress};
-use crate::device::{Access, Draft};
+use super::{about, exit_code, open_volume, progress};
+use crate::device::{Access, Draft, Image, Packed};
 use crate::error::Escaped;
+use crate::fs::Options;
 use crate::fs::fsck::{self, Finding, Report};
-use crate::fs::{Fs, Options};
 use crate::volume::{Content, Volume};
 
 /// The exit codes of fsck(8).
@@ -109,55 +111,63 @@ impl Fsck {
         Ok(outcome.status())
     }
 
-    /// Makes all repairs on a draft, and applies it only if that went well and is allowed.
-    fn pass(&self, mut mode: Mode) -> Result<Outcome> {
-        let volume = self.open(mode)?;
-        let packed = match &volume.content {
-            Content::Packed(packed) => Some(packed.clone()),
-            _ => None,
-        };
-        let mut options = Options::default();
-        let draft = Draft::over(volume.into_device(&mut options)?);
-        let bar = progress("checking", Some(1000));
-        let advance = |done, total| bar.set_position(done * 1000 / total);
-        let report = fsck::repair(draft.clone(), options.clone(), &advance)?;
-        bar.finish_and_clear();
-
-        // With -p, repairs that would lose something are only reported.
-        if packed.is_some() || self.preen && !report.is_harmless() {
-            mode = Mode::Check;
-        }
-        print_findings(&report, mode);
-        if mode == Mode::Repair {
-            draft.apply().context("cannot write the repairs")?;
-        }
-        let mut damage = Vec::new();
-        if self.data {
-            let fs = Fs::open(draft, Options { read_only: true, ..options })?;
-            damage = check_data::find_damage(&fs, packed.as_deref())?;
-        }
-        for line in &damage {
-            say(format_args!("{line}"));
-        }
-        let has_damaged_data = !damage.is_empty();
-        let outcome = Outcome { report, mode, is_packed: packed.is_some(), has_damaged_data };
-        outcome.print(&self.target.source.image);
-        Ok(outcome)
-    }
-
-    /// Opens the image. A packed one can be checked, but not repaired.
-    fn open(&self, mode: Mode) -> Result<Volume> {
+    fn pass(&self, mode: Mode) -> Result<Outcome> {
         let Target { source: Source { image: path, offset }, nolock } = &self.target;
         let access = match mode {
             Mode::Check => Access::Inspect,
             Mode::Repair => Access::write(*nolock),
         };
         let volume = open_volume(path, access, *offset)?;
-        if self.yes || matches!(volume.content, Content::V6(_)) {
-            volume.ensure_writable()?;
-        }
-        Ok(volume)
+        let outcome = match &volume.content {
+            Content::Packed(packed) if !self.yes => self.check_packed(packed.clone(), volume)?,
+            _ => self.check_plain(volume, mode)?,
+        };
+        outcome.print(path);
+        Ok(outcome)
     }
+
+    /// Makes all repairs on a draft, and applies it only if that went well and is allowed.
+    fn check_plain(&self, volume: Volume, mut mode: Mode) -> Result<Outcome> {
+        volume.ensure_writable()?;
+        let mut options = Options::default();
+        let device = volume.into_device(&mut options)?;
+        let draft = Draft::over(device.clone());
+        let report = repair(&draft, &options)?;
+        // With -p, repairs that would lose something are only reported.
+        if self.preen && !report.is_harmless() {
+            mode = Mode::Check;
+        }
+        print_findings(&report, mode);
+        if mode == Mode::Repair {
+            draft.apply().context("cannot write the repairs")?;
+        }
+        let damage = if self.data { damaged_files(device, options)? } else { Vec::new() };
+        Ok(Outcome { report, mode, is_packed: false, damage })
+    }
+
+    /// Nothing can be repaired here. So faults are told as the frames and the files that are damaged.
+    fn check_packed(&self, packed: Arc<Packed<Image>>, volume: Volume) -> Result<Outcome> {
+        let mut options = Options::default();
+        let device = volume.into_device(&mut options)?;
+        let report = repair(&Draft::over(device.clone()), &options)?;
+        let mut damage = Vec::new();
+        if self.data || report.faults() > 0 {
+            damage = damaged_frames(&packed)?;
+        }
+        // All files are in the frames, so they are read only to say which are hit.
+        if damage.is_empty() {
+            print_findings(&report, Mode::Check);
+        } else {
+            damage.extend(damaged_files(device, options)?);
+        }
+        Ok(Outcome { report, mode: Mode::Check, is_packed: true, damage })
+    }
+}
+
+fn repair(draft: &Arc<Draft>, options: &Options) -> Result<Report> {
+    let bar = progress("checking", Some(1000));
+    let advance = |done, total| bar.set_position(done * 1000 / total);
+    Ok(fsck::repair(draft.clone(), options.clone(), &advance)?)
 }
 
 fn print_findings(report: &Report, mode: Mode) {
@@ -179,7 +189,8 @@ struct Outcome {
     report: Report,
     mode: Mode,
     is_packed: bool,
-    has_damaged_data: bool,
+    /// A line for each frame, and each part of a file, that cannot be read.
+    damage: Vec<String>,
 }
 
 impl Outcome {
@@ -188,27 +199,33 @@ impl Outcome {
         self.mode == Mode::Check && self.report.faults() > 0 && !self.is_packed
     }
 
-    /// The exit status, and the words for it, as far as the metadata goes.
+    /// The exit status, and the words for it.
     fn verdict(&self) -> (u8, String) {
         let found = self.report.faults();
-        if found == 0 {
+        let is_readable = self.damage.is_empty();
+        if found == 0 && is_readable {
             (SOUND, "clean".into())
         } else if self.is_packed {
-            (UNCORRECTED, format!("faults found: {found} (copy or pack it again)"))
-        } else if self.mode == Mode::Check {
+            (UNCORRECTED, "damaged (copy or pack the original again)".into())
+        } else if self.can_be_repaired() {
             (UNCORRECTED, format!("faults found: {found} (repair with -y)"))
-        } else if self.report.left == 0 {
+        } else if self.report.left > 0 {
+            (UNCORRECTED, format!("faults left: {}", self.report.left))
+        } else if is_readable {
             (CORRECTED, format!("faults repaired: {found}"))
         } else {
-            (UNCORRECTED, format!("faults left: {}", self.report.left))
+            (UNCORRECTED, "files are damaged".into())
         }
     }
 
     fn status(&self) -> u8 {
-        if self.has_damaged_data { UNCORRECTED } else { self.verdict().0 }
+        self.verdict().0
     }
 
     fn print(&self, path: &Path) {
+        for line in &self.damage {
+            say(format_args!("{line}"));
+        }
         let name = Escaped::path(path);
         if self.report.recovered {
             let recovery = match self.mode {
@@ -217,11 +234,7 @@ impl Outcome {
             };
             say(format_args!("{name}: not cleanly unmounted; the journal {recovery}"));
         }
-        let verdict = match self.verdict() {
-            (SOUND, _) if self.has_damaged_data => "data is damaged".into(),
-            (_, words) if self.has_damaged_data => format!("{words}, data is damaged"),
-            (_, words) => words,
-        };
+        let (_, verdict) = self.verdict();
         let sb = &self.report.superblock;
         let inodes = sb.inodes();
         let blocks = sb.data_blocks();

@@ -101,6 +101,8 @@ impl Options {
         for option in all {
             options.apply(&option, unknown)?;
         }
+        // mount(8) moves `ro` to the front, so it wins over `scratch` wherever it stands.
+        options.fuse.scratch &= !options.fs.read_only;
         let shared = options.fuse.admit != Admit::Nobody;
         ensure!(
             !(options.fuse.fakeroot && shared),
@@ -176,10 +178,7 @@ impl Options {
     fn set_flag(&mut self, name: &str) -> bool {
         match name {
             "ro" | "rw" => self.set_read_only(name == "ro"),
-            "scratch" => {
-                self.set_read_only(false);
-                self.fuse.scratch = true;
-            }
+            "scratch" => self.fuse.scratch = true,
             "suid" => self.add_kernel_flag(MountOption::Suid),
             "nosuid" => self.remove_kernel_flag(&MountOption::Suid),
             "dev" => self.add_kernel_flag(MountOption::Dev),
@@ -237,7 +236,6 @@ impl Options {
     fn set_read_only(&mut self, read_only: bool) {
         self.fs.read_only = read_only;
         if read_only {
-            self.fuse.scratch = false;
             self.add_kernel_flag(MountOption::RO);
         } else {
             self.remove_kernel_flag(&MountOption::RO);

@@ -16,15 +16,17 @@ use indicatif::HumanBytes;
 use uuid::Uuid;
 
 use super::import::{Selection, ensure_distinct, source_date_epoch};
-use super::mkfs::set_label;
+use super::mkfs::{format_and_fill, set_label};
 use super::replacement::Replacement;
 use super::{about, limits, name_mount, open_volume, temporary_image};
 use crate::archive::{self, Count, Source, Tree};
-use crate::device::{Access, BlockDevice, FRAME, Image, MAX_PACKED, Memory, Scratch, write_packed};
+use crate::device::{Access, BlockDevice, FRAME, Image, MAX_PACKED, write_packed};
 use crate::error::Escaped;
 use crate::fs::Options;
 use crate::layout::{BLOCK64, LOG_START, NO_LIMIT, Superblock, Time};
+use crate::volume::Content;
 
+const NO_SOURCE: &str = "not a directory, a tar archive or a V6 disk, and no use as an image";
 const HELP: &str = "\
 The content is first copied to a temporary file in TMPDIR, which needs room for all of it.
 With SOURCE_DATE_EPOCH, and -U unless the source is an image, equal content gives byte-identical files.
@@ -69,6 +71,10 @@ struct Old {
 
 impl Pack {
     pub fn run(self) -> Result<()> {
+        self.pack().map_err(limits::add_hint)
+    }
+
+    fn pack(&self) -> Result<()> {
         let epoch = source_date_epoch()?;
         let old = about(&self.out, || self.open_old())?;
         let rules = self.selection.rules();
@@ -86,7 +92,7 @@ impl Pack {
             })
         })?;
         let (plain, content) = about(&self.source, || self.copy(&tree, original, epoch))?;
-        let packed = about(&self.out, || self.compress(&plain, out)).map_err(limits::add_hint)?;
+        let packed = about(&self.out, || self.compress(&plain, out))?;
         if !self.selection.quiet {
             let name = Escaped::path(&self.out);
             let content = HumanBytes(content);
@@ -120,14 +126,26 @@ impl Pack {
 
     /// Adds the source to `tree`. If it is an image, returns its superblock.
     fn read(&self, tree: &mut Tree<'_>) -> Result<Option<Superblock>> {
-        let source = Source::open(&self.source)?;
-        if !source.may_be_image() {
-            source.read(tree, b"", &self.out)?;
-            return Ok(None);
+        let is_file = self.source != Path::new("-") && self.source.is_file();
+        match Source::open(&self.source) {
+            Ok(source) if !source.may_be_image() => {
+                source.read(tree, b"", &self.out)?;
+                Ok(None)
+            }
+            Ok(_) if self.source == Path::new("-") => {
+                bail!("not a tar archive or a V6 disk; an image cannot come from standard input")
+            }
+            Ok(source) if !source.is_image() => self.read_image(tree).context(NO_SOURCE),
+            Ok(_) => self.read_image(tree),
+            // A packed image is of use even if its first frame cannot be decompressed.
+            Err(_) if is_file && !matches!(Content::at(&self.source, 0), Ok(Content::Plain)) => {
+                self.read_image(tree)
+            }
+            Err(error) => Err(error),
         }
-        if self.source == Path::new("-") {
-            bail!("not a tar archive or a V6 disk; an image cannot be read from standard input");
-        }
+    }
+
+    fn read_image(&self, tree: &mut Tree<'_>) -> Result<Option<Superblock>> {
         let volume = open_volume(&self.source, Access::Inspect, 0)?;
         let fs = Arc::new(volume.into_fs(Options::for_reading())?);
         archive::read_image(tree, &fs)?;
@@ -140,7 +158,7 @@ impl Pack {
         tree: &Tree<'_>,
         original: Option<Superblock>,
         epoch: Option<Time>,
-    ) -> Result<(Arc<Scratch>, u64)> {
+    ) -> Result<(Image, u64)> {
         let needs = tree.needs(Count::Quick)?;
         let mut sb = needs.plan_growing(None, NO_LIMIT, None)?;
         ensure!(
@@ -151,19 +169,20 @@ impl Pack {
         self.identify(&mut sb, original, epoch)?;
 
         let dir = std::env::temp_dir();
-        let no_room =
-            || format!("cannot copy it to {}; TMPDIR names another place", Escaped::path(&dir));
-        let zeros = Arc::new(Memory::new(sb.bytes()));
-        let plain = Arc::new(Scratch::over(zeros, temporary_image(&dir)?).with_context(no_room)?);
+        let no_room = || {
+            format!("cannot copy it to {} (set TMPDIR to use another place)", Escaped::path(&dir))
+        };
+        let plain = temporary_image(&dir)?;
+        let too_long = || format!("cannot make a temporary file of {}", HumanBytes(sb.bytes()));
+        plain.grow(sb.bytes()).with_context(too_long)?;
         let bar = self.selection.progress("copying", Some(needs.data));
-        let filled = super::mkfs::format_and_fill(plain.clone(), sb, tree, epoch, true, &bar);
+        let filled = format_and_fill(plain.share(), sb, tree, epoch, true, &bar);
         filled
             .map_err(|error| if is_full_host(&error) { error.context(no_room()) } else { error })?;
 
-        // The log is empty now, but its slots still hold copies of the metadata. They read as zeros
-        // after this, even if it fails.
+        // The log is empty now, but its slots still hold copies of the metadata.
         let slots = u64::from(LOG_START.get()) * BLOCK64..u64::from(sb.backup().get()) * BLOCK64;
-        let _ = plain.trim(slots.start, slots.end - slots.start);
+        plain.overwrite_with_zeros(slots).with_context(no_room)?;
         Ok((plain, bar.position()))
     }
 

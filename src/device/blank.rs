@@ -81,16 +81,23 @@ impl Image {
     /// content for an intact filesystem.
     pub(crate) fn wipe(&self, places: impl IntoIterator<Item = Range<u64>>) -> io::Result<()> {
         let mut wiped = false;
-        let mut buffers = Buffers::new();
-        for mut bytes in self.ends().into_iter().chain(places) {
-            while let Some(piece) = self.next_nonzero(bytes.clone(), &mut buffers)? {
-                let len = (piece.end - piece.start) as usize;
-                self.write_at(piece.start, &[IoSlice::new(&buffers.zeros[..len])])?;
-                wiped = true;
-                bytes.start = piece.end;
-            }
+        for bytes in self.ends().into_iter().chain(places) {
+            wiped |= self.overwrite_with_zeros(bytes)?;
         }
         if wiped { self.flush() } else { Ok(()) }
+    }
+
+    /// Writes zeros over those parts of `bytes` that are not zeros. Returns whether there were any.
+    pub(crate) fn overwrite_with_zeros(&self, mut bytes: Range<u64>) -> io::Result<bool> {
+        let mut buffers = Buffers::new();
+        let mut has_written = false;
+        while let Some(piece) = self.next_nonzero(bytes.clone(), &mut buffers)? {
+            let len = (piece.end - piece.start) as usize;
+            self.write_at(piece.start, &[IoSlice::new(&buffers.zeros[..len])])?;
+            has_written = true;
+            bytes.start = piece.end;
+        }
+        Ok(has_written)
     }
 
     fn position(&self, path: &Path) -> io::Result<Position> {

@@ -139,7 +139,10 @@ impl Image {
     #[cfg(feature = "commands")]
     pub(crate) fn temporary(dir: &Path) -> io::Result<Self> {
         let handle = ImageHandle::new(tempfile::tempfile_in(dir)?, Vec::new(), 0)?;
-        Ok(Self { handle: Arc::new(ImageHandle { is_temporary: true, ..handle }), start: 0 })
+        let image =
+            Self { handle: Arc::new(ImageHandle { is_temporary: true, ..handle }), start: 0 };
+        image.turn_off_copy_on_write()?;
+        Ok(image)
     }
 
     fn new(file: File, other_locked: Vec<File>, start: u64) -> io::Result<Self> {
@@ -163,6 +166,13 @@ impl Image {
 
     pub(crate) fn handle(&self) -> Arc<ImageHandle> {
         self.handle.clone()
+    }
+
+    /// The bytes that are free on the host, if that is known.
+    pub(super) fn free_on_host(&self) -> Option<u64> {
+        // Some hosts do not count their blocks, and say that they have none.
+        let host = fstatvfs(&self.handle.file).ok().filter(|host| host.blocks() > 0)?;
+        Some(host.blocks_available().saturating_mul(host.fragment_size()))
     }
 
     fn is_on_xfs(&self) -> bool {
@@ -321,7 +331,7 @@ impl BlockDevice for Image {
     }
 
     fn flush(&self) -> io::Result<()> {
-        self.handle.file.sync_data()
+        if self.handle.is_temporary { Ok(()) } else { self.handle.file.sync_data() }
     }
 
     fn discard(&self, offset: u64, len: u64) -> io::Result<()> {
@@ -403,11 +413,7 @@ impl BlockDevice for Image {
     }
 
     fn max_space(&self) -> Option<u64> {
-        let file = &self.handle.file;
-        // Some hosts do not count their blocks, and say that they have none.
-        let host = fstatvfs(file).ok().filter(|host| host.blocks() > 0)?;
-        let free = host.blocks_available().saturating_mul(host.fragment_size());
-        Some(free.saturating_add(file.metadata().ok()?.blocks() * 512))
+        Some(self.free_on_host()?.saturating_add(self.metadata().ok()?.blocks() * 512))
     }
 }
 

@@ -3,88 +3,83 @@
 //! A write goes to a temporary file, at the offset that it was meant for. A read takes what has been
 //! written from there, and all else from the device below. Nothing outlives the process, so the list of
 //! what has been written is only in memory, and a flush has nothing to do.
+//!
+//! A filesystem reserves room before it writes file data or new blocks, and that is how it learns of a
+//! full host. It counts on being able to overwrite the metadata that it has. Here even that takes new
+//! room. So if the host refuses such a write, it is kept in memory.
 
-use std::io::{self, IoSlice, IoSliceMut};
+use std::io::{self, ErrorKind, IoSlice, IoSliceMut};
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use parking_lot::RwLock;
-use rangemap::RangeSet;
+use rangemap::RangeMap;
 
-use super::{BlockDevice, Image, check_range};
+use super::{BlockDevice, Image, Memory, check_range};
+
+/// Where some bytes are.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Layer {
+    Below,
+    File,
+    Memory,
+}
 
 /// `BlockDevice::read_at` or `BlockDevice::read_stream`.
 type ReadCall = fn(&dyn BlockDevice, u64, &mut [IoSliceMut<'_>]) -> io::Result<()>;
 
 pub struct Scratch {
     below: Arc<dyn BlockDevice>,
-    changes: Image,
-    /// The bytes that have been written.
-    written: RwLock<RangeSet<u64>>,
-    /// How many bytes are in use below, and so take no room in the temporary file.
-    used_below: AtomicU64,
+    file: Image,
+    memory: Memory,
+    /// The layer of every byte, up to the largest size that a device can have.
+    layers: RwLock<RangeMap<u64, Layer>>,
 }
 
 impl Scratch {
-    /// Starts with the content of `below`. `changes` is from `Image::temporary`.
-    pub fn over(below: Arc<dyn BlockDevice>, changes: Image) -> io::Result<Self> {
-        changes.grow(below.size())?;
-        Ok(Self { below, changes, written: RwLock::default(), used_below: AtomicU64::new(0) })
+    /// Starts with the content of `below`. `file` is from `Image::temporary`.
+    pub fn over(below: Arc<dyn BlockDevice>, file: Image) -> io::Result<Self> {
+        file.grow(below.size())?;
+        // Past the end of the device below, the temporary file reads as zeros.
+        let layers = RwLock::new(RangeMap::from([(0..u64::MAX, Layer::File)]));
+        let scratch = Self { below, file, memory: Memory::new(u64::MAX), layers };
+        scratch.set_layer(0, scratch.below.size(), Layer::Below)?;
+        Ok(scratch)
     }
 
-    /// Says how many bytes are in use below, which `max_space` counts as room that we have.
-    pub fn set_used_below(&self, bytes: u64) {
-        self.used_below.store(bytes, Relaxed);
-    }
-
-    fn read(
-        &self,
-        offset: u64,
-        parts: &mut [IoSliceMut<'_>],
-        read_below: ReadCall,
-    ) -> io::Result<()> {
+    fn read(&self, offset: u64, parts: &mut [IoSliceMut<'_>], call: ReadCall) -> io::Result<()> {
         let len = parts.iter().map(|part| part.len() as u64).sum();
         check_range(offset, len, self.size())?;
+        for (bytes, layer) in self.layers_of(offset, len) {
+            let pieces = &mut pieces_of(parts, bytes.start - offset..bytes.end - offset);
+            match layer {
+                Layer::Below => call(&*self.below, bytes.start, pieces)?,
+                Layer::File => self.file.read_at(bytes.start, pieces)?,
+                Layer::Memory => self.memory.read_at(bytes.start, pieces)?,
+            }
+        }
+        Ok(())
+    }
+
+    /// Cuts a range into the parts that are in one layer each.
+    fn layers_of(&self, offset: u64, len: u64) -> Vec<(Range<u64>, Layer)> {
         let end = offset + len;
-        // Past the end of the device below, the temporary file reads as zeros.
-        let within_below = offset..end.min(self.below.size()).max(offset);
-        let unchanged = Vec::from_iter(self.written.read().gaps(&within_below));
-
-        let mut at = offset;
-        for range in unchanged {
-            self.read_changes(at..range.start, offset, parts)?;
-            let pieces = &mut pieces_of(parts, range.start - offset..range.end - offset);
-            read_below(&*self.below, range.start, pieces)?;
-            at = range.end;
-        }
-        self.read_changes(at..end, offset, parts)
+        let layers = self.layers.read();
+        let parts = layers.overlapping(offset..end);
+        parts.map(|(bytes, &layer)| (bytes.start.max(offset)..bytes.end.min(end), layer)).collect()
     }
 
-    /// Reads `range` of the temporary file into its place in `parts`, which start at `offset`.
-    fn read_changes(
-        &self,
-        range: Range<u64>,
-        offset: u64,
-        parts: &mut [IoSliceMut<'_>],
-    ) -> io::Result<()> {
-        if range.is_empty() {
-            return Ok(());
+    /// Notes that a range is in `layer` now, and frees the memory that it no longer needs.
+    fn set_layer(&self, offset: u64, len: u64, layer: Layer) -> io::Result<()> {
+        for (bytes, old) in self.layers_of(offset, len) {
+            if old == Layer::Memory && layer != Layer::Memory {
+                self.memory.discard(bytes.start, bytes.end - bytes.start)?;
+            }
         }
-        self.changes
-            .read_at(range.start, &mut pieces_of(parts, range.start - offset..range.end - offset))
-    }
-
-    fn note_written(&self, offset: u64, len: u64) {
         if len > 0 {
-            self.written.write().insert(offset..offset + len);
+            self.layers.write().insert(offset..offset + len, layer);
         }
-    }
-
-    fn forget_written(&self, offset: u64, len: u64) {
-        if len > 0 {
-            self.written.write().remove(offset..offset + len);
-        }
+        Ok(())
     }
 }
 
@@ -106,7 +101,7 @@ fn pieces_of<'a>(parts: &'a mut [IoSliceMut<'_>], bytes: Range<u64>) -> Vec<IoSl
 
 impl BlockDevice for Scratch {
     fn size(&self) -> u64 {
-        self.changes.size()
+        self.file.size()
     }
 
     fn read_at(&self, offset: u64, parts: &mut [IoSliceMut<'_>]) -> io::Result<()> {
@@ -118,9 +113,17 @@ impl BlockDevice for Scratch {
     }
 
     fn write_at(&self, offset: u64, parts: &[IoSlice<'_>]) -> io::Result<()> {
-        self.changes.write_at(offset, parts)?;
-        self.note_written(offset, parts.iter().map(|part| part.len() as u64).sum());
-        Ok(())
+        let len = parts.iter().map(|part| part.len() as u64).sum();
+        let Err(error) = self.file.write_at(offset, parts) else {
+            return self.set_layer(offset, len, Layer::File);
+        };
+        let is_full = matches!(error.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded);
+        // If the host cannot reserve room, this may be file data, and there may be no end to that.
+        if !is_full || !self.reserves() {
+            return Err(error);
+        }
+        self.memory.write_at(offset, parts)?;
+        self.set_layer(offset, len, Layer::Memory)
     }
 
     fn flush(&self) -> io::Result<()> {
@@ -128,45 +131,39 @@ impl BlockDevice for Scratch {
     }
 
     fn discard(&self, offset: u64, len: u64) -> io::Result<()> {
-        self.changes.discard(offset, len)?;
-        self.note_written(offset, len);
-        Ok(())
-    }
-
-    /// The range shows the device below again, even if the host cannot take its room back.
-    fn trim(&self, offset: u64, len: u64) -> io::Result<()> {
-        self.forget_written(offset, len);
-        self.changes.trim(offset, len)
+        self.file.discard(offset, len)?;
+        self.set_layer(offset, len, Layer::File)
     }
 
     fn zero(&self, offset: u64, len: u64) -> io::Result<()> {
-        self.changes.zero(offset, len)?;
-        self.note_written(offset, len);
-        Ok(())
+        self.file.zero(offset, len)?;
+        self.set_layer(offset, len, Layer::File)
     }
 
     fn reserve(&self, offset: u64, len: u64) -> io::Result<()> {
-        self.changes.reserve(offset, len)
+        self.file.reserve(offset, len)
     }
 
     fn reserves(&self) -> bool {
-        self.changes.reserves()
+        self.file.reserves()
     }
 
     fn unreserve(&self, offset: u64, len: u64) -> io::Result<()> {
-        self.changes.unreserve(offset, len)
+        self.file.unreserve(offset, len)
     }
 
     fn grow(&self, size: u64) -> io::Result<()> {
-        self.changes.grow(size)
+        self.file.grow(size)
     }
 
     fn max_size(&self) -> Option<u64> {
-        self.changes.max_size()
+        self.file.max_size()
     }
 
+    /// Only the room that the host has free. What the file takes says nothing of what is in use,
+    /// since most of that is below.
     fn max_space(&self) -> Option<u64> {
-        Some(self.changes.max_space()?.saturating_add(self.used_below.load(Relaxed)))
+        self.file.free_on_host()
     }
 }
 
@@ -174,7 +171,7 @@ impl BlockDevice for Scratch {
 fn it_reads_as_a_copy_of_the_device_below_would_and_leaves_that_alone() {
     let mut rng = fastrand::Rng::with_seed(1);
     let original = Vec::from_iter((0..100_000).map(|_| rng.u8(..)));
-    let below = Arc::new(super::Memory::new(100_000));
+    let below = Arc::new(Memory::new(100_000));
     below.write_at(0, &[IoSlice::new(&original)]).unwrap();
     let changes = Image::temporary(&std::env::temp_dir()).unwrap();
     let scratch = Scratch::over(below.clone(), changes).unwrap();

@@ -13,7 +13,7 @@ use crate::layout::dirent::{self, MAX_NAME, Target};
 use crate::layout::{self, BLOCK64, FileType, Ino, Kind};
 
 /// readdir positions below this one are those of `.` and `..`.
-const FIRST_STORED: u64 = 2;
+pub(super) const FIRST_STORED: u64 = 2;
 
 pub struct DirEntry {
     pub name: Vec<u8>,

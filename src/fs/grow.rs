@@ -73,7 +73,7 @@ impl Writer {
         let limit = self.sb().limit()?;
         let mut size = self.disk.max_size()?;
         if !self.disk.can_back()
-            && let Some(space) = self.disk.max_space()
+            && let Some(space) = self.max_space()
         {
             // Such a host refuses only a delayed write, too late to tell the caller. So it must have
             // room for the whole length.

@@ -48,6 +48,8 @@ pub(super) struct Host {
     backs_blocks: bool,
     /// Whether freed blocks are given back.
     pub discards: bool,
+    /// Whether the host holds only our changes.
+    pub is_scratch: bool,
     /// The blocks that are known to be backed.
     backed: RangeSet<u32>,
     /// Those of them that were backed ahead of new data, and have not been allocated since.
@@ -68,6 +70,7 @@ impl Host {
         Self {
             backs_blocks: options.back_blocks,
             discards: options.discard,
+            is_scratch: options.is_scratch,
             backed: RangeSet::new(),
             ahead: RangeSet::new(),
             total: 0,

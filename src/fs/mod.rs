@@ -95,6 +95,8 @@ pub struct Options {
     pub directory_atime: bool,
     /// Give freed blocks back to the host.
     pub discard: bool,
+    /// The device is a `Scratch`.
+    pub is_scratch: bool,
     /// Have the host make room for each block before it is used. Without that, a full host is met
     /// only when the block is written. That is good enough for mkfs and fsck, which then give up.
     pub back_blocks: bool,
@@ -117,6 +119,7 @@ impl Default for Options {
             atime: Atime::Relative,
             directory_atime: true,
             discard: false,
+            is_scratch: false,
             back_blocks: true,
             sets_data_aside: true,
             clock: None,

@@ -26,13 +26,6 @@ impl Fs {
         let writer = self.writer.lock();
         if self.is_read_only() { writer.present_usage() } else { writer.usage() }
     }
-
-    /// The bytes that the blocks in use and the i-lists take on the host.
-    pub fn footprint(&self) -> u64 {
-        let writer = self.writer.lock();
-        (u64::from(writer.present_usage().used_blocks) + u64::from(writer.written_ilist()))
-            * BLOCK64
-    }
 }
 
 impl Writer {
@@ -51,11 +44,22 @@ impl Writer {
         let mut usage = self.present_usage();
         if let Some(blocks) = self.most_blocks() {
             usage.extend_to(self.sb(), blocks);
-            if let Some(space) = self.disk.max_space() {
+            if let Some(space) = self.max_space() {
                 usage.fit_into(space / BLOCK64, self.written_ilist());
             }
         }
         usage
+    }
+
+    /// The most bytes that the filesystem could take on its host, if that is known.
+    pub fn max_space(&self) -> Option<u64> {
+        let space = self.disk.max_space()?;
+        if !self.host.is_scratch {
+            return Some(space);
+        }
+        // A scratch device tells only the room that is left, so we add what we have.
+        let blocks = u64::from(self.present_usage().used_blocks) + u64::from(self.written_ilist());
+        Some(space.saturating_add(blocks * BLOCK64))
     }
 
     /// How many blocks of the i-lists have been written. The lowest free inode is always taken, so those

@@ -10,7 +10,7 @@ use super::{
 use crate::device::Memory;
 use crate::device::faulty::Faulty;
 use crate::fs::fsck::{self, Finding};
-use crate::fs::{Change, Fs, LastLink, Options};
+use crate::fs::{Change, Fs, LastLink};
 use crate::layout::{self, BLOCK, BLOCK64, Entry, Ino, Kind, LogHeader, Record, Superblock};
 
 const FILES: usize = 8;
@@ -84,7 +84,7 @@ fn a_wiped_or_unreadable_slot_costs_at_most_the_file_that_only_it_held() {
             assert!(lost <= 1, "{slot}");
             assert_eq!(after.paths.len(), FILES, "{slot}");
             assert!(lost == 0 || !report.is_harmless(), "{slot}");
-            let viewed = fsck::open_damaged(damaged(), &Options { read_only: true, ..tiny() });
+            let viewed = fsck::open_to_read(damaged(), tiny());
             assert_eq!(viewed.is_ok(), report.is_harmless(), "{slot}: {:?}", report.findings);
             if let Err(error) = viewed {
                 // The message names one of the losses that fsck reports.

@@ -10,8 +10,8 @@ use super::{
 };
 use crate::device::Memory;
 use crate::device::faulty::Faulty;
+use crate::fs::LastLink;
 use crate::fs::fsck::{self, Finding};
-use crate::fs::{LastLink, Options};
 use crate::layout::{self, BLOCK, BLOCK64, DIRECT, FileType, Indirect, Ino, Inodes, Kind};
 
 fn model(image: &Memory) -> Model {
@@ -96,8 +96,7 @@ fn an_unreadable_block_is_repaired_like_a_wiped_one_and_stops_no_reader() {
             let (repaired_after_wipe, _) = repair(&wipe(&sound, &[number]));
             let (repaired, report) = repair_on(unreadable());
             assert!(model(&repaired).equals(&model(&repaired_after_wipe)), "block {number}");
-            let fs =
-                fsck::open_damaged(unreadable(), &Options { read_only: true, ..tiny() }).unwrap();
+            let fs = fsck::open_to_read(unreadable(), tiny()).unwrap();
             if kind < Kind::Inodes as u16 {
                 assert!(report.is_harmless(), "{number}");
                 assert!(Model::of(&fs).unwrap().equals(&model(&sound)), "{number}");

@@ -26,6 +26,9 @@ pub use write::{MAX_PACKED, write_packed};
 pub const FRAME: u32 = 256 << 10;
 /// The most bytes that are fetched from the file at once, unless one frame takes more.
 const MAX_FETCH: u64 = 1 << 20;
+/// The byte of a frame's header that has its flags, and the flag without which zstd verifies nothing.
+const DESCRIPTOR: usize = 4;
+const HAS_CHECKSUM: u8 = 1 << 2;
 
 pub struct Packed<D> {
     file: D,
@@ -121,6 +124,9 @@ impl<D: BlockDevice> Packed<D> {
         };
         if !packed.ends_with(self.table.checksum(frame)) {
             return damaged(&"it lacks the checksum that the seek table has for it");
+        }
+        if packed[DESCRIPTOR] & HAS_CHECKSUM == 0 {
+            return damaged(&"its header says that it has no checksum");
         }
         // The output cannot outgrow the slice, whatever size the frame claims.
         match space.decompressor.decompress_to_buffer(packed, &mut space.plain[..]) {

@@ -3,8 +3,11 @@
 //! It is that of zstd's seekable format, with checksums. All numbers are 32-bit little-endian:
 //!
 //! ```text
-//! frames | skippable magic, length | packed size, plain size, checksum | ... | count, flags, magic
+//! frames | padding | magic, length | packed size, plain size, checksum | ... | count, flags, magic
 //! ```
+//!
+//! The padding is a frame that zstd skips. It has the last entry, with a plain size of 0. It makes the
+//! file a whole number of blocks, so that a loop device shows all of it.
 //!
 //! The table has no checksum of its own, and needs none. Its sizes must add up to the file's length,
 //! and each of its checksums must equal the one that ends the frame.
@@ -19,22 +22,30 @@ use crate::device::BlockDevice;
 
 const SKIPPABLE_MAGIC: u32 = 0x184d_2a5e;
 const SEEKABLE_MAGIC: u32 = 0x8f92_eab1;
+const PADDING_MAGIC: u32 = 0x184d_2a50;
+/// zstd's checksum of no bytes.
+const EMPTY_CHECKSUM: u32 = 0x51d8_e999;
 const HAS_CHECKSUMS: u8 = 1 << 7;
+/// The format tells readers to ignore these.
+const UNUSED_FLAGS: u8 = 0b11;
 
-/// The most frames. Their table takes 48 MiB, in the file and in memory.
+/// The most frames, not counting the padding. Their table takes 48 MiB, in the file and in memory.
 pub const MAX_FRAMES: u32 = 1 << 22;
 /// The most plain bytes in a frame. Each thread that reads needs a buffer of this size.
 const MAX_FRAME: u32 = 1 << 20;
+/// A frame has at least a header, one block and a checksum.
+const MIN_PACKED: usize = 14;
 /// A frame holds whole blocks of this size.
 const BLOCK: u32 = 4096;
 /// The table is read this many entries at a time, so that a false count costs no memory.
 const ENTRIES_AT_ONCE: usize = 1 << 16;
 
+/// The start of a frame that zstd skips.
 #[derive(FromBytes, IntoBytes, Immutable, PartialEq)]
 #[repr(C)]
 struct Header {
     magic: U32,
-    /// The bytes of the entries and the footer.
+    /// How many bytes of the frame follow.
     length: U32,
 }
 
@@ -80,9 +91,20 @@ impl Entry {
     }
 }
 
-/// Writes the table, after the last of its frames.
-pub fn write(entries: &[Entry], out: &mut impl Write) -> io::Result<()> {
-    let count = entries.len() as u32;
+/// Writes the padding and the table, after the frames that `entries` describe.
+pub fn write(mut entries: Vec<Entry>, out: &mut impl Write) -> io::Result<()> {
+    let count = entries.len() as u32 + 1;
+    let frames: u64 = entries.iter().map(|entry| u64::from(entry.packed_size)).sum();
+    let unpadded = frames + 2 * size_of::<Header>() as u64 + u64::from(Header::new(count).length);
+    let zeros = (unpadded.next_multiple_of(BLOCK.into()) - unpadded) as u32;
+    out.write_all(Header { magic: PADDING_MAGIC.into(), length: zeros.into() }.as_bytes())?;
+    out.write_all(&vec![0; zeros as usize])?;
+    entries.push(Entry {
+        packed_size: (size_of::<Header>() as u32 + zeros).into(),
+        plain_size: 0.into(),
+        checksum: EMPTY_CHECKSUM.to_le_bytes(),
+    });
+
     let footer = Footer { count: count.into(), flags: HAS_CHECKSUMS, magic: SEEKABLE_MAGIC.into() };
     out.write_all(Header::new(count).as_bytes())?;
     out.write_all(entries.as_bytes())?;
@@ -100,11 +122,14 @@ impl Table {
         if footer.magic != SEEKABLE_MAGIC {
             return Ok(None);
         }
-        require(footer.flags == HAS_CHECKSUMS, "it has no checksums, or unknown flags")?;
+        require(
+            footer.flags & !UNUSED_FLAGS == HAS_CHECKSUMS,
+            "it has no checksums, or unknown flags",
+        )?;
         let count = footer.count.get();
         require(
-            (1..=MAX_FRAMES).contains(&count),
-            format_args!("it claims {count} frames, and there can be 1 to {MAX_FRAMES}"),
+            (2..=MAX_FRAMES + 1).contains(&count),
+            format_args!("it claims {count} frames, and there can be 2 to {}", MAX_FRAMES + 1),
         )?;
 
         let length = size_of::<Header>() as u64 + u64::from(count) * size_of::<Entry>() as u64;
@@ -114,8 +139,12 @@ impl Table {
         read_into(file, header_at, &mut header)?;
         require(header == Header::new(count), "its start is missing")?;
 
-        let table = Self::read_entries(file, header_at + size_of::<Header>() as u64, count)?;
-        require(table.starts.last() == Some(&header_at), "its frames do not fill the file")?;
+        let mut padding = Entry::new_zeroed();
+        read_into(file, footer_at - size_of::<Entry>() as u64, &mut padding)?;
+        require(padding.plain_size == 0, "its last frame is not padding")?;
+        let table = Self::read_entries(file, header_at + size_of::<Header>() as u64, count - 1)?;
+        let end = table.place(0..table.frames()).end + u64::from(padding.packed_size);
+        require(end == header_at, "its frames do not fill the file")?;
         Ok(Some(table))
     }
 
@@ -150,7 +179,8 @@ impl Table {
             ),
         )?;
         require(
-            packed as usize <= zstd::zstd_safe::compress_bound(plain as usize),
+            (MIN_PACKED..=zstd::zstd_safe::compress_bound(plain as usize))
+                .contains(&(packed as usize)),
             format_args!("frame {number} claims to pack {plain} bytes into {packed}"),
         )?;
         self.starts.push(self.starts[number] + u64::from(packed));

@@ -2,6 +2,7 @@
 
 use std::io::{Cursor, ErrorKind, IoSlice, IoSliceMut};
 
+use super::table::{self, Entry};
 use super::{FRAME, Packed, write_packed};
 use crate::device::{BlockDevice, Memory};
 
@@ -53,7 +54,7 @@ fn any_range_reads_as_it_was_packed() {
 fn another_reader_of_the_seekable_format_agrees() {
     let plain = plain();
     let mut decoder = zeekstd::Decoder::new(Cursor::new(pack(&plain))).unwrap();
-    assert_eq!(decoder.seek_table().num_frames(), 8);
+    assert_eq!(decoder.seek_table().num_frames(), 9);
     decoder.set_offset(1_000_000).unwrap();
     let mut read = Vec::new();
     std::io::copy(&mut decoder, &mut read).unwrap();
@@ -65,13 +66,13 @@ fn a_changed_byte_costs_its_frame_or_the_table_and_never_gives_wrong_bytes() {
     let plain = plain();
     let packed = pack(&plain);
     let mut rng = fastrand::Rng::with_seed(3);
-    // The first header, the last frame and the table are tried in full.
-    let places = (0..16).chain(packed.len() - 160..packed.len());
+    // The first header and the table are tried in full.
+    let places = (0..16).chain(packed.len() - 130..packed.len());
     for at in places.chain((0..40).map(|_| rng.usize(..packed.len()))) {
         let mut damaged = packed.clone();
         damaged[at] ^= 1 << (at % 8);
         let Ok(Some(device)) = Packed::open(holding(&damaged)) else {
-            assert!(at >= packed.len() - (8 + 8 * 12 + 9), "byte {at} is not in the table");
+            assert!(at >= packed.len() - (8 + 9 * 12 + 9), "byte {at} is not in the table");
             continue;
         };
         let mut lost = 0;
@@ -95,4 +96,11 @@ fn frames_that_have_changed_places_are_damaged() {
     let frame = open(&packed).table.place(0..1).end as usize;
     packed[..2 * frame].rotate_left(frame);
     assert_eq!(open(&packed).check(&|_| ()).unwrap().len(), 2);
+}
+
+#[test]
+fn a_frame_without_a_checksum_of_its_own_is_not_served() {
+    let mut packed = zstd::bulk::compress(&plain()[..FRAME as usize], 1).unwrap();
+    table::write(vec![Entry::of(&packed, FRAME)], &mut packed).unwrap();
+    assert!(open(&packed).check(&|_| ()).unwrap()[0].to_string().contains("no checksum"));
 }

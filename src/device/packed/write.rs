@@ -49,7 +49,7 @@ pub fn write_packed(
             entries.push(Entry::of(&packed, FRAME));
             progress(FRAME.into());
         }
-        table::write(&entries, out)
+        table::write(entries, out)
     })
 }
 

@@ -1,40 +1,165 @@
-//! Reading all file data, to find what cannot be read. Nothing here can be repaired.
+//! Reading all that is in a filesystem, to find what its users cannot read. This repairs nothing.
 
+use std::collections::{HashMap, HashSet};
 use std::ops::Range;
 
 use rangemap::RangeSet;
 
 use crate::error::{Result, sift};
-use crate::fs::Fs;
-use crate::layout::{BLOCK, BLOCK64, Ino};
+use crate::fs::dir::FIRST_STORED;
+use crate::fs::{DirEntry, Fs, Inode};
+use crate::layout::{BLOCK, BLOCK64, DIRECT, FANOUT, FileType, Ino};
 
-/// A file is read this many bytes at a time, as long as that works.
-const WINDOW: u64 = 1 << 20;
+/// A file is read this many blocks at a time, as long as that works.
+const WINDOW: u32 = 256;
 
-impl Fs {
-    /// Reads `bytes` of a file, which start with a block, and returns those that damage makes
-    /// unreadable. `progress` hears of each part that is done.
-    pub fn find_damage(
-        &self,
-        ino: Ino,
-        bytes: Range<u64>,
-        progress: &dyn Fn(u64),
-    ) -> Result<RangeSet<u64>> {
-        let is_sound = |start: u64, len: usize| -> Result<bool> {
-            Ok(sift(self.read_with(ino, start, len, |_| ()))?.is_ok())
+/// A part of a file that damage makes unreadable.
+pub enum Unreadable {
+    Inode,
+    Attributes,
+    /// Some of a directory's entries. The files that those name cannot be checked.
+    Entries,
+    Target,
+    Bytes(RangeSet<u64>),
+}
+
+struct Reader<'a> {
+    fs: &'a Fs,
+    /// Hears of the bytes of file data that have been read.
+    progress: &'a dyn Fn(u64),
+    /// The unreadable bytes of each file that has several names, so that it is read only once.
+    linked: HashMap<Ino, RangeSet<u64>>,
+    path: Vec<u8>,
+    /// The entries that are left to visit, each with its directory and the length of that one's path.
+    pending: Vec<(Ino, usize, DirEntry)>,
+    found: Vec<(Vec<u8>, Unreadable)>,
+}
+
+/// Reads everything in `fs`, and returns what cannot be read, by path.
+pub fn find_unreadable(fs: &Fs, progress: &dyn Fn(u64)) -> Result<Vec<(Vec<u8>, Unreadable)>> {
+    let mut reader = Reader {
+        fs,
+        progress,
+        linked: HashMap::new(),
+        path: Vec::new(),
+        pending: Vec::new(),
+        found: Vec::new(),
+    };
+    reader.visit(fs.stat(Ino::ROOT))?;
+    while let Some((dir, dir_len, entry)) = reader.pending.pop() {
+        reader.path.truncate(dir_len);
+        reader.path.push(b'/');
+        reader.path.extend(entry.name);
+        reader.visit(fs.follow(dir, entry.target))?;
+    }
+    Ok(reader.found)
+}
+
+impl Reader<'_> {
+    fn report(&mut self, what: Unreadable) {
+        let path = if self.path.is_empty() { b"/".into() } else { self.path.clone() };
+        self.found.push((path, what));
+    }
+
+    /// The value of `result`. If damage has kept it from being had, this reports `what` instead.
+    fn or_report<T>(&mut self, result: Result<T>, what: Unreadable) -> Result<Option<T>> {
+        let value = sift(result)?.ok();
+        if value.is_none() {
+            self.report(what);
+        }
+        Ok(value)
+    }
+
+    fn visit(&mut self, ip: Result<Inode>) -> Result<()> {
+        let Some(ip) = self.or_report(ip, Unreadable::Inode)? else { return Ok(()) };
+        self.or_report(self.fs.xattrs(ip.ino), Unreadable::Attributes)?;
+        match ip.file_type() {
+            FileType::Directory => self.visit_directory(ip.ino)?,
+            FileType::File => self.visit_file(&ip)?,
+            FileType::Symlink => {
+                self.or_report(self.fs.readlink(ip.ino), Unreadable::Target)?;
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+
+    fn visit_directory(&mut self, dir: Ino) -> Result<()> {
+        let mut entries = Vec::new();
+        let mut from = FIRST_STORED;
+        while let Some(some) = self.or_report(self.fs.readdir(dir, from), Unreadable::Entries)?
+            && let Some(last) = some.last()
+        {
+            from = last.next;
+            entries.extend(some);
+        }
+        // The last to be added is visited first. A directory that is listed twice is visited once.
+        entries.sort_unstable_by(|a, b| b.name.cmp(&a.name));
+        let mut directories = HashSet::new();
+        for entry in entries {
+            if entry.target.file_type != FileType::Directory || directories.insert(entry.target.ino)
+            {
+                self.pending.push((dir, self.path.len(), entry));
+            }
+        }
+        Ok(())
+    }
+
+    fn visit_file(&mut self, ip: &Inode) -> Result<()> {
+        let bytes = match self.linked.get(&ip.ino) {
+            Some(bytes) => bytes.clone(),
+            None => self.unreadable_bytes(ip)?,
         };
-        let mut damaged = RangeSet::new();
-        for start in bytes.clone().step_by(WINDOW as usize) {
-            let end = bytes.end.min(start + WINDOW);
-            if !is_sound(start, (end - start) as usize)? {
-                for block in (start..end).step_by(BLOCK) {
-                    if !is_sound(block, BLOCK)? {
-                        damaged.insert(block..end.min(block + BLOCK64));
+        if ip.links > 1 {
+            self.linked.insert(ip.ino, bytes.clone());
+        }
+        if !bytes.is_empty() {
+            self.report(Unreadable::Bytes(bytes));
+        }
+        Ok(())
+    }
+
+    fn unreadable_bytes(&self, ip: &Inode) -> Result<RangeSet<u64>> {
+        let bytes_of = |blocks: Range<u32>| {
+            u64::from(blocks.start) * BLOCK64..ip.size.min(u64::from(blocks.end) * BLOCK64)
+        };
+        let mut unreadable = RangeSet::new();
+        let mut lbn = 0;
+        while lbn < ip.size_in_blocks() {
+            let start = lbn;
+            match sift(self.fs.bmap(ip, lbn, ip.size_in_blocks() - lbn))? {
+                Ok(extent) if extent.start.is_none() => lbn += extent.len,
+                Ok(extent) => {
+                    lbn += extent.len.min(WINDOW);
+                    for block in self.unreadable_blocks(ip.ino, start..lbn)? {
+                        unreadable.insert(bytes_of(block..block + 1));
                     }
                 }
+                Err(_) => {
+                    // All that an indirect block leads to is lost with it.
+                    lbn += if lbn < DIRECT { 1 } else { FANOUT - (lbn - DIRECT) % FANOUT };
+                    unreadable.insert(bytes_of(start..lbn));
+                }
             }
-            progress(end - start);
         }
-        Ok(damaged)
+        Ok(unreadable)
+    }
+
+    /// Reads some logical blocks at once. If that fails, it tries each alone.
+    fn unreadable_blocks(&self, ino: Ino, blocks: Range<u32>) -> Result<Vec<u32>> {
+        let can_read = |first: u32, count: usize| -> Result<bool> {
+            let read = self.fs.read_with(ino, u64::from(first) * BLOCK64, count * BLOCK, |_| ());
+            Ok(sift(read)?.is_ok())
+        };
+        (self.progress)(blocks.len() as u64 * BLOCK64);
+        let mut unreadable = Vec::new();
+        if !can_read(blocks.start, blocks.len())? {
+            for block in blocks {
+                if !can_read(block, 1)? {
+                    unreadable.push(block);
+                }
+            }
+        }
+        Ok(unreadable)
     }
 }

@@ -28,6 +28,7 @@ use crate::device::{BlockDevice, Draft};
 use crate::disk::Flow;
 use crate::error::{Error, Result};
 use crate::layout::{self, FileType, Group, Ino, Label, Superblock};
+pub use data::{Unreadable, find_unreadable};
 
 #[derive(Debug, PartialEq)]
 pub enum Finding {
@@ -143,9 +144,17 @@ pub fn repair(
     Ok(Report { superblock: fs.superblock(), recovered, findings, left })
 }
 
-/// Opens a filesystem for reading in spite of damage to its superblock or log, if what it needs of
+/// Opens a filesystem for reading. It does so in spite of damage to its superblock or log, if what it needs of
 /// them can be rebuilt. That is done in memory.
-pub fn open_damaged(device: impl BlockDevice, options: &Options) -> Result<Fs> {
+pub fn open_to_read(device: impl BlockDevice + Clone, options: Options) -> Result<Fs> {
+    let options = Options { read_only: true, ..options };
+    match Fs::open(device.clone(), options.clone()) {
+        Err(error) if error.damage().is_some() => open_damaged(device, &options),
+        result => result,
+    }
+}
+
+fn open_damaged(device: impl BlockDevice, options: &Options) -> Result<Fs> {
     let mut findings = Vec::new();
     let (fs, _) = open::open(Draft::over(device), options, &mut findings)?;
     for finding in findings {
