@@ -28,10 +28,11 @@ pub struct Volume {
 }
 
 pub enum Content {
-    /// A sixfs filesystem as it is, or something unknown that will be refused as one.
     Plain,
     Packed(Arc<Packed<Image>>),
     V6(v6::Disk),
+    /// Anything else. It is tried as a plain image, since it may be one that has lost its superblock.
+    Unknown,
 }
 
 impl Content {
@@ -64,12 +65,12 @@ impl Content {
                  decompress it, and then use sixfs pack",
             )),
             Err(error) if starts_packed(&start) || is_compressed_image => Err(error),
-            Ok(None) | Err(_) => Ok(Self::Plain),
+            Ok(None) | Err(_) => Ok(Self::Unknown),
         }
     }
 
     pub fn is_read_only(&self) -> bool {
-        !matches!(self, Self::Plain)
+        matches!(self, Self::Packed(_) | Self::V6(_))
     }
 }
 
@@ -91,7 +92,7 @@ impl Volume {
     /// Refuses what cannot be changed.
     pub fn ensure_writable(&self) -> io::Result<()> {
         let reason = match self.content {
-            Content::Plain => return Ok(()),
+            Content::Plain | Content::Unknown => return Ok(()),
             Content::Packed(_) => {
                 "it is packed, and so read-only; to change it, unpack it with zstd -d PACKED -o NEW"
             }
@@ -103,7 +104,7 @@ impl Volume {
     /// The device that holds the filesystem's blocks. It fits `options` to that device.
     pub fn into_device(self, options: &mut Options) -> Result<Arc<dyn BlockDevice>> {
         Ok(match self.content {
-            Content::Plain => Arc::new(self.image),
+            Content::Plain | Content::Unknown => Arc::new(self.image),
             Content::Packed(packed) => {
                 options.cluster = packed.frame_size() / BLOCK as u32;
                 packed
@@ -115,10 +116,14 @@ impl Volume {
     /// Opens the filesystem. A reader gets it even if its superblock or its log is damaged.
     pub fn into_fs(self, mut options: Options) -> Result<Fs> {
         let device = self.into_device(&mut options)?;
-        if options.read_only {
-            return Ok(fsck::open_to_read(device, options)?);
+        if !options.read_only {
+            return Ok(Fs::open(device, options)?);
         }
-        Ok(Fs::open(device, options)?)
+        let (fs, warnings) = fsck::open_to_read(device, options)?;
+        for warning in warnings {
+            log::warn!("{warning}; run sixfs fsck");
+        }
+        Ok(fs)
     }
 
     /// Opens the filesystem for writing, with all changes going to the temporary file `changes`. It

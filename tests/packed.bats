@@ -115,7 +115,8 @@ put32() {
     refuses "source too" sixfs pack -F disk.img disk.img
     refuses "not a regular file" sixfs pack -F tree /dev/null
     refuses "standard input" sixfs pack - p.img <disk.img
-    refuses "not a directory, a tar archive" sixfs pack /etc/passwd p.img
+    refuses "not an image, a directory, a tar archive" sixfs pack /etc/passwd p.img
+    refuses "must name a file" sixfs pack tree new/
     [[ ! -e p.img ]]
 }
 
@@ -196,6 +197,18 @@ put32() {
         sixfs umount mnt
     done
     ((tried >= 5))
+}
+
+@test "fsck --data goes on past a damaged block of a directory" {
+    mkdir tree && touch tree/file-with-a-long-name-{1000..1300}
+    random_file tree/last-file-with-the-longest-name 1M
+    mkfs-sixfs -q -d tree disk.bad
+    flip disk.bad "$(grep -abo name-1150 disk.bad | tail -1 | cut -d: -f1)"
+    # An indirect block is of kind 6, and this file has the only one. The log may hold copies of it.
+    at=$(od -Ad -v -tu2 -w4096 disk.bad | awk '$4 == 6 {at = $1 + 0} END {print at}')
+    flip disk.bad $((at + 100))
+    run -4 sixfs fsck -n --data disk.bad
+    [[ $output == *"damaged: /: its list of files"*"damaged: /last-file-with-the-longest-name: bytes 151552-1048575"* ]]
 }
 
 @test "an unfinished copy, an absurd table and a plain zstd file are refused with the reason" {

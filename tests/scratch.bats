@@ -66,6 +66,15 @@ source "$BATS_TEST_DIRNAME/helpers.bash"
     done
 }
 
+@test "overwriting a few bytes of a large file takes little room" {
+    mkdir tree && head -c 40M /dev/zero | tr '\0' x >tree/db
+    sixfs pack -q tree p.img
+    small_host 64M
+    sixfs mount -o scratch=host p.img mnt
+    for n in {0..9}; do printf y | dd of=mnt/db bs=4M seek=$n conv=notrunc,fsync status=none; done
+    (($(df -k --output=used host | tail -1) < 2048))
+}
+
 @test "no option makes a scratch mount write to the image, and runs do not see each other's changes" {
     mkdir other
     mkfs-sixfs -q disk.img 4M

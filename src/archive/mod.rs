@@ -101,11 +101,6 @@ impl Source {
         matches!(self, Self::Other(Some(IMAGE)))
     }
 
-    /// Whether it is a sixfs image, or something unknown that could be a damaged one.
-    pub fn may_be_image(&self) -> bool {
-        self.is_image() || matches!(self, Self::Other(None))
-    }
-
     /// Adds its content to `tree`, below `place`. The file `image` is left out of a directory.
     pub fn read(self, tree: &mut Tree<'_>, place: &[u8], image: &Path) -> Result<()> {
         let top = tree.make_directories(place)?;

@@ -128,6 +128,7 @@ impl Fsck {
 
     /// Makes all repairs on a draft, and applies it only if that went well and is allowed.
     fn check_plain(&self, volume: Volume, mut mode: Mode) -> Result<Outcome> {
+        // This refuses a V6 disk, and -y on a packed image.
         volume.ensure_writable()?;
         let mut options = Options::default();
         let device = volume.into_device(&mut options)?;

@@ -21,7 +21,7 @@ pub fn damaged_frames(packed: &Packed<Image>) -> Result<Vec<String>> {
 /// Returns one line for each part of a file that a read-only mount of `device` could not read.
 pub fn damaged_files(device: Arc<dyn BlockDevice>, options: Options) -> Result<Vec<String>> {
     let fs = match fsck::open_to_read(device, options) {
-        Ok(fs) => fs,
+        Ok((fs, _)) => fs,
         Err(error) => return Ok(vec![format!("damaged: /: no file can be read: {error}")]),
     };
     let bar = progress("reading files", Some(u64::from(fs.usage().used_blocks) * BLOCK64));

@@ -36,7 +36,7 @@ impl Info {
             let packed_size = match &volume.content {
                 Content::V6(disk) => return self.print(of_v6(disk)?),
                 Content::Packed(_) => Some(volume.image.size()),
-                Content::Plain => None,
+                Content::Plain | Content::Unknown => None,
             };
             self.print(of_sixfs(&volume.into_fs(Options::for_reading())?, packed_size))
         })

@@ -6,11 +6,12 @@
 use std::ffi::OsString;
 use std::fs::Metadata;
 use std::io::{self, BufWriter, ErrorKind, Write};
+use std::os::unix::fs::FileTypeExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use clap::{Args, value_parser};
 use indicatif::HumanBytes;
 use uuid::Uuid;
@@ -26,7 +27,6 @@ use crate::fs::Options;
 use crate::layout::{BLOCK64, LOG_START, NO_LIMIT, Superblock, Time};
 use crate::volume::Content;
 
-const NO_SOURCE: &str = "not a directory, a tar archive or a V6 disk, and no use as an image";
 const HELP: &str = "\
 The content is first copied to a temporary file in TMPDIR, which needs room for all of it.
 With SOURCE_DATE_EPOCH, and -U unless the source is an image, equal content gives byte-identical files.
@@ -108,6 +108,7 @@ impl Pack {
     /// Opens OUT if it exists, and refuses one that must not be replaced.
     fn open_old(&self) -> Result<Option<Old>> {
         ensure!(self.out != Path::new("-"), "a packed image is written to a file; give it a name");
+        ensure!(!self.out.as_os_str().as_encoded_bytes().ends_with(b"/"), "it must name a file");
         let metadata = match self.out.metadata() {
             Err(error) if error.kind() == ErrorKind::NotFound => {
                 ensure!(!self.out.is_symlink(), "it is a symlink that leads nowhere");
@@ -126,30 +127,35 @@ impl Pack {
 
     /// Adds the source to `tree`. If it is an image, returns its superblock.
     fn read(&self, tree: &mut Tree<'_>) -> Result<Option<Superblock>> {
-        let is_file = self.source != Path::new("-") && self.source.is_file();
-        match Source::open(&self.source) {
-            Ok(source) if !source.may_be_image() => {
-                source.read(tree, b"", &self.out)?;
-                Ok(None)
-            }
-            Ok(_) if self.source == Path::new("-") => {
-                bail!("not a tar archive or a V6 disk; an image cannot come from standard input")
-            }
-            Ok(source) if !source.is_image() => self.read_image(tree).context(NO_SOURCE),
-            Ok(_) => self.read_image(tree),
-            // A packed image is of use even if its first frame cannot be decompressed.
-            Err(_) if is_file && !matches!(Content::at(&self.source, 0), Ok(Content::Plain)) => {
-                self.read_image(tree)
-            }
-            Err(error) => Err(error),
+        if self.is_source_an_image()? {
+            return self.read_image(tree).map(Some);
         }
+        let source = Source::open(&self.source)?;
+        ensure!(!source.is_image(), "an image cannot be read from a pipe or from standard input");
+        ensure!(
+            !matches!(source, Source::Other(None)),
+            "not an image, a directory, a tar archive or a V6 disk"
+        );
+        source.read(tree, b"", &self.out)?;
+        Ok(None)
     }
 
-    fn read_image(&self, tree: &mut Tree<'_>) -> Result<Option<Superblock>> {
+    fn is_source_an_image(&self) -> Result<bool> {
+        if self.source == Path::new("-") {
+            return Ok(false);
+        }
+        let kind = self.source.metadata()?.file_type();
+        if !kind.is_file() && !kind.is_block_device() {
+            return Ok(false);
+        }
+        Ok(matches!(Content::at(&self.source, 0)?, Content::Plain | Content::Packed(_)))
+    }
+
+    fn read_image(&self, tree: &mut Tree<'_>) -> Result<Superblock> {
         let volume = open_volume(&self.source, Access::Inspect, 0)?;
         let fs = Arc::new(volume.into_fs(Options::for_reading())?);
         archive::read_image(tree, &fs)?;
-        Ok(Some(fs.superblock()))
+        Ok(fs.superblock())
     }
 
     /// Makes a plain image of `tree`. Returns it, and how many bytes of file data it has.
@@ -216,7 +222,7 @@ impl Pack {
         writer.flush()?;
         drop(writer);
         let size = out.file.metadata()?.len();
-        out.publish()?;
+        out.publish().context("cannot put the new file in its place")?;
         Ok(size)
     }
 }

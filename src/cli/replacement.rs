@@ -32,9 +32,11 @@ impl Replacement {
         let (file, hidden_name) = match open_nameless(directory_of(path), mode) {
             Some(file) => (file, None),
             None => {
-                let mut builder = Builder::new();
-                builder.prefix(PREFIX).permissions(Permissions::from_mode(mode));
-                let (file, name) = builder.tempfile_in(directory_of(path))?.into_parts();
+                let create = |name: &Path| {
+                    File::options().write(true).create_new(true).mode(mode).open(name)
+                };
+                let (file, name) =
+                    Builder::new().prefix(PREFIX).make_in(directory_of(path), create)?.into_parts();
                 (file, Some(name))
             }
         };

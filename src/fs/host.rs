@@ -251,8 +251,14 @@ impl Step<'_> {
         if self.host.backed_until(first.get()) >= first.get() + extent.len {
             return Ok(());
         }
-        let whole_run = self.fs.bmap(ip, extent.lbn, FANOUT)?.len;
-        self.back_or_trade(first, extent.len, first.get() + whole_run)
+        // The rest of the run most likely has its room, so it costs nothing to ask for that too. But on
+        // a scratch device it has none.
+        let wish = if self.host.is_scratch {
+            extent.len
+        } else {
+            self.fs.bmap(ip, extent.lbn, FANOUT)?.len
+        };
+        self.back_or_trade(first, extent.len, first.get() + wish)
     }
 
     /// Makes sure that there are at least `count` spares.

@@ -84,7 +84,7 @@ fn a_wiped_or_unreadable_slot_costs_at_most_the_file_that_only_it_held() {
             assert!(lost <= 1, "{slot}");
             assert_eq!(after.paths.len(), FILES, "{slot}");
             assert!(lost == 0 || !report.is_harmless(), "{slot}");
-            let viewed = fsck::open_to_read(damaged(), tiny());
+            let viewed = fsck::open_to_read(damaged(), tiny()).map(|(fs, _)| fs);
             assert_eq!(viewed.is_ok(), report.is_harmless(), "{slot}: {:?}", report.findings);
             if let Err(error) = viewed {
                 // The message names one of the losses that fsck reports.

@@ -96,7 +96,7 @@ fn an_unreadable_block_is_repaired_like_a_wiped_one_and_stops_no_reader() {
             let (repaired_after_wipe, _) = repair(&wipe(&sound, &[number]));
             let (repaired, report) = repair_on(unreadable());
             assert!(model(&repaired).equals(&model(&repaired_after_wipe)), "block {number}");
-            let fs = fsck::open_to_read(unreadable(), tiny()).unwrap();
+            let fs = fsck::open_to_read(unreadable(), tiny()).unwrap().0;
             if kind < Kind::Inodes as u16 {
                 assert!(report.is_harmless(), "{number}");
                 assert!(Model::of(&fs).unwrap().equals(&model(&sound)), "{number}");

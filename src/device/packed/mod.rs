@@ -18,7 +18,7 @@ use zstd::bulk::Decompressor;
 use zstd::zstd_safe;
 
 use super::{BlockDevice, check_range};
-use table::Table;
+use table::{Table, damaged_frame};
 pub use write::{MAX_PACKED, write_packed};
 
 /// The plain bytes in each frame that we write. Smaller frames compress worse, and larger ones make
@@ -79,6 +79,7 @@ impl<D: BlockDevice> Packed<D> {
                 next += 1;
             }
         }
+        faults.extend(self.table.check_padding(&self.file).err());
         Ok(faults)
     }
 
@@ -118,21 +119,18 @@ impl<D: BlockDevice> Packed<D> {
         let place = self.table.place(frame..frame + 1);
         let packed =
             &space.packed[(place.start - fetched) as usize..(place.end - fetched) as usize];
-        let damaged = |fault: &dyn std::fmt::Display| {
-            let message = format!("the frame at byte {} is damaged: {fault}", place.start);
-            Err(io::Error::new(ErrorKind::InvalidData, message))
-        };
+        let damaged = |fault: &str| Err(damaged_frame(place.start, fault));
         if !packed.ends_with(self.table.checksum(frame)) {
-            return damaged(&"it lacks the checksum that the seek table has for it");
+            return damaged("it lacks the checksum that the seek table has for it");
         }
         if packed[DESCRIPTOR] & HAS_CHECKSUM == 0 {
-            return damaged(&"its header says that it has no checksum");
+            return damaged("its header says that it has no checksum");
         }
         // The output cannot outgrow the slice, whatever size the frame claims.
         match space.decompressor.decompress_to_buffer(packed, &mut space.plain[..]) {
             Ok(size) if size == space.plain.len() => Ok(()),
-            Ok(size) => damaged(&format_args!("it holds only {size} bytes")),
-            Err(error) => damaged(&error),
+            Ok(size) => damaged(&format!("it holds only {size} bytes")),
+            Err(error) => damaged(&error.to_string()),
         }
     }
 

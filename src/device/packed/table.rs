@@ -12,6 +12,7 @@
 //! The table has no checksum of its own, and needs none. Its sizes must add up to the file's length,
 //! and each of its checksums must equal the one that ends the frame.
 
+use std::fmt::Display;
 use std::io::{self, IoSliceMut, Write};
 use std::ops::Range;
 
@@ -71,6 +72,7 @@ pub struct Table {
     /// Where each frame starts in the file, and then where the last one ends.
     starts: Vec<u64>,
     checksums: Vec<[u8; 4]>,
+    padding_size: u32,
 }
 
 impl Header {
@@ -142,14 +144,17 @@ impl Table {
         let mut padding = Entry::new_zeroed();
         read_into(file, footer_at - size_of::<Entry>() as u64, &mut padding)?;
         require(padding.plain_size == 0, "its last frame is not padding")?;
-        let table = Self::read_entries(file, header_at + size_of::<Header>() as u64, count - 1)?;
-        let end = table.place(0..table.frames()).end + u64::from(padding.packed_size);
+        let mut table =
+            Self::read_entries(file, header_at + size_of::<Header>() as u64, count - 1)?;
+        table.padding_size = padding.packed_size.get();
+        let end = table.padding_start() + u64::from(table.padding_size);
         require(end == header_at, "its frames do not fill the file")?;
         Ok(Some(table))
     }
 
     fn read_entries(file: &impl BlockDevice, mut at: u64, count: u32) -> io::Result<Self> {
-        let mut table = Self { frame_size: 0, starts: vec![0], checksums: Vec::new() };
+        let mut table =
+            Self { frame_size: 0, starts: vec![0], checksums: Vec::new(), padding_size: 0 };
         while table.frames() < count as usize {
             let left = count as usize - table.frames();
             let mut entries = vec![Entry::new_zeroed(); left.min(ENTRIES_AT_ONCE)];
@@ -192,6 +197,21 @@ impl Table {
         self.checksums.len()
     }
 
+    fn padding_start(&self) -> u64 {
+        self.starts[self.frames()]
+    }
+
+    /// Checks the start of the padding. We never need it, but `zstd -d` does.
+    pub fn check_padding(&self, file: &impl BlockDevice) -> io::Result<()> {
+        let mut header = Header::new_zeroed();
+        read_into(file, self.padding_start(), &mut header)?;
+        let size = size_of::<Header>() as u64 + u64::from(header.length);
+        if header.magic != PADDING_MAGIC || size != u64::from(self.padding_size) {
+            return Err(damaged_frame(self.padding_start(), "it is not the padding"));
+        }
+        Ok(())
+    }
+
     /// The bytes of the file that some frames take.
     pub fn place(&self, frames: Range<usize>) -> Range<u64> {
         self.starts[frames.start]..self.starts[frames.end]
@@ -210,7 +230,13 @@ where
     file.read_at(offset, &mut [IoSliceMut::new(value.as_mut_bytes())])
 }
 
-fn require(holds: bool, fault: impl std::fmt::Display) -> io::Result<()> {
+/// The error for the frame that starts at byte `start` of the file.
+pub fn damaged_frame(start: u64, fault: impl Display) -> io::Error {
+    let message = format!("the frame at byte {start} is damaged: {fault}");
+    io::Error::new(io::ErrorKind::InvalidData, message)
+}
+
+fn require(holds: bool, fault: impl Display) -> io::Result<()> {
     if holds {
         return Ok(());
     }

@@ -86,7 +86,7 @@ fn a_changed_byte_costs_its_frame_or_the_table_and_never_gives_wrong_bytes() {
             }
         }
         assert!(lost <= 1, "byte {at}");
-        assert_eq!(device.check(&|_| ()).unwrap().len(), lost);
+        assert_eq!(device.check(&|_| ()).unwrap().len(), lost, "byte {at}");
     }
 }
 
@@ -96,6 +96,15 @@ fn frames_that_have_changed_places_are_damaged() {
     let frame = open(&packed).table.place(0..1).end as usize;
     packed[..2 * frame].rotate_left(frame);
     assert_eq!(open(&packed).check(&|_| ()).unwrap().len(), 2);
+}
+
+#[test]
+fn damaged_padding_is_found_since_zstd_stops_at_it() {
+    let mut packed = pack(&plain());
+    let padding = open(&packed).table.place(0..8).end as usize;
+    packed[padding + 1] ^= 1;
+    assert!(zstd::decode_all(&packed[..]).is_err());
+    assert_eq!(open(&packed).check(&|_| ()).unwrap().len(), 1);
 }
 
 #[test]

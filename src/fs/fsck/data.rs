@@ -74,7 +74,7 @@ impl Reader<'_> {
         let Some(ip) = self.or_report(ip, Unreadable::Inode)? else { return Ok(()) };
         self.or_report(self.fs.xattrs(ip.ino), Unreadable::Attributes)?;
         match ip.file_type() {
-            FileType::Directory => self.visit_directory(ip.ino)?,
+            FileType::Directory => self.visit_directory(&ip)?,
             FileType::File => self.visit_file(&ip)?,
             FileType::Symlink => {
                 self.or_report(self.fs.readlink(ip.ino), Unreadable::Target)?;
@@ -84,25 +84,39 @@ impl Reader<'_> {
         Ok(())
     }
 
-    fn visit_directory(&mut self, dir: Ino) -> Result<()> {
-        let mut entries = Vec::new();
-        let mut from = FIRST_STORED;
-        while let Some(some) = self.or_report(self.fs.readdir(dir, from), Unreadable::Entries)?
-            && let Some(last) = some.last()
-        {
-            from = last.next;
-            entries.extend(some);
-        }
+    fn visit_directory(&mut self, dir: &Inode) -> Result<()> {
+        let mut entries = self.readable_entries(dir)?;
         // The last to be added is visited first. A directory that is listed twice is visited once.
         entries.sort_unstable_by(|a, b| b.name.cmp(&a.name));
         let mut directories = HashSet::new();
         for entry in entries {
             if entry.target.file_type != FileType::Directory || directories.insert(entry.target.ino)
             {
-                self.pending.push((dir, self.path.len(), entry));
+                self.pending.push((dir.ino, self.path.len(), entry));
             }
         }
         Ok(())
+    }
+
+    /// Lists a directory. Like a lookup, it goes on past a block that is damaged.
+    fn readable_entries(&mut self, dir: &Inode) -> Result<Vec<DirEntry>> {
+        let mut entries = Vec::new();
+        let mut is_whole = true;
+        let mut offset = 0;
+        while offset < dir.size {
+            let Ok(some) = sift(self.fs.readdir(dir.ino, FIRST_STORED + offset))? else {
+                is_whole = false;
+                offset = (offset + 1).next_multiple_of(BLOCK64);
+                continue;
+            };
+            let Some(last) = some.last() else { break };
+            offset = last.next - FIRST_STORED;
+            entries.extend(some);
+        }
+        if !is_whole {
+            self.report(Unreadable::Entries);
+        }
+        Ok(entries)
     }
 
     fn visit_file(&mut self, ip: &Inode) -> Result<()> {

@@ -26,7 +26,7 @@ use super::{Atime, Fs, Inode, Options};
 use crate::cache::BlockNo;
 use crate::device::{BlockDevice, Draft};
 use crate::disk::Flow;
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, sift};
 use crate::layout::{self, FileType, Group, Ino, Label, Superblock};
 pub use data::{Unreadable, find_unreadable};
 
@@ -144,26 +144,26 @@ pub fn repair(
     Ok(Report { superblock: fs.superblock(), recovered, findings, left })
 }
 
-/// Opens a filesystem for reading. It does so in spite of damage to its superblock or log, if what it needs of
-/// them can be rebuilt. That is done in memory.
-pub fn open_to_read(device: impl BlockDevice + Clone, options: Options) -> Result<Fs> {
+/// Opens a filesystem for reading. If its superblock or its log is damaged, what it needs of them is
+/// rebuilt in memory, and the second result says what was wrong.
+pub fn open_to_read(
+    device: impl BlockDevice + Clone,
+    options: Options,
+) -> Result<(Fs, Vec<String>)> {
     let options = Options { read_only: true, ..options };
-    match Fs::open(device.clone(), options.clone()) {
-        Err(error) if error.damage().is_some() => open_damaged(device, &options),
-        result => result,
+    if let Ok(fs) = sift(Fs::open(device.clone(), options.clone()))? {
+        return Ok((fs, Vec::new()));
     }
-}
-
-fn open_damaged(device: impl BlockDevice, options: &Options) -> Result<Fs> {
     let mut findings = Vec::new();
-    let (fs, _) = open::open(Draft::over(device), options, &mut findings)?;
+    let (fs, _) = open::open(Draft::over(device), &options, &mut findings)?;
+    let mut warnings = Vec::new();
     for finding in findings {
         match finding {
             Finding::Loss(what) => return Err(Error::Unusable(format!("{what}; run sixfs fsck"))),
-            Finding::Fault(what, _) | Finding::Doubt(what) => log::warn!("{what}; run sixfs fsck"),
+            Finding::Fault(what, _) | Finding::Doubt(what) => warnings.push(what),
         }
     }
-    Ok(fs)
+    Ok((fs, warnings))
 }
 
 impl Checker<'_> {
