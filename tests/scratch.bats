@@ -71,7 +71,7 @@ source "$BATS_TEST_DIRNAME/helpers.bash"
     sixfs pack -q tree p.img
     small_host 64M
     sixfs mount -o scratch=host p.img mnt
-    for n in {0..9}; do printf y | dd of=mnt/db bs=4M seek=$n conv=notrunc,fsync status=none; done
+    for n in {0..9}; do printf y | dd of=mnt/db bs=4M seek="$n" conv=notrunc,fsync status=none; done
     (($(df -k --output=used host | tail -1) < 2048))
 }
 

@@ -18,7 +18,7 @@ build_image() {
 
 # The MB that have been read from the disk which holds directory $1.
 fetched() {
-    awk '{print $3 * 512 / 1e6}' "/sys/dev/block/$(stat -c %Hd:%Ld "$1")/stat"
+    awk '{printf "%.3f", $3 * 512 / 1e6}' "/sys/dev/block/$(stat -c %Hd:%Ld "$1")/stat"
 }
 
 # time_reading SYSTEM JOB DIRECTORY: prints the seconds that it takes, and the MB that it fetches.
