@@ -10,35 +10,19 @@ use super::node::{Content, Node, Piece};
 use super::tree::NodeId;
 use super::walk::data_ranges;
 use crate::error::Escaped;
-use crate::fs::{DirEntry, Fs, Inode};
+use crate::fs::{Fs, Inode, Reached, Walk};
 use crate::layout::{FileType, Ino};
-
-/// A directory of the source whose entries are being read.
-struct Level {
-    ino: Ino,
-    id: NodeId,
-    /// The length of its path.
-    path_len: usize,
-    unread: std::vec::IntoIter<DirEntry>,
-}
 
 /// Makes `tree`, which must be empty, hold all that is in `fs`.
 pub fn read_image(tree: &mut Tree<'_>, fs: &Arc<Fs>) -> Result<()> {
     let root = tree.add(describe(fs, &fs.stat(Ino::ROOT)?)?, b".")?;
     tree.place(0, b"", root)?;
-    let mut reader = Reader { fs, linked: HashMap::new(), path: b".".to_vec() };
-    let mut stack = vec![reader.enter(Ino::ROOT, 0)?];
-    while let Some(dir) = stack.last_mut() {
-        let Some(entry) = dir.unread.next() else {
-            stack.pop();
-            continue;
-        };
-        reader.path.truncate(dir.path_len);
-        reader.path.push(b'/');
-        reader.path.extend(&entry.name);
-        if !tree.rules.excludes(&reader.path) {
-            let below = reader.add(tree, dir, &entry);
-            stack.extend(below.with_context(|| Escaped(&reader.path).to_string())?);
+    let walk = Walk::new(fs, b".".to_vec());
+    let mut reader = Reader { fs, walk, nodes: HashMap::from([(Ino::ROOT, 0)]) };
+    reader.walk.enter(Ino::ROOT)?;
+    while let Some(reached) = reader.walk.next() {
+        if !tree.rules.excludes(reader.walk.path()) {
+            reader.add(tree, reached).with_context(|| Escaped(reader.walk.path()).to_string())?;
         }
     }
     Ok(())
@@ -46,32 +30,26 @@ pub fn read_image(tree: &mut Tree<'_>, fs: &Arc<Fs>) -> Result<()> {
 
 struct Reader<'a> {
     fs: &'a Arc<Fs>,
-    /// The node of each file that has several names, once the first has been met.
-    linked: HashMap<Ino, NodeId>,
-    /// The path of what is being read.
-    path: Vec<u8>,
+    walk: Walk<'a>,
+    /// The node of each directory, and of each file that has several names.
+    nodes: HashMap<Ino, NodeId>,
 }
 
 impl Reader<'_> {
-    fn enter(&self, ino: Ino, id: NodeId) -> Result<Level> {
-        Ok(Level { ino, id, path_len: self.path.len(), unread: self.fs.list(ino)?.into_iter() })
-    }
-
-    /// Adds one entry of `dir` to the tree. If it is a directory, returns its level.
-    fn add(&mut self, tree: &mut Tree<'_>, dir: &Level, entry: &DirEntry) -> Result<Option<Level>> {
-        let ip = self.fs.follow(dir.ino, entry.target)?;
-        let id = match self.linked.get(&ip.ino) {
-            Some(&id) => id,
-            None => tree.add(describe(self.fs, &ip)?, &self.path)?,
+    fn add(&mut self, tree: &mut Tree<'_>, reached: Reached) -> Result<()> {
+        let ip = reached.inode?;
+        let id = match self.nodes.get(&ip.ino) {
+            Some(&id) if !ip.is_dir() => id,
+            _ => tree.add(describe(self.fs, &ip)?, self.walk.path())?,
         };
-        tree.put(dir.id, &entry.name, id)?;
+        tree.put(self.nodes[&reached.dir], &reached.name, id)?;
         if ip.is_dir() {
-            return self.enter(ip.ino, id).map(Some);
+            self.walk.enter(ip.ino)?;
         }
-        if ip.links > 1 {
-            self.linked.insert(ip.ino, id);
+        if ip.is_dir() || ip.links > 1 {
+            self.nodes.insert(ip.ino, id);
         }
-        Ok(None)
+        Ok(())
     }
 }
 

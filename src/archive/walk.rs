@@ -7,7 +7,7 @@ use anyhow::{Context, Result};
 use nix::errno::Errno;
 
 use crate::error::{Error, Escaped};
-use crate::fs::{Fs, Inode, Seek};
+use crate::fs::{Fs, Inode, Seek, Walk};
 use crate::layout::Ino;
 
 /// Files are copied in parts of this many bytes.
@@ -17,31 +17,23 @@ const WINDOW: u64 = 1 << 20;
 pub fn walk(
     fs: &Fs,
     top: Inode,
-    mut path: Vec<u8>,
+    path: Vec<u8>,
     mut visit: impl FnMut(&[u8], &Inode) -> Result<()>,
 ) -> Result<()> {
-    // A path can be as long as the tree is deep, so there is only one. Each pending entry comes with
-    // its directory, and the length of that one's path.
-    let mut pending = Vec::new();
+    let mut walk = Walk::new(fs, path);
     let mut next = Ok(top);
     loop {
         let step = || -> Result<()> {
             let ip: Inode = next?;
-            visit(&path, &ip)?;
+            visit(walk.path(), &ip)?;
             if ip.is_dir() {
-                let dir_len = path.strip_suffix(b"/").unwrap_or(&path).len();
-                for entry in fs.list(ip.ino)?.into_iter().rev() {
-                    pending.push((ip.ino, dir_len, entry));
-                }
+                walk.enter(ip.ino)?;
             }
             Ok(())
         };
-        step().with_context(|| Escaped(&path).to_string())?;
-        let Some((dir, dir_len, entry)) = pending.pop() else { return Ok(()) };
-        next = fs.follow(dir, entry.target);
-        path.truncate(dir_len);
-        path.push(b'/');
-        path.extend(entry.name);
+        step().with_context(|| Escaped(walk.path()).to_string())?;
+        let Some(reached) = walk.next() else { return Ok(()) };
+        next = reached.inode;
     }
 }
 

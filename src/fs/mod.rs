@@ -42,6 +42,7 @@ mod sync;
 mod unlink;
 mod unwritten;
 mod usage;
+mod walk;
 mod write;
 mod writer;
 mod xattr;
@@ -69,6 +70,7 @@ pub use read::Seek;
 pub use rename::{Name, Rename};
 pub use space::Fallocate;
 pub use usage::Usage;
+pub use walk::{Reached, Walk};
 pub use xattr::{CAPABILITIES, SetXattr, check_xattr};
 
 /// The smallest cache that a filesystem is promised to work with, in bytes.

@@ -7,7 +7,7 @@ use rangemap::RangeSet;
 
 use crate::error::{Result, sift};
 use crate::fs::dir::FIRST_STORED;
-use crate::fs::{DirEntry, Fs, Inode};
+use crate::fs::{DirEntry, Fs, Inode, Walk};
 use crate::layout::{BLOCK, BLOCK64, DIRECT, FANOUT, FileType, Ino};
 
 /// A file is read this many blocks at a time, as long as that works.
@@ -29,36 +29,24 @@ struct Reader<'a> {
     progress: &'a dyn Fn(u64),
     /// The unreadable bytes of each file that has several names, so that it is read only once.
     linked: HashMap<Ino, RangeSet<u64>>,
-    path: Vec<u8>,
-    /// The entries that are left to visit, each with its directory and the length of that one's path.
-    pending: Vec<(Ino, usize, DirEntry)>,
+    walk: Walk<'a>,
     found: Vec<(Vec<u8>, Unreadable)>,
 }
 
 /// Reads everything in `fs`, and returns what cannot be read, by path.
 pub fn find_unreadable(fs: &Fs, progress: &dyn Fn(u64)) -> Result<Vec<(Vec<u8>, Unreadable)>> {
-    let mut reader = Reader {
-        fs,
-        progress,
-        linked: HashMap::new(),
-        path: Vec::new(),
-        pending: Vec::new(),
-        found: Vec::new(),
-    };
+    let walk = Walk::new(fs, b"/".to_vec());
+    let mut reader = Reader { fs, progress, linked: HashMap::new(), walk, found: Vec::new() };
     reader.visit(fs.stat(Ino::ROOT))?;
-    while let Some((dir, dir_len, entry)) = reader.pending.pop() {
-        reader.path.truncate(dir_len);
-        reader.path.push(b'/');
-        reader.path.extend(entry.name);
-        reader.visit(fs.follow(dir, entry.target))?;
+    while let Some(reached) = reader.walk.next() {
+        reader.visit(reached.inode)?;
     }
     Ok(reader.found)
 }
 
 impl Reader<'_> {
     fn report(&mut self, what: Unreadable) {
-        let path = if self.path.is_empty() { b"/".into() } else { self.path.clone() };
-        self.found.push((path, what));
+        self.found.push((self.walk.path().to_vec(), what));
     }
 
     /// The value of `result`. If damage has kept it from being had, this reports `what` instead.
@@ -86,15 +74,13 @@ impl Reader<'_> {
 
     fn visit_directory(&mut self, dir: &Inode) -> Result<()> {
         let mut entries = self.readable_entries(dir)?;
-        // The last to be added is visited first. A directory that is listed twice is visited once.
-        entries.sort_unstable_by(|a, b| b.name.cmp(&a.name));
+        entries.sort_unstable_by(|a, b| a.name.cmp(&b.name));
+        // A directory that is listed twice is visited once.
         let mut directories = HashSet::new();
-        for entry in entries {
-            if entry.target.file_type != FileType::Directory || directories.insert(entry.target.ino)
-            {
-                self.pending.push((dir.ino, self.path.len(), entry));
-            }
-        }
+        entries.retain(|entry| {
+            entry.target.file_type != FileType::Directory || directories.insert(entry.target.ino)
+        });
+        self.walk.enter_only(dir.ino, entries);
         Ok(())
     }
 
