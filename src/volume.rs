@@ -42,9 +42,7 @@ impl Content {
     }
 
     fn of(image: &Image) -> io::Result<Self> {
-        let mut start = [0; 2 * BLOCK];
-        // If this cannot be read, a plain image may still be opened by its backup superblock.
-        let _ = image.reader().read(&mut start);
+        let start = start_of(image);
         if starts_plain(&start) {
             return Ok(Self::Plain);
         }
@@ -74,13 +72,20 @@ impl Content {
     }
 }
 
+/// The blocks by which an image is recognised.
+fn start_of(image: &Image) -> [u8; 2 * BLOCK] {
+    let mut start = [0; 2 * BLOCK];
+    // If this cannot be read, a plain image may still be opened by its backup superblock.
+    let _ = image.reader().read(&mut start);
+    start
+}
+
 impl Volume {
     /// Opens what starts at `offset` of `path`, and gives a daemon `grace` to show that it is finishing.
     /// What cannot be changed is opened for reading, whatever the `access`.
     pub fn open(path: &Path, access: Access, offset: u64, grace: Duration) -> io::Result<Self> {
-        if access.writes() && Content::at(path, offset)?.is_read_only() {
+        if access.writes() && !starts_plain(&start_of(&Image::open_unlocked(path, offset)?)) {
             let volume = Self::open(path, Access::Read, offset, grace)?;
-            // Another file may have taken its place meanwhile.
             if volume.content.is_read_only() {
                 return Ok(volume);
             }

@@ -58,7 +58,7 @@ impl<'a> Opened<'a> {
         limits::fit_threads(&mut options)?;
         let daemon = about(path, || {
             let image = volume.image.share();
-            let writes_image = options.access().writes();
+            let writes_image = options.fuse.writes_image();
             let fs = match changes {
                 Some(changes) => volume.into_scratch_fs(changes, options.fs)?,
                 None => volume.into_fs(options.fs)?,

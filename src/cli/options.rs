@@ -219,16 +219,12 @@ impl Options {
 
     /// What the image is opened for.
     pub fn access(&self) -> Access {
-        if self.fs.read_only || self.fuse.scratch {
-            Access::Read
-        } else {
-            Access::write(self.nolock)
-        }
+        if self.fuse.writes_image() { Access::write(self.nolock) } else { Access::Read }
     }
 
     /// Makes the mount read-only if it would have to change `content`, and that cannot be changed.
     pub fn fit_to(&mut self, content: &Content) {
-        if self.access().writes() && content.is_read_only() {
+        if self.fuse.writes_image() && content.is_read_only() {
             self.set_read_only(true);
         }
     }

@@ -5,7 +5,7 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 use super::name_mount;
-use crate::device::{Access, GRACE};
+use crate::device::{Access, GRACE, Image};
 use crate::fuse::signals;
 use crate::volume::Volume;
 
@@ -39,7 +39,7 @@ impl Patience {
     /// Opens an image, and tries again while it is in use.
     pub fn open(self, path: &Path, access: Access, offset: u64) -> io::Result<Volume> {
         loop {
-            if let Some(volume) = self.try_open(path, access, offset)? {
+            if let Some(volume) = self.unless_busy(path, Volume::open(path, access, offset, TRY))? {
                 return Ok(volume);
             }
             if self.heeds_interrupt && signals::take_sent_interrupt() {
@@ -49,11 +49,16 @@ impl Patience {
         }
     }
 
-    /// Opens an image. Returns nothing if it is in use, and there is time left to try again. Even without
-    /// the option, a daemon that has just been unmounted gets its `GRACE`.
-    pub fn try_open(self, path: &Path, access: Access, offset: u64) -> io::Result<Option<Volume>> {
-        match Volume::open(path, access, offset, TRY) {
-            Ok(volume) => Ok(Some(volume)),
+    /// Tries an image's lock, and lets go of it again. It fails if the image is in use for too long.
+    pub fn is_free(self, path: &Path, access: Access, offset: u64) -> io::Result<bool> {
+        Ok(self.unless_busy(path, Image::open_within(TRY, path, access, offset))?.is_some())
+    }
+
+    /// What has been `opened`, or nothing if `path` is in use and there is time left to try again. Even
+    /// without the option, a daemon that has just been unmounted gets its `GRACE`.
+    fn unless_busy<T>(self, path: &Path, opened: io::Result<T>) -> io::Result<Option<T>> {
+        match opened {
+            Ok(opened) => Ok(Some(opened)),
             Err(error) if error.kind() != ErrorKind::ResourceBusy => Err(error),
             Err(_) if self.began.elapsed() < self.limit.max(GRACE) => Ok(None),
             Err(error) => Err(name_mount(path, error)),

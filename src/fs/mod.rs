@@ -235,6 +235,10 @@ impl Fs {
         self.options.read_only
     }
 
+    pub fn is_scratch(&self) -> bool {
+        self.options.is_scratch
+    }
+
     /// Whether the image is as a clean unmount leaves it.
     pub fn is_clean(&self) -> bool {
         let writer = self.writer.lock();

@@ -36,7 +36,6 @@ pub struct Daemon {
     /// This becomes readable when fuser's threads have ended.
     session_end: PipeReader,
     lease: Option<Lease>,
-    is_scratch: bool,
     /// Whether the root belongs to ids that our user namespace lacks, and so cannot be changed.
     pub is_foreign: bool,
 }
@@ -108,8 +107,7 @@ impl Daemon {
             // This fails if SIGCHLD is ignored, but only when the child has ended.
             let _ = waitpid(child, None);
         }
-        let is_scratch = options.scratch;
-        Ok(Self { connection, device, control, session_end, lease, is_scratch, is_foreign })
+        Ok(Self { connection, device, control, session_end, lease, is_foreign })
     }
 
     /// The mount's `major:minor`, if we mounted it.
@@ -202,12 +200,9 @@ impl Daemon {
 
     fn close(self) -> crate::error::Result<()> {
         self.connection.relay.close();
+        let fs = &self.connection.fs;
         // What a scratch mount has not written yet need never be.
-        let result = if self.is_scratch {
-            Ok(())
-        } else {
-            self.connection.verdict(self.connection.fs.close())
-        };
+        let result = if fs.is_scratch() { Ok(()) } else { self.connection.verdict(fs.close()) };
         self.control.finish(&result);
         result
     }

@@ -106,7 +106,7 @@ pub fn join(
     }
     // A writer that has asked to wait counts on taking turns, whatever kind of mount it gets. A scratch
     // run counts on changes of its own.
-    let takes_turns = options.access().writes() && !options.wait.is_zero();
+    let takes_turns = options.fuse.writes_image() && !options.wait.is_zero();
     let terms = Terms {
         image: format!("{}:{}", meta.dev(), meta.ino()),
         group: getegid().as_raw(),
@@ -133,8 +133,8 @@ impl Request<'_> {
     /// Tries the image's lock, and lets go of it again. Returns whether it is time to start the daemon,
     /// which it is unless the image is in use. If it is in use and no time is left to wait, this fails.
     fn probe_image(&self) -> Result<bool> {
-        match self.patience.try_open(self.image, self.options.access(), self.options.offset) {
-            Ok(volume) => Ok(volume.is_some()),
+        match self.patience.is_free(self.image, self.options.access(), self.options.offset) {
+            Ok(is_free) => Ok(is_free),
             Err(error) if error.kind() == ErrorKind::ResourceBusy => {
                 about(self.image, || Err(error.into()))
             }
