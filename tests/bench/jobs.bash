@@ -5,7 +5,7 @@ JOB_SYSTEMS=(sixfs sixfs-user fuse2fs ntfs-3g ext4)
 JOBS=(import import-again compile du grep grep-again shuffle shuffle-8 scattered lookups-16 clone untar-4 spool-8)
 # Each runs in the mount, with $0 as the directory of its inputs.
 declare -A JOB=(
-    [import]='PYTHONPATH=env python3 -B -c "import pandas, scipy.stats"'
+    [import]='PYTHONPATH=env /usr/bin/python3 -B -c "import pandas, scipy.stats"'
     [compile]='xargs -a $0/headers -n 20 cc -M -MG -w -I tree -x c || true'
     [du]='du -s env tree'
     [grep]='grep -rc ERESTART tree | wc -l'
@@ -42,7 +42,7 @@ make_inputs() {
     [[ ! -d content ]] || return 0
     need python3-venv:/usr/share/doc/python3-venv git:git
     mkdir -p content/samples
-    python3 -m venv pip && pip/bin/pip install -q --target content/env pandas scipy
+    /usr/bin/python3 -m venv pip && pip/bin/pip install -q --target content/env pandas scipy
     cp -a /usr/include content/tree
     for n in {1..2000}; do head -c $((4096 + n * 7919 % 98304)) /dev/urandom >content/samples/"$n"; done
     head -c 256M /dev/urandom >content/table
@@ -60,19 +60,19 @@ run_job() {
     (cd / && as_user_of "$1" env -C "$scratch/mnt" HOME="$scratch" bash -ec "$2" "$scratch") && detach
 }
 
-# time_job SYSTEM JOB DIRECTORY. An "-again" job has just run, and the kernel's caches are left.
+# time_job SYSTEM: times $job on $disk. An "-again" job has just run, and the kernel's caches are left.
 time_job() {
-    local command=${JOB[${2%-again}]}
-    ln -sf "$3/$1.img" disk.img
+    local command=${JOB[${job%-again}]}
+    ln -sf "$disk/$1.img" disk.img
     drop_caches
-    { cat part.tar bundle && git --version && fio --version && cc -M -x c /dev/null && python3 -c 'import decimal, email'; } >/dev/null
-    [[ $2 != *-again ]] || seconds run_job "$1" "$command" >/dev/null
+    { cat part.tar bundle && git --version && fio --version && cc -M -x c /dev/null && /usr/bin/python3 -c 'import decimal, email'; } >/dev/null
+    [[ $job != *-again ]] || seconds run_job "$1" "$command" >/dev/null
     seconds run_job "$1" "$command"
     run_job "$1" "rm -rf new"
 }
 
 bench_jobs() {
-    local disk job run system times
+    local disk job system
     open_fuse_to_users
     mount_simulated_disk far
     make_inputs
@@ -86,12 +86,8 @@ bench_jobs() {
     for disk in near far; do
         table "$disk disk, seconds" "${JOB_SYSTEMS[@]}"
         for job in "${JOBS[@]}"; do
-            rm -f times.*
-            for ((run = 0; run < ${RUNS:-3}; run++)); do
-                for system in "${JOB_SYSTEMS[@]}"; do time_job "$system" "$job" $disk >>"times.$system"; done
-            done
-            mapfile -t times < <(for system in "${JOB_SYSTEMS[@]}"; do middle <"times.$system"; done)
-            row "$job" "${times[@]}"
+            take_turns time_job "${JOB_SYSTEMS[@]}"
+            row "$job" "${medians[@]}"
         done
     done
     rm -r disk.img near far/*.img

@@ -83,6 +83,18 @@ median() {
     for ((run = 0; run < runs; run++)); do "$@"; done | middle
 }
 
+# take_turns FUNCTION ENTRY...: calls it with each entry in turn, several times over, and sets $medians
+# to the median line that it has printed for each.
+take_turns() {
+    local run entry
+    rm -f times.*
+    for ((run = 0; run < ${RUNS:-3}; run++)); do
+        for entry in "${@:2}"; do "$1" "$entry" >>"times.$entry"; done
+    done
+    # shellcheck disable=SC2034 # it is the result
+    mapfile -t medians < <(for entry in "${@:2}"; do middle <"times.$entry"; done)
+}
+
 middle() {
     sort -n | awk '{all[NR] = $0} END {print all[int((NR + 1) / 2)]}'
 }

@@ -21,16 +21,16 @@ fetched() {
     awk '{printf "%.3f", $3 * 512 / 1e6}' "/sys/dev/block/$(stat -c %Hd:%Ld "$1")/stat"
 }
 
-# time_reading SYSTEM JOB DIRECTORY: prints the seconds that it takes, and the MB that it fetches.
+# time_reading SYSTEM: prints the seconds that $job takes on $disk, and the MB that it fetches.
 time_reading() {
     local before took system=sixfs,ro
     [[ $1 != squashfuse ]] || system=$1
-    ln -sf "$3/$1.img" disk.img
+    ln -sf "$disk/$1.img" disk.img
     drop_caches
-    { cat order "$(command -v sixfs)" "$(command -v squashfuse_ll)" && python3 -c 'import decimal, email'; } >/dev/null
-    before=$(fetched "$3")
-    took=$(seconds run_job "$system" "${JOB[$2]}")
-    echo "$took ($(calculate %.1f "$(fetched "$3") - $before"))"
+    { cat order "$(command -v sixfs)" "$(command -v squashfuse_ll)" && /usr/bin/python3 -c 'import decimal, email'; } >/dev/null
+    before=$(fetched "$disk")
+    took=$(seconds run_job "$system" "${JOB[$job]}")
+    echo "$took ($(calculate %.1f "$(fetched "$disk") - $before"))"
 }
 
 compare_building() {
@@ -46,16 +46,12 @@ compare_building() {
 }
 
 compare_reading() {
-    local disk job run system cells results=$scratch/packed
+    local disk job results=$scratch/packed
     table "seconds (MB fetched)" "${PACKED_SYSTEMS[@]}" ratio
     for disk in near far narrow; do
         for job in "${PACKED_JOBS[@]}"; do
-            rm -f times.*
-            for ((run = 0; run < ${RUNS:-3}; run++)); do
-                for system in "${PACKED_SYSTEMS[@]}"; do time_reading "$system" "$job" $disk >>"times.$system"; done
-            done
-            mapfile -t cells < <(for system in "${PACKED_SYSTEMS[@]}"; do middle <"times.$system"; done)
-            row "$disk: $job" "${cells[@]}" "$(ratio "${cells[0]% *}" "${cells[1]% *}" | tee -a "$results")"
+            take_turns time_reading "${PACKED_SYSTEMS[@]}"
+            row "$disk: $job" "${medians[@]}" "$(ratio "${medians[0]% *}" "${medians[1]% *}" | tee -a "$results")"
         done
     done
     row "geometric mean" "" "" "" "$(awk '{sum += log($1)} END {printf "%.2fx", exp(sum / NR)}' "$results")"

@@ -44,25 +44,18 @@ work_and_detach() {
     workload "$1" && detach
 }
 
-# race SYSTEM:WORKLOAD...: runs them in turn, several times, and sets $times to their medians.
-race() {
-    local run entry
-    rm -f times.*
-    for ((run = 0; run < ${RUNS:-3}; run++)); do
-        for entry in "$@"; do
-            prepare "${entry%:*}" "${entry#*:}"
-            seconds work_and_detach "${entry#*:}" >>"times.$entry"
-        done
-    done
-    mapfile -t times < <(for entry in "$@"; do middle <"times.$entry"; done)
+# time_workload SYSTEM:WORKLOAD
+time_workload() {
+    prepare "${1%:*}" "${1#*:}"
+    seconds work_and_detach "${1#*:}"
 }
 
 bench_stream() {
-    local entries=(ext4:seq-read sixfs:seq-read sixfs:hole-read "sixfs,direct_io:seq-read") times n
-    race "${entries[@]}"
+    local entries=(ext4:seq-read sixfs:seq-read sixfs:hole-read "sixfs,direct_io:seq-read") n
+    take_turns time_workload "${entries[@]}"
     table "reading 1 GiB" seconds "against ext4"
     for n in "${!entries[@]}"; do
-        row "${entries[n]}" "${times[n]}" "$(ratio "${times[n]}" "${times[0]}")"
+        row "${entries[n]}" "${medians[n]}" "$(ratio "${medians[n]}" "${medians[0]}")"
     done
 }
 
@@ -70,8 +63,8 @@ bench_peers() {
     local name times results=$scratch/results
     table seconds "${SYSTEMS[@]}" lead
     for name in "${WORKLOADS[@]}"; do
-        race "${SYSTEMS[@]/%/:$name}"
-        times+=("$(ratio "$(printf '%s\n' "${times[@]:1:2}" | sort -n | head -1)" "${times[0]}")")
+        take_turns time_workload "${SYSTEMS[@]/%/:$name}"
+        times=("${medians[@]}" "$(ratio "$(printf '%s\n' "${medians[@]:1:2}" | sort -n | head -1)" "${medians[0]}")")
         row "$name" "${times[@]}"
         echo "$name ${times[*]}" >>"$results"
     done
@@ -83,9 +76,9 @@ bench_growth() {
     local systems=(sixfs sixfs-grown sixfs-growing) name times results=$scratch/growth
     table seconds "new, 4 GiB" "grown to 4 GiB" growing
     for name in "${WORKLOADS[@]}"; do
-        race "${systems[@]/%/:$name}"
-        row "$name" "${times[@]}"
-        echo "${times[*]}" >>"$results"
+        take_turns time_workload "${systems[@]/%/:$name}"
+        row "$name" "${medians[@]}"
+        echo "${medians[*]}" >>"$results"
     done
     mapfile -t times < <(awk '{grown += log($2 / $1); growing += log($3 / $1)} END {printf "%.2fx\n%.2fx\n", exp(grown / NR), exp(growing / NR)}' "$results")
     row "geometric mean" 1.00x "${times[@]}"
