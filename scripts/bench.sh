@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Measures sixfs, and prints the tables of docs/performance.md. Needs root, and 16 GiB in TMPDIR.
-# Usage: scripts/bench.sh [peers] [jobs] [packed] [stream] [growth] [polling] [readahead] [hit] [scale] [import]
+# Usage: scripts/bench.sh [peers] [jobs] [packed] [stream] [growth] [polling] [readahead] [hit] [scale] [import] [library]
 # RUNS (default 3) is how many runs each median is taken over; scale runs once.
 if ((EUID == 0)) && [[ -z ${IN_NAMESPACE:-} ]]; then IN_NAMESPACE=1 exec unshare --mount "$0" "$@"; fi
 # shellcheck source=scripts/common.sh
@@ -58,12 +58,40 @@ bench_import() {
     row "-d /usr/include" "$ours" "$theirs" "$(ratio "$ours" "$theirs")"
 }
 
+# read_data_set WAY: times one pass over $image, from opening it until it is closed.
+read_data_set() {
+    local reader=$target/release/examples/read-all
+    case $1 in
+    library) seconds "$reader" "$image" ;;
+    mount) seconds sixfs run -o ro "$image" mnt -- "$reader" mnt ;;
+    esac
+}
+
+bench_library() {
+    local image n
+    cargo build --quiet --release --locked --manifest-path "$project/Cargo.toml" --example read-all
+    for n in {1..20}; do
+        mkdir -p "data/$n"
+        head -c $((1000 * n * 1000)) /dev/urandom | split -a 3 -b $((n * 1000)) - "data/$n/"
+    done
+    mkfs-sixfs -q -d data samples.img
+    mkfs-sixfs -q -d /usr/include headers.img
+    sixfs pack -q headers.img headers.zst
+    table "one pass, seconds" library "a new mount" speed-up
+    for image in samples.img headers.img headers.zst; do
+        cat $image >/dev/null
+        take_turns read_data_set library mount
+        row $image "${medians[@]}" "$(ratio "${medians[1]}" "${medians[0]}")"
+    done
+    rm -r data samples.img headers.*
+}
+
 ((EUID == 0)) || die "needs root, to drop the kernel's caches and to mount ext4"
 need fio:fio fuse2fs:fuse2fs ntfs-3g:ntfs-3g e2fsprogs:mke2fs sqlite3:sqlite3
 build
 make_scratch
 cd "$scratch"
-(($#)) || set -- peers jobs packed stream growth polling readahead hit scale import
+(($#)) || set -- peers jobs packed stream growth polling readahead hit scale import library
 for section in "$@"; do
     declare -F "bench_$section" >/dev/null || die "no such section: $section"
     "bench_$section"

@@ -22,4 +22,5 @@ shellcheck -x .ci/run scripts/*.sh tests/*.bash tests/*/*.bash tests/*.bats
 keep_heap cargo test --locked -- --nocapture
 cargo build --locked --examples
 cargo run --locked --quiet --example cache
+cargo run --locked --quiet --example watch
 bats --timing --print-output-on-failure tests

@@ -1,6 +1,7 @@
 //! What can go wrong in a filesystem, and how names are printed.
 
 use std::fmt;
+use std::io;
 use std::sync::Arc;
 
 use nix::errno::Errno;
@@ -52,9 +53,7 @@ impl Error {
         match self {
             Self::Refused(errno) => *errno,
             Self::Io(error) => match error.io_error().kind() {
-                std::io::ErrorKind::StorageFull | std::io::ErrorKind::QuotaExceeded => {
-                    Errno::ENOSPC
-                }
+                io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => Errno::ENOSPC,
                 _ => Errno::EIO,
             },
             Self::Damaged { .. } => Errno::EUCLEAN,
@@ -68,6 +67,18 @@ impl Error {
 impl From<Errno> for Error {
     fn from(errno: Errno) -> Self {
         Self::Refused(errno)
+    }
+}
+
+impl From<Error> for io::Error {
+    /// Keeps the message and the kind. An `io::Error` cannot have an errno besides.
+    fn from(error: Error) -> Self {
+        let kind = match &error {
+            Error::Io(error) => error.io_error().kind(),
+            Error::Damaged { .. } | Error::Unusable(_) => io::ErrorKind::InvalidData,
+            Error::Refused(_) | Error::Stopped(_) => Self::from(error.errno()).kind(),
+        };
+        Self::new(kind, error)
     }
 }
 

@@ -1,8 +1,40 @@
-//! sixfs is a V6-style filesystem in one file. Its buffer cache is a library of its own: start at
-//! [`cache`]. The filesystem is reached through the `sixfs` and `mkfs-sixfs` commands.
-//! With `default-features = false`, only the cache and its devices are built.
+//! sixfs is a V6-style filesystem in one file. A program can use an image without FUSE or root,
+//! through calls that are named after those of [`std::fs`]:
+//!
+//! ```
+//! # #[cfg(feature = "filesystem")] {
+//! use std::io::{Read, Seek, SeekFrom};
+//! use sixfs::{File, Filesystem};
+//!
+//! let path = std::env::temp_dir().join(format!("example-{}.img", std::process::id()));
+//! let fs = Filesystem::format(&path)?; // it grows as needed
+//! fs.create_dir_all("/etc/app")?;
+//! fs.write("/etc/app/config", "host=example")?;
+//! fs.symlink("app/config", "/etc/link")?;
+//! fs.close()?; // dropping it would do, but this reports errors
+//!
+//! let fs = Filesystem::open(&path)?; // a packed image is opened in the same way
+//! let mut file = File::open(&fs, "/etc/link")?;
+//! let mut host = String::new();
+//! file.seek(SeekFrom::Start(5))?;
+//! file.read_to_string(&mut host)?;
+//! assert_eq!(host, "example");
+//! assert!(fs.stats().misses > 0); // every block came through the buffer cache
+//! # std::fs::remove_file(&path)?;
+//! # }
+//! # Ok::<(), std::io::Error>(())
+//! ```
+//!
+//! The buffer cache is a library of its own: start at [`cache`].
+//!
+//! | Feature | Builds |
+//! |---|---|
+//! | none | [`cache`] and [`device`] |
+//! | `filesystem` | `Filesystem` and its files too |
+//! | `commands`, the default | The `sixfs` and `mkfs-sixfs` commands too, with FUSE and the archive formats |
+//! | `serde` | Serialization of the cache's statistics and events |
 
-// The cache has more to it that only the filesystem uses.
+// Each layer has more to it that only the commands use.
 #![cfg_attr(not(feature = "commands"), allow(dead_code, unused_imports))]
 
 #[cfg(not(all(target_os = "linux", target_pointer_width = "64")))]
@@ -17,24 +49,31 @@ pub mod device;
 mod archive;
 #[cfg(feature = "commands")]
 mod cli;
-#[cfg(feature = "commands")]
+#[cfg(feature = "filesystem")]
 mod disk;
-#[cfg(feature = "commands")]
+#[cfg(feature = "filesystem")]
 mod error;
-#[cfg(feature = "commands")]
+#[cfg(feature = "filesystem")]
 mod fs;
 #[cfg(feature = "commands")]
 mod fuse;
-#[cfg(feature = "commands")]
+#[cfg(feature = "filesystem")]
 mod journal;
-#[cfg(feature = "commands")]
+#[cfg(feature = "filesystem")]
 mod layout;
+#[cfg(feature = "filesystem")]
+mod library;
 #[cfg(feature = "commands")]
 mod observe;
 #[cfg(all(test, feature = "commands"))]
 mod tests;
-#[cfg(feature = "commands")]
+#[cfg(feature = "filesystem")]
 mod volume;
+
+#[cfg(feature = "filesystem")]
+pub use library::{
+    DirEntry, Event, File, FileType, Filesystem, Metadata, OpenOptions, Options, Watcher,
+};
 
 // The two binaries' entry points, which are no part of the library's API.
 #[cfg(feature = "commands")]

@@ -8,18 +8,17 @@
 //!
 //! A V6 disk is copied into a filesystem in memory, which takes the place of the lower two.
 
-use std::io::{self, Read};
+use std::io::{self, ErrorKind, Read};
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result};
-use indicatif::HumanBytes;
-
+#[cfg(feature = "commands")]
 use crate::archive::{Source, v6};
-use crate::device::{Access, BlockDevice, Image, Packed, Scratch, starts_packed};
+use crate::device::{Access, BlockDevice, Device, Image, Packed, reader, starts_packed};
+use crate::error::{Error, Result};
 use crate::fs::{Fs, Options, fsck};
-use crate::layout::{BLOCK, NO_LIMIT, starts_plain};
+use crate::layout::{BLOCK, starts_plain};
 
 /// An image that is open and locked.
 pub struct Volume {
@@ -27,102 +26,105 @@ pub struct Volume {
     pub content: Content,
 }
 
-pub enum Content {
-    Plain,
-    Packed(Arc<Packed<Image>>),
-    V6(v6::Disk),
-    /// Anything else. It is tried as a plain image, since it may be one that has lost its superblock.
-    Unknown,
-}
-
-impl Content {
-    /// Recognises what starts at `offset` of `path`, without locking it.
-    pub fn at(path: &Path, offset: u64) -> io::Result<Self> {
-        Self::of(&Image::open_unlocked(path, offset)?)
-    }
-
-    fn of(image: &Image) -> io::Result<Self> {
-        let start = start_of(image);
-        if starts_plain(&start) {
-            return Ok(Self::Plain);
-        }
-        let found = Source::in_image(image.reader())
-            .map_err(|error| io::Error::other(format!("{error:#}")))?;
-        let is_compressed_image = found.is_image();
-        if let Source::V6(disk) = found {
-            return Ok(Self::V6(disk));
-        }
-        match Packed::open(image.share()) {
-            Ok(Some(packed)) => Ok(Self::Packed(Arc::new(packed))),
-            Ok(None) if starts_packed(&start) => Err(io::Error::other(
-                "it starts like a packed image, but does not end like one: \
-                 the copy may be unfinished, cut short, or followed by other bytes",
-            )),
-            Ok(None) if is_compressed_image => Err(io::Error::other(
-                "it is an image that is compressed as a whole, so its blocks cannot be found; \
-                 decompress it, and then use sixfs pack",
-            )),
-            Err(error) if starts_packed(&start) || is_compressed_image => Err(error),
-            Ok(None) | Err(_) => Ok(Self::Unknown),
-        }
-    }
-
-    pub fn is_read_only(&self) -> bool {
-        matches!(self, Self::Packed(_) | Self::V6(_))
-    }
-}
-
-/// The blocks by which an image is recognised.
-fn start_of(image: &Image) -> [u8; 2 * BLOCK] {
-    let mut start = [0; 2 * BLOCK];
-    // If this cannot be read, a plain image may still be opened by its backup superblock.
-    let _ = image.reader().read(&mut start);
-    start
-}
-
 impl Volume {
     /// Opens what starts at `offset` of `path`, and gives a daemon `grace` to show that it is finishing.
     /// What cannot be changed is opened for reading, whatever the `access`.
     pub fn open(path: &Path, access: Access, offset: u64, grace: Duration) -> io::Result<Self> {
-        if access.writes() && !starts_plain(&start_of(&Image::open_unlocked(path, offset)?)) {
+        if access.writes() && !starts_plain(&start_of(Image::open_unlocked(path, offset)?)) {
             let volume = Self::open(path, Access::Read, offset, grace)?;
             if volume.content.is_read_only() {
                 return Ok(volume);
             }
         }
         let image = Image::open_within(grace, path, access, offset)?;
-        Ok(Self { content: Content::of(&image)?, image })
+        Ok(Self { content: Content::of(Arc::new(image.share()))?, image })
+    }
+}
+
+/// What a device holds.
+pub enum Content {
+    Plain(Device),
+    Packed(Arc<Packed<Device>>),
+    #[cfg(feature = "commands")]
+    V6(v6::Disk),
+    /// Anything else. It is tried as a plain image, since it may be one that has lost its superblock.
+    Unknown(Device),
+}
+
+impl Content {
+    /// Recognises what starts at `offset` of `path`, without locking it.
+    pub fn at(path: &Path, offset: u64) -> io::Result<Self> {
+        Self::of(Arc::new(Image::open_unlocked(path, offset)?))
+    }
+
+    pub fn of(device: Device) -> io::Result<Self> {
+        let start = start_of(device.clone());
+        if starts_plain(&start) {
+            return Ok(Self::Plain(device));
+        }
+        #[cfg(feature = "commands")]
+        let is_compressed_image = match Source::in_image(reader(device.clone())) {
+            Ok(Source::V6(disk)) => return Ok(Self::V6(disk)),
+            Ok(other) => other.is_image(),
+            Err(error) => return Err(unusable(&format!("{error:#}"))),
+        };
+        // Only the commands have the decompressors that can tell.
+        #[cfg(not(feature = "commands"))]
+        let is_compressed_image = false;
+
+        match Packed::open(device.clone()) {
+            Ok(Some(packed)) => Ok(Self::Packed(Arc::new(packed))),
+            Ok(None) if starts_packed(&start) => Err(unusable(
+                "it starts like a packed image, but does not end like one: \
+                 the copy may be unfinished, cut short, or followed by other bytes",
+            )),
+            Ok(None) if is_compressed_image => Err(unusable(
+                "it is an image that is compressed as a whole, so its blocks cannot be found; \
+                 decompress it, and then use sixfs pack",
+            )),
+            Err(error) if starts_packed(&start) || is_compressed_image => Err(error),
+            Ok(None) | Err(_) => Ok(Self::Unknown(device)),
+        }
+    }
+
+    pub fn is_read_only(&self) -> bool {
+        !matches!(self, Self::Plain(_) | Self::Unknown(_))
     }
 
     /// Refuses what cannot be changed.
     pub fn ensure_writable(&self) -> io::Result<()> {
-        let reason = match self.content {
-            Content::Plain | Content::Unknown => return Ok(()),
-            Content::Packed(_) => {
+        let reason = match self {
+            Self::Plain(_) | Self::Unknown(_) => return Ok(()),
+            Self::Packed(_) => {
                 "it is packed, and so read-only; to change it, unpack it with zstd -d PACKED -o NEW"
             }
-            Content::V6(_) => "it is a V6 disk, which is only ever read; mkfs-sixfs -d copies it",
+            #[cfg(feature = "commands")]
+            Self::V6(_) => "it is a V6 disk, which is only ever read; mkfs-sixfs -d copies it",
         };
-        Err(io::Error::new(io::ErrorKind::ReadOnlyFilesystem, reason))
+        Err(io::Error::new(ErrorKind::ReadOnlyFilesystem, reason))
     }
 
     /// The device that holds the filesystem's blocks. It fits `options` to that device.
-    pub fn into_device(self, options: &mut Options) -> Result<Arc<dyn BlockDevice>> {
-        Ok(match self.content {
-            Content::Plain | Content::Unknown => Arc::new(self.image),
-            Content::Packed(packed) => {
+    pub fn into_device(self, options: &mut Options) -> Result<Device> {
+        match self {
+            Self::Plain(device) | Self::Unknown(device) => Ok(device),
+            Self::Packed(packed) => {
                 options.cluster = packed.frame_size() / BLOCK as u32;
-                packed
+                Ok(packed)
             }
-            Content::V6(disk) => disk.convert(options.clone())?,
-        })
+            #[cfg(feature = "commands")]
+            Self::V6(disk) => match disk.convert(options.clone()) {
+                Ok(memory) => Ok(memory),
+                Err(error) => Err(Error::Unusable(format!("{error:#}"))),
+            },
+        }
     }
 
     /// Opens the filesystem. A reader gets it even if its superblock or its log is damaged.
     pub fn into_fs(self, mut options: Options) -> Result<Fs> {
         let device = self.into_device(&mut options)?;
         if !options.read_only {
-            return Ok(Fs::open(device, options)?);
+            return Fs::open(device, options);
         }
         let (fs, warnings) = fsck::open_to_read(device, options)?;
         for warning in warnings {
@@ -133,9 +135,15 @@ impl Volume {
 
     /// Opens the filesystem for writing, with all changes going to the temporary file `changes`. It
     /// grows as needed, and the room of deleted files goes back to the host.
-    pub fn into_scratch_fs(self, changes: Image, mut options: Options) -> Result<Fs> {
+    #[cfg(feature = "commands")]
+    pub fn into_scratch_fs(self, changes: Image, mut options: Options) -> anyhow::Result<Fs> {
+        use anyhow::Context;
+
+        use crate::device::Scratch;
+        use crate::layout::NO_LIMIT;
+
         let below = self.into_device(&mut options)?;
-        let length = HumanBytes(below.size());
+        let length = indicatif::HumanBytes(below.size());
         let scratch = Scratch::over(below, changes)
             .with_context(|| format!("cannot make a sparse scratch file of {length}"))?;
         let fs = Fs::open(scratch, Options { discard: true, is_scratch: true, ..options })?;
@@ -143,4 +151,25 @@ impl Volume {
         prepared.context("cannot write to its scratch file")?;
         Ok(fs)
     }
+}
+
+/// The blocks by which an image is recognised.
+fn start_of(device: impl BlockDevice) -> [u8; 2 * BLOCK] {
+    let mut start = [0; 2 * BLOCK];
+    // If this cannot be read, a plain image may still be opened by its backup superblock.
+    let _ = reader(device).read(&mut start);
+    start
+}
+
+fn unusable(why: &str) -> io::Error {
+    io::Error::new(ErrorKind::InvalidData, why)
+}
+
+/// Keeps a filesystem that grows by itself away from other data in its `image`. Returns why it cannot
+/// grow there, if it is meant to and cannot.
+pub fn guard_growth(image: &Image, fs: &Fs) -> io::Result<Option<&'static str>> {
+    let sb = fs.superblock();
+    let Some(limit) = sb.limit_bytes() else { return Ok(None) };
+    image.guard_what_follows(sb.bytes()..limit)?;
+    Ok(image.why_fixed())
 }

@@ -8,12 +8,11 @@ use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
 use anyhow::Result;
-use nix::errno::Errno;
 
 use super::host::HostFile;
 use super::tree::{NodeId, skip};
 use super::{is_zeros, walk};
-use crate::error::{self, Escaped};
+use crate::error::Escaped;
 use crate::fs::{self, Fs};
 use crate::layout::xattr::{self, Xattrs};
 use crate::layout::{BLOCK, BLOCK64, BODY, FileType, Ino, MAX_FILE_SIZE, MAX_TARGET, Time};
@@ -129,19 +128,12 @@ impl Node {
     /// Drops the attributes that `setxattr` would refuse, however much room there was.
     fn drop_refused_xattrs(&mut self, warn: Warn<'_>) {
         for (name, value) in std::mem::take(&mut self.xattrs) {
-            if let Err(why) = self.check_xattr(&name, &value) {
+            if let Err(why) = fs::check_xattr(&name, Some(&value), self.mode) {
                 warn(&format_args!("attribute {} left out: {why}", Escaped(&name)));
             } else {
                 self.xattrs.insert(name, value);
             }
         }
-    }
-
-    fn check_xattr(&self, name: &[u8], value: &[u8]) -> error::Result<()> {
-        if name.starts_with(b"user.") {
-            error::ensure(self.is_dir() || self.is(FileType::File), Errno::EPERM)?;
-        }
-        fs::check_xattr(name, value, self.mode)
     }
 
     /// Keeps as many attributes as fit in one block. Those that bear on access rights come first,

@@ -137,7 +137,7 @@ impl Cache {
         let device = pool.attached(dev).device.clone();
         drop(pool);
         let began = Instant::now();
-        let result = device.flush();
+        let result = super::io::catch_panic(|| device.flush());
         self.shared.pool.lock().note_wait(Some(began));
         result.map_err(|cause| Error::new("flush the device", None, cause))
     }

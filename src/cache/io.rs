@@ -2,7 +2,8 @@
 //!
 //! Buffers whose blocks are neighbours on the device go in one vectored request.
 
-use std::io::{IoSlice, IoSliceMut};
+use std::io::{self, IoSlice, IoSliceMut};
+use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -281,7 +282,7 @@ impl Shared {
         if job.direction == Direction::Read {
             let mut parts: Vec<_> = blocks.map(|(_, data)| IoSliceMut::new(data)).collect();
             let read = if job.stream { BlockDevice::read_stream } else { BlockDevice::read_at };
-            let result = read(device, offset, &mut parts);
+            let result = catch_panic(|| read(device, offset, &mut parts));
             return result.map_err(|cause| Error::new("read", Some(job.first), cause));
         }
         let mut parts = Vec::with_capacity(job.parts.len());
@@ -292,8 +293,15 @@ impl Shared {
             parts.push(IoSlice::new(data));
         }
         let write = if job.stream { BlockDevice::write_stream } else { BlockDevice::write_at };
-        write(device, offset, &parts).map_err(|cause| Error::new("write", Some(job.first), cause))
+        let result = catch_panic(|| write(device, offset, &parts));
+        result.map_err(|cause| Error::new("write", Some(job.first), cause))
     }
+}
+
+/// Turns a panic in a device's `request` into an error. Its buffers would otherwise stay locked for good.
+pub(super) fn catch_panic(request: impl FnOnce() -> io::Result<()>) -> io::Result<()> {
+    let caught = std::panic::catch_unwind(AssertUnwindSafe(request));
+    caught.unwrap_or_else(|_| Err(io::Error::other("the device has panicked")))
 }
 
 impl Cache {

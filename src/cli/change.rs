@@ -10,8 +10,10 @@ use super::inspect::Source;
 use super::{about, open_volume, with_stdout};
 use crate::device::{Access, Image};
 use crate::error::Escaped;
-use crate::fs::{Atime, Fs, Options};
+use crate::fs::{Atime, Options};
 use crate::layout::Time;
+use crate::library::Filesystem;
+use crate::volume::Volume;
 
 #[derive(Args)]
 pub struct Target {
@@ -23,25 +25,23 @@ pub struct Target {
 }
 
 impl Target {
-    /// Runs `work` on the filesystem, puts everything on disk, and names the image in any error. The
-    /// image is not written to before `work` recovers it or changes it.
+    /// Runs `work` on the filesystem, puts everything on disk, and names the image in any error.
     pub fn change<T>(
         &self,
         clock: Option<Time>,
-        work: impl FnOnce(&Fs, &Image) -> Result<T>,
+        work: impl FnOnce(&Filesystem, &Image) -> Result<T>,
     ) -> Result<T> {
         let Source { image: path, offset } = &self.source;
         about(path, || {
-            let volume = open_volume(path, Access::write(self.nolock), *offset)?;
-            volume.ensure_writable()?;
-            let image = volume.image.share();
+            let Volume { image, content } = open_volume(path, Access::write(self.nolock), *offset)?;
+            content.ensure_writable()?;
             let options = Options {
                 clock,
                 atime: Atime::Never,
                 sets_data_aside: false,
                 ..Options::default()
             };
-            let fs = volume.into_fs(options)?;
+            let fs = Filesystem::for_command(content.into_fs(options)?)?;
             let result = work(&fs, &image);
             // The filesystem is closed even if `work` has failed, whose error then comes first.
             let closed = fs.close();
@@ -66,10 +66,8 @@ pub struct Trim {
 
 impl Trim {
     pub fn run(self) -> Result<()> {
-        let bytes = self.target.change(None, |fs, _| {
-            fs.recover()?;
-            fs.trim(0..u64::MAX, 0).context("cannot discard")
-        })?;
+        let trim = |fs: &Filesystem| fs.inner().trim(0..u64::MAX, 0).context("cannot discard");
+        let bytes = self.target.change(None, |fs, _| trim(fs))?;
         self.target.say(format_args!("{} trimmed", HumanBytes(bytes)))
     }
 }

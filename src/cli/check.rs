@@ -13,11 +13,11 @@ use super::change::Target;
 use super::check_data::{damaged_files, damaged_frames};
 use super::inspect::Source;
 use super::{about, exit_code, open_volume, progress};
-use crate::device::{Access, Draft, Image, Packed};
+use crate::device::{Access, Device, Draft, Packed};
 use crate::error::Escaped;
 use crate::fs::Options;
 use crate::fs::fsck::{self, Finding, Report};
-use crate::volume::{Content, Volume};
+use crate::volume::Content;
 
 /// The exit codes of fsck(8).
 const SOUND: u8 = 0;
@@ -117,21 +117,21 @@ impl Fsck {
             Mode::Check => Access::Inspect,
             Mode::Repair => Access::write(*nolock),
         };
-        let volume = open_volume(path, access, *offset)?;
-        let outcome = match &volume.content {
-            Content::Packed(packed) if !self.yes => self.check_packed(packed.clone(), volume)?,
-            _ => self.check_plain(volume, mode)?,
+        let content = open_volume(path, access, *offset)?.content;
+        let outcome = match &content {
+            Content::Packed(packed) if !self.yes => self.check_packed(packed.clone(), content)?,
+            _ => self.check_plain(content, mode)?,
         };
         outcome.print(path);
         Ok(outcome)
     }
 
     /// Makes all repairs on a draft, and applies it only if that went well and is allowed.
-    fn check_plain(&self, volume: Volume, mut mode: Mode) -> Result<Outcome> {
+    fn check_plain(&self, content: Content, mut mode: Mode) -> Result<Outcome> {
         // This refuses a V6 disk, and -y on a packed image.
-        volume.ensure_writable()?;
+        content.ensure_writable()?;
         let mut options = Options::default();
-        let device = volume.into_device(&mut options)?;
+        let device = content.into_device(&mut options)?;
         let draft = Draft::over(device.clone());
         let report = repair(&draft, &options)?;
         // With -p, repairs that would lose something are only reported.
@@ -147,9 +147,9 @@ impl Fsck {
     }
 
     /// Nothing can be repaired here. So faults are told as the frames and the files that are damaged.
-    fn check_packed(&self, packed: Arc<Packed<Image>>, volume: Volume) -> Result<Outcome> {
+    fn check_packed(&self, packed: Arc<Packed<Device>>, content: Content) -> Result<Outcome> {
         let mut options = Options::default();
-        let device = volume.into_device(&mut options)?;
+        let device = content.into_device(&mut options)?;
         let report = repair(&Draft::over(device.clone()), &options)?;
         let mut damage = Vec::new();
         if self.data || report.faults() > 0 {

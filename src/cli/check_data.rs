@@ -1,25 +1,23 @@
 //! `sixfs fsck --data`: reading everything, and naming what cannot be read.
 
-use std::sync::Arc;
-
 use anyhow::Result;
 
 use super::progress;
-use crate::device::{BlockDevice, Image, Packed};
+use crate::device::{BlockDevice, Device, Packed};
 use crate::error::Escaped;
 use crate::fs::Options;
 use crate::fs::fsck::{self, Unreadable};
 use crate::layout::BLOCK64;
 
 /// Returns one line for each frame that cannot be read.
-pub fn damaged_frames(packed: &Packed<Image>) -> Result<Vec<String>> {
+pub fn damaged_frames(packed: &Packed<Device>) -> Result<Vec<String>> {
     let bar = progress("reading frames", Some(packed.size()));
     let faults = packed.check(&|bytes| bar.inc(bytes))?;
     Ok(faults.iter().map(ToString::to_string).collect())
 }
 
 /// Returns one line for each part of a file that a read-only mount of `device` could not read.
-pub fn damaged_files(device: Arc<dyn BlockDevice>, options: Options) -> Result<Vec<String>> {
+pub fn damaged_files(device: Device, options: Options) -> Result<Vec<String>> {
     let fs = match fsck::open_to_read(device, options) {
         Ok((fs, _)) => fs,
         Err(error) => return Ok(vec![format!("damaged: /: no file can be read: {error}")]),

@@ -1,4 +1,4 @@
-//! `sixfs import` and `sixfs rm`, and what the first shares with `mkfs-sixfs -d`.
+//! `sixfs import`, and what it shares with `mkfs-sixfs -d`.
 
 use std::ffi::{CString, OsString};
 use std::os::unix::ffi::OsStrExt;
@@ -7,15 +7,14 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, bail, ensure};
 use clap::Args;
 use indicatif::ProgressBar;
-use nix::errno::Errno;
 
+use super::about;
 use super::change::Target;
-use super::{about, resize};
 use crate::archive::{self, Count, Rules, Source, Tree};
 use crate::device::stack;
-use crate::error::{Error, Escaped};
 use crate::fs::{Fs, LastLink};
-use crate::layout::{Ino, Time};
+use crate::layout::Time;
+use crate::volume::guard_growth;
 
 /// What is taken from a source, and how.
 #[derive(Args)]
@@ -123,7 +122,8 @@ impl Import {
             ensure_distinct(&self.source, &self.target.source.image)
         })?;
         self.target.change(epoch, |fs, image| {
-            let why_fixed = resize::guard_growth(image, fs)?;
+            let fs = fs.inner();
+            let why_fixed = guard_growth(image, fs)?;
             let mut tree = Tree::new(&rules, Some(fs));
             let spinner = self.selection.progress("reading", None);
             about(&self.source, || self.read(fs, &mut tree))?;
@@ -135,7 +135,6 @@ impl Import {
             }
             drop(spinner);
             let bar = self.selection.progress("writing", Some(needs.data));
-            fs.recover()?;
             tree.fill(fs, epoch, &|bytes| bar.inc(bytes))
         })
     }
@@ -192,70 +191,4 @@ fn has_tar_name(path: &Path) -> bool {
 /// Splits a path after its last slash.
 fn split(path: &[u8]) -> (&[u8], &[u8]) {
     path.split_at(path.iter().rposition(|&byte| byte == b'/').map_or(0, |slash| slash + 1))
-}
-
-/// Remove files or trees from an unmounted image
-#[derive(Args)]
-#[command(after_help = "Example:\n  sixfs rm -r disk.img /var/cache /tmp/build")]
-pub struct Rm {
-    /// Remove directories, and all that is in them
-    #[arg(short, short_alias = 'R')]
-    recursive: bool,
-    /// Ignore paths that do not exist
-    #[arg(short)]
-    force: bool,
-    #[command(flatten)]
-    target: Target,
-    /// Paths in the image. If any is wrong, none is removed.
-    #[arg(required = true)]
-    paths: Vec<OsString>,
-}
-
-impl Rm {
-    pub fn run(self) -> Result<()> {
-        self.target.change(None, |fs, _| {
-            let mut names = Vec::new();
-            for path in &self.paths {
-                let path = path.as_bytes();
-                if let Some(name) =
-                    self.find(fs, path).with_context(|| Escaped(path).to_string())?
-                {
-                    names.push(name);
-                }
-            }
-            fs.recover()?;
-            // Removing one tree may remove the directory of a later name. Holding each directory
-            // keeps its inode, so that the later name is then simply found to be missing.
-            for &(dir, _) in &names {
-                fs.hold(dir);
-            }
-            for (dir, name) in names {
-                match fs.remove_tree(dir, &name) {
-                    Err(Error::Refused(Errno::ENOENT)) => {}
-                    result => result.with_context(|| Escaped(&name).to_string())?,
-                }
-            }
-            Ok(())
-        })
-    }
-
-    /// The directory and the name that `path` ends with. With -f, a missing path gives `None`.
-    fn find(&self, fs: &Fs, path: &[u8]) -> Result<Option<(Ino, Vec<u8>)>> {
-        let end = path.iter().rposition(|&byte| byte != b'/').map_or(0, |last| last + 1);
-        let (parent, name) = split(&path[..end]);
-        ensure!(!matches!(name, b"" | b"." | b".."), "the root, . and .. cannot be removed");
-        let ip = match fs.namei(&path[..end], LastLink::Keep) {
-            Err(Error::Refused(Errno::ENOENT)) if self.force => return Ok(None),
-            result => result?,
-        };
-        if ip.is_dir() && !self.recursive {
-            bail!("{}; use -r", Errno::EISDIR.desc());
-        }
-        let ends_with_slash = end < path.len();
-        if ends_with_slash && !ip.is_dir() {
-            bail!("{}", Errno::ENOTDIR.desc());
-        }
-        let dir = fs.namei(parent, LastLink::Follow)?;
-        Ok(Some((dir.ino, name.into())))
-    }
 }

@@ -36,9 +36,9 @@ impl Info {
             let packed_size = match &volume.content {
                 Content::V6(disk) => return self.print(of_v6(disk)?),
                 Content::Packed(_) => Some(volume.image.size()),
-                Content::Plain | Content::Unknown => None,
+                Content::Plain(_) | Content::Unknown(_) => None,
             };
-            self.print(of_sixfs(&volume.into_fs(Options::for_reading())?, packed_size))
+            self.print(of_sixfs(&volume.content.into_fs(Options::for_reading())?, packed_size))
         })
     }
 

@@ -1,7 +1,7 @@
 //! `sixfs ls`, `cat` and `export`: reading an image without FUSE.
 
 use std::ffi::OsString;
-use std::io::{self, IsTerminal, Write};
+use std::io::{self, BufReader, IsTerminal, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
@@ -17,6 +17,7 @@ use crate::device::Access;
 use crate::error::Escaped;
 use crate::fs::{Fs, Inode, LastLink, Options};
 use crate::layout::{FileType, Ino, Time};
+use crate::library::{File, Filesystem};
 use crate::volume::Volume;
 
 #[derive(Args)]
@@ -35,8 +36,10 @@ impl Source {
     }
 
     /// Like `inspect`, for `work` on the filesystem.
-    fn read(&self, work: impl FnOnce(&Fs) -> Result<()>) -> Result<()> {
-        self.inspect(|volume| work(&volume.into_fs(Options::for_reading())?))
+    fn read(&self, work: impl FnOnce(&Filesystem) -> Result<()>) -> Result<()> {
+        self.inspect(|volume| {
+            work(&Filesystem::for_command(volume.content.into_fs(Options::for_reading())?)?)
+        })
     }
 }
 
@@ -72,7 +75,7 @@ pub struct Ls {
 
 impl Ls {
     pub fn run(self) -> Result<()> {
-        self.source.read(|fs| with_stdout(|out| self.list(fs, out)))
+        self.source.read(|fs| with_stdout(|out| self.list(fs.inner(), out)))
     }
 
     fn list(&self, fs: &Fs, out: &mut impl Write) -> Result<()> {
@@ -174,11 +177,17 @@ pub struct Cat {
 impl Cat {
     pub fn run(self) -> Result<()> {
         self.source.read(|fs| {
-            let ip = resolve(fs, self.path.as_bytes(), LastLink::Follow)?;
-            let name = Escaped(self.path.as_bytes());
-            ensure!(!ip.is_dir(), "{name}: {}", Errno::EISDIR.desc());
-            ensure!(ip.file_type() == FileType::File, "{name}: not a regular file");
-            with_stdout(|out| walk::copy_out(fs, ip.ino, 0..ip.size, out))
+            let path = Path::new(&self.path);
+            let file = about(path, || {
+                let found = fs.metadata(path)?;
+                ensure!(!found.is_dir(), Errno::EISDIR.desc());
+                ensure!(found.is_file(), "not a regular file");
+                Ok(File::open(fs, path)?)
+            })?;
+            with_stdout(|out| {
+                io::copy(&mut BufReader::with_capacity(1 << 20, file), out)?;
+                Ok(())
+            })
         })
     }
 }
@@ -206,6 +215,7 @@ impl Export {
             "not writing an archive to a terminal: redirect it, or pipe it to tar"
         );
         self.source.read(|fs| {
+            let fs = fs.inner();
             let top = resolve(fs, self.path.as_bytes(), LastLink::Keep)?;
             let name = match Path::new(&self.path).file_name() {
                 Some(name) if !top.is_dir() => name.as_bytes(),

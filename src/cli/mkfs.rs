@@ -3,12 +3,10 @@
 //! Everything that can be refused is refused before the target is touched.
 
 use std::ffi::{OsStr, OsString};
-use std::fs::File;
 use std::io::{self, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::process::ExitCode;
-use std::time::SystemTime;
 
 use anyhow::{Result, bail, ensure};
 use clap::{Parser, value_parser};
@@ -16,11 +14,10 @@ use indicatif::ProgressBar;
 use uuid::Uuid;
 
 use super::import::{Selection, ensure_distinct, source_date_epoch};
-use super::replacement::sync_name;
 use super::resize::Grow;
 use super::{about, size};
 use crate::archive::{Count, Needs, Source, Tree};
-use crate::device::{Access, BlockDevice, Image};
+use crate::device::{Access, BlockDevice, Image, reader};
 use crate::error::Escaped;
 use crate::fs::{self, Options};
 use crate::fuse::mounts;
@@ -117,7 +114,7 @@ impl Mkfs {
         let is_new = existing.is_none();
         let image = match existing {
             Some(image) => image,
-            None => self.create()?,
+            None => Image::create(&self.image, self.offset.unwrap_or(0))?,
         };
         if let Err(error) = self.write(&image, &plan, tree, epoch) {
             if is_new {
@@ -164,7 +161,7 @@ impl Mkfs {
             image.keep_to_partition(&self.image, self.size)?;
         }
         if !self.force && !image.is_blank()? {
-            let content = match Source::in_image(image.reader()) {
+            let content = match Source::in_image(reader(image.share())) {
                 Ok(Source::V6(_)) => " (it is a V6 disk)".into(),
                 Ok(Source::Other(Some(name))) => format!(" (it is {name})"),
                 _ => String::new(),
@@ -172,13 +169,6 @@ impl Mkfs {
             bail!("it is not blank{content}; use -F to overwrite it");
         }
         Ok(Some(image))
-    }
-
-    fn create(&self) -> Result<Image> {
-        File::create_new(&self.image)?;
-        sync_name(&self.image)?;
-        // Nobody else can have a file that we have only just made.
-        Ok(Image::open_at(&self.image, Access::WriteAnyway, self.offset.unwrap_or(0))?)
     }
 
     /// Decides the size and the limit. Where the command gives neither, an `existing` target keeps its own.
@@ -228,8 +218,7 @@ impl Mkfs {
             Err(_) => lay_out(&tree.needs(Count::Exact)?)?,
         };
         set_label(&mut sb, self.label.as_deref().unwrap_or_default())?;
-        sb.uuid = self.uuid.unwrap_or_else(Uuid::new_v4).into_bytes();
-        sb.created = epoch.unwrap_or_else(|| SystemTime::now().into());
+        sb.identify(self.uuid, epoch);
         Ok(Plan { sb, image_size: size.unwrap_or(0).max(sb.bytes()), data_bytes: needs.data })
     }
 
@@ -269,13 +258,7 @@ pub fn format_and_fill(
     discard: bool,
     bar: &ProgressBar,
 ) -> Result<()> {
-    let options = Options {
-        clock: epoch,
-        discard,
-        back_blocks: false,
-        sets_data_aside: false,
-        ..Options::default()
-    };
+    let options = Options { clock: epoch, discard, ..Options::for_building() };
     let fs = fs::format(device, sb, options)?;
     tree.fill(&fs, epoch, &|bytes| bar.inc(bytes))?;
     Ok(fs.close()?)

@@ -19,6 +19,7 @@ mod process;
 mod replacement;
 mod replay;
 mod resize;
+mod rm;
 mod run;
 pub mod size;
 mod umount;
@@ -71,7 +72,7 @@ enum Command {
     Trim(change::Trim),
     Pack(pack::Pack),
     Import(import::Import),
-    Rm(import::Rm),
+    Rm(rm::Rm),
     Info(info::Info),
     Ls(inspect::Ls),
     Cat(inspect::Cat),

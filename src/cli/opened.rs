@@ -9,11 +9,11 @@ use nix::unistd::{getegid, geteuid};
 
 use super::options::Options;
 use super::wait::Patience;
-use super::{about, limits, resize, temporary_image};
+use super::{about, limits, temporary_image};
 use crate::device::{Access, Image};
 use crate::fs::Fs;
 use crate::fuse::{Daemon, Place};
-use crate::volume::Volume;
+use crate::volume::{Volume, guard_growth};
 
 /// An image that is open and locked, and is about to be mounted.
 pub struct Opened<'a> {
@@ -57,11 +57,11 @@ impl<'a> Opened<'a> {
         let Self { path, source, volume, changes, place, mut options } = self;
         limits::fit_threads(&mut options)?;
         let daemon = about(path, || {
-            let image = volume.image.share();
+            let image = volume.image;
             let writes_image = options.fuse.writes_image();
             let fs = match changes {
-                Some(changes) => volume.into_scratch_fs(changes, options.fs)?,
-                None => volume.into_fs(options.fs)?,
+                Some(changes) => volume.content.into_scratch_fs(changes, options.fs)?,
+                None => volume.content.into_fs(options.fs)?,
             };
             if writes_image {
                 check_length(&image, &fs)?;
@@ -83,7 +83,7 @@ impl<'a> Opened<'a> {
 
 /// Guards what follows the filesystem, and warns of what keeps a writer from the length that it expects.
 fn check_length(image: &Image, fs: &Fs) -> Result<()> {
-    if let Some(reason) = resize::guard_growth(image, fs)? {
+    if let Some(reason) = guard_growth(image, fs)? {
         advise(format_args!("the image keeps its size: {reason}"));
     }
     if image.is_past_ulimit() {

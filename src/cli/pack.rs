@@ -9,7 +9,6 @@ use std::io::{self, BufWriter, ErrorKind, Write};
 use std::os::unix::fs::FileTypeExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::SystemTime;
 
 use anyhow::{Context, Result, ensure};
 use clap::{Args, value_parser};
@@ -148,12 +147,12 @@ impl Pack {
         if !kind.is_file() && !kind.is_block_device() {
             return Ok(false);
         }
-        Ok(matches!(Content::at(&self.source, 0)?, Content::Plain | Content::Packed(_)))
+        Ok(matches!(Content::at(&self.source, 0)?, Content::Plain(_) | Content::Packed(_)))
     }
 
     fn read_image(&self, tree: &mut Tree<'_>) -> Result<Superblock> {
         let volume = open_volume(&self.source, Access::Inspect, 0)?;
-        let fs = Arc::new(volume.into_fs(Options::for_reading())?);
+        let fs = Arc::new(volume.content.into_fs(Options::for_reading())?);
         archive::read_image(tree, &fs)?;
         Ok(fs.superblock())
     }
@@ -172,7 +171,7 @@ impl Pack {
             "a packed image holds at most {}",
             HumanBytes(MAX_PACKED)
         );
-        self.identify(&mut sb, original, epoch)?;
+        self.set_identity(&mut sb, original, epoch)?;
 
         let dir = std::env::temp_dir();
         let no_room = || {
@@ -193,20 +192,15 @@ impl Pack {
     }
 
     /// Gives `sb` its label, its UUID and its time: from the options, or else from the `original`.
-    fn identify(
+    fn set_identity(
         &self,
         sb: &mut Superblock,
         original: Option<Superblock>,
         epoch: Option<Time>,
     ) -> Result<()> {
-        sb.uuid = Uuid::new_v4().into_bytes();
-        sb.created = epoch.unwrap_or_else(|| SystemTime::now().into());
+        sb.identify(self.uuid.or(original.map(|old| Uuid::from_bytes(old.uuid))), epoch);
         if let Some(original) = original {
-            sb.uuid = original.uuid;
             sb.label = original.label;
-        }
-        if let Some(uuid) = self.uuid {
-            sb.uuid = uuid.into_bytes();
         }
         if let Some(label) = &self.label {
             set_label(sb, label)?;

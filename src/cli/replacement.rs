@@ -13,6 +13,8 @@ use nix::fcntl::{AT_FDCWD, AtFlags};
 use nix::unistd::linkat;
 use tempfile::{Builder, TempPath};
 
+use crate::device::sync_name;
+
 /// How the hidden name starts.
 const PREFIX: &str = ".sixfs-pack-";
 
@@ -67,14 +69,6 @@ impl Replacement {
             hidden_name.persist_noclobber(&self.path)?;
         }
         sync_name(&self.path)
-    }
-}
-
-/// Makes the name of the new file at `path` durable. That is possible only if we may read its directory.
-pub fn sync_name(path: &Path) -> io::Result<()> {
-    match File::open(directory_of(&path.canonicalize()?)) {
-        Ok(dir) => dir.sync_all(),
-        Err(_) => Ok(()),
     }
 }
 

@@ -8,7 +8,6 @@ use clap::Args;
 use super::change::Target;
 use super::{about, dimensions, size};
 use crate::device::{BlockDevice, Image};
-use crate::fs::Fs;
 use crate::fuse::Client;
 use crate::layout::{BLOCK64, NO_LIMIT, Superblock};
 
@@ -70,9 +69,8 @@ impl Resize {
 
     fn resize_unmounted(&self) -> Result<Superblock> {
         self.target.change(None, |fs, image| {
-            let size = self.choose_size(image, &fs.superblock())?;
-            fs.recover()?;
-            Ok(fs.resize(size, self.grow.limit())?)
+            let size = self.choose_size(image, &fs.inner().superblock())?;
+            Ok(fs.inner().resize(size, self.grow.limit())?)
         })
     }
 
@@ -108,13 +106,4 @@ fn explain_busy(error: anyhow::Error) -> anyhow::Error {
         );
     }
     error
-}
-
-/// Keeps a filesystem that grows by itself away from other data in its `image`. Returns why it cannot
-/// grow there, if it is meant to and cannot.
-pub fn guard_growth(image: &Image, fs: &Fs) -> Result<Option<&'static str>> {
-    let sb = fs.superblock();
-    let Some(limit) = sb.limit_bytes() else { return Ok(None) };
-    image.guard_what_follows(sb.bytes()..limit)?;
-    Ok(image.why_fixed())
 }

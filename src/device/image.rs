@@ -129,6 +129,14 @@ impl Image {
         Self::new(file, other_locked, start)
     }
 
+    /// Makes a new, empty file at `path`, and opens it from byte `start` on.
+    pub(crate) fn create(path: &Path, start: u64) -> io::Result<Self> {
+        File::create_new(path)?;
+        sync_name(path)?;
+        // Nobody else can have a file that we have only just made.
+        Self::open_at(path, Access::WriteAnyway, start)
+    }
+
     /// Opens an image without a lock, to look at what lies around its filesystem.
     pub(crate) fn open_unlocked(path: &Path, start: u64) -> io::Result<Self> {
         kind_of(path)?;
@@ -276,11 +284,20 @@ impl Image {
     }
 }
 
+/// Makes the name of the new file at `path` durable. That is possible only if we may read its directory.
+pub(crate) fn sync_name(path: &Path) -> io::Result<()> {
+    match path.canonicalize()?.parent().map(File::open) {
+        Some(Ok(dir)) => dir.sync_all(),
+        _ => Ok(()),
+    }
+}
+
 /// The type of the file at `path`, if that can be an image. Opening a pipe could wait for ever.
 fn kind_of(path: &Path) -> io::Result<FileType> {
     let kind = path.metadata()?.file_type();
     if !kind.is_file() && !kind.is_block_device() {
-        return Err(io::Error::other("not a regular file or a block device"));
+        let fault = "not a regular file or a block device";
+        return Err(io::Error::new(io::ErrorKind::InvalidInput, fault));
     }
     Ok(kind)
 }

@@ -12,7 +12,7 @@ mod image;
 mod length;
 mod lock;
 mod memory;
-#[cfg(feature = "commands")]
+#[cfg(feature = "filesystem")]
 mod packed;
 mod partitions;
 mod reader;
@@ -26,13 +26,17 @@ use std::sync::Arc;
 
 pub(crate) use draft::Draft;
 pub use image::Image;
-pub(crate) use image::{Access, ImageHandle};
+pub(crate) use image::{Access, ImageHandle, sync_name};
 pub(crate) use lock::GRACE;
 pub use memory::Memory;
-#[cfg(feature = "commands")]
+#[cfg(feature = "filesystem")]
 pub(crate) use packed::{FRAME, MAX_PACKED, Packed, starts_packed, write_packed};
+pub(crate) use reader::reader;
 #[cfg(feature = "commands")]
 pub(crate) use scratch::Scratch;
+
+/// A device of any type, which can be shared.
+pub(crate) type Device = Arc<dyn BlockDevice>;
 
 /// Storage addressed in bytes. Calls may come from several threads at once.
 pub trait BlockDevice: Send + Sync + 'static {

@@ -10,6 +10,11 @@ use crate::layout::{Dinode, FileType};
 pub const ACCESS_ACL: &[u8] = b"system.posix_acl_access";
 pub const DEFAULT_ACL: &[u8] = b"system.posix_acl_default";
 
+/// Whether the attribute called `name` is an ACL.
+pub fn is_acl(name: &[u8]) -> bool {
+    name == ACCESS_ACL || name == DEFAULT_ACL
+}
+
 /// The positions of the entries that the mode mirrors: the others', the group class's and the owner's.
 fn mirrored(entries: &[Entry]) -> Option<[usize; 3]> {
     let find = |tag| entries.iter().position(|entry| entry.tag == tag);
@@ -33,13 +38,14 @@ fn is_extended(entries: &[Entry]) -> bool {
 /// Checks an attribute that is being set on an inode with `mode`, which an access ACL changes.
 /// Returns whether it needs storing.
 pub(super) fn admit(name: &[u8], value: &[u8], mode: &mut u32) -> Result<bool> {
-    if name != ACCESS_ACL && name != DEFAULT_ACL {
+    if !is_acl(name) {
         return Ok(true);
     }
     let entries = acl::decode(value).ok_or(Errno::EINVAL)?;
     if entries.is_empty() {
         return Ok(false);
     }
+    ensure(acl::is_valid(&entries), Errno::EINVAL)?;
     let permissions = permissions(&entries).ok_or(Errno::EINVAL)?;
     if name == DEFAULT_ACL {
         ensure(FileType::from_mode(*mode) == Some(FileType::Directory), Errno::EACCES)?;

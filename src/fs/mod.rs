@@ -59,7 +59,7 @@ use crate::disk::Disk;
 use crate::error::{Error, Result};
 use crate::journal::{self, Journal, Log};
 use crate::layout::{BLOCK, Ino, SUPERBLOCK, Superblock, Time};
-pub use acl::{ACCESS_ACL, DEFAULT_ACL};
+pub use acl::{ACCESS_ACL, DEFAULT_ACL, is_acl};
 pub use attr::{Atime, Change};
 pub use create::New;
 pub use dir::DirEntry;
@@ -75,6 +75,7 @@ pub use xattr::{CAPABILITIES, SetXattr, check_xattr};
 
 /// The smallest cache that a filesystem is promised to work with, in bytes.
 pub const MIN_CACHE: u64 = 256 << 10;
+pub const DEFAULT_CACHE: u64 = 64 << 20;
 
 /// A cache of `bytes` that suits the disk's layout.
 ///
@@ -114,7 +115,7 @@ pub struct Options {
 impl Default for Options {
     fn default() -> Self {
         Self {
-            cache: cache_of(64 << 20),
+            cache: cache_of(DEFAULT_CACHE),
             read_only: false,
             read_ahead: 1024,
             cluster: 1,
@@ -133,6 +134,11 @@ impl Default for Options {
 impl Options {
     pub fn for_reading() -> Self {
         Self { read_only: true, ..Self::default() }
+    }
+
+    /// For making a new filesystem, which is given up at the first error.
+    pub fn for_building() -> Self {
+        Self { back_blocks: false, sets_data_aside: false, ..Self::default() }
     }
 
     fn disk(&self, device: impl BlockDevice) -> Result<Disk> {

@@ -7,7 +7,7 @@ use crate::error::{Error, Result};
 use crate::layout::{FileType, Ino};
 
 /// How many symlinks one path may lead through, as in Linux.
-const MAX_SYMLINKS: u32 = 40;
+pub const MAX_SYMLINKS: u32 = 40;
 
 /// What to do with a symlink at the end of a path.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -42,6 +42,25 @@ pub enum Resolved<Node> {
     /// The path goes on after this name, which is no directory.
     NotADirectory(Vec<u8>),
     TooManySymlinks,
+}
+
+impl<Node> Resolved<Node> {
+    /// The node, or else the error that a system call would give.
+    pub fn found(self) -> Result<Node> {
+        match self {
+            Self::Found(node) => Ok(node),
+            Self::Missing => Err(Errno::ENOENT.into()),
+            Self::NotADirectory(_) => Err(Errno::ENOTDIR.into()),
+            Self::TooManySymlinks => Err(Errno::ELOOP.into()),
+        }
+    }
+}
+
+/// Splits a path before its last name, and drops the slashes that follow that name.
+pub fn split_last(path: &[u8]) -> (&[u8], &[u8]) {
+    let end = path.iter().rposition(|&byte| byte != b'/').map_or(0, |last| last + 1);
+    let start = path[..end].iter().rposition(|&byte| byte == b'/').map_or(0, |slash| slash + 1);
+    (&path[..start], &path[start..end])
 }
 
 /// Resolves `path` from the directory `from`, even if it starts with a slash.
@@ -108,11 +127,6 @@ impl Fs {
         if !root.is_dir() {
             return Err(Errno::ENOTDIR.into());
         }
-        match resolve(&mut &*self, root, path, last_link)? {
-            Resolved::Found(ip) => Ok(ip),
-            Resolved::Missing => Err(Errno::ENOENT.into()),
-            Resolved::NotADirectory(_) => Err(Errno::ENOTDIR.into()),
-            Resolved::TooManySymlinks => Err(Errno::ELOOP.into()),
-        }
+        resolve(&mut &*self, root, path, last_link)?.found()
     }
 }

@@ -95,16 +95,19 @@ impl Fs {
             return Ok(());
         }
         ensure(self.peek(into)?.links < MAX_LINKS, Errno::EMLINK)?;
+        ensure(!self.is_within(into, ip.ino)?, Errno::EINVAL)
+    }
+
+    /// Whether directory `dir` is `top`, or lies below it.
+    pub fn is_within(&self, mut dir: Ino, top: Ino) -> Result<bool> {
         let mut seen = HashSet::new();
-        let mut above = into;
-        while above != Ino::ROOT {
-            ensure(above != ip.ino, Errno::EINVAL)?;
-            if !seen.insert(above) {
-                return Err(self.bad_inode(above, "is its own ancestor"));
+        while dir != top && dir != Ino::ROOT {
+            if !seen.insert(dir) {
+                return Err(self.bad_inode(dir, "is its own ancestor"));
             }
-            above = Ino(self.peek(above)?.parent);
+            dir = Ino(self.peek(dir)?.parent);
         }
-        Ok(())
+        Ok(dir == top)
     }
 }
 

@@ -1,8 +1,10 @@
 //! `writei`: writing files.
 
+use std::ops::Range;
+
 use nix::errno::Errno;
 
-use super::writer::Step;
+use super::writer::{Operation, Step};
 use super::{Fs, Inode};
 use crate::error::{Result, ensure};
 use crate::layout::{BLOCK, BLOCK64, Ino, MAX_FILE_SIZE};
@@ -13,25 +15,14 @@ impl Fs {
         if data.is_empty() {
             return Ok(0);
         }
-        ensure(offset < MAX_FILE_SIZE, Errno::EFBIG)?;
-        let data = &data[..(MAX_FILE_SIZE - offset).min(data.len() as u64) as usize];
-        let mut op = self.begin()?;
-        let core = self.iget(ino)?;
-        let _content = core.content.write();
-        let ip = *core.inode.read();
-        ip.ensure_file()?;
-        op.rewrite(ino)?;
-        op.zero_past_end(&ip, offset)?;
+        self.begin()?.write(ino, offset, data)
+    }
 
-        let mut done = 0;
-        while done < data.len() {
-            match op.step_on(ino, |step, ip| step.writei(ip, offset + done as u64, &data[done..])) {
-                Ok(count) => done += count,
-                Err(_) if done > 0 && self.journal.is_running() => break,
-                Err(error) => return Err(error),
-            }
-        }
-        Ok(done)
+    /// `write` at the end of the file, wherever that is. Returns where the bytes went.
+    pub fn append(&self, ino: Ino, data: &[u8]) -> Result<Range<u64>> {
+        let mut op = self.begin()?;
+        let end = self.peek(ino)?.size;
+        Ok(end..end + op.write(ino, end, data)? as u64)
     }
 
     /// Writes all of `data`, or fails.
@@ -41,6 +32,30 @@ impl Fs {
             done += self.write(ino, offset + done as u64, &data[done..])?;
         }
         Ok(())
+    }
+}
+
+impl Operation<'_> {
+    fn write(&mut self, ino: Ino, offset: u64, data: &[u8]) -> Result<usize> {
+        ensure(offset < MAX_FILE_SIZE, Errno::EFBIG)?;
+        let data = &data[..(MAX_FILE_SIZE - offset).min(data.len() as u64) as usize];
+        let core = self.fs.iget(ino)?;
+        let _content = core.content.write();
+        let ip = *core.inode.read();
+        ip.ensure_file()?;
+        self.rewrite(ino)?;
+        self.zero_past_end(&ip, offset)?;
+
+        let mut done = 0;
+        while done < data.len() {
+            let rest = &data[done..];
+            match self.step_on(ino, |step, ip| step.writei(ip, offset + done as u64, rest)) {
+                Ok(count) => done += count,
+                Err(_) if done > 0 && self.fs.journal.is_running() => break,
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(done)
     }
 }
 

@@ -4,11 +4,11 @@ use nix::errno::Errno;
 
 use super::placement::Goal;
 use super::writer::Step;
-use super::{ACCESS_ACL, DEFAULT_ACL, Fs, Inode, acl};
+use super::{Fs, Inode, acl, is_acl};
 use crate::cache::BlockNo;
 use crate::error::{Error, Result, ensure};
 use crate::layout::xattr::{self, Xattrs};
-use crate::layout::{self, Ino, Kind};
+use crate::layout::{self, FileType, Ino, Kind};
 
 /// A program that is written to loses this attribute. Linux itself removes it before a chown or a
 /// truncation. `setattr` must not, as overlayfs sets the owner and size of a file that it copies up.
@@ -22,19 +22,25 @@ pub enum SetXattr {
     Present,
 }
 
-/// Refuses an attribute that `setxattr` would refuse for a file of `mode`, however much room it had.
-pub fn check_xattr(name: &[u8], value: &[u8], mut mode: u32) -> Result<()> {
+/// Refuses what Linux would refuse for a file of `mode`, however much room it had: giving an attribute
+/// a `value`, or else removing it.
+pub fn check_xattr(name: &[u8], value: Option<&[u8]>, mut mode: u32) -> Result<()> {
+    let file_type = FileType::from_mode(mode);
+    let is_file_or_dir = matches!(file_type, Some(FileType::File | FileType::Directory));
+    ensure(is_file_or_dir || !name.starts_with(b"user."), Errno::EPERM)?;
+    ensure(file_type != Some(FileType::Symlink) || !is_acl(name), Errno::EOPNOTSUPP)?;
     ensure_known(name)?;
-    acl::admit(name, value, &mut mode)?;
+    if let Some(value) = value {
+        acl::admit(name, value, &mut mode)?;
+    }
     Ok(())
 }
 
 fn ensure_known(name: &[u8]) -> Result<()> {
-    ensure(name.len() <= 255, Errno::ERANGE)?;
+    ensure((1..=255).contains(&name.len()), Errno::ERANGE)?;
     let spaces: [&[u8]; 3] = [b"user.", b"trusted.", b"security."];
     ensure(!spaces.contains(&name) && !name.contains(&0), Errno::EINVAL)?;
-    let is_acl = [ACCESS_ACL, DEFAULT_ACL].contains(&name);
-    ensure(is_acl || spaces.iter().any(|space| name.starts_with(space)), Errno::EOPNOTSUPP)
+    ensure(is_acl(name) || spaces.iter().any(|space| name.starts_with(space)), Errno::EOPNOTSUPP)
 }
 
 impl Fs {

@@ -33,6 +33,20 @@ pub fn decode(value: &[u8]) -> Option<Vec<Entry>> {
     entries.map(|bytes| Entry::read_from_bytes(bytes).ok()).collect()
 }
 
+/// Whether Linux would accept these entries as an ACL.
+pub fn is_valid(entries: &[Entry]) -> bool {
+    let count = |tag| entries.iter().filter(|entry| entry.tag == tag).count();
+    let is_named = |entry: &Entry| [NAMED_USER, NAMED_GROUP].contains(&entry.tag);
+    let named = entries.iter().filter(|entry| is_named(entry)).count();
+    let masks = count(MASK);
+    entries.is_sorted_by_key(|entry| entry.tag)
+        && [OWNER, OWNING_GROUP, OTHER].map(count) == [1; 3]
+        && (masks == 1 || masks + named == 0)
+        && entries.len() == 3 + masks + named
+        && entries.iter().all(|entry| entry.rights <= READ | WRITE | EXECUTE)
+        && entries.iter().all(|entry| !is_named(entry) || entry.id != NO_ID)
+}
+
 pub fn encode(entries: &[Entry]) -> Vec<u8> {
     [&VERSION, entries.as_bytes()].concat()
 }

@@ -1,7 +1,9 @@
 //! The superblock, and the geometry that follows from it.
 
 use std::ops::Range;
+use std::time::SystemTime;
 
+use uuid::Uuid;
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout};
 
 use super::{BLOCK, BLOCK64, BODY, Group, INODES_PER_BLOCK, Ino, Time};
@@ -109,6 +111,12 @@ impl Superblock {
         sb.free_inodes = sb.inodes();
         sb.set_limit(limit)?;
         Ok(sb)
+    }
+
+    /// Gives a new filesystem its UUID and its time. By default those are a random one, and now.
+    pub fn identify(&mut self, uuid: Option<Uuid>, created: Option<Time>) {
+        self.uuid = uuid.unwrap_or_else(Uuid::new_v4).into_bytes();
+        self.created = created.unwrap_or_else(|| SystemTime::now().into());
     }
 
     /// How many blocks it may grow to by itself, or `None` if its size is fixed.

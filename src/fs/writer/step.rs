@@ -34,8 +34,8 @@ impl<'a> Step<'a> {
     }
 
     /// Stops the journal if the step has failed half-way. Returns what it has asked for, if anything.
-    pub(super) fn end<T>(self, result: &Result<T>) -> Option<Remedy> {
-        if self.has_changed
+    pub(super) fn end<T>(mut self, result: &Result<T>) -> Option<Remedy> {
+        if std::mem::take(&mut self.has_changed)
             && let Err(error) = result
         {
             self.fs.journal.stop(error);
@@ -110,6 +110,15 @@ impl<'a> Step<'a> {
     /// Says that the cache need not write these blocks: they have been freed, or set aside.
     pub fn drop_content(&mut self, first: BlockNo, count: u32) {
         self.writer.log.note_freed(self.fs.disk(), first, count);
+    }
+}
+
+impl Drop for Step<'_> {
+    /// Only a panic ends a step without `end`. A program may outlive that, and must not commit half a step.
+    fn drop(&mut self) {
+        if self.has_changed {
+            self.fs.journal.stop(&Error::Unusable("a panic has interrupted a change".into()));
+        }
     }
 }
 

@@ -1,0 +1,235 @@
+//! An open file.
+
+use std::fmt;
+use std::io::{self, ErrorKind, Read, Seek, SeekFrom, Write};
+use std::ops::Range;
+use std::os::unix::fs::FileExt;
+use std::path::Path;
+use std::sync::Arc;
+
+use nix::errno::Errno;
+use parking_lot::Mutex;
+
+use super::session::Session;
+use super::{Filesystem, Metadata, OpenOptions};
+use crate::error::ensure;
+use crate::fs::Change;
+use crate::layout::{Ino, MAX_FILE_SIZE};
+
+/// The most bytes that are asked of the filesystem at a time. It may have to copy them once more.
+const WINDOW: usize = 1 << 20;
+
+/// An open file of a [`Filesystem`], which is used as a [`std::fs::File`] is. [`FileExt`] has its
+/// positioned reads and writes.
+///
+/// It stays usable if it is removed, and if the `Filesystem` is dropped. Writes go to the buffer
+/// cache at once, so `flush` does nothing. As in Linux, a change to its content removes its capabilities.
+pub struct File {
+    session: Arc<Session>,
+    /// It is held until the file is dropped.
+    ino: Ino,
+    rights: Rights,
+    position: Mutex<u64>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Rights {
+    pub read: bool,
+    pub write: bool,
+    pub append: bool,
+}
+
+impl File {
+    pub(super) fn new(session: Arc<Session>, ino: Ino, rights: Rights) -> Self {
+        Self { session, ino, rights, position: Mutex::new(0) }
+    }
+
+    /// Opens a file for reading.
+    pub fn open(fs: &Filesystem, path: impl AsRef<Path>) -> io::Result<Self> {
+        Self::options().read(true).open(fs, path)
+    }
+
+    /// Makes a file, or empties it, and opens it for writing.
+    pub fn create(fs: &Filesystem, path: impl AsRef<Path>) -> io::Result<Self> {
+        Self::options().write(true).create(true).truncate(true).open(fs, path)
+    }
+
+    /// Options for opening a file, all of them off.
+    pub fn options() -> OpenOptions {
+        OpenOptions::new()
+    }
+
+    /// Describes the file.
+    pub fn metadata(&self) -> io::Result<Metadata> {
+        self.session.call(|fs| Ok(Metadata::of(&fs.stat(self.ino)?)))
+    }
+
+    /// Cuts the file, or lengthens it with a hole. The position stays where it is.
+    pub fn set_len(&self, size: u64) -> io::Result<()> {
+        self.session.call(|fs| {
+            ensure(self.rights.write && i64::try_from(size).is_ok(), Errno::EINVAL)?;
+            fs.drop_privileges(self.ino, 0)?;
+            fs.setattr(self.ino, &Change { size: Some(size), ..Change::default() })?;
+            Ok(())
+        })
+    }
+
+    /// Returns when the file's data and its name are on disk.
+    pub fn sync_all(&self) -> io::Result<()> {
+        self.session.call(|fs| fs.fsync(self.ino))
+    }
+
+    /// Shows `take` at most `len` bytes from `offset` on, in order, and returns how many. There are
+    /// fewer only at the file's end, or before an error. The next read then meets that error.
+    fn read_range(
+        &self,
+        offset: u64,
+        len: usize,
+        mut take: impl FnMut(&[u8]),
+    ) -> io::Result<usize> {
+        self.session.call(|fs| {
+            ensure(i64::try_from(offset).is_ok(), Errno::EINVAL)?;
+            ensure(self.rights.read, Errno::EBADF)?;
+            let mut done = 0;
+            loop {
+                let wanted = WINDOW.min(len - done);
+                let read = fs.read_with(self.ino, offset + done as u64, wanted, |bytes| {
+                    take(bytes);
+                    bytes.len()
+                });
+                let count = match read {
+                    Err(_) if done > 0 => return Ok(done),
+                    count => count?,
+                };
+                done += count;
+                if count < wanted || done == len {
+                    return Ok(done);
+                }
+            }
+        })
+    }
+
+    /// Writes at `offset`, or at the end if the file is for appending. Returns the bytes of the file
+    /// that have been written.
+    fn write_range(&self, offset: u64, data: &[u8]) -> io::Result<Range<u64>> {
+        self.session.call(|fs| {
+            ensure(i64::try_from(offset).is_ok(), Errno::EINVAL)?;
+            ensure(self.rights.write, Errno::EBADF)?;
+            if data.is_empty() {
+                return Ok(offset..offset);
+            }
+            fs.drop_privileges(self.ino, 0)?;
+            if self.rights.append {
+                return fs.append(self.ino, data);
+            }
+            Ok(offset..offset + fs.write(self.ino, offset, data)? as u64)
+        })
+    }
+}
+
+impl FileExt for File {
+    fn read_at(&self, out: &mut [u8], offset: u64) -> io::Result<usize> {
+        let mut filled = 0;
+        self.read_range(offset, out.len(), |bytes| {
+            out[filled..][..bytes.len()].copy_from_slice(bytes);
+            filled += bytes.len();
+        })
+    }
+
+    /// As in Linux, a file that is for appending ignores the offset.
+    fn write_at(&self, data: &[u8], offset: u64) -> io::Result<usize> {
+        let written = self.write_range(offset, data)?;
+        Ok((written.end - written.start) as usize)
+    }
+}
+
+impl Read for &File {
+    fn read(&mut self, out: &mut [u8]) -> io::Result<usize> {
+        let mut position = self.position.lock();
+        let count = self.read_at(out, *position)?;
+        *position += count as u64;
+        Ok(count)
+    }
+
+    /// Reads a small file in one request, where the default would take several growing ones.
+    fn read_to_end(&mut self, out: &mut Vec<u8>) -> io::Result<usize> {
+        let mut position = self.position.lock();
+        let old_len = out.len();
+        loop {
+            let left = self.metadata()?.len().saturating_sub(*position) as usize;
+            out.try_reserve(left).map_err(|_| ErrorKind::OutOfMemory)?;
+            let count = self.read_range(*position, left, |bytes| out.extend_from_slice(bytes))?;
+            *position += count as u64;
+            if count == left {
+                return Ok(out.len() - old_len);
+            }
+        }
+    }
+}
+
+impl Write for &File {
+    fn write(&mut self, data: &[u8]) -> io::Result<usize> {
+        let mut position = self.position.lock();
+        let written = self.write_range(*position, data)?;
+        *position = written.end;
+        Ok((written.end - written.start) as usize)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+impl Seek for &File {
+    fn seek(&mut self, to: SeekFrom) -> io::Result<u64> {
+        let mut position = self.position.lock();
+        *position = self.session.call(|fs| {
+            let new = match to {
+                SeekFrom::Start(offset) => Some(offset),
+                SeekFrom::Current(distance) => position.checked_add_signed(distance),
+                SeekFrom::End(distance) => fs.stat(self.ino)?.size.checked_add_signed(distance),
+            };
+            Ok(new.filter(|&offset| offset <= MAX_FILE_SIZE).ok_or(Errno::EINVAL)?)
+        })?;
+        Ok(*position)
+    }
+}
+
+impl Read for File {
+    fn read(&mut self, out: &mut [u8]) -> io::Result<usize> {
+        (&*self).read(out)
+    }
+
+    fn read_to_end(&mut self, out: &mut Vec<u8>) -> io::Result<usize> {
+        (&*self).read_to_end(out)
+    }
+}
+
+impl Write for File {
+    fn write(&mut self, data: &[u8]) -> io::Result<usize> {
+        (&*self).write(data)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+impl Seek for File {
+    fn seek(&mut self, to: SeekFrom) -> io::Result<u64> {
+        (&*self).seek(to)
+    }
+}
+
+impl Drop for File {
+    fn drop(&mut self) {
+        // If a removed file cannot be freed now, the next commit or the close tries again.
+        let _ = self.session.call(|fs| fs.forget(self.ino, 1));
+    }
+}
+
+impl fmt::Debug for File {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("File").field("ino", &self.ino.0).field("rights", &self.rights).finish()
+    }
+}
