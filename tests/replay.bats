@@ -29,6 +29,11 @@ sed '1s/^/\xef\xbb\xbfr /; s/$/\r/' | iconv -f UTF-8 -t UTF-16BE
 EOF
 }
 
+@test "a trace with carriage returns may be longer than the longest line" {
+    same "$(seq 200000 | tr '\n' '\r' | result -)" '[3,"lru",0,200000,0]'
+    refuses "line 4:" sixfs replay --buffers 3 - <<<$'1\r2\r\n\rx'
+}
+
 @test "a trace of an idle mount has no references" {
     same "$(result - <<<'# start')" '[3,"lru",0,0,0]'
 }
@@ -52,10 +57,13 @@ time,lbn,size\n1,7,512\n2,8 # a comment\n3,7,512\n
 "a,b";7\r\n"c";"8"\r\n;7
   1   7 x\n# comment\n  2   8 # y, z\n 30   7 z
 a,b,c\t7\nc\t8\n\t7
+  8,0 7 Q W\n  8,16 8 Q R [a,b]\n  8,0 7 Q W
+run 7 of 9, cold\n1,7\n2,8\n3,7
 1,7,a;b,c\n#N/A,8,a,b\n3,7,a,b
 EOF
     refuses "line 2: expected a block number in column 2" sixfs replay --column 2 --buffers 2 - <<<$'1,7\n2,x'
     refuses "line 1: expected a block number in column 3" sixfs replay --column 3 --buffers 2 - <<<$'1,7\n2,8'
+    refuses 'column 2, but found "N"' sixfs replay --column 2 --buffers 2 - <<<$'8,0 7\n8,0 N'
     refuses "invalid value '0'" sixfs replay --column 0 --buffers 2 - <<<1
 }
 

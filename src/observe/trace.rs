@@ -1,6 +1,6 @@
 //! Reading a trace: one block number a line, perhaps after `r` or `w`, or one column of a table.
 
-use std::io::{BufRead, BufReader, Read};
+use std::io::{self, BufRead, BufReader, Read};
 
 use anyhow::{Context, Result, bail, ensure};
 use encoding_rs_io::DecodeReaderBytesBuilder;
@@ -9,7 +9,7 @@ use crate::archive::stream::Stream;
 use crate::error::Escaped;
 
 /// No trace has lines this long, so input that does is refused before it fills the memory.
-const MAX_LINE: u64 = 1 << 20;
+const MAX_LINE: usize = 1 << 20;
 /// The most references in a trace, and the most lines of any kind.
 const MAX_REFERENCES: usize = 100_000_000;
 const MAX_LINES: usize = 10 * MAX_REFERENCES;
@@ -110,24 +110,46 @@ impl Column {
         Some(Line::Reference(Reference { block, write: false }))
     }
 
-    /// Tries the likeliest separator that the row has outside quotes, and then the one that it has
-    /// most of. A guess is right if the column then holds a number.
+    /// A guess is right if the column then holds a number.
     fn guess_separator(&self, line: &str) -> Option<char> {
+        Self::candidates(line).into_iter().find(|&guess| self.number(line, guess).is_some())
+    }
+
+    /// What may be between the fields of `line`: the likeliest separator that it has outside quotes,
+    /// the one that it has most of, and blanks.
+    fn candidates(line: &str) -> Vec<char> {
         let count = |&c: &char| line.split('"').step_by(2).flat_map(|part| part.matches(c)).count();
         let present = Vec::from_iter(SEPARATORS.into_iter().filter(|c| count(c) > 0));
         let likeliest = present.first().copied().unwrap_or(' ');
         let commonest = present.into_iter().rev().max_by_key(count).unwrap_or(' ');
-        [likeliest, commonest].into_iter().find(|&guess| self.number(line, guess).is_some())
+        let mut candidates = vec![likeliest, commonest];
+        // A row of blkparse has blanks between its fields, and a comma in the first.
+        if !is_table_heading(line) {
+            candidates.push(' ');
+        }
+        candidates
     }
 
     fn number(&self, line: &str, separator: char) -> Option<u64> {
+        block_number(self.field(line, separator)?)
+    }
+
+    /// The field that was to hold a number, in a `line` where none does.
+    fn bad_field<'a>(&self, line: &'a str) -> Option<&'a str> {
+        match self.separator {
+            Some(separator) => self.field(line, separator),
+            None => Self::candidates(line).into_iter().find_map(|guess| self.field(line, guess)),
+        }
+    }
+
+    fn field<'a>(&self, line: &'a str, separator: char) -> Option<&'a str> {
         let mut quoted = false;
         let fields = line.split(|c: char| {
             quoted ^= c == '"';
             !quoted && (c == separator || separator == ' ' && c.is_whitespace())
         });
         let field = fields.filter(|field| separator != ' ' || !field.is_empty()).nth(self.index)?;
-        block_number(field.trim().trim_matches('"').trim())
+        Some(field.trim().trim_matches('"').trim())
     }
 }
 
@@ -136,20 +158,14 @@ pub fn read(input: impl Read, column: Option<usize>) -> Result<Vec<Reference>> {
     let mut input = decode(input)?;
     let column = column.map(|number| Column { index: number - 1, separator: None });
     let mut reader = Reader { column, ..Reader::default() };
-    let mut bytes = Vec::new();
+    let mut line = Vec::new();
     loop {
         let number = reader.lines + 1;
-        bytes.clear();
-        let mut limited = input.by_ref().take(MAX_LINE);
-        limited.read_until(b'\n', &mut bytes).with_context(|| format!("line {number}"))?;
-        if bytes.is_empty() {
+        if !read_line(&mut input, &mut line).with_context(|| format!("line {number}"))? {
             break;
         }
-        ensure!((bytes.len() as u64) < MAX_LINE, "line {number}: too long for a trace");
-        // A carriage return alone ends a line too.
-        for line in String::from_utf8_lossy(&bytes).trim_end_matches(['\r', '\n']).split('\r') {
-            reader.add_line(line)?;
-        }
+        ensure!(line.len() < MAX_LINE, "line {number}: too long for a trace");
+        reader.add_line(&String::from_utf8_lossy(&line))?;
         ensure!(
             reader.trace.len() <= MAX_REFERENCES,
             "a trace can have at most {MAX_REFERENCES} references"
@@ -161,6 +177,30 @@ pub fn read(input: impl Read, column: Option<usize>) -> Result<Vec<Reference>> {
         ensure!(reader.lines > 0 && reader.headings == 0, "no block numbers in it");
     }
     Ok(reader.trace)
+}
+
+/// Reads a line without its end, which is LF, CR or CRLF. It gives up on one that reaches `MAX_LINE`.
+/// Returns whether there was a line.
+fn read_line(input: &mut impl BufRead, line: &mut Vec<u8>) -> io::Result<bool> {
+    line.clear();
+    while line.len() < MAX_LINE {
+        let bytes = input.fill_buf()?;
+        if bytes.is_empty() {
+            return Ok(!line.is_empty());
+        }
+        let len = bytes.iter().position(|byte| b"\r\n".contains(byte)).unwrap_or(bytes.len());
+        let end = bytes.get(len).copied();
+        line.extend_from_slice(&bytes[..len]);
+        input.consume(len);
+        if let Some(end) = end {
+            input.consume(1);
+            if end == b'\r' && input.fill_buf()?.starts_with(b"\n") {
+                input.consume(1);
+            }
+            break;
+        }
+    }
+    Ok(true)
 }
 
 #[derive(Default)]
@@ -217,12 +257,16 @@ impl Reader {
             self.headings += 1;
             return Ok(());
         }
-        let place = match &self.column {
-            Some(column) => format!(" in column {},", column.index + 1),
-            None => ", perhaps after r or w,".into(),
+        let quote = |text: &str| format!("\"{}\"", Escaped(&text.as_bytes()[..text.len().min(40)]));
+        let expected = format!("line {}: expected a block number", self.lines);
+        let Some(column) = &self.column else {
+            bail!("{expected}, perhaps after r or w, but found {}", quote(line));
         };
-        let shown = Escaped(&line.as_bytes()[..line.len().min(40)]);
-        bail!("line {}: expected a block number{place} but found \"{shown}\"", self.lines)
+        let found = match column.bad_field(line) {
+            Some(field) => quote(field),
+            None => format!("fewer columns: {}", quote(line)),
+        };
+        bail!("{expected} in column {}, but found {found}", column.index + 1)
     }
 }
 
