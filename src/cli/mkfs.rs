@@ -92,7 +92,7 @@ struct Plan {
 /// Runs `mkfs-sixfs`.
 pub fn main() -> ExitCode {
     super::log_to_stderr();
-    super::exit_code("mkfs-sixfs", Mkfs::parse().run(), super::FAILED)
+    super::exit_code("mkfs-sixfs", super::parse::<Mkfs>(super::USAGE).run(), super::FAILED)
 }
 
 impl Mkfs {

@@ -137,7 +137,14 @@ fn parse<T: Parser>(usage: u8) -> T {
 }
 
 fn parse_from<T: Parser>(args: Vec<OsString>, usage: u8) -> T {
-    T::try_parse_from(args).unwrap_or_else(|error| {
+    T::try_parse_from(&args).unwrap_or_else(|error| {
+        // The message quotes the arguments as they are, so it is made again from escaped ones.
+        let escaped = args.iter().map(|arg| match arg.to_str() {
+            Some(text) => escape_control_characters(text),
+            None => Escaped(arg.as_encoded_bytes()).to_string(),
+        });
+        // If those are accepted, the fault was a byte that is not UTF-8, and that message quotes nothing.
+        let error = T::try_parse_from(escaped).err().unwrap_or(error);
         // There is nowhere left to complain to.
         let _ = error.print();
         std::process::exit(if error.use_stderr() { usage.into() } else { 0 })
