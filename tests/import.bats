@@ -7,6 +7,27 @@ names() {
     sixfs export disk.img | tar -t | cut -c3- | xargs
 }
 
+# layer MEMBER...: prints an archive. A member is NAME/, NAME=CONTENT or NAME>SYMLINK.
+layer() {
+    local member
+    for member in "$@"; do
+        echo '#mtree' >spec
+        case $member in
+        */) echo "./$member type=dir mode=755" ;;
+        *\>*) echo "./${member%>*} type=link link=${member#*>}" ;;
+        *=*) printf %s "${member#*=}" >"content-${member#*=}" && echo "./${member%=*} type=file mode=644 contents=content-${member#*=}" ;;
+        esac >>spec
+        # bsdtar would sort a whole list, so each member is an archive of its own, without the end marker.
+        bsdtar -c -b 1 --format ustar -f - @spec | head -c -1024
+    done
+    head -c 1024 /dev/zero
+}
+
+# base MEMBER...: makes disk.img of them.
+base() {
+    layer "$@" | mkfs-sixfs -qF -d - disk.img 8M
+}
+
 free_space() {
     sixfs info --json disk.img | jq -c '[.free_blocks, .free_inodes]'
 }
@@ -122,6 +143,10 @@ free_space() {
     refuses "missing: No such file" sixfs rm disk.img empty missing
     refuses "use -r" sixfs rm disk.img empty zoo
     refuses "cannot be removed" sixfs rm -r disk.img /
+    refuses "Not a directory" sixfs rm -rf disk.img link/
+    refuses "name too long" sixfs rm -f disk.img "$(printf 'n%.0s' {1..256})"
+    sixfs rm -f disk.img
+    sixfs rm -ff disk.img '' empty/ empty/below missing/. missing/..
     sixfs rm -r disk.img link link/fifo
     refuses "No such file" sixfs ls disk.img zoo/fifo
     sixfs cat disk.img zoo/numbers | cmp - zoo/numbers
@@ -149,4 +174,134 @@ free_space() {
     done
     ((write > 2))
     sixfs cat disk.img 6 | cmp - new/6
+}
+
+@test "a pipe that reads the same image is taken whole, however late it starts and however long it is" {
+    seq 100000 >numbers
+    mkfs-sixfs -q disk.img 16M
+    sixfs import disk.img numbers /dir/
+    { sleep 0.3 && sixfs cat disk.img dir/numbers; } | sed s/1/one/ | sixfs import --file disk.img - dir/numbers
+    sixfs export disk.img dir | gzip | sixfs import disk.img - copy
+    sixfs cat disk.img copy/numbers | cmp - <(sed s/1/one/ numbers)
+}
+
+@test "a damaged or empty archive is refused, but a file that is only named after one is added" {
+    mkfs-sixfs -q disk.img 8M
+    layer name=x >damaged
+    flip damaged 0
+    gzip <damaged >compressed
+    head -c 300 damaged >short
+    head -c 20000 /dev/zero >zeros.tar
+    touch empty.tar.gz empty.TGZ
+    gzip </dev/null >nothing.tar.gz
+    for source in damaged compressed short; do
+        refuses "first header is damaged" sixfs import disk.img $source
+    done
+    for source in zeros.tar empty.tar.gz empty.TGZ nothing.tar.gz; do
+        refuses "--file adds it as it is" sixfs import disk.img $source
+    done
+    echo sum >a.tar.gz.sha256
+    sixfs import disk.img a.tar.gz.sha256
+    sixfs import --file disk.img damaged
+    same "$(names)" "a.tar.gz.sha256 damaged"
+}
+
+@test "a whiteout follows no symlink, makes no directory, and applies first wherever it stands" {
+    while IFS='|' read -r members expected; do
+        read -ra members <<<"$members"
+        base lib/x=1 usr/lib/x=2 'usr/link>lib' 'opaque/sub>/usr/lib'
+        layer "${members[@]}" | sixfs import --layer disk.img -
+        same "${members[*]}: $(sixfs export disk.img | tar -t | cut -c3- | grep -v '/$' | xargs)" "${members[*]}: $expected"
+    done <<'END'
+lib>usr/lib lib/.wh.x=|lib opaque/sub usr/lib/x usr/link
+usr/link/.wh.x= usr/link/.wh..wh..opq=|lib/x opaque/sub usr/lib/x usr/link
+opaque/sub/new=3 opaque/.wh..wh..opq=|lib/x opaque/sub/new usr/lib/x usr/link
+usr/lib/new=3 .wh.usr=|lib/x opaque/sub usr/lib/new
+lib/x=3 lib/.wh.x= .wh.opaque/below=3|lib/x opaque/sub usr/lib/x usr/link
+END
+    layer .wh.usr= usr/.wh.lib= missing/.wh.x= .wh.opaque= lib/x/.wh.y= | sixfs import --layer disk.img -
+    same "$(names)" "lib/ lib/x"
+}
+
+@test "a saved container image is no layer, and is unpacked only with a warning" {
+    digest=$(printf '0%.0s' {1..64})
+    layer oci-layout=1 index.json=1 "blobs/sha256/$digest=1" >oci.tar
+    layer manifest.json=1 "$digest/layer.tar=1" >docker.tar
+    for archive in oci.tar docker.tar; do
+        base manifest.json=1
+        refuses "saved container image, not a layer" sixfs import --layer disk.img $archive
+        same "$(names)" manifest.json
+        sixfs import disk.img $archive 2>&1 | grep "warning: .*saved container image"
+    done
+}
+
+@test "a hard link reaches no file of the image outside PATH" {
+    base etc/shadow=secret app/own=own 'app/up>/etc'
+    echo x >target
+    ln target link
+    for target in ../etc/shadow up/shadow ../app/own; do
+        tar -cPf links.tar --transform "s|^target|$target|RSh" target link
+        sixfs import disk.img links.tar /app
+        [[ $target == */own ]] || refuses "No such file" sixfs cat disk.img app/link
+    done
+    same "$(sixfs cat disk.img app/link)" own
+}
+
+@test "a piped file keeps the rights of the one that it replaces, and a merged directory gets the source's ACLs" {
+    mkdir -p old/dir new/dir
+    echo old >old/key
+    chown 5:6 old/key
+    chmod 4600 old/key
+    setfacl -m u:7:r old/key
+    ln -s key old/link
+    setfacl -m u:4321:rwx,d:u:4321:rwx old/dir
+    setfattr -n user.kept -v 1 old/dir
+    chmod 770 new/dir
+    mkfs-sixfs -q -d old disk.img 8M
+    for name in key link new; do
+        echo new | (umask 077 && sixfs import --file disk.img - $name)
+    done
+    sixfs import disk.img new
+    sixfs mount disk.img mnt
+    same "$(stat -c '%a %u:%g' mnt/{key,link,new,dir} | xargs)" "640 5:6 640 5:6 600 0:0 770 0:0"
+    same "$(getfacl -c mnt/key)" "$(getfacl -c old/key)"
+    same "$(getfattr -m - mnt/dir | xargs)" "# file: mnt/dir user.kept"
+}
+
+@test "an import into a crashed image has the room of its orphans" {
+    random_file big 5M
+    mkfs-sixfs -q disk.img 8M
+    foreground
+    exec 5>mnt/open
+    cat big >&5
+    rm mnt/open
+    sync mnt
+    crash
+    exec 5>&-
+    sixfs import disk.img big
+    sixfs cat disk.img big | cmp - big
+}
+
+@test "many directories past the longest path take few descriptors" {
+    long=$(printf 'd%.0s' {1..250})
+    mkdir tree
+    (
+        cd tree
+        for _ in {1..14}; do mkdir "$long" && cd "$long"; done
+        for n in {100..160}; do
+            mkdir -p "$n$long/$long/$long"
+            echo "$n" >"$n$long/$long/$long/file"
+        done
+    )
+    (ulimit -n 32 && mkfs-sixfs -q -d tree disk.img)
+    same "$(sixfs export disk.img | tar -xO | xargs)" "$(echo {100..160})"
+}
+
+@test "a usage error prints no control characters" {
+    title=$'x\e]0;title\a'
+    for command in "sixfs ls disk.img a" "sixfs" "sixfs replay - --buffers" "mkfs-sixfs disk.img"; do
+        # shellcheck disable=SC2086 # a list
+        CLICOLOR_FORCE=1 refuses 'x\x1b]0;title\x07' $command "$title"
+        [[ $said != *$'\a'* ]]
+    done
 }

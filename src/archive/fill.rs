@@ -1,116 +1,28 @@
-//! Making a filesystem hold a tree, depth first and in the order of its names.
+//! Making a filesystem hold a tree.
 //!
-//! A file gets its name only when it is whole, and replaces the old one in that step.
+//! # Invariants
+//!
+//! They hold between any two steps, and so after a crash.
+//!
+//! 1. A name leads to its old file or to its new one. A file gets its name only when it is whole, and
+//!    replaces the old one in that step.
+//! 2. Nothing is more open than it was before or will be after. See `attributes.rs`.
 
-use std::collections::{HashMap, btree_map};
+use std::collections::HashMap;
 
 use anyhow::{Context, Result};
-use nix::errno::Errno;
 
 use super::Tree;
-use super::node::{Fate, Node};
+use super::attributes::Attributes;
+use super::changes::{Visit, Warning};
+use super::node::Fate;
 use super::tree::NodeId;
-use crate::error::{Error, Escaped};
-use crate::fs::{Change, Fs, New, SetXattr};
+use crate::fs::{Change, Fs};
 use crate::layout::{Ino, Time};
 
 const VANISHED: &str = "left out: it has vanished";
 
-/// One step of a walk over what a tree changes.
-pub(super) enum Visit<'a> {
-    /// A name that is new, or leads to another node. `first` is false for further links to a node.
-    Name { dir: NodeId, name: &'a [u8], id: NodeId, first: bool },
-    /// A directory, after all that is in it.
-    Done(NodeId),
-}
-
-/// What to tell the user about a file, if anything.
-type Warning = Option<String>;
-
-/// A directory that a walk is inside of.
-struct Level<'a> {
-    dir: NodeId,
-    name: &'a [u8],
-    unvisited: btree_map::Iter<'a, Vec<u8>, NodeId>,
-}
-
 impl Tree<'_> {
-    /// The node that `name` in `dir` leads to in the image.
-    pub(super) fn old_child(&self, dir: NodeId, name: &[u8]) -> Option<NodeId> {
-        self.nodes[dir].listed.as_ref()?.get(name).copied()
-    }
-
-    /// The file of the image that `name` in `dir` leads to, if another file has that name now.
-    pub(super) fn replaced(&self, dir: NodeId, name: &[u8]) -> Option<NodeId> {
-        let old = self.old_child(dir, name)?;
-        let new = *self.nodes[dir].children.get(name)?;
-        if self.nodes[old].is_dir() || self.nodes[new].is_dir() { None } else { Some(old) }
-    }
-
-    /// Visits each name that must be removed from the image, with its directory and its node.
-    pub(super) fn each_removal(
-        &self,
-        mut visit: impl FnMut(Ino, &[u8], &Node) -> Result<()>,
-    ) -> Result<()> {
-        self.walk_changes(|step| {
-            if let Visit::Done(dir) = step
-                && let Node { stored: Some(ino), listed: Some(listed), children, .. } =
-                    &self.nodes[dir]
-            {
-                for (name, old) in listed.iter() {
-                    if children.get(name) != Some(old) && self.replaced(dir, name).is_none() {
-                        visit(*ino, name, &self.nodes[*old])?;
-                    }
-                }
-            }
-            Ok(None)
-        })
-    }
-
-    /// The files of the image that gain a name. They must not be freed if their old names go first.
-    pub(super) fn relinked(&self) -> impl Iterator<Item = Ino> {
-        self.nodes
-            .iter()
-            .filter(|node| node.touched && !node.is_dir())
-            .filter_map(|node| node.stored)
-    }
-
-    /// Walks what the tree changes. The path is put in front of an error or a warning from `visit`.
-    pub(super) fn walk_changes<'a>(
-        &'a self,
-        mut visit: impl FnMut(Visit<'a>) -> Result<Warning>,
-    ) -> Result<()> {
-        let mut visit_at = |step, stack: &[Level<'a>], last: Option<&'a [u8]>| -> Result<()> {
-            let path =
-                || Vec::from_iter(stack.iter().map(|level| level.name).chain(last)).join(&b'/');
-            if let Some(warning) = visit(step).with_context(|| Escaped(&path()).to_string())? {
-                self.warn(&path(), warning);
-            }
-            Ok(())
-        };
-        let mut seen = Vec::from_iter(self.nodes.iter().map(|node| node.stored.is_some()));
-        let mut stack =
-            vec![Level { dir: 0, name: b".", unvisited: self.nodes[0].children.iter() }];
-        while let Some(level) = stack.last_mut() {
-            let dir = level.dir;
-            let Some((name, &id)) = level.unvisited.next() else {
-                visit_at(Visit::Done(dir), &stack, None)?;
-                stack.pop();
-                continue;
-            };
-            if self.old_child(dir, name) != Some(id) {
-                let first = !seen[id];
-                seen[id] = true;
-                visit_at(Visit::Name { dir, name, id, first }, &stack, Some(name))?;
-            }
-            let node = &self.nodes[id];
-            if node.is_dir() && node.touched {
-                stack.push(Level { dir: id, name, unvisited: node.children.iter() });
-            }
-        }
-        Ok(())
-    }
-
     /// Makes `fs` hold the tree, telling `progress` of the bytes written. With an `epoch`, no time is
     /// later than that, and access times, which reading a source changes, equal modification times.
     pub fn fill(&self, fs: &Fs, epoch: Option<Time>, progress: &dyn Fn(u64)) -> Result<()> {
@@ -148,12 +60,13 @@ struct Filler<'a> {
 
 impl Filler<'_> {
     fn apply(&mut self, step: Visit<'_>) -> Result<Warning> {
-        let nodes = &self.tree.nodes;
         match step {
             Visit::Name { dir, name, id, first } => {
                 let dir = self.ino(dir)?;
-                if nodes[id].is_dir() {
-                    self.inos[id] = Some(self.create(&nodes[id], dir, Some(name))?);
+                if self.tree.nodes[id].is_dir() {
+                    let made =
+                        self.fs.create_over(dir, name, &self.attributes(id).for_new_inode())?;
+                    self.inos[id] = Some(made.ino);
                     Ok(None)
                 } else if first {
                     self.add_file(dir, name, id)
@@ -161,7 +74,11 @@ impl Filler<'_> {
                     self.add_link(dir, name, id)
                 }
             }
-            Visit::Done(id) => self.set_attributes(&nodes[id], self.ino(id)?),
+            Visit::Enter(id) => {
+                self.attributes(id).narrow(self.fs)?;
+                Ok(None)
+            }
+            Visit::Done(id) => self.attributes(id).set(self.fs, self.ino(id)?),
         }
     }
 
@@ -172,12 +89,16 @@ impl Filler<'_> {
     /// Makes a file that is not a directory, with its content and without a name.
     fn make_file(&mut self, dir: Ino, id: NodeId) -> Result<(Ino, Fate)> {
         let node = &self.tree.nodes[id];
-        let ino = self.create(node, dir, None)?;
+        let ino = self.fs.create(dir, None, &self.attributes(id).for_new_inode())?.ino;
         let fate = node.read_data(&mut self.window, |offset, bytes| {
             (self.progress)(bytes.len() as u64);
             Ok(self.fs.write_all(ino, offset, bytes)?)
         })?;
-        self.set_attributes(node, ino)?;
+        if node.size > self.fs.stat(ino)?.size {
+            // It ends in a hole.
+            self.fs.setattr(ino, &Change { size: Some(node.size), ..Change::default() })?;
+        }
+        self.attributes(id).set(self.fs, ino)?;
         Ok((ino, fate))
     }
 
@@ -213,69 +134,7 @@ impl Filler<'_> {
         Ok(None)
     }
 
-    fn owner(&self, node: &Node) -> (u32, u32) {
-        self.tree.rules.owner.unwrap_or((node.uid, node.gid))
-    }
-
-    /// Makes an inode, and holds it.
-    fn create(&self, node: &Node, dir: Ino, name: Option<&[u8]>) -> Result<Ino> {
-        let (uid, gid) = self.owner(node);
-        let rdev = node.rdev().unwrap_or(0);
-        let new =
-            New { mode: node.mode, umask: 0, uid, gid, rdev, target: node.target(), bare: true };
-        Ok(self.fs.create(dir, name, &new)?.ino)
-    }
-
-    /// Sets the owner, mode, size, times and extended attributes. This comes after the content,
-    /// because adding content would change some of them, and be affected by others.
-    fn set_attributes(&self, node: &Node, ino: Ino) -> Result<Warning> {
-        if node.stored.is_some() && node.mtime.is_none() {
-            // The source does not describe this old directory, so it keeps its attributes.
-            return Ok(None);
-        }
-        let (uid, gid) = self.owner(node);
-        let (atime, mtime) = match self.epoch {
-            Some(epoch) => {
-                let time = node.mtime.unwrap_or(epoch).min(epoch);
-                (Some(time), Some(time))
-            }
-            None => (node.atime.or(node.mtime), node.mtime),
-        };
-        let ends_in_hole = node.size > self.fs.stat(ino)?.size;
-        let change = Change {
-            permissions: Some(node.mode),
-            uid: Some(uid),
-            gid: Some(gid),
-            size: ends_in_hole.then_some(node.size),
-            atime,
-            mtime,
-            clear: 0,
-        };
-        self.fs.setattr(ino, &change)?;
-        // These come last, because an ACL overrides the mode.
-        self.set_xattrs(node, ino)
-    }
-
-    /// A layer replaces the attributes that the inode has. Any other source adds to them.
-    fn set_xattrs(&self, node: &Node, ino: Ino) -> Result<Warning> {
-        let old = self.fs.xattrs(ino)?;
-        if self.tree.rules.layer {
-            for name in old.keys() {
-                self.fs.setxattr(ino, name, None, SetXattr::Any)?;
-            }
-        }
-        let mut lost = Vec::new();
-        for (name, value) in &node.xattrs {
-            match self.fs.setxattr(ino, name, Some(value), SetXattr::Any) {
-                Err(Error::Refused(Errno::ENOSPC)) if node.stored.is_some() => {
-                    lost.push(Escaped(name).to_string())
-                }
-                result => result.with_context(|| format!("attribute {}", Escaped(name)))?,
-            }
-        }
-        if lost.is_empty() {
-            return Ok(None);
-        }
-        Ok(Some(format!("no room beside its old attributes for {}", lost.join(", "))))
+    fn attributes(&self, id: NodeId) -> Attributes<'_> {
+        Attributes::of(&self.tree.nodes[id], self.tree.rules, self.epoch)
     }
 }

@@ -1,68 +1,29 @@
-//! A directory or a file of the host as a source. It may change while it is read.
+//! A directory of the host as a source. It may change while it is read.
 
 use std::collections::HashMap;
-use std::ffi::{CString, OsStr, OsString};
-use std::fs::{self, File, Metadata};
+use std::ffi::{CString, OsString};
+use std::fs::{File, Metadata};
 use std::io::{self, ErrorKind};
 use std::ops::Range;
-use std::os::fd::AsRawFd;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
-use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::path::Path;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use nix::errno::Errno;
 use nix::unistd::{Whence, lseek};
 
 use super::node::{Content, Fate, Node, Piece, ReadAt};
-use super::stream::Stream;
-use super::tar::Input;
+use super::place::Place;
 use super::tree::{NodeId, Tree, skip};
-use crate::error::Escaped;
+use crate::layout::Time;
 use crate::layout::xattr::Xattrs;
-use crate::layout::{FileType, Time};
 
-/// A path that is shorter than this has room for one more name.
-const MAX_PATH: usize = libc::PATH_MAX as usize - 300;
-
-/// A path of any length. Where it would get too long, it goes on from an open directory.
-#[derive(Clone)]
-struct Place {
-    path: PathBuf,
-    /// Keeps open the directory that `path` starts from, if it starts in `/proc/self/fd`.
-    anchor: Option<Arc<File>>,
-}
-
-impl Place {
-    fn new(path: &Path) -> io::Result<Self> {
-        Ok(Self { path: path.canonicalize()?, anchor: None })
-    }
-
-    fn join(&self, name: &OsStr) -> Self {
-        Self { path: self.path.join(name), anchor: self.anchor.clone() }
-    }
-
-    /// The same directory, by a path that has room for its entries.
-    fn shortened(self) -> io::Result<Self> {
-        if self.path.as_os_str().len() < MAX_PATH {
-            return Ok(self);
-        }
-        let dir = File::open(&self.path)?;
-        Ok(Self {
-            path: format!("/proc/self/fd/{}", dir.as_raw_fd()).into(),
-            anchor: Some(dir.into()),
-        })
-    }
-
-    /// Opens a file. A symlink or a FIFO may have taken its place since it was listed, so this
-    /// follows no symlink and does not block.
-    fn open(&self) -> io::Result<File> {
-        File::options()
-            .read(true)
-            .custom_flags(libc::O_NOFOLLOW | libc::O_NONBLOCK)
-            .open(&self.path)
-    }
+/// Opens a file. A symlink or a FIFO may have taken its place since it was listed, so this follows no
+/// symlink and does not block.
+fn open(place: &Place) -> io::Result<File> {
+    let flags = libc::O_NOFOLLOW | libc::O_NONBLOCK;
+    place.reach(|path| File::options().read(true).custom_flags(flags).open(path))
 }
 
 /// A regular file, and what it was like when it was listed.
@@ -108,12 +69,12 @@ impl HostFile {
     /// Gives `work` a way to read the file. If the file has shrunk, its lost end reads as zeros.
     pub fn read(&self, work: impl FnOnce(&ReadAt<'_>) -> Result<()>) -> Result<Fate> {
         if self.version.size == 0 {
-            return Ok(match self.place.path.symlink_metadata() {
+            return Ok(match self.place.reach(Path::symlink_metadata) {
                 Ok(meta) => self.fate(&meta),
                 Err(_) => Fate::Gone,
             });
         }
-        let file = match self.place.open() {
+        let file = match open(&self.place) {
             Err(error) if has_vanished(&error) => return Ok(Fate::Gone),
             Ok(file) if !file.metadata()?.is_file() => return Ok(Fate::Gone),
             file => file?,
@@ -146,7 +107,7 @@ fn unless_vanished<T>(result: io::Result<T>) -> Result<T> {
 /// Adds all that is in the directory `root` to `tree`, below `top`. The file `image` is left out.
 pub fn read(tree: &mut Tree<'_>, top: NodeId, root: &Path, image: &Path) -> Result<()> {
     let root = Place::new(root)?;
-    let meta = root.path.metadata()?;
+    let meta = root.reach(Path::metadata)?;
     let image = image.metadata().ok().map(|meta| Identity::of(&meta));
     let mut reader = Reader { root_dev: meta.dev(), image, linked: HashMap::new() };
     let id = tree.add(describe(&root, &meta)?, b".")?;
@@ -154,7 +115,9 @@ pub fn read(tree: &mut Tree<'_>, top: NodeId, root: &Path, image: &Path) -> Resu
     let mut pending = vec![(top, root, b".".to_vec())];
     while let Some((dir, dir_place, dir_path)) = pending.pop() {
         let listing = tree.try_to(&dir_path, |_| list(dir_place).map(Some))?;
-        let Some((dir_place, names)) = listing else { continue };
+        let Some((dir_place, mut names)) = listing else { continue };
+        // Whiteouts go first.
+        names.sort_by_key(|name| tree.rules.whiteout(name.as_bytes()).is_none());
         for name in names {
             let place = dir_place.join(&name);
             let name = name.as_bytes();
@@ -173,9 +136,9 @@ pub fn read(tree: &mut Tree<'_>, top: NodeId, root: &Path, image: &Path) -> Resu
 
 /// Returns a path of `dir` that has room for its entries, and their names.
 fn list(dir: Place) -> Result<(Place, Vec<OsString>)> {
-    let dir = unless_vanished(dir.shortened())?;
+    let dir = dir.shortened();
     let mut names = Vec::new();
-    for entry in unless_vanished(fs::read_dir(&dir.path))? {
+    for entry in unless_vanished(dir.reach(Path::read_dir))? {
         names.push(entry?.file_name());
     }
     Ok((dir, names))
@@ -199,7 +162,7 @@ impl Reader {
         place: &Place,
         path: &[u8],
     ) -> Result<Option<NodeId>> {
-        let meta = unless_vanished(place.path.symlink_metadata())?;
+        let meta = unless_vanished(place.reach(Path::symlink_metadata))?;
         let identity = Identity::of(&meta);
         if Some(identity) == self.image {
             return Ok(None);
@@ -220,31 +183,7 @@ impl Reader {
     }
 }
 
-/// Adds the one file at `source`, or standard input for `-`, to `tree` as `name` in `dir`.
-pub fn read_file(tree: &mut Tree<'_>, source: &Path, dir: &[u8], name: &[u8]) -> Result<()> {
-    let mut node = if source != "-" && source.metadata()?.is_file() {
-        let place = Place::new(source)?;
-        describe(&place, &place.path.metadata()?)?
-    } else {
-        Node::implied(FileType::File, 0o644)
-    };
-    // Pipes, and the files in /proc, show their size only by being read.
-    if node.size == 0 {
-        let stream =
-            if source == "-" { Stream::new(io::stdin()) } else { Stream::new(File::open(source)?) };
-        let mut input = Input::new(stream, None)?;
-        let kept = input.keep_rest()?;
-        node.size = kept.end - kept.start;
-        node.content = Content::Archive(input.store());
-        node.pieces = vec![Piece { bytes: 0..node.size, from: kept.start }];
-    }
-    let dir = tree.make_directories(dir)?;
-    let id = tree.add(node, name)?;
-    tree.put(dir, name, id).with_context(|| Escaped(name).to_string())?;
-    Ok(())
-}
-
-fn describe(place: &Place, meta: &Metadata) -> io::Result<Node> {
+pub(super) fn describe(place: &Place, meta: &Metadata) -> io::Result<Node> {
     let mut node = Node {
         mode: meta.mode(),
         uid: meta.uid(),
@@ -253,11 +192,11 @@ fn describe(place: &Place, meta: &Metadata) -> io::Result<Node> {
         atime: Some(Time::new(meta.atime(), meta.atime_nsec() as u32)),
         major: libc::major(meta.rdev()),
         minor: libc::minor(meta.rdev()),
-        xattrs: xattrs(&place.path)?,
+        xattrs: place.reach(xattrs)?,
         ..Node::default()
     };
     if meta.is_symlink() {
-        node.content = Content::Bytes(fs::read_link(&place.path)?.into_os_string().into_vec());
+        node.content = Content::Bytes(place.reach(Path::read_link)?.into_os_string().into_vec());
     } else if meta.is_file() {
         node.content = Content::Host(HostFile { place: place.clone(), version: Version::of(meta) });
         node.size = meta.len();
@@ -306,7 +245,7 @@ fn pieces(place: &Place, meta: &Metadata) -> io::Result<Vec<Piece>> {
         return Ok(Vec::new());
     }
     // Opening it now finds a file that we may not read, before the image is touched.
-    let file = place.open()?;
+    let file = open(place)?;
     if meta.blocks() * 512 >= size {
         return Ok(vec![Piece { bytes: 0..size, from: 0 }]);
     }

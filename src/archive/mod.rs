@@ -4,10 +4,17 @@
 //! size is known before the image is touched, and the image does not depend on the source's order.
 //! What an image cannot keep is left out, with a warning. Damage refuses the whole source.
 
+mod attributes;
+mod changes;
 mod fill;
 mod host;
+mod layer;
+#[cfg(test)]
+mod midway_tests;
 mod node;
+mod place;
 mod rules;
+mod single;
 mod size;
 mod stored;
 pub mod stream;
@@ -25,10 +32,10 @@ use std::os::unix::fs::FileTypeExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use anyhow::{Result, bail};
+use anyhow::{Result, anyhow};
 
-pub use host::read_file;
-pub use rules::Rules;
+pub use rules::{Pattern, Rules};
+pub use single::SingleFile;
 pub use size::{Count, Needs};
 pub use stored::read_image;
 use stream::Stream;
@@ -40,6 +47,7 @@ use crate::layout::{BLOCK, starts_plain};
 /// Every format that we know can be recognised by this many of its first bytes.
 const SIGNATURES: usize = 8192;
 const IMAGE: &str = "a sixfs image";
+const DAMAGED_TAR: &str = "a tar archive whose first header is damaged or cut short";
 
 pub enum Source {
     Directory(PathBuf),
@@ -101,17 +109,32 @@ impl Source {
         matches!(self, Self::Other(Some(IMAGE)))
     }
 
+    /// Reads a pipe to its end, so that whatever writes to it has finished.
+    pub fn receive(self) -> Result<Self> {
+        match self {
+            Self::Tar(input) => Ok(Self::Tar(tar::receive(input)?)),
+            other => Ok(other),
+        }
+    }
+
     /// Adds its content to `tree`, below `place`. The file `image` is left out of a directory.
     pub fn read(self, tree: &mut Tree<'_>, place: &[u8], image: &Path) -> Result<()> {
         let top = tree.make_directories(place)?;
         match self {
-            Self::Directory(path) => host::read(tree, top, &path, image),
-            Self::Tar(input) => tar::read(tree, top, input),
-            Self::V6(disk) => disk.read(tree, top),
-            Self::Other(Some(name)) => {
-                bail!("it is {name}, not a directory, a tar archive or a V6 disk")
-            }
-            Self::Other(None) => bail!("not a directory, a tar archive or a V6 disk"),
+            Self::Directory(path) => host::read(tree, top, &path, image)?,
+            Self::Tar(input) => tar::read(tree, top, input)?,
+            Self::V6(disk) => disk.read(tree, top)?,
+            Self::Other(format) => return Err(Self::refusal(format)),
+        }
+        tree.check_not_saved_image(top)
+    }
+
+    /// The error for a source of some other `format`.
+    pub fn refusal(format: Option<&str>) -> anyhow::Error {
+        match format {
+            Some(DAMAGED_TAR) => anyhow!("it is {DAMAGED_TAR}"),
+            Some(name) => anyhow!("it is {name}, not a directory, a tar archive or a V6 disk"),
+            None => anyhow!("not a directory, a tar archive or a V6 disk"),
         }
     }
 }
@@ -119,6 +142,8 @@ impl Source {
 /// The name of a format that we do not read, if `start` is that of one.
 fn name_of(start: &[u8]) -> Option<&'static str> {
     const FORMATS: &[(usize, &[u8], &str)] = &[
+        (257, b"ustar\0", DAMAGED_TAR),
+        (257, b"ustar  \0", DAMAGED_TAR),
         (0, b"PK\x03\x04", "a zip archive"),
         (0, b"PK\x05\x06", "a zip archive"),
         (0, b"070701", "a cpio archive"),

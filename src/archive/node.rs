@@ -148,6 +148,10 @@ impl Node {
                 room -= size;
                 self.xattrs.insert(name, value);
             } else {
+                if name == fs::ACCESS_ACL {
+                    // The mode alone would grant too much to the group, and to those whom the ACL bars.
+                    self.mode &= !0o077;
+                }
                 let name = Escaped(&name);
                 warn(&format_args!(
                     "attribute {name} left out: a file's attributes share {BODY} bytes"

@@ -21,7 +21,7 @@ pub enum Whiteout<'a> {
 pub struct Rules {
     /// The owner and the group of every file.
     pub owner: Option<(u32, u32)>,
-    pub exclude: Vec<CString>,
+    pub exclude: Vec<Pattern>,
     pub one_file_system: bool,
     /// Whether the source is a container's layer, in which whiteout files delete.
     pub layer: bool,
@@ -57,23 +57,18 @@ pub fn normalise(path: &[u8]) -> Vec<u8> {
 }
 
 impl Rules {
-    /// As in tar, a pattern may match from any name in the path, and its wildcards match slashes.
-    /// One that starts with `/` or `./` must match from the top.
+    /// Whether the file at `path` is left out, without a word.
     pub fn excludes(&self, path: &[u8]) -> bool {
-        let is_aufs = |name: &[u8]| name.starts_with(AUFS_PRIVATE) && name != OPAQUE;
-        if self.layer && components(path).any(is_aufs) {
+        if self.layer && is_reserved(path) {
             return true;
         }
         if self.exclude.is_empty() {
             return false;
         }
         let dotted = [b"./", &normalise(path)[..], b"\0"].concat();
-        let undotted = &dotted[2..];
         self.exclude.iter().any(|pattern| {
-            let pattern = pattern.as_bytes();
-            // The star of `*/name` may stand for the dot of `./name`.
-            let keeps_dot = path.starts_with(b"./") && pattern.starts_with(b"*/");
-            matches_from_any_name(pattern, if keeps_dot { &dotted } else { undotted })
+            let keeps_dot = path.starts_with(b"./") && pattern.may_match_dot;
+            pattern.matches(if keeps_dot { &dotted } else { &dotted[2..] })
         })
     }
 
@@ -87,33 +82,55 @@ impl Rules {
         }
         name.strip_prefix(WHITEOUT).map(Whiteout::Name)
     }
-
-    pub fn is_whiteout(&self, path: &[u8]) -> bool {
-        components(path).next_back().is_some_and(|name| self.whiteout(name).is_some())
-    }
 }
 
-/// Tries `pattern` from each name in `path` at which it may start. `path` ends with a zero.
-fn matches_from_any_name(pattern: &[u8], mut path: &[u8]) -> bool {
-    let Ok(glob) = CString::new(normalise(pattern)) else { return false };
-    // A leading star skips names by itself, so one try is enough for it too.
-    let only_from_top = matches!(pattern, [b'/' | b'*', ..] | [b'.', b'/', ..]);
-    while let Ok(rest) = CStr::from_bytes_until_nul(path) {
-        if !rest.is_empty() && matches(&glob, rest) {
-            return true;
-        }
-        if only_from_top {
-            break;
-        }
-        let Some(slash) = path.iter().position(|&byte| byte == b'/') else { break };
-        path = &path[slash + 1..];
+/// Whether a layer can have no file at `path`: it is one of AUFS's own, or lies below a whiteout.
+fn is_reserved(path: &[u8]) -> bool {
+    let mut names = components(path);
+    let Some(last) = names.next_back() else { return false };
+    (last.starts_with(AUFS_PRIVATE) && last != OPAQUE)
+        || names.any(|name| name.starts_with(WHITEOUT))
+}
+
+/// A pattern of `--exclude`. As in tar, it may match from any name in a path, and its wildcards match
+/// slashes. One that starts with `/` or `./` must match from the top.
+pub struct Pattern {
+    glob: CString,
+    only_from_top: bool,
+    /// The star of `*/name` may stand for the dot of `./name`.
+    may_match_dot: bool,
+}
+
+impl Pattern {
+    /// `None` if `text` has a zero byte, and so matches no path.
+    pub fn new(text: &[u8]) -> Option<Self> {
+        Some(Self {
+            glob: CString::new(normalise(text)).ok()?,
+            // A leading star skips names by itself, so one try is enough for it too.
+            only_from_top: matches!(text, [b'/' | b'*', ..] | [b'.', b'/', ..]),
+            may_match_dot: text.starts_with(b"*/"),
+        })
     }
-    false
+
+    /// Tries it from each name in `path` at which it may start. `path` ends with a zero.
+    fn matches(&self, mut path: &[u8]) -> bool {
+        while let Ok(rest) = CStr::from_bytes_until_nul(path) {
+            if !rest.is_empty() && fnmatch(&self.glob, rest) {
+                return true;
+            }
+            if self.only_from_top {
+                break;
+            }
+            let Some(slash) = path.iter().position(|&byte| byte == b'/') else { break };
+            path = &path[slash + 1..];
+        }
+        false
+    }
 }
 
 /// Whether `pattern` matches `path`, or a directory above it.
 #[allow(unsafe_code)]
-fn matches(pattern: &CStr, path: &CStr) -> bool {
+fn fnmatch(pattern: &CStr, path: &CStr) -> bool {
     const FNM_LEADING_DIR: i32 = 1 << 3;
     // SAFETY: both are strings that end with a zero.
     unsafe { libc::fnmatch(pattern.as_ptr(), path.as_ptr(), FNM_LEADING_DIR) == 0 }

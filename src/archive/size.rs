@@ -5,7 +5,7 @@ use std::ops::{AddAssign, Range, SubAssign};
 
 use anyhow::{Result, anyhow, bail, ensure};
 
-use super::fill::Visit;
+use super::changes::Visit;
 use super::node::Node;
 use super::tree::NodeId;
 use super::{Tree, walk};
@@ -129,10 +129,8 @@ impl Tree<'_> {
     fn entry_blocks(&self, dir: NodeId) -> u64 {
         let mut blocks = 0;
         let mut bytes_left = 0;
-        for (name, &id) in &self.nodes[dir].children {
-            let has_entry =
-                self.old_child(dir, name) == Some(id) || self.replaced(dir, name).is_some();
-            if has_entry {
+        for name in self.nodes[dir].children.keys() {
+            if self.old_child(dir, name).is_some() {
                 continue;
             }
             let space = dirent::space_for(name);
@@ -182,10 +180,10 @@ impl Tree<'_> {
         })?;
         self.walk_changes(|step| {
             match step {
-                Visit::Name { id, .. } if self.nodes[id].is_dir() => {}
+                Visit::Enter(_) => {}
                 Visit::Name { dir, name, id, first } => {
-                    if first {
-                        let node = &self.nodes[id];
+                    let node = &self.nodes[id];
+                    if first && !node.is_dir() {
                         let tally = match count {
                             Count::Quick => node.tally_pieces(),
                             Count::Exact => node.tally_data(&mut window)?,
@@ -195,7 +193,10 @@ impl Tree<'_> {
                         peak.blocks = peak.blocks.max(files.blocks);
                         peak.inodes = peak.inodes.max(files.inodes);
                     }
-                    if let Some(old) = self.replaced(dir, name) {
+                    // What was in a directory that is replaced has been counted among the removals.
+                    if let Some(old) = self.replaced(dir, name)
+                        && !self.nodes[old].is_dir()
+                    {
                         files -= self.freed_by(&self.nodes[old], &mut names_left)?;
                     }
                 }

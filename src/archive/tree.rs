@@ -10,7 +10,7 @@ use anyhow::{Result, ensure};
 
 use super::Rules;
 use super::node::{Node, Warn};
-use super::rules::{Whiteout, components};
+use super::rules::components;
 use crate::error::Escaped;
 use crate::fs::Fs;
 use crate::fs::namei::{LastLink, Namespace, Resolved, resolve};
@@ -92,16 +92,17 @@ impl<'a> Tree<'a> {
     }
 
     /// Gives `dir` the children that it has in the image, unless that has been done.
-    fn list(&mut self, dir: NodeId) -> Result<()> {
+    pub(super) fn list(&mut self, dir: NodeId) -> Result<()> {
         let Some(fs) = self.base else { return Ok(()) };
         let Some(ino) = self.nodes[dir].stored else { return Ok(()) };
-        if self.nodes[dir].listed.is_some() {
+        if self.nodes[dir].listed.is_some() || !self.nodes[dir].is_dir() {
             return Ok(());
         }
         for entry in fs.list(ino)? {
             let id = self.nodes.len();
-            let node = Node::implied(entry.target.file_type, 0);
-            self.nodes.push(Node { stored: Some(entry.target.ino), parent: dir, ..node });
+            let mode = entry.target.file_type.mode(0);
+            let stored = Some(entry.target.ino);
+            self.nodes.push(Node { mode, stored, parent: dir, ..Node::default() });
             self.nodes[dir].children.insert(entry.name, id);
         }
         self.nodes[dir].listed = Some(self.nodes[dir].children.clone().into());
@@ -139,8 +140,7 @@ impl<'a> Tree<'a> {
             "over {MAX_IMPLIED} directories are only implied"
         );
         let id = self.add(Node::implied(FileType::Directory, 0o755), name)?;
-        self.enter(dir, name, id)?;
-        Ok(id)
+        self.enter(dir, name, id)
     }
 
     /// The directory at `path`, which is made if need be.
@@ -148,12 +148,47 @@ impl<'a> Tree<'a> {
         Ok(self.descend(0, components(path), Missing::Make)?.unwrap_or(0))
     }
 
-    /// The node at `path` below `top`. A symlink at its end is not followed.
-    pub(super) fn find(&mut self, top: NodeId, path: &[u8]) -> Result<Option<NodeId>> {
+    /// The node that a hard link to `path` below `top` leads to. A symlink at its end is not followed.
+    /// A file that the image has already must lie below `top`, however the path leads there.
+    pub(super) fn find_linked(&mut self, top: NodeId, path: &[u8]) -> Result<Option<NodeId>> {
         let mut names = components(path);
-        let Some(last) = names.next_back() else { return Ok(Some(top)) };
-        let Some(dir) = self.descend(top, names, Missing::Stop)? else { return Ok(None) };
-        self.child(dir, last)
+        let Some(last) = names.next_back() else { return Ok(None) };
+        if let Some(dir) = self.descend(top, names, Missing::Stop)?
+            && let Some(id) = self.child(dir, last)?
+        {
+            let may_link = self.nodes[id].stored.is_none() || self.is_within(dir, top);
+            return Ok(may_link.then_some(id));
+        }
+        // A layer may link to a file whose old name it deletes.
+        self.find_in_image(top, components(path))
+    }
+
+    /// Whether directory `dir` is `top`, or lies below it.
+    fn is_within(&self, mut dir: NodeId, top: NodeId) -> bool {
+        while dir != top && dir != 0 {
+            dir = self.nodes[dir].parent;
+        }
+        dir == top
+    }
+
+    /// The node that `names` lead to from `top` in the image as it is. No symlink is followed.
+    pub(super) fn find_in_image<'n>(
+        &mut self,
+        top: NodeId,
+        names: impl Iterator<Item = &'n [u8]>,
+    ) -> Result<Option<NodeId>> {
+        let mut here = top;
+        for name in names {
+            self.list(here)?;
+            let Some(next) = self.old_child(here, name) else { return Ok(None) };
+            here = next;
+        }
+        Ok(Some(here))
+    }
+
+    /// The node that `name` in `dir` leads to in the image, once `dir` has been listed.
+    pub(super) fn old_child(&self, dir: NodeId, name: &[u8]) -> Option<NodeId> {
+        self.nodes[dir].listed.as_ref()?.get(name).copied()
     }
 
     /// Like `put`, for a `path` below `top`. The directories on the way are made if need be.
@@ -189,18 +224,29 @@ impl<'a> Tree<'a> {
                 return skip("it would replace a directory that is not empty");
             }
         }
-        self.enter(dir, name, id)?;
-        Ok(Some(id))
+        self.enter(dir, name, id).map(Some)
     }
 
-    fn enter(&mut self, dir: NodeId, name: &[u8], id: NodeId) -> Result<()> {
+    /// Makes `name` in `dir` lead to node `id`, whatever it has led to. Returns the node that it leads to.
+    fn enter(&mut self, dir: NodeId, name: &[u8], mut id: NodeId) -> Result<NodeId> {
         if name.len() > MAX_NAME {
             return skip(format!("a name can have at most {MAX_NAME} bytes"));
+        }
+        if let Some(old) = self.old_child(dir, name)
+            && self.nodes[old].is_dir()
+        {
+            // All that is in the image's directory goes. But a new directory takes over its inode, so
+            // that a file which both have is replaced in one step.
+            self.list(old)?;
+            self.nodes[old].children.clear();
+            if self.nodes[id].is_dir() {
+                id = self.redescribe(old, id);
+            }
         }
         self.nodes[id].parent = dir;
         self.nodes[id].touched = true;
         self.nodes[dir].children.insert(name.into(), id);
-        Ok(())
+        Ok(id)
     }
 
     /// Gives directory `old` the attributes of `new`.
@@ -210,31 +256,6 @@ impl<'a> Tree<'a> {
         let kept = std::mem::take(&mut self.nodes[old]);
         self.nodes[old] = Node { mode, uid, gid, mtime, atime, xattrs, touched: true, ..kept };
         old
-    }
-
-    /// Deletes from `dir` what `whiteout` covers of the image's content. What the source puts there
-    /// stays, whether it comes before the whiteout or after.
-    fn hide(&mut self, dir: NodeId, whiteout: Whiteout<'_>) -> Result<()> {
-        let mut pending = vec![(dir, whiteout)];
-        while let Some((dir, whiteout)) = pending.pop() {
-            self.list(dir)?;
-            let Some(listed) = self.nodes[dir].listed.as_deref() else { continue };
-            let covered = match whiteout {
-                Whiteout::Name(name) => match listed.get(name) {
-                    Some(&id) => vec![(name.to_vec(), id)],
-                    None => continue,
-                },
-                Whiteout::Everything => Vec::from_iter(listed.clone()),
-            };
-            for (name, id) in covered {
-                if self.nodes[id].is_dir() && self.nodes[id].touched {
-                    pending.push((id, Whiteout::Everything));
-                } else if self.nodes[dir].children.get(&name) == Some(&id) {
-                    self.nodes[dir].children.remove(&name);
-                }
-            }
-        }
-        Ok(())
     }
 }
 

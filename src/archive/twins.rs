@@ -8,7 +8,7 @@ use std::collections::HashMap;
 use anyhow::Result;
 
 use super::Tree;
-use super::fill::Visit;
+use super::changes::Visit;
 use super::node::Node;
 use super::tree::NodeId;
 use crate::layout::FileType;

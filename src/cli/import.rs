@@ -1,6 +1,6 @@
 //! `sixfs import`, and what it shares with `mkfs-sixfs -d`.
 
-use std::ffi::{CString, OsString};
+use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
@@ -10,8 +10,9 @@ use indicatif::ProgressBar;
 
 use super::about;
 use super::change::Target;
-use crate::archive::{self, Count, Rules, Source, Tree};
+use crate::archive::{Count, Pattern, Rules, SingleFile, Source, Tree};
 use crate::device::stack;
+use crate::fs::namei::split_last;
 use crate::fs::{Fs, LastLink};
 use crate::layout::Time;
 use crate::volume::guard_growth;
@@ -47,7 +48,7 @@ fn owner(text: &str) -> Result<(u32, u32), &'static str> {
 impl Selection {
     pub fn rules(&self) -> Rules {
         let exclude =
-            self.exclude.iter().filter_map(|glob| CString::new(glob.as_bytes()).ok()).collect();
+            self.exclude.iter().filter_map(|glob| Pattern::new(glob.as_bytes())).collect();
         Rules {
             owner: self.owner,
             exclude,
@@ -114,19 +115,35 @@ pub struct Import {
     path: OsString,
 }
 
+/// What an import adds.
+enum Addition {
+    File(Box<SingleFile>),
+    /// All that is in a directory, an archive or a V6 disk.
+    Content(Source),
+}
+
 impl Import {
     pub fn run(self) -> Result<()> {
         let rules = Rules { layer: self.layer, ..self.selection.rules() };
         let epoch = source_date_epoch()?;
-        about(&self.target.source.image, || {
-            ensure_distinct(&self.source, &self.target.source.image)
+        let image = &self.target.source.image;
+        about(image, || {
+            image.metadata()?;
+            ensure_distinct(&self.source, image)
         })?;
+        let spinner = self.selection.progress("reading", None);
+        // A pipe is read before the image is locked, since what writes to it may be reading the image.
+        let addition = about(&self.source, || self.open_source())?;
         self.target.change(epoch, |fs, image| {
             let fs = fs.inner();
             let why_fixed = guard_growth(image, fs)?;
             let mut tree = Tree::new(&rules, Some(fs));
-            let spinner = self.selection.progress("reading", None);
-            about(&self.source, || self.read(fs, &mut tree))?;
+            about(&self.source, || match addition {
+                Addition::File(file) => self.add_file(*file, fs, &mut tree),
+                Addition::Content(source) => {
+                    source.read(&mut tree, self.path.as_bytes(), &self.target.source.image)
+                }
+            })?;
             let mut needs = tree.needs(Count::Quick)?;
             if needs.check(fs, why_fixed).is_err() {
                 // The tree may still fit when it is counted exactly, which means reading its files.
@@ -139,56 +156,58 @@ impl Import {
         })
     }
 
-    /// Adds the source to `tree`: its content if it can be unpacked, or else the file itself.
-    fn read(&self, fs: &Fs, tree: &mut Tree<'_>) -> Result<()> {
+    /// Opens the source: for its content if it can be unpacked, or else as one file.
+    fn open_source(&self) -> Result<Addition> {
         let source = &self.source;
+        let as_file = || Ok(Addition::File(Box::new(SingleFile::open(source)?)));
         if self.file && !source.is_dir() {
-            return self.read_as_file(fs, tree);
+            return as_file();
         }
         let may_be_file = !self.layer && source != "-" && source.is_file();
         let opened = Source::open(source);
         let mut found = if may_be_file { opened.context(NOT_UNPACKED)? } else { opened? };
-        let is_plain_file = match &mut found {
+        let has_no_members = match &mut found {
             Source::Other(None) => true,
-            // Nothing but its name tells an empty archive from a few zeros.
-            Source::Tar(input) => input.is_empty() && !has_tar_name(source),
+            Source::Tar(input) => input.is_empty(),
             _ => false,
         };
-        if may_be_file && is_plain_file {
-            drop(found);
-            return self.read_as_file(fs, tree);
+        // Nothing but its name tells an archive that is empty, or badly damaged, from a plain file.
+        if may_be_file && has_no_members && !has_tar_name(source) {
+            return as_file();
         }
-        if matches!(found, Source::Other(_)) && !self.layer {
-            return found.read(tree, b"", source).context(NOT_UNPACKED);
+        if let Source::Other(format) = found {
+            let refusal = Source::refusal(format);
+            return Err(if self.layer { refusal } else { refusal.context(NOT_UNPACKED) });
         }
-        found.read(tree, self.path.as_bytes(), &self.target.source.image)
+        Ok(Addition::Content(found.receive()?))
     }
 
-    /// Adds the source as one file. If PATH is a directory, the file keeps its own name.
-    fn read_as_file(&self, fs: &Fs, tree: &mut Tree<'_>) -> Result<()> {
-        let source = &self.source;
+    /// If PATH is a directory, the file goes into it under its own name.
+    fn add_file(&self, file: SingleFile, fs: &Fs, tree: &mut Tree<'_>) -> Result<()> {
         let path = self.path.as_bytes();
-        let (dir, name) = split(path);
-        let path_is_dir = matches!(name, b"" | b"." | b"..")
+        let (dir, name) = split_last(path);
+        let path_is_dir = path.ends_with(b"/")
+            || matches!(name, b"" | b"." | b"..")
             || fs.namei(path, LastLink::Follow).is_ok_and(|ip| ip.is_dir());
         if !path_is_dir {
-            return archive::read_file(tree, source, dir, name);
+            return file.add_to(tree, dir, name);
         }
-        match source.file_name() {
-            Some(own_name) if source != "-" => {
-                archive::read_file(tree, source, path, own_name.as_bytes())
-            }
+        match self.source.file_name() {
+            Some(own_name) if self.source != *"-" => file.add_to(tree, path, own_name.as_bytes()),
             _ => bail!("give it a name, as PATH"),
         }
     }
 }
 
+/// Whether `path` ends as the name of a tar archive does. `a.tar.gz.sha256` does not.
 fn has_tar_name(path: &Path) -> bool {
-    let name = path.file_name().unwrap_or_default().to_string_lossy();
-    name.split('.').skip(1).any(|extension| ["tar", "tgz"].contains(&extension))
-}
-
-/// Splits a path after its last slash.
-fn split(path: &[u8]) -> (&[u8], &[u8]) {
-    path.split_at(path.iter().rposition(|&byte| byte == b'/').map_or(0, |slash| slash + 1))
+    const ARCHIVES: [&str; 7] = ["tar", "tgz", "tzst", "txz", "tbz", "tbz2", "tlz"];
+    const COMPRESSORS: [&str; 10] =
+        ["gz", "zst", "zstd", "xz", "bz2", "lz", "lz4", "lzma", "lzo", "z"];
+    let name = path.file_name().unwrap_or_default().to_string_lossy().to_lowercase();
+    match name.split('.').collect::<Vec<_>>()[..] {
+        [_, .., "tar", last] if COMPRESSORS.contains(&last) => true,
+        [_, .., last] => ARCHIVES.contains(&last),
+        _ => false,
+    }
 }

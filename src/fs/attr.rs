@@ -7,6 +7,7 @@ use nix::errno::Errno;
 use super::writer::{Operation, Step};
 use super::{CAPABILITIES, Fs, Inode, SetXattr, acl};
 use crate::error::{Result, ensure};
+use crate::layout::xattr::Xattrs;
 use crate::layout::{Ino, MAX_FILE_SIZE, Time};
 
 /// When a read updates the access time.
@@ -64,6 +65,25 @@ impl Fs {
             op.finish_truncation(ino)?;
         }
         self.stat(ino)
+    }
+
+    /// `setattr` for all but the size, which also replaces all extended attributes with `xattrs`. That
+    /// is one step, since a new mode with an old ACL could grant what neither state does.
+    pub fn set_all_attributes(&self, ino: Ino, change: &Change, xattrs: &Xattrs) -> Result<()> {
+        self.begin()?.step_on(ino, |step, ip| {
+            let mut mode = ip.file_type().mode(change.permissions.unwrap_or(ip.mode));
+            let mut stored = Xattrs::new();
+            for (name, value) in xattrs {
+                if acl::admit(name, value, &mut mode)? {
+                    stored.insert(name.clone(), value.clone());
+                }
+            }
+            if stored != self.read_xattrs(ip)? {
+                step.reserve(u32::from(ip.xattr == 0))?;
+                step.write_xattrs(ip, &stored)?;
+            }
+            step.apply(ip, &Change { permissions: Some(mode), size: None, ..*change })
+        })
     }
 
     /// Takes set-id `bits` and capabilities from a file whose content is about to change. Returns

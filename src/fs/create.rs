@@ -29,10 +29,22 @@ impl Fs {
     /// Makes an inode in `dir`, and holds it until `forget`. Without a name it is a temporary file.
     pub fn create(&self, dir: Ino, name: Option<&[u8]>, new: &New<'_>) -> Result<Inode> {
         let mut op = self.begin()?;
-        let ip = op.step(|step| step.create(dir, name, new))?;
+        let ip = op.step(|step| step.create(dir, name, new, None))?;
         self.hold(ip.ino);
         if name.is_none() {
             self.keep_unlinked(ip.ino);
+        }
+        Ok(ip)
+    }
+
+    /// Like `create`, but a file or an empty directory that has the name loses it in the same step.
+    pub fn create_over(&self, dir: Ino, name: &[u8], new: &New<'_>) -> Result<Inode> {
+        let mut op = self.begin()?;
+        let old = self.find_replaceable(dir, name)?;
+        let ip = op.step(|step| step.create(dir, Some(name), new, old))?;
+        self.hold(ip.ino);
+        if let Some(old) = old {
+            log_cleanup(op.finish_orphan(old));
         }
         Ok(ip)
     }
@@ -45,19 +57,28 @@ impl Fs {
         self.stat(ino)
     }
 
-    /// Like `link`, but if another file has that name, it loses the name in the same step.
+    /// Like `link`, but a file or an empty directory that has the name loses it in the same step.
     pub fn link_over(&self, ino: Ino, dir: Ino, name: &[u8]) -> Result<Inode> {
         let mut op = self.begin()?;
-        let old = self.find(dir, name)?;
+        let old = self.find_replaceable(dir, name)?;
         if old.is_some() {
             op.ensure_written(ino)?;
         }
-        op.step(|step| step.link(ino, dir, name, old.as_ref()))?;
+        op.step(|step| step.link(ino, dir, name, old))?;
         self.hold(ino);
         if let Some(old) = old {
-            log_cleanup(op.finish_orphan(old.ino));
+            log_cleanup(op.finish_orphan(old));
         }
         self.stat(ino)
+    }
+
+    /// The inode that has `name` in `dir`, if any has. A directory must be empty.
+    fn find_replaceable(&self, dir: Ino, name: &[u8]) -> Result<Option<Ino>> {
+        let Some(old) = self.find(dir, name)? else { return Ok(None) };
+        if old.is_dir() {
+            self.ensure_empty(&old)?;
+        }
+        Ok(Some(old.ino))
     }
 
     /// The inode that `new` describes, as yet without links or blocks.
@@ -89,13 +110,20 @@ impl Fs {
 }
 
 impl Step<'_> {
-    fn create(&mut self, dir: Ino, name: Option<&[u8]>, new: &New<'_>) -> Result<Inode> {
+    /// Makes an inode. Its name, if it gets one, is either new or taken from `old`.
+    fn create(
+        &mut self,
+        dir: Ino,
+        name: Option<&[u8]>,
+        new: &New<'_>,
+        old: Option<Ino>,
+    ) -> Result<Inode> {
         let fs = self.fs;
         let dir = fs.peek(dir)?;
         ensure(dir.is_dir(), Errno::ENOTDIR)?;
         let entry_blocks = match name {
-            Some(name) => self.plan_entry(&dir, name)?,
-            None => 0,
+            Some(name) if old.is_none() => self.plan_entry(&dir, name)?,
+            _ => 0,
         };
         let mut dinode = fs.draft(dir.ino, new)?;
         ensure(!dinode.is_dir() || dir.links < MAX_LINKS, Errno::EMLINK)?;
@@ -126,7 +154,7 @@ impl Step<'_> {
             Ok(*ip)
         })?;
         if let Some(name) = name {
-            self.add_entry(dir.ino, name, ip.target())?;
+            self.give_name(&ip, dir.ino, name, old)?;
         }
         Ok(ip)
     }
@@ -143,16 +171,12 @@ impl Step<'_> {
     }
 
     /// Gives `ino` a name in `dir`, which is either new or taken from `old`.
-    fn link(&mut self, ino: Ino, dir: Ino, name: &[u8], old: Option<&Inode>) -> Result<()> {
+    fn link(&mut self, ino: Ino, dir: Ino, name: &[u8], old: Option<Ino>) -> Result<()> {
         let ip = self.fs.peek(ino)?;
         ensure(!ip.is_dir(), Errno::EPERM)?;
         ensure(ip.links < MAX_LINKS, Errno::EMLINK)?;
-        if let Some(old) = old {
-            ensure(!old.is_dir(), Errno::EISDIR)?;
-            self.set_entry(dir, name, Some(ip.target()))?;
-        } else {
+        if old.is_none() {
             self.reserve_entry(dir, name)?;
-            self.add_entry(dir, name, ip.target())?;
         }
         self.update(ino, |step, ip| {
             if ip.links == 0 {
@@ -164,9 +188,13 @@ impl Step<'_> {
             ip.ctime = step.fs.now();
             Ok(())
         })?;
-        match old {
-            Some(old) => self.drop_link(old.ino),
-            None => Ok(()),
-        }
+        self.give_name(&ip, dir, name, old)
+    }
+
+    /// Makes `name` in `dir` lead to `ip`, which has counted that link already. `old` loses its link.
+    fn give_name(&mut self, ip: &Inode, dir: Ino, name: &[u8], old: Option<Ino>) -> Result<()> {
+        let Some(old) = old else { return self.add_entry(dir, name, ip.target()) };
+        self.set_entry(dir, name, Some(ip.target()))?;
+        self.drop_link(old)
     }
 }

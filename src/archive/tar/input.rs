@@ -1,5 +1,5 @@
-//! An archive's bytes. Headers are read once, in order. Data is kept where it can be read later:
-//! in the archive if that is a plain file, or else in a temporary one.
+//! An archive's bytes. They are read in order, and kept where they can be read again: in the
+//! archive if that is a plain file, or else in a temporary one.
 
 use std::fs::File;
 use std::io::{self, BufRead, Read, Seek, SeekFrom};
@@ -25,8 +25,18 @@ pub struct Input {
     /// The file from which members' data can be read later.
     store: Arc<File>,
     store_len: u64,
-    /// Whether `store` is a temporary file.
+    /// Whether what is read is being copied to `store`.
     spools: bool,
+    /// How the archive ends, once that has been reached.
+    ending: Option<Ending>,
+}
+
+/// What follows an archive's last member.
+#[derive(Clone, Copy)]
+pub struct Ending {
+    pub has_marker: bool,
+    /// Whether anything but zeros follows the marker.
+    pub has_more: bool,
 }
 
 fn in_tmpdir(action: &str) -> String {
@@ -38,12 +48,25 @@ impl Input {
     pub fn new(stream: Stream<'static>, file: Option<Arc<File>>) -> Result<Self> {
         let Some(mut store) = file else {
             let store = Arc::new(tempfile::tempfile().with_context(|| in_tmpdir("make"))?);
-            return Ok(Self { stream, at: 0, store, store_len: 0, spools: true });
+            return Ok(Self { stream, at: 0, store, store_len: 0, spools: true, ending: None });
         };
         let position = store.stream_position()?;
         let store_len = store.seek(SeekFrom::End(0))?;
         store.seek(SeekFrom::Start(position))?;
-        Ok(Self { stream, at: 0, store, store_len, spools: false })
+        Ok(Self { stream, at: 0, store, store_len, spools: false, ending: None })
+    }
+
+    pub fn is_spooling(&self) -> bool {
+        self.spools
+    }
+
+    /// Goes back to the start, after the `ending` has been reached.
+    pub fn rewind(&mut self) -> io::Result<()> {
+        self.store.rewind()?;
+        self.stream = Stream::new(self.store.clone());
+        self.at = 0;
+        self.spools = false;
+        Ok(())
     }
 
     pub fn store(&self) -> Arc<File> {
@@ -66,6 +89,10 @@ impl Input {
         let mut bytes = Vec::new();
         self.at += self.stream.by_ref().take(padded).read_to_end(&mut bytes)? as u64;
         ensure!(bytes.len() as u64 == padded, TRUNCATED);
+        if self.spools {
+            self.store.write_all_at(&bytes, self.store_len).with_context(|| in_tmpdir("write"))?;
+            self.store_len += padded;
+        }
         bytes.truncate(len as usize);
         Ok(bytes)
     }
@@ -119,8 +146,19 @@ impl Input {
         Ok(start..self.store_len)
     }
 
+    /// Reads what follows the last member. The store may lack that, so it is remembered.
+    pub fn ending(&mut self) -> Result<Ending> {
+        if let Some(ending) = self.ending {
+            return Ok(ending);
+        }
+        let has_marker = self.peek()?.len() == RECORD;
+        let ending = Ending { has_marker, has_more: self.has_more()? };
+        self.ending = Some(ending);
+        Ok(ending)
+    }
+
     /// Reads past the end marker, and returns whether there is anything but zeros.
-    pub fn has_more(&mut self) -> Result<bool> {
+    fn has_more(&mut self) -> Result<bool> {
         let mut left = MAX_TAIL;
         let mut more = false;
         while left > 0 {

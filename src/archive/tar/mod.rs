@@ -4,6 +4,7 @@ mod acl;
 mod header;
 mod input;
 mod member;
+mod members;
 pub mod pax;
 mod read;
 mod sparse;
@@ -11,5 +12,5 @@ mod write;
 
 pub(super) use header::{EMPTY, is_empty, is_header};
 pub use input::Input;
-pub(super) use read::read;
+pub(super) use read::{read, receive};
 pub use write::export;
