@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # The long tests: a million crash states, 10,000 more from a real daemon, 50,000 each of mutated
-# images, archives and V6 disks, 100 random trees, 600,000 calls beside ext4,
-# and a million fsx operations on each of two cache sizes.
+# images, archives and V6 disks, 100 random trees, 600,000 calls beside ext4, a million
+# calls of the library beside std::fs, and a million fsx operations on each of two cache sizes.
 # shellcheck source=scripts/common.sh
 source "$(dirname "$0")/common.sh"
 
@@ -12,6 +12,7 @@ need_crate fsx 0.3.2
 
 keep_heap cargo test --locked --lib -- --ignored --nocapture soak
 PROPTEST_CASES=50000 keep_heap cargo test --locked --lib mutated_
+LIBRARY_SEEDS=1000 cargo test --locked --test library random_calls
 export TEST_TIMEOUT=14400
 POWER_STATES=5000 bats --timing --filter "keep the promise" tests/power.bats
 EXT4_SEEDS=100 bats --timing tests/ext4.bats

@@ -35,6 +35,32 @@ install_with_cargo() {
     install_with_cargo --git "file://$work/repository"
 }
 
+@test "a crate outside the checkout reads images through the library, without what the commands need" {
+    mkdir -p outside/src tree/dir
+    cp "$PROJECT/tests/examples/read_all.rs" outside/src/main.rs
+    cp "$PROJECT/Cargo.lock" outside
+    cat >outside/Cargo.toml <<END
+[package]
+name = "outside"
+edition = "2024"
+[dependencies]
+sixfs = { path = "$PROJECT", default-features = false, features = ["filesystem"] }
+[profile.dev]
+debug = false
+END
+    RUSTFLAGS=-Dwarnings cargo build --quiet --offline --manifest-path outside/Cargo.toml --target-dir built
+    cargo tree --offline --manifest-path outside/Cargo.toml --prefix none >crates
+    run -1 grep -E '^(fuser|clap|ratatui|tar|flate2|bzip2|liblzma|anyhow|serde) ' crates
+    echo 12345 | tee tree/a >tree/dir/b
+    mkfs-sixfs -q -d tree disk.img
+    sixfs pack -q tree packed
+    for image in disk.img packed; do
+        same "$(as daemon built/debug/outside $image)" "2 files, 12 bytes"
+    done
+    sixfs mount disk.img mnt
+    refuses ResourceBusy built/debug/outside disk.img
+}
+
 has_no_loop() {
     [[ -z $(losetup -j "$1") ]]
 }
