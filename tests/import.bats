@@ -221,6 +221,16 @@ lib/x=3 lib/.wh.x= .wh.opaque/below=3|lib/x opaque/sub usr/lib/x usr/link
 END
     layer .wh.usr= usr/.wh.lib= missing/.wh.x= .wh.opaque= lib/x/.wh.y= | sixfs import --layer disk.img -
     same "$(names)" "lib/ lib/x"
+    layer ../.wh.lib= new=1 | sixfs import --layer disk.img - 2>&1 | grep "leaves the archive"
+}
+
+@test "a directory that a layer deletes and then implies is a new one" {
+    mkdir -p old/dir
+    chmod 777 old/dir
+    chown 7 old/dir
+    mkfs-sixfs -q -d old disk.img 8M
+    layer dir/new=1 .wh.dir= | sixfs import --layer disk.img -
+    same "$(sixfs ls -l disk.img | awk '{print $1, $3}')" "drwxr-xr-x 0"
 }
 
 @test "a saved container image is no layer, and is unpacked only with a warning" {
@@ -233,6 +243,17 @@ END
         same "$(names)" manifest.json
         sixfs import disk.img $archive 2>&1 | grep "warning: .*saved container image"
     done
+    layer manifest.json=1 repositories/ | sixfs import --layer disk.img - /site
+}
+
+@test "the headers of a compressed archive take no room in TMPDIR" {
+    mkdir tree
+    touch tree/{1..300}
+    tar -czf empty.tgz tree
+    small_host 64K
+    TMPDIR=host mkfs-sixfs -q -d empty.tgz disk.img 8M
+    TMPDIR=host sixfs import disk.img empty.tgz again
+    same "$(sixfs ls disk.img again/tree | wc -l)" 300
 }
 
 @test "a hard link reaches no file of the image outside PATH" {
@@ -245,6 +266,8 @@ END
         [[ $target == */own ]] || refuses "No such file" sixfs cat disk.img app/link
     done
     same "$(sixfs cat disk.img app/link)" own
+    tar -cf links.tar --transform "s|^target|own|RSh;s|^link|up/planted|" target link
+    sixfs import disk.img links.tar /app 2>&1 | grep "up/planted: left out: .* outside PATH"
 }
 
 @test "a piped file keeps the rights of the one that it replaces, and a merged directory gets the source's ACLs" {

@@ -63,6 +63,7 @@ run 7 of 9, cold\n1,7\n2,8\n3,7
 EOF
     refuses "line 2: expected a block number in column 2" sixfs replay --column 2 --buffers 2 - <<<$'1,7\n2,x'
     refuses "line 1: expected a block number in column 3" sixfs replay --column 3 --buffers 2 - <<<$'1,7\n2,8'
+    refuses 'column 2, but found "oops"' sixfs replay --column 2 --buffers 2 - <<<'Mon 21 Dec,oops,5'
     refuses 'column 2, but found "N"' sixfs replay --column 2 --buffers 2 - <<<$'8,0 7\n8,0 N'
     refuses "invalid value '0'" sixfs replay --column 0 --buffers 2 - <<<1
 }

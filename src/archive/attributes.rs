@@ -31,11 +31,6 @@ impl<'a> Attributes<'a> {
         Self { node, uid, gid, epoch, keeps_xattrs: !rules.layer }
     }
 
-    /// Whether the node is an old directory that the source does not describe. That keeps its attributes.
-    fn stays_as_it_is(&self) -> bool {
-        self.node.stored.is_some() && self.node.mtime.is_none()
-    }
-
     fn acl(&self) -> Option<&Vec<u8>> {
         self.node.xattrs.get(ACCESS_ACL)
     }
@@ -52,7 +47,7 @@ impl<'a> Attributes<'a> {
     /// Takes from an old directory the permissions that its new attributes do not grant.
     pub fn narrow(&self, fs: &Fs) -> Result<()> {
         let Some(ino) = self.node.stored else { return Ok(()) };
-        if self.stays_as_it_is() {
+        if self.node.keeps_attributes {
             return Ok(());
         }
         let old = fs.stat(ino)?;
@@ -61,12 +56,12 @@ impl<'a> Attributes<'a> {
         if (old.uid, old.gid, old_acl.as_ref()) != (self.uid, self.gid, self.acl()) {
             // The same bits mean different users in the two states, so only those are safe that all had.
             let has_acl = old_acl.is_some() || self.acl().is_some();
-            let for_all = if has_acl { 0 } else { granted >> 6 & granted >> 3 & granted };
+            let for_all = if has_acl { 0 } else { (granted >> 6) & (granted >> 3) & granted };
             let for_owner = if old.uid == self.uid { granted >> 6 } else { for_all };
-            granted = for_owner << 6 | for_all << 3 | for_all;
+            granted = (for_owner << 6) | (for_all << 3) | for_all;
         }
         let sticky = self.node.mode & libc::S_ISVTX;
-        let permissions = old.permissions() & !0o777 | sticky | granted;
+        let permissions = (old.permissions() & !0o777) | sticky | granted;
         if permissions != old.permissions() {
             fs.setattr(ino, &Change { permissions: Some(permissions), ..Change::default() })?;
         }
@@ -76,7 +71,7 @@ impl<'a> Attributes<'a> {
     /// Sets them all, in one step.
     pub fn set(&self, fs: &Fs, ino: Ino) -> Result<Warning> {
         let node = self.node;
-        if self.stays_as_it_is() {
+        if node.keeps_attributes {
             return Ok(None);
         }
         let (atime, mtime) = match self.epoch {

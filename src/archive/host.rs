@@ -125,6 +125,10 @@ pub fn read(tree: &mut Tree<'_>, top: NodeId, root: &Path, image: &Path) -> Resu
             if tree.rules.excludes(&path) {
                 continue;
             }
+            if let Some(whiteout) = tree.rules.whiteout(name) {
+                tree.hide(dir, whiteout)?;
+                continue;
+            }
             let added = tree.try_to(&path, |tree| reader.add(tree, dir, name, &place, &path))?;
             if let Some(subdirectory) = added {
                 pending.push((subdirectory, place, path));
@@ -179,7 +183,7 @@ impl Reader {
         if !meta.is_dir() || is_out_of_bounds {
             return Ok(None);
         }
-        Ok(named)
+        Ok(Some(named))
     }
 }
 

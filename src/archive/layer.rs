@@ -8,6 +8,7 @@ use anyhow::{Result, ensure};
 use super::Tree;
 use super::rules::{Whiteout, components};
 use super::tree::NodeId;
+use crate::layout::FileType;
 
 /// The hexadecimal digits of a SHA-256 digest.
 const DIGEST: usize = 64;
@@ -41,18 +42,24 @@ impl Tree<'_> {
         Ok(())
     }
 
+    /// Whether the source has a regular file called `name` in `dir`.
+    fn brings_file(&self, dir: NodeId, name: &[u8]) -> bool {
+        let child = self.nodes[dir].children.get(name).map(|&id| &self.nodes[id]);
+        child.is_some_and(|node| node.touched && node.is(FileType::File))
+    }
+
     /// Objects if the source that was read into `top` is a whole container image. Its files are then
     /// compressed layers and lists of them, which is seldom what the user wants.
     pub(super) fn check_not_saved_image(&self, top: NodeId) -> Result<()> {
-        let children = self.nodes[top].children.iter();
-        let names =
-            || children.clone().filter(|&(_, &id)| self.nodes[id].touched).map(|(name, _)| name);
-        let has = |wanted: &[u8]| names().any(|name| name == wanted);
-        let is_digest = |name: &Vec<u8>| {
+        let is_digest = |name: &[u8]| {
             name.get(..DIGEST).is_some_and(|start| start.iter().all(u8::is_ascii_hexdigit))
         };
+        let has_layer = self.nodes[top].children.iter().any(|(name, &id)| {
+            self.nodes[id].touched && (is_digest(name) || self.brings_file(id, b"layer.tar"))
+        });
+        let has = |name: &[u8]| self.brings_file(top, name);
         let is_oci = has(b"oci-layout") && has(b"index.json");
-        let is_docker = has(b"manifest.json") && (has(b"repositories") || names().any(is_digest));
+        let is_docker = has(b"manifest.json") && (has(b"repositories") || has_layer);
         if is_oci || is_docker {
             let advice = "for the container's files, extract it, and give each layer that its \
                           manifest lists to sixfs import --layer, in order";

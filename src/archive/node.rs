@@ -45,6 +45,8 @@ pub struct Node {
     pub children: Children,
     /// Its inode, if it is in the image already.
     pub stored: Option<Ino>,
+    /// Whether its inode keeps the attributes that it has. Of those above, only the type is known then.
+    pub keeps_attributes: bool,
     /// The children that a stored directory has in the image, once they have been listed.
     pub listed: Option<Box<Children>>,
     /// Whether the source names it, or something below it.

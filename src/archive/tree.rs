@@ -51,6 +51,7 @@ impl<'a> Tree<'a> {
         root.touched = true;
         if base.is_some() {
             root.stored = Some(Ino::ROOT);
+            root.keeps_attributes = true;
         }
         Self { nodes: vec![root], rules, base, implied: 0, twins: HashMap::new() }
     }
@@ -102,7 +103,13 @@ impl<'a> Tree<'a> {
             let id = self.nodes.len();
             let mode = entry.target.file_type.mode(0);
             let stored = Some(entry.target.ino);
-            self.nodes.push(Node { mode, stored, parent: dir, ..Node::default() });
+            self.nodes.push(Node {
+                mode,
+                stored,
+                keeps_attributes: true,
+                parent: dir,
+                ..Node::default()
+            });
             self.nodes[dir].children.insert(entry.name, id);
         }
         self.nodes[dir].listed = Some(self.nodes[dir].children.clone().into());
@@ -191,40 +198,40 @@ impl<'a> Tree<'a> {
         self.nodes[dir].listed.as_ref()?.get(name).copied()
     }
 
-    /// Like `put`, for a `path` below `top`. The directories on the way are made if need be.
+    /// Like `put`, for a `path` below `top`. The directories on the way are made if need be. A whiteout
+    /// gets no name, and the result is then `None`.
     pub(super) fn place(&mut self, top: NodeId, path: &[u8], id: NodeId) -> Result<Option<NodeId>> {
         if components(path).any(|name| name == b"..") {
             return skip("its path leaves the archive");
         }
         let mut names = components(path);
-        match names.next_back() {
-            Some(last) => {
-                let Some(dir) = self.descend(top, names, Missing::Make)? else { return Ok(None) };
-                self.put(dir, last, id)
-            }
-            None if self.nodes[id].is_dir() => Ok(Some(self.redescribe(top, id))),
-            None => skip("only a directory can be the root"),
+        let last = match names.next_back() {
+            Some(last) if self.rules.whiteout(last).is_some() => return Ok(None),
+            Some(last) => last,
+            None if self.nodes[id].is_dir() => return Ok(Some(self.redescribe(top, id))),
+            None => return skip("only a directory can be the root"),
+        };
+        let Some(dir) = self.descend(top, names, Missing::Make)? else { return Ok(None) };
+        if self.nodes[id].stored.is_some() && !self.is_within(dir, top) {
+            return skip("it would give a file of the image a name outside PATH");
         }
+        self.put(dir, last, id).map(Some)
     }
 
-    /// Gives node `id` a name in `dir`. Returns the node that has that name now, unless it is a whiteout.
-    pub(super) fn put(&mut self, dir: NodeId, name: &[u8], id: NodeId) -> Result<Option<NodeId>> {
-        if let Some(whiteout) = self.rules.whiteout(name) {
-            self.hide(dir, whiteout)?;
-            return Ok(None);
-        }
+    /// Gives node `id` a name in `dir`. Returns the node that has that name now.
+    pub(super) fn put(&mut self, dir: NodeId, name: &[u8], id: NodeId) -> Result<NodeId> {
         if let Some(old) = self.child(dir, name)?
             && self.nodes[old].is_dir()
         {
             if self.nodes[id].is_dir() {
-                return Ok(Some(self.redescribe(old, id)));
+                return Ok(self.redescribe(old, id));
             }
             self.list(old)?;
             if !self.nodes[old].children.is_empty() && !self.rules.layer {
                 return skip("it would replace a directory that is not empty");
             }
         }
-        self.enter(dir, name, id).map(Some)
+        self.enter(dir, name, id)
     }
 
     /// Makes `name` in `dir` lead to node `id`, whatever it has led to. Returns the node that it leads to.
@@ -254,7 +261,17 @@ impl<'a> Tree<'a> {
         let Node { mode, uid, gid, mtime, atime, xattrs, .. } =
             std::mem::take(&mut self.nodes[new]);
         let kept = std::mem::take(&mut self.nodes[old]);
-        self.nodes[old] = Node { mode, uid, gid, mtime, atime, xattrs, touched: true, ..kept };
+        self.nodes[old] = Node {
+            mode,
+            uid,
+            gid,
+            mtime,
+            atime,
+            xattrs,
+            keeps_attributes: false,
+            touched: true,
+            ..kept
+        };
         old
     }
 }

@@ -263,14 +263,14 @@ impl Disk {
                     "directory \"{shown}\" (inode {number}) makes a loop or has two names"
                 );
                 if let Some(&id) = seen_files.get(&number) {
-                    tree.try_to(&path, |tree| tree.put(dir, &name, id))?;
+                    tree.try_to(&path, |tree| tree.put(dir, &name, id).map(Some))?;
                     continue;
                 }
                 let mut node =
                     self.node(number).with_context(|| format!("\"{shown}\" (inode {number})"))?;
                 let entries = if node.is_dir() { Some(take_entries(&mut node)) } else { None };
                 let id = tree.add(node, &path)?;
-                let named = tree.try_to(&path, |tree| tree.put(dir, &name, id))?;
+                let named = tree.try_to(&path, |tree| tree.put(dir, &name, id).map(Some))?;
                 if let Some(entries) = entries {
                     seen_directories.insert(number);
                     if let Some(subdirectory) = named {

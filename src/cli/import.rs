@@ -163,7 +163,8 @@ impl Import {
         if self.file && !source.is_dir() {
             return as_file();
         }
-        let may_be_file = !self.layer && source != "-" && source.is_file();
+        let is_regular = source != "-" && source.is_file();
+        let may_be_file = is_regular && !self.layer;
         let opened = Source::open(source);
         let mut found = if may_be_file { opened.context(NOT_UNPACKED)? } else { opened? };
         let has_no_members = match &mut found {
@@ -179,7 +180,7 @@ impl Import {
             let refusal = Source::refusal(format);
             return Err(if self.layer { refusal } else { refusal.context(NOT_UNPACKED) });
         }
-        Ok(Addition::Content(found.receive()?))
+        Ok(Addition::Content(if is_regular { found } else { found.receive()? }))
     }
 
     /// If PATH is a directory, the file goes into it under its own name.
@@ -201,9 +202,9 @@ impl Import {
 
 /// Whether `path` ends as the name of a tar archive does. `a.tar.gz.sha256` does not.
 fn has_tar_name(path: &Path) -> bool {
-    const ARCHIVES: [&str; 7] = ["tar", "tgz", "tzst", "txz", "tbz", "tbz2", "tlz"];
-    const COMPRESSORS: [&str; 10] =
-        ["gz", "zst", "zstd", "xz", "bz2", "lz", "lz4", "lzma", "lzo", "z"];
+    const ARCHIVES: [&str; 8] = ["tar", "tgz", "taz", "tzst", "txz", "tbz", "tbz2", "tlz"];
+    const COMPRESSORS: [&str; 11] =
+        ["gz", "zst", "zstd", "xz", "bz2", "lz", "lz4", "lzma", "lzo", "br", "z"];
     let name = path.file_name().unwrap_or_default().to_string_lossy().to_lowercase();
     match name.split('.').collect::<Vec<_>>()[..] {
         [_, .., "tar", last] if COMPRESSORS.contains(&last) => true,

@@ -116,18 +116,13 @@ impl Column {
     }
 
     /// What may be between the fields of `line`: the likeliest separator that it has outside quotes,
-    /// the one that it has most of, and blanks.
-    fn candidates(line: &str) -> Vec<char> {
+    /// and the one that it has most of.
+    fn candidates(line: &str) -> [char; 2] {
         let count = |&c: &char| line.split('"').step_by(2).flat_map(|part| part.matches(c)).count();
         let present = Vec::from_iter(SEPARATORS.into_iter().filter(|c| count(c) > 0));
         let likeliest = present.first().copied().unwrap_or(' ');
         let commonest = present.into_iter().rev().max_by_key(count).unwrap_or(' ');
-        let mut candidates = vec![likeliest, commonest];
-        // A row of blkparse has blanks between its fields, and a comma in the first.
-        if !is_table_heading(line) {
-            candidates.push(' ');
-        }
-        candidates
+        if is_from_blkparse(line) { [likeliest, ' '] } else { [likeliest, commonest] }
     }
 
     fn number(&self, line: &str, separator: char) -> Option<u64> {
@@ -268,6 +263,13 @@ impl Reader {
         };
         bail!("{expected} in column {}, but found {found}", column.index + 1)
     }
+}
+
+/// A row of blkparse has blanks between its fields, and its only comma is in the first, such as `8,0`.
+fn is_from_blkparse(line: &str) -> bool {
+    let Some((device, rest)) = line.trim().split_once(' ') else { return false };
+    let Some((major, minor)) = device.split_once(',') else { return false };
+    block_number(major).is_some() && block_number(minor).is_some() && !rest.contains(SEPARATORS)
 }
 
 /// A table's heading has no field that is a plain number. A line that has one is a faulty row.

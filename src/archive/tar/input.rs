@@ -1,4 +1,4 @@
-//! An archive's bytes. They are read in order, and kept where they can be read again: in the
+//! An archive's bytes. They are read in order. The data is kept where it can be read again: in the
 //! archive if that is a plain file, or else in a temporary one.
 
 use std::fs::File;
@@ -27,6 +27,7 @@ pub struct Input {
     store_len: u64,
     /// Whether what is read is being copied to `store`.
     spools: bool,
+    keeps_headers: bool,
     /// How the archive ends, once that has been reached.
     ending: Option<Ending>,
 }
@@ -48,16 +49,33 @@ impl Input {
     pub fn new(stream: Stream<'static>, file: Option<Arc<File>>) -> Result<Self> {
         let Some(mut store) = file else {
             let store = Arc::new(tempfile::tempfile().with_context(|| in_tmpdir("make"))?);
-            return Ok(Self { stream, at: 0, store, store_len: 0, spools: true, ending: None });
+            return Ok(Self {
+                stream,
+                at: 0,
+                store,
+                store_len: 0,
+                spools: true,
+                keeps_headers: false,
+                ending: None,
+            });
         };
         let position = store.stream_position()?;
         let store_len = store.seek(SeekFrom::End(0))?;
         store.seek(SeekFrom::Start(position))?;
-        Ok(Self { stream, at: 0, store, store_len, spools: false, ending: None })
+        Ok(Self {
+            stream,
+            at: 0,
+            store,
+            store_len,
+            spools: false,
+            keeps_headers: false,
+            ending: None,
+        })
     }
 
-    pub fn is_spooling(&self) -> bool {
-        self.spools
+    /// Has the headers kept too, and not only the data, so that `rewind` can be called.
+    pub fn keep_headers(&mut self) {
+        self.keeps_headers = true;
     }
 
     /// Goes back to the start, after the `ending` has been reached.
@@ -89,7 +107,7 @@ impl Input {
         let mut bytes = Vec::new();
         self.at += self.stream.by_ref().take(padded).read_to_end(&mut bytes)? as u64;
         ensure!(bytes.len() as u64 == padded, TRUNCATED);
-        if self.spools {
+        if self.spools && self.keeps_headers {
             self.store.write_all_at(&bytes, self.store_len).with_context(|| in_tmpdir("write"))?;
             self.store_len += padded;
         }

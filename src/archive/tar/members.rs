@@ -64,6 +64,7 @@ pub fn each_member(
 /// Calls `visit` with the path of each member, and goes back to the start. The warnings are left for
 /// the next pass.
 pub fn skim(input: &mut Input, mut visit: impl FnMut(&[u8]) -> Result<()>) -> Result<()> {
+    input.keep_headers();
     each_member(input, |members, member, path| {
         let result = match members.read_node(member, path, &|_| ()) {
             Err(error) if error.is::<Skip>() => Ok(()),

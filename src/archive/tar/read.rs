@@ -8,7 +8,7 @@ use super::Input;
 use super::member::Member;
 use super::members::{HARD_LINK, MAX_PATH, Members, each_member, skim};
 use crate::archive::node::{Node, Warn};
-use crate::archive::rules::{components, normalise};
+use crate::archive::rules::normalise;
 use crate::archive::tree::{NodeId, Skip, Tree, skip};
 use crate::error::Escaped;
 use crate::layout::FileType;
@@ -20,11 +20,9 @@ struct Reader {
     unnamed: HashMap<Vec<u8>, NodeId>,
 }
 
-/// Copies an archive that is not a plain file to its temporary one now, instead of while it is read.
+/// Copies a piped archive to its temporary file now, instead of while it is read.
 pub fn receive(mut input: Input) -> Result<Input> {
-    if input.is_spooling() {
-        skim(&mut input, |_| Ok(()))?;
-    }
+    skim(&mut input, |_| Ok(()))?;
     Ok(input)
 }
 
@@ -81,11 +79,8 @@ impl Reader {
             }
         };
         let node = members.read_node(member, path, &warn)?;
-        // Whiteouts have been applied already.
-        let is_whiteout =
-            components(path).next_back().and_then(|name| rules.whiteout(name)).is_some();
-        let gets_name = !excluded && !is_whiteout;
-        if !gets_name && node.is_dir() {
+        let is_dir = node.is_dir();
+        if excluded && is_dir {
             return Ok(None);
         }
         let added = if member.header.kind() == HARD_LINK {
@@ -97,11 +92,11 @@ impl Reader {
             Err(error) if excluded && error.is::<Skip>() => return Ok(None),
             added => added?,
         };
-        if !gets_name {
+        let named = if excluded { None } else { tree.place(self.top, path, id)? };
+        if named.is_none() && !is_dir {
             self.unnamed.insert(normalise(path), id);
-            return Ok(None);
         }
-        tree.place(self.top, path, id)
+        Ok(named)
     }
 
     /// The file that a hard link leads to. In pax, the link may bring that file's data.
