@@ -22,6 +22,8 @@ pub enum Error {
     /// The image as a whole cannot be used, or cannot be made.
     #[error("{0}")]
     Unusable(String),
+    #[error("cannot make the cache: {0}")]
+    NoCache(Arc<io::Error>),
     /// The journal has stopped, for the reason inside.
     #[error("the filesystem turned read-only after an error: {0}")]
     Stopped(Arc<Error>),
@@ -57,7 +59,7 @@ impl Error {
                 _ => Errno::EIO,
             },
             Self::Damaged { .. } => Errno::EUCLEAN,
-            Self::Unusable(_) => Errno::EIO,
+            Self::Unusable(_) | Self::NoCache(_) => Errno::EIO,
             Self::Stopped(cause) if cause.errno() == Errno::ENOSPC => Errno::ENOSPC,
             Self::Stopped(_) => Errno::EIO,
         }
@@ -74,9 +76,9 @@ impl From<Error> for io::Error {
     /// Keeps the message and the kind. An `io::Error` cannot have an errno besides.
     fn from(error: Error) -> Self {
         let kind = match &error {
-            Error::Io(error) => error.io_error().kind(),
+            Error::NoCache(cause) => cause.kind(),
             Error::Damaged { .. } | Error::Unusable(_) => io::ErrorKind::InvalidData,
-            Error::Refused(_) | Error::Stopped(_) => Self::from(error.errno()).kind(),
+            _ => Self::from(error.errno()).kind(),
         };
         Self::new(kind, error)
     }

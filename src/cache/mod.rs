@@ -170,7 +170,7 @@ impl fmt::Display for Error {
 impl std::error::Error for Error {}
 
 impl Error {
-    pub(crate) fn new(action: &'static str, block: Option<BlockNo>, cause: std::io::Error) -> Self {
+    fn new(action: &'static str, block: Option<BlockNo>, cause: std::io::Error) -> Self {
         Self { action, block, cause: Arc::new(cause) }
     }
 

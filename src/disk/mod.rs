@@ -17,7 +17,7 @@ mod superblock;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use crate::cache::{self, Addr, BlockNo, Buf, Cache, Config, DevNo, Span};
+use crate::cache::{Addr, BlockNo, Buf, Cache, Config, DevNo, Span};
 use crate::device::BlockDevice;
 use crate::error::{Error, Result, sift};
 use crate::layout::{self, Kind};
@@ -35,8 +35,7 @@ pub struct Disk {
 impl Disk {
     /// Puts `device` behind a new cache. Metadata cannot be read before `set_uuid`.
     pub fn new(device: impl BlockDevice, config: &Config) -> Result<Self> {
-        let cache = Cache::new(config.clone())
-            .map_err(|cause| cache::Error::new("make the cache", None, cause))?;
+        let cache = Cache::new(config.clone()).map_err(|cause| Error::NoCache(cause.into()))?;
         let dev = cache.attach(device);
         Ok(Self { dev, cache: Arc::new(cache), window: 0, uuid: [0; 16] })
     }

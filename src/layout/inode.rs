@@ -52,7 +52,7 @@ impl fmt::Display for Ino {
 }
 
 /// The numbers are the top four bits of a mode, and the type in a directory entry.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum FileType {
     Fifo = 1,
     Char = 2,

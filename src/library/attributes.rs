@@ -11,8 +11,35 @@ use nix::errno::Errno;
 use super::path::lookup;
 use super::{Filesystem, Metadata};
 use crate::error::{Error, Result, ensure};
-use crate::fs::{Change, Fs, Inode, LastLink, SetXattr, check_xattr, is_acl};
-use crate::layout::Time;
+use crate::fs::{CAPABILITIES, Change, Fs, Inode, LastLink, SetXattr, check_xattr, is_acl};
+use crate::layout::{Ino, Time};
+
+/// The longest value that Linux takes for an extended attribute.
+const MAX_XATTR: usize = 64 << 10;
+/// For `Fs::drop_privileges`: no bits are to be cleared, and only the capabilities go.
+const KEEP_SET_ID: u32 = 0;
+
+/// The set-id bits that a file loses to a new owner, or to a change by an ordinary user.
+fn set_id_bits(ip: &Inode) -> u32 {
+    let group_may_run = ip.mode & libc::S_IXGRP != 0;
+    ip.mode & if group_may_run { libc::S_ISUID | libc::S_ISGID } else { libc::S_ISUID }
+}
+
+/// Takes from a file what Linux takes before its content changes. Root keeps the set-id bits.
+pub(super) fn drop_privileges(fs: &Fs, ino: Ino) -> Result<()> {
+    let mut bits = set_id_bits(&fs.stat(ino)?);
+    if bits != 0 && nix::unistd::geteuid().is_root() {
+        bits = KEEP_SET_ID;
+    }
+    fs.drop_privileges(ino, bits)?;
+    Ok(())
+}
+
+/// Whether `value` is a set of capabilities in one of the two versions that Linux stores. Its first
+/// word has a flag in its lowest bit, and the version in its highest byte.
+fn is_capability_set(value: &[u8]) -> bool {
+    matches!((value, value.len()), ([0 | 1, 0, 0, 2, ..], 20) | ([0 | 1, 0, 0, 3, ..], 24))
+}
 
 /// Owners, times and extended attributes are those of a symlink itself, if the path ends with one.
 /// [`Filesystem::canonicalize`] gives the path of its target.
@@ -49,9 +76,8 @@ impl Filesystem {
         self.with_inode(path.as_ref(), LastLink::Keep, |fs, ip| {
             let mut clear = 0;
             if !ip.is_dir() {
-                fs.drop_privileges(ip.ino, 0)?;
-                let group_may_run = ip.mode & libc::S_IXGRP != 0;
-                clear = if group_may_run { libc::S_ISUID | libc::S_ISGID } else { libc::S_ISUID };
+                fs.drop_privileges(ip.ino, KEEP_SET_ID)?;
+                clear = set_id_bits(&ip);
             }
             fs.setattr(ip.ino, &Change { uid, gid, clear, ..Change::default() })?;
             Ok(())
@@ -109,10 +135,15 @@ impl Filesystem {
     }
 
     fn change_xattr(&self, path: &Path, name: &[u8], value: Option<&[u8]>) -> io::Result<()> {
-        // Linux lets an ACL be removed that is not there.
+        // In Linux an empty ACL removes the old one, and need not find any.
+        let value = value.filter(|value| !value.is_empty() || !is_acl(name));
         let how = if value.is_some() || is_acl(name) { SetXattr::Any } else { SetXattr::Present };
         self.with_inode(path, LastLink::Keep, |fs, ip| {
             ensure(!fs.is_read_only(), Errno::EROFS)?;
+            if let Some(value) = value {
+                ensure(value.len() <= MAX_XATTR, Errno::E2BIG)?;
+                ensure(name != CAPABILITIES || is_capability_set(value), Errno::EINVAL)?;
+            }
             check_xattr(name, value, ip.mode)?;
             fs.setxattr(ip.ino, name, value, how)
         })

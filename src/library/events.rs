@@ -45,7 +45,7 @@ impl fmt::Debug for Watcher {
 
 /// One thing that the buffer cache did. It prints as a line of `sixfs trace`, and with the `serde`
 /// feature it serializes as one of `sixfs trace --json`.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 #[cfg_attr(feature = "serde", derive(serde::Serialize))]
 #[non_exhaustive]
 pub struct Event {
@@ -91,7 +91,20 @@ pub struct Event {
 impl Event {
     /// An event that has nothing but its name.
     pub(crate) fn named(event: &'static str) -> Self {
-        Self { event, ..Self::default() }
+        Self {
+            event,
+            reference: None,
+            call: None,
+            block: None,
+            kind: None,
+            case: None,
+            hit: None,
+            evicted: None,
+            writing: None,
+            count: None,
+            wait_us: None,
+            latency_us: None,
+        }
     }
 
     fn of(event: watch::Event) -> Self {

@@ -10,9 +10,10 @@ use std::sync::Arc;
 use nix::errno::Errno;
 use parking_lot::Mutex;
 
+use super::attributes::drop_privileges;
 use super::session::Session;
 use super::{Filesystem, Metadata, OpenOptions};
-use crate::error::ensure;
+use crate::error::{Result, ensure};
 use crate::fs::Change;
 use crate::layout::{Ino, MAX_FILE_SIZE};
 
@@ -23,7 +24,8 @@ const WINDOW: usize = 1 << 20;
 /// positioned reads and writes.
 ///
 /// It stays usable if it is removed, and if the `Filesystem` is dropped. Writes go to the buffer
-/// cache at once, so `flush` does nothing. As in Linux, a change to its content removes its capabilities.
+/// cache at once, so `flush` does nothing. As in Linux, a change to its content removes its
+/// capabilities, and its set-id bits unless the process is root.
 pub struct File {
     session: Arc<Session>,
     /// It is held until the file is dropped.
@@ -68,7 +70,7 @@ impl File {
     pub fn set_len(&self, size: u64) -> io::Result<()> {
         self.session.call(|fs| {
             ensure(self.rights.write && i64::try_from(size).is_ok(), Errno::EINVAL)?;
-            fs.drop_privileges(self.ino, 0)?;
+            drop_privileges(fs, self.ino)?;
             fs.setattr(self.ino, &Change { size: Some(size), ..Change::default() })?;
             Ok(())
         })
@@ -88,7 +90,7 @@ impl File {
         mut take: impl FnMut(&[u8]),
     ) -> io::Result<usize> {
         self.session.call(|fs| {
-            ensure(i64::try_from(offset).is_ok(), Errno::EINVAL)?;
+            check_range(offset, len)?;
             ensure(self.rights.read, Errno::EBADF)?;
             let mut done = 0;
             loop {
@@ -113,18 +115,23 @@ impl File {
     /// that have been written.
     fn write_range(&self, offset: u64, data: &[u8]) -> io::Result<Range<u64>> {
         self.session.call(|fs| {
-            ensure(i64::try_from(offset).is_ok(), Errno::EINVAL)?;
+            check_range(offset, data.len())?;
             ensure(self.rights.write, Errno::EBADF)?;
             if data.is_empty() {
                 return Ok(offset..offset);
             }
-            fs.drop_privileges(self.ino, 0)?;
+            drop_privileges(fs, self.ino)?;
             if self.rights.append {
                 return fs.append(self.ino, data);
             }
             Ok(offset..offset + fs.write(self.ino, offset, data)? as u64)
         })
     }
+}
+
+/// Linux refuses a range that does not fit in signed offsets.
+fn check_range(offset: u64, len: usize) -> Result<()> {
+    ensure(i64::try_from(offset.saturating_add(len as u64)).is_ok(), Errno::EINVAL)
 }
 
 impl FileExt for File {

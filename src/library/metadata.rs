@@ -1,6 +1,7 @@
 //! What the library tells of files.
 
 use std::ffi::{OsStr, OsString};
+use std::fmt;
 use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -10,7 +11,7 @@ use crate::fs::{self, Inode};
 use crate::layout::{self, BLOCK64};
 
 /// What kind of file something is. [`Metadata::mode`] tells the special files apart.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct FileType(layout::FileType);
 
 impl FileType {
@@ -31,7 +32,7 @@ impl FileType {
 }
 
 /// A file's attributes, as they were at one moment.
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 pub struct Metadata {
     ino: layout::Ino,
     inode: layout::Dinode,
@@ -122,6 +123,17 @@ impl Metadata {
     /// When it was made.
     pub fn created(&self) -> SystemTime {
         self.inode.btime.into()
+    }
+}
+
+impl fmt::Debug for Metadata {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Metadata")
+            .field("ino", &self.ino())
+            .field("mode", &format_args!("{:#o}", self.mode()))
+            .field("len", &self.len())
+            .field("modified", &self.modified())
+            .finish_non_exhaustive()
     }
 }
 

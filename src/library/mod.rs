@@ -21,6 +21,7 @@ mod session;
 
 use std::fmt;
 use std::io::{self, Read, Write};
+use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::path::Path;
 use std::sync::Arc;
 
@@ -62,14 +63,15 @@ use session::{Session, User};
 /// [`Filesystem::sync_all`] wait for that. Opening a filesystem recovers it from a crash.
 ///
 /// It is closed when it and all its [`File`]s have been dropped. An error can then only be logged,
-/// so call [`Filesystem::close`] if you need to know.
+/// so call [`Filesystem::close`] if you need to know. [`std::process::exit`] drops nothing, and is like a crash.
 ///
 /// # Errors
 ///
 /// A call on an open filesystem fails with the errno that a mount would give, such as `ENOSPC`,
 /// `EIO` for a failing disk, or `EUCLEAN` for damaged metadata. The cause of a disk's failure or of
-/// damage goes to the [`log`] crate. A failure to open or format has its cause in its message.
+/// damage goes to the [`log`] crate, so the logger must not write to this filesystem.
 pub struct Filesystem {
+    /// The session has it too, but behind a lock, since files can outlive the close. These methods cannot.
     fs: Arc<Fs>,
     session: Arc<Session>,
     names: RwLock<()>,
@@ -159,14 +161,18 @@ impl Filesystem {
 
     /// Runs a call on paths that takes no name away.
     fn with_names<T>(&self, call: impl FnOnce(&Fs) -> Result<T>) -> io::Result<T> {
-        let _names = self.names.read();
-        self.session.report(call(&self.fs))
+        let names = self.names.read();
+        let result = call(&self.fs);
+        drop(names);
+        self.session.report(result)
     }
 
     /// Runs a call that may take a name away.
     fn with_names_alone(&self, call: impl FnOnce(&Fs) -> Result<()>) -> io::Result<()> {
-        let _names = self.names.write();
-        self.session.report(call(&self.fs))
+        let names = self.names.write();
+        let result = call(&self.fs);
+        drop(names);
+        self.session.report(result)
     }
 
     /// Describes a new inode that belongs to this process.
@@ -175,6 +181,12 @@ impl Filesystem {
         New { mode, umask: self.umask, uid, gid, ..New::default() }
     }
 }
+
+// A panic in the middle of a change stops the journal, so no later call can build on half of it.
+impl UnwindSafe for Filesystem {}
+impl RefUnwindSafe for Filesystem {}
+impl UnwindSafe for File {}
+impl RefUnwindSafe for File {}
 
 impl fmt::Debug for Filesystem {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

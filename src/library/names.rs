@@ -84,7 +84,9 @@ impl Filesystem {
         let new = New { target, ..self.new_inode(file_type.mode(0o777)) };
         self.with_names(|fs| {
             let place = Place::for_new(fs, path, file_type)?;
-            fs.forget(fs.create(place.dir, Some(place.name), &new)?.ino, 1)
+            let made = fs.create(place.dir, Some(place.name), &new)?;
+            // End the hold that `create` has taken.
+            fs.forget(made.ino, 1)
         })
     }
 
@@ -96,6 +98,7 @@ impl Filesystem {
             let ip = lookup(fs, original, LastLink::Keep)?;
             let place = Place::for_new(fs, link, FileType::File)?;
             fs.link(ip.ino, place.dir, place.name)?;
+            // End the hold that `link` has taken.
             fs.forget(ip.ino, 1)
         })
     }
@@ -139,7 +142,8 @@ impl Filesystem {
 
     /// Removes a directory and all that is in it. A symlink is removed, and not followed.
     ///
-    /// The root, and a path that ends in `.` or `..`, are refused before anything is removed.
+    /// The root, a path that ends in `.` or `..`, and a symlink with a slash after it are refused before
+    /// anything is removed. Other calls on paths wait until this one has ended.
     pub fn remove_dir_all(&self, path: impl AsRef<Path>) -> io::Result<()> {
         let path = path.as_ref();
         self.with_names_alone(|fs| {

@@ -15,7 +15,7 @@ use crate::fs::namei::MAX_SYMLINKS;
 use crate::fs::{Fs, Inode, LastLink, New};
 use crate::layout::{FileType, Ino};
 
-/// How to open a file, as with [`std::fs::OpenOptions`]. [`File::options`] makes one.
+/// How to open a file, as with [`std::fs::OpenOptions`].
 #[derive(Clone, Debug)]
 pub struct OpenOptions {
     read: bool,
@@ -33,8 +33,15 @@ enum Held {
     New(Ino),
 }
 
+impl Default for OpenOptions {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
 impl OpenOptions {
-    pub(super) fn new() -> Self {
+    /// Options that are all off.
+    pub fn new() -> Self {
         Self {
             read: false,
             write: false,

@@ -1,6 +1,6 @@
 //! Opening and formatting, from a path or on a device.
 
-use std::io::{self, ErrorKind};
+use std::io::{self, ErrorKind, IoSliceMut};
 use std::path::Path;
 use std::sync::Arc;
 
@@ -9,8 +9,9 @@ use nix::errno::Errno;
 use super::session::User;
 use super::{Filesystem, own_ids};
 use crate::device::{Access, BlockDevice, Device, GRACE, Image};
+use crate::error::Error;
 use crate::fs::{self, Change, DEFAULT_CACHE, Fs, MIN_CACHE, cache_of};
-use crate::layout::{Ino, NO_LIMIT, Superblock};
+use crate::layout::{Ino, NO_LIMIT, Superblock, UNFINISHED};
 use crate::volume::{Content, Volume, guard_growth};
 
 /// How to open or format a filesystem. [`Filesystem::options`] makes one.
@@ -34,7 +35,7 @@ impl Default for Options {
 
 impl Options {
     /// Whether to open for writing too. Without this, nothing is written to the image, even after
-    /// a crash. A filesystem that is formatted can always be written.
+    /// a crash. Formatting ignores it, and always opens for writing.
     pub fn write(&mut self, write: bool) -> &mut Self {
         self.write = write;
         self
@@ -56,47 +57,26 @@ impl Options {
     /// Opens the image file or block device at `path`, and locks it as a mount does: readers share
     /// it, and a writer has it alone.
     ///
-    /// It fails with [`ErrorKind::ResourceBusy`] if the image stays in use for two seconds, with
-    /// [`ErrorKind::ReadOnlyFilesystem`] if a packed image is to be written, and with
-    /// [`ErrorKind::InvalidData`] if the file is no image, or is too damaged.
+    /// It fails with `EBUSY` if the image stays in use for two seconds. A writer gets `EROFS` for a
+    /// packed image, and `EFBIG` for one that is longer than `ulimit -f` allows. A file that is no image,
+    /// or is too damaged, gives [`ErrorKind::InvalidData`] and a message.
     pub fn open(&self, path: impl AsRef<Path>) -> io::Result<Filesystem> {
-        let access = if self.write { Access::write(self.nolock) } else { Access::Read };
-        let Volume { image, content } = Volume::open(path.as_ref(), access, 0, GRACE)?;
-        let fs = self.open_content(content)?;
-        if self.write {
-            guard_growth(&image, &fs)?;
-        }
-        Filesystem::start(fs, User::Program)
+        start(self.open_path(path.as_ref()))
     }
 
     /// Opens the plain or packed filesystem on `device`. The caller must see to it that a writer has
     /// the device alone.
     pub fn open_device(&self, device: impl BlockDevice) -> io::Result<Filesystem> {
-        let fs = self.open_content(Content::of(Arc::new(device))?)?;
-        Filesystem::start(fs, User::Program)
+        start(self.open_on(Arc::new(device)))
     }
 
     /// Makes a filesystem at `path`, and opens it for writing.
     ///
     /// A new or empty file becomes an image that grows by itself. A file of zeros, or a blank block
-    /// device, keeps its size. Anything else is left alone, and the error is [`ErrorKind::AlreadyExists`].
+    /// device, keeps its size. What an interrupted format has left is formatted again. Anything else is
+    /// left alone, and gives `EEXIST`.
     pub fn format(&self, path: impl AsRef<Path>) -> io::Result<Filesystem> {
-        let path = path.as_ref();
-        let is_new = !path.try_exists()?;
-        let image = if is_new {
-            Image::create(path, 0)?
-        } else {
-            Image::open_at(path, Access::write(self.nolock), 0)?
-        };
-        if !image.is_blank()? {
-            return Err(Errno::EEXIST.into());
-        }
-        let formatted = image.turn_off_copy_on_write().and_then(|()| self.format_device(image));
-        if formatted.is_err() && is_new {
-            // If this fails too, the first error is still the one to report.
-            let _ = std::fs::remove_file(path);
-        }
-        formatted
+        start(self.format_path(path.as_ref()))
     }
 
     /// Makes a filesystem on `device`, whatever that holds, and opens it for writing.
@@ -104,10 +84,29 @@ impl Options {
     /// The filesystem takes the device's size, which must be at least 1 MiB. If the device is empty
     /// and has a [`max_size`](BlockDevice::max_size), the filesystem grows by itself instead.
     pub fn format_device(&self, device: impl BlockDevice) -> io::Result<Filesystem> {
-        let options = fs::Options { read_only: false, ..self.for_fs()? };
-        let device: Device = Arc::new(device);
-        make_empty(device.clone())?;
-        Filesystem::start(Fs::open(device, options)?, User::Program)
+        start(self.format_on(Arc::new(device)))
+    }
+
+    fn open_path(&self, path: &Path) -> io::Result<Fs> {
+        let access = if self.write { Access::write(self.nolock) } else { Access::Read };
+        let Volume { image, content } = Volume::open(path, access, 0, GRACE)?;
+        let fs = self.open_content(content)?;
+        if self.write {
+            ensure_within_ulimit(&image)?;
+            guard_growth(&image, &fs)?;
+        }
+        Ok(fs)
+    }
+
+    fn open_on(&self, device: Device) -> io::Result<Fs> {
+        let fs = self.open_content(Content::of(device.clone())?)?;
+        let sb = fs.superblock();
+        let may_grow = self.write && sb.limit().is_some() && device.max_size().is_some();
+        if may_grow && has_data_from(&device, sb.bytes())? {
+            let fault = "other data follows the filesystem, which would grow over it";
+            return Err(io::Error::new(ErrorKind::InvalidData, fault));
+        }
+        Ok(fs)
     }
 
     fn open_content(&self, content: Content) -> io::Result<Fs> {
@@ -117,6 +116,39 @@ impl Options {
         Ok(content.into_fs(self.for_fs()?)?)
     }
 
+    fn format_path(&self, path: &Path) -> io::Result<Fs> {
+        let is_new = !path.try_exists()?;
+        let image = if is_new {
+            Image::create(path, 0)?
+        } else {
+            Image::open_at(path, Access::write(self.nolock), 0)?
+        };
+        ensure_within_ulimit(&image)?;
+        match fs::old_superblock(image.share()).filter(|old| old.read_features & UNFINISHED != 0) {
+            // It was meant to grow, so it starts empty again.
+            Some(old) if old.limit().is_some() && image.max_size().is_some() => {
+                image.set_size(0)?
+            }
+            Some(_) => {}
+            None if image.is_blank()? => {}
+            None => return Err(Errno::EEXIST.into()),
+        }
+        let was_empty = image.size() == 0;
+        let formatted =
+            image.turn_off_copy_on_write().and_then(|()| self.format_on(Arc::new(image.share())));
+        if formatted.is_err() && was_empty {
+            // If this fails too, the first error is still the one to report.
+            let _ = if is_new { std::fs::remove_file(path) } else { image.set_size(0) };
+        }
+        formatted
+    }
+
+    fn format_on(&self, device: Device) -> io::Result<Fs> {
+        let options = fs::Options { read_only: false, ..self.for_fs()? };
+        make_empty(device.clone())?;
+        Ok(Fs::open(device, options)?)
+    }
+
     fn for_fs(&self) -> io::Result<fs::Options> {
         if self.cache_size < MIN_CACHE {
             return Err(io::Error::new(ErrorKind::InvalidInput, "the cache must be at least 256K"));
@@ -124,6 +156,41 @@ impl Options {
         let cache = cache_of(self.cache_size);
         Ok(fs::Options { cache, read_only: !self.write, ..fs::Options::default() })
     }
+}
+
+/// Hands a filesystem to the program. An error that Linux has an errno for becomes that errno, as it
+/// does in all later calls, and its message goes to the log.
+fn start(opened: io::Result<Fs>) -> io::Result<Filesystem> {
+    opened.and_then(|fs| Filesystem::start(fs, User::Program)).map_err(|error| {
+        let Some(inner) = error.get_ref() else { return error };
+        let errno = match (error.kind(), inner.downcast_ref()) {
+            (_, Some(failure @ (Error::Io(_) | Error::Stopped(_)))) => failure.errno(),
+            (ErrorKind::ResourceBusy, _) => Errno::EBUSY,
+            (ErrorKind::ReadOnlyFilesystem, _) => Errno::EROFS,
+            (ErrorKind::StorageFull, _) => Errno::ENOSPC,
+            _ => return error,
+        };
+        log::error!("{error}");
+        errno.into()
+    })
+}
+
+/// A write past `ulimit -f` would raise SIGXFSZ, which kills a program that does not expect it.
+fn ensure_within_ulimit(image: &Image) -> io::Result<()> {
+    if image.is_past_ulimit() { Err(Errno::EFBIG.into()) } else { Ok(()) }
+}
+
+/// Whether `device` has anything but zeros from byte `start` on.
+fn has_data_from(device: &Device, start: u64) -> io::Result<bool> {
+    const PIECE: u64 = 1 << 20;
+    for offset in (start..device.size()).step_by(PIECE as usize) {
+        let mut piece = vec![0; PIECE.min(device.size() - offset) as usize];
+        device.read_at(offset, &mut [IoSliceMut::new(&mut piece)])?;
+        if piece.iter().any(|&byte| byte != 0) {
+            return Ok(true);
+        }
+    }
+    Ok(false)
 }
 
 /// Puts a filesystem on `device` that has only its root. It is whole and durable on return.

@@ -10,6 +10,8 @@ pub enum Health {
     Sound,
     /// Every request fails.
     Dead,
+    /// Every flush fails.
+    Forgetful,
     /// Every write panics.
     Buggy,
 }
@@ -70,7 +72,9 @@ impl BlockDevice for Disk {
     }
 
     fn flush(&self) -> io::Result<()> {
-        self.check()?;
+        if self.check()? == Health::Forgetful {
+            return Err(io::ErrorKind::NotFound.into());
+        }
         *self.durable.lock().unwrap() = self.content();
         Ok(())
     }

@@ -59,7 +59,7 @@ fn a_writer_frees_what_a_crash_has_left_open_and_a_reader_writes_nothing() {
 
 #[test]
 fn a_disk_that_fails_or_panics_gives_eio_and_close_says_so() {
-    for health in [Health::Dead, Health::Buggy] {
+    for health in [Health::Dead, Health::Forgetful, Health::Buggy] {
         let disk = Disk::blank();
         let fs = Filesystem::options().format_device(disk.clone()).unwrap();
         fs.write("/old", "safe").unwrap();

@@ -52,7 +52,8 @@ fn offsets_sizes_and_times_at_the_limits_are_kept_or_refused() {
     assert_eq!(errno(file.write_at(b"a", LARGEST)), libc::EFBIG);
     assert_eq!(errno(file.write_at(b"a", u64::MAX)), libc::EINVAL);
     assert_eq!(errno(file.read_at(&mut [0], u64::MAX)), libc::EINVAL);
-    assert_eq!(file.read_at(&mut [0; 9], i64::MAX as u64).unwrap(), 0);
+    assert_eq!(file.read_at(&mut [0; 9], i64::MAX as u64 - 9).unwrap(), 0);
+    assert_eq!(errno(file.read_at(&mut [0; 9], i64::MAX as u64 - 8)), libc::EINVAL);
     assert_eq!(errno(file.set_len(LARGEST + 1)), libc::EFBIG);
     assert_eq!(errno(file.seek(SeekFrom::End(i64::MAX))), libc::EINVAL);
     assert_eq!(errno(file.seek(SeekFrom::Current(i64::MIN))), libc::EINVAL);
@@ -72,11 +73,15 @@ fn a_new_owner_or_new_content_takes_privileges_away() {
     let fs = in_memory();
     fs.write("program", "old").unwrap();
     fs.set_mode("program", 0o6755).unwrap();
-    fs.set_xattr("program", "security.capability", [0; 20]).unwrap();
+    let capabilities = [&[1, 0, 0, 2][..], &[0; 16]].concat();
+    assert_eq!(errno(fs.set_xattr("program", "security.capability", "junk")), libc::EINVAL);
+    fs.set_xattr("program", "security.capability", &capabilities).unwrap();
     fs.write("program", "new").unwrap();
+    let expected = if nix::unistd::geteuid().is_root() { 0o106755 } else { 0o100755 };
+    assert_eq!(fs.metadata("program").unwrap().mode(), expected);
     assert_eq!(fs.xattr("program", "security.capability").unwrap(), None);
 
-    fs.set_xattr("program", "security.capability", [0; 20]).unwrap();
+    fs.set_xattr("program", "security.capability", &capabilities).unwrap();
     fs.set_owner("program", Some(5), Some(6)).unwrap();
     fs.set_owner("program", Some(u32::MAX), None).unwrap();
     let found = fs.metadata("program").unwrap();
@@ -101,9 +106,12 @@ fn only_an_acl_that_linux_would_take_is_stored() {
     let valid = acl(&[(1, 6), (2, 6), (4, 0), (16, 4), (32, 0)]);
     fs.set_xattr("f", ACL, &valid).unwrap();
     assert_eq!(fs.metadata("f").unwrap().mode(), 0o100640);
+    fs.set_xattr("f", ACL, "").unwrap();
+    assert_eq!(fs.xattr("f", ACL).unwrap(), None);
     fs.symlink("f", "link").unwrap();
     assert_eq!(errno(fs.set_xattr("link", ACL, &valid)), libc::EOPNOTSUPP);
     assert_eq!(errno(fs.set_xattr("f", "user.large", [0; 4096])), libc::ENOSPC);
+    assert_eq!(errno(fs.set_xattr("f", "user.large", vec![0; 70_000])), libc::E2BIG);
 }
 
 #[test]

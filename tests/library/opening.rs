@@ -3,10 +3,10 @@
 use std::io::{ErrorKind, Read, Write};
 use std::os::unix::fs::MetadataExt;
 
-use sixfs::device::Memory;
+use sixfs::device::{Image, Memory};
 use sixfs::{File, Filesystem};
 
-use crate::disk::Disk;
+use crate::disk::{Disk, Health};
 use crate::{MIB, assert_sound, errno, free_blocks, sixfs};
 
 #[test]
@@ -53,15 +53,14 @@ fn readers_share_an_image_and_a_writer_has_it_until_its_last_file_is_dropped() {
     let fs = Filesystem::format(&image).unwrap();
     let mut file = File::create(&fs, "/late").unwrap();
     drop(fs);
-    assert_eq!(Filesystem::open(&image).unwrap_err().kind(), ErrorKind::ResourceBusy);
+    assert_eq!(errno(Filesystem::open(&image)), libc::EBUSY);
     file.write_all(b"written").unwrap();
     drop(file);
 
     let readers = [Filesystem::open(&image).unwrap(), Filesystem::open(&image).unwrap()];
     assert_eq!(readers[1].read("/late").unwrap(), b"written");
     assert_sound(&image);
-    let refusal = Filesystem::options().write(true).open(&image).unwrap_err();
-    assert_eq!(refusal.kind(), ErrorKind::ResourceBusy);
+    assert_eq!(errno(Filesystem::options().write(true).open(&image)), libc::EBUSY);
 }
 
 #[test]
@@ -109,7 +108,34 @@ fn a_packed_image_is_read_from_a_path_or_a_device_and_never_written() {
         ];
         assert_eq!(changes.map(errno), [libc::EROFS; 9]);
     }
-    let refusal = Filesystem::options().write(true).open(&packed).unwrap_err();
-    assert_eq!(refusal.kind(), ErrorKind::ReadOnlyFilesystem);
-    assert!(refusal.to_string().contains("zstd -d"));
+    assert_eq!(errno(Filesystem::options().write(true).open(&packed)), libc::EROFS);
+}
+
+#[test]
+fn an_image_never_grows_over_what_follows_it() {
+    let dir = tempfile::tempdir().unwrap();
+    let image = dir.path().join("image");
+    Filesystem::format(&image).unwrap().close().unwrap();
+    std::fs::File::options().append(true).open(&image).unwrap().write_all(b"precious").unwrap();
+    let length = image.metadata().unwrap().len();
+
+    let refusal = Filesystem::options().write(true).open_device(Image::open(&image).unwrap());
+    assert_eq!(refusal.unwrap_err().kind(), ErrorKind::InvalidData);
+    let fs = Filesystem::options().write(true).open(&image).unwrap();
+    assert_eq!(errno(fs.write("/large", vec![1; length as usize])), libc::ENOSPC);
+    fs.close().unwrap();
+    assert!(std::fs::read(&image).unwrap().ends_with(b"precious"));
+}
+
+#[test]
+fn a_format_that_has_failed_can_be_tried_again() {
+    let disk = Disk::blank();
+    disk.set_health(Health::Forgetful);
+    assert_eq!(errno(Filesystem::options().format_device(disk.clone())), libc::EIO);
+    let dir = tempfile::tempdir().unwrap();
+    let image = dir.path().join("image");
+    std::fs::write(&image, disk.content()).unwrap();
+    assert!(Filesystem::open(&image).unwrap_err().to_string().contains("did not finish"));
+    Filesystem::format(&image).unwrap().close().unwrap();
+    assert_sound(&image);
 }
