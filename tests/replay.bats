@@ -57,7 +57,7 @@ time,lbn,size\n1,7,512\n2,8 # a comment\n3,7,512\n
 "a,b";7\r\n"c";"8"\r\n;7
   1   7 x\n# comment\n  2   8 # y, z\n 30   7 z
 a,b,c\t7\nc\t8\n\t7
-  8,0 7 Q W\n  8,16 8 Q R [a,b]\n  8,0 7 Q W
+  8,0 7 Q W [a,b]\n  8,16 8 Q R\n  8,0 7 Q W
 run 7 of 9, cold\n1,7\n2,8\n3,7
 1,7,a;b,c\n#N/A,8,a,b\n3,7,a,b
 EOF

@@ -160,7 +160,11 @@ impl<'a> Tree<'a> {
     pub(super) fn find_linked(&mut self, top: NodeId, path: &[u8]) -> Result<Option<NodeId>> {
         let mut names = components(path);
         let Some(last) = names.next_back() else { return Ok(None) };
-        if let Some(dir) = self.descend(top, names, Missing::Stop)?
+        let dir = match self.descend(top, names, Missing::Stop) {
+            Err(error) if error.is::<Skip>() => None,
+            dir => dir?,
+        };
+        if let Some(dir) = dir
             && let Some(id) = self.child(dir, last)?
         {
             let may_link = self.nodes[id].stored.is_none() || self.is_within(dir, top);

@@ -181,7 +181,7 @@ impl Mkfs {
         if shape.size.is_none()
             && let Some(image) = existing.filter(|image| image.size() > 0)
         {
-            match fs::old_superblock(image.share()).and_then(|old| old.limit_bytes()) {
+            match fs::old_limit(image.share()) {
                 // Its length is no choice of the user's, so it starts small again.
                 Some(old_limit) if why_fixed.is_none() => {
                     shape.limit.get_or_insert(old_limit);

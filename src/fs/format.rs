@@ -23,12 +23,13 @@ pub fn format(device: impl BlockDevice, mut sb: Superblock, options: Options) ->
     Ok(fs)
 }
 
-/// The superblock of the filesystem that is on `device` now, which may be unfinished.
-pub fn old_superblock(device: impl BlockDevice) -> Option<Superblock> {
+/// The limit in bytes of the filesystem that is on `device` now, if that is one that grows. It may be
+/// unfinished.
+pub fn old_limit(device: impl BlockDevice) -> Option<u64> {
     let disk = Options { cache: cache_of(MIN_CACHE), ..Options::default() }.disk(device).ok()?;
     let sb = disk.any_superblock_at(SUPERBLOCK).ok()?;
     sb.check_geometry().ok()?;
-    Some(sb)
+    sb.limit_bytes()
 }
 
 impl Fs {

@@ -63,7 +63,7 @@ pub use acl::{ACCESS_ACL, DEFAULT_ACL, is_acl};
 pub use attr::{Atime, Change};
 pub use create::New;
 pub use dir::DirEntry;
-pub use format::{format, old_superblock};
+pub use format::{format, old_limit};
 pub use inode::Inode;
 pub use namei::LastLink;
 pub use read::Seek;

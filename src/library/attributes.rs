@@ -17,7 +17,7 @@ use crate::layout::{Ino, Time};
 /// The longest value that Linux takes for an extended attribute.
 const MAX_XATTR: usize = 64 << 10;
 /// For `Fs::drop_privileges`: no bits are to be cleared, and only the capabilities go.
-const KEEP_SET_ID: u32 = 0;
+const NO_BITS: u32 = 0;
 
 /// The set-id bits that a file loses to a new owner, or to a change by an ordinary user.
 fn set_id_bits(ip: &Inode) -> u32 {
@@ -27,11 +27,9 @@ fn set_id_bits(ip: &Inode) -> u32 {
 
 /// Takes from a file what Linux takes before its content changes. Root keeps the set-id bits.
 pub(super) fn drop_privileges(fs: &Fs, ino: Ino) -> Result<()> {
-    let mut bits = set_id_bits(&fs.stat(ino)?);
-    if bits != 0 && nix::unistd::geteuid().is_root() {
-        bits = KEEP_SET_ID;
-    }
-    fs.drop_privileges(ino, bits)?;
+    let bits = set_id_bits(&fs.stat(ino)?);
+    let keeps_set_id = bits == 0 || nix::unistd::geteuid().is_root();
+    fs.drop_privileges(ino, if keeps_set_id { NO_BITS } else { bits })?;
     Ok(())
 }
 
@@ -76,7 +74,7 @@ impl Filesystem {
         self.with_inode(path.as_ref(), LastLink::Keep, |fs, ip| {
             let mut clear = 0;
             if !ip.is_dir() {
-                fs.drop_privileges(ip.ino, KEEP_SET_ID)?;
+                fs.drop_privileges(ip.ino, NO_BITS)?;
                 clear = set_id_bits(&ip);
             }
             fs.setattr(ip.ino, &Change { uid, gid, clear, ..Change::default() })?;

@@ -71,7 +71,8 @@ use session::{Session, User};
 /// `EIO` for a failing disk, or `EUCLEAN` for damaged metadata. The cause of a disk's failure or of
 /// damage goes to the [`log`] crate, so the logger must not write to this filesystem.
 pub struct Filesystem {
-    /// The session has it too, but behind a lock, since files can outlive the close. These methods cannot.
+    /// Files reach it through the session's lock, since they can outlive `close`. `close` consumes the
+    /// `Filesystem`, so that needs no lock.
     fs: Arc<Fs>,
     session: Arc<Session>,
     names: RwLock<()>,

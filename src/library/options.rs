@@ -1,6 +1,7 @@
 //! Opening and formatting, from a path or on a device.
 
 use std::io::{self, ErrorKind, IoSliceMut};
+use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -11,7 +12,7 @@ use super::{Filesystem, own_ids};
 use crate::device::{Access, BlockDevice, Device, GRACE, Image};
 use crate::error::Error;
 use crate::fs::{self, Change, DEFAULT_CACHE, Fs, MIN_CACHE, cache_of};
-use crate::layout::{Ino, NO_LIMIT, Superblock, UNFINISHED};
+use crate::layout::{Ino, NO_LIMIT, Superblock};
 use crate::volume::{Content, Volume, guard_growth};
 
 /// How to open or format a filesystem. [`Filesystem::options`] makes one.
@@ -65,7 +66,7 @@ impl Options {
     }
 
     /// Opens the plain or packed filesystem on `device`. The caller must see to it that a writer has
-    /// the device alone.
+    /// the device alone. If the filesystem could grow over other data on the device, a writer is refused.
     pub fn open_device(&self, device: impl BlockDevice) -> io::Result<Filesystem> {
         start(self.open_on(Arc::new(device)))
     }
@@ -73,8 +74,10 @@ impl Options {
     /// Makes a filesystem at `path`, and opens it for writing.
     ///
     /// A new or empty file becomes an image that grows by itself. A file of zeros, or a blank block
-    /// device, keeps its size. What an interrupted format has left is formatted again. Anything else is
-    /// left alone, and gives `EEXIST`.
+    /// device, keeps its size. Anything else is left alone, and gives `EEXIST`.
+    ///
+    /// After a failure, a new file is removed and an empty one is empty again. Any other target, and
+    /// any target after a kill, may be left unfinished. It must then be removed or zeroed.
     pub fn format(&self, path: impl AsRef<Path>) -> io::Result<Filesystem> {
         start(self.format_path(path.as_ref()))
     }
@@ -101,8 +104,11 @@ impl Options {
     fn open_on(&self, device: Device) -> io::Result<Fs> {
         let fs = self.open_content(Content::of(device.clone())?)?;
         let sb = fs.superblock();
-        let may_grow = self.write && sb.limit().is_some() && device.max_size().is_some();
-        if may_grow && has_data_from(&device, sb.bytes())? {
+        if self.write
+            && let Some(limit) = sb.limit_bytes()
+            && device.max_size().is_some()
+            && has_data(&device, sb.bytes()..limit.min(device.size()))?
+        {
             let fault = "other data follows the filesystem, which would grow over it";
             return Err(io::Error::new(ErrorKind::InvalidData, fault));
         }
@@ -124,14 +130,8 @@ impl Options {
             Image::open_at(path, Access::write(self.nolock), 0)?
         };
         ensure_within_ulimit(&image)?;
-        match fs::old_superblock(image.share()).filter(|old| old.read_features & UNFINISHED != 0) {
-            // It was meant to grow, so it starts empty again.
-            Some(old) if old.limit().is_some() && image.max_size().is_some() => {
-                image.set_size(0)?
-            }
-            Some(_) => {}
-            None if image.is_blank()? => {}
-            None => return Err(Errno::EEXIST.into()),
+        if !image.is_blank()? {
+            return Err(Errno::EEXIST.into());
         }
         let was_empty = image.size() == 0;
         let formatted =
@@ -180,11 +180,11 @@ fn ensure_within_ulimit(image: &Image) -> io::Result<()> {
     if image.is_past_ulimit() { Err(Errno::EFBIG.into()) } else { Ok(()) }
 }
 
-/// Whether `device` has anything but zeros from byte `start` on.
-fn has_data_from(device: &Device, start: u64) -> io::Result<bool> {
+/// Whether `device` has anything but zeros in `bytes`.
+fn has_data(device: &Device, bytes: Range<u64>) -> io::Result<bool> {
     const PIECE: u64 = 1 << 20;
-    for offset in (start..device.size()).step_by(PIECE as usize) {
-        let mut piece = vec![0; PIECE.min(device.size() - offset) as usize];
+    for offset in bytes.clone().step_by(PIECE as usize) {
+        let mut piece = vec![0; PIECE.min(bytes.end - offset) as usize];
         device.read_at(offset, &mut [IoSliceMut::new(&mut piece)])?;
         if piece.iter().any(|&byte| byte != 0) {
             return Ok(true);

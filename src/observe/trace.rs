@@ -265,9 +265,11 @@ impl Reader {
     }
 }
 
-/// A row of blkparse has blanks between its fields, and its only comma is in the first, such as `8,0`.
+/// A row of blkparse has blanks between its fields, and a comma in the first, such as `8,0`. It ends
+/// with a process's name in brackets, which may hold anything.
 fn is_from_blkparse(line: &str) -> bool {
-    let Some((device, rest)) = line.trim().split_once(' ') else { return false };
+    let fields = line.split('[').next().unwrap_or(line);
+    let Some((device, rest)) = fields.trim().split_once(' ') else { return false };
     let Some((major, minor)) = device.split_once(',') else { return false };
     block_number(major).is_some() && block_number(minor).is_some() && !rest.contains(SEPARATORS)
 }

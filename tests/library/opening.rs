@@ -128,14 +128,16 @@ fn an_image_never_grows_over_what_follows_it() {
 }
 
 #[test]
-fn a_format_that_has_failed_can_be_tried_again() {
+fn a_format_that_fails_says_why_and_leaves_an_empty_file_empty() {
     let disk = Disk::blank();
     disk.set_health(Health::Forgetful);
     assert_eq!(errno(Filesystem::options().format_device(disk.clone())), libc::EIO);
-    let dir = tempfile::tempdir().unwrap();
-    let image = dir.path().join("image");
-    std::fs::write(&image, disk.content()).unwrap();
-    assert!(Filesystem::open(&image).unwrap_err().to_string().contains("did not finish"));
-    Filesystem::format(&image).unwrap().close().unwrap();
-    assert_sound(&image);
+    let unfinished = Filesystem::options().open_device(disk).unwrap_err();
+    assert!(unfinished.to_string().contains("did not finish"));
+
+    let file = tempfile::NamedTempFile::new().unwrap();
+    Filesystem::options().cache_size(u64::MAX).format(file.path()).unwrap_err();
+    assert_eq!(file.path().metadata().unwrap().len(), 0);
+    Filesystem::format(file.path()).unwrap().close().unwrap();
+    assert_sound(file.path());
 }
