@@ -12,11 +12,12 @@ works_from() {
     same "$("$1/sixfs" cat disk.img file)" installed
 }
 
-# Starts from a copy of the project's build, so that the dependencies need no compiling.
+# Starts from a copy of the project's build, so that the dependencies need no compiling. Optimising
+# sixfs again would take longer than all the rest.
 install_with_cargo() {
     mkdir build
     cp -a "$TARGET/release" build/
-    cargo install --quiet --locked --target-dir build --root prefix "$@"
+    cargo install --quiet --locked --target-dir build --root prefix --config profile.release.package.sixfs.opt-level=0 "$@"
     works_from prefix/bin
 }
 
