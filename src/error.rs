@@ -7,6 +7,7 @@ use std::sync::Arc;
 use nix::errno::Errno;
 
 use crate::cache::{self, BlockNo};
+use crate::layout::Ino;
 
 pub type Result<T> = std::result::Result<T, Error>;
 
@@ -19,6 +20,8 @@ pub enum Error {
     Io(#[from] cache::Error),
     #[error("block {block} is damaged: {what}; run sixfs fsck")]
     Damaged { block: BlockNo, what: String },
+    #[error("{0}; run sixfs fsck --data")]
+    Mismatch(Mismatch),
     /// The image as a whole cannot be used, or cannot be made.
     #[error("{0}")]
     Unusable(String),
@@ -27,6 +30,26 @@ pub enum Error {
     /// The journal has stopped, for the reason inside.
     #[error("the filesystem turned read-only after an error: {0}")]
     Stopped(Arc<Error>),
+}
+
+/// A block of file data that fails its checksum.
+#[derive(Clone, Debug)]
+pub struct Mismatch {
+    pub ino: Ino,
+    pub path: Option<Box<[u8]>>,
+    /// Where the block starts in its file.
+    pub offset: u64,
+    pub block: BlockNo,
+}
+
+impl fmt::Display for Mismatch {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "inode {}", self.ino)?;
+        if let Some(path) = &self.path {
+            write!(f, " ({})", Escaped(path))?;
+        }
+        write!(f, " is damaged at offset {}: block {} fails its checksum", self.offset, self.block)
+    }
 }
 
 impl Error {
@@ -38,6 +61,7 @@ impl Error {
     pub fn damage(&self) -> Option<String> {
         match self {
             Self::Damaged { block, what } => Some(format!("block {block}: {what}")),
+            Self::Mismatch(mismatch) => Some(mismatch.to_string()),
             Self::Io(error) => error
                 .unreadable_block()
                 .map(|block| format!("block {block}: cannot be read: {}", error.io_error())),
@@ -59,7 +83,7 @@ impl Error {
                 _ => Errno::EIO,
             },
             Self::Damaged { .. } => Errno::EUCLEAN,
-            Self::Unusable(_) | Self::NoCache(_) => Errno::EIO,
+            Self::Mismatch(_) | Self::Unusable(_) | Self::NoCache(_) => Errno::EIO,
             Self::Stopped(cause) if cause.errno() == Errno::ENOSPC => Errno::ENOSPC,
             Self::Stopped(_) => Errno::EIO,
         }

@@ -110,6 +110,8 @@ impl Content {
             Self::Plain(device) | Self::Unknown(device) => Ok(device),
             Self::Packed(packed) => {
                 options.cluster = packed.frame_size() / BLOCK as u32;
+                // Each frame has its own checksum, so the tables could only cost time, or more files.
+                options.verifies_data = false;
                 Ok(packed)
             }
             #[cfg(feature = "commands")]

@@ -11,7 +11,7 @@ use super::stream::Stream;
 use super::{Rules, Source, Tree, walk};
 use crate::device::Memory;
 use crate::fs::{self, Fs, Options};
-use crate::layout::{FileType, Ino, Superblock};
+use crate::layout::{Checksums, FileType, Ino, Superblock};
 
 /// A path that ends with a slash is a directory. Any other is a file that holds `text`. For a
 /// directory, that is its ACL.
@@ -78,7 +78,7 @@ fn import(fs: &Fs, members: &[Member]) -> Vec<State> {
 }
 
 fn states_between(old: &[Member], new: &[Member]) -> Vec<State> {
-    let sb = Superblock::plan(4 << 20, None).unwrap();
+    let sb = Superblock::plan(4 << 20, None, Checksums::On).unwrap();
     let fs = fs::format(Memory::new(sb.bytes()), sb, Options::default()).unwrap();
     import(&fs, old);
     import(&fs, new)

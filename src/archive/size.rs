@@ -11,7 +11,7 @@ use super::tree::NodeId;
 use super::{Tree, walk};
 use crate::fs::{Fs, Usage};
 use crate::layout::{
-    BLOCK64, BODY, DIRECT, FANOUT, INLINE_TARGET, Ino, Superblock, address_reach, dirent,
+    BLOCK64, BODY, Checksums, DIRECT, FANOUT, INLINE_TARGET, Ino, Superblock, address_reach, dirent,
 };
 
 const MIB: u64 = 1 << 20;
@@ -220,8 +220,9 @@ impl Tree<'_> {
 impl Needs {
     /// Lays out a filesystem of `bytes` that has the room, if there is one. It gets the `inodes`
     /// wished for. Without a wish it gets the usual number, or failing that as many as are needed.
-    fn layout(&self, bytes: u64, inodes: Option<u64>) -> Option<Superblock> {
-        let try_with = |inodes| Superblock::plan(bytes, inodes).ok().filter(|sb| self.fits_in(sb));
+    fn layout(&self, bytes: u64, inodes: Option<u64>, checksums: Checksums) -> Option<Superblock> {
+        let try_with =
+            |inodes| Superblock::plan(bytes, inodes, checksums).ok().filter(|sb| self.fits_in(sb));
         match try_with(inodes) {
             None if inodes.is_none() => try_with(Some(self.inodes + self.inodes / 16)),
             found => found,
@@ -273,8 +274,9 @@ impl Needs {
         bytes: Option<u64>,
         limit: u64,
         inodes: Option<u64>,
+        checksums: Checksums,
     ) -> Result<Superblock> {
-        let least = Superblock::plan_growing(limit).map_err(|fault| anyhow!(fault))?;
+        let least = Superblock::plan_growing(limit, checksums).map_err(|fault| anyhow!(fault))?;
         let start = least.resized(Some(bytes.unwrap_or(0).max(least.bytes())), Some(limit))?;
         let largest = start.resized(start.limit_bytes(), None)?;
         if let Some(wish) = inodes {
@@ -291,14 +293,24 @@ impl Needs {
     }
 
     /// The first size from `bytes` up that fits, in whole MiB.
-    fn smallest(&self, bytes: u64, inodes: Option<u64>) -> Result<Superblock> {
+    fn smallest(
+        &self,
+        bytes: u64,
+        inodes: Option<u64>,
+        checksums: Checksums,
+    ) -> Result<Superblock> {
         sizes_from(bytes)
-            .find_map(|size| self.layout(size, inodes))
+            .find_map(|size| self.layout(size, inodes, checksums))
             .ok_or_else(|| anyhow!("the content fits in no sixfs image"))
     }
 
     /// A filesystem that holds the tree: of `bytes`, or else with a tenth to spare.
-    pub fn plan(&self, bytes: Option<u64>, inodes: Option<u64>) -> Result<Superblock> {
+    pub fn plan(
+        &self,
+        bytes: Option<u64>,
+        inodes: Option<u64>,
+        checksums: Checksums,
+    ) -> Result<Superblock> {
         let content = self.blocks * BLOCK64;
         if let Some(wish) = inodes {
             ensure!(
@@ -308,14 +320,14 @@ impl Needs {
             );
         }
         let Some(bytes) = bytes else {
-            let least = self.smallest(content, inodes)?.bytes();
-            return self.smallest(least + least / 10, inodes);
+            let least = self.smallest(content, inodes, checksums)?.bytes();
+            return self.smallest(least + least / 10, inodes, checksums);
         };
-        Superblock::plan(bytes, inodes).map_err(|fault| anyhow!(fault))?;
-        if let Some(sb) = self.layout(bytes, inodes) {
+        Superblock::plan(bytes, inodes, checksums).map_err(|fault| anyhow!(fault))?;
+        if let Some(sb) = self.layout(bytes, inodes, checksums) {
             return Ok(sb);
         }
-        let least = self.smallest(content.max(bytes), inodes)?.bytes() / MIB;
+        let least = self.smallest(content.max(bytes), inodes, checksums)?.bytes() / MIB;
         bail!(
             "the content does not fit in {}K: it needs {least}M, for {} blocks and {} inodes",
             bytes >> 10,

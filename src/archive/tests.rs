@@ -13,7 +13,7 @@ use super::stream::Stream;
 use super::{Rules, Source, Tree, tar};
 use crate::device::Memory;
 use crate::fs::{self, Fs, Options, fsck};
-use crate::layout::Ino;
+use crate::layout::{Checksums, Ino};
 
 fn options() -> Options {
     Options {
@@ -31,7 +31,7 @@ fn import(bytes: &[u8]) -> Result<Fs> {
         b"",
         Path::new(""),
     )?;
-    let sb = tree.needs(super::Count::Exact)?.plan(None, None)?;
+    let sb = tree.needs(super::Count::Exact)?.plan(None, None, Checksums::On)?;
     let memory = Arc::new(Memory::new(sb.bytes()));
     let fs = fs::format(memory.clone(), sb, options()).unwrap();
     tree.fill(&fs, None, &|_| ()).unwrap();

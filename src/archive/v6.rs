@@ -16,7 +16,7 @@ use crate::cache::{BlockNo, Cache, Config, DevNo};
 use crate::device::{BlockDevice, Memory};
 use crate::error::Escaped;
 use crate::fs::{self, Options};
-use crate::layout::{FileType, Time, dirent};
+use crate::layout::{Checksums, FileType, Time, dirent};
 
 pub const BLOCK: usize = 512;
 const FANOUT: usize = BLOCK / 2;
@@ -141,7 +141,7 @@ impl Disk {
         let rules = Rules::default();
         let mut tree = Tree::new(&rules, None);
         self.read(&mut tree, 0)?;
-        let sb = tree.needs(Count::Quick)?.plan(None, None)?;
+        let sb = tree.needs(Count::Quick)?.plan(None, None, Checksums::Off)?;
         let memory = Arc::new(Memory::new(sb.bytes()));
         let new = fs::format(memory.clone(), sb, Options { read_only: false, ..options })?;
         tree.fill(&new, None, &|_| ())?;

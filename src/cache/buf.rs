@@ -115,8 +115,8 @@ impl<'a> Buf<'a> {
         self.status = (self.status - Status::MARKS) | Status::from_bits_retain(marks.bits());
     }
 
-    /// Releases a buffer whose content is corrupt, so that the next user reads it again.
-    pub(crate) fn reject(mut self) {
+    /// Says that the content is corrupt, so that the next user reads the block again.
+    pub(crate) fn reject(&mut self) {
         if !self.cache.pool.lock()[self.id].is(Status::DELAYED) {
             self.status = Status::ERROR;
         }

@@ -29,7 +29,7 @@ impl Pool {
 
     /// Locks free buffers, and puts them in the order of their places.
     fn take_in_order(&mut self, ids: &mut [BufId]) {
-        ids.sort_by_cached_key(|&id| (self[id].dev, self.place(id)));
+        ids.sort_by_cached_key(|&id| (self[id].dev, self.place(id).at));
         for &mut id in ids {
             self.take(id);
         }

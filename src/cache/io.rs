@@ -21,11 +21,34 @@ pub(super) const MAX_REQUEST: usize = 256;
 /// Gives a block its checksum, on its way out.
 type Seal = dyn Fn(BlockNo, &mut [u8]) + Send + Sync;
 
+/// Where and how a block is kept on its device.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Place {
+    pub at: BlockNo,
+    /// Whether each of its bits is flipped there. In the cache they never are.
+    pub inverted: bool,
+}
+
+impl Place {
+    pub fn plain(at: BlockNo) -> Self {
+        Self { at, inverted: false }
+    }
+
+    /// Turns a block into what is kept at this place, or the reverse.
+    pub fn convert(self, block: &mut [u8]) {
+        if self.inverted {
+            for byte in block {
+                *byte = !*byte;
+            }
+        }
+    }
+}
+
 pub(super) struct Attached {
     pub device: Arc<dyn BlockDevice>,
     seal: Option<Arc<Seal>>,
     /// Blocks that are read and written somewhere other than their own address.
-    pub moved: HashMap<BlockNo, BlockNo>,
+    pub moved: HashMap<BlockNo, Place>,
     /// How many blocks are read together. See `cluster.rs`.
     pub cluster: u32,
     /// The last failed write, until `bflush` has tried again.
@@ -66,6 +89,7 @@ pub(super) struct Part {
     pub id: BufId,
     /// The block's own address, if it is to be sealed.
     seal_as: Option<BlockNo>,
+    place: Place,
 }
 
 impl Job {
@@ -95,9 +119,10 @@ impl Pool {
     }
 
     /// Where a buffer's block is kept on its device.
-    pub fn place(&self, id: BufId) -> BlockNo {
+    pub fn place(&self, id: BufId) -> Place {
         let block = self[id].block.expect("only a buffer with a block is read or written");
-        *self.devices[self[id].dev.0 as usize].moved.get(&block).unwrap_or(&block)
+        let moved = &self.devices[self[id].dev.0 as usize].moved;
+        moved.get(&block).copied().unwrap_or(Place::plain(block))
     }
 
     /// Makes a request for one locked buffer.
@@ -107,16 +132,10 @@ impl Pool {
         self[id].status.insert(Status::IO);
         self[id].status.remove(Status::ERROR);
         let seal = self[id].status.marks().contains(Marks::SEAL);
-        let part = Part { id, seal_as: if seal { self[id].block } else { None } };
+        let place = self.place(id);
+        let part = Part { id, seal_as: if seal { self[id].block } else { None }, place };
         let stream = self[id].is(Status::STREAM);
-        Job {
-            direction,
-            dev: self[id].dev,
-            first: self.place(id),
-            parts: vec![part],
-            stream,
-            retry,
-        }
+        Job { direction, dev: self[id].dev, first: place.at, parts: vec![part], stream, retry }
     }
 
     /// Makes a request for the first of `bufs`, and for those that follow it on the device and are not
@@ -124,7 +143,7 @@ impl Pool {
     fn read_job(&mut self, bufs: &[Buf<'_>]) -> Job {
         let mut job = self.job(Direction::Read, bufs[0].id);
         for buf in bufs[1..].iter().take_while(|buf| !buf.is_valid()) {
-            if self.place(buf.id) != job.first.plus(job.parts.len() as u32) {
+            if self.place(buf.id).at != job.first.plus(job.parts.len() as u32) {
                 break;
             }
             job.parts.extend(self.job(Direction::Read, buf.id).parts);
@@ -278,23 +297,29 @@ impl Shared {
         let offset = u64::from(job.first.get()) * self.config.block_size as u64;
         // SAFETY: each buffer is locked for this job and appears in it once. If a `Buf` exists for
         // one, `read` has borrowed it exclusively.
-        let blocks = job.parts.iter().map(|part| (part, unsafe { self.arena.data_mut(part.id) }));
-        if job.direction == Direction::Read {
-            let mut parts: Vec<_> = blocks.map(|(_, data)| IoSliceMut::new(data)).collect();
+        let data_of = |part: &Part| unsafe { self.arena.data_mut(part.id) };
+        let mut blocks = Vec::from_iter(job.parts.iter().map(data_of));
+        let result = if job.direction == Direction::Read {
+            let mut parts = Vec::from_iter(blocks.iter_mut().map(|data| IoSliceMut::new(data)));
             let read = if job.stream { BlockDevice::read_stream } else { BlockDevice::read_at };
             let result = catch_panic(|| read(device, offset, &mut parts));
-            return result.map_err(|cause| Error::new("read", Some(job.first), cause));
-        }
-        let mut parts = Vec::with_capacity(job.parts.len());
-        for (part, data) in blocks {
-            if let (Some(seal), Some(block)) = (seal, part.seal_as) {
-                seal(block, data);
+            result.map_err(|cause| Error::new("read", Some(job.first), cause))
+        } else {
+            for (part, data) in job.parts.iter().zip(&mut blocks) {
+                if let (Some(seal), Some(block)) = (seal, part.seal_as) {
+                    seal(block, data);
+                }
+                part.place.convert(data);
             }
-            parts.push(IoSlice::new(data));
+            let parts = Vec::from_iter(blocks.iter().map(|data| IoSlice::new(data)));
+            let write = if job.stream { BlockDevice::write_stream } else { BlockDevice::write_at };
+            let result = catch_panic(|| write(device, offset, &parts));
+            result.map_err(|cause| Error::new("write", Some(job.first), cause))
+        };
+        for (part, data) in job.parts.iter().zip(blocks) {
+            part.place.convert(data);
         }
-        let write = if job.stream { BlockDevice::write_stream } else { BlockDevice::write_at };
-        let result = catch_panic(|| write(device, offset, &parts));
-        result.map_err(|cause| Error::new("write", Some(job.first), cause))
+        result
     }
 }
 
@@ -320,10 +345,10 @@ impl Cache {
 
     /// Makes the block at `addr` be read and written at `place`. It keeps its own address in the
     /// cache. The caller holds its buffer, or knows that it has none.
-    pub(crate) fn redirect(&self, addr: Addr, place: BlockNo) {
+    pub(crate) fn redirect(&self, addr: Addr, place: Place) {
         let mut pool = self.shared.pool.lock();
         let moved = &mut pool.attached(addr.dev).moved;
-        if place == addr.block {
+        if place == Place::plain(addr.block) {
             moved.remove(&addr.block);
         } else {
             moved.insert(addr.block, place);

@@ -73,6 +73,7 @@ use arena::Arena;
 pub(crate) use batch::{Run, Span};
 pub use buf::Buf;
 pub use free::Policy;
+pub(crate) use io::Place;
 pub(crate) use pool::Marks;
 use pool::Pool;
 use watch::Call;

@@ -53,6 +53,8 @@ bitflags::bitflags! {
         const SEAL = 1 << 13;
         /// It is likely to change again, so the flusher leaves it while there is room.
         const LINGER = 1 << 14;
+        /// It agrees with a checksum that its user keeps elsewhere.
+        const SUMMED = 1 << 15;
     }
 }
 

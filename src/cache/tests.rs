@@ -509,7 +509,7 @@ fn a_cluster_is_not_read_over_changed_or_redirected_blocks() {
     let rig = rig(64);
     rig.cache.set_cluster(rig.dev, 8);
     rig.dirty(17, 99);
-    rig.cache.redirect(rig.at(22), BlockNo::new(100).unwrap());
+    rig.cache.redirect(rig.at(22), super::Place::plain(BlockNo::new(100).unwrap()));
     rig.load(&[19, 16, 23]);
     assert_eq!((rig.read(17), rig.read(22)), (99, 100));
     assert!(!rig.cache.incore(rig.at(101)));

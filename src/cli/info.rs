@@ -28,7 +28,7 @@ pub struct Info {
 }
 
 /// Each key, and its value.
-type Fields = [(&'static str, Value); 19];
+type Fields = [(&'static str, Value); 20];
 
 impl Info {
     pub fn run(self) -> Result<()> {
@@ -89,6 +89,7 @@ fn of_sixfs(fs: &Fs, packed_size: Option<u64>) -> Fields {
         ("group_blocks", json!(sb.group_blocks)),
         ("group_inodes", json!(sb.group_inodes)),
         ("packed_size", json!(packed_size)),
+        ("checksums", json!(sb.has_checksums())),
     ]
 }
 
@@ -116,5 +117,6 @@ fn of_v6(disk: &v6::Disk) -> Result<Fields> {
         ("group_blocks", json!(blocks)),
         ("group_inodes", json!(summary.inodes)),
         ("packed_size", Value::Null),
+        ("checksums", json!(false)),
     ])
 }

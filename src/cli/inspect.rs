@@ -36,10 +36,21 @@ impl Source {
     }
 
     /// Like `inspect`, for `work` on the filesystem.
-    fn read(&self, work: impl FnOnce(&Filesystem) -> Result<()>) -> Result<()> {
-        self.inspect(|volume| {
-            work(&Filesystem::for_command(volume.content.into_fs(Options::for_reading())?)?)
-        })
+    fn read(&self, options: Options, work: impl FnOnce(&Filesystem) -> Result<()>) -> Result<()> {
+        self.inspect(|volume| work(&Filesystem::for_command(volume.content.into_fs(options)?)?))
+    }
+}
+
+#[derive(Args)]
+struct Verification {
+    /// Ignore the checksums, and give damaged file data as it is
+    #[arg(long)]
+    no_verify: bool,
+}
+
+impl Verification {
+    fn options(&self) -> Options {
+        Options { verifies_data: !self.no_verify, ..Options::for_reading() }
     }
 }
 
@@ -75,7 +86,7 @@ pub struct Ls {
 
 impl Ls {
     pub fn run(self) -> Result<()> {
-        self.source.read(|fs| with_stdout(|out| self.list(fs.inner(), out)))
+        self.source.read(Options::for_reading(), |fs| with_stdout(|out| self.list(fs.inner(), out)))
     }
 
     fn list(&self, fs: &Fs, out: &mut impl Write) -> Result<()> {
@@ -169,6 +180,8 @@ fn show_mode(mode: u32) -> String {
 #[command(after_help = "Example:\n  sixfs cat v6root /etc/passwd")]
 pub struct Cat {
     #[command(flatten)]
+    verification: Verification,
+    #[command(flatten)]
     source: Source,
     /// A path in the image; symlinks are followed within it
     path: OsString,
@@ -176,7 +189,7 @@ pub struct Cat {
 
 impl Cat {
     pub fn run(self) -> Result<()> {
-        self.source.read(|fs| {
+        self.source.read(self.verification.options(), |fs| {
             let path = Path::new(&self.path);
             let file = about(path, || {
                 let found = fs.metadata(path)?;
@@ -202,6 +215,8 @@ Examples:
 #[command(after_help = EXPORT_HELP)]
 pub struct Export {
     #[command(flatten)]
+    verification: Verification,
+    #[command(flatten)]
     source: Source,
     /// A directory, which becomes the archive's root, or one file
     #[arg(default_value = "/")]
@@ -214,7 +229,7 @@ impl Export {
             !io::stdout().is_terminal(),
             "not writing an archive to a terminal: redirect it, or pipe it to tar"
         );
-        self.source.read(|fs| {
+        self.source.read(self.verification.options(), |fs| {
             let fs = fs.inner();
             let top = resolve(fs, self.path.as_bytes(), LastLink::Keep)?;
             let name = match Path::new(&self.path).file_name() {

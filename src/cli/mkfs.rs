@@ -21,7 +21,7 @@ use crate::device::{Access, BlockDevice, Image, reader};
 use crate::error::Escaped;
 use crate::fs::{self, Options};
 use crate::fuse::mounts;
-use crate::layout::{BLOCK64, LOG_ENDS, NO_LIMIT, Superblock, Time};
+use crate::layout::{BLOCK64, Checksums, LOG_ENDS, NO_LIMIT, Superblock, Time};
 
 const HELP: &str = "\
 With -U and SOURCE_DATE_EPOCH, equal content gives byte-identical images.
@@ -54,6 +54,9 @@ pub struct Mkfs {
     /// Keep the target's space allocated, instead of discarding it
     #[arg(short = 'K', long)]
     nodiscard: bool,
+    /// Keep no checksums of file data, so that earlier releases can open the image
+    #[arg(long)]
+    no_checksums: bool,
     /// Overwrite the target even if its host has no locks
     #[arg(long)]
     nolock: bool,
@@ -203,9 +206,10 @@ impl Mkfs {
     /// Lays out a filesystem for `tree`.
     fn plan(&self, tree: &Tree<'_>, shape: Shape, epoch: Option<Time>) -> Result<Plan> {
         let Shape { size, limit } = shape;
+        let checksums = if self.no_checksums { Checksums::Off } else { Checksums::On };
         let lay_out = |needs: &Needs| match limit {
-            Some(limit) => needs.plan_growing(size, limit, self.inodes),
-            None => needs.plan(size, self.inodes),
+            Some(limit) => needs.plan_growing(size, limit, self.inodes, checksums),
+            None => needs.plan(size, self.inodes, checksums),
         };
         // An exact count reads every file, which finds blocks of zeros and files that cannot be
         // read. That costs a pass, so it is done only if it matters.

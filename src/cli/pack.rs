@@ -23,7 +23,7 @@ use crate::archive::{self, Count, Source, Tree};
 use crate::device::{Access, BlockDevice, FRAME, Image, MAX_PACKED, write_packed};
 use crate::error::Escaped;
 use crate::fs::Options;
-use crate::layout::{BLOCK64, LOG_START, NO_LIMIT, Superblock, Time};
+use crate::layout::{BLOCK64, Checksums, LOG_START, NO_LIMIT, Superblock, Time};
 use crate::volume::Content;
 
 const HELP: &str = "\
@@ -165,7 +165,7 @@ impl Pack {
         epoch: Option<Time>,
     ) -> Result<(Image, u64)> {
         let needs = tree.needs(Count::Quick)?;
-        let mut sb = needs.plan_growing(None, NO_LIMIT, None)?;
+        let mut sb = needs.plan_growing(None, NO_LIMIT, None, Checksums::On)?;
         ensure!(
             sb.bytes() <= MAX_PACKED,
             "a packed image holds at most {}",

@@ -1,4 +1,5 @@
-//! File data has no header and no checksum, and is read and written in runs of consecutive blocks.
+//! File data has no header, and is read and written in runs of consecutive blocks. Its checksums are
+//! kept apart from it, by `fs/sums.rs`.
 
 use std::ops::{Deref, DerefMut};
 
@@ -24,16 +25,7 @@ impl Flow {
     }
 }
 
-/// What becomes of the content that a block has before it is changed.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Old {
-    /// Some of it stays, so it must be read.
-    Kept,
-    /// None of it stays.
-    Replaced,
-}
-
-/// Locked blocks of file data that are being changed. Only `Disk::change_data` makes one.
+/// Locked blocks of file data that are being changed.
 pub struct DataRun<'a>(Run<'a>);
 
 impl Disk {
@@ -49,33 +41,16 @@ impl Disk {
         Ok(self.cache.breada_run(addr, count, ahead)?)
     }
 
-    /// Returns at least one and at most `count` blocks from `first` on, for the caller to change and
-    /// write. If the old content is `Replaced`, the caller must fill every byte.
-    pub fn change_data(
-        &self,
-        first: BlockNo,
-        count: u32,
-        flow: Flow,
-        old: Old,
-    ) -> Result<DataRun<'_>> {
+    /// Returns at least one and at most `count` blocks from `first` on, without reading them. The caller
+    /// must fill every byte, and write them.
+    pub fn replace_data(&self, first: BlockNo, count: u32, flow: Flow) -> Result<DataRun<'_>> {
         let addr = self.addr(first, Kind::Data).streamed(flow.is_stream());
-        let mut run = match old {
-            Old::Kept => self.cache.breada_run(addr, count, &[])?,
-            Old::Replaced => self.cache.getblk_run(addr, count)?,
-        };
-        for buf in run.iter_mut() {
-            // The block may have held metadata, and a seal would overwrite the data's first bytes.
-            buf.set_marks(Marks::empty());
-            if flow == Flow::Passing {
-                buf.mark_old();
-            }
-        }
-        Ok(DataRun(run))
+        Ok(DataRun::of(self.cache.getblk_run(addr, count)?, flow))
     }
 
     /// Returns one block that is all zeros, for the caller to write.
-    pub fn blank_data(&self, block: BlockNo) -> Result<DataRun<'_>> {
-        let mut run = self.change_data(block, 1, Flow::Cached, Old::Replaced)?;
+    pub fn blank_data(&self, block: BlockNo, flow: Flow) -> Result<DataRun<'_>> {
+        let mut run = self.replace_data(block, 1, flow)?;
         run[0].fill(0);
         Ok(run)
     }
@@ -87,7 +62,7 @@ impl Disk {
         }
         // This also serves if the request has failed, since a delayed write can be tried again.
         for n in 0..count {
-            let mut run = self.blank_data(first.plus(n))?;
+            let mut run = self.blank_data(first.plus(n), Flow::Cached)?;
             run[0].mark_old();
             run.bdwrite();
         }
@@ -95,7 +70,19 @@ impl Disk {
     }
 }
 
-impl DataRun<'_> {
+impl<'a> DataRun<'a> {
+    /// Takes blocks that the caller is about to change.
+    pub fn of(mut run: Run<'a>, flow: Flow) -> Self {
+        for buf in run.iter_mut() {
+            // The block may have held metadata, and a seal would overwrite the data's first bytes.
+            buf.set_marks(Marks::empty());
+            if flow == Flow::Passing {
+                buf.mark_old();
+            }
+        }
+        Self(run)
+    }
+
     /// Marks each block as a delayed write, and releases it.
     pub fn bdwrite(self) {
         self.0.bdwrite();

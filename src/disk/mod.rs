@@ -6,7 +6,7 @@
 //! | Kind | In | Out |
 //! |---|---|---|
 //! | Metadata (`metadata.rs`) | `read` verifies its checksum and label | It is sealed as it is written |
-//! | File data (`data.rs`) | `read_data` | `change_data` |
+//! | File data (`data.rs`) | `read_data` | `replace_data`, or `DataRun::of` what has been read |
 //!
 //! The journal and fsck also handle blocks without knowing their kind, with the calls in this file.
 
@@ -17,11 +17,11 @@ mod superblock;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use crate::cache::{Addr, BlockNo, Buf, Cache, Config, DevNo, Span};
+use crate::cache::{Addr, BlockNo, Buf, Cache, Config, DevNo, Place, Span};
 use crate::device::BlockDevice;
 use crate::error::{Error, Result, sift};
 use crate::layout::{self, Kind};
-pub use data::{DataRun, Flow, Old};
+pub use data::{DataRun, Flow};
 
 #[derive(Clone)]
 pub struct Disk {
@@ -109,7 +109,7 @@ impl Disk {
     }
 
     /// Makes `block` be read and written at `place` from now on.
-    pub fn redirect(&self, block: BlockNo, place: BlockNo) {
+    pub fn redirect(&self, block: BlockNo, place: Place) {
         self.cache.redirect(self.dev.block(block), place);
     }
 
@@ -189,7 +189,7 @@ impl Disk {
         let blocks = first..first.plus(count);
         let write_all = || {
             for n in 0..count {
-                self.blank_data(first.plus(n))?.bdwrite();
+                self.blank_data(first.plus(n), Flow::Cached)?.bdwrite();
             }
             self.bflush_only(|block| blocks.contains(&block))
         };

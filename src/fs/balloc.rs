@@ -99,7 +99,9 @@ impl Step<'_> {
     }
 
     /// Sets the bits of a free run, and returns its first block.
-    pub fn mark_used(&mut self, FreeRun { group, bits }: FreeRun) -> Result<BlockNo> {
+    pub fn mark_used(&mut self, run: FreeRun) -> Result<BlockNo> {
+        self.open_tables(&run)?;
+        let FreeRun { group, bits } = run;
         let count = bits.len() as u32;
         let first = self.data_block(group, bits.start);
         let mut buf = self.fs.read_group(group)?;
@@ -203,7 +205,7 @@ impl Writer {
     }
 
     pub fn data_block(&self, group: u32, bit: u32) -> BlockNo {
-        self.sb().ilist_block(group, self.sb().ilist_blocks()).plus(bit)
+        self.sb().table(group, self.sb().table_blocks()).plus(bit)
     }
 
     /// The blocks of a group that cannot be allocated. In a damaged group, that is all of them.

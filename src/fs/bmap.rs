@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use nix::errno::Errno;
 
+use super::data::FileRun;
 use super::writer::{Operation, Step};
 use super::{Fs, Inode};
 use crate::cache::BlockNo;
@@ -39,6 +40,11 @@ impl Extent {
     /// How many blocks it takes to map the first block of a hole.
     pub fn cost(&self) -> u32 {
         self.missing + 1
+    }
+
+    /// Its blocks, unless it is a hole. It belongs to `ino`.
+    pub fn run_of(&self, ino: Ino) -> Option<FileRun> {
+        Some(FileRun { ino, lbn: self.lbn, first: self.start?, count: self.len })
     }
 
     /// Makes `block` the next indirect block on the path, and picks the address in it that leads on.

@@ -92,8 +92,10 @@ impl Fs {
         dinode.mtime = now;
         dinode.ctime = now;
         dinode.btime = now;
+        if self.keeps_parent(&dinode) {
+            dinode.parent = parent.0;
+        }
         match FileType::from_mode(new.mode).ok_or(Errno::EINVAL)? {
-            FileType::Directory => dinode.parent = parent.0,
             FileType::Char | FileType::Block => dinode.rdev = new.rdev,
             FileType::Symlink => {
                 ensure(!new.target.is_empty(), Errno::ENOENT)?;
@@ -185,7 +187,7 @@ impl Step<'_> {
                 step.expose_data();
             }
             ip.links += 1;
-            ip.ctime = step.fs.now();
+            step.note_named(ip, dir);
             Ok(())
         })?;
         self.give_name(&ip, dir, name, old)

@@ -6,21 +6,45 @@ use std::ops::Range;
 
 use super::Inode;
 use super::bmap::Extent;
-use super::writer::{Remedy, Step};
+use super::writer::Step;
 use crate::cache::BlockNo;
-use crate::disk::{Flow, Old};
+use crate::disk::{DataRun, Flow};
 use crate::error::Result;
-use crate::journal::lookalike::makes_lookalike;
-use crate::layout::{BLOCK, BLOCK64};
+use crate::layout::{BLOCK, BLOCK64, Ino, Sum};
 
-/// Consecutive blocks of a file that a step may change.
+/// Blocks that are consecutive both in a file and on the disk.
 #[derive(Clone, Copy)]
-pub(super) struct Claimed {
+pub(super) struct FileRun {
+    pub ino: Ino,
+    /// The logical number of `first`.
+    pub lbn: u32,
     pub first: BlockNo,
     pub count: u32,
-    /// Whether they have just been allocated. They then hold another file's old bytes, and the step
-    /// must fill all of them.
-    pub fresh: bool,
+}
+
+impl FileRun {
+    /// What is left of it after `count` blocks.
+    pub fn after(self, count: u32) -> Self {
+        let first = self.first.plus(count);
+        Self { ino: self.ino, lbn: self.lbn + count, first, count: self.count - count }
+    }
+}
+
+/// What some blocks were when a step claimed them.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Was {
+    /// They hold another file's old bytes, and the step must fill all of them.
+    Free,
+    /// Their entries say that they read as zeros.
+    Zeros,
+    Data,
+}
+
+/// Blocks that a step may change.
+#[derive(Clone, Copy)]
+pub(super) struct Claimed {
+    pub run: FileRun,
+    pub was: Was,
 }
 
 impl Step<'_> {
@@ -31,21 +55,18 @@ impl Step<'_> {
         self.fs.bmap(ip, lbn, most)
     }
 
-    /// Makes the blocks of `extent` ready to be changed. A hole is given blocks, but perhaps fewer
-    /// than it has room for.
+    /// Makes at least the first block of `extent` ready to be changed. A hole is given blocks.
     pub fn claim(&mut self, ip: &mut Inode, extent: Extent) -> Result<Claimed> {
-        let lbn = extent.lbn;
-        let claimed = if let Some(first) = extent.start {
+        if let Some(run) = extent.run_of(ip.ino) {
             self.back_mapped(ip, &extent)?;
-            Claimed { first, count: extent.len, fresh: false }
-        } else {
-            self.reserve(extent.cost())?;
-            let (first, count) = self.map(ip, extent)?;
-            self.expose_data();
-            Claimed { first, count, fresh: true }
-        };
-        self.note_changed(ip.ino, lbn, claimed);
-        Ok(claimed)
+            let expected = self.fs.expect(run)?;
+            let was = if expected.is_zeros() { Was::Zeros } else { Was::Data };
+            return Ok(self.note_claimed(expected.run, was));
+        }
+        let lbn = extent.lbn;
+        self.reserve(extent.cost())?;
+        let (first, count) = self.map(ip, extent)?;
+        Ok(self.note_claimed(FileRun { ino: ip.ino, lbn, first, count }, Was::Free))
     }
 
     /// `claim` for a hole of one block, which gets the `block` that it has been promised.
@@ -58,81 +79,79 @@ impl Step<'_> {
         assert_eq!(hole.missing, 0, "unmap keeps the indirect blocks above unwritten data");
         self.take_promised(block)?;
         self.set_address(ip, &hole, Some(block))?;
-        self.expose_data();
-        let claimed = Claimed { first: block, count: 1, fresh: true };
-        self.note_changed(ip.ino, hole.lbn, claimed);
-        Ok(claimed)
+        let run = FileRun { ino: ip.ino, lbn: hole.lbn, first: block, count: 1 };
+        Ok(self.note_claimed(run, Was::Free))
     }
 
-    /// Has the log emptied first if writing `data`, after `skip` bytes of `extent`, might put a
-    /// lookalike in it.
-    pub fn avoid_lookalikes(&mut self, extent: &Extent, skip: usize, data: &[u8]) -> Result<()> {
-        self.assert_unchanged();
-        let data = &data[..data.len().min(extent.len as usize * BLOCK - skip)];
-        if self.log().would_log_lookalike(self.fs.disk(), extent.start, skip, data)? {
-            return Err(self.again_after(Remedy::Checkpoint));
+    /// Tells the journal, and `bad_data.rs`, of blocks that the step is about to change.
+    pub fn note_claimed(&mut self, run: FileRun, was: Was) -> Claimed {
+        if was != Was::Data {
+            self.note_blank(run.first, run.count);
         }
-        Ok(())
+        let claimed = Claimed { run, was };
+        self.note_changed(claimed);
+        claimed
     }
 
-    /// Copies `data` into claimed blocks, after `skip` bytes. A block is read only if some of its
-    /// old content stays.
-    pub fn copy_in(
-        &mut self,
-        claimed: Claimed,
-        mut skip: usize,
-        mut data: &[u8],
-        flow: Flow,
-    ) -> Result<()> {
-        let disk = self.fs.disk();
-        let mut block = claimed.first;
-        while !data.is_empty() {
-            let whole_blocks = if skip == 0 { (data.len() / BLOCK) as u32 } else { 0 };
-            let old = if whole_blocks > 0 || claimed.fresh { Old::Replaced } else { Old::Kept };
-            let mut run = disk.change_data(block, whole_blocks.max(1), flow, old)?;
-            for buf in run.iter_mut() {
-                let (part, rest) = data.split_at(data.len().min(BLOCK - skip));
-                if claimed.fresh && part.len() < BLOCK {
-                    buf.fill(0);
-                }
-                buf[skip..skip + part.len()].copy_from_slice(part);
-                block = block.plus(1);
-                skip = 0;
-                data = rest;
+    /// Replaces the content of claimed blocks with `data`, and fills up the last one with zeros.
+    pub fn copy_in(&mut self, mut run: FileRun, data: &[u8], flow: Flow) -> Result<()> {
+        let mut parts = data.chunks(BLOCK);
+        while parts.len() > 0 {
+            let mut bufs = self.fs.disk().replace_data(run.first, parts.len() as u32, flow)?;
+            for (buf, part) in bufs.iter_mut().zip(&mut parts) {
+                buf[..part.len()].copy_from_slice(part);
+                buf[part.len()..].fill(0);
             }
-            self.write_data(run);
+            let rest = run.after(bufs.len() as u32);
+            self.write_summed(run, bufs)?;
+            run = rest;
         }
         Ok(())
     }
 
-    /// Fills claimed blocks with zeros.
-    pub fn zero_blocks(&mut self, claimed: Claimed) -> Result<()> {
-        self.zero_data(claimed.first, claimed.count)?;
-        self.expose_data();
-        Ok(())
+    /// Copies `part` into one claimed block, after `skip` bytes. The block's other bytes stay.
+    pub fn patch(&mut self, claimed: Claimed, skip: usize, part: &[u8], flow: Flow) -> Result<()> {
+        let fs = self.fs;
+        let mut bufs = match claimed.was {
+            Was::Data => DataRun::of(fs.read_verified(&fs.expect(claimed.run)?, flow, &[])?, flow),
+            Was::Free | Was::Zeros => fs.disk().blank_data(claimed.run.first, flow)?,
+        };
+        bufs[0][skip..skip + part.len()].copy_from_slice(part);
+        self.write_summed(claimed.run, bufs)
     }
 
-    /// Zeroes some `bytes` of a file, all in one block. That goes through the log, so that it happens
-    /// with the transaction or not at all.
+    /// Makes claimed blocks read as zeros.
+    pub fn zero_blocks(&mut self, Claimed { run, was }: Claimed) -> Result<()> {
+        let count = run.count as usize;
+        match was {
+            Was::Zeros => Ok(()),
+            Was::Data if self.fs.has_checksums() => {
+                self.copy_in(run, &vec![0; count * BLOCK], Flow::Cached)
+            }
+            Was::Data | Was::Free => {
+                // The entries are not enough: if they were lost, another file's old bytes would show.
+                self.zero_data(run.first, run.count)?;
+                self.expose_data();
+                self.store_sums(run.first, &vec![Sum::ZEROS; count])
+            }
+        }
+    }
+
+    /// Zeroes some `bytes` of a file, all in one block. That happens with the transaction or not at all.
     pub fn zero_within_block(&mut self, ip: &mut Inode, bytes: &Range<u64>) -> Result<()> {
-        let disk = self.fs.disk();
         let extent = self.extent_to_change(ip, (bytes.start / BLOCK64) as u32, 1)?;
-        let Some(block) = extent.start else { return Ok(()) };
+        if extent.start.is_none() {
+            return Ok(());
+        }
         let claimed = self.claim(ip, extent)?;
         let skip = (bytes.start % BLOCK64) as usize;
         let zeros = &[0; BLOCK][..(bytes.end - bytes.start) as usize];
-
-        // A lookalike cannot be logged. It is written in place, once all that came before is durable.
-        if makes_lookalike(disk, Some(block), skip, zeros)? {
-            if !self.log().is_idle() || self.log().contains(block) {
-                return Err(self.again_after(Remedy::Checkpoint));
-            }
-            self.expose_data();
-            return self.copy_in(claimed, skip, zeros, Flow::Cached);
+        if !self.fs.has_checksums() {
+            return self.patch_through_log(claimed, skip, zeros);
         }
-        let mut run = disk.change_data(block, 1, Flow::Cached, Old::Kept)?;
-        run[0][skip..skip + zeros.len()].fill(0);
-        self.log_data(run);
-        Ok(())
+        if claimed.was == Was::Zeros {
+            return Ok(());
+        }
+        self.patch(claimed, skip, zeros, Flow::Cached)
     }
 }

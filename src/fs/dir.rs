@@ -36,7 +36,7 @@ impl Fs {
     }
 
     /// `dir_block` for a pass over the whole directory: it reads ahead, and checks every entry.
-    fn scan_block(&self, dir: &Inode, lbn: u32) -> Result<Option<Buf<'_>>> {
+    pub(super) fn scan_block(&self, dir: &Inode, lbn: u32) -> Result<Option<Buf<'_>>> {
         let Some(block) = self.bmap(dir, lbn, 1)?.start else { return Ok(None) };
         let ahead = self.ahead_in_directory(dir, lbn, block);
         let buf = self.disk().read_with(block, Kind::Directory.of(dir.ino.0, lbn), &ahead)?;

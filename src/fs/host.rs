@@ -191,12 +191,21 @@ impl Writer {
 
     /// Backs a block of `group`'s i-list that has never been written.
     pub fn back_ilist(&mut self, group: u32, block: BlockNo) -> Result<()> {
-        let wish = self.sb().data(group).start.min(block.get() + ILIST_AHEAD);
+        let wish = self.sb().table(group, 0).get().min(block.get() + ILIST_AHEAD);
         self.back_or_trade(block, 1, wish)
+    }
+
+    /// Backs the tables of checksums that `group` has, since any allocation there may write one.
+    pub fn back_tables(&mut self, group: u32) -> Result<()> {
+        match self.sb().table_blocks() {
+            0 => Ok(()),
+            count => self.back(self.sb().table(group, 0), count, 0),
+        }
     }
 
     /// Backs blocks that are about to be allocated, and some that follow them.
     pub fn back_free(&mut self, run: &FreeRun) -> Result<()> {
+        self.back_tables(run.group)?;
         let first = self.data_block(run.group, run.bits.start);
         let end = first.get() + run.bits.len() as u32;
         self.host.ahead.remove(first.get()..end);

@@ -32,14 +32,17 @@ mod index;
 mod inode;
 pub mod namei;
 mod orphan;
+mod path_of;
 mod placement;
 mod read;
 mod readahead;
 mod rename;
 mod reuse;
 mod space;
+mod sums;
 mod sync;
 mod unlink;
+mod unsummed;
 mod unwritten;
 mod usage;
 mod walk;
@@ -48,7 +51,7 @@ mod writer;
 mod xattr;
 
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicU32};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 use std::time::{Duration, SystemTime};
 
 use parking_lot::Mutex;
@@ -94,6 +97,8 @@ pub struct Options {
     pub read_ahead: u32,
     /// How many aligned blocks the device reads for the price of one.
     pub cluster: u32,
+    /// Check file data against its checksums, if it has any.
+    pub verifies_data: bool,
     pub atime: Atime,
     pub directory_atime: bool,
     /// Give freed blocks back to the host.
@@ -119,6 +124,7 @@ impl Default for Options {
             read_only: false,
             read_ahead: 1024,
             cluster: 1,
+            verifies_data: true,
             atime: Atime::Relative,
             directory_atime: true,
             discard: false,
@@ -170,6 +176,7 @@ pub struct Fs {
     mounted_read_only: AtomicBool,
     neighbours: readahead::Neighbours,
     activity: sync::Activity,
+    checksum_errors: AtomicU64,
 }
 
 impl Fs {
@@ -214,6 +221,7 @@ impl Fs {
             atimes: Mutex::default(),
             neighbours: Default::default(),
             activity: Default::default(),
+            checksum_errors: AtomicU64::new(0),
         }
     }
 

@@ -76,6 +76,17 @@ impl Fs {
         len: usize,
         use_bytes: impl FnOnce(&[u8]) -> T,
     ) -> Result<T> {
+        self.lock_and_read(ino, offset, len, use_bytes).map_err(|error| self.with_path(error))
+    }
+
+    /// `read_with`, but its error does not give the path of a damaged file.
+    pub(super) fn lock_and_read<T>(
+        &self,
+        ino: Ino,
+        offset: u64,
+        len: usize,
+        use_bytes: impl FnOnce(&[u8]) -> T,
+    ) -> Result<T> {
         let core = self.iget(ino)?;
         let _content = core.content.read();
         let ip = core.inode.read();
@@ -117,13 +128,17 @@ impl Fs {
             blocks = at - lbn;
         }
         let extent = self.bmap(ip, lbn, blocks)?;
-        let Some(first) = extent.start else {
-            return Ok(Piece::Hole(len.min(extent.len as usize * BLOCK - skip)));
-        };
+        let hole = |blocks: u32| Piece::Hole(len.min(blocks as usize * BLOCK - skip));
+        let Some(mapped) = extent.run_of(ip.ino) else { return Ok(hole(extent.len)) };
 
-        let mut spans = std::mem::take(&mut ahead.spans);
-        spans.extend(self.ahead_on_disk(ip, first, extent.len));
-        let mut run = self.disk().read_data(first, extent.len, ahead.flow, &spans)?;
+        ahead.spans.extend(self.ahead_on_disk(ip, mapped.first, mapped.count));
+        self.read_beside_tables(mapped, ahead.flow);
+        let expected = self.expect(mapped)?;
+        if expected.is_zeros() {
+            return Ok(hole(expected.run.count));
+        }
+        let mut run =
+            self.read_verified(&expected, ahead.flow, &std::mem::take(&mut ahead.spans))?;
         let end = (skip + len).min(run.len() * BLOCK);
         if ahead.flow == Flow::Passing {
             // The next read needs the rest of a block that this one ends in.

@@ -13,7 +13,9 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
+use super::data::FileRun;
 use super::inode::Incore;
+use super::sums::Entries;
 use super::{DirEntry, Fs, Inode};
 use crate::cache::{BlockNo, Span};
 use crate::disk::Flow;
@@ -156,8 +158,38 @@ impl Fs {
 
     /// Rule 3, for a read of `block` of a group's i-list.
     pub(super) fn ahead_in_ilist(&self, block: BlockNo, group: u32) -> Option<Span> {
-        let ilist = self.geometry().ilist_block(group, 0).get()..self.geometry().data(group).start;
+        let ilist =
+            self.geometry().ilist_block(group, 0).get()..self.geometry().table(group, 0).get();
         self.guess(block, &ilist, Some(Kind::Inodes))
+    }
+
+    /// Rule 3, for a read of a table of checksums. A group has few, so a miss fetches the others too.
+    pub(super) fn ahead_in_tables(&self, entries: &Entries) -> Option<Span> {
+        if self.disk().is_cached(entries.table) {
+            return None;
+        }
+        let sb = self.geometry();
+        let group = entries.label.owner;
+        let tables = sb.table(group, 0).get()..sb.first_data_block(group);
+        let reach = self.disk().window / 2;
+        let around = entries.table.get().saturating_sub(reach)..entries.table.get() + reach;
+        self.span(around, &tables, Some(Kind::Sums))
+    }
+
+    /// The tables to read along with `run`, if its checksums are wanted and not cached.
+    fn missing_tables(&self, run: FileRun) -> Option<Span> {
+        if !self.verifies_data() {
+            return None;
+        }
+        self.ahead_in_tables(self.entries_for(run.first, run.count).last()?)
+    }
+
+    /// If a read of `run` has to wait for its checksums, starts reading the run itself meanwhile.
+    pub(super) fn read_beside_tables(&self, run: FileRun, flow: Flow) {
+        if self.missing_tables(run).is_some() {
+            let disk = self.disk();
+            disk.read_ahead(&[disk.span(run.first, run.count, Some(Kind::Data), flow)]);
+        }
     }
 
     /// Rule 2: starts reading the inodes of entries that have been listed.
@@ -225,7 +257,8 @@ impl Fs {
         Some(self.disk().span(BlockNo::new(blocks.start)?, blocks.len() as u32, kind, Flow::Cached))
     }
 
-    /// Where some of a locked inode's logical blocks are, and the indirect blocks that come next.
+    /// Where some of a locked inode's logical blocks are, with their checksums and the indirect blocks
+    /// that come next.
     fn spans(&self, ip: &Inode, blocks: Range<u32>, flow: Flow) -> Vec<Span> {
         let disk = self.disk();
         let end = blocks.end.min(ip.size_in_blocks());
@@ -235,8 +268,11 @@ impl Fs {
         while lbn < end
             && let Ok(extent) = self.bmap(ip, lbn, end - lbn)
         {
-            if let Some(first) = extent.start {
-                spans.push(disk.span(first, extent.len, ip.content(), flow));
+            if let Some(run) = extent.run_of(ip.ino) {
+                if !ip.is_dir() {
+                    spans.extend(self.missing_tables(run));
+                }
+                spans.push(disk.span(run.first, run.count, ip.content(), flow));
             }
             for block in self.next_indirect(&extent) {
                 spans.push(disk.span(block, 1, Some(Kind::Indirect), flow));

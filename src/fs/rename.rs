@@ -127,11 +127,16 @@ impl Step<'_> {
     /// Records that `ino` has a new name in `dir`.
     pub fn note_moved(&mut self, ino: Ino, dir: Ino) -> Result<()> {
         self.update(ino, |step, ip| {
-            ip.ctime = step.fs.now();
-            if ip.is_dir() {
-                ip.parent = dir.0;
-            }
+            step.note_named(ip, dir);
             Ok(())
         })
+    }
+
+    /// Records that a locked inode has been given a name in `dir`.
+    pub fn note_named(&self, ip: &mut Inode, dir: Ino) {
+        ip.ctime = self.fs.now();
+        if self.fs.keeps_parent(ip) {
+            ip.parent = dir.0;
+        }
     }
 }

@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use nix::errno::Errno;
 
+use super::data::Was;
 use super::writer::{Operation, Step};
 use super::{Fs, Inode};
 use crate::error::{Result, ensure};
@@ -164,7 +165,7 @@ impl Step<'_> {
         extent.len = extent.len.min(self.data_room());
         let claimed = self.claim(ip, extent)?;
         self.zero_blocks(claimed)?;
-        Ok(claimed.count)
+        Ok(claimed.run.count)
     }
 
     /// Makes sure that the first run of some logical `blocks` is allocated, and returns its length.
@@ -174,10 +175,10 @@ impl Step<'_> {
             extent.len = extent.len.min(self.data_room());
         }
         let claimed = self.claim(ip, extent)?;
-        // An address has no "unwritten" flag, so new blocks are zeroed. Most hosts do that cheaply.
-        if claimed.fresh {
+        // Most hosts zero the new blocks cheaply.
+        if claimed.was == Was::Free {
             self.zero_blocks(claimed)?;
         }
-        Ok(claimed.count)
+        Ok(claimed.run.count)
     }
 }

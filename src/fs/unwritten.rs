@@ -130,12 +130,12 @@ impl Step<'_> {
     /// Puts a waiting block back in the cache, as a delayed write.
     fn rewrite_block(&mut self, ip: &mut Inode, lbn: u32, block: &Waiting) -> Result<()> {
         let extent = self.fs.bmap(ip, lbn, 1)?;
-        self.avoid_lookalikes(&extent, 0, &block.bytes)?;
+        self.avoid_lookalike_copy(&extent, &block.bytes)?;
         let claimed = match block.promised {
             Some(promised) => self.claim_promised(ip, extent, promised)?,
             None => self.claim(ip, extent)?,
         };
-        self.copy_in(claimed, 0, &block.bytes, Flow::Cached)?;
+        self.copy_in(claimed.run, &block.bytes, Flow::Cached)?;
         self.fs.unwritten.lock().blocks.remove(&(ip.ino, lbn));
         Ok(())
     }

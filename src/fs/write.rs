@@ -64,20 +64,31 @@ impl Step<'_> {
     fn writei(&mut self, ip: &mut Inode, offset: u64, data: &[u8]) -> Result<usize> {
         let lbn = (offset / BLOCK64) as u32;
         let skip = (offset % BLOCK64) as usize;
-        let blocks = (skip + data.len()).div_ceil(BLOCK) as u32;
+        let mut end = offset + data.len() as u64;
+        let flow = self.fs.write_flow(ip, lbn, end);
+        let reaches_end = end >= ip.size;
 
-        let extent = self.extent_to_change(ip, lbn, blocks.min(self.data_room()))?;
-        self.avoid_lookalikes(&extent, skip, data)?;
-        let run = self.claim(ip, extent)?;
-
-        let count = data.len().min(run.count as usize * BLOCK - skip);
-        let end = offset + count as u64;
-        self.copy_in(run, skip, &data[..count], self.fs.write_flow(ip, lbn, end))?;
+        if skip > 0 || (data.len() < BLOCK && !reaches_end) {
+            // Some of this block stays. It may prove to be damaged, so it has a step to itself.
+            let part = &data[..data.len().min(BLOCK - skip)];
+            let extent = self.extent_to_change(ip, lbn, 1)?;
+            self.avoid_lookalike_patch(&extent, skip, part)?;
+            let claimed = self.claim(ip, extent)?;
+            self.patch(claimed, skip, part, flow)?;
+            end = offset + part.len() as u64;
+        } else {
+            let blocks = if reaches_end { data.len().div_ceil(BLOCK) } else { data.len() / BLOCK };
+            let extent = self.extent_to_change(ip, lbn, self.data_room().min(blocks as u32))?;
+            self.avoid_lookalike_copy(&extent, data)?;
+            let run = self.claim(ip, extent)?.run;
+            end = end.min(offset + u64::from(run.count) * BLOCK64);
+            self.copy_in(run, &data[..(end - offset) as usize], flow)?;
+        }
         if end > ip.size {
             ip.size = end;
             self.expose_data();
         }
         self.touch(ip);
-        Ok(count)
+        Ok((end - offset) as usize)
     }
 }

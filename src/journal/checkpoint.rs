@@ -3,6 +3,7 @@
 use std::sync::atomic::Ordering;
 
 use super::{Journal, Log, State, lookalike};
+use crate::cache::Place;
 use crate::disk::Disk;
 use crate::error::Result;
 use crate::layout::{self, Kind, LOG_ENDS, LOG_HEADER, LOG_START, LogHeader};
@@ -39,7 +40,7 @@ impl Log {
             journal.barrier()?;
         }
         for &block in &self.freed {
-            disk.redirect(block, block);
+            disk.redirect(block, Place::plain(block));
             disk.invalidate(block, 1);
         }
         let mut blocks = Vec::from_iter(self.slots.keys().copied());
@@ -47,7 +48,7 @@ impl Log {
         blocks.sort_unstable();
         for buf in disk.read_each(&blocks) {
             let buf = buf?;
-            disk.redirect(buf.block(), buf.block());
+            disk.redirect(buf.block(), Place::plain(buf.block()));
             buf.bdwrite();
         }
         // A request fails as a whole. The second time, the cache tries each block alone.

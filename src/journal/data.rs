@@ -1,12 +1,14 @@
 //! File data and the log.
 //!
-//! File data is normally written in place, and a commit that exposes it waits until it is durable.
-//! It goes through the log instead if its block is there already, if the writer asks for that, or
-//! if the transaction has only a little of it.
+//! New file data is written in place, and a commit that exposes it waits until it is durable. Data goes
+//! through the log instead if a commit has a checksum for its block, if its block is there already, if
+//! the writer asks for that, or if the transaction has only a little of it.
 
-use super::Log;
+use rangemap::RangeSet;
+
 use super::lookalike::is_lookalike;
-use crate::cache::BlockNo;
+use super::{Form, Log};
+use crate::cache::{BlockNo, Buf};
 use crate::disk::{DataRun, Disk, Flow};
 use crate::error::Result;
 
@@ -19,6 +21,8 @@ const SMALL_DATA: usize = 16;
 pub(super) struct InPlace {
     /// The blocks, for as long as they may yet go through the log.
     blocks: Vec<BlockNo>,
+    /// The blocks whose content no commit relies on, so that a crash may leave them torn.
+    blank: RangeSet<u32>,
     /// Whether some of it stays in place, and so is durable only after a flush.
     pub needs_flush: bool,
     /// Whether the transaction makes any of it visible.
@@ -42,10 +46,12 @@ impl Log {
     /// Releases changed file data as delayed writes. It replaces `bdwrite`.
     pub fn write_data(&mut self, disk: &Disk, run: DataRun<'_>) {
         for buf in run.iter() {
-            if self.contains(buf.block()) {
-                self.give_slot(disk, buf);
+            let block = buf.block();
+            let has_sum = self.has_checksums && !self.in_place.blank.contains(&block.get());
+            if has_sum || self.contains(block) {
+                self.give_data_slot(disk, buf);
             } else {
-                self.in_place.add(buf.block());
+                self.in_place.add(block);
             }
         }
         run.bdwrite();
@@ -54,9 +60,20 @@ impl Log {
     /// Like `write_data`, but the change happens with the running transaction or not at all.
     pub fn log_data(&mut self, disk: &Disk, run: DataRun<'_>) {
         for buf in run.iter() {
-            self.give_slot(disk, buf);
+            self.give_data_slot(disk, buf);
         }
         run.bdwrite();
+    }
+
+    fn give_data_slot(&mut self, disk: &Disk, buf: &Buf<'_>) {
+        let is_inverted = self.has_checksums && is_lookalike(buf);
+        self.give_slot(disk, buf, if is_inverted { Form::Inverted } else { Form::Plain });
+    }
+
+    /// Says that no commit relies on the content of these blocks, and that the running transaction will.
+    pub fn note_blank(&mut self, first: BlockNo, count: u32) {
+        self.in_place.blank.insert(first.get()..first.get() + count);
+        self.in_place.exposed = true;
     }
 
     /// Fills blocks of file data with zeros.
@@ -70,7 +87,7 @@ impl Log {
         }
         for block in blocks {
             if self.contains(block) {
-                self.log_data(disk, disk.blank_data(block)?);
+                self.log_data(disk, disk.blank_data(block, Flow::Cached)?);
             }
         }
         Ok(())

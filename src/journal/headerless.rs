@@ -10,7 +10,7 @@
 use std::cmp::Ordering;
 
 use super::scan::{self, Scan};
-use crate::cache::BlockNo;
+use crate::cache::{BlockNo, Place};
 use crate::disk::Disk;
 use crate::error::{Result, sift};
 use crate::layout::{
@@ -42,7 +42,7 @@ pub(super) fn guess_header(disk: &Disk, end: BlockNo) -> Result<LogHeader> {
 #[derive(Clone, Copy)]
 struct Logged {
     home: BlockNo,
-    slot: BlockNo,
+    slot: Place,
 }
 
 /// What the logged blocks of the i-list show about their homes.
@@ -71,7 +71,7 @@ pub(super) fn judge(disk: &Disk, sb: &Superblock, scan: &Scan<'_>) -> Result<Sta
         }
     }
     let logged_sb = match blocks.iter().find(|block| block.home == SUPERBLOCK) {
-        Some(block) => Some(*layout::body::<Superblock>(&disk.read_raw(block.slot)?)),
+        Some(block) => Some(*layout::body::<Superblock>(&disk.read_raw(block.slot.at)?)),
         None => None,
     };
     let counters = compare_counters(sb, &logged_sb.unwrap_or(*sb));
@@ -139,7 +139,7 @@ impl InodeEvidence {
         if sb.locate_block(block.home.get()).is_some() {
             return Ok(());
         }
-        let Some(logged) = inodes_at(block.slot)? else { return Ok(()) };
+        let Some(logged) = inodes_at(block.slot.at)? else { return Ok(()) };
         let stored = inodes_at(block.home)?;
         if stored == Some(logged) {
             self.installed = true;
@@ -166,7 +166,8 @@ fn is_missed_at_home(disk: &Disk, sb: &Superblock, block: Logged) -> Result<bool
     if block.home == SUPERBLOCK || block.home == sb.backup() {
         return Ok(false);
     }
-    let logged = disk.read_raw(block.slot)?.to_vec();
+    let mut logged = disk.read_raw(block.slot.at)?.to_vec();
+    block.slot.convert(&mut logged);
     if sift(disk.read_raw(block.home))?.is_ok_and(|stored| *stored == logged) {
         return Ok(false);
     }

@@ -16,7 +16,7 @@
 //! 4. A transaction's records are written only when the one before it is durable.
 //! 5. Once the journal has stopped, nothing more is committed. A failed flush stops it, since
 //!    nothing is then known of the disk. A failed write is only tried again.
-//! 6. File data that is a [lookalike] never enters the log.
+//! 6. No slot holds a [lookalike].
 //! 7. A transaction that a checkpoint has retired is never replayed, even if the header is lost.
 //!
 //! # Locks
@@ -39,7 +39,7 @@ use std::sync::{Arc, OnceLock};
 use hashbrown::{HashMap, HashSet};
 use parking_lot::Mutex;
 
-use crate::cache::{BlockNo, Buf};
+use crate::cache::{BlockNo, Buf, Place};
 use crate::disk::Disk;
 use crate::error::{Error, Result};
 use crate::layout::{LOG_ENDS, Record};
@@ -78,13 +78,15 @@ pub struct Log {
     pub end: BlockNo,
     /// The first slot that is not to be used for now. The writer moves it towards `end`.
     pub limit: u32,
+    /// Whether file data has checksums. Overwrites then go through the log, which may hold data inverted.
+    pub has_checksums: bool,
     state: State,
     /// Whether invariant 6 holds for the slots that earlier mounts have left, too.
     scrubbed: bool,
     /// The running transaction's blocks, in the order of their slots.
     running: Vec<BlockNo>,
     /// The newest slot of each block in the log.
-    slots: HashMap<BlockNo, BlockNo>,
+    slots: HashMap<BlockNo, Place>,
     /// Blocks in the log that have been freed, and need not be copied home.
     freed: HashSet<BlockNo>,
     in_place: data::InPlace,
@@ -98,6 +100,14 @@ enum State {
     Crashed,
     /// Transactions can be added.
     Open,
+}
+
+/// How a block is kept in its slot.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Form {
+    Plain,
+    /// With each bit flipped, so that it is no lookalike there.
+    Inverted,
 }
 
 impl Journal {
@@ -195,20 +205,31 @@ impl Log {
 
     /// Adds a changed block to the running transaction, and releases it. It replaces `bdwrite`.
     pub fn write(&mut self, disk: &Disk, buf: Buf<'_>) {
-        self.give_slot(disk, &buf);
+        self.give_slot(disk, &buf, Form::Plain);
         buf.bdwrite();
     }
 
     /// Gives a block a slot in the running transaction, unless it has one.
-    fn give_slot(&mut self, disk: &Disk, buf: &Buf<'_>) {
+    fn give_slot(&mut self, disk: &Disk, buf: &Buf<'_>, form: Form) {
         let block = buf.block();
         self.freed.remove(&block);
-        if self.slots.get(&block).is_none_or(|&slot| slot < self.start) {
-            let slot = self.next_slot();
-            assert!(self.is_open() && slot < self.end, "the writer did not make room in the log");
-            self.running.push(block);
-            self.slots.insert(block, slot);
-            disk.redirect(block, slot);
+        let old = self.slots.get(&block).copied();
+        let slot = match old {
+            Some(old) if old.at >= self.start => old.at,
+            _ => {
+                let slot = self.next_slot();
+                assert!(
+                    self.is_open() && slot < self.end,
+                    "the writer did not make room in the log"
+                );
+                self.running.push(block);
+                slot
+            }
+        };
+        let place = Place { at: slot, inverted: form == Form::Inverted };
+        if old != Some(place) {
+            self.slots.insert(block, place);
+            disk.redirect(block, place);
         }
     }
 

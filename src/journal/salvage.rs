@@ -4,10 +4,11 @@ use std::ops::Range;
 
 use super::checkpoint::write_header;
 use super::headerless::{self, Standing};
+use super::lookalike::is_lookalike;
 use super::recover::read_header;
 use super::scan::{Scan, Version};
 use super::{Leave, Log};
-use crate::cache::BlockNo;
+use crate::cache::{BlockNo, Place};
 use crate::disk::Disk;
 use crate::error::{Result, sift};
 use crate::layout::{self, LOG_HEADER, LogHeader, Superblock};
@@ -85,11 +86,12 @@ fn scan_and_mend_records(disk: &Disk, header: LogHeader, end: BlockNo) -> Result
 fn mend_copies(disk: &Disk, scan: &mut Scan<'_>) -> Result<Vec<BlockNo>> {
     let mut outdated = Vec::new();
     for (home, newest) in scan.damaged() {
-        if disk.mend(newest.slot, |block| newest.entry.mend_bit(block))? {
+        let versions = scan.versions.entry(home).or_default();
+        if let Some(slot) = mend_copy(disk, newest)? {
+            versions.push(Version { slot, intact: true, ..newest });
             continue;
         }
         outdated.push(home);
-        let versions = scan.versions.entry(home).or_default();
         if !is_worth_keeping(disk, home, newest, versions)? {
             versions.retain(|version| version.intact);
         }
@@ -97,12 +99,34 @@ fn mend_copies(disk: &Disk, scan: &mut Scan<'_>) -> Result<Vec<BlockNo>> {
     Ok(outdated)
 }
 
+/// Repairs a copy whose only fault is one flipped bit, and says how it is kept in its slot. The flipped
+/// bit may have hidden that it is inverted, so both forms are tried.
+fn mend_copy(disk: &Disk, copy: Version) -> Result<Option<Place>> {
+    for inverted in [false, true] {
+        let slot = Place { at: copy.slot.at, inverted };
+        let mend_bit = |block: &mut [u8]| {
+            let mut content = block.to_vec();
+            slot.convert(&mut content);
+            let mended = copy.entry.mend_bit(&mut content) && (!inverted || is_lookalike(&content));
+            if mended {
+                slot.convert(&mut content);
+                block.copy_from_slice(&content);
+            }
+            mended
+        };
+        if disk.mend(slot.at, mend_bit)? {
+            return Ok(Some(slot));
+        }
+    }
+    Ok(None)
+}
+
 /// Whether a damaged copy is worth more than the last intact one. It is, unless it has lost its
 /// label too: fsck keeps what is plausible of metadata, and file data has no better source.
 fn is_worth_keeping(disk: &Disk, home: BlockNo, damaged: Version, all: &[Version]) -> Result<bool> {
-    let read_label = disk.read_raw(damaged.slot).map(|buf| buf[LABEL].to_vec());
+    let read_label = disk.read_raw(damaged.slot.at).map(|buf| buf[LABEL].to_vec());
     let Ok(label) = sift(read_label)? else { return Ok(false) };
-    let older = all.iter().rfind(|version| version.intact).map_or(home, |version| version.slot);
+    let older = all.iter().rfind(|version| version.intact).map_or(home, |version| version.slot.at);
     let Ok(older) = sift(disk.read_raw(older))? else { return Ok(true) };
     let was_metadata = layout::is_sealed(&disk.uuid, home, &older);
     Ok(!was_metadata || older[LABEL] == label)

@@ -8,7 +8,7 @@ use std::ops::Range;
 use hashbrown::HashMap;
 
 use super::lookalike;
-use crate::cache::{BlockNo, Buf};
+use crate::cache::{BlockNo, Buf, Place};
 use crate::disk::Disk;
 use crate::error::{Error, Result, sift};
 use crate::layout::{self, BLOCK64, Entry, Kind, LOG_START, LogHeader, Record, SUPERBLOCK};
@@ -21,9 +21,27 @@ const AHEAD: u32 = 256;
 /// A logged copy of a block.
 #[derive(Clone, Copy)]
 pub(super) struct Version {
-    pub slot: BlockNo,
+    pub slot: Place,
     pub entry: Entry,
     pub intact: bool,
+}
+
+impl Version {
+    /// Compares `content`, which is that of `slot` if it can be read, with its `entry` in a record.
+    fn of(slot: BlockNo, entry: Entry, content: Option<&[u8]>) -> Self {
+        let plain = Self { slot: Place::plain(slot), entry, intact: false };
+        let Some(content) = content else { return plain };
+        if Entry::sum(content) == entry.sum {
+            return Self { intact: true, ..plain };
+        }
+        let inverted = Place { at: slot, inverted: true };
+        let mut block = content.to_vec();
+        inverted.convert(&mut block);
+        if !lookalike::is_lookalike(&block) {
+            return plain;
+        }
+        Self { slot: inverted, entry, intact: Entry::sum(&block) == entry.sum }
+    }
 }
 
 pub(super) struct Scan<'a> {
@@ -106,13 +124,13 @@ impl<'a> Scan<'a> {
     /// The blocks whose newest copy is damaged.
     pub fn damaged(&self) -> Vec<(BlockNo, Version)> {
         let mut damaged = Vec::from_iter(self.newest().filter(|(_, version)| !version.intact));
-        damaged.sort_unstable_by_key(|(_, version)| version.slot);
+        damaged.sort_unstable_by_key(|(_, version)| version.slot.at);
         damaged
     }
 
     /// The first slot whose damage costs a committed change.
     pub fn first_damaged_slot(&self) -> Option<BlockNo> {
-        let copies = self.damaged().into_iter().map(|(_, version)| version.slot);
+        let copies = self.damaged().into_iter().map(|(_, version)| version.slot.at);
         self.lost_records.iter().copied().chain(copies).min()
     }
 
@@ -154,9 +172,8 @@ impl<'a> Scan<'a> {
             for &entry in &record.entries[..record.count as usize] {
                 slot = slot.plus(1);
                 let buf = self.read(slot, &mut found.unreadable)?;
-                let intact = buf.is_some_and(|buf| Entry::sum(&buf) == entry.sum);
                 if let Some(home) = self.home(entry) {
-                    found.versions.push((home, Version { slot, entry, intact }));
+                    found.versions.push((home, Version::of(slot, entry, buf.as_deref())));
                 }
             }
             found.complete = record.last != 0;

@@ -98,7 +98,8 @@ pub struct Dinode {
     pub btime: Time,
     pub xattr: u32,
     pub next_orphan: u32,
-    /// For a directory, what `..` means.
+    /// For a directory, what `..` means. For any other inode it is only a hint: the directory in which
+    /// it was last given a name, or 0.
     pub parent: u32,
     /// For a device, its number in Linux's 32-bit encoding.
     pub rdev: u32,

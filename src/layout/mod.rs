@@ -3,7 +3,7 @@
 //! ```text
 //! | boot | superblock | log header | log ... | backup superblock | group 0 | group 1 | ...
 //!
-//! a group:  | bitmaps | i-list ... | data ... |
+//! a group:  | bitmaps | i-list ... | checksums ... | data ... |
 //! ```
 //!
 //! Every block but file data starts with a [`Header`]. Nothing here does I/O.
@@ -17,6 +17,7 @@ pub mod dirent;
 mod group;
 mod inode;
 mod log;
+mod sums;
 mod superblock;
 pub mod xattr;
 
@@ -26,6 +27,7 @@ pub use checksum::{is_sealed, mend_bit, seal};
 pub use group::{Bit, Bitmap, Group};
 pub use inode::*;
 pub use log::{Entry, LogHeader, Record};
+pub use sums::{Checksums, SUMS_PER_TABLE, Sum, Table};
 pub use superblock::*;
 
 pub const BLOCK: usize = 4096;
@@ -47,11 +49,12 @@ pub enum Kind {
     Xattr = 9,
     /// File data has no header, so this number is only a tag.
     Data = 10,
+    Sums = 11,
 }
 
 impl Kind {
     /// The name of each kind, by its number.
-    pub const NAMES: [&str; 11] = [
+    pub const NAMES: [&str; 12] = [
         "unknown",
         "superblock",
         "log-header",
@@ -63,6 +66,7 @@ impl Kind {
         "symlink",
         "xattr",
         "data",
+        "checksums",
     ];
 
     pub fn name(self) -> &'static str {

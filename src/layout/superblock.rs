@@ -6,11 +6,13 @@ use std::time::SystemTime;
 use uuid::Uuid;
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout};
 
-use super::{BLOCK, BLOCK64, BODY, Group, INODES_PER_BLOCK, Ino, Time};
+use super::{BLOCK, BLOCK64, BODY, Checksums, Group, INODES_PER_BLOCK, Ino, SUMS_PER_TABLE, Time};
 use crate::cache::BlockNo;
 
 pub const MAGIC: [u8; 8] = *b"sixfs\0\0\0";
 pub const VERSION: u32 = 1;
+/// A read feature: file data has checksums, and the log may hold it inverted.
+pub const CHECKSUMS: u32 = 1;
 /// A read feature that no release can read: mkfs sets it first, and clears it last.
 pub const UNFINISHED: u32 = 1 << 31;
 
@@ -71,8 +73,11 @@ pub struct Superblock {
 
 impl Superblock {
     /// Lays out an empty filesystem. Unless `inodes` is given, it has as many as mke2fs makes.
-    pub fn plan(bytes: u64, inodes: Option<u64>) -> Result<Self, String> {
+    pub fn plan(bytes: u64, inodes: Option<u64>, checksums: Checksums) -> Result<Self, String> {
         let mut sb = Self { magic: MAGIC, version: VERSION, ..Self::new_zeroed() };
+        if checksums == Checksums::On {
+            sb.read_features = CHECKSUMS;
+        }
         sb.blocks = Self::blocks_in(bytes)?;
         sb.log_end = (1 << (sb.blocks / 32).ilog2()).clamp(LOG_ENDS[0], LARGEST_NEW_LOG);
         // At least eight groups, so that growing by an eighth adds inodes.
@@ -101,8 +106,8 @@ impl Superblock {
 
     /// Lays out the smallest empty filesystem that has the log and the groups of one of `limit` bytes,
     /// and that may grow to that size.
-    pub fn plan_growing(limit: u64) -> Result<Self, String> {
-        let mut sb = Self::plan(limit, None)?;
+    pub fn plan_growing(limit: u64, checksums: Checksums) -> Result<Self, String> {
+        let mut sb = Self::plan(limit, None, checksums)?;
         // With about an inode for each block, small files do not make it grow before it is full.
         let inodes = sb.group_blocks.min(Group::MAX_INODES);
         sb.group_inodes = inodes - inodes % INODES_PER_BLOCK;
@@ -214,10 +219,27 @@ impl Superblock {
         self.group_inodes / INODES_PER_BLOCK
     }
 
+    pub fn has_checksums(&self) -> bool {
+        self.read_features & CHECKSUMS != 0
+    }
+
+    /// How many tables of checksums each group has: the fewest that cover the rest of a whole group.
+    pub fn table_blocks(&self) -> u32 {
+        if !self.has_checksums() {
+            return 0;
+        }
+        (self.group_blocks - 1 - self.ilist_blocks()).div_ceil(SUMS_PER_TABLE + 1)
+    }
+
+    /// How many of a group's blocks come before its data.
+    fn group_overhead(&self) -> u32 {
+        1 + self.ilist_blocks() + self.table_blocks()
+    }
+
     /// The last group may be short. It counts if it has room for any data.
     pub fn groups(&self) -> u32 {
-        let past_ilist = (self.blocks - self.first_group()).saturating_sub(1 + self.ilist_blocks());
-        past_ilist.div_ceil(self.group_blocks)
+        let past_tables = (self.blocks - self.first_group()).saturating_sub(self.group_overhead());
+        past_tables.div_ceil(self.group_blocks)
     }
 
     pub fn inodes(&self) -> u32 {
@@ -234,9 +256,9 @@ impl Superblock {
         self.backup().plus(1 + group * self.group_blocks)
     }
 
-    /// The block that follows a group's i-list. The group need not exist yet.
+    /// The block that follows a group's i-list and tables. The group need not exist yet.
     pub fn first_data_block(&self, group: u32) -> u32 {
-        self.group(group).get() + 1 + self.ilist_blocks()
+        self.group(group).get() + self.group_overhead()
     }
 
     /// A group's data blocks.
@@ -271,5 +293,10 @@ impl Superblock {
 
     pub fn ilist_block(&self, group: u32, index: u32) -> BlockNo {
         self.group(group).plus(1 + index)
+    }
+
+    /// A group's table of checksums number `index`.
+    pub fn table(&self, group: u32, index: u32) -> BlockNo {
+        self.ilist_block(group, self.ilist_blocks()).plus(index)
     }
 }

@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 use super::attributes::drop_privileges;
 use super::session::Session;
 use super::{Filesystem, Metadata, OpenOptions};
-use crate::error::{Result, ensure};
+use crate::error::{Error, Result, ensure};
 use crate::fs::Change;
 use crate::layout::{Ino, MAX_FILE_SIZE};
 
@@ -93,6 +93,7 @@ impl File {
             check_range(offset, len)?;
             ensure(self.rights.read, Errno::EBADF)?;
             let mut done = 0;
+            let mut len = len;
             loop {
                 let wanted = WINDOW.min(len - done);
                 let read = fs.read_with(self.ino, offset + done as u64, wanted, |bytes| {
@@ -100,6 +101,10 @@ impl File {
                     bytes.len()
                 });
                 let count = match read {
+                    Err(Error::Mismatch(bad)) if bad.offset > offset + done as u64 => {
+                        len = (bad.offset - offset) as usize;
+                        continue;
+                    }
                     Err(_) if done > 0 => return Ok(done),
                     count => count?,
                 };

@@ -12,7 +12,7 @@ use super::{Filesystem, own_ids};
 use crate::device::{Access, BlockDevice, Device, GRACE, Image};
 use crate::error::Error;
 use crate::fs::{self, Change, DEFAULT_CACHE, Fs, MIN_CACHE, cache_of};
-use crate::layout::{Ino, NO_LIMIT, Superblock};
+use crate::layout::{Checksums, Ino, NO_LIMIT, Superblock};
 use crate::volume::{Content, Volume, guard_growth};
 
 /// How to open or format a filesystem. [`Filesystem::options`] makes one.
@@ -196,9 +196,9 @@ fn has_data(device: &Device, bytes: Range<u64>) -> io::Result<bool> {
 /// Puts a filesystem on `device` that has only its root. It is whole and durable on return.
 fn make_empty(device: Device) -> io::Result<()> {
     let plan = if device.size() == 0 && device.max_size().is_some() {
-        Superblock::plan_growing(NO_LIMIT)
+        Superblock::plan_growing(NO_LIMIT, Checksums::On)
     } else {
-        Superblock::plan(device.size(), None)
+        Superblock::plan(device.size(), None, Checksums::On)
     };
     let mut sb = plan.map_err(|fault| io::Error::new(ErrorKind::InvalidInput, fault))?;
     sb.identify(None, None);

@@ -18,6 +18,7 @@ pub struct Report {
     #[serde(flatten)]
     pub stats: Stats,
     pub commits: u64,
+    pub checksum_errors: u64,
     pub device_latency_us: u64,
     pub device_wait_us: u64,
     pub policy: String,
@@ -67,6 +68,7 @@ impl Report {
         Self {
             stats: cache.stats(),
             commits: fs.commits(),
+            checksum_errors: fs.checksum_errors(),
             device_latency_us: timing.latency().as_micros() as u64,
             device_wait_us: timing.waited.as_micros() as u64,
             policy: config.policy.name().into(),
@@ -113,6 +115,7 @@ impl fmt::Display for Report {
         writeln!(f, "device reads   {} requests, {} blocks", s.device_reads, s.blocks_read)?;
         writeln!(f, "device writes  {} requests, {} blocks", s.device_writes, s.blocks_written)?;
         writeln!(f, "device time    {}", self.device_time())?;
+        writeln!(f, "checksums      {} errors", self.checksum_errors)?;
         write!(f, "commits        {}, with {} device flushes", self.commits, s.device_flushes)
     }
 }

@@ -6,8 +6,8 @@ use nix::errno::Errno;
 
 use super::power_cut::{check_clean, cuts};
 use super::{
-    MIB, content, copy, crash, error_of, finish, image, is_unreadable, make, make_file, mount,
-    options, pattern, read_only, tiny,
+    BOTH, MIB, content, copy, crash, error_of, finish, image, image_with, is_unreadable, make,
+    make_file, mount, options, pattern, read_only, tiny,
 };
 use crate::device::Memory;
 use crate::device::faulty::Faulty;
@@ -19,6 +19,7 @@ const ROOT: Ino = Ino::ROOT;
 const VICTIM: Ino = Ino(2);
 const NEIGHBOUR: Ino = Ino(3);
 const SIZE: usize = 30 * BLOCK;
+const ALLOCATE: Fallocate = Fallocate { punch: false, allocate: true, extend: true };
 
 /// Two files that are side by side on the disk, and the first block of the first one.
 fn two_files() -> (Memory, u32) {
@@ -28,6 +29,20 @@ fn two_files() -> (Memory, u32) {
     });
     let first = read_only(&base).unwrap().stat(VICTIM).unwrap().addr[0];
     (base, first)
+}
+
+/// Like `two_files`, for each kind of image in which a write to the victim goes straight home. With
+/// checksums, that takes a victim that has never been written.
+fn written_in_place() -> [(Memory, u32); 2] {
+    BOTH.map(|checksums| {
+        let base = image_with(checksums, 8 * MIB, |fs| {
+            let victim = make_file(fs, ROOT, "victim", b"");
+            fs.fallocate(victim, 0, SIZE as u64, ALLOCATE).unwrap();
+            make_file(fs, ROOT, "neighbour", &pattern(2, SIZE));
+        });
+        let first = read_only(&base).unwrap().stat(VICTIM).unwrap().addr[0];
+        (base, first)
+    })
 }
 
 fn refuse(device: &Faulty, blocks: Range<u32>) {
@@ -63,21 +78,22 @@ fn content_after_crash(device: &Faulty, ino: Ino) -> Vec<u8> {
 
 #[test]
 fn an_unreadable_block_stops_no_commit_and_no_truncation() {
-    let (base, first) = two_files();
-    let (fs, device) = mount(&base, options(16));
-    fs.write_all(VICTIM, 0, &pattern(3, BLOCK)).unwrap();
-    // This evicts the block before its commit.
-    for _ in 0..2 {
-        content(&fs, NEIGHBOUR).unwrap();
-        fs.read(VICTIM, BLOCK64, &mut [0; SIZE]).unwrap();
+    for (base, first) in written_in_place() {
+        let (fs, device) = mount(&base, options(16));
+        fs.write_all(VICTIM, 0, &pattern(3, BLOCK)).unwrap();
+        // This evicts the block before its commit.
+        for _ in 0..2 {
+            content(&fs, NEIGHBOUR).unwrap();
+            fs.read(VICTIM, BLOCK64, &mut [0; SIZE]).unwrap();
+        }
+        fs.cache().settle();
+        device.lose(u64::from(first) * BLOCK64);
+        work_elsewhere(&fs);
+        assert!(is_unreadable(&error_of(content(&fs, VICTIM)), first));
+        truncate(&fs, VICTIM, 100).unwrap();
+        assert_eq!(fs.stat(VICTIM).unwrap().blocks, 1);
+        finish(fs, &device);
     }
-    fs.cache().settle();
-    device.lose(u64::from(first) * BLOCK64);
-    work_elsewhere(&fs);
-    assert!(is_unreadable(&error_of(content(&fs, VICTIM)), first));
-    truncate(&fs, VICTIM, 100).unwrap();
-    assert_eq!(fs.stat(VICTIM).unwrap().blocks, 1);
-    finish(fs, &device);
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -90,37 +106,38 @@ enum Ending {
 
 #[test]
 fn an_unwritable_block_holds_up_only_its_own_file() {
-    let (base, first) = two_files();
-    for ending in [Ending::Delete, Ending::Truncate, Ending::Mend, Ending::Unmount] {
-        for buffers in [64, 1024] {
-            let (fs, device) = mount(&base, options(buffers));
-            refuse(&device, first + 10..first + 30);
-            // These two may go to the disk in one request.
-            fs.write_all(NEIGHBOUR, 0, &pattern(4, SIZE)).unwrap();
-            let written = fs.write(VICTIM, 0, &pattern(3, SIZE)).unwrap();
-            let expected = [&pattern(3, SIZE)[..written], &pattern(1, SIZE)[written..]].concat();
-            fs.fsync(NEIGHBOUR).unwrap();
-            assert!(content_after_crash(&device, NEIGHBOUR) == pattern(4, SIZE));
-            work_elsewhere(&fs);
-            assert_eio(fs.fsync(VICTIM));
-            assert_eio(fs.write(VICTIM, 0, b"x"));
-            assert_eio(fs.sync());
-            assert!(content(&fs, VICTIM).unwrap() == expected);
+    for (base, first) in written_in_place() {
+        for ending in [Ending::Delete, Ending::Truncate, Ending::Mend, Ending::Unmount] {
+            for buffers in [64, 1024] {
+                let (fs, device) = mount(&base, options(buffers));
+                refuse(&device, first + 10..first + 30);
+                // These two may go to the disk in one request.
+                fs.write_all(NEIGHBOUR, 0, &pattern(4, SIZE)).unwrap();
+                let written = fs.write(VICTIM, 0, &pattern(3, SIZE)).unwrap();
+                let expected = [&pattern(3, SIZE)[..written], &[0; SIZE][written..]].concat();
+                fs.fsync(NEIGHBOUR).unwrap();
+                assert!(content_after_crash(&device, NEIGHBOUR) == pattern(4, SIZE));
+                work_elsewhere(&fs);
+                assert_eio(fs.fsync(VICTIM));
+                assert_eio(fs.write(VICTIM, 0, b"x"));
+                assert_eio(fs.sync());
+                assert!(content(&fs, VICTIM).unwrap() == expected);
 
-            match ending {
-                Ending::Delete => fs.unlink(ROOT, b"victim").unwrap(),
-                Ending::Truncate => truncate(&fs, VICTIM, 10 * BLOCK).unwrap(),
-                Ending::Mend => device.mend(),
-                Ending::Unmount => {
-                    assert_eio(fs.close());
-                    assert!(read_only(&device.memory).unwrap().is_clean());
-                    continue;
+                match ending {
+                    Ending::Delete => fs.unlink(ROOT, b"victim").unwrap(),
+                    Ending::Truncate => truncate(&fs, VICTIM, 10 * BLOCK).unwrap(),
+                    Ending::Mend => device.mend(),
+                    Ending::Unmount => {
+                        assert_eio(fs.close());
+                        assert!(read_only(&device.memory).unwrap().is_clean());
+                        continue;
+                    }
                 }
-            }
-            fs.sync().unwrap();
-            finish(fs, &device);
-            if let Ending::Mend = ending {
-                assert!(content_after_crash(&device, VICTIM) == expected);
+                fs.sync().unwrap();
+                finish(fs, &device);
+                if let Ending::Mend = ending {
+                    assert!(content_after_crash(&device, VICTIM) == expected);
+                }
             }
         }
     }
@@ -252,28 +269,30 @@ fn waiting_blocks_keep_their_indirect_block_and_do_not_count_as_free() {
 
 #[test]
 fn waiting_data_is_read_without_the_disk_and_can_be_punched_out() {
-    let (base, first) = two_files();
-    let (fs, device) = mount(&base, options(1024));
-    refuse(&device, first + 1..first + 2);
-    device.lose(u64::from(first + 1) * BLOCK64);
-    fs.write_all(VICTIM, 0, &pattern(3, SIZE)).unwrap();
-    assert_eio(fs.fsync(VICTIM));
-    assert!(content(&fs, VICTIM).unwrap() == pattern(3, SIZE));
-    let punch = Fallocate { punch: true, allocate: false, extend: false };
-    fs.fallocate(VICTIM, BLOCK64 - 1, BLOCK64 + 2, punch).unwrap();
-    finish(fs, &device);
+    for (base, first) in written_in_place() {
+        let (fs, device) = mount(&base, options(1024));
+        refuse(&device, first + 1..first + 2);
+        device.lose(u64::from(first + 1) * BLOCK64);
+        fs.write_all(VICTIM, 0, &pattern(3, SIZE)).unwrap();
+        assert_eio(fs.fsync(VICTIM));
+        assert!(content(&fs, VICTIM).unwrap() == pattern(3, SIZE));
+        let punch = Fallocate { punch: true, allocate: false, extend: false };
+        fs.fallocate(VICTIM, BLOCK64 - 1, BLOCK64 + 2, punch).unwrap();
+        finish(fs, &device);
+    }
 }
 
 #[test]
 fn an_unmount_reports_waiting_data_when_the_log_cannot_be_opened_either() {
-    let (base, first) = two_files();
-    let (fs, device) = mount(&base, options(1024));
-    refuse(&device, first..first + 1);
-    fs.write_all(VICTIM, 0, &pattern(3, SIZE)).unwrap();
-    fs.commit().unwrap();
-    refuse(&device, 2..3);
-    assert_eio(fs.trim(0..u64::MAX, 0));
-    assert_eio(fs.close());
+    for (base, first) in written_in_place() {
+        let (fs, device) = mount(&base, options(1024));
+        refuse(&device, first..first + 1);
+        fs.write_all(VICTIM, 0, &pattern(3, SIZE)).unwrap();
+        fs.commit().unwrap();
+        refuse(&device, 2..3);
+        assert_eio(fs.trim(0..u64::MAX, 0));
+        assert_eio(fs.close());
+    }
 }
 
 #[test]
@@ -328,17 +347,20 @@ fn on_a_full_disk_a_file_whose_logged_block_has_no_home_can_be_deleted_when_the_
 
 #[test]
 fn random_changes_lose_nothing_while_a_part_of_the_disk_cannot_be_written() {
-    let base = crash::start(4 * MIB, None);
-    let sb = read_only(&base).unwrap().superblock();
+    let bases = BOTH.map(|checksums| crash::start_with(checksums, 4 * MIB, None));
     let mut failures = 0;
     for seed in 0..100 {
         let mut rng = fastrand::Rng::with_seed(seed);
-        let (fs, device) = mount(&base, options([64, 256][rng.usize(..2)]));
+        let (fs, device) = mount(&bases[seed as usize % 2], options([64, 256][rng.usize(..2)]));
+        let sb = fs.superblock();
         let mut files = Vec::new();
         for n in 0..4 {
             // These stay below the first indirect block, so only file data is allocated.
-            let bytes = pattern(n, 20 * BLOCK);
-            files.push((make_file(&fs, ROOT, &n.to_string(), &bytes), bytes));
+            let mut bytes = pattern(n, 10 * BLOCK);
+            let file = make_file(&fs, ROOT, &n.to_string(), &bytes);
+            bytes.resize(20 * BLOCK, 0);
+            fs.fallocate(file, 0, bytes.len() as u64, ALLOCATE).unwrap();
+            files.push((file, bytes));
         }
         fs.sync().unwrap();
         let start = fs.stat(files[rng.usize(..4)].0).unwrap().addr[rng.usize(..20)];

@@ -10,7 +10,8 @@ use super::op::Op;
 use super::perform::perform;
 use super::power_cut::{History, check_clean, cuts};
 use super::{
-    MIB, image, is_damaged, is_unusable, make, make_file, mount, options, pattern, read_only, tiny,
+    BOTH, MIB, image, image_with, is_damaged, is_unusable, make, make_file, mount, options,
+    pattern, read_only, tiny,
 };
 use crate::cache::BlockNo;
 use crate::device::faulty::{Faulty, Record};
@@ -18,7 +19,7 @@ use crate::device::{BlockDevice, Memory};
 use crate::error::Error;
 use crate::fs::{Fallocate, Fs, LastLink};
 use crate::journal::lookalike::is_lookalike;
-use crate::layout::{self, BLOCK, BLOCK64, FileType, Ino, Kind, SUPERBLOCK, Superblock};
+use crate::layout::{self, BLOCK, BLOCK64, Checksums, FileType, Ino, Kind, SUPERBLOCK, Superblock};
 
 /// The operations that the short sequences are made of.
 const VOCABULARY: [Op; 14] = [
@@ -44,12 +45,17 @@ enum Sabotage {
     None,
     NoFlushBeforeCommit,
     EarlyReuse,
+    OverwriteInPlace,
 }
 
 /// An image with two files and two directories. Its free blocks hold a deleted file's bytes, so
 /// a file that exposes an unwritten block is noticed. If `free` is given, only that many are free.
 pub fn start(bytes: u64, free: Option<u32>) -> Memory {
-    image(bytes, |fs| {
+    start_with(Checksums::On, bytes, free)
+}
+
+pub fn start_with(checksums: Checksums, bytes: u64, free: Option<u32>) -> Memory {
+    image_with(checksums, bytes, |fs| {
         let deleted = make(fs, Ino::ROOT, "deleted", FileType::File);
         fs.write(deleted, 0, &vec![0xee; bytes as usize]).unwrap();
         fs.sync().unwrap();
@@ -81,8 +87,10 @@ fn run(base: &Memory, ops: &[Op], seed: u64, sabotage: Sabotage) -> Result<u64, 
     let mut rng = fastrand::Rng::with_seed(seed);
     let buffers = [16, 64, 256][rng.usize(..3)];
     let (fs, device) = mount(base, options(buffers));
-    if sabotage == Sabotage::EarlyReuse {
-        fs.sabotage_allocator();
+    match sabotage {
+        Sabotage::EarlyReuse => fs.sabotage_allocator(),
+        Sabotage::OverwriteInPlace => fs.sabotage_overwrites(),
+        Sabotage::None | Sabotage::NoFlushBeforeCommit => {}
     }
     let mut history = History::new(Model::of(&fs).unwrap());
     for op in ops {
@@ -145,11 +153,11 @@ fn assert_no_lookalike_is_logged(fs: &Fs, records: &[Record]) {
     }
 }
 
-fn run_random(seed: u64, sabotage: Sabotage) -> Result<u64, String> {
+fn run_random(checksums: Checksums, seed: u64, sabotage: Sabotage) -> Result<u64, String> {
     let mut rng = fastrand::Rng::with_seed(seed);
     let bytes = [MIB, MIB, 2 * MIB][rng.usize(..3)];
     let free = if rng.bool() { Some(rng.u32(..40)) } else { None };
-    let mut base = start(bytes, free);
+    let mut base = start_with(checksums, bytes, free);
     if free.is_some() && rng.bool() {
         base = growing(&base);
     }
@@ -178,7 +186,7 @@ fn in_parallel(job: impl Fn(u64, u64) -> Option<u64> + Sync) -> u64 {
 
 #[test]
 fn every_sequence_of_up_to_three_operations_survives_any_cut() {
-    let base = start(MIB, None);
+    let bases = BOTH.map(|checksums| start_with(checksums, MIB, None));
     // Each sequence of none, one or two operations is extended by each operation in turn.
     let mut sequences = vec![Vec::new()];
     for shorter in 0..1 + VOCABULARY.len() + VOCABULARY.len().pow(2) {
@@ -189,8 +197,8 @@ fn every_sequence_of_up_to_three_operations_survives_any_cut() {
         }
     }
     let states = in_parallel(|n, _| {
-        let ops = sequences.get(n as usize)?;
-        Some(run(&base, ops, n, Sabotage::None).unwrap())
+        let ops = sequences.get(n as usize / 2)?;
+        Some(run(&bases[n as usize % 2], ops, n, Sabotage::None).unwrap())
     });
     println!("{} sequences, {states} crash states", sequences.len() - 1);
     assert!(states >= 10_000);
@@ -201,7 +209,7 @@ fn random_sequences(seeds_from: u64, at_least: u64) {
         if total >= at_least {
             return None;
         }
-        Some(run_random(seeds_from + n, Sabotage::None).unwrap())
+        Some(run_random(BOTH[n as usize % 2], seeds_from + n, Sabotage::None).unwrap())
     });
     println!("{states} crash states");
 }
@@ -217,21 +225,65 @@ fn soak() {
     random_sequences(1 << 32, 1_000_000);
 }
 
+/// How the harness reports wrong bytes in a file.
+fn complaint(checksums: Checksums) -> &'static str {
+    match checksums {
+        Checksums::On => "fails its checksum",
+        Checksums::Off => "the content is none that",
+    }
+}
+
 #[test]
 fn the_harness_notices_a_missing_flush_before_commit() {
-    let ops = [Op::Append("b", 20 * BLOCK), Op::Fsync];
-    run(&start(MIB, None), &ops, 0, Sabotage::None).unwrap();
-    let fault = (0..20).find_map(|seed| run_random(seed, Sabotage::NoFlushBeforeCommit).err());
-    assert!(fault.unwrap().contains("the content is none that"));
+    for checksums in BOTH {
+        let ops = [Op::Append("b", 20 * BLOCK), Op::Fsync];
+        run(&start_with(checksums, MIB, None), &ops, 0, Sabotage::None).unwrap();
+        let sabotaged = |seed| run_random(checksums, seed, Sabotage::NoFlushBeforeCommit).err();
+        let fault = (0..20).find_map(sabotaged).unwrap();
+        assert!(fault.contains(complaint(checksums)), "{fault}");
+    }
 }
 
 #[test]
 fn the_harness_notices_freed_blocks_reused_early() {
-    let base = start(MIB, Some(0));
-    let ops = [Op::Unlink("b"), Op::Append("a", 25 * BLOCK)];
-    run(&base, &ops, 0, Sabotage::None).unwrap();
-    let fault = run(&base, &ops, 0, Sabotage::EarlyReuse).unwrap_err();
-    assert!(fault.contains("the content is none that"), "{fault}");
+    for checksums in BOTH {
+        let base = start_with(checksums, MIB, Some(0));
+        let ops = [Op::Unlink("b"), Op::Append("a", 25 * BLOCK)];
+        run(&base, &ops, 0, Sabotage::None).unwrap();
+        let fault = run(&base, &ops, 0, Sabotage::EarlyReuse).unwrap_err();
+        assert!(fault.contains(complaint(checksums)), "{fault}");
+    }
+}
+
+#[test]
+fn no_cut_makes_a_block_fail_its_checksum_unless_it_is_overwritten_in_place() {
+    let base = start(8 * MIB, None);
+    // This is too much for the log to take as small data, and more than the smaller caches hold.
+    let much = || Op::Append("b", 70 * BLOCK);
+    let sync = || Op::Fsync;
+    let cases = [
+        vec![Op::Overwrite("b", 0..30 * BLOCK)],
+        vec![Op::Append("a", 100), much()],
+        vec![Op::Truncate("a", 5000), Op::Append("a", 100), much()],
+        vec![Op::Punch("a", 100..9000), Op::Overwrite("a", 50..9500), much()],
+        vec![
+            Op::Allocate("a", 0..40 * BLOCK),
+            sync(),
+            Op::Truncate("a", 30 * BLOCK),
+            sync(),
+            Op::Overwrite("a", 4 * BLOCK + 9..39 * BLOCK),
+            sync(),
+            Op::Overwrite("a", 5 * BLOCK..35 * BLOCK),
+        ],
+    ];
+    for ops in cases {
+        for seed in 0..4 {
+            run(&base, &ops, seed, Sabotage::None).unwrap();
+        }
+        let fault =
+            (0..20).find_map(|seed| run(&base, &ops, seed, Sabotage::OverwriteInPlace).err());
+        assert!(fault.is_some_and(|fault| fault.contains("fails its checksum")), "{ops:?}");
+    }
 }
 
 #[test]
@@ -400,7 +452,7 @@ fn a_filesystem_that_is_being_made_is_whole_or_refused_after_any_cut() {
     let blank = Memory::new(2 * MIB);
     let mut rng = fastrand::Rng::with_seed(0);
     let device = Faulty::new(super::copy(&blank));
-    let sb = Superblock::plan(2 * MIB, None).unwrap();
+    let sb = Superblock::plan(2 * MIB, None, Checksums::On).unwrap();
     let fs = crate::fs::format(device.clone(), sb, tiny()).unwrap();
     for n in 0..40 {
         let dir = make(&fs, Ino::ROOT, &n.to_string(), FileType::Directory);

@@ -1,6 +1,7 @@
 //! Damaged images: what a mount makes of them, and what fsck does.
 
 use std::collections::BTreeSet;
+use std::ops::RangeInclusive;
 use std::sync::{Arc, LazyLock};
 
 use nix::errno::Errno;
@@ -20,8 +21,11 @@ use crate::device::{BlockDevice, Memory};
 use crate::error::{Error, Result};
 use crate::fs::{Fs, LastLink, Seek, fsck};
 use crate::layout::{
-    self, BLOCK, BLOCK64, Bit, Dinode, FileType, Group, Ino, Inodes, Kind, Superblock, dirent,
+    self, BLOCK, BLOCK64, Bit, Dinode, FileType, Group, Ino, Inodes, Kind, Label, SUMS_PER_TABLE,
+    Superblock, dirent,
 };
+
+const OWNED_BY_A_FILE: RangeInclusive<u16> = Kind::Indirect as u16..=Kind::Xattr as u16;
 
 /// An image with every kind of block, and enough files for several blocks of the i-list.
 pub fn sample() -> Memory {
@@ -63,11 +67,21 @@ pub fn metadata(memory: &Memory) -> Vec<(u32, u16, u32)> {
     found
 }
 
-/// Whether block `number` is a free data block. It may still hold the metadata of a deleted file.
+/// Whether block `number` is a free data block, or a table of only such blocks. It may still hold the
+/// metadata of a deleted file.
 fn is_free(memory: &Memory, number: u32) -> bool {
     let sb: Superblock = *layout::body(&get_block(memory, 1).0);
-    let Some((group, bit)) = sb.locate_block(number) else { return false };
-    !layout::body::<Group>(&get_block(memory, sb.group(group).get()).0).blocks.get(bit)
+    let (group, bits) = match Label::read(Kind::Sums, &get_block(memory, number).0) {
+        Some(Label { owner, index, .. }) => {
+            (owner, index * SUMS_PER_TABLE..(index + 1) * SUMS_PER_TABLE)
+        }
+        None => match sb.locate_block(number) {
+            Some((group, bit)) => (group, bit..bit + 1),
+            None => return false,
+        },
+    };
+    let bitmaps = get_block(memory, sb.group(group).get());
+    layout::body::<Group>(&bitmaps.0).blocks.find(bits, Bit::Set).is_none()
 }
 
 #[test]
@@ -92,7 +106,7 @@ fn any_overwritten_metadata_block_is_named_and_repaired_and_other_files_are_inta
                 let ino = fs.namei(path.as_bytes(), LastLink::Keep).unwrap().ino;
                 let (group, bit) = fs.superblock().locate_inode(ino);
                 let held_its_inode = fs.superblock().ilist_block(group, bit / 15).get() == number;
-                let belonged_to_it = kind > Kind::Inodes as u16 && owner == ino.0;
+                let belonged_to_it = OWNED_BY_A_FILE.contains(&kind) && owner == ino.0;
                 let in_place = after
                     .paths
                     .get(path)
@@ -106,7 +120,7 @@ fn any_overwritten_metadata_block_is_named_and_repaired_and_other_files_are_inta
             }
             kinds.insert(kind);
         }
-        assert_eq!(kinds, [1, 2, 4, 5, 6, 7, 8, 9].into());
+        assert_eq!(kinds, [1, 2, 4, 5, 6, 7, 8, 9, 11].into());
     }
 }
 
@@ -176,8 +190,7 @@ fn faults_behind_valid_checksums_are_found_and_lose_no_content() {
 fn using_or_deleting_a_damaged_file_leaves_the_filesystem_writable() {
     for sound in samples() {
         for (number, kind, _) in metadata(&sound) {
-            // Only the kinds that are numbered after `Kind::Inodes` belong to a single file.
-            if kind <= Kind::Inodes as u16 {
+            if !OWNED_BY_A_FILE.contains(&kind) && kind != Kind::Sums as u16 {
                 continue;
             }
             let damaged = copy(&sound);
@@ -245,7 +258,7 @@ fn an_image_from_a_newer_release_is_refused_by_name() {
 #[track_caller]
 fn allow_damage<T>(result: Result<T>, refusals: &[Errno]) {
     match result {
-        Ok(_) | Err(Error::Damaged { .. }) => {}
+        Ok(_) | Err(Error::Damaged { .. } | Error::Mismatch(_)) => {}
         Err(Error::Stopped(cause)) if matches!(*cause, Error::Damaged { .. }) => {}
         Err(Error::Refused(errno)) if refusals.contains(&errno) => {}
         Err(error) => panic!("damage does not explain {error:?}"),

@@ -10,7 +10,7 @@ use super::{
 use crate::error::Result;
 use crate::fs::{Change, Fallocate, Fs, LastLink, New, Options, Rename, Seek, SetXattr};
 use crate::layout::{
-    BLOCK, BLOCK64, DIRECT, FileType, Ino, MAX_FILE_SIZE, Superblock, address_reach,
+    BLOCK, BLOCK64, Checksums, DIRECT, FileType, Ino, MAX_FILE_SIZE, Superblock, address_reach,
 };
 
 const ROOT: Ino = Ino::ROOT;
@@ -254,7 +254,7 @@ fn every_planned_geometry_is_valid_and_has_the_inodes_asked_for() {
     for _ in 0..5000 {
         let bytes = MIB + (rng.u64(..16383 << 30) >> rng.u32(..30));
         let wish = if rng.bool() { Some(rng.u64(1..(bytes / 1024).min(1 << 31))) } else { None };
-        let sb = Superblock::plan(bytes, wish).unwrap();
+        let sb = Superblock::plan(bytes, wish, Checksums::On).unwrap();
         assert!(u64::from(sb.inodes()) >= wish.unwrap_or(bytes / 16384), "{bytes} {wish:?}");
         let last_group = sb.groups() - 1;
         let (group, _) = sb.locate_block(sb.data(last_group).end - 1).unwrap();
@@ -266,7 +266,7 @@ fn every_planned_geometry_is_valid_and_has_the_inodes_asked_for() {
         (MIB, Some(100_000), "100000 inodes do not fit"),
     ];
     for (bytes, wish, reason) in impossible {
-        let message = Superblock::plan(bytes, wish).unwrap_err();
+        let message = Superblock::plan(bytes, wish, Checksums::On).unwrap_err();
         assert!(message.contains(reason), "{message}");
     }
 }

@@ -13,7 +13,7 @@ use crate::device::faulty::{Faulty, Op};
 use crate::device::{BlockDevice, Memory};
 use crate::error::{Error, Result};
 use crate::fs::{Change, Fallocate, Fs, LastLink, New, Options};
-use crate::layout::{BLOCK, BLOCK64, FileType, Ino, Superblock};
+use crate::layout::{BLOCK, BLOCK64, Checksums, FileType, Ino, Superblock};
 
 const ROOT: Ino = Ino::ROOT;
 
@@ -21,7 +21,7 @@ const ROOT: Ino = Ino::ROOT;
 fn on_host(capacity: u64, options: Options) -> (Fs, Arc<Faulty>) {
     let device = Faulty::new(Memory::new(1024 * MIB));
     device.set_host(capacity);
-    let sb = Superblock::plan(1024 * MIB, None).unwrap();
+    let sb = Superblock::plan(1024 * MIB, None, Checksums::On).unwrap();
     crate::fs::format(device.clone(), sb, tiny()).unwrap().close().unwrap();
     (Fs::open(device.clone(), options).unwrap(), device)
 }

@@ -13,13 +13,13 @@ use crate::device::faulty::Faulty;
 use crate::device::{BlockDevice, Memory};
 use crate::error::Result;
 use crate::fs::{Fallocate, Fs, New};
-use crate::layout::{self, BLOCK, BLOCK64, FileType, Ino, NO_LIMIT, Superblock};
+use crate::layout::{self, BLOCK, BLOCK64, Checksums, FileType, Ino, NO_LIMIT, Superblock};
 
 const ROOT: Ino = Ino::ROOT;
 
 /// Mounts a new image that may grow to `limit`, on a host that has `room`, if that is given.
 fn new_image(limit: u64, room: Option<u64>) -> (Fs, Arc<Faulty>) {
-    let sb = Superblock::plan_growing(limit).unwrap();
+    let sb = Superblock::plan_growing(limit, Checksums::On).unwrap();
     let device = Faulty::new(Memory::new(sb.bytes()));
     if let Some(room) = room {
         device.set_host(room);
@@ -40,8 +40,8 @@ fn available(fs: &Fs) -> u64 {
 #[test]
 fn every_limit_has_a_small_start_with_the_log_and_groups_of_its_end() {
     for limit in (1..300).chain([1000, 4096, 1 << 20, NO_LIMIT / MIB]).map(|mib| mib * MIB) {
-        let start = Superblock::plan_growing(limit).unwrap();
-        let large = Superblock::plan(limit, None).unwrap();
+        let start = Superblock::plan_growing(limit, Checksums::On).unwrap();
+        let large = Superblock::plan(limit, None, Checksums::On).unwrap();
         start.check_geometry().unwrap();
         assert!(start.bytes() <= 64 * MIB && start.free_blocks > 0, "{limit}");
         assert_eq!((start.log_end, start.group_blocks), (large.log_end, large.group_blocks));
@@ -52,7 +52,7 @@ fn every_limit_has_a_small_start_with_the_log_and_groups_of_its_end() {
 
 #[test]
 fn a_limit_ends_where_the_inodes_run_out_of_numbers() {
-    let mut sb = Superblock::plan(8 * MIB, Some(15_000)).unwrap();
+    let mut sb = Superblock::plan(8 * MIB, Some(15_000), Checksums::On).unwrap();
     sb.set_limit(NO_LIMIT).unwrap();
     assert!(sb.limit_bytes().unwrap() < NO_LIMIT / 4);
     sb.resized(sb.limit_bytes(), None).unwrap();

@@ -6,12 +6,15 @@ use super::model::Model;
 use super::{
     MIB, copy, error_of, faults, finish, forge, get_block, image, is_damaged, is_unreadable,
     is_unusable, make_file, mount, pattern, put_block, read_only, repair, repair_on, spoil, tiny,
+    unverified,
 };
 use crate::device::Memory;
 use crate::device::faulty::Faulty;
 use crate::fs::fsck::{self, Finding};
 use crate::fs::{Change, Fs, LastLink};
-use crate::layout::{self, BLOCK, BLOCK64, Entry, Ino, Kind, LogHeader, Record, Superblock};
+use crate::layout::{
+    self, BLOCK, BLOCK64, Checksums, Entry, Ino, Kind, LogHeader, Record, Superblock,
+};
 
 const FILES: usize = 8;
 
@@ -79,8 +82,11 @@ fn a_wiped_or_unreadable_slot_costs_at_most_the_file_that_only_it_held() {
         for damage in [Damage::Wiped, Damage::Unreadable] {
             let damaged = || with_damage(&sound, slot, damage);
             let (repaired, report) = repair_on(damaged());
-            let after = model(&repaired);
+            let after = Model::of(&unverified(&repaired)).unwrap();
             let lost = whole.nodes.iter().filter(|node| !after.nodes.contains(node)).count();
+            // Exactly the files whose content is lost fail their checksums.
+            let refused = fsck::find_unreadable(&read_only(&repaired).unwrap(), &|_| ()).unwrap();
+            assert_eq!(refused.len(), lost, "{slot}");
             assert!(lost <= 1, "{slot}");
             assert_eq!(after.paths.len(), FILES, "{slot}");
             assert!(lost == 0 || !report.is_harmless(), "{slot}");
@@ -104,9 +110,9 @@ fn a_wiped_or_unreadable_slot_costs_at_most_the_file_that_only_it_held() {
             }
         }
     }
-    // A mount needs no block that has a newer copy. Each transaction but the last has four of
-    // those: the superblock, the bitmaps, the inodes and the directory.
-    assert_eq!(mounted, 2 * 4 * (FILES - 1));
+    // A mount needs no block that has a newer copy. Each transaction but the last has five of
+    // those: the superblock, the bitmaps, the inodes, the checksums and the directory.
+    assert_eq!(mounted, 2 * 5 * (FILES - 1));
 }
 
 #[test]
@@ -116,7 +122,7 @@ fn without_its_header_and_first_record_the_rest_of_the_log_is_still_replayed() {
     put_block(&damaged, 3, &[0; BLOCK]);
     let (repaired, report) = repair(&damaged);
     assert!(!report.is_harmless());
-    assert_eq!(model(&repaired).paths.len(), FILES);
+    assert_eq!(read_only(&repaired).unwrap().list(Ino::ROOT).unwrap().len(), FILES);
 }
 
 #[test]
@@ -188,7 +194,7 @@ fn a_backup_superblock_of_another_image_is_never_restored() {
     // The smaller image has its backup within our log, and the larger one among our data.
     for (size, refusal) in [(4 * MIB, "not a sixfs image"), (256 * MIB, "the image is truncated")] {
         let inner = Arc::new(Memory::new(size));
-        let mut sb = Superblock::plan(size, None).unwrap();
+        let mut sb = Superblock::plan(size, None, Checksums::On).unwrap();
         sb.uuid = [9; 16];
         crate::fs::format(inner.clone(), sb, tiny()).unwrap().close().unwrap();
         for wiped in [vec![1], vec![1, 2], vec![1, log_end]] {

@@ -16,6 +16,7 @@ mod power_cut;
 mod readahead;
 mod repair;
 mod speed;
+mod sums;
 
 use std::io::{IoSlice, IoSliceMut};
 use std::sync::Arc;
@@ -27,7 +28,7 @@ use crate::device::{BlockDevice, Memory};
 use crate::error::{Error, Result};
 use crate::fs::fsck::{self, Finding, Report};
 use crate::fs::{self, Fs, New, Options};
-use crate::layout::{self, BLOCK, BLOCK64, FileType, Ino, Superblock, Time};
+use crate::layout::{self, BLOCK, BLOCK64, Checksums, FileType, Ino, Superblock, Time};
 
 const MIB: u64 = 1 << 20;
 
@@ -49,9 +50,16 @@ fn tiny() -> Options {
 
 /// A cleanly unmounted image, after `fill` has worked on it.
 fn image(bytes: u64, fill: impl FnOnce(&Fs)) -> Memory {
+    image_with(Checksums::On, bytes, fill)
+}
+
+/// Both kinds of image, for the tests whose paths differ between them.
+const BOTH: [Checksums; 2] = [Checksums::On, Checksums::Off];
+
+fn image_with(checksums: Checksums, bytes: u64, fill: impl FnOnce(&Fs)) -> Memory {
     let memory = Arc::new(Memory::new(bytes));
-    let fs =
-        fs::format(memory.clone(), Superblock::plan(bytes, None).unwrap(), options(1024)).unwrap();
+    let sb = Superblock::plan(bytes, None, checksums).unwrap();
+    let fs = fs::format(memory.clone(), sb, options(1024)).unwrap();
     fill(&fs);
     fs.close().unwrap();
     copy(&memory)
@@ -70,6 +78,11 @@ fn mount(memory: &Memory, options: Options) -> (Fs, Arc<Faulty>) {
 
 fn read_only(memory: &Memory) -> Result<Fs> {
     Fs::open(copy(memory), Options { read_only: true, ..tiny() })
+}
+
+/// A reader that is given file data as it is, even if that fails its checksum.
+fn unverified(memory: &Memory) -> Fs {
+    Fs::open(copy(memory), Options { read_only: true, verifies_data: false, ..tiny() }).unwrap()
 }
 
 /// What `fsck -n` finds.

@@ -149,11 +149,19 @@ pub struct History {
     /// For each operation, how many records the device had received when it began.
     began: Vec<usize>,
     acknowledged: Vec<Acknowledgement>,
+    /// Whether the filesystem has no checksums, so that a cut may tear an overwrite.
+    may_tear: bool,
 }
 
 impl History {
     pub fn new(start: Model) -> Self {
-        Self { ops: Vec::new(), models: vec![start], began: Vec::new(), acknowledged: Vec::new() }
+        Self {
+            ops: Vec::new(),
+            models: vec![start],
+            began: Vec::new(),
+            acknowledged: Vec::new(),
+            may_tear: false,
+        }
     }
 
     pub fn latest(&self) -> &Model {
@@ -167,6 +175,7 @@ impl History {
         let began = device.record_count();
         let asked = op.clone();
         let before = fs.superblock();
+        self.may_tear = !before.has_checksums();
         let mut result = perform(fs, &mut op, seed);
         if !device.has_failed()
             && result.as_ref().is_err_and(|error| error.errno() == Errno::ENOSPC)
@@ -231,7 +240,8 @@ impl History {
     }
 
     /// Whether file `id` may hold `bytes` when `done` operations are committed. The next one may be
-    /// part done, and overwrites among `unsynced` may have reached the disk in any of their sectors.
+    /// part done. Without checksums, overwrites among `unsynced` may have reached the disk in any of their
+    /// sectors.
     fn may_hold(
         &self,
         id: usize,
@@ -245,7 +255,8 @@ impl History {
         }
         let mut uncertain = Vec::new();
         for n in unsynced.clone() {
-            if matches!(self.ops[n - 1], Op::Overwrite(..))
+            if self.may_tear
+                && matches!(self.ops[n - 1], Op::Overwrite(..))
                 && let Some(mut overwrite) = self.piecemeal(n, id)
             {
                 // Only the part that lies within the file's old size is written in place.

@@ -6,7 +6,7 @@ use super::model::Model;
 use super::power_cut::cuts;
 use super::{
     MIB, content, copy, forge, image, make, make_file, mount, pattern, put_block, read_only,
-    repair, repair_on, spoil, tiny,
+    repair, repair_on, spoil, tiny, unverified,
 };
 use crate::device::Memory;
 use crate::device::faulty::Faulty;
@@ -214,11 +214,14 @@ fn a_repair_that_is_cut_off_can_be_run_again_with_the_same_result() {
         wipe(&sound, &[many.addr[0], b.addr[DIRECT as usize]]),
         wipe(&device.memory, &[2]),
         wipe(&device.memory, &[1, 3]),
+        wipe(&sound, &[sb.table(0, 0).get()]),
         shared,
     ];
     for (n, damaged) in images.iter().enumerate() {
         let device = Faulty::new(copy(damaged));
         let (uninterrupted, _) = repair_on(device.clone());
+        // A block that is lost, or is another file's, fails its checksum.
+        let model = |image: &Memory| Model::of(&unverified(image)).unwrap();
         let expected = model(&uninterrupted);
         let check = |state: Memory, at| {
             let (repaired, _) = repair(&state);

@@ -7,7 +7,7 @@ use crate::device::Memory;
 use crate::device::faulty::{Faulty, Op, Record, wait_until};
 use crate::disk::Disk;
 use crate::fs::{self, Fs, Options};
-use crate::layout::{BLOCK, BLOCK64, FileType, Ino, Superblock};
+use crate::layout::{BLOCK, BLOCK64, Checksums, FileType, Ino, Superblock};
 
 const ROOT: Ino = Ino::ROOT;
 const FILE: Ino = Ino(2);
@@ -34,7 +34,7 @@ fn a_read_within_one_run_of_blocks_is_lent_from_the_buffers() {
     let base = image(64 * MIB, |fs| {
         make_file(fs, ROOT, "f", &bytes);
     });
-    let (fs, _) = mount(&base, tiny());
+    let (fs, _) = mount(&base, Options { read_ahead: 0, ..tiny() });
     let free = fs.read_with(FILE, 100, 2 * BLOCK, |lent| {
         assert_eq!(lent, &bytes[100..][..2 * BLOCK]);
         fs.cache().free_list().len()
@@ -57,7 +57,7 @@ fn replacing_a_file_writes_no_other_files_data() {
 
 #[test]
 fn the_i_lists_of_many_groups_spread_over_the_hash_queues() {
-    let sb = Superblock::plan(20 << 30, None).unwrap();
+    let sb = Superblock::plan(20 << 30, None, Checksums::On).unwrap();
     for mib in [16, 64, 100, 256] {
         let disk = Disk::new(Memory::new(sb.bytes()), &fs::cache_of(mib * MIB)).unwrap();
         let config = disk.cache().config();
@@ -156,7 +156,7 @@ fn mkfs_mount_and_fsck_touch_as_little_of_a_huge_image_as_of_a_small_one() {
     }
     let count_reads = |bytes| {
         let device = Faulty::new(Memory::new(bytes));
-        let sb = Superblock::plan(bytes, None).unwrap();
+        let sb = Superblock::plan(bytes, None, Checksums::On).unwrap();
         fs::format(device.clone(), sb, tiny()).unwrap().close().unwrap();
         assert!(device.count(Op::Write) < 20);
         let (fs, device) = mount(&device.memory, tiny());

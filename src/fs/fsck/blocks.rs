@@ -17,7 +17,7 @@ use crate::disk::Flow;
 use crate::error::{Error, Result, Sifted, sift};
 use crate::fs::Inode;
 use crate::fs::balloc::BlockMap;
-use crate::fs::data::Claimed;
+use crate::fs::data::{FileRun, Was};
 use crate::fs::placement::Goal;
 use crate::fs::writer::Step;
 use crate::journal::Leave;
@@ -271,8 +271,12 @@ fn give_copy(step: &mut Step<'_>, ip: &mut Inode, lbn: u32, bytes: Option<&[u8]>
     let Some(bytes) = bytes else { return Ok(false) };
     let (first, count) = step.balloc(Goal::default(), 1)?;
     step.set_address(ip, &extent, Some(first))?;
-    step.expose_data();
-    step.copy_in(Claimed { first, count, fresh: true }, 0, bytes, Flow::Cached)?;
+    let copy = step.note_claimed(FileRun { ino: ip.ino, lbn, first, count }, Was::Free);
+    step.copy_in(copy.run, bytes, Flow::Cached)?;
+    // The copy keeps the old checksum, which is right for only one of the two files.
+    if let Some(old) = extent.start {
+        step.store_sums(first, &step.fs.read_sums(old, 1)?)?;
+    }
     Ok(true)
 }
 

@@ -148,7 +148,8 @@ impl Reader<'_> {
     /// Reads some logical blocks at once. If that fails, it tries each alone.
     fn unreadable_blocks(&self, ino: Ino, blocks: Range<u32>) -> Result<Vec<u32>> {
         let can_read = |first: u32, count: usize| -> Result<bool> {
-            let read = self.fs.read_with(ino, u64::from(first) * BLOCK64, count * BLOCK, |_| ());
+            let read =
+                self.fs.lock_and_read(ino, u64::from(first) * BLOCK64, count * BLOCK, |_| ());
             Ok(sift(read)?.is_ok())
         };
         (self.progress)(blocks.len() as u64 * BLOCK64);

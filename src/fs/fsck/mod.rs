@@ -14,6 +14,7 @@ mod lost;
 mod mend;
 mod open;
 mod strays;
+mod sums;
 mod tree;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -85,6 +86,8 @@ struct Checker<'a> {
     outdated: BTreeSet<BlockNo>,
     /// Blocks of the i-list in which inodes were beyond repair.
     ruined: BTreeSet<BlockNo>,
+    /// Groups whose bitmaps were beyond repair.
+    lost_bitmaps: BTreeSet<u32>,
 }
 
 struct Node {
@@ -127,12 +130,14 @@ pub fn repair(
         shared: Vec::new(),
         outdated,
         ruined: BTreeSet::new(),
+        lost_bitmaps: BTreeSet::new(),
     };
     checker.check_backup()?;
     checker.check_inodes()?;
     checker.check_blocks()?;
     checker.check_bitmaps()?;
     checker.copy_shared()?;
+    checker.check_sums()?;
     let lost = checker.check_tree()?;
     let Checker { op, mut findings, .. } = checker;
     drop(op);

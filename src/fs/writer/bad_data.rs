@@ -16,39 +16,33 @@ use rangemap::RangeSet;
 
 use super::{Operation, Step};
 use crate::cache::BlockNo;
-use crate::disk::{Flow, Old};
+use crate::disk::Flow;
 use crate::error::{Error, Result, sift};
 use crate::fs::balloc::FreeRun;
-use crate::fs::data::Claimed;
+use crate::fs::data::{Claimed, FileRun, Was};
 use crate::fs::placement::Goal;
 use crate::fs::unwritten::Waiting;
 use crate::fs::{Fs, Inode};
-use crate::layout::{self, Bit, FileType, Group, Ino, MAX_FILE_BLOCKS};
+use crate::layout::{self, Bit, FileType, Group, Ino, MAX_FILE_BLOCKS, Sum};
 
-/// The most slots that giving a block a new home takes: two groups, an indirect block, an inode,
-/// and both superblocks.
-const MOVE_SLOTS: u32 = 6;
+/// The most slots that giving a block a new home takes: two groups, a table, an indirect block, an
+/// inode, and both superblocks.
+const MOVE_SLOTS: u32 = 7;
 /// How many new homes are tried for one block, before the whole disk is taken to be failing.
 const MOVE_TRIES: u32 = 64;
 /// Bad blocks come in stretches. So each try leaves out twice as many blocks as the last, up to this.
 const LONGEST_STRIDE: u32 = 512;
 
-/// The file data that the running transaction has changed: each run, and its first logical block.
-pub(super) type Changed = HashMap<Ino, Vec<(Claimed, u32)>>;
+/// The file data that the running transaction has changed.
+pub(super) type Changed = HashMap<Ino, Vec<Claimed>>;
 
 /// Blocks whose writes have failed, each with its error.
 pub(super) type Failed = BTreeMap<BlockNo, Error>;
 
-/// Those of the `failed` blocks that are in the run of `count` blocks from `first` on. Each comes with
-/// its logical number, given that the run's is `lbn`.
-fn within(
-    failed: &Failed,
-    first: BlockNo,
-    count: u32,
-    lbn: u32,
-) -> impl Iterator<Item = (BlockNo, u32)> {
-    let blocks = failed.range(first..first.plus(count));
-    blocks.map(move |(&block, _)| (block, lbn + (block.get() - first.get())))
+/// Those of the `failed` blocks that are in `run`, each as a run of its own.
+fn within(failed: &Failed, run: FileRun) -> impl Iterator<Item = FileRun> {
+    let blocks = failed.range(run.first..run.first.plus(run.count));
+    blocks.map(move |(block, _)| FileRun { count: 1, ..run.after(block.get() - run.first.get()) })
 }
 
 impl Operation<'_> {
@@ -77,7 +71,7 @@ impl Operation<'_> {
     pub fn flush_file(&mut self, ino: Ino) -> Result<()> {
         let Some(runs) = self.changed.get(&ino) else { return Ok(()) };
         let mut blocks = RangeSet::new();
-        for (run, _) in runs {
+        for Claimed { run, .. } in runs {
             blocks.insert(run.first.get()..run.first.get() + run.count);
         }
         self.despite_bad_data(|op| op.disk.bflush_only(|block| blocks.contains(&block.get())))
@@ -94,25 +88,23 @@ impl Operation<'_> {
     fn set_aside_all(&mut self) -> Result<()> {
         let mut failed = self.disk.failed_writes();
         failed.retain(|&block, _| !self.log.contains(block));
-        // A block may have been changed several times, and is fresh if it was so the first time.
+        // A block may have been changed several times. What counts is what it was the first time.
         let mut owners = BTreeMap::new();
-        for (&ino, runs) in &self.changed {
-            for (run, lbn) in runs {
-                for (block, lbn) in within(&failed, run.first, run.count, *lbn) {
-                    // A block that was set aside and then dropped may be another file's by now.
-                    if self.fs.has_block(ino, lbn, block)? {
-                        let claimed = Claimed { first: block, count: 1, fresh: run.fresh };
-                        owners.entry(block).or_insert((ino, lbn, claimed));
-                    }
+        for &Claimed { run, was } in self.changed.values().flatten() {
+            for run in within(&failed, run) {
+                // A block that was set aside and then dropped may be another file's by now.
+                if self.fs.has_block(run.ino, run.lbn, run.first)? {
+                    owners.entry(run.first).or_insert(Claimed { run, was });
                 }
             }
         }
-        for (block, (ino, lbn, claimed)) in owners {
+        for (block, claimed) in owners {
             let cause = &failed[&block];
+            let ino = claimed.run.ino;
             if !self.fs.unwritten.lock().has(ino) {
                 log::error!("data of inode {ino} waits in memory: {cause}");
             }
-            self.step_in_headroom(ino, |step, ip| step.set_aside(ip, lbn, claimed, cause))?;
+            self.step_in_headroom(ino, |step, ip| step.set_aside(ip, claimed, cause))?;
         }
         Ok(())
     }
@@ -167,8 +159,8 @@ impl Fs {
         let mut lbn = 0;
         while ip.file_type() == FileType::File && lbn < MAX_FILE_BLOCKS {
             let extent = self.bmap(&ip, lbn, MAX_FILE_BLOCKS - lbn)?;
-            if let Some(first) = extent.start {
-                owners.extend(within(failed, first, extent.len, lbn).map(|(_, lbn)| (ino, lbn)));
+            if let Some(run) = extent.run_of(ino) {
+                owners.extend(within(failed, run).map(|bad| (ino, bad.lbn)));
             }
             lbn += extent.len;
         }
@@ -178,26 +170,32 @@ impl Fs {
 
 impl Step<'_> {
     /// Notes whose data some claimed blocks hold, in case they cannot be written.
-    pub fn note_changed(&mut self, ino: Ino, lbn: u32, claimed: Claimed) {
+    pub fn note_changed(&mut self, claimed: Claimed) {
         if self.fs.options.sets_data_aside {
-            self.changed.entry(ino).or_default().push((claimed, lbn));
+            self.changed.entry(claimed.run.ino).or_default().push(claimed);
         }
     }
 
     /// Moves one block's content from the cache to memory. This needs no room in the log: it changes
-    /// only the metadata that allocating the block has changed in this transaction.
-    fn set_aside(&mut self, ip: &mut Inode, lbn: u32, block: Claimed, cause: &Error) -> Result<()> {
-        let mut waiting = Waiting { bytes: self.copy_of(block.first)?, promised: None };
-        if block.fresh {
-            // On the disk it still holds another file's old bytes, so a hole is committed in its place.
-            let extent = self.fs.bmap(ip, lbn, 1)?;
-            self.set_address(ip, &extent, None)?;
-            self.promise(block.first)?;
-            waiting.promised = Some(block.first);
-        } else {
-            self.drop_content(block.first, 1);
+    /// only the metadata that writing the block has changed in this transaction.
+    fn set_aside(&mut self, ip: &mut Inode, claimed: Claimed, cause: &Error) -> Result<()> {
+        let FileRun { lbn, first: block, .. } = claimed.run;
+        let mut waiting = Waiting { bytes: self.copy_of(block)?, promised: None };
+        match claimed.was {
+            Was::Free => {
+                // On the disk it still holds another file's old bytes, so a hole is committed instead.
+                let extent = self.fs.bmap(ip, lbn, 1)?;
+                self.set_address(ip, &extent, None)?;
+                self.promise(block)?;
+                waiting.promised = Some(block);
+            }
+            Was::Zeros => {
+                self.store_sums(block, &[Sum::ZEROS])?;
+                self.drop_content(block, 1);
+            }
+            Was::Data => self.drop_content(block, 1),
         }
-        self.placement.note_failure(block.first, cause);
+        self.placement.note_failure(block, cause);
         self.fs.unwritten.lock().insert(ip.ino, lbn, waiting, cause.clone());
         Ok(())
     }
@@ -212,9 +210,12 @@ impl Step<'_> {
         let extent = self.fs.bmap(ip, lbn, 1)?;
         let Some(old) = extent.start else { return Ok(()) };
         let bytes = self.copy_of(old)?;
+        // The checksum moves as it is, so that a damaged block stays so.
+        let sums = self.fs.read_sums(old, 1)?;
         let free = self.write_to_free_block(&bytes)?;
 
         let new = self.mark_used(free)?;
+        self.store_sums(new, &sums)?;
         self.free_run(ip, lbn, 1)?;
         self.set_address(ip, &extent, Some(new))?;
         self.log.flush_before_commit();
@@ -240,7 +241,7 @@ impl Step<'_> {
                 self.placement.avoid(block, 1);
                 continue;
             }
-            let mut run = disk.change_data(block, 1, Flow::Cached, Old::Replaced)?;
+            let mut run = disk.replace_data(block, 1, Flow::Cached)?;
             run[0].copy_from_slice(bytes);
             match run.bwrite() {
                 Ok(()) => return Ok(free),

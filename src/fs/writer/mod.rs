@@ -33,7 +33,7 @@ pub(super) use operation::Operation;
 pub(super) use step::{Remedy, Step};
 
 /// The most metadata blocks that a step and its commit change. A rename is the worst: two directory
-/// blocks, two indirect blocks, three groups, five inodes and both superblocks.
+/// blocks, two indirect blocks, three groups and their tables, five inodes and both superblocks.
 const STEP_METADATA: u32 = 20;
 /// A step may always change this many blocks of file data, which may be in the log too.
 const STEP_DATA: u32 = 8;
@@ -60,8 +60,17 @@ pub(super) struct Writer {
     pub closed: bool,
 }
 
+#[cfg(test)]
+impl super::Fs {
+    /// Overwrites file data in place though it has checksums, to show that the crash tests notice.
+    pub fn sabotage_overwrites(&self) {
+        self.writer.lock().log.has_checksums = false;
+    }
+}
+
 impl Writer {
-    pub fn new(disk: Disk, sb: Superblock, log: Log, options: &Options) -> Self {
+    pub fn new(disk: Disk, sb: Superblock, mut log: Log, options: &Options) -> Self {
+        log.has_checksums = sb.has_checksums();
         Self {
             sb,
             logged_sb: sb,

@@ -52,7 +52,7 @@ impl<'a> Operation<'a> {
                         return result;
                     }
                 }
-                None => return result,
+                None => return result.map_err(|error| self.fs.with_path(error)),
                 Some(Remedy::More(lack)) => self.remedy_lack(lack)?,
                 Some(Remedy::Checkpoint) => self.checkpoint(Leave::Open)?,
             }

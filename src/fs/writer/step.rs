@@ -82,8 +82,10 @@ impl<'a> Step<'a> {
         self.log.room().saturating_sub(STEP_METADATA).min(buffers).max(STEP_DATA)
     }
 
-    /// Releases changed file data, to be written in place.
+    /// Releases changed file data. The journal decides whether it is written in place.
     pub fn write_data(&mut self, run: DataRun<'_>) {
+        // The data must not be committed without its checksums.
+        self.has_changed |= self.fs.has_checksums();
         self.writer.log.write_data(self.fs.disk(), run);
     }
 
@@ -95,6 +97,11 @@ impl<'a> Step<'a> {
     /// Fills blocks of file data with zeros.
     pub fn zero_data(&mut self, first: BlockNo, count: u32) -> Result<()> {
         self.writer.log.zero_data(self.fs.disk(), first, count)
+    }
+
+    /// Says that no commit relies on the content of these blocks, and that this transaction exposes it.
+    pub fn note_blank(&mut self, first: BlockNo, count: u32) {
+        self.writer.log.note_blank(first, count);
     }
 
     /// Says that the transaction must not outlive a crash without its file data.

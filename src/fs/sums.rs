@@ -1,0 +1,220 @@
+//! Checksums on file data.
+//!
+//! # Invariant
+//!
+//! Whichever commit a crash goes back to, each block of each file agrees with its entry in the tables.
+//! So a block that disagrees is damaged, and is never served. Three rules keep it:
+//!
+//! 1. The step that changes a block also changes its entry, and the tables are logged as metadata.
+//! 2. A block is written in place only while no commit has a checksum for it: it is new, or its entry is
+//!    `Sum::ZEROS`. Every other write goes through the log (`journal/data.rs`).
+//! 3. A write to a part of a block first verifies the old content, so damage never gets a new checksum.
+//!
+//! A table has meaning only while some block that it covers is in use. It is written anew when the first
+//! of them is allocated, so mkfs writes none.
+//!
+//! A thread may hold only one run of buffers. So it copies the entries first, and then reads the data.
+//! In an image without checksums, the calls in this file check and store nothing.
+
+use std::ops::Range;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::Fs;
+use super::balloc::{BlockMap, FreeRun};
+use super::data::FileRun;
+use super::writer::Step;
+use crate::cache::{BlockNo, Buf, Marks, Run, Span};
+use crate::disk::{DataRun, Flow};
+use crate::error::{Error, Mismatch, Result};
+use crate::layout::{
+    self, BLOCK64, Bit, Group, Kind, Label, SUMS_PER_TABLE, Sum, Superblock, Table,
+};
+
+/// Some consecutive entries of one table.
+pub(super) struct Entries {
+    pub table: BlockNo,
+    pub label: Label,
+    pub range: Range<usize>,
+}
+
+/// The entries for the data blocks of `group` that have these `bits`, table by table.
+pub(super) fn entries_of(sb: Superblock, group: u32, bits: Range<u32>) -> Vec<Entries> {
+    let mut all = Vec::new();
+    let mut bit = bits.start;
+    while sb.has_checksums() && bit < bits.end {
+        let index = bit / SUMS_PER_TABLE;
+        let start = bit % SUMS_PER_TABLE;
+        let count = (bits.end - bit).min(SUMS_PER_TABLE - start);
+        all.push(Entries {
+            table: sb.table(group, index),
+            label: Kind::Sums.of(group, index),
+            range: start as usize..(start + count) as usize,
+        });
+        bit += count;
+    }
+    all
+}
+
+impl Entries {
+    /// Whether any block that the whole table covers is among those `in_use`.
+    pub fn is_table_in_use(&self, in_use: &BlockMap) -> bool {
+        let first = self.label.index * SUMS_PER_TABLE;
+        in_use.find(first..Group::MAX_BLOCKS.min(first + SUMS_PER_TABLE), Bit::Set).is_some()
+    }
+}
+
+/// A run of a file, and what it must hold.
+pub(super) struct Expected {
+    pub run: FileRun,
+    /// An entry for each block, or none if the run is not to be verified.
+    sums: Vec<Sum>,
+}
+
+impl Expected {
+    /// Whether the run reads as zeros, whatever its blocks hold.
+    pub fn is_zeros(&self) -> bool {
+        self.sums.first() == Some(&Sum::ZEROS)
+    }
+}
+
+impl Fs {
+    /// How many reads and writes have met a block that fails its checksum, since `open`.
+    pub fn checksum_errors(&self) -> u64 {
+        self.checksum_errors.load(Relaxed)
+    }
+
+    pub(super) fn has_checksums(&self) -> bool {
+        self.first_superblock.has_checksums()
+    }
+
+    pub(super) fn verifies_data(&self) -> bool {
+        self.has_checksums() && self.options.verifies_data
+    }
+
+    /// The entries for `count` data blocks from `first` on, which are in one group.
+    pub(super) fn entries_for(&self, first: BlockNo, count: u32) -> Vec<Entries> {
+        let sb = self.geometry();
+        let Some((group, bit)) = sb.locate_block(first.get()) else { return Vec::new() };
+        entries_of(sb, group, bit..bit + count)
+    }
+
+    /// Reads a table, unless it is damaged.
+    fn read_table(&self, entries: &Entries) -> Result<Option<Buf<'_>>> {
+        let ahead = self.ahead_in_tables(entries);
+        match self.disk().read_with(entries.table, entries.label, ahead.as_slice()) {
+            Ok(buf) => Ok(Some(buf)),
+            Err(Error::Damaged { .. }) => Ok(None),
+            Err(error) => Err(error),
+        }
+    }
+
+    /// Copies the entries for `count` blocks from `first` on. Those of a damaged table are `LOST`.
+    pub(super) fn read_sums(&self, first: BlockNo, count: u32) -> Result<Vec<Sum>> {
+        let mut sums = Vec::new();
+        for entries in self.entries_for(first, count) {
+            match self.read_table(&entries)? {
+                Some(buf) => sums.extend(&layout::body::<Table>(&buf)[entries.range]),
+                None => sums.extend(entries.range.map(|_| Sum::LOST)),
+            }
+        }
+        Ok(sums)
+    }
+
+    /// Looks up what `run` must hold. It shortens the run, so that either all of it or none of it reads
+    /// as zeros. The run's inode is locked.
+    pub(super) fn expect(&self, mut run: FileRun) -> Result<Expected> {
+        if !self.verifies_data() {
+            return Ok(Expected { run, sums: Vec::new() });
+        }
+        let sums = self.read_sums(run.first, run.count)?;
+        let is_like_first = |sum: &&Sum| (**sum == Sum::ZEROS) == (sums[0] == Sum::ZEROS);
+        run.count = sums.iter().take_while(is_like_first).count() as u32;
+        Ok(Expected { run, sums })
+    }
+
+    /// Reads at least one of the `expected` blocks, and starts reading `ahead`. It verifies those that
+    /// have not been verified since they came into the cache.
+    pub(super) fn read_verified(
+        &self,
+        expected: &Expected,
+        flow: Flow,
+        ahead: &[Span],
+    ) -> Result<Run<'_>> {
+        let FileRun { ino, lbn, first, count } = expected.run;
+        let mut run = self.disk().read_data(first, count, flow, ahead)?;
+        for ((lbn, buf), &sum) in (lbn..).zip(run.iter_mut()).zip(&expected.sums) {
+            if buf.marks().contains(Marks::SUMMED) {
+                continue;
+            }
+            let block = buf.block();
+            if sum == Sum::LOST {
+                let table = self.entries_for(block, 1)[0].table;
+                return Err(Error::damaged(table, format_args!("inode {ino} has lost checksums")));
+            }
+            if Sum::of(ino, lbn, buf) != sum {
+                buf.reject();
+                self.checksum_errors.fetch_add(1, Relaxed);
+                let offset = u64::from(lbn) * BLOCK64;
+                return Err(Error::Mismatch(Mismatch { ino, path: None, offset, block }));
+            }
+            buf.set_marks(Marks::SUMMED);
+        }
+        Ok(run)
+    }
+}
+
+impl Step<'_> {
+    /// Releases changed data, which is at the `start` of a run of a file, and stores its checksums.
+    pub fn write_summed(&mut self, start: FileRun, mut data: DataRun<'_>) -> Result<()> {
+        let mut sums = Vec::new();
+        if self.fs.has_checksums() {
+            for (lbn, buf) in (start.lbn..).zip(data.iter_mut()) {
+                sums.push(Sum::of(start.ino, lbn, buf));
+                buf.set_marks(Marks::SUMMED);
+            }
+        }
+        self.write_data(data);
+        self.store_sums(start.first, &sums)
+    }
+
+    /// Sets the entries for the blocks from `first` on. A damaged table is replaced, so that it stops no
+    /// write. Its other entries are then `LOST`.
+    pub fn store_sums(&mut self, first: BlockNo, mut sums: &[Sum]) -> Result<()> {
+        for entries in self.fs.entries_for(first, sums.len() as u32) {
+            let mut buf = match self.fs.read_table(&entries)? {
+                Some(buf) => buf,
+                None => {
+                    log::error!("{}", Error::damaged(entries.table, "its checksums are lost"));
+                    self.fs.new_table(&entries, Sum::LOST)?
+                }
+            };
+            let (these, rest) = sums.split_at(entries.range.len());
+            layout::body_mut::<Table>(&mut buf)[entries.range].copy_from_slice(these);
+            self.write(buf);
+            sums = rest;
+        }
+        Ok(())
+    }
+
+    /// Writes anew the tables in which `run`, which is about to be allocated, will be the first in use.
+    pub fn open_tables(&mut self, run: &FreeRun) -> Result<()> {
+        for entries in entries_of(*self.sb(), run.group, run.bits.clone()) {
+            let bitmaps = self.fs.read_group(run.group)?;
+            let is_open = entries.is_table_in_use(&layout::body::<Group>(&bitmaps).blocks);
+            drop(bitmaps);
+            if !is_open {
+                self.write(self.fs.new_table(&entries, Sum::NONE)?);
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Fs {
+    /// Returns a table that is full of `sum`, without reading. The caller must write it.
+    fn new_table(&self, entries: &Entries, sum: Sum) -> Result<Buf<'_>> {
+        let mut buf = self.disk().blank(entries.table, entries.label)?;
+        layout::body_mut::<Table>(&mut buf).fill(sum);
+        Ok(buf)
+    }
+}
