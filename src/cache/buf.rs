@@ -32,9 +32,10 @@ impl<'a> Buf<'a> {
     pub(super) fn claim(cache: &'a Shared, pool: &mut Pool, id: BufId, addr: Addr) -> Self {
         pool.take(id);
         pool[id].status.remove(Status::OLD | Status::AHEAD | Status::COUNTED);
-        pool[id].status.set(Status::STREAM, addr.stream);
+        // A caller who cannot say what the block holds leaves what is known of it.
         if addr.tag != 0 {
             pool[id].tag = addr.tag;
+            pool[id].status.set(Status::STREAM, addr.stream);
         }
         Self::new(cache, pool, id, addr)
     }

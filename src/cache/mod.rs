@@ -128,7 +128,7 @@ pub struct Addr {
     dev: DevNo,
     block: BlockNo,
     /// What the caller says the block holds (0 if it cannot say), and the call that it made. Both
-    /// are only for watchers.
+    /// are shown to watchers.
     tag: u8,
     call: Call,
     /// Whether the block is part of a long stream.
