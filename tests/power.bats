@@ -35,8 +35,17 @@ survives() {
     [[ $output != *" 0 growths"* ]]
 }
 
+@test "power cuts under concurrent clients keep the promise without checksums" {
+    survives $((${POWER_SEED:-1} + 3000000)) --size 16M --no-checksums
+}
+
+@test "power cuts catch data that disagrees with its checksums" {
+    refuses "states break the promise" power_cuts --fault lying-flushes --states 100
+    [[ $said == *"fails its checksum"* ]]
+}
+
 @test "power cuts catch a disk whose flushes lie" {
-    refuses "states break the promise" power_cuts --fault lying-flushes --states 300
+    refuses "states break the promise" power_cuts --no-checksums --fault lying-flushes --states 300
     [[ $said == *"names or sizes are lost or out of order"* ]]
     [[ $said == *"fsck failed"* ]]
     [[ $said == *"has zeros in place of its data"* ]]
@@ -44,7 +53,7 @@ survives() {
 }
 
 @test "power cuts catch a disk that discards early" {
-    refuses "states break the promise" power_cuts --fault early-discards --states 300
+    refuses "states break the promise" power_cuts --no-checksums --fault early-discards --states 300
     [[ $said == *"fsck failed"* ]]
     [[ $said == *"is neither its old content nor its new"* ]]
 }

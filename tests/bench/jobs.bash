@@ -71,18 +71,28 @@ time_job() {
     run_job "$1" "rm -rf new"
 }
 
-bench_jobs() {
-    local disk job system
-    open_fuse_to_users
+# fill_images SYSTEM...: gives each an image of the jobs' inputs, in near/ and in far/.
+fill_images() {
+    local system
     mount_simulated_disk far
     make_inputs
     mkdir near
-    for system in "${JOB_SYSTEMS[@]}"; do
+    for system in "$@"; do
         format "$system" 2G
         run_job "$system" 'tar -xf $0/content.tar --no-same-owner'
         mv disk.img "near/$system.img"
     done
     cp -a --sparse=always near/* far
+}
+
+remove_images() {
+    rm -r disk.img near far/*.img
+}
+
+bench_jobs() {
+    local disk job
+    open_fuse_to_users
+    fill_images "${JOB_SYSTEMS[@]}"
     for disk in near far; do
         table "$disk disk, seconds" "${JOB_SYSTEMS[@]}"
         for job in "${JOBS[@]}"; do
@@ -90,5 +100,5 @@ bench_jobs() {
             row "$job" "${medians[@]}"
         done
     done
-    rm -r disk.img near far/*.img
+    remove_images
 }

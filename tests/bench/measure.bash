@@ -33,6 +33,7 @@ format() {
     sixfs-user) chown nobody disk.img && as_user_of "$1" mkfs-sixfs -q disk.img ;;
     sixfs-growing) rm disk.img && mkfs-sixfs -q disk.img ;;
     sixfs-grown) format sixfs-growing && sixfs run disk.img mnt -- sh -ec 'fallocate -l 3800M mnt/f; rm mnt/f' && sixfs trim disk.img ;;
+    sixfs-unsummed) mkfs-sixfs -q --no-checksums disk.img ;;
     sixfs*) mkfs-sixfs -q disk.img ;;
     ntfs-3g) mkntfs -qFf disk.img 2>/dev/null ;;
     *) mke2fs -qF -t ext4 -E lazy_itable_init=0,lazy_journal_init=0 disk.img ;;
@@ -44,7 +45,7 @@ attach() {
     local fast=big_writes,kernel_cache,noatime timeouts=attr_timeout=3600,entry_timeout=3600,negative_timeout=3600
     case $1 in
     sixfs-user) exec "${NOBODY[@]}" sixfs mount -f disk.img mnt ;;
-    sixfs-grow*) exec sixfs mount -f disk.img mnt ;;
+    sixfs-*) exec sixfs mount -f disk.img mnt ;;
     sixfs*) exec sixfs mount -f -o "${1#sixfs}" disk.img mnt ;;
     ntfs-3g) exec ntfs-3g -o "$fast,no_detach" disk.img mnt ;;
     fuse2fs) exec fuse2fs disk.img mnt -f -o "$fast,default_permissions,$timeouts" ;;

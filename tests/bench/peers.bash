@@ -10,7 +10,7 @@ fio_job() {
 
 workload() {
     case $1 in
-    seq-write) fio_job --rw=write --bs=1M --end_fsync=1 ;;
+    seq-write | seq-first-write | seq-overwrite) fio_job --rw=write --bs=1M --end_fsync=1 ;;
     seq-read | hole-read) fio_job --rw=read --bs=128k ;;
     append-4k) fio_job --rw=write --bs=4k --size=128M --end_fsync=1 ;;
     rand-read) fio_job --rw=randread --bs=4k --number_ios=20000 ;;
@@ -30,7 +30,8 @@ prepare() {
     format "$1"
     attach "$1"
     case $2 in
-    seq-read | rand-*) workload seq-write >/dev/null ;;
+    seq-first-write) fallocate -l 1G mnt/big ;;
+    seq-read | seq-overwrite | rand-*) workload seq-write >/dev/null ;;
     hole-read) truncate -s 1G mnt/big ;;
     tree-* | rm-r) workload untar ;;
     esac

@@ -45,6 +45,9 @@ struct Args {
     /// Let the image grow by itself
     #[arg(long)]
     grow: bool,
+    /// Make the image without checksums on file data
+    #[arg(long)]
+    no_checksums: bool,
     /// Mount options, besides discard
     #[arg(short, default_value = "")]
     options: String,
@@ -57,7 +60,11 @@ struct Args {
 
 /// Runs the clients on a new filesystem, and returns what the disk saw and what each client did.
 fn run_clients(args: &Args, rng: &mut Rng) -> Result<(Recording, Vec<History>)> {
-    commands::run("mkfs-sixfs", &["-qF", "backing", &args.size])?;
+    let mut mkfs_args = vec!["-qF", "backing", &args.size];
+    if args.no_checksums {
+        mkfs_args.push("--no-checksums");
+    }
+    commands::run("mkfs-sixfs", &mkfs_args)?;
     if args.grow {
         commands::run("sixfs", &["resize", "--grow", "backing"])?;
     }

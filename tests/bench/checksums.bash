@@ -1,0 +1,31 @@
+# shellcheck shell=bash disable=SC2154 # take_turns sets $medians
+# What checksums on file data cost.
+
+# compare NAME FUNCTION [SUFFIX]: prints a row with and without checksums, and notes its ratio.
+compare() {
+    take_turns "$2" "sixfs${3:-}" "sixfs-unsummed${3:-}"
+    row "$1" "${medians[@]}" "$(ratio "${medians[@]}" | tee -a ratios)"
+}
+
+# Prints the mean of the ratios since the last call.
+mean_row() {
+    row "geometric mean" "" "" "$(awk '{sum += log($1)} END {printf "%.2fx", exp(sum / NR)}' ratios)"
+    rm ratios
+}
+
+bench_checksums() {
+    local name disk job
+    table seconds "with checksums" without ratio
+    for name in "${WORKLOADS[@]}"; do compare "$name" time_workload ":$name"; done
+    mean_row
+    for name in seq-first-write seq-overwrite; do compare $name time_workload :$name; done
+    rm ratios
+
+    fill_images sixfs sixfs-unsummed
+    for disk in near far; do
+        table "$disk disk, seconds" "with checksums" without ratio
+        for job in "${JOBS[@]}"; do compare "$job" time_job; done
+        mean_row
+    done
+    remove_images
+}
