@@ -20,7 +20,7 @@ pub enum Error {
     Io(#[from] cache::Error),
     #[error("block {block} is damaged: {what}; run sixfs fsck")]
     Damaged { block: BlockNo, what: String },
-    #[error("{0}; run sixfs fsck --data")]
+    #[error("{0}")]
     Mismatch(Mismatch),
     /// The image as a whole cannot be used, or cannot be made.
     #[error("{0}")]
@@ -40,6 +40,8 @@ pub struct Mismatch {
     /// Where the block starts in its file.
     pub offset: u64,
     pub block: BlockNo,
+    /// Whether the damage is to the checksum, so that the block itself may be sound.
+    pub is_sum_lost: bool,
 }
 
 impl fmt::Display for Mismatch {
@@ -48,7 +50,12 @@ impl fmt::Display for Mismatch {
         if let Some(path) = &self.path {
             write!(f, " ({})", Escaped(path))?;
         }
-        write!(f, " is damaged at offset {}: block {} fails its checksum", self.offset, self.block)
+        let Self { offset, block, .. } = self;
+        if self.is_sum_lost {
+            write!(f, " has lost its checksum at offset {offset}; run sixfs fsck")
+        } else {
+            write!(f, " is damaged at offset {offset}: block {block} fails its checksum")
+        }
     }
 }
 

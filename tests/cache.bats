@@ -176,7 +176,7 @@ cached_on_host() {
     spawn sixfs trace mnt >reading
     eventually test -s reading
     same "$(cat mnt/note)" hello
-    eventually grep -q 'brelse 680' reading
+    eventually grep -q 'brelse 682' reading
     awk '/^```/ {shown = $0 == "```text"; next} shown' "$page" >documented
     cat writing reading | grep -vE '# (start|device_wait)' | diff - documented
 

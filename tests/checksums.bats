@@ -63,7 +63,7 @@ damaged() {
     sound
     table=$(sixfs info --json disk.bad | jq '.journal_blocks + 4 + .group_inodes / 15')
     dd if=/dev/zero of=disk.bad bs=4K seek="$table" count=1 conv=notrunc status=none
-    refuses "block $table is damaged" sixfs cat disk.bad other
+    refuses "(/other) has lost its checksum" sixfs cat disk.bad other
     run -4 sixfs fsck -p disk.bad
     run -1 sixfs fsck -y disk.bad
     [[ $output == *"doubtful: /other "*"doubtful: /dir/file "* ]]

@@ -32,7 +32,7 @@ impl<'a> Buf<'a> {
     pub(super) fn claim(cache: &'a Shared, pool: &mut Pool, id: BufId, addr: Addr) -> Self {
         pool.take(id);
         pool[id].status.remove(Status::OLD | Status::AHEAD | Status::COUNTED);
-        // A caller who cannot say what the block holds leaves what is known of it.
+        // A caller who gives no tag does not know the block, and so not whether it is in a stream either.
         if addr.tag != 0 {
             pool[id].tag = addr.tag;
             pool[id].status.set(Status::STREAM, addr.stream);

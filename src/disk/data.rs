@@ -74,8 +74,9 @@ impl<'a> DataRun<'a> {
     /// Takes blocks that the caller is about to change.
     pub fn of(mut run: Run<'a>, flow: Flow) -> Self {
         for buf in run.iter_mut() {
-            // The block may have held metadata, and a seal would overwrite the data's first bytes.
-            buf.set_marks(Marks::empty());
+            // What we write ourselves needs no verifying. This also clears the marks of metadata, which
+            // the block may have held: a seal would overwrite the data's first bytes.
+            buf.set_marks(Marks::SUMMED);
             if flow == Flow::Passing {
                 buf.mark_old();
             }

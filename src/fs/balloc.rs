@@ -99,14 +99,19 @@ impl Step<'_> {
     }
 
     /// Sets the bits of a free run, and returns its first block.
-    pub fn mark_used(&mut self, run: FreeRun) -> Result<BlockNo> {
-        self.open_tables(&run)?;
-        let FreeRun { group, bits } = run;
+    pub fn mark_used(&mut self, FreeRun { group, bits }: FreeRun) -> Result<BlockNo> {
         let count = bits.len() as u32;
         let first = self.data_block(group, bits.start);
         let mut buf = self.fs.read_group(group)?;
-        layout::body_mut::<Group>(&mut buf).blocks.set(bits, Bit::Set);
+        let in_use = &mut layout::body_mut::<Group>(&mut buf).blocks;
+        let mut unused_tables = self.fs.entries_for(first, count);
+        unused_tables.retain(|entries| !entries.is_table_in_use(in_use));
+        in_use.set(bits, Bit::Set);
         self.write(buf);
+        for entries in unused_tables {
+            // What it holds is undefined, until the first of its blocks comes into use.
+            self.write(self.fs.disk().blank(entries.table, entries.label)?);
+        }
         self.sb_mut().free_blocks = self.sb().free_blocks.saturating_sub(count);
         Ok(first)
     }

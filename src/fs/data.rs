@@ -8,7 +8,7 @@ use super::Inode;
 use super::bmap::Extent;
 use super::writer::Step;
 use crate::cache::BlockNo;
-use crate::disk::{DataRun, Flow};
+use crate::disk::Flow;
 use crate::error::Result;
 use crate::layout::{BLOCK, BLOCK64, Ino, Sum};
 
@@ -86,7 +86,7 @@ impl Step<'_> {
     /// Tells the journal, and `bad_data.rs`, of blocks that the step is about to change.
     pub fn note_claimed(&mut self, run: FileRun, was: Was) -> Claimed {
         if was != Was::Data {
-            self.note_blank(run.first, run.count);
+            self.note_unvouched(run.first, run.count);
         }
         let claimed = Claimed { run, was };
         self.note_changed(claimed);
@@ -94,30 +94,32 @@ impl Step<'_> {
     }
 
     /// Replaces the content of claimed blocks with `data`, and fills up the last one with zeros.
-    pub fn copy_in(&mut self, mut run: FileRun, data: &[u8], flow: Flow) -> Result<()> {
+    pub fn copy_in(&mut self, run: FileRun, data: &[u8], flow: Flow) -> Result<()> {
+        // The checksums go first, so that a table that cannot be read leaves the data as it was.
+        self.sum_new_data(run, data)?;
+        let mut block = run.first;
         let mut parts = data.chunks(BLOCK);
         while parts.len() > 0 {
-            let mut bufs = self.fs.disk().replace_data(run.first, parts.len() as u32, flow)?;
+            let mut bufs = self.fs.disk().replace_data(block, parts.len() as u32, flow)?;
             for (buf, part) in bufs.iter_mut().zip(&mut parts) {
                 buf[..part.len()].copy_from_slice(part);
                 buf[part.len()..].fill(0);
             }
-            let rest = run.after(bufs.len() as u32);
-            self.write_summed(run, bufs)?;
-            run = rest;
+            block = block.plus(bufs.len() as u32);
+            self.write_data(bufs);
         }
         Ok(())
     }
 
     /// Copies `part` into one claimed block, after `skip` bytes. The block's other bytes stay.
     pub fn patch(&mut self, claimed: Claimed, skip: usize, part: &[u8], flow: Flow) -> Result<()> {
-        let fs = self.fs;
-        let mut bufs = match claimed.was {
-            Was::Data => DataRun::of(fs.read_verified(&fs.expect(claimed.run)?, flow, &[])?, flow),
-            Was::Free | Was::Zeros => fs.disk().blank_data(claimed.run.first, flow)?,
-        };
-        bufs[0][skip..skip + part.len()].copy_from_slice(part);
-        self.write_summed(claimed.run, bufs)
+        let mut bytes = [0; BLOCK];
+        if claimed.was == Was::Data {
+            let expected = self.fs.expect(claimed.run)?;
+            bytes.copy_from_slice(&self.fs.read_verified(&expected, flow, &[])?[0]);
+        }
+        bytes[skip..skip + part.len()].copy_from_slice(part);
+        self.copy_in(claimed.run, &bytes, flow)
     }
 
     /// Makes claimed blocks read as zeros.
@@ -125,14 +127,12 @@ impl Step<'_> {
         let count = run.count as usize;
         match was {
             Was::Zeros => Ok(()),
-            Was::Data if self.fs.has_checksums() => {
-                self.copy_in(run, &vec![0; count * BLOCK], Flow::Cached)
-            }
-            Was::Data | Was::Free => {
-                // The entries are not enough: if they were lost, another file's old bytes would show.
-                self.zero_data(run.first, run.count)?;
-                self.expose_data();
-                self.store_sums(run.first, &vec![Sum::ZEROS; count])
+            Was::Data if !self.fs.has_checksums() => self.zero_in_place(run),
+            Was::Data => self.copy_in(run, &vec![0; count * BLOCK], Flow::Cached),
+            Was::Free => {
+                self.store_sums(run.first, &vec![Sum::ZEROS; count])?;
+                // They are zeroed too, or the loss of their table would show another file's old bytes.
+                self.zero_data(run.first, run.count)
             }
         }
     }
@@ -151,6 +151,9 @@ impl Step<'_> {
         }
         if claimed.was == Was::Zeros {
             return Ok(());
+        }
+        if skip == 0 && bytes.end >= ip.size {
+            return self.zero_blocks(claimed);
         }
         self.patch(claimed, skip, zeros, Flow::Cached)
     }

@@ -19,6 +19,7 @@ use rangemap::RangeSet;
 use super::balloc::FreeRun;
 use super::bmap::Extent;
 use super::reuse::Reuse;
+use super::sums::entries_of;
 use super::writer::{Step, Writer};
 use super::{Inode, Options};
 use crate::cache::BlockNo;
@@ -195,17 +196,17 @@ impl Writer {
         self.back_or_trade(block, 1, wish)
     }
 
-    /// Backs the tables of checksums that `group` has, since any allocation there may write one.
-    pub fn back_tables(&mut self, group: u32) -> Result<()> {
-        match self.sb().table_blocks() {
-            0 => Ok(()),
-            count => self.back(self.sb().table(group, 0), count, 0),
+    /// Backs the tables of checksums that allocating `run` may write.
+    pub fn back_tables(&mut self, run: &FreeRun) -> Result<()> {
+        for entries in entries_of(*self.sb(), run.group, run.bits.clone()) {
+            self.back(entries.table, 1, self.sb().first_data_block(run.group))?;
         }
+        Ok(())
     }
 
     /// Backs blocks that are about to be allocated, and some that follow them.
     pub fn back_free(&mut self, run: &FreeRun) -> Result<()> {
-        self.back_tables(run.group)?;
+        self.back_tables(run)?;
         let first = self.data_block(run.group, run.bits.start);
         let end = first.get() + run.bits.len() as u32;
         self.host.ahead.remove(first.get()..end);

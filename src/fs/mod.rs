@@ -14,6 +14,7 @@
 
 mod acl;
 mod attr;
+mod bad_table;
 mod balloc;
 mod bmap;
 mod create;

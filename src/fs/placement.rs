@@ -12,7 +12,7 @@ use super::balloc::{BlockMap, FreeRun};
 use super::writer::{Step, Writer};
 use crate::cache::BlockNo;
 use crate::error::{Error, Result};
-use crate::layout::{Bit, Superblock};
+use crate::layout::{Bit, SUMS_PER_TABLE, Superblock};
 
 /// The most room that is left after a growing file, in blocks.
 const MAX_ELBOW_ROOM: u32 = 2048;
@@ -41,7 +41,7 @@ pub(super) struct Placement {
     directories: Goal,
     /// For each group that has been searched in vain, a length that no free run there has.
     too_long: Vec<u16>,
-    /// Blocks that could not be written. They are used again only when no others are left.
+    /// Blocks that could not be written, or whose table could not be read. They are used again only when no others are left.
     bad: RangeSet<u32>,
 }
 
@@ -108,10 +108,17 @@ impl Step<'_> {
 
     /// Chooses at least one and at most `want` free blocks that the host has room for.
     pub fn place(&mut self, goal: Goal, want: u32) -> Result<FreeRun> {
-        let (run, rotor) = match self.at_goal(goal, want)? {
+        let (mut run, mut rotor) = match self.at_goal(goal, want)? {
             Some(found) => found,
             None => self.at_rotor(goal, want)?,
         };
+        // Later in the step, a failed read of a table would stop the journal.
+        if !self.can_read_tables(&run)? {
+            let start = run.bits.start - run.bits.start % SUMS_PER_TABLE;
+            let first = self.data_block(run.group, start);
+            self.placement.avoid(first, run.bits.end.next_multiple_of(SUMS_PER_TABLE) - start);
+            (run, rotor) = self.at_rotor(goal, want)?;
+        }
         self.back_free(&run)?;
         self.placement.rotor = rotor;
         Ok(run)

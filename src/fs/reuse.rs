@@ -84,8 +84,9 @@ impl Writer {
             let has_room = self.back(first, count, 0).is_ok()
                 || (self.give_back_free(first.get()..end).is_ok()
                     && self.back(first, count, 0).is_ok());
-            if has_room && self.back_tables(group).is_ok() {
-                return Ok(Some(FreeRun { group, bits: bits.start..bits.start + count }));
+            let run = FreeRun { group, bits: bits.start..bits.start + count };
+            if has_room && self.back_tables(&run).is_ok() {
+                return Ok(Some(run));
             }
             self.host.reuse.unsearched.remove(0..end);
         }

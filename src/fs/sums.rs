@@ -24,10 +24,10 @@ use super::balloc::{BlockMap, FreeRun};
 use super::data::FileRun;
 use super::writer::Step;
 use crate::cache::{BlockNo, Buf, Marks, Run, Span};
-use crate::disk::{DataRun, Flow};
+use crate::disk::Flow;
 use crate::error::{Error, Mismatch, Result};
 use crate::layout::{
-    self, BLOCK64, Bit, Group, Kind, Label, SUMS_PER_TABLE, Sum, Superblock, Table,
+    self, BLOCK, BLOCK64, Bit, Group, Kind, Label, SUMS_PER_TABLE, Sum, Superblock, Table,
 };
 
 /// Some consecutive entries of one table.
@@ -146,16 +146,16 @@ impl Fs {
             if buf.marks().contains(Marks::SUMMED) {
                 continue;
             }
-            let block = buf.block();
-            if sum == Sum::LOST {
-                let table = self.entries_for(block, 1)[0].table;
-                return Err(Error::damaged(table, format_args!("inode {ino} has lost checksums")));
-            }
             if Sum::of(ino, lbn, buf) != sum {
                 buf.reject();
                 self.checksum_errors.fetch_add(1, Relaxed);
-                let offset = u64::from(lbn) * BLOCK64;
-                return Err(Error::Mismatch(Mismatch { ino, path: None, offset, block }));
+                return Err(Error::Mismatch(Mismatch {
+                    ino,
+                    path: None,
+                    offset: u64::from(lbn) * BLOCK64,
+                    block: buf.block(),
+                    is_sum_lost: sum == Sum::LOST,
+                }));
             }
             buf.set_marks(Marks::SUMMED);
         }
@@ -164,28 +164,43 @@ impl Fs {
 }
 
 impl Step<'_> {
-    /// Releases changed data, which is at the `start` of a run of a file, and stores its checksums.
-    pub fn write_summed(&mut self, start: FileRun, mut data: DataRun<'_>) -> Result<()> {
-        let mut sums = Vec::new();
-        if self.fs.has_checksums() {
-            for (lbn, buf) in (start.lbn..).zip(data.iter_mut()) {
-                sums.push(Sum::of(start.ino, lbn, buf));
-                buf.set_marks(Marks::SUMMED);
+    /// Stores the checksums of `data`, which is about to replace the content of `run`. Zeros fill up its
+    /// last block.
+    pub fn sum_new_data(&mut self, run: FileRun, data: &[u8]) -> Result<()> {
+        if !self.fs.has_checksums() {
+            return Ok(());
+        }
+        let blocks = (run.lbn..).zip(data.chunks(BLOCK));
+        let sums = Vec::from_iter(blocks.map(|(lbn, bytes)| Sum::of(run.ino, lbn, bytes)));
+        self.store_sums(run.first, &sums)
+    }
+
+    /// Whether the tables that blocks of `run` would need can be read.
+    pub fn can_read_tables(&self, run: &FreeRun) -> Result<bool> {
+        for entries in entries_of(*self.sb(), run.group, run.bits.clone()) {
+            if self.disk.is_cached(entries.table) {
+                continue;
+            }
+            let in_use = layout::body::<Group>(&self.fs.read_group(run.group)?).blocks.clone();
+            if entries.is_table_in_use(&in_use) && self.fs.read_table(&entries).is_err() {
+                return Ok(false);
             }
         }
-        self.write_data(data);
-        self.store_sums(start.first, &sums)
+        Ok(true)
     }
 
     /// Sets the entries for the blocks from `first` on. A damaged table is replaced, so that it stops no
-    /// write. Its other entries are then `LOST`.
+    /// write.
     pub fn store_sums(&mut self, first: BlockNo, mut sums: &[Sum]) -> Result<()> {
         for entries in self.fs.entries_for(first, sums.len() as u32) {
             let mut buf = match self.fs.read_table(&entries)? {
                 Some(buf) => buf,
                 None => {
-                    log::error!("{}", Error::damaged(entries.table, "its checksums are lost"));
-                    self.fs.new_table(&entries, Sum::LOST)?
+                    log::error!("{}", Error::damaged(entries.table, "a table of checksums"));
+                    let salvaged = self.fs.salvage_table(&entries)?;
+                    let mut buf = self.fs.disk().blank(entries.table, entries.label)?;
+                    *layout::body_mut(&mut buf) = salvaged;
+                    buf
                 }
             };
             let (these, rest) = sums.split_at(entries.range.len());
@@ -194,27 +209,5 @@ impl Step<'_> {
             sums = rest;
         }
         Ok(())
-    }
-
-    /// Writes anew the tables in which `run`, which is about to be allocated, will be the first in use.
-    pub fn open_tables(&mut self, run: &FreeRun) -> Result<()> {
-        for entries in entries_of(*self.sb(), run.group, run.bits.clone()) {
-            let bitmaps = self.fs.read_group(run.group)?;
-            let is_open = entries.is_table_in_use(&layout::body::<Group>(&bitmaps).blocks);
-            drop(bitmaps);
-            if !is_open {
-                self.write(self.fs.new_table(&entries, Sum::NONE)?);
-            }
-        }
-        Ok(())
-    }
-}
-
-impl Fs {
-    /// Returns a table that is full of `sum`, without reading. The caller must write it.
-    fn new_table(&self, entries: &Entries, sum: Sum) -> Result<Buf<'_>> {
-        let mut buf = self.disk().blank(entries.table, entries.label)?;
-        layout::body_mut::<Table>(&mut buf).fill(sum);
-        Ok(buf)
     }
 }

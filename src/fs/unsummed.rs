@@ -4,7 +4,7 @@
 //! [lookalike](crate::journal::lookalike).
 
 use super::bmap::Extent;
-use super::data::Claimed;
+use super::data::{Claimed, FileRun};
 use super::writer::{Remedy, Step};
 use crate::cache::BlockNo;
 use crate::disk::{DataRun, Flow};
@@ -37,6 +37,12 @@ impl Step<'_> {
             return Err(self.again_after(Remedy::Checkpoint));
         }
         Ok(())
+    }
+
+    /// Zeroes blocks that are past a file's end. They may have been preallocated, so there may be many.
+    pub fn zero_in_place(&mut self, run: FileRun) -> Result<()> {
+        self.expose_data();
+        self.zero_data(run.first, run.count)
     }
 
     /// Like `patch`, but the change happens with the transaction or not at all.

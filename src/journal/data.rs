@@ -21,8 +21,8 @@ const SMALL_DATA: usize = 16;
 pub(super) struct InPlace {
     /// The blocks, for as long as they may yet go through the log.
     blocks: Vec<BlockNo>,
-    /// The blocks whose content no commit relies on, so that a crash may leave them torn.
-    blank: RangeSet<u32>,
+    /// The blocks whose content no commit has vouched for, so that a crash may leave them torn.
+    unvouched: RangeSet<u32>,
     /// Whether some of it stays in place, and so is durable only after a flush.
     pub needs_flush: bool,
     /// Whether the transaction makes any of it visible.
@@ -47,7 +47,7 @@ impl Log {
     pub fn write_data(&mut self, disk: &Disk, run: DataRun<'_>) {
         for buf in run.iter() {
             let block = buf.block();
-            let has_sum = self.has_checksums && !self.in_place.blank.contains(&block.get());
+            let has_sum = self.has_checksums && !self.in_place.unvouched.contains(&block.get());
             if has_sum || self.contains(block) {
                 self.give_data_slot(disk, buf);
             } else {
@@ -70,9 +70,9 @@ impl Log {
         self.give_slot(disk, buf, if is_inverted { Form::Inverted } else { Form::Plain });
     }
 
-    /// Says that no commit relies on the content of these blocks, and that the running transaction will.
-    pub fn note_blank(&mut self, first: BlockNo, count: u32) {
-        self.in_place.blank.insert(first.get()..first.get() + count);
+    /// Says that these blocks are new, or read as zeros, and that this transaction exposes their content.
+    pub fn note_unvouched(&mut self, first: BlockNo, count: u32) {
+        self.in_place.unvouched.insert(first.get()..first.get() + count);
         self.in_place.exposed = true;
     }
 

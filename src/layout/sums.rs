@@ -2,7 +2,7 @@
 
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
-use super::{BODY, Ino};
+use super::{BLOCK, BODY, Ino};
 
 pub const SUMS_PER_TABLE: u32 = (BODY / size_of::<Sum>()) as u32;
 
@@ -21,17 +21,18 @@ pub enum Checksums {
 pub struct Sum(u32);
 
 impl Sum {
-    /// No content is right for the block. A new table is full of this.
+    /// No content is right for the block. A blank table is full of this.
     pub const NONE: Self = Self(0);
     /// The block has been preallocated and never written. It reads as zeros, whatever it holds.
     pub const ZEROS: Self = Self(1);
     /// The checksum has been lost with its table, and fsck has yet to take it again.
     pub const LOST: Self = Self(2);
 
-    /// The checksum of `data` as logical block `lbn` of `ino`. It covers the owner too, so that a
-    /// wrong address cannot show one file's sound bytes in another.
+    /// The checksum of `data`, filled up with zeros, as logical block `lbn` of `ino`. It covers the owner
+    /// too, so that a wrong address cannot show one file's sound bytes in another.
     pub fn of(ino: Ino, lbn: u32, data: &[u8]) -> Self {
-        let sum = crc32c::crc32c_append(crc32c::crc32c(data), [ino.0, lbn].as_bytes());
+        let sum = crc32c::crc32c_append(crc32c::crc32c(data), &[0; BLOCK][data.len()..]);
+        let sum = crc32c::crc32c_append(sum, [ino.0, lbn].as_bytes());
         Self(sum.max(Self::LOST.0 + 1))
     }
 }

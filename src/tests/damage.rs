@@ -84,6 +84,14 @@ fn is_free(memory: &Memory, number: u32) -> bool {
     layout::body::<Group>(&bitmaps.0).blocks.find(bits, Bit::Set).is_none()
 }
 
+/// Whether `error` is the one for damage to block `number`, which is of this `kind`.
+fn is_blamed(error: &Error, number: u32, kind: u16) -> bool {
+    match error {
+        Error::Mismatch(mismatch) => mismatch.is_sum_lost && kind == Kind::Sums as u16,
+        _ => is_damaged(error, number),
+    }
+}
+
 #[test]
 fn any_overwritten_metadata_block_is_named_and_repaired_and_other_files_are_intact() {
     for sound in samples() {
@@ -97,7 +105,7 @@ fn any_overwritten_metadata_block_is_named_and_repaired_and_other_files_are_inta
             let damaged = copy(&sound);
             put_block(&damaged, number, &pattern(number.into(), BLOCK));
             if let Err(error) = read_only(&damaged).and_then(|fs| Model::of(&fs)) {
-                assert!(is_damaged(&error, number), "block {number}: {error:?}");
+                assert!(is_blamed(&error, number, kind), "block {number}: {error:?}");
             }
             let (repaired, found) = repair(&damaged);
             assert!(mentions(&found, &format!("block {number}: ")), "{:?}", found.findings);
@@ -211,7 +219,7 @@ fn using_or_deleting_a_damaged_file_leaves_the_filesystem_writable() {
                         Err(Error::Refused(Errno::EINVAL)) if path == "d/c" => {}
                         Err(Error::Refused(Errno::ENOSPC)) if fs.superblock().free_blocks < 75 => {}
                         Err(error) => assert!(
-                            is_damaged(&error, number),
+                            is_blamed(&error, number, kind),
                             "{op:?}, with block {number} damaged: {error:?}"
                         ),
                     }

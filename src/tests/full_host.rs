@@ -94,6 +94,21 @@ fn that_room_is_kept_from_a_host_that_would_not_give_it_again() {
 }
 
 #[test]
+fn that_room_serves_in_a_sparse_copy_whose_unused_tables_are_holes() {
+    let (fs, device) = on_host(8 * MIB, options(1024));
+    make_file(&fs, ROOT, "old", &pattern(1, 500 * BLOCK));
+    let sb = fs.superblock();
+    fs.close().unwrap();
+    let unused = u64::from(sb.table_blocks() - 1) * BLOCK64;
+    device.discard(u64::from(sb.table(0, 1).get()) * BLOCK64, unused).unwrap();
+    device.set_host(0);
+    let fs = Fs::open(device.clone(), options(1024)).unwrap();
+    fs.unlink(ROOT, b"old").unwrap();
+    make_file(&fs, ROOT, "new", &pattern(2, 400 * BLOCK));
+    finish(fs, &device);
+}
+
+#[test]
 fn a_full_host_is_rarely_asked_while_that_room_lasts() {
     let (fs, device) = emptied_on_full_host();
     let file = make_file(&fs, ROOT, "new", b"");

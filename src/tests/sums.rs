@@ -5,7 +5,7 @@ use rangemap::RangeSet;
 
 use super::op::data;
 use super::{
-    MIB, content, copy, error_of, faults, finish, forge, get_block, image, is_damaged, make,
+    MIB, content, copy, error_of, faults, finish, forge, get_block, image, is_unreadable, make,
     make_file, mount, options, pattern, put_block, read_only, repair, spoil, tiny, unverified,
 };
 use crate::device::Memory;
@@ -148,12 +148,13 @@ fn no_change_to_a_part_of_a_damaged_block_makes_it_look_sound() {
 #[test]
 fn replacing_or_freeing_a_damaged_block_cures_it() {
     type Cure = fn(&Fs) -> Result<()>;
-    let cures: [(usize, Cure); 6] = [
+    let cures: [(usize, Cure); 7] = [
         (5, |fs| fs.write_all(VICTIM, BAD, &[1; BLOCK])),
         (5, |fs| fs.write_all(VICTIM, BAD - 1, &[1; BLOCK + 2])),
         // The last block is replaced by a write of all the bytes that the file has in it.
         (20, |fs| fs.write_all(VICTIM, 20 * BLOCK64, &[1; 100])),
         (5, |fs| fs.fallocate(VICTIM, BAD, BLOCK64, PUNCH)),
+        (20, |fs| fs.fallocate(VICTIM, 20 * BLOCK64, 100, PUNCH)),
         (5, |fs| resize(fs, BAD)),
         (5, |fs| fs.unlink(DIR, b"victim")),
     ];
@@ -182,8 +183,9 @@ fn a_lost_table_stops_no_write_and_fsck_rebuilds_it_and_names_its_files_as_doubt
     let (fs, device) = mount(&damaged, tiny());
     let new = make_file(&fs, ROOT, "new", &pattern(3, SIZE));
     fs.write_all(NEIGHBOUR, 0, &pattern(4, SIZE)).unwrap();
-    assert!(is_damaged(&error_of(content(&fs, VICTIM)), table));
-    assert!(is_damaged(&error_of(fs.write(VICTIM, 1, b"x")), table));
+    let message = error_of(content(&fs, VICTIM)).to_string();
+    assert_eq!(message, "inode 3 (/d/victim) has lost its checksum at offset 0; run sixfs fsck");
+    assert_mismatch(fs.write(VICTIM, 1, b"x"), 0);
     fs.close().unwrap();
     assert!(content(&read_only(&device.memory).unwrap(), new).unwrap() == pattern(3, SIZE));
 
@@ -198,6 +200,30 @@ fn a_lost_table_stops_no_write_and_fsck_rebuilds_it_and_names_its_files_as_doubt
 }
 
 #[test]
+fn an_unreadable_table_costs_only_the_files_that_it_covers() {
+    let sound = sound();
+    let (fs, device) = mount(&sound, tiny());
+    device.lose(u64::from(first_table(&sound)) * BLOCK64);
+    assert!(is_unreadable(&error_of(fs.write(VICTIM, 0, &[1; BLOCK])), first_table(&sound)));
+    let new = make_file(&fs, ROOT, "new", &pattern(3, SIZE));
+    fs.unlink(ROOT, b"neighbour").unwrap();
+    finish(fs, &device);
+    let later = read_only(&device.memory).unwrap();
+    assert!(content(&later, new).unwrap() == pattern(3, SIZE));
+    assert!(content(&later, VICTIM).unwrap() == pattern(1, SIZE));
+}
+
+#[test]
+fn a_writer_mends_one_flipped_bit_of_a_table_so_that_damaged_data_is_still_found() {
+    let damaged = damaged_at(5);
+    spoil(&damaged, first_table(&damaged), |block| block[3000] ^= 2);
+    let (fs, device) = mount(&damaged, tiny());
+    fs.write_all(NEIGHBOUR, 0, &[1; BLOCK]).unwrap();
+    finish(fs, &device);
+    assert_mismatch(content(&read_only(&device.memory).unwrap(), VICTIM), BAD);
+}
+
+#[test]
 fn preallocated_blocks_read_as_zeros_even_after_their_table_is_lost() {
     // The free blocks of this image are full of 0xee.
     let (fs, device) = mount(&super::crash::start(2 * MIB, None), tiny());
@@ -206,7 +232,9 @@ fn preallocated_blocks_read_as_zeros_even_after_their_table_is_lost() {
     let sb = fs.superblock();
     finish(fs, &device);
     for group in 0..sb.groups() {
-        put_block(&device.memory, sb.table(group, 0).get(), &[0; BLOCK]);
+        for block in [sb.group(group), sb.table(group, 0)] {
+            spoil(&device.memory, block.get(), |block| block[100..102].fill(0x55));
+        }
     }
     let repaired = read_only(&repair(&device.memory).0).unwrap();
     assert!(content(&repaired, file).unwrap() == [0; 30 * BLOCK]);
@@ -220,20 +248,25 @@ fn a_copy_that_ends_in_zeros_serves_none_of_them_even_after_a_repair() {
         }
     });
     let sb = read_only(&sound).unwrap().superblock();
-    let damaged = copy(&sound);
-    for block in sb.data(3).start + 9..sb.blocks {
-        put_block(&damaged, block, &[0; BLOCK]);
-    }
-    for image in [repair(&damaged).0, damaged] {
-        let fs = read_only(&image).unwrap();
-        let mut whole = 0;
-        for (n, ino) in (0..40).zip(2..) {
-            if let Ok(bytes) = content(&fs, Ino(ino)) {
-                assert!(bytes == pattern(n, SIZE), "{n}");
-                whole += 1;
-            }
+    // The zeros start in each part of a group in turn.
+    let starts =
+        [sb.group(3).get(), sb.group(3).get() + 1, sb.table(3, 0).get(), sb.data(3).start + 9];
+    for start in starts {
+        let damaged = copy(&sound);
+        for block in start..sb.blocks {
+            put_block(&damaged, block, &[0; BLOCK]);
         }
-        assert!((10..30).contains(&whole), "{whole}");
+        for image in [repair(&damaged).0, damaged] {
+            let fs = read_only(&image).unwrap();
+            let mut whole = 0;
+            for (n, ino) in (0..40).zip(2..) {
+                if let Ok(bytes) = content(&fs, Ino(ino)) {
+                    assert!(bytes == pattern(n, SIZE), "{start}: {n}");
+                    whole += 1;
+                }
+            }
+            assert!((10..30).contains(&whole), "{start}: {whole}");
+        }
     }
 }
 

@@ -1,6 +1,7 @@
 //! Power cuts, full disks, failing disks and damage.
 
 use std::io::{ErrorKind, Write};
+use std::os::unix::fs::FileExt;
 use std::time::{Duration, Instant};
 
 use sixfs::{File, Filesystem};
@@ -69,6 +70,25 @@ fn a_disk_that_fails_or_panics_gives_eio_and_close_says_so() {
         assert_eq!(errno(fs.close()), libc::EIO);
         assert_eq!(after_power_cut(&disk).read("/old").unwrap(), b"safe");
     }
+}
+
+#[test]
+fn a_read_stops_short_of_a_damaged_block_and_the_next_gives_eio() {
+    let disk = Disk::blank();
+    let fs = Filesystem::options().format_device(disk.clone()).unwrap();
+    fs.write("/file", [&[1; 8192][..], b"to search", &[2; 8192]].concat()).unwrap();
+    fs.close().unwrap();
+    let mut bytes = disk.content();
+    let data = bytes.windows(9).rposition(|window| window == b"to search").unwrap();
+    bytes[data] ^= 1;
+
+    let fs = Filesystem::options().open_device(Disk::with(bytes)).unwrap();
+    assert_eq!(errno(fs.read("/file")), libc::EIO);
+    let file = File::open(&fs, "/file").unwrap();
+    let mut out = [0; 20_000];
+    assert_eq!(file.read_at(&mut out, 100).unwrap(), 8092);
+    assert_eq!(errno(file.read_at(&mut out, 8192)), libc::EIO);
+    assert_eq!(file.read_at(&mut out, 12_288).unwrap(), 4105);
 }
 
 #[test]

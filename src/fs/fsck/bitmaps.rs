@@ -33,10 +33,7 @@ impl Checker<'_> {
             let fault = match self.stored_group(group)? {
                 Ok(stored) if stored == found => continue,
                 Ok(_) => format!("block {block}: the bitmaps of group {group} are wrong"),
-                Err(fault) => {
-                    self.lost_bitmaps.insert(group);
-                    fault
-                }
+                Err(fault) => fault,
             };
             self.report(fault, "rebuilt");
             self.rewrite(block, Kind::Group.of(group, 0), &found)?;

@@ -86,8 +86,6 @@ struct Checker<'a> {
     outdated: BTreeSet<BlockNo>,
     /// Blocks of the i-list in which inodes were beyond repair.
     ruined: BTreeSet<BlockNo>,
-    /// Groups whose bitmaps were beyond repair.
-    lost_bitmaps: BTreeSet<u32>,
 }
 
 struct Node {
@@ -130,7 +128,6 @@ pub fn repair(
         shared: Vec::new(),
         outdated,
         ruined: BTreeSet::new(),
-        lost_bitmaps: BTreeSet::new(),
     };
     checker.check_backup()?;
     checker.check_inodes()?;
@@ -164,7 +161,9 @@ pub fn open_to_read(
     let mut warnings = Vec::new();
     for finding in findings {
         match finding {
-            Finding::Loss(what) => return Err(Error::Unusable(format!("{what}; run sixfs fsck"))),
+            Finding::Loss(what) => {
+                return Err(Error::Unusable(format!("damage has cost {what}; run sixfs fsck")));
+            }
             Finding::Fault(what, _) | Finding::Doubt(what) => warnings.push(what),
         }
     }

@@ -52,24 +52,22 @@ impl Checker<'_> {
         Ok(incomplete)
     }
 
-    /// Says what has cost a table some of its entries, if anything has. They are then `LOST`.
-    fn check_table(&mut self, &Entries { table, label, .. }: &Entries) -> Result<Option<String>> {
-        let fault = match self.mend(table, label)? {
-            Err(fault) => fault,
-            Ok(()) if self.outdated.contains(&table) => {
-                format!("block {table}: its checksums are out of date")
-            }
-            Ok(()) => {
-                let buf = self.fs.disk().read(table, label)?;
-                let has_lost = layout::body::<Table>(&buf).contains(&Sum::LOST);
-                return Ok(has_lost.then(|| format!("block {table}: its checksums are lost")));
-            }
-        };
-        self.rewrite(table, label, &[Sum::LOST; SUMS_PER_TABLE as usize])?;
-        Ok(Some(fault))
+    /// Says what has cost a table some of its entries, if anything has.
+    fn check_table(&mut self, entries: &Entries) -> Result<Option<String>> {
+        let &Entries { table, label, .. } = entries;
+        if let Err(fault) = self.mend(table, label)? {
+            self.rewrite(table, label, &self.fs.salvage_table(entries)?)?;
+            return Ok(Some(fault));
+        }
+        if self.outdated.contains(&table) {
+            self.rewrite(table, label, &[Sum::LOST; SUMS_PER_TABLE as usize])?;
+        }
+        let has_lost =
+            layout::body::<Table>(&self.fs.disk().read(table, label)?).contains(&Sum::LOST);
+        Ok(has_lost.then(|| format!("block {table}: checksums are lost")))
     }
 
-    /// Takes again each checksum that a file has lost.
+    /// Takes again each checksum that a file has lost, and notes the blocks that are lost with theirs.
     fn sum_file(&mut self, ino: Ino) -> Result<()> {
         let ip = self.fs.peek(ino)?;
         let mut lbn = 0;
@@ -84,29 +82,25 @@ impl Checker<'_> {
     }
 
     fn sum_run(&mut self, run: FileRun) -> Result<()> {
-        let mut sums = self.fs.read_sums(run.first, run.count)?;
-        if !sums.contains(&Sum::LOST) {
-            return Ok(());
-        }
+        let stored = self.fs.read_sums(run.first, run.count)?;
+        let mut sums = stored.clone();
         for (n, sum) in (0..).zip(&mut sums) {
-            self.read_ahead(run.first.plus(n), n, run.count);
             if *sum == Sum::LOST {
-                *sum = self.sum_block(run.after(n))?;
-                let harm = if *sum == Sum::NONE { Harm::LostContent } else { Harm::Unverified };
-                self.harm(run.ino, harm);
+                let block = run.first.plus(n);
+                self.read_ahead(block, n, run.count);
+                *sum = match sift(self.fs.disk().read_data(block, 1, Flow::Cached, &[]))? {
+                    Ok(bufs) => Sum::of(run.ino, run.lbn + n, &bufs[0]),
+                    Err(_) => Sum::NONE,
+                };
+                self.harm(run.ino, Harm::Unverified);
+            }
+            if *sum == Sum::NONE {
+                self.harm(run.ino, Harm::LostContent);
             }
         }
+        if sums == stored {
+            return Ok(());
+        }
         self.op.step(|step| step.store_sums(run.first, &sums))
-    }
-
-    /// The new entry for the first block of a run. It is `NONE` if the content is evidently lost too.
-    fn sum_block(&self, FileRun { ino, lbn, first, .. }: FileRun) -> Result<Sum> {
-        let Ok(bufs) = sift(self.fs.disk().read_data(first, 1, Flow::Cached, &[]))? else {
-            return Ok(Sum::NONE);
-        };
-        // An unfinished copy of an image has zeros for whole groups: bitmaps, tables and data.
-        let is_wiped = self.lost_bitmaps.contains(&self.op.sb().group_of(first.get()))
-            && bufs[0].iter().all(|&byte| byte == 0);
-        Ok(if is_wiped { Sum::NONE } else { Sum::of(ino, lbn, &bufs[0]) })
     }
 }

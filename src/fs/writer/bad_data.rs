@@ -243,11 +243,13 @@ impl Step<'_> {
             }
             let mut run = disk.replace_data(block, 1, Flow::Cached)?;
             run[0].copy_from_slice(bytes);
-            match run.bwrite() {
+            let written = run.bwrite();
+            // Even if it is written, it must not stay cached: it has not been verified.
+            disk.invalidate(block, 1);
+            match written {
                 Ok(()) => return Ok(free),
                 Err(error) => failure = error,
             }
-            disk.invalidate(block, 1);
             self.placement.avoid(block, stride);
             stride = LONGEST_STRIDE.min(stride * 2);
         }

@@ -84,8 +84,6 @@ impl<'a> Step<'a> {
 
     /// Releases changed file data. The journal decides whether it is written in place.
     pub fn write_data(&mut self, run: DataRun<'_>) {
-        // The data must not be committed without its checksums.
-        self.has_changed |= self.fs.has_checksums();
         self.writer.log.write_data(self.fs.disk(), run);
     }
 
@@ -99,9 +97,9 @@ impl<'a> Step<'a> {
         self.writer.log.zero_data(self.fs.disk(), first, count)
     }
 
-    /// Says that no commit relies on the content of these blocks, and that this transaction exposes it.
-    pub fn note_blank(&mut self, first: BlockNo, count: u32) {
-        self.writer.log.note_blank(first, count);
+    /// Says that these blocks are new, or read as zeros, and that this transaction exposes their content.
+    pub fn note_unvouched(&mut self, first: BlockNo, count: u32) {
+        self.writer.log.note_unvouched(first, count);
     }
 
     /// Says that the transaction must not outlive a crash without its file data.
