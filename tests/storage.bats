@@ -34,7 +34,9 @@ overlay() {
 }
 
 @test "a block that cannot be written fails its own file's fsync, and no other's" {
-    fresh 8M
+    # With checksums the overwrites below would go through the log, as in the next test.
+    mkfs-sixfs -q --no-checksums disk.img 8M
+    sixfs mount disk.img mnt
     { head -c 200K /dev/zero && echo marker; } >mnt/victim
     sixfs umount mnt
     refuse_writes $(($(grep -abo marker disk.img | tail -1 | cut -d: -f1) / 4096))
@@ -57,6 +59,19 @@ overlay() {
     refuses "Input/output error" dd if=/dev/urandom of=mnt/victim bs=201K count=1 conv=notrunc,fsync
     rm -r mnt/*
     sixfs umount mnt
+}
+
+@test "an overwritten block whose home cannot be written moves, with its checksum" {
+    fresh 8M
+    { head -c 200K /dev/zero && echo marker; } >mnt/victim
+    sixfs umount mnt
+    refuse_writes $(($(grep -abo marker disk.img | tail -1 | cut -d: -f1) / 4096))
+    LD_PRELOAD=$work/refuse.so foreground log=daemon.log
+    random_file new 201K
+    dd if=new of=mnt/victim bs=201K conv=notrunc,fsync status=none
+    sixfs umount mnt
+    grep "cannot be written, so inode 2 has block" daemon.log
+    sixfs cat disk.img victim | cmp - new
 }
 
 @test "a trimmed image that loses its log's header keeps every file" {
