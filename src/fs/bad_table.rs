@@ -13,37 +13,52 @@ impl Fs {
     /// `LOST`, or `NONE` for blocks that have been wiped with it.
     pub(super) fn salvage_table(&self, &Entries { table, label, .. }: &Entries) -> Result<Table> {
         let disk = self.disk();
-        if let Ok(mut buf) = sift(disk.read_raw(table))? {
-            let is_mended = layout::mend_bit(&disk.uuid, table, &mut buf) && label.is_on(&buf);
-            let sums = *layout::body(&buf);
-            buf.reject();
-            if is_mended {
-                return Ok(sums);
-            }
+        let mut sums = [Sum::LOST; SUMS_PER_TABLE as usize];
+        let Ok(mut buf) = sift(disk.read_raw(table))? else { return Ok(sums) };
+        let is_mended = layout::mend_bit(&disk.uuid, table, &mut buf) && label.is_on(&buf);
+        let remains: Table = *layout::body(&buf);
+        buf.reject();
+        drop(buf);
+        if is_mended {
+            return Ok(remains);
         }
 
-        // An unfinished copy has a long stretch of zeros. If one runs from the table into the data, then
-        // nothing shows that the zeros there were ever a file's, so they must not get checksums.
-        let mut sums = [Sum::LOST; SUMS_PER_TABLE as usize];
-        let data = self.geometry().data(label.owner);
-        if self.leading_zeros(table.get()..data.start + 1)? > data.start - table.get() {
+        // An unfinished copy has zeros in place of both tables and data. Those must not get checksums.
+        if remains.ends_with(&[Sum::NONE]) && self.is_followed_by_zeros(table, label.owner)? {
+            let data = self.geometry().data(label.owner);
             let first = data.start + label.index * SUMS_PER_TABLE;
-            let wiped = self.leading_zeros(first..data.end.min(first + SUMS_PER_TABLE))?;
-            sums[..wiped as usize].fill(Sum::NONE);
+            let blocks = numbers(first..data.end.min(first + SUMS_PER_TABLE));
+            for (sum, buf) in sums.iter_mut().zip(disk.read_each(&blocks)) {
+                if sift(buf)?.is_ok_and(|buf| is_zeros(&buf)) {
+                    *sum = Sum::NONE;
+                }
+            }
         }
         Ok(sums)
     }
 
-    /// How many of `blocks`, from the first on, hold only zeros.
-    fn leading_zeros(&self, blocks: Range<u32>) -> Result<u32> {
-        let blocks = Vec::from_iter(blocks.filter_map(BlockNo::new));
-        let mut count = 0;
+    /// Whether a stretch of zeros goes on from `table` to the end of its `group`. Sound data can be all
+    /// zeros and bitmaps cannot, so the next group's bitmaps are the better evidence, if there are any.
+    fn is_followed_by_zeros(&self, table: BlockNo, group: u32) -> Result<bool> {
+        let sb = self.geometry();
+        let blocks = if self.is_ready(group + 1) {
+            vec![sb.group(group + 1)]
+        } else {
+            numbers(table.get() + 1..sb.data(group).end)
+        };
         for buf in self.disk().read_each(&blocks) {
-            if !sift(buf)?.is_ok_and(|buf| buf.iter().all(|&byte| byte == 0)) {
-                break;
+            if !sift(buf)?.is_ok_and(|buf| is_zeros(&buf)) {
+                return Ok(false);
             }
-            count += 1;
         }
-        Ok(count)
+        Ok(true)
     }
+}
+
+fn numbers(blocks: Range<u32>) -> Vec<BlockNo> {
+    blocks.filter_map(BlockNo::new).collect()
+}
+
+fn is_zeros(block: &[u8]) -> bool {
+    block.iter().all(|&byte| byte == 0)
 }

@@ -18,6 +18,8 @@ use crate::layout::{Bit, SUMS_PER_TABLE, Superblock};
 const MAX_ELBOW_ROOM: u32 = 2048;
 /// The most room that is left for directories at a time: as many blocks as one request can fetch.
 const DIRECTORY_ROOM: u32 = 256;
+/// How many places with an unreadable table are passed over: more than a group has tables.
+const TABLE_TRIES: u32 = 20;
 
 /// Where some blocks should go. The default is anywhere.
 #[derive(Clone, Copy, Default)]
@@ -113,7 +115,10 @@ impl Step<'_> {
             None => self.at_rotor(goal, want)?,
         };
         // Later in the step, a failed read of a table would stop the journal.
-        if !self.can_read_tables(&run)? {
+        for _ in 0..TABLE_TRIES {
+            if self.can_read_tables(&run)? {
+                break;
+            }
             let start = run.bits.start - run.bits.start % SUMS_PER_TABLE;
             let first = self.data_block(run.group, start);
             self.placement.avoid(first, run.bits.end.next_multiple_of(SUMS_PER_TABLE) - start);

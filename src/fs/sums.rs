@@ -196,7 +196,10 @@ impl Step<'_> {
             let mut buf = match self.fs.read_table(&entries)? {
                 Some(buf) => buf,
                 None => {
-                    log::error!("{}", Error::damaged(entries.table, "a table of checksums"));
+                    log::error!(
+                        "{}",
+                        Error::damaged(entries.table, "checksums that cannot be trusted")
+                    );
                     let salvaged = self.fs.salvage_table(&entries)?;
                     let mut buf = self.fs.disk().blank(entries.table, entries.label)?;
                     *layout::body_mut(&mut buf) = salvaged;

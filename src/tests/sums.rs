@@ -241,6 +241,20 @@ fn preallocated_blocks_read_as_zeros_even_after_their_table_is_lost() {
 }
 
 #[test]
+fn zeroing_one_table_of_a_file_of_zeros_costs_no_data() {
+    let sound = image(16 * MIB, |fs| {
+        fs.fallocate(make_file(fs, ROOT, "zeros", b""), 0, 8 * MIB, ALLOCATE).unwrap();
+    });
+    let sb = read_only(&sound).unwrap().superblock();
+    // In the last group, that would look just like a copy that ends in zeros.
+    for group in 0..sb.ready_groups - 1 {
+        let damaged = copy(&sound);
+        put_block(&damaged, sb.table(group, 0).get(), &[0; BLOCK]);
+        assert_eq!(unreadable(&repair(&damaged).0), [], "{group}");
+    }
+}
+
+#[test]
 fn a_copy_that_ends_in_zeros_serves_none_of_them_even_after_a_repair() {
     let sound = image(4 * MIB, |fs| {
         for n in 0..40 {
@@ -248,12 +262,15 @@ fn a_copy_that_ends_in_zeros_serves_none_of_them_even_after_a_repair() {
         }
     });
     let sb = read_only(&sound).unwrap().superblock();
-    // The zeros start in each part of a group in turn.
-    let starts =
-        [sb.group(3).get(), sb.group(3).get() + 1, sb.table(3, 0).get(), sb.data(3).start + 9];
-    for start in starts {
+    // The zeros start in each part of a middle group and of the last one, and within a block.
+    let starts = [3, sb.ready_groups - 1].map(|group| {
+        let bitmaps = sb.group(group).get();
+        [bitmaps, bitmaps + 1, sb.table(group, 0).get(), sb.data(group).start + 9]
+    });
+    for start in starts.into_iter().flatten() {
         let damaged = copy(&sound);
-        for block in start..sb.blocks {
+        spoil(&damaged, start, |block| block[100..].fill(0));
+        for block in start + 1..sb.blocks {
             put_block(&damaged, block, &[0; BLOCK]);
         }
         for image in [repair(&damaged).0, damaged] {
@@ -265,7 +282,7 @@ fn a_copy_that_ends_in_zeros_serves_none_of_them_even_after_a_repair() {
                     whole += 1;
                 }
             }
-            assert!((10..30).contains(&whole), "{start}: {whole}");
+            assert!((10..40).contains(&whole), "{start}: {whole}");
         }
     }
 }

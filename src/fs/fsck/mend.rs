@@ -42,7 +42,10 @@ impl Checker<'_> {
         if !exact && !self.keep_plausible(label, bytes)? {
             return Ok(Err(fault));
         }
-        self.report(fault, if exact { "one bit put right" } else { "kept as far as it is plausible" });
+        self.report(
+            fault,
+            if exact { "one bit put right" } else { "kept as far as it is plausible" },
+        );
         self.rewrite(block, label, layout::body::<Bytes>(bytes))?;
         // A block whose checksum is right again may still be malformed.
         if exact { self.mend(block, label) } else { Ok(Ok(())) }

@@ -132,9 +132,10 @@ pub fn repair(
     checker.check_backup()?;
     checker.check_inodes()?;
     checker.check_blocks()?;
+    let incomplete_tables = checker.check_tables()?;
     checker.check_bitmaps()?;
     checker.copy_shared()?;
-    checker.check_sums()?;
+    checker.sum_again(incomplete_tables)?;
     let lost = checker.check_tree()?;
     let Checker { op, mut findings, .. } = checker;
     drop(op);

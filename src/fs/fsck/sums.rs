@@ -8,12 +8,11 @@ use crate::disk::Flow;
 use crate::error::{Result, sift};
 use crate::fs::data::FileRun;
 use crate::fs::sums::{Entries, entries_of};
-use crate::layout::{self, FileType, Group, Ino, MAX_FILE_BLOCKS, SUMS_PER_TABLE, Sum, Table};
+use crate::layout::{self, FileType, Ino, MAX_FILE_BLOCKS, SUMS_PER_TABLE, Sum, Table};
 
 impl Checker<'_> {
-    /// The bitmaps are right by now, and no block has two owners.
-    pub(super) fn check_sums(&mut self) -> Result<()> {
-        let incomplete = self.check_tables()?;
+    /// Takes again the checksums that the `incomplete` tables have lost. No block has two owners by now.
+    pub(super) fn sum_again(&mut self, incomplete: Vec<Entries>) -> Result<()> {
         if incomplete.is_empty() {
             return Ok(());
         }
@@ -30,21 +29,18 @@ impl Checker<'_> {
         Ok(())
     }
 
-    /// Makes each table that is in use a sound block. Returns those that have lost entries.
-    fn check_tables(&mut self) -> Result<Vec<Entries>> {
+    /// Makes each table that is in use a sound block. Returns those that have lost entries. This comes
+    /// before the bitmaps are rebuilt, since their damage is evidence.
+    pub(super) fn check_tables(&mut self) -> Result<Vec<Entries>> {
         let sb = *self.op.sb();
         let mut incomplete = Vec::new();
         for group in 0..sb.ready_groups {
             let mut tables = entries_of(sb, group, 0..sb.data(group).len() as u32);
-            if tables.is_empty() {
-                continue;
-            }
-            let in_use = layout::body::<Group>(&self.fs.read_group(group)?).blocks.clone();
-            tables.retain(|entries| entries.is_table_in_use(&in_use));
+            tables.retain(|entries| entries.is_table_in_use(&self.groups[group as usize].blocks));
             for entries in tables {
                 self.read_ahead(entries.table, entries.label.index, sb.table_blocks());
                 if let Some(fault) = self.check_table(&entries)? {
-                    self.report(fault, "rebuilt from the data");
+                    self.report(fault, "rebuilt");
                     incomplete.push(entries);
                 }
             }
