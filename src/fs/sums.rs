@@ -11,7 +11,7 @@
 //! 3. A write to a part of a block first verifies the old content, so damage never gets a new checksum.
 //!
 //! A table has meaning only while some block that it covers is in use. It is written anew when the first
-//! of them is allocated, so mkfs writes none.
+//! of them is allocated, so an empty image has none written.
 //!
 //! A thread may hold only one run of buffers. So it copies the entries first, and then reads the data.
 //! In an image without checksums, the calls in this file check and store nothing.
