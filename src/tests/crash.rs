@@ -184,9 +184,9 @@ fn in_parallel(job: impl Fn(u64, u64) -> Option<u64> + Sync) -> u64 {
     total.into_inner()
 }
 
-#[test]
-fn every_sequence_of_up_to_three_operations_survives_any_cut() {
-    let bases = BOTH.map(|checksums| start_with(checksums, MIB, None));
+/// Runs one in `stride` of the sequences of up to three operations.
+fn short_sequences(checksums: Checksums, stride: usize) {
+    let base = start_with(checksums, MIB, None);
     // Each sequence of none, one or two operations is extended by each operation in turn.
     let mut sequences = vec![Vec::new()];
     for shorter in 0..1 + VOCABULARY.len() + VOCABULARY.len().pow(2) {
@@ -197,11 +197,21 @@ fn every_sequence_of_up_to_three_operations_survives_any_cut() {
         }
     }
     let states = in_parallel(|n, _| {
-        let ops = sequences.get(n as usize / 2)?;
-        Some(run(&bases[n as usize % 2], ops, n, Sabotage::None).unwrap())
+        let ops = sequences.get(n as usize * stride)?;
+        Some(run(&base, ops, n, Sabotage::None).unwrap())
     });
-    println!("{} sequences, {states} crash states", sequences.len() - 1);
+    println!("{} sequences, {states} crash states", (sequences.len() - 1) / stride);
     assert!(states >= 10_000);
+}
+
+#[test]
+fn every_sequence_of_up_to_three_operations_survives_any_cut() {
+    short_sequences(Checksums::On, 1);
+}
+
+#[test]
+fn a_fifth_of_those_sequences_survive_any_cut_without_checksums() {
+    short_sequences(Checksums::Off, 5);
 }
 
 fn random_sequences(seeds_from: u64, at_least: u64) {
@@ -222,6 +232,7 @@ fn long_random_sequences_survive_any_cut() {
 #[test]
 #[ignore = "takes minutes: scripts/soak.sh runs it"]
 fn soak() {
+    short_sequences(Checksums::Off, 1);
     random_sequences(1 << 32, 1_000_000);
 }
 

@@ -130,6 +130,6 @@ fn a_watcher_sees_what_one_read_does_to_the_cache() {
     fs.read("f").unwrap();
     let warm = Vec::from_iter(watcher.events().into_iter().filter(|event| event.event == "get"));
     let seen = Vec::from_iter(warm.iter().map(|event| (event.kind.unwrap(), event.hit.unwrap())));
-    assert_eq!(seen, [("directory", true), ("data", true)]);
-    assert!(warm[1].to_string().ends_with("(data), case 1, hit"), "{}", warm[1]);
+    assert_eq!(seen, [("directory", true), ("checksums", true), ("data", true)]);
+    assert!(warm[2].to_string().ends_with("(data), case 1, hit"), "{}", warm[2]);
 }
