@@ -33,9 +33,9 @@ impl Pool {
             let Some(id) = self.incore(addr.dev.block(block)) else { return false };
             self[id].is(Status::LOCKED) && !self[id].is(Status::VALID)
         };
-        let is_being_read = cluster.clone().filter_map(BlockNo::new).any(is_awaited);
+        let is_being_read = BlockNo::each(cluster.clone()).any(is_awaited);
         let blocks = if is_being_read { 0..0 } else { cluster };
-        blocks.filter_map(BlockNo::new).map(move |block| Addr { block, ..addr })
+        BlockNo::each(blocks).map(move |block| Addr { block, ..addr })
     }
 
     /// Adds the blocks on both sides of a read to it, up to the bounds of its clusters or to a block

@@ -63,6 +63,7 @@ pub(crate) mod watch;
 
 use std::fmt;
 use std::num::NonZeroU32;
+use std::ops::Range;
 use std::sync::Arc;
 use std::thread::JoinHandle;
 
@@ -100,6 +101,11 @@ impl BlockNo {
     /// The block `count` further on, or the last one that can be named.
     pub(crate) const fn plus(self, count: u32) -> Self {
         Self(self.0.saturating_add(count))
+    }
+
+    /// The blocks that have these `numbers`.
+    pub(crate) fn each(numbers: Range<u32>) -> impl Iterator<Item = Self> {
+        numbers.filter_map(Self::new)
     }
 
     pub(crate) const FIRST: Self = Self(NonZeroU32::MIN);

@@ -45,12 +45,21 @@ impl Disk {
     /// must fill every byte, and write them.
     pub fn replace_data(&self, first: BlockNo, count: u32, flow: Flow) -> Result<DataRun<'_>> {
         let addr = self.addr(first, Kind::Data).streamed(flow.is_stream());
-        Ok(DataRun::of(self.cache.getblk_run(addr, count)?, flow))
+        let mut run = self.cache.getblk_run(addr, count)?;
+        for buf in run.iter_mut() {
+            // What we write ourselves needs no verifying. This also clears the marks of metadata, which
+            // the block may have held: a seal would overwrite the data's first bytes.
+            buf.set_marks(Marks::SUMMED);
+            if flow == Flow::Passing {
+                buf.mark_old();
+            }
+        }
+        Ok(DataRun(run))
     }
 
     /// Returns one block that is all zeros, for the caller to write.
-    pub fn blank_data(&self, block: BlockNo, flow: Flow) -> Result<DataRun<'_>> {
-        let mut run = self.replace_data(block, 1, flow)?;
+    pub fn blank_data(&self, block: BlockNo) -> Result<DataRun<'_>> {
+        let mut run = self.replace_data(block, 1, Flow::Cached)?;
         run[0].fill(0);
         Ok(run)
     }
@@ -62,7 +71,7 @@ impl Disk {
         }
         // This also serves if the request has failed, since a delayed write can be tried again.
         for n in 0..count {
-            let mut run = self.blank_data(first.plus(n), Flow::Cached)?;
+            let mut run = self.blank_data(first.plus(n))?;
             run[0].mark_old();
             run.bdwrite();
         }
@@ -70,20 +79,7 @@ impl Disk {
     }
 }
 
-impl<'a> DataRun<'a> {
-    /// Takes blocks that the caller is about to change.
-    pub fn of(mut run: Run<'a>, flow: Flow) -> Self {
-        for buf in run.iter_mut() {
-            // What we write ourselves needs no verifying. This also clears the marks of metadata, which
-            // the block may have held: a seal would overwrite the data's first bytes.
-            buf.set_marks(Marks::SUMMED);
-            if flow == Flow::Passing {
-                buf.mark_old();
-            }
-        }
-        Self(run)
-    }
-
+impl DataRun<'_> {
     /// Marks each block as a delayed write, and releases it.
     pub fn bdwrite(self) {
         self.0.bdwrite();

@@ -6,7 +6,7 @@
 //! | Kind | In | Out |
 //! |---|---|---|
 //! | Metadata (`metadata.rs`) | `read` verifies its checksum and label | It is sealed as it is written |
-//! | File data (`data.rs`) | `read_data` | `replace_data`, or `DataRun::of` what has been read |
+//! | File data (`data.rs`) | `read_data` | `replace_data`, `blank_data` |
 //!
 //! The journal and fsck also handle blocks without knowing their kind, with the calls in this file.
 
@@ -189,7 +189,7 @@ impl Disk {
         let blocks = first..first.plus(count);
         let write_all = || {
             for n in 0..count {
-                self.blank_data(first.plus(n), Flow::Cached)?.bdwrite();
+                self.blank_data(first.plus(n))?.bdwrite();
             }
             self.bflush_only(|block| blocks.contains(&block))
         };

@@ -1,7 +1,5 @@
 //! What can be saved of a damaged table of checksums. Both fsck and a writer who meets one use this.
 
-use std::ops::Range;
-
 use super::Fs;
 use super::sums::Entries;
 use crate::cache::BlockNo;
@@ -27,7 +25,7 @@ impl Fs {
         if remains.ends_with(&[Sum::NONE]) && self.is_followed_by_zeros(table, label.owner)? {
             let data = self.geometry().data(label.owner);
             let first = data.start + label.index * SUMS_PER_TABLE;
-            let blocks = numbers(first..data.end.min(first + SUMS_PER_TABLE));
+            let blocks = Vec::from_iter(BlockNo::each(first..data.end.min(first + SUMS_PER_TABLE)));
             for (sum, buf) in sums.iter_mut().zip(disk.read_each(&blocks)) {
                 if sift(buf)?.is_ok_and(|buf| is_zeros(&buf)) {
                     *sum = Sum::NONE;
@@ -44,7 +42,7 @@ impl Fs {
         let blocks = if self.is_ready(group + 1) {
             vec![sb.group(group + 1)]
         } else {
-            numbers(table.get() + 1..sb.data(group).end)
+            BlockNo::each(table.get() + 1..sb.data(group).end).collect()
         };
         for buf in self.disk().read_each(&blocks) {
             if !sift(buf)?.is_ok_and(|buf| is_zeros(&buf)) {
@@ -53,10 +51,6 @@ impl Fs {
         }
         Ok(true)
     }
-}
-
-fn numbers(blocks: Range<u32>) -> Vec<BlockNo> {
-    blocks.filter_map(BlockNo::new).collect()
 }
 
 fn is_zeros(block: &[u8]) -> bool {

@@ -94,7 +94,7 @@ impl Step<'_> {
 
     /// Chooses blocks for `balloc`. A spare serves if the disk or the host has no others.
     pub fn choose(&mut self, goal: Goal, want: u32) -> Result<FreeRun> {
-        self.find_backed(want, |step| step.place(goal, want))
+        self.find_usable(want, |step| step.place(goal, want))
             .or_else(|error| self.host.take_spare().ok_or(error))
     }
 

@@ -113,6 +113,23 @@ impl Fs {
         Ok(extent)
     }
 
+    /// Shows `visit` each run of blocks that `ip` has, in order, even past its end.
+    pub(super) fn each_run(
+        &self,
+        ip: &Inode,
+        mut visit: impl FnMut(FileRun) -> Result<()>,
+    ) -> Result<()> {
+        let mut lbn = 0;
+        while lbn < MAX_FILE_BLOCKS {
+            let extent = self.bmap(ip, lbn, MAX_FILE_BLOCKS - lbn)?;
+            if let Some(run) = extent.run_of(ip.ino) {
+                visit(run)?;
+            }
+            lbn += extent.len;
+        }
+        Ok(())
+    }
+
     /// The group and first bit of a run, if all of it lies in one ready group's data blocks.
     pub(super) fn locate_run(&self, first: BlockNo, count: u32) -> Option<(u32, u32)> {
         let (group, bit) = self.geometry().locate_block(first.get())?;

@@ -23,10 +23,10 @@ pub(super) struct FileRun {
 }
 
 impl FileRun {
-    /// What is left of it after `count` blocks.
-    pub fn after(self, count: u32) -> Self {
-        let first = self.first.plus(count);
-        Self { ino: self.ino, lbn: self.lbn + count, first, count: self.count - count }
+    /// One of its blocks, as a run of its own.
+    pub fn only(self, block: BlockNo) -> Self {
+        let lbn = self.lbn + (block.get() - self.first.get());
+        Self { ino: self.ino, lbn, first: block, count: 1 }
     }
 }
 

@@ -192,7 +192,7 @@ impl Writer {
 
     /// Backs a block of `group`'s i-list that has never been written.
     pub fn back_ilist(&mut self, group: u32, block: BlockNo) -> Result<()> {
-        let wish = self.sb().table(group, 0).get().min(block.get() + ILIST_AHEAD);
+        let wish = self.sb().ilist(group).end.min(block.get() + ILIST_AHEAD);
         self.back_or_trade(block, 1, wish)
     }
 
@@ -275,7 +275,7 @@ impl Step<'_> {
     pub fn keep_spares(&mut self, count: u32) -> Result<()> {
         while self.host.spares.len() < count as usize {
             let lacking = SPARES - self.host.spares.len() as u32;
-            let run = self.find_backed(lacking, |step| step.next_spares(lacking))?;
+            let run = self.find_usable(lacking, |step| step.next_spares(lacking))?;
             for bit in run.bits {
                 self.host.spares.push_back(FreeRun { group: run.group, bits: bit..bit + 1 });
             }

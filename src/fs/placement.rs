@@ -43,7 +43,8 @@ pub(super) struct Placement {
     directories: Goal,
     /// For each group that has been searched in vain, a length that no free run there has.
     too_long: Vec<u16>,
-    /// Blocks that could not be written, or whose table could not be read. They are used again only when no others are left.
+    /// Blocks that could not be written, or whose table could not be read. They are used again only
+    /// when no others are left.
     bad: RangeSet<u32>,
 }
 
@@ -108,22 +109,31 @@ impl Step<'_> {
         Ok(Goal::default())
     }
 
-    /// Chooses at least one and at most `want` free blocks that the host has room for.
-    pub fn place(&mut self, goal: Goal, want: u32) -> Result<FreeRun> {
-        let (mut run, mut rotor) = match self.at_goal(goal, want)? {
-            Some(found) => found,
-            None => self.at_rotor(goal, want)?,
-        };
-        // Later in the step, a failed read of a table would stop the journal.
+    /// `find_backed`, but it passes over blocks whose table of checksums cannot be read. Later in the
+    /// step, that failure would stop the journal.
+    pub fn find_usable(
+        &mut self,
+        want: u32,
+        usual: impl Fn(&mut Self) -> Result<FreeRun>,
+    ) -> Result<FreeRun> {
         for _ in 0..TABLE_TRIES {
+            let run = self.find_backed(want, &usual)?;
             if self.can_read_tables(&run)? {
-                break;
+                return Ok(run);
             }
             let start = run.bits.start - run.bits.start % SUMS_PER_TABLE;
             let first = self.data_block(run.group, start);
             self.placement.avoid(first, run.bits.end.next_multiple_of(SUMS_PER_TABLE) - start);
-            (run, rotor) = self.at_rotor(goal, want)?;
         }
+        self.find_backed(want, usual)
+    }
+
+    /// Chooses at least one and at most `want` free blocks that the host has room for.
+    pub fn place(&mut self, goal: Goal, want: u32) -> Result<FreeRun> {
+        let (run, rotor) = match self.at_goal(goal, want)? {
+            Some(found) => found,
+            None => self.at_rotor(goal, want)?,
+        };
         self.back_free(&run)?;
         self.placement.rotor = rotor;
         Ok(run)

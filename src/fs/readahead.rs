@@ -158,9 +158,7 @@ impl Fs {
 
     /// Rule 3, for a read of `block` of a group's i-list.
     pub(super) fn ahead_in_ilist(&self, block: BlockNo, group: u32) -> Option<Span> {
-        let ilist =
-            self.geometry().ilist_block(group, 0).get()..self.geometry().table(group, 0).get();
-        self.guess(block, &ilist, Some(Kind::Inodes))
+        self.guess(block, &self.geometry().ilist(group), Some(Kind::Inodes))
     }
 
     /// Rule 3, for a read of a table of checksums. A group has few, so a miss fetches the others too.

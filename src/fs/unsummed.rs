@@ -7,7 +7,7 @@ use super::bmap::Extent;
 use super::data::{Claimed, FileRun};
 use super::writer::{Remedy, Step};
 use crate::cache::BlockNo;
-use crate::disk::{DataRun, Flow};
+use crate::disk::Flow;
 use crate::error::Result;
 use crate::journal::lookalike::is_lookalike;
 use crate::layout::BLOCK;
@@ -18,7 +18,7 @@ impl Step<'_> {
         self.assert_unchanged();
         for (n, part) in (0..extent.len).zip(data.chunks(BLOCK)) {
             let block = extent.start.map(|first| first.plus(n));
-            if self.may_go_to_log(block) && self.makes_lookalike(None, 0, part)? {
+            if self.may_go_to_log(block) && is_lookalike(&self.patched(None, 0, part)?) {
                 return Err(self.again_after(Remedy::Checkpoint));
             }
         }
@@ -33,7 +33,9 @@ impl Step<'_> {
         part: &[u8],
     ) -> Result<()> {
         self.assert_unchanged();
-        if self.may_go_to_log(extent.start) && self.makes_lookalike(extent.start, skip, part)? {
+        if self.may_go_to_log(extent.start)
+            && is_lookalike(&self.patched(extent.start, skip, part)?)
+        {
             return Err(self.again_after(Remedy::Checkpoint));
         }
         Ok(())
@@ -48,17 +50,17 @@ impl Step<'_> {
     /// Like `patch`, but the change happens with the transaction or not at all.
     pub fn patch_through_log(&mut self, claimed: Claimed, skip: usize, part: &[u8]) -> Result<()> {
         let block = claimed.run.first;
+        let bytes = self.patched(Some(block), skip, part)?;
         // A lookalike cannot be logged. It is written in place, once all that came before is durable.
-        if self.makes_lookalike(Some(block), skip, part)? {
+        if is_lookalike(&bytes) {
             if !self.log().is_idle() || self.log().contains(block) {
                 return Err(self.again_after(Remedy::Checkpoint));
             }
             self.expose_data();
-            return self.patch(claimed, skip, part, Flow::Cached);
+            return self.copy_in(claimed.run, &bytes, Flow::Cached);
         }
-        let old = self.fs.disk().read_data(block, 1, Flow::Cached, &[])?;
-        let mut bufs = DataRun::of(old, Flow::Cached);
-        bufs[0][skip..skip + part.len()].copy_from_slice(part);
+        let mut bufs = self.fs.disk().replace_data(block, 1, Flow::Cached)?;
+        bufs[0].copy_from_slice(&bytes);
         self.log_data(bufs);
         Ok(())
     }
@@ -74,14 +76,14 @@ impl Step<'_> {
         }
     }
 
-    /// Whether `block` would be a lookalike with `part` written after `skip` bytes. Without a block, the
-    /// other bytes are zeros.
-    fn makes_lookalike(&self, block: Option<BlockNo>, skip: usize, part: &[u8]) -> Result<bool> {
+    /// What `block` would hold with `part` written after `skip` bytes. Without a block, the other bytes
+    /// are zeros.
+    fn patched(&self, block: Option<BlockNo>, skip: usize, part: &[u8]) -> Result<[u8; BLOCK]> {
         let mut bytes = [0; BLOCK];
         if let Some(block) = block {
             bytes.copy_from_slice(&self.fs.disk().read_data(block, 1, Flow::Cached, &[])?[0]);
         }
         bytes[skip..skip + part.len()].copy_from_slice(part);
-        Ok(is_lookalike(&bytes))
+        Ok(bytes)
     }
 }

@@ -87,7 +87,7 @@ impl Log {
         }
         for block in blocks {
             if self.contains(block) {
-                self.log_data(disk, disk.blank_data(block, Flow::Cached)?);
+                self.log_data(disk, disk.blank_data(block)?);
             }
         }
         Ok(())

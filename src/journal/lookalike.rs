@@ -13,7 +13,7 @@ use std::ops::Range;
 
 use super::scan;
 use crate::cache::BlockNo;
-use crate::disk::{Disk, Flow};
+use crate::disk::Disk;
 use crate::error::{Result, sift};
 use crate::layout::{self, Header, Kind, MAGIC, Record};
 
@@ -27,11 +27,11 @@ pub fn is_lookalike(data: &[u8]) -> bool {
 /// Zeroes each of the unused `slots` that could be taken for a record or a superblock, or that
 /// cannot be read.
 pub(super) fn scrub(disk: &Disk, slots: Range<BlockNo>) -> Result<()> {
-    for slot in scan::each_slot(slots.clone()) {
+    for slot in BlockNo::each(slots.start.get()..slots.end.get()) {
         let read = sift(scan::read_slot(disk, slot, slots.end))?;
         let is_harmless = read.is_ok_and(|buf| !is_lookalike(&buf));
         if !is_harmless {
-            disk.blank_data(slot, Flow::Cached)?.bdwrite();
+            disk.blank_data(slot)?.bdwrite();
         }
     }
     disk.bflush()?;

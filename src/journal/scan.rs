@@ -3,8 +3,6 @@
 //! A crash can tear only the last transaction. So one that another follows was committed, and a
 //! fault in it is damage. That matters only if no later transaction has a newer copy of the block.
 
-use std::ops::Range;
-
 use hashbrown::HashMap;
 
 use super::lookalike;
@@ -76,10 +74,6 @@ struct Transaction {
 struct Position {
     sequence: u64,
     slot: BlockNo,
-}
-
-pub(super) fn each_slot(slots: Range<BlockNo>) -> impl Iterator<Item = BlockNo> {
-    (slots.start.get()..slots.end.get()).filter_map(BlockNo::new)
 }
 
 /// Reads a slot, as part of a pass through the log that ends before `end`.
@@ -210,7 +204,7 @@ impl<'a> Scan<'a> {
 
     /// Finds the first record from slot `from` on that is of a later transaction.
     fn find_follower(&self, from: BlockNo) -> Result<Option<Position>> {
-        for slot in each_slot(from..self.end) {
+        for slot in BlockNo::each(from.get()..self.end.get()) {
             let Ok(buf) = sift(read_slot(self.disk, slot, self.end))? else { continue };
             // Each transaction takes at least two slots.
             let most = u64::from(slot.get() - self.start.get()) / 2;

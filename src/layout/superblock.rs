@@ -295,6 +295,12 @@ impl Superblock {
         self.group(group).plus(1 + index)
     }
 
+    /// All the blocks of a group's i-list.
+    pub fn ilist(&self, group: u32) -> Range<u32> {
+        let first = self.ilist_block(group, 0).get();
+        first..first + self.ilist_blocks()
+    }
+
     /// A group's table of checksums number `index`.
     pub fn table(&self, group: u32, index: u32) -> BlockNo {
         self.ilist_block(group, self.ilist_blocks()).plus(index)

@@ -101,6 +101,7 @@ impl File {
                     bytes.len()
                 });
                 let count = match read {
+                    // `Fs` does not stop short by itself, since the kernel would take that for the end.
                     Err(Error::Mismatch(bad)) if bad.offset > offset + done as u64 => {
                         len = (bad.offset - offset) as usize;
                         continue;

@@ -142,7 +142,7 @@ fn remove_flushes_before_commits(records: &mut [Record]) {
 fn assert_no_lookalike_is_logged(fs: &Fs, records: &[Record]) {
     let sb = fs.superblock();
     for (offset, bytes) in records.iter().filter_map(Record::as_write) {
-        let slots = ((offset / BLOCK64) as u32..sb.log_end).filter_map(BlockNo::new);
+        let slots = BlockNo::each((offset / BLOCK64) as u32..sb.log_end);
         for (slot, block) in slots.zip(bytes.chunks(BLOCK)) {
             if !is_lookalike(block) {
                 continue;

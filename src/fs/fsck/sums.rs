@@ -8,7 +8,7 @@ use crate::disk::Flow;
 use crate::error::{Result, sift};
 use crate::fs::data::FileRun;
 use crate::fs::sums::{Entries, entries_of};
-use crate::layout::{self, FileType, Ino, MAX_FILE_BLOCKS, SUMS_PER_TABLE, Sum, Table};
+use crate::layout::{self, FileType, SUMS_PER_TABLE, Sum, Table};
 
 impl Checker<'_> {
     /// Takes again the checksums that the `incomplete` tables have lost. No block has two owners by now.
@@ -18,7 +18,7 @@ impl Checker<'_> {
         }
         let files = self.nodes.iter().filter(|(_, node)| node.file_type == FileType::File);
         for ino in Vec::from_iter(files.map(|(&ino, _)| ino)) {
-            self.sum_file(ino)?;
+            self.fs.each_run(&self.fs.peek(ino)?, |run| self.sum_run(run))?;
         }
         // The entries that are still lost are not those of file data.
         for Entries { table, label, .. } in incomplete {
@@ -63,20 +63,7 @@ impl Checker<'_> {
         Ok(has_lost.then(|| format!("block {table}: checksums are lost")))
     }
 
-    /// Takes again each checksum that a file has lost, and notes the blocks that are lost with theirs.
-    fn sum_file(&mut self, ino: Ino) -> Result<()> {
-        let ip = self.fs.peek(ino)?;
-        let mut lbn = 0;
-        while lbn < MAX_FILE_BLOCKS {
-            let extent = self.fs.bmap(&ip, lbn, MAX_FILE_BLOCKS - lbn)?;
-            if let Some(run) = extent.run_of(ino) {
-                self.sum_run(run)?;
-            }
-            lbn += extent.len;
-        }
-        Ok(())
-    }
-
+    /// Takes again each checksum that `run` has lost, and notes the blocks that are lost with theirs.
     fn sum_run(&mut self, run: FileRun) -> Result<()> {
         let stored = self.fs.read_sums(run.first, run.count)?;
         let mut sums = stored.clone();

@@ -23,7 +23,7 @@ use crate::fs::data::{Claimed, FileRun, Was};
 use crate::fs::placement::Goal;
 use crate::fs::unwritten::Waiting;
 use crate::fs::{Fs, Inode};
-use crate::layout::{self, Bit, FileType, Group, Ino, MAX_FILE_BLOCKS, Sum};
+use crate::layout::{self, Bit, FileType, Group, Ino, Sum};
 
 /// The most slots that giving a block a new home takes: two groups, a table, an indirect block, an
 /// inode, and both superblocks.
@@ -41,8 +41,7 @@ pub(super) type Failed = BTreeMap<BlockNo, Error>;
 
 /// Those of the `failed` blocks that are in `run`, each as a run of its own.
 fn within(failed: &Failed, run: FileRun) -> impl Iterator<Item = FileRun> {
-    let blocks = failed.range(run.first..run.first.plus(run.count));
-    blocks.map(move |(block, _)| FileRun { count: 1, ..run.after(block.get() - run.first.get()) })
+    failed.range(run.first..run.first.plus(run.count)).map(move |(&block, _)| run.only(block))
 }
 
 impl Operation<'_> {
@@ -156,15 +155,13 @@ impl Fs {
 
     fn find_in_file(&self, ino: Ino, failed: &Failed, owners: &mut Vec<(Ino, u32)>) -> Result<()> {
         let ip = self.peek(ino)?;
-        let mut lbn = 0;
-        while ip.file_type() == FileType::File && lbn < MAX_FILE_BLOCKS {
-            let extent = self.bmap(&ip, lbn, MAX_FILE_BLOCKS - lbn)?;
-            if let Some(run) = extent.run_of(ino) {
-                owners.extend(within(failed, run).map(|bad| (ino, bad.lbn)));
-            }
-            lbn += extent.len;
+        if ip.file_type() != FileType::File {
+            return Ok(());
         }
-        Ok(())
+        self.each_run(&ip, |run| {
+            owners.extend(within(failed, run).map(|bad| (ino, bad.lbn)));
+            Ok(())
+        })
     }
 }
 
