@@ -10,14 +10,21 @@ use crate::device::Memory;
 use crate::device::faulty::Faulty;
 use crate::fs::fsck::Finding;
 use crate::fs::{Fs, LastLink, Options};
-use crate::layout::{self, BLOCK, Ino, Kind, Record, Time};
+use crate::layout::{self, BLOCK, Checksums, Ino, Kind, Record, Time};
 
 const ROOT: Ino = Ino::ROOT;
 
+/// Each stage of a life with checksums, and the last one of a life without.
+pub fn samples() -> Vec<Memory> {
+    let mut samples = life(Checksums::On);
+    samples.extend(life(Checksums::Off).pop());
+    samples
+}
+
 /// The sample when it is new, and at each stage of a life: mounted several times, trimmed, grown,
 /// and nearly full.
-pub fn samples() -> Vec<Memory> {
-    let mut stages = vec![sample()];
+pub fn life(checksums: Checksums) -> Vec<Memory> {
+    let mut stages = vec![sample(checksums)];
     let mut age = |work: &dyn Fn(&Fs), size: u64| {
         let (fs, device) = mount(&stages[stages.len() - 1].fork(size), tiny());
         work(&fs);

@@ -6,24 +6,23 @@ use nix::errno::Errno;
 
 use super::power_cut::{check_clean, cuts};
 use super::{
-    BOTH, MIB, content, copy, crash, error_of, finish, image, image_with, is_unreadable, make,
-    make_file, mount, options, pattern, read_only, tiny,
+    ALLOCATE, BOTH, MIB, PUNCH, content, copy, crash, error_of, finish, image_with, is_unreadable,
+    make, make_file, mount, options, pattern, read_only, tiny,
 };
 use crate::device::Memory;
 use crate::device::faulty::Faulty;
 use crate::error::Result;
-use crate::fs::{Change, Fallocate, Fs, Rename, Seek};
-use crate::layout::{BLOCK, BLOCK64, FileType, Ino};
+use crate::fs::{Change, Fs, Rename, Seek};
+use crate::layout::{BLOCK, BLOCK64, Checksums, FileType, Ino};
 
 const ROOT: Ino = Ino::ROOT;
 const VICTIM: Ino = Ino(2);
 const NEIGHBOUR: Ino = Ino(3);
 const SIZE: usize = 30 * BLOCK;
-const ALLOCATE: Fallocate = Fallocate { punch: false, allocate: true, extend: true };
 
 /// Two files that are side by side on the disk, and the first block of the first one.
-fn two_files() -> (Memory, u32) {
-    let base = image(8 * MIB, |fs| {
+fn two_files(checksums: Checksums) -> (Memory, u32) {
+    let base = image_with(checksums, 8 * MIB, |fs| {
         make_file(fs, ROOT, "victim", &pattern(1, SIZE));
         make_file(fs, ROOT, "neighbour", &pattern(2, SIZE));
     });
@@ -34,15 +33,13 @@ fn two_files() -> (Memory, u32) {
 /// Like `two_files`, for each kind of image in which a write to the victim goes straight home. With
 /// checksums, that takes a victim that has never been written.
 fn written_in_place() -> [(Memory, u32); 2] {
-    BOTH.map(|checksums| {
-        let base = image_with(checksums, 8 * MIB, |fs| {
-            let victim = make_file(fs, ROOT, "victim", b"");
-            fs.fallocate(victim, 0, SIZE as u64, ALLOCATE).unwrap();
-            make_file(fs, ROOT, "neighbour", &pattern(2, SIZE));
-        });
-        let first = read_only(&base).unwrap().stat(VICTIM).unwrap().addr[0];
-        (base, first)
-    })
+    let preallocated = image_with(Checksums::On, 8 * MIB, |fs| {
+        let victim = make_file(fs, ROOT, "victim", b"");
+        fs.fallocate(victim, 0, SIZE as u64, ALLOCATE).unwrap();
+        make_file(fs, ROOT, "neighbour", &pattern(2, SIZE));
+    });
+    let first = read_only(&preallocated).unwrap().stat(VICTIM).unwrap().addr[0];
+    [(preallocated, first), two_files(Checksums::Off)]
 }
 
 fn refuse(device: &Faulty, blocks: Range<u32>) {
@@ -113,8 +110,9 @@ fn an_unwritable_block_holds_up_only_its_own_file() {
                 refuse(&device, first + 10..first + 30);
                 // These two may go to the disk in one request.
                 fs.write_all(NEIGHBOUR, 0, &pattern(4, SIZE)).unwrap();
+                let mut expected = content_after_crash(&device, VICTIM);
                 let written = fs.write(VICTIM, 0, &pattern(3, SIZE)).unwrap();
-                let expected = [&pattern(3, SIZE)[..written], &[0; SIZE][written..]].concat();
+                expected[..written].copy_from_slice(&pattern(3, SIZE)[..written]);
                 fs.fsync(NEIGHBOUR).unwrap();
                 assert!(content_after_crash(&device, NEIGHBOUR) == pattern(4, SIZE));
                 work_elsewhere(&fs);
@@ -145,126 +143,137 @@ fn an_unwritable_block_holds_up_only_its_own_file() {
 
 #[test]
 fn a_new_block_that_cannot_be_written_keeps_its_room_and_never_shows_its_old_bytes() {
-    // The free blocks of this image are full of 0xee.
-    let base = crash::start(2 * MIB, None);
-    let (fs, device) = mount(&base, tiny());
-    let file = make_file(&fs, ROOT, "new", &[1; BLOCK]);
-    let first = fs.stat(file).unwrap().addr[0];
-    refuse(&device, first + 5..first + 12);
-    fs.write_all(file, BLOCK64, &[1; 24 * BLOCK]).unwrap();
-    fs.commit().unwrap();
-    assert!(content_after_crash(&device, file).contains(&0));
-    assert_eq!(fs.seek(file, 0, Seek::Hole).unwrap(), 25 * BLOCK64);
-    assert_eio(fs.fsync(file));
-    fill_disk(&fs);
-    device.mend();
-    fs.fsync(file).unwrap();
-    assert!(content_after_crash(&device, file) == [1; 25 * BLOCK]);
-    fs.close().unwrap();
+    for checksums in BOTH {
+        // The free blocks of this image are full of 0xee.
+        let base = crash::start_with(checksums, 2 * MIB, None);
+        let (fs, device) = mount(&base, tiny());
+        let file = make_file(&fs, ROOT, "new", &[1; BLOCK]);
+        let first = fs.stat(file).unwrap().addr[0];
+        refuse(&device, first + 5..first + 12);
+        fs.write_all(file, BLOCK64, &[1; 24 * BLOCK]).unwrap();
+        fs.commit().unwrap();
+        assert!(content_after_crash(&device, file).contains(&0));
+        assert_eq!(fs.seek(file, 0, Seek::Hole).unwrap(), 25 * BLOCK64);
+        assert_eio(fs.fsync(file));
+        fill_disk(&fs);
+        device.mend();
+        fs.fsync(file).unwrap();
+        assert!(content_after_crash(&device, file) == [1; 25 * BLOCK]);
+        fs.close().unwrap();
 
-    let check = |state: Memory, _| {
-        let fs = read_only(&state).unwrap();
-        if let Some(ip) = fs.find(ROOT, b"new").unwrap() {
-            assert!(!content(&fs, ip.ino).unwrap().contains(&0xee));
-        }
-        check_clean(&state)
-    };
-    cuts(&base, &device.records(), &mut fastrand::Rng::with_seed(0), 6, check).unwrap();
+        let check = |state: Memory, _| {
+            let fs = read_only(&state).unwrap();
+            if let Some(ip) = fs.find(ROOT, b"new").unwrap() {
+                assert!(!content(&fs, ip.ino).unwrap().contains(&0xee));
+            }
+            check_clean(&state)
+        };
+        cuts(&base, &device.records(), &mut fastrand::Rng::with_seed(0), 6, check).unwrap();
+    }
 }
 
 #[test]
 fn a_file_that_cannot_be_written_replaces_no_other() {
-    let (base, first) = two_files();
-    let (fs, device) = mount(&base, options(1024));
-    refuse(&device, first + 60..2048);
-    make_file(&fs, ROOT, "draft", &pattern(3, SIZE));
-    assert_eio(fs.rename((ROOT, b"draft"), (ROOT, b"victim"), Rename::Replace, None));
-    fs.unlink(ROOT, b"draft").unwrap();
-    finish(fs, &device);
-    assert!(content_after_crash(&device, VICTIM) == pattern(1, SIZE));
+    for checksums in BOTH {
+        let (base, first) = two_files(checksums);
+        let (fs, device) = mount(&base, options(1024));
+        refuse(&device, first + 60..2048);
+        make_file(&fs, ROOT, "draft", &pattern(3, SIZE));
+        assert_eio(fs.rename((ROOT, b"draft"), (ROOT, b"victim"), Rename::Replace, None));
+        fs.unlink(ROOT, b"draft").unwrap();
+        finish(fs, &device);
+        assert!(content_after_crash(&device, VICTIM) == pattern(1, SIZE));
+    }
 }
 
 #[test]
 fn synced_data_whose_home_cannot_be_written_moves_and_survives_any_cut() {
-    let (base, first) = two_files();
-    let (fs, device) = mount(&base, tiny());
-    refuse(&device, first..first + 30);
-    // So little goes through the log.
-    fs.write_all(VICTIM, 0, &pattern(3, 10 * BLOCK)).unwrap();
-    fs.fsync(VICTIM).unwrap();
-    let expected = content(&fs, VICTIM).unwrap();
-    let crashed = copy(&device.memory);
-    work_elsewhere(&fs);
-    finish(fs, &device);
-    assert!(content_after_crash(&device, VICTIM) == expected);
+    for checksums in BOTH {
+        let (base, first) = two_files(checksums);
+        let (fs, device) = mount(&base, tiny());
+        refuse(&device, first..first + 30);
+        // So little goes through the log.
+        fs.write_all(VICTIM, 0, &pattern(3, 10 * BLOCK)).unwrap();
+        fs.fsync(VICTIM).unwrap();
+        let expected = content(&fs, VICTIM).unwrap();
+        let crashed = copy(&device.memory);
+        work_elsewhere(&fs);
+        finish(fs, &device);
+        assert!(content_after_crash(&device, VICTIM) == expected);
 
-    // The mount after a crash has to move it before it can empty the log.
-    let device = Faulty::new(copy(&crashed));
-    refuse(&device, first..first + 30);
-    let fs = Fs::open(device.clone(), tiny()).unwrap();
-    fs.recover().unwrap();
-    finish(fs, &device);
-    let check = |state: Memory, _| {
-        assert!(content(&read_only(&state).unwrap(), VICTIM).unwrap() == expected);
-        check_clean(&state)
-    };
-    cuts(&crashed, &device.records(), &mut fastrand::Rng::with_seed(0), 8, check).unwrap();
+        // The mount after a crash has to move it before it can empty the log.
+        let device = Faulty::new(copy(&crashed));
+        refuse(&device, first..first + 30);
+        let fs = Fs::open(device.clone(), tiny()).unwrap();
+        fs.recover().unwrap();
+        finish(fs, &device);
+        let check = |state: Memory, _| {
+            assert!(content(&read_only(&state).unwrap(), VICTIM).unwrap() == expected);
+            check_clean(&state)
+        };
+        cuts(&crashed, &device.records(), &mut fastrand::Rng::with_seed(0), 8, check).unwrap();
+    }
 }
 
 #[test]
 fn the_room_of_a_new_block_that_cannot_be_written_comes_back_with_its_file() {
-    let (base, first) = two_files();
-    let (fs, device) = mount(&base, options(1024));
-    refuse(&device, first + 60..2048);
-    let draft = make_file(&fs, ROOT, "draft", &pattern(3, SIZE));
-    assert_eio(fs.fsync(draft));
-    fs.unlink(ROOT, b"draft").unwrap();
-    device.mend();
-    fill_disk(&fs);
-    assert!(fs.superblock().free_blocks <= 1);
-    finish(fs, &device);
+    for checksums in BOTH {
+        let (base, first) = two_files(checksums);
+        let (fs, device) = mount(&base, options(1024));
+        refuse(&device, first + 60..2048);
+        let draft = make_file(&fs, ROOT, "draft", &pattern(3, SIZE));
+        assert_eio(fs.fsync(draft));
+        fs.unlink(ROOT, b"draft").unwrap();
+        device.mend();
+        fill_disk(&fs);
+        assert!(fs.superblock().free_blocks <= 1);
+        finish(fs, &device);
+    }
 }
 
 #[test]
 fn a_bad_block_that_passes_to_another_file_is_set_aside_as_that_files() {
-    // Which file is met first depends on a hash.
-    for _ in 0..20 {
-        let (base, first) = two_files();
-        let (fs, device) = mount(&base, options(1024));
-        fill_disk(&fs);
-        let rest = make_file(&fs, ROOT, "rest", b"");
-        fs.write(rest, 0, &[1; SIZE]).ok();
-        let [one, other] = ["one", "other"].map(|name| make_file(&fs, ROOT, name, b""));
-        truncate(&fs, VICTIM, 0).unwrap();
-        fs.trim(0..u64::MAX, 0).unwrap();
-        refuse(&device, first + 5..first + 6);
-        fs.write_all(one, 0, &pattern(3, SIZE)).unwrap();
-        assert_eio(fs.rename((ROOT, b"one"), (ROOT, b"rest"), Rename::Replace, None));
-        truncate(&fs, one, 0).unwrap();
-        fs.write_all(other, 0, &pattern(4, BLOCK)).unwrap();
-        assert_eio(fs.rename((ROOT, b"other"), (ROOT, b"rest"), Rename::Replace, None));
-        device.mend();
-        finish(fs, &device);
-        assert!(content_after_crash(&device, other) == pattern(4, BLOCK));
+    for checksums in BOTH {
+        // Which file is met first depends on a hash.
+        for _ in 0..10 {
+            let (base, first) = two_files(checksums);
+            let (fs, device) = mount(&base, options(1024));
+            fill_disk(&fs);
+            let rest = make_file(&fs, ROOT, "rest", b"");
+            fs.write(rest, 0, &[1; SIZE]).ok();
+            let [one, other] = ["one", "other"].map(|name| make_file(&fs, ROOT, name, b""));
+            truncate(&fs, VICTIM, 0).unwrap();
+            fs.trim(0..u64::MAX, 0).unwrap();
+            refuse(&device, first + 5..first + 6);
+            fs.write_all(one, 0, &pattern(3, SIZE)).unwrap();
+            assert_eio(fs.rename((ROOT, b"one"), (ROOT, b"rest"), Rename::Replace, None));
+            truncate(&fs, one, 0).unwrap();
+            fs.write_all(other, 0, &pattern(4, BLOCK)).unwrap();
+            assert_eio(fs.rename((ROOT, b"other"), (ROOT, b"rest"), Rename::Replace, None));
+            device.mend();
+            finish(fs, &device);
+            assert!(content_after_crash(&device, other) == pattern(4, BLOCK));
+        }
     }
 }
 
 #[test]
 fn waiting_blocks_keep_their_indirect_block_and_do_not_count_as_free() {
-    let (base, first) = two_files();
-    let (fs, device) = mount(&base, options(1024));
-    let file = make_file(&fs, ROOT, "new", b"");
-    refuse(&device, first + 61..fs.superblock().data(0).end);
-    fs.write_all(file, 100 * BLOCK64, &[1; SIZE]).unwrap();
-    let free = fs.superblock().free_blocks;
-    assert_eio(fs.fsync(file));
-    assert_eq!(fs.superblock().free_blocks, free);
-    let punch = Fallocate { punch: true, allocate: false, extend: false };
-    fs.fallocate(file, 100 * BLOCK64, BLOCK64, punch).unwrap();
-    device.mend();
-    fill_disk(&fs);
-    finish(fs, &device);
-    assert!(content_after_crash(&device, file)[101 * BLOCK..] == [1; SIZE - BLOCK]);
+    for checksums in BOTH {
+        let (base, first) = two_files(checksums);
+        let (fs, device) = mount(&base, options(1024));
+        let file = make_file(&fs, ROOT, "new", b"");
+        refuse(&device, first + 61..fs.superblock().data(0).end);
+        fs.write_all(file, 100 * BLOCK64, &[1; SIZE]).unwrap();
+        let free = fs.superblock().free_blocks;
+        assert_eio(fs.fsync(file));
+        assert_eq!(fs.superblock().free_blocks, free);
+        fs.fallocate(file, 100 * BLOCK64, BLOCK64, PUNCH).unwrap();
+        device.mend();
+        fill_disk(&fs);
+        finish(fs, &device);
+        assert!(content_after_crash(&device, file)[101 * BLOCK..] == [1; SIZE - BLOCK]);
+    }
 }
 
 #[test]
@@ -276,8 +285,7 @@ fn waiting_data_is_read_without_the_disk_and_can_be_punched_out() {
         fs.write_all(VICTIM, 0, &pattern(3, SIZE)).unwrap();
         assert_eio(fs.fsync(VICTIM));
         assert!(content(&fs, VICTIM).unwrap() == pattern(3, SIZE));
-        let punch = Fallocate { punch: true, allocate: false, extend: false };
-        fs.fallocate(VICTIM, BLOCK64 - 1, BLOCK64 + 2, punch).unwrap();
+        fs.fallocate(VICTIM, BLOCK64 - 1, BLOCK64 + 2, PUNCH).unwrap();
         finish(fs, &device);
     }
 }
@@ -297,51 +305,58 @@ fn an_unmount_reports_waiting_data_when_the_log_cannot_be_opened_either() {
 
 #[test]
 fn synced_data_moves_past_a_long_stretch_of_bad_blocks() {
-    let (base, first) = two_files();
-    let (fs, device) = mount(&base, tiny());
-    refuse(&device, first + 60..fs.superblock().data(0).end);
-    let small = make_file(&fs, ROOT, "small", b"kept");
-    fs.fsync(small).unwrap();
-    finish(fs, &device);
-    assert_eq!(content_after_crash(&device, small), b"kept");
+    for checksums in BOTH {
+        let (base, first) = two_files(checksums);
+        let (fs, device) = mount(&base, tiny());
+        refuse(&device, first + 60..fs.superblock().data(0).end);
+        let small = make_file(&fs, ROOT, "small", b"kept");
+        fs.fsync(small).unwrap();
+        finish(fs, &device);
+        assert_eq!(content_after_crash(&device, small), b"kept");
+    }
 }
 
 #[test]
 fn synced_data_moves_to_the_last_free_block() {
-    let (base, first) = two_files();
-    let (fs, device) = mount(&base, tiny());
-    fill_disk(&fs);
-    truncate(&fs, NEIGHBOUR, SIZE - 2 * BLOCK).unwrap();
-    // This makes spares of the blocks that are left.
-    make_file(&fs, ROOT, "last", b"x");
-    fs.trim(0..u64::MAX, 0).unwrap();
-    refuse(&device, first..first + 1);
-    fs.write_all(VICTIM, 0, b"moved").unwrap();
-    fs.fsync(VICTIM).unwrap();
-    finish(fs, &device);
-    assert!(content_after_crash(&device, VICTIM).starts_with(b"moved"));
+    for checksums in BOTH {
+        let (base, first) = two_files(checksums);
+        let (fs, device) = mount(&base, tiny());
+        fill_disk(&fs);
+        truncate(&fs, NEIGHBOUR, SIZE - 2 * BLOCK).unwrap();
+        // This makes spares of the blocks that are left.
+        make_file(&fs, ROOT, "last", b"x");
+        fs.trim(0..u64::MAX, 0).unwrap();
+        refuse(&device, first..first + 1);
+        fs.write_all(VICTIM, 0, b"moved").unwrap();
+        fs.fsync(VICTIM).unwrap();
+        finish(fs, &device);
+        assert!(content_after_crash(&device, VICTIM).starts_with(b"moved"));
+    }
 }
 
 #[test]
 fn on_a_full_disk_a_file_whose_logged_block_has_no_home_can_be_deleted_when_the_log_is_used_up() {
-    let (base, first) = two_files();
-    for remounts in [false, true] {
-        let (mut fs, device) = mount(&base, tiny());
-        fill_disk(&fs);
-        fs.trim(0..u64::MAX, 0).unwrap();
-        refuse(&device, first..first + 1);
-        fs.write_all(VICTIM, 0, &pattern(3, 10 * BLOCK)).unwrap();
-        fs.fsync(VICTIM).unwrap();
-        let chown = |uid| fs.setattr(NEIGHBOUR, &Change { uid: Some(uid), ..Change::default() });
-        assert_eio((1..1000).try_for_each(|uid| chown(uid).and_then(|_| fs.sync())));
-        if remounts {
-            assert_eio(fs.close());
-            drop(fs);
-            fs = Fs::open(device.clone(), tiny()).unwrap();
-            fs.recover().unwrap();
+    for checksums in BOTH {
+        let (base, first) = two_files(checksums);
+        for remounts in [false, true] {
+            let (mut fs, device) = mount(&base, tiny());
+            fill_disk(&fs);
+            fs.trim(0..u64::MAX, 0).unwrap();
+            refuse(&device, first..first + 1);
+            fs.write_all(VICTIM, 0, &pattern(3, 10 * BLOCK)).unwrap();
+            fs.fsync(VICTIM).unwrap();
+            let chown =
+                |uid| fs.setattr(NEIGHBOUR, &Change { uid: Some(uid), ..Change::default() });
+            assert_eio((1..1000).try_for_each(|uid| chown(uid).and_then(|_| fs.sync())));
+            if remounts {
+                assert_eio(fs.close());
+                drop(fs);
+                fs = Fs::open(device.clone(), tiny()).unwrap();
+                fs.recover().unwrap();
+            }
+            fs.unlink(ROOT, b"victim").unwrap();
+            finish(fs, &device);
         }
-        fs.unlink(ROOT, b"victim").unwrap();
-        finish(fs, &device);
     }
 }
 

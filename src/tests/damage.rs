@@ -8,28 +8,28 @@ use nix::errno::Errno;
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
-use super::aged::samples;
+use super::aged::{life, samples};
 use super::model::Model;
 use super::op::Op;
 use super::perform::perform;
 use super::{
-    MIB, copy, error_of, faults, forge, get_block, image, is_damaged, is_unusable, make, make_file,
-    mentions, mount, pattern, put_block, read_only, repair, tiny,
+    MIB, copy, error_of, faults, forge, get_block, image, image_with, is_damaged, is_unusable,
+    make, make_file, mentions, mount, pattern, put_block, read_only, repair, tiny,
 };
 use crate::cache::BlockNo;
 use crate::device::{BlockDevice, Memory};
 use crate::error::{Error, Result};
 use crate::fs::{Fs, LastLink, Seek, fsck};
 use crate::layout::{
-    self, BLOCK, BLOCK64, Bit, Dinode, FileType, Group, Ino, Inodes, Kind, Label, SUMS_PER_TABLE,
-    Superblock, dirent,
+    self, BLOCK, BLOCK64, Bit, Checksums, Dinode, FileType, Group, Ino, Inodes, Kind, Label,
+    SUMS_PER_TABLE, Superblock, dirent,
 };
 
 const OWNED_BY_A_FILE: RangeInclusive<u16> = Kind::Indirect as u16..=Kind::Xattr as u16;
 
 /// An image with every kind of block, and enough files for several blocks of the i-list.
-pub fn sample() -> Memory {
-    image(4 * MIB, |fs| {
+pub fn sample(checksums: Checksums) -> Memory {
+    image_with(checksums, 4 * MIB, |fs| {
         let ops = [
             Op::Create("a"),
             Op::Append("a", 9000),
@@ -84,12 +84,11 @@ fn is_free(memory: &Memory, number: u32) -> bool {
     layout::body::<Group>(&bitmaps.0).blocks.find(bits, Bit::Set).is_none()
 }
 
-/// Whether `error` is the one for damage to block `number`, which is of this `kind`.
-fn is_blamed(error: &Error, number: u32, kind: u16) -> bool {
-    match error {
-        Error::Mismatch(mismatch) => mismatch.is_sum_lost && kind == Kind::Sums as u16,
-        _ => is_damaged(error, number),
-    }
+/// Whether `error` is the one for damage to block `number`.
+fn is_blamed(error: &Error, number: u32, sb: &Superblock) -> bool {
+    let Error::Mismatch(mismatch) = error else { return is_damaged(error, number) };
+    let (group, bit) = sb.locate_block(mismatch.block.get()).unwrap();
+    mismatch.is_sum_lost && sb.table(group, bit / SUMS_PER_TABLE).get() == number
 }
 
 #[test]
@@ -105,7 +104,7 @@ fn any_overwritten_metadata_block_is_named_and_repaired_and_other_files_are_inta
             let damaged = copy(&sound);
             put_block(&damaged, number, &pattern(number.into(), BLOCK));
             if let Err(error) = read_only(&damaged).and_then(|fs| Model::of(&fs)) {
-                assert!(is_blamed(&error, number, kind), "block {number}: {error:?}");
+                assert!(is_blamed(&error, number, &fs.superblock()), "block {number}: {error:?}");
             }
             let (repaired, found) = repair(&damaged);
             assert!(mentions(&found, &format!("block {number}: ")), "{:?}", found.findings);
@@ -128,7 +127,8 @@ fn any_overwritten_metadata_block_is_named_and_repaired_and_other_files_are_inta
             }
             kinds.insert(kind);
         }
-        assert_eq!(kinds, [1, 2, 4, 5, 6, 7, 8, 9, 11].into());
+        assert_eq!(kinds.remove(&(Kind::Sums as u16)), fs.superblock().has_checksums());
+        assert_eq!(kinds, [1, 2, 4, 5, 6, 7, 8, 9].into());
     }
 }
 
@@ -219,7 +219,7 @@ fn using_or_deleting_a_damaged_file_leaves_the_filesystem_writable() {
                         Err(Error::Refused(Errno::EINVAL)) if path == "d/c" => {}
                         Err(Error::Refused(Errno::ENOSPC)) if fs.superblock().free_blocks < 75 => {}
                         Err(error) => assert!(
-                            is_blamed(&error, number, kind),
+                            is_blamed(&error, number, &fs.superblock()),
                             "{op:?}, with block {number} damaged: {error:?}"
                         ),
                     }
@@ -249,13 +249,13 @@ fn an_image_from_a_newer_release_is_refused_by_name() {
         (|sb| sb.read_features = 4, "features 0x4 need"),
     ];
     for (change, message) in cases {
-        let newer = sample();
+        let newer = sample(Checksums::On);
         forge(&newer, 1, |block| change(layout::body_mut(block)));
         let error = error_of(read_only(&newer));
         assert!(is_unusable(&error, message), "{error:?}");
         assert!(faults(&newer)[0].contains(message));
     }
-    let newer = sample();
+    let newer = sample(Checksums::On);
     forge(&newer, 1, |block| layout::body_mut::<Superblock>(block).write_features = 1);
     read_only(&newer).unwrap();
     let error = error_of(Fs::open(newer, tiny()));
@@ -333,13 +333,15 @@ impl Subject {
     }
 }
 
-static CLEAN: LazyLock<Subject> = LazyLock::new(|| Subject::new(sample()));
+static CLEAN: LazyLock<Subject> = LazyLock::new(|| Subject::new(sample(Checksums::On)));
 
-static AGED: LazyLock<Subject> = LazyLock::new(|| Subject::new(samples().pop().unwrap()));
+static AGED: LazyLock<Subject> = LazyLock::new(|| Subject::new(life(Checksums::On).pop().unwrap()));
+
+static UNSUMMED: LazyLock<Subject> = LazyLock::new(|| Subject::new(sample(Checksums::Off)));
 
 /// The sample after a crash that left a log and an orphan.
 static CRASHED: LazyLock<Subject> = LazyLock::new(|| {
-    let (fs, device) = mount(&sample(), tiny());
+    let (fs, device) = mount(&sample(Checksums::On), tiny());
     for mut op in [Op::Open("b"), Op::Unlink("b"), Op::Fsync, Op::Create("f"), Op::Fsync] {
         perform(&fs, &mut op, 0).unwrap();
     }
@@ -361,7 +363,7 @@ proptest! {
 
     #[test]
     fn mutated_images_cause_no_panic_and_one_repair_is_enough(
-        subject in 0..3usize,
+        subject in 0..4usize,
         reseal in prop::bool::weighted(0.9),
         seed: u64,
         // Each change picks a metadata block, a 32-bit word in it, and a new value.
@@ -377,7 +379,7 @@ proptest! {
             ],
         ), 1..8),
     ) {
-        let subject = [&CLEAN, &CRASHED, &AGED][subject];
+        let subject = [&CLEAN, &CRASHED, &AGED, &UNSUMMED][subject];
         let damaged = copy(&subject.image);
         for (which, word, value) in changes {
             let number = *which.get(&subject.blocks);

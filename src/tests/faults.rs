@@ -10,7 +10,7 @@ use crate::device::Memory;
 use crate::device::faulty::{self, Faulty, Record};
 use crate::error::Error;
 use crate::fs::Fs;
-use crate::layout::BLOCK;
+use crate::layout::{BLOCK, Checksums};
 
 pub fn workload() -> Vec<Op> {
     let mut rng = fastrand::Rng::with_seed(7);
@@ -92,6 +92,11 @@ fn fail_nth(base: &Memory, kind: faulty::Op, n: usize, failure: Failure) -> bool
 #[test]
 fn any_failed_read_write_or_flush_is_reported_and_leaves_a_recoverable_image() {
     fail_each(&crash::start(2 * MIB, None));
+}
+
+#[test]
+fn that_holds_without_checksums() {
+    fail_each(&crash::start_with(Checksums::Off, 2 * MIB, None));
 }
 
 #[test]

@@ -7,21 +7,26 @@ use nix::errno::Errno;
 use super::model::Model;
 use super::perform::perform;
 use super::{
-    MIB, content, copy, crash, finish, make, make_file, mount, options, pattern, read_only, tiny,
+    ALLOCATE, BOTH, MIB, PUNCH, content, copy, crash, error_of, finish, is_unreadable, make,
+    make_file, mount, options, pattern, read_only, tiny,
 };
 use crate::device::faulty::{Faulty, Op};
 use crate::device::{BlockDevice, Memory};
 use crate::error::{Error, Result};
-use crate::fs::{Change, Fallocate, Fs, LastLink, New, Options};
+use crate::fs::{Change, Fs, LastLink, New, Options};
 use crate::layout::{BLOCK, BLOCK64, Checksums, FileType, Ino, Superblock};
 
 const ROOT: Ino = Ino::ROOT;
 
 /// Mounts a new 1 GiB image on a host that has room for only `capacity` bytes of it.
 fn on_host(capacity: u64, options: Options) -> (Fs, Arc<Faulty>) {
+    on_host_with(Checksums::On, capacity, options)
+}
+
+fn on_host_with(checksums: Checksums, capacity: u64, options: Options) -> (Fs, Arc<Faulty>) {
     let device = Faulty::new(Memory::new(1024 * MIB));
     device.set_host(capacity);
-    let sb = Superblock::plan(1024 * MIB, None, Checksums::On).unwrap();
+    let sb = Superblock::plan(1024 * MIB, None, checksums).unwrap();
     crate::fs::format(device.clone(), sb, tiny()).unwrap().close().unwrap();
     (Fs::open(device.clone(), options).unwrap(), device)
 }
@@ -49,30 +54,35 @@ fn emptied_on_full_host() -> (Fs, Arc<Faulty>) {
 
 #[test]
 fn a_write_is_refused_at_once_and_deleting_another_file_gives_room_back() {
-    let (fs, device) = on_host(8 * MIB, Options { discard: true, ..options(1024) });
-    make_file(&fs, ROOT, "old", &pattern(1, 500 * BLOCK));
-    let big = make_file(&fs, ROOT, "big", b"");
-    let accepted = fill(&fs, big);
-    assert!(accepted.len() as u64 > 5 * MIB);
-    fs.unlink(ROOT, b"old").unwrap();
-    make_file(&fs, ROOT, "new", &pattern(2, 400 * BLOCK));
-    finish(fs, &device);
-    assert_eq!(content(&read_only(&device.memory).unwrap(), big).unwrap(), accepted);
+    for checksums in BOTH {
+        let (fs, device) =
+            on_host_with(checksums, 8 * MIB, Options { discard: true, ..options(1024) });
+        make_file(&fs, ROOT, "old", &pattern(1, 500 * BLOCK));
+        let big = make_file(&fs, ROOT, "big", b"");
+        let accepted = fill(&fs, big);
+        assert!(accepted.len() as u64 > 5 * MIB);
+        fs.unlink(ROOT, b"old").unwrap();
+        make_file(&fs, ROOT, "new", &pattern(2, 400 * BLOCK));
+        finish(fs, &device);
+        assert_eq!(content(&read_only(&device.memory).unwrap(), big).unwrap(), accepted);
+    }
 }
 
 #[test]
 fn the_room_of_deleted_files_serves_again_without_discard() {
-    let (fs, device) = on_host(8 * MIB, options(1024));
-    for _ in 0..3 {
-        assert!(fill(&fs, make_file(&fs, ROOT, "big", b"")).len() as u64 > 6 * MIB);
-        // A second refusal finds nothing more to give back, and costs no checkpoint.
-        let flushes = device.count(Op::Flush);
-        assert!(fill(&fs, make_file(&fs, ROOT, "more", b"")).is_empty());
-        assert_eq!(device.count(Op::Flush), flushes);
-        fs.unlink(ROOT, b"big").unwrap();
-        fs.unlink(ROOT, b"more").unwrap();
+    for checksums in BOTH {
+        let (fs, device) = on_host_with(checksums, 8 * MIB, options(1024));
+        for _ in 0..3 {
+            assert!(fill(&fs, make_file(&fs, ROOT, "big", b"")).len() as u64 > 6 * MIB);
+            // A second refusal finds nothing more to give back, and costs no checkpoint.
+            let flushes = device.count(Op::Flush);
+            assert!(fill(&fs, make_file(&fs, ROOT, "more", b"")).is_empty());
+            assert_eq!(device.count(Op::Flush), flushes);
+            fs.unlink(ROOT, b"big").unwrap();
+            fs.unlink(ROOT, b"more").unwrap();
+        }
+        finish(fs, &device);
     }
-    finish(fs, &device);
 }
 
 #[test]
@@ -105,6 +115,22 @@ fn that_room_serves_in_a_sparse_copy_whose_unused_tables_are_holes() {
     let fs = Fs::open(device.clone(), options(1024)).unwrap();
     fs.unlink(ROOT, b"old").unwrap();
     make_file(&fs, ROOT, "new", &pattern(2, 400 * BLOCK));
+    finish(fs, &device);
+}
+
+#[test]
+fn that_room_is_passed_over_where_its_table_cannot_be_read() {
+    let (fs, device) = on_host(16 * MIB, options(1024));
+    let kept = make_file(&fs, ROOT, "kept", b"kept");
+    fill(&fs, make_file(&fs, ROOT, "big", b""));
+    fs.unlink(ROOT, b"big").unwrap();
+    let table = fs.superblock().table(0, 0).get();
+    fs.close().unwrap();
+    device.set_host(0);
+    device.lose(u64::from(table) * BLOCK64);
+    let fs = Fs::open(device.clone(), options(1024)).unwrap();
+    make_file(&fs, ROOT, "new", &pattern(2, 400 * BLOCK));
+    assert!(is_unreadable(&error_of(content(&fs, kept)), table));
     finish(fs, &device);
 }
 
@@ -154,13 +180,14 @@ fn a_tree_that_fills_the_host_with_metadata_can_be_deleted() {
 
 #[test]
 fn preallocated_blocks_can_be_written_when_the_host_is_full() {
-    let (fs, device) = on_host(8 * MIB, tiny());
-    let file = make_file(&fs, ROOT, "db", b"");
-    let how = Fallocate { punch: false, allocate: true, extend: true };
-    fs.fallocate(file, 0, 1000 * BLOCK64, how).unwrap();
-    fill(&fs, make_file(&fs, ROOT, "other", b""));
-    fs.write_all(file, 0, &pattern(1, 1000 * BLOCK)).unwrap();
-    finish(fs, &device);
+    for checksums in BOTH {
+        let (fs, device) = on_host_with(checksums, 8 * MIB, tiny());
+        let file = make_file(&fs, ROOT, "db", b"");
+        fs.fallocate(file, 0, 1000 * BLOCK64, ALLOCATE).unwrap();
+        fill(&fs, make_file(&fs, ROOT, "other", b""));
+        fs.write_all(file, 0, &pattern(1, 1000 * BLOCK)).unwrap();
+        finish(fs, &device);
+    }
 }
 
 /// What is done about delayed writes that the host has no room for.
@@ -174,47 +201,53 @@ enum Remedy {
 /// cache writes it out.
 #[test]
 fn writes_that_are_stuck_go_with_their_file_or_when_there_is_room() {
-    let cases = [(Remedy::DeleteFile, 1024), (Remedy::MakeRoom, 1024), (Remedy::MakeRoom, 64)];
-    for (remedy, buffers) in cases {
-        let (fs, device) = mount(&crash::start(16 * MIB, None), options(buffers));
-        let file = make_file(&fs, ROOT, "new", b"");
-        let first_group = u64::from(fs.superblock().group(0).get());
-        fs.sync().unwrap();
-        device.fail(libc::ENOSPC, move |op, at| op == Op::Write && at / BLOCK64 > first_group);
-        let accepted = fill(&fs, file);
-        assert_eq!(fs.sync().unwrap_err().errno(), Errno::ENOSPC);
-        assert_eq!(
-            content(&fs, fs.namei(b"b", LastLink::Keep).unwrap().ino).unwrap(),
-            pattern(2, 30 * BLOCK)
-        );
-        if remedy == Remedy::DeleteFile {
-            fs.unlink(ROOT, b"new").unwrap();
+    for checksums in BOTH {
+        let cases = [(Remedy::DeleteFile, 1024), (Remedy::MakeRoom, 1024), (Remedy::MakeRoom, 64)];
+        for (remedy, buffers) in cases {
+            let (fs, device) =
+                mount(&crash::start_with(checksums, 16 * MIB, None), options(buffers));
+            let file = make_file(&fs, ROOT, "new", b"");
+            let first_group = u64::from(fs.superblock().group(0).get());
             fs.sync().unwrap();
-        }
-        device.mend();
-        make(&fs, ROOT, "later", FileType::File);
-        finish(fs, &device);
-        if remedy == Remedy::MakeRoom {
-            assert!(content(&read_only(&device.memory).unwrap(), file).unwrap() == accepted);
+            device.fail(libc::ENOSPC, move |op, at| op == Op::Write && at / BLOCK64 > first_group);
+            let accepted = fill(&fs, file);
+            assert_eq!(fs.sync().unwrap_err().errno(), Errno::ENOSPC);
+            assert_eq!(
+                content(&fs, fs.namei(b"b", LastLink::Keep).unwrap().ino).unwrap(),
+                pattern(2, 30 * BLOCK)
+            );
+            if remedy == Remedy::DeleteFile {
+                fs.unlink(ROOT, b"new").unwrap();
+                fs.sync().unwrap();
+            }
+            device.mend();
+            make(&fs, ROOT, "later", FileType::File);
+            finish(fs, &device);
+            if remedy == Remedy::MakeRoom {
+                assert!(content(&read_only(&device.memory).unwrap(), file).unwrap() == accepted);
+            }
         }
     }
 }
 
 #[test]
 fn on_a_full_host_that_cannot_reserve_room_the_log_still_takes_a_deletion() {
-    let (fs, device) = on_host(8 * MIB, Options { discard: true, ..options(1024) });
-    device.disable_reserving();
-    let kept = make_file(&fs, ROOT, "kept", b"kept");
-    for _ in 0..30 {
-        fs.write_all(kept, 0, b"kept").unwrap();
-        make(&fs, ROOT, &fs.commits().to_string(), FileType::File);
+    for checksums in BOTH {
+        let (fs, device) =
+            on_host_with(checksums, 8 * MIB, Options { discard: true, ..options(1024) });
+        device.disable_reserving();
+        let kept = make_file(&fs, ROOT, "kept", b"kept");
+        for _ in 0..30 {
+            fs.write_all(kept, 0, b"kept").unwrap();
+            make(&fs, ROOT, &fs.commits().to_string(), FileType::File);
+            fs.sync().unwrap();
+        }
+        fill(&fs, make_file(&fs, ROOT, "big", b""));
+        fs.unlink(ROOT, b"big").unwrap();
         fs.sync().unwrap();
+        make_file(&fs, ROOT, "new", &pattern(2, 400 * BLOCK));
+        finish(fs, &device);
     }
-    fill(&fs, make_file(&fs, ROOT, "big", b""));
-    fs.unlink(ROOT, b"big").unwrap();
-    fs.sync().unwrap();
-    make_file(&fs, ROOT, "new", &pattern(2, 400 * BLOCK));
-    finish(fs, &device);
 }
 
 #[test]
@@ -230,60 +263,64 @@ fn the_smallest_log_is_backed_too_on_a_host_that_cannot_reserve_room() {
 
 #[test]
 fn the_mount_goes_on_whichever_write_had_failed() {
-    let base = crash::start(2 * MIB, None);
-    for n in 0.. {
-        let (fs, device) = mount(&base, tiny());
-        let mut seen = 0;
-        device.fail(libc::ENOSPC, move |op, _| {
-            if op != Op::Write {
-                return false;
-            }
-            seen += 1;
-            seen > n
-        });
-        for (seed, mut op) in (0..).zip(super::faults::workload()) {
-            if device.has_failed() {
-                break;
-            }
-            match perform(&fs, &mut op, seed) {
-                Ok(()) => {}
-                Err(Error::Refused(errno)) if op.refusals().contains(&errno) => {}
-                Err(error) => {
-                    assert_eq!(error.errno(), Errno::ENOSPC, "write {n}, {op:?}: {error}")
+    for checksums in BOTH {
+        let base = crash::start_with(checksums, 2 * MIB, None);
+        for n in 0.. {
+            let (fs, device) = mount(&base, tiny());
+            let mut seen = 0;
+            device.fail(libc::ENOSPC, move |op, _| {
+                if op != Op::Write {
+                    return false;
+                }
+                seen += 1;
+                seen > n
+            });
+            for (seed, mut op) in (0..).zip(super::faults::workload()) {
+                if device.has_failed() {
+                    break;
+                }
+                match perform(&fs, &mut op, seed) {
+                    Ok(()) => {}
+                    Err(Error::Refused(errno)) if op.refusals().contains(&errno) => {}
+                    Err(error) => {
+                        assert_eq!(error.errno(), Errno::ENOSPC, "write {n}, {op:?}: {error}")
+                    }
                 }
             }
+            if !device.has_failed() {
+                // The workload makes only `n` writes, and each of them has had its turn to fail.
+                assert!(n > 25, "{n}");
+                break;
+            }
+            if let Err(error) = fs.sync() {
+                assert_eq!(error.errno(), Errno::ENOSPC, "write {n}: {error}");
+            }
+            device.mend();
+            make_file(&fs, ROOT, "later", b"x");
+            fs.sync().unwrap_or_else(|error| panic!("write {n}: {error}"));
+            let live = Model::of(&fs).unwrap();
+            let crashed = copy(&device.memory);
+            assert!(live.equals(&Model::of(&read_only(&crashed).unwrap()).unwrap()), "write {n}");
+            finish(fs, &device);
         }
-        if !device.has_failed() {
-            // The workload makes only `n` writes, and each of them has had its turn to fail.
-            assert!(n > 25, "{n}");
-            return;
-        }
-        if let Err(error) = fs.sync() {
-            assert_eq!(error.errno(), Errno::ENOSPC, "write {n}: {error}");
-        }
-        device.mend();
-        make_file(&fs, ROOT, "later", b"x");
-        fs.sync().unwrap_or_else(|error| panic!("write {n}: {error}"));
-        let live = Model::of(&fs).unwrap();
-        let crashed = copy(&device.memory);
-        assert!(live.equals(&Model::of(&read_only(&crashed).unwrap()).unwrap()), "write {n}");
-        finish(fs, &device);
     }
 }
 
 #[test]
 fn a_crashed_image_whose_files_were_discarded_recovers_on_a_full_host() {
-    let discarding = Options { discard: true, ..tiny() };
-    let (fs, device) = on_host(8 * MIB, discarding.clone());
-    make_file(&fs, ROOT, "f", &pattern(1, 10 * BLOCK));
-    fs.sync().unwrap();
-    fs.unlink(ROOT, b"f").unwrap();
-    fs.sync().unwrap();
-    device.set_host(0);
-    drop(fs);
-    let fs = Fs::open(device.clone(), discarding).unwrap();
-    fs.recover().unwrap();
-    finish(fs, &device);
+    for checksums in BOTH {
+        let discarding = Options { discard: true, ..tiny() };
+        let (fs, device) = on_host_with(checksums, 8 * MIB, discarding.clone());
+        make_file(&fs, ROOT, "f", &pattern(1, 10 * BLOCK));
+        fs.sync().unwrap();
+        fs.unlink(ROOT, b"f").unwrap();
+        fs.sync().unwrap();
+        device.set_host(0);
+        drop(fs);
+        let fs = Fs::open(device.clone(), discarding).unwrap();
+        fs.recover().unwrap();
+        finish(fs, &device);
+    }
 }
 
 #[test]
@@ -300,31 +337,32 @@ fn trim_refuses_the_ranges_that_ext4_refuses_and_keeps_to_the_others() {
 
 #[test]
 fn blocks_that_are_holes_on_a_full_host_never_keep_files_from_being_deleted() {
-    let punch = Fallocate { punch: true, allocate: false, extend: false };
-    let resize = |size| Change { size: Some(size), ..Change::default() };
-    type Attempt<'a> = &'a dyn Fn(&Fs, Ino) -> Result<()>;
-    let attempts: [(Attempt<'_>, Option<Errno>); 4] = [
-        (&|fs, db| fs.setattr(db, &resize(5000)).map(drop), None),
-        (&|fs, db| fs.setattr(db, &resize(MIB)).map(drop), Some(Errno::ENOSPC)),
-        (&|fs, db| fs.fallocate(db, 10, 10, punch), Some(Errno::ENOSPC)),
-        (&|fs, db| fs.write_all(db, 900_000, b"x"), Some(Errno::ENOSPC)),
-    ];
-    for (attempt, refusal) in attempts {
-        let (fs, device) = on_host(8 * MIB, tiny());
-        make_file(&fs, ROOT, "junk", &pattern(1, 100 * BLOCK));
-        let db = make_file(&fs, ROOT, "db", &[0; 100_000]);
-        let first = fs.stat(db).unwrap().addr[0];
-        fs.close().unwrap();
-        // A sparse copy has holes where the image has zeros.
-        device.discard(u64::from(first) * BLOCK64, 25 * BLOCK64).unwrap();
-        device.set_host(0);
+    for checksums in BOTH {
+        let resize = |size| Change { size: Some(size), ..Change::default() };
+        type Attempt<'a> = &'a dyn Fn(&Fs, Ino) -> Result<()>;
+        let attempts: [(Attempt<'_>, Option<Errno>); 4] = [
+            (&|fs, db| fs.setattr(db, &resize(5000)).map(drop), None),
+            (&|fs, db| fs.setattr(db, &resize(MIB)).map(drop), Some(Errno::ENOSPC)),
+            (&|fs, db| fs.fallocate(db, 10, 10, PUNCH), Some(Errno::ENOSPC)),
+            (&|fs, db| fs.write_all(db, 900_000, b"x"), Some(Errno::ENOSPC)),
+        ];
+        for (attempt, refusal) in attempts {
+            let (fs, device) = on_host_with(checksums, 8 * MIB, tiny());
+            make_file(&fs, ROOT, "junk", &pattern(1, 100 * BLOCK));
+            let db = make_file(&fs, ROOT, "db", &[0; 100_000]);
+            let first = fs.stat(db).unwrap().addr[0];
+            fs.close().unwrap();
+            // A sparse copy has holes where the image has zeros.
+            device.discard(u64::from(first) * BLOCK64, 25 * BLOCK64).unwrap();
+            device.set_host(0);
 
-        let fs = Fs::open(device.clone(), tiny()).unwrap();
-        assert_eq!(attempt(&fs, db).err().map(|error| error.errno()), refusal);
-        fs.close().unwrap();
-        let fs = Fs::open(device.clone(), tiny()).unwrap();
-        fs.unlink(ROOT, b"junk").unwrap();
-        finish(fs, &device);
+            let fs = Fs::open(device.clone(), tiny()).unwrap();
+            assert_eq!(attempt(&fs, db).err().map(|error| error.errno()), refusal);
+            fs.close().unwrap();
+            let fs = Fs::open(device.clone(), tiny()).unwrap();
+            fs.unlink(ROOT, b"junk").unwrap();
+            finish(fs, &device);
+        }
     }
 }
 

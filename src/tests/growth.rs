@@ -6,20 +6,24 @@ use nix::errno::Errno;
 
 use super::full_host::fill;
 use super::{
-    MIB, content, copy, error_of, finish, make, make_file, mount, options, pattern, put_block,
-    read_only, repair, tiny,
+    ALLOCATE, BOTH, MIB, content, copy, error_of, finish, make, make_file, mount, options, pattern,
+    put_block, read_only, repair, tiny,
 };
 use crate::device::faulty::Faulty;
 use crate::device::{BlockDevice, Memory};
 use crate::error::Result;
-use crate::fs::{Fallocate, Fs, New};
+use crate::fs::{Fs, New};
 use crate::layout::{self, BLOCK, BLOCK64, Checksums, FileType, Ino, NO_LIMIT, Superblock};
 
 const ROOT: Ino = Ino::ROOT;
 
 /// Mounts a new image that may grow to `limit`, on a host that has `room`, if that is given.
 fn new_image(limit: u64, room: Option<u64>) -> (Fs, Arc<Faulty>) {
-    let sb = Superblock::plan_growing(limit, Checksums::On).unwrap();
+    new_image_with(Checksums::On, limit, room)
+}
+
+fn new_image_with(checksums: Checksums, limit: u64, room: Option<u64>) -> (Fs, Arc<Faulty>) {
+    let sb = Superblock::plan_growing(limit, checksums).unwrap();
     let device = Faulty::new(Memory::new(sb.bytes()));
     if let Some(room) = room {
         device.set_host(room);
@@ -29,7 +33,7 @@ fn new_image(limit: u64, room: Option<u64>) -> (Fs, Arc<Faulty>) {
 }
 
 fn allocate(fs: &Fs, file: Ino, len: u64) -> Result<()> {
-    fs.fallocate(file, 0, len, Fallocate { punch: false, allocate: true, extend: true })
+    fs.fallocate(file, 0, len, ALLOCATE)
 }
 
 /// What `df` shows as available.
@@ -89,41 +93,45 @@ fn a_few_freed_blocks_do_not_cost_a_commit_each_time() {
 
 #[test]
 fn blocks_and_inodes_can_be_used_up_to_the_limit_as_promised() {
-    let (fs, device) = new_image(20 * MIB, None);
-    let file = make(&fs, ROOT, "big", FileType::File);
-    let promised = available(&fs);
-    let start = device.size();
-    assert_eq!(error_of(allocate(&fs, file, 20 * MIB)).errno(), Errno::ENOSPC);
-    assert_eq!(device.size(), start);
-    assert_eq!(fill(&fs, file).len() as u64, promised);
-    assert_eq!((device.size(), fs.usage().free_blocks), (20 * MIB, 0));
-    finish(fs, &device);
+    for checksums in BOTH {
+        let (fs, device) = new_image_with(checksums, 20 * MIB, None);
+        let file = make(&fs, ROOT, "big", FileType::File);
+        let promised = available(&fs);
+        let start = device.size();
+        assert_eq!(error_of(allocate(&fs, file, 20 * MIB)).errno(), Errno::ENOSPC);
+        assert_eq!(device.size(), start);
+        assert_eq!(fill(&fs, file).len() as u64, promised);
+        assert_eq!((device.size(), fs.usage().free_blocks), (20 * MIB, 0));
+        finish(fs, &device);
 
-    let (fs, device) = new_image(20 * MIB, None);
-    let new = New { mode: FileType::File.mode(0o644), ..New::default() };
-    for n in 0..fs.usage().free_inodes {
-        fs.create(ROOT, Some(n.to_string().as_bytes()), &new).unwrap();
+        let (fs, device) = new_image_with(checksums, 20 * MIB, None);
+        let new = New { mode: FileType::File.mode(0o644), ..New::default() };
+        for n in 0..fs.usage().free_inodes {
+            fs.create(ROOT, Some(n.to_string().as_bytes()), &new).unwrap();
+        }
+        assert_eq!(error_of(fs.create(ROOT, Some(b"more"), &new)).errno(), Errno::ENOSPC);
+        fs.resize(None, Some(30 * MIB)).unwrap();
+        fs.create(ROOT, Some(b"more"), &new).unwrap();
+        finish(fs, &device);
     }
-    assert_eq!(error_of(fs.create(ROOT, Some(b"more"), &new)).errno(), Errno::ENOSPC);
-    fs.resize(None, Some(30 * MIB)).unwrap();
-    fs.create(ROOT, Some(b"more"), &new).unwrap();
-    finish(fs, &device);
 }
 
 #[test]
 fn what_is_promised_on_a_small_host_can_be_written_again_and_again() {
-    let (fs, device) = new_image(NO_LIMIT, Some(40 * MIB));
-    for _ in 0..3 {
-        let promised = available(&fs);
-        let file = make(&fs, ROOT, "big", FileType::File);
-        let written = fill(&fs, file);
-        assert!((promised..promised + 3 * MIB).contains(&(written.len() as u64)), "{promised}");
-        assert_eq!(available(&fs), 0);
-        fs.sync().unwrap();
-        assert!(content(&read_only(&device.memory).unwrap(), file).unwrap() == written);
-        fs.unlink(ROOT, b"big").unwrap();
+    for checksums in BOTH {
+        let (fs, device) = new_image_with(checksums, NO_LIMIT, Some(40 * MIB));
+        for _ in 0..3 {
+            let promised = available(&fs);
+            let file = make(&fs, ROOT, "big", FileType::File);
+            let written = fill(&fs, file);
+            assert!((promised..promised + 3 * MIB).contains(&(written.len() as u64)), "{promised}");
+            assert_eq!(available(&fs), 0);
+            fs.sync().unwrap();
+            assert!(content(&read_only(&device.memory).unwrap(), file).unwrap() == written);
+            fs.unlink(ROOT, b"big").unwrap();
+        }
+        finish(fs, &device);
     }
-    finish(fs, &device);
 }
 
 #[test]
@@ -159,14 +167,16 @@ fn fallocate_is_refused_at_once_if_the_length_is_there_and_the_host_s_room_is_no
 
 #[test]
 fn a_host_that_limits_the_length_is_used_to_the_last_block() {
-    let (fs, device) = new_image(NO_LIMIT, None);
-    let longest = 45 * MIB + 3 * BLOCK64;
-    device.set_longest(longest);
-    fill(&fs, make(&fs, ROOT, "big", FileType::File));
-    assert_eq!((fs.superblock().bytes(), fs.superblock().free_blocks), (longest, 0));
-    fs.unlink(ROOT, b"big").unwrap();
-    make_file(&fs, ROOT, "next", &pattern(1, 100 * BLOCK));
-    finish(fs, &device);
+    for checksums in BOTH {
+        let (fs, device) = new_image_with(checksums, NO_LIMIT, None);
+        let longest = 45 * MIB + 3 * BLOCK64;
+        device.set_longest(longest);
+        fill(&fs, make(&fs, ROOT, "big", FileType::File));
+        assert_eq!((fs.superblock().bytes(), fs.superblock().free_blocks), (longest, 0));
+        fs.unlink(ROOT, b"big").unwrap();
+        make_file(&fs, ROOT, "next", &pattern(1, 100 * BLOCK));
+        finish(fs, &device);
+    }
 }
 
 #[test]

@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use super::model::Model;
 use super::{
-    MIB, copy, error_of, faults, finish, forge, get_block, image, is_damaged, is_unreadable,
-    is_unusable, make_file, mount, pattern, put_block, read_only, repair, repair_on, spoil, tiny,
-    unverified,
+    BOTH, MIB, content, copy, error_of, faults, finish, forge, get_block, image, image_with,
+    is_damaged, is_unreadable, is_unusable, make_file, mount, pattern, put_block, read_only,
+    repair, repair_on, spoil, tiny, unverified,
 };
 use crate::device::Memory;
 use crate::device::faulty::Faulty;
@@ -20,8 +20,8 @@ const FILES: usize = 8;
 
 /// An image that crashed after one transaction for each file. Also returns the slot at which each
 /// transaction starts, followed by the first unused slot.
-fn crashed() -> (Memory, Vec<u32>) {
-    let (fs, device) = mount(&image(64 * MIB, |_| ()), tiny());
+fn crashed(checksums: Checksums) -> (Memory, Vec<u32>) {
+    let (fs, device) = mount(&image_with(checksums, 64 * MIB, |_| ()), tiny());
     for n in 0..FILES {
         make_file(&fs, Ino::ROOT, &n.to_string(), &pattern(n as u64, 5000));
         fs.sync().unwrap();
@@ -42,18 +42,20 @@ fn model(image: &Memory) -> Model {
 
 #[test]
 fn a_flipped_bit_before_the_last_transaction_loses_nothing() {
-    let (sound, starts) = crashed();
-    for slot in 2..starts[FILES - 1] {
-        let damaged = copy(&sound);
-        spoil(&damaged, slot, |block| block[slot as usize * 61 % BLOCK] ^= 4);
-        // A mount either shows every file intact, or names the damaged slot.
-        match read_only(&damaged) {
-            Ok(fs) => assert!(Model::of(&fs).unwrap().equals(&model(&sound)), "{slot}"),
-            Err(error) => assert!(is_damaged(&error, slot), "{slot}: {error:?}"),
+    for checksums in BOTH {
+        let (sound, starts) = crashed(checksums);
+        for slot in 2..starts[FILES - 1] {
+            let damaged = copy(&sound);
+            spoil(&damaged, slot, |block| block[slot as usize * 61 % BLOCK] ^= 4);
+            // A mount either shows every file intact, or names the damaged slot.
+            match read_only(&damaged) {
+                Ok(fs) => assert!(Model::of(&fs).unwrap().equals(&model(&sound)), "{slot}"),
+                Err(error) => assert!(is_damaged(&error, slot), "{slot}: {error:?}"),
+            }
+            let (repaired, report) = repair(&damaged);
+            assert!(report.is_harmless(), "{slot}");
+            assert!(model(&repaired).equals(&model(&sound)), "{slot}");
         }
-        let (repaired, report) = repair(&damaged);
-        assert!(report.is_harmless(), "{slot}");
-        assert!(model(&repaired).equals(&model(&sound)), "{slot}");
     }
 }
 
@@ -75,65 +77,83 @@ fn with_damage(sound: &Memory, block: u32, damage: Damage) -> Arc<Faulty> {
 
 #[test]
 fn a_wiped_or_unreadable_slot_costs_at_most_the_file_that_only_it_held() {
-    let (sound, starts) = crashed();
-    let whole = model(&sound);
-    let mut mounted = 0;
-    for slot in 2..starts[FILES - 1] {
-        for damage in [Damage::Wiped, Damage::Unreadable] {
-            let damaged = || with_damage(&sound, slot, damage);
-            let (repaired, report) = repair_on(damaged());
-            let after = Model::of(&unverified(&repaired)).unwrap();
-            let lost = whole.nodes.iter().filter(|node| !after.nodes.contains(node)).count();
-            // Exactly the files whose content is lost fail their checksums.
-            let refused = fsck::find_unreadable(&read_only(&repaired).unwrap(), &|_| ()).unwrap();
-            assert_eq!(refused.len(), lost, "{slot}");
-            assert!(lost <= 1, "{slot}");
-            assert_eq!(after.paths.len(), FILES, "{slot}");
-            assert!(lost == 0 || !report.is_harmless(), "{slot}");
-            let viewed = fsck::open_to_read(damaged(), tiny()).map(|(fs, _)| fs);
-            assert_eq!(viewed.is_ok(), report.is_harmless(), "{slot}: {:?}", report.findings);
-            if let Err(error) = viewed {
-                // The message names one of the losses that fsck reports.
-                let is_named = |finding: &Finding| match finding {
-                    Finding::Loss(loss) => is_unusable(&error, loss),
-                    _ => false,
-                };
-                assert!(report.findings.iter().any(is_named), "{slot}: {error:?}");
-            }
-            match Fs::open(damaged(), tiny()) {
-                Ok(_) => mounted += 1,
-                // An unreadable header is an I/O error, but an unreadable slot is damage.
-                Err(error) if damage == Damage::Unreadable && slot == 2 => {
-                    assert!(is_unreadable(&error, slot), "{error:?}")
+    for checksums in BOTH {
+        let (sound, starts) = crashed(checksums);
+        let whole = model(&sound);
+        let mut mounted = 0;
+        for slot in 2..starts[FILES - 1] {
+            for damage in [Damage::Wiped, Damage::Unreadable] {
+                let damaged = || with_damage(&sound, slot, damage);
+                let (repaired, report) = repair_on(damaged());
+                let after = Model::of(&unverified(&repaired)).unwrap();
+                let lost = whole.nodes.iter().filter(|node| !after.nodes.contains(node)).count();
+                // Exactly the files whose content is lost fail their checksums.
+                let refused =
+                    fsck::find_unreadable(&read_only(&repaired).unwrap(), &|_| ()).unwrap();
+                assert_eq!(
+                    refused.len(),
+                    if checksums == Checksums::On { lost } else { 0 },
+                    "{slot}"
+                );
+                assert!(lost <= 1, "{slot}");
+                assert_eq!(after.paths.len(), FILES, "{slot}");
+                assert!(lost == 0 || !report.is_harmless(), "{slot}");
+                let viewed = fsck::open_to_read(damaged(), tiny()).map(|(fs, _)| fs);
+                assert_eq!(viewed.is_ok(), report.is_harmless(), "{slot}: {:?}", report.findings);
+                if let Err(error) = viewed {
+                    // The message names one of the losses that fsck reports.
+                    let is_named = |finding: &Finding| match finding {
+                        Finding::Loss(loss) => is_unusable(&error, loss),
+                        _ => false,
+                    };
+                    assert!(report.findings.iter().any(is_named), "{slot}: {error:?}");
                 }
-                Err(error) => assert!(is_damaged(&error, slot), "{slot}: {error:?}"),
+                match Fs::open(damaged(), tiny()) {
+                    Ok(_) => mounted += 1,
+                    // An unreadable header is an I/O error, but an unreadable slot is damage.
+                    Err(error) if damage == Damage::Unreadable && slot == 2 => {
+                        assert!(is_unreadable(&error, slot), "{error:?}")
+                    }
+                    Err(error) => assert!(is_damaged(&error, slot), "{slot}: {error:?}"),
+                }
             }
         }
+        // A mount needs no block that has a newer copy. Each transaction but the last has these: the
+        // superblock, the bitmaps, the inodes, the directory and any checksums.
+        let outdated = if checksums == Checksums::On { 5 } else { 4 };
+        assert_eq!(mounted, 2 * outdated * (FILES - 1));
     }
-    // A mount needs no block that has a newer copy. Each transaction but the last has five of
-    // those: the superblock, the bitmaps, the inodes, the checksums and the directory.
-    assert_eq!(mounted, 2 * 5 * (FILES - 1));
 }
 
 #[test]
 fn without_its_header_and_first_record_the_rest_of_the_log_is_still_replayed() {
-    let (damaged, _) = crashed();
-    put_block(&damaged, 2, &[0; BLOCK]);
-    put_block(&damaged, 3, &[0; BLOCK]);
-    let (repaired, report) = repair(&damaged);
-    assert!(!report.is_harmless());
-    assert_eq!(read_only(&repaired).unwrap().list(Ino::ROOT).unwrap().len(), FILES);
+    for checksums in BOTH {
+        let (damaged, _) = crashed(checksums);
+        put_block(&damaged, 2, &[0; BLOCK]);
+        put_block(&damaged, 3, &[0; BLOCK]);
+        let (repaired, report) = repair(&damaged);
+        assert!(!report.is_harmless());
+        let fs = read_only(&repaired).unwrap();
+        assert_eq!(fs.list(Ino::ROOT).unwrap().len(), FILES);
+        // The first file's data was in the lost transaction alone.
+        for n in 1..FILES {
+            let file = fs.namei(n.to_string().as_bytes(), LastLink::Keep).unwrap();
+            assert!(content(&fs, file.ino).unwrap() == pattern(n as u64, 5000), "{n}");
+        }
+    }
 }
 
 #[test]
 fn an_unreadable_end_of_the_log_is_not_dropped_in_silence() {
-    let (sound, starts) = crashed();
-    let device = Faulty::new(sound);
-    device.lose(u64::from(starts[FILES - 1]) * BLOCK64);
-    let error = error_of(Fs::open(device.clone(), tiny()));
-    assert!(is_unreadable(&error, starts[FILES - 1]), "{error:?}");
-    let (_, report) = repair_on(device);
-    assert!(report.findings.iter().any(|finding| matches!(finding, Finding::Doubt(_))));
+    for checksums in BOTH {
+        let (sound, starts) = crashed(checksums);
+        let device = Faulty::new(sound);
+        device.lose(u64::from(starts[FILES - 1]) * BLOCK64);
+        let error = error_of(Fs::open(device.clone(), tiny()));
+        assert!(is_unreadable(&error, starts[FILES - 1]), "{error:?}");
+        let (_, report) = repair_on(device);
+        assert!(report.findings.iter().any(|finding| matches!(finding, Finding::Doubt(_))));
+    }
 }
 
 /// Marks the log as written by an earlier release, which logged file data unchanged even if it
@@ -158,7 +178,7 @@ fn forge_record(image: &Memory, slot: u32, sequence: u64, home: u32) {
 
 #[test]
 fn records_that_an_earlier_release_logged_as_data_are_never_replayed() {
-    let base = image(64 * MIB, |fs| {
+    let base = image_with(Checksums::Off, 64 * MIB, |fs| {
         make_file(fs, Ino::ROOT, "f", b"original");
     });
     let sequence = mark_as_earlier_release(&base);
@@ -176,7 +196,7 @@ fn records_that_an_earlier_release_logged_as_data_are_never_replayed() {
 
 #[test]
 fn a_siblings_record_in_a_crashed_log_of_an_earlier_release_is_no_damage() {
-    let (image, starts) = crashed();
+    let (image, starts) = crashed(Checksums::Off);
     let whole = model(&image);
     let sequence = mark_as_earlier_release(&image);
     put_block(&image, starts[FILES], &[1; BLOCK]);
@@ -218,30 +238,32 @@ fn a_backup_superblock_of_another_image_is_never_restored() {
 
 #[test]
 fn an_inode_whose_newest_copy_is_lost_takes_no_block_from_their_new_owner() {
-    let base = image(8 * MIB, |fs| {
-        let a = make_file(fs, Ino::ROOT, "a", &pattern(1, 25 * BLOCK));
-        // These put the next inode in another block of the i-list.
-        for n in 0..14 {
-            make_file(fs, Ino::ROOT, &n.to_string(), b"");
-        }
-        make_file(fs, Ino::ROOT, "heir", b"");
-        let filler = make_file(fs, Ino::ROOT, "filler", b"");
-        fs.write(filler, 0, &vec![1; 8 * MIB as usize]).unwrap();
-        assert_eq!(a, Ino(2));
-    });
-    let (fs, device) = mount(&base, tiny());
-    let heir = fs.namei(b"heir", LastLink::Keep).unwrap().ino;
-    fs.setattr(Ino(2), &Change { size: Some(0), ..Change::default() }).unwrap();
-    fs.sync().unwrap();
-    fs.write_all(heir, 0, &pattern(2, 25 * BLOCK)).unwrap();
-    fs.sync().unwrap();
+    for checksums in BOTH {
+        let base = image_with(checksums, 8 * MIB, |fs| {
+            let a = make_file(fs, Ino::ROOT, "a", &pattern(1, 25 * BLOCK));
+            // These put the next inode in another block of the i-list.
+            for n in 0..14 {
+                make_file(fs, Ino::ROOT, &n.to_string(), b"");
+            }
+            make_file(fs, Ino::ROOT, "heir", b"");
+            let filler = make_file(fs, Ino::ROOT, "filler", b"");
+            fs.write(filler, 0, &vec![1; 8 * MIB as usize]).unwrap();
+            assert_eq!(a, Ino(2));
+        });
+        let (fs, device) = mount(&base, tiny());
+        let heir = fs.namei(b"heir", LastLink::Keep).unwrap().ino;
+        fs.setattr(Ino(2), &Change { size: Some(0), ..Change::default() }).unwrap();
+        fs.sync().unwrap();
+        fs.write_all(heir, 0, &pattern(2, 25 * BLOCK)).unwrap();
+        fs.sync().unwrap();
 
-    let damaged = copy(&device.memory);
-    let first_record = layout::body::<Record>(&get_block(&damaged, 3).0).clone();
-    let inodes = fs.superblock().ilist_block(0, 0).get();
-    let position = first_record.entries.iter().position(|entry| entry.home == inodes).unwrap();
-    put_block(&damaged, 4 + position as u32, &[0; BLOCK]);
-    let repaired = read_only(&repair(&damaged).0).unwrap();
-    assert!(super::content(&repaired, heir).unwrap() == pattern(2, 25 * BLOCK));
-    assert!(super::content(&repaired, Ino(2)).unwrap().iter().all(|&byte| byte == 0));
+        let damaged = copy(&device.memory);
+        let first_record = layout::body::<Record>(&get_block(&damaged, 3).0).clone();
+        let inodes = fs.superblock().ilist_block(0, 0).get();
+        let position = first_record.entries.iter().position(|entry| entry.home == inodes).unwrap();
+        put_block(&damaged, 4 + position as u32, &[0; BLOCK]);
+        let repaired = read_only(&repair(&damaged).0).unwrap();
+        assert!(content(&repaired, heir).unwrap() == pattern(2, 25 * BLOCK));
+        assert!(content(&repaired, Ino(2)).unwrap().iter().all(|&byte| byte == 0));
+    }
 }

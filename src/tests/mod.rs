@@ -27,10 +27,13 @@ use crate::device::faulty::Faulty;
 use crate::device::{BlockDevice, Memory};
 use crate::error::{Error, Result};
 use crate::fs::fsck::{self, Finding, Report};
-use crate::fs::{self, Fs, New, Options};
+use crate::fs::{self, Fallocate, Fs, New, Options};
 use crate::layout::{self, BLOCK, BLOCK64, Checksums, FileType, Ino, Superblock, Time};
 
 const MIB: u64 = 1 << 20;
+
+const ALLOCATE: Fallocate = Fallocate { punch: false, allocate: true, extend: true };
+const PUNCH: Fallocate = Fallocate { punch: true, allocate: false, extend: false };
 
 /// Options that make a run repeatable: the cache has no I/O threads, and the clocks stand still.
 fn options(buffers: usize) -> Options {

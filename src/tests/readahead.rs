@@ -101,10 +101,9 @@ fn on_a_far_disk_small_files_in_any_order_share_requests_and_on_a_near_one_they_
 #[test]
 fn guesses_that_are_not_used_die_down() {
     let base = image(1024 * MIB, |fs| {
-        let how = crate::fs::Fallocate { punch: false, allocate: true, extend: true };
         for n in 0..600 {
             let file = make_file(fs, ROOT, &n.to_string(), b"");
-            fs.fallocate(file, 0, MIB + BLOCK64, how).unwrap();
+            fs.fallocate(file, 0, MIB + BLOCK64, super::ALLOCATE).unwrap();
         }
     });
     let (fs, _) = mount(&base, far(16384));

@@ -5,8 +5,8 @@ use super::damage::{metadata, sample};
 use super::model::Model;
 use super::power_cut::cuts;
 use super::{
-    MIB, content, copy, forge, image, make, make_file, mount, pattern, put_block, read_only,
-    repair, repair_on, spoil, tiny, unverified,
+    BOTH, MIB, content, copy, forge, image, image_with, make, make_file, mount, pattern, put_block,
+    read_only, repair, repair_on, spoil, tiny, unverified,
 };
 use crate::device::Memory;
 use crate::device::faulty::Faulty;
@@ -140,128 +140,141 @@ fn a_large_directory_gets_back_all_its_blocks() {
 
 #[test]
 fn a_large_file_keeps_what_its_indirect_blocks_still_name() {
-    let bytes = pattern(1, 2200 * BLOCK);
-    let sound = image(16 * MIB, |fs| {
-        for n in 0..14 {
-            make_file(fs, Ino::ROOT, &n.to_string(), b"");
+    for checksums in BOTH {
+        let bytes = pattern(1, 2200 * BLOCK);
+        let sound = image_with(checksums, 16 * MIB, |fs| {
+            for n in 0..14 {
+                make_file(fs, Ino::ROOT, &n.to_string(), b"");
+            }
+            make_file(fs, Ino::ROOT, "f", &bytes);
+        });
+        let fs = read_only(&sound).unwrap();
+        let inodes = fs.superblock().ilist_block(0, 1).get();
+        let file = fs.namei(b"f", LastLink::Keep).unwrap();
+        let double = file.addr[DIRECT as usize + 1];
+        // The addresses of the direct blocks are only in the inode, so those blocks are lost with it.
+        for (wiped, lost) in [(double, 0), (inodes, DIRECT as usize * BLOCK)] {
+            let (repaired, report) = repair(&wipe(&sound, &[wiped]));
+            let kept = content(&read_only(&repaired).unwrap(), file.ino).unwrap();
+            assert!(kept[lost..] == bytes[lost..]);
+            assert!(report.findings.contains(&Finding::Loss("part of the content of /f".into())));
         }
-        make_file(fs, Ino::ROOT, "f", &bytes);
-    });
-    let fs = read_only(&sound).unwrap();
-    let inodes = fs.superblock().ilist_block(0, 1).get();
-    let file = fs.namei(b"f", LastLink::Keep).unwrap();
-    let double = file.addr[DIRECT as usize + 1];
-    // The addresses of the direct blocks are only in the inode, so those blocks are lost with it.
-    for (wiped, lost) in [(double, 0), (inodes, DIRECT as usize * BLOCK)] {
-        let (repaired, report) = repair(&wipe(&sound, &[wiped]));
-        let kept = content(&read_only(&repaired).unwrap(), file.ino).unwrap();
-        assert!(kept[lost..] == bytes[lost..]);
-        assert!(report.findings.contains(&Finding::Loss("part of the content of /f".into())));
     }
 }
 
 #[test]
 fn a_block_of_another_file_is_neither_overwritten_nor_adopted() {
-    let numbers = Vec::from_iter((0..1024u32).flat_map(|n| (300 + n % 50).to_le_bytes()));
-    let sound = image(8 * MIB, |fs| {
-        for name in ["a", "b"] {
-            make_file(fs, Ino::ROOT, name, name.repeat(200 * BLOCK).as_bytes());
+    for checksums in BOTH {
+        let numbers = Vec::from_iter((0..1024u32).flat_map(|n| (300 + n % 50).to_le_bytes()));
+        let sound = image_with(checksums, 8 * MIB, |fs| {
+            for name in ["a", "b"] {
+                make_file(fs, Ino::ROOT, name, name.repeat(200 * BLOCK).as_bytes());
+            }
+            make_file(fs, Ino::ROOT, "numbers", &numbers);
+        });
+        let fs = read_only(&sound).unwrap();
+        let [a, b, index] =
+            ["a", "b", "numbers"].map(|path| fs.namei(path.as_bytes(), LastLink::Keep).unwrap());
+        let single = DIRECT as usize;
+        // Here the indirect address of "a" points to file data that looks like a list of addresses.
+        let astray = copy(&sound);
+        spoil(&astray, fs.superblock().ilist_block(0, 0).get(), |block| {
+            layout::body_mut::<Inodes>(block)[a.ino.0 as usize - 1].addr[single] = index.addr[0];
+            block[BLOCK - 1] = 3;
+        });
+        // Here the indirect block of "a" has been overwritten with that of "b".
+        let misplaced = copy(&sound);
+        put_block(&misplaced, a.addr[single], &super::get_block(&sound, b.addr[single]).0);
+        for damaged in [astray, misplaced] {
+            let (repaired, _) = repair(&damaged);
+            let fs = read_only(&repaired).unwrap();
+            assert!(content(&fs, index.ino).unwrap() == numbers);
+            assert!(!content(&fs, a.ino).unwrap().contains(&b'b'));
         }
-        make_file(fs, Ino::ROOT, "numbers", &numbers);
-    });
-    let fs = read_only(&sound).unwrap();
-    let [a, b, index] =
-        ["a", "b", "numbers"].map(|path| fs.namei(path.as_bytes(), LastLink::Keep).unwrap());
-    let single = DIRECT as usize;
-    // Here the indirect address of "a" points to file data that looks like a list of addresses.
-    let astray = copy(&sound);
-    spoil(&astray, fs.superblock().ilist_block(0, 0).get(), |block| {
-        layout::body_mut::<Inodes>(block)[a.ino.0 as usize - 1].addr[single] = index.addr[0];
-        block[BLOCK - 1] = 3;
-    });
-    // Here the indirect block of "a" has been overwritten with that of "b".
-    let misplaced = copy(&sound);
-    put_block(&misplaced, a.addr[single], &super::get_block(&sound, b.addr[single]).0);
-    for damaged in [astray, misplaced] {
-        let (repaired, _) = repair(&damaged);
-        let fs = read_only(&repaired).unwrap();
-        assert!(content(&fs, index.ino).unwrap() == numbers);
-        assert!(!content(&fs, a.ino).unwrap().contains(&b'b'));
     }
 }
 
 #[test]
 fn a_repair_that_is_cut_off_can_be_run_again_with_the_same_result() {
-    let sound = sample();
-    let fs = read_only(&sound).unwrap();
-    let sb = fs.superblock();
-    let [a, b, many] =
-        ["a", "b", "many"].map(|path| fs.namei(path.as_bytes(), LastLink::Keep).unwrap());
-    let inodes = sb.ilist_block(0, 0).get();
-    let (live, device) = mount(&sound, tiny());
-    for name in ["x", "y", "z"] {
-        make_file(&live, Ino::ROOT, name, &pattern(7, 5000));
-        live.sync().unwrap();
-    }
-    let shared = copy(&sound);
-    forge(&shared, inodes, |block| {
-        layout::body_mut::<Inodes>(block)[b.ino.0 as usize - 1].addr[..3]
-            .copy_from_slice(&a.addr[..3])
-    });
-    let everything = [1, 2, inodes, inodes + 1];
-    let images = [
-        wipe(&sound, &everything),
-        wipe(&sound, &[many.addr[0], b.addr[DIRECT as usize]]),
-        wipe(&device.memory, &[2]),
-        wipe(&device.memory, &[1, 3]),
-        wipe(&sound, &[sb.table(0, 0).get()]),
-        shared,
-    ];
-    for (n, damaged) in images.iter().enumerate() {
-        let device = Faulty::new(copy(damaged));
-        let (uninterrupted, _) = repair_on(device.clone());
-        // A block that is lost, or is another file's, fails its checksum.
-        let model = |image: &Memory| Model::of(&unverified(image)).unwrap();
-        let expected = model(&uninterrupted);
-        let check = |state: Memory, at| {
-            let (repaired, _) = repair(&state);
-            if !model(&repaired).equals(&expected) {
-                return Err(format!("image {n}, cut after {at} records"));
-            }
-            Ok(())
-        };
-        cuts(damaged, &device.records(), &mut fastrand::Rng::with_seed(0), 6, check).unwrap();
+    for checksums in BOTH {
+        let sound = sample(checksums);
+        let fs = read_only(&sound).unwrap();
+        let sb = fs.superblock();
+        let [a, b, many] =
+            ["a", "b", "many"].map(|path| fs.namei(path.as_bytes(), LastLink::Keep).unwrap());
+        let inodes = sb.ilist_block(0, 0).get();
+        let (live, device) = mount(&sound, tiny());
+        for name in ["x", "y", "z"] {
+            make_file(&live, Ino::ROOT, name, &pattern(7, 5000));
+            live.sync().unwrap();
+        }
+        let shared = copy(&sound);
+        forge(&shared, inodes, |block| {
+            layout::body_mut::<Inodes>(block)[b.ino.0 as usize - 1].addr[..3]
+                .copy_from_slice(&a.addr[..3])
+        });
+        let everything = [1, 2, inodes, inodes + 1];
+        let images = [
+            wipe(&sound, &everything),
+            wipe(&sound, &[many.addr[0], b.addr[DIRECT as usize]]),
+            wipe(&device.memory, &[2]),
+            wipe(&device.memory, &[1, 3]),
+            // This is the first table, or else the first block of the root.
+            wipe(&sound, &[sb.ilist(0).end]),
+            shared,
+        ];
+        for (n, damaged) in images.iter().enumerate() {
+            let device = Faulty::new(copy(damaged));
+            let (uninterrupted, _) = repair_on(device.clone());
+            // A block that is lost, or is another file's, fails its checksum in either image.
+            let bytes = |image: &Memory| Model::of(&unverified(image)).unwrap();
+            let refused = |image: &Memory| {
+                let found = fsck::find_unreadable(&read_only(image).unwrap(), &|_| ()).unwrap();
+                Vec::from_iter(found.into_iter().map(|(path, _)| path))
+            };
+            let (expected, expected_refused) = (bytes(&uninterrupted), refused(&uninterrupted));
+            let check = |state: Memory, at| {
+                let (repaired, _) = repair(&state);
+                if !bytes(&repaired).equals(&expected) || refused(&repaired) != expected_refused {
+                    return Err(format!("image {n}, cut after {at} records"));
+                }
+                Ok(())
+            };
+            cuts(damaged, &device.records(), &mut fastrand::Rng::with_seed(0), 6, check).unwrap();
+        }
     }
 }
 
 #[test]
 fn a_guessed_address_takes_no_block_from_another_file_even_on_a_full_disk() {
-    let sound = image(2 * MIB, |fs| {
-        make_file(fs, Ino::ROOT, "a", &[b'a'; 50 * BLOCK]);
-        let b = make(fs, Ino::ROOT, "b", FileType::File);
-        fs.write(b, 0, &vec![b'b'; 2 * MIB as usize]).unwrap();
-        assert_eq!(fs.superblock().free_blocks, 0);
-    });
-    let fs = read_only(&sound).unwrap();
-    let [a, b] = ["a", "b"].map(|path| fs.namei(path.as_bytes(), LastLink::Keep).unwrap());
-    let in_indirect_block = copy(&sound);
-    spoil(&in_indirect_block, a.addr[DIRECT as usize], |block| {
-        layout::body_mut::<Indirect>(block)[20] = b.addr[5];
-    });
-    // Here the addresses of both files are guesses, since their inodes share the block.
-    let in_inode = copy(&sound);
-    spoil(&in_inode, fs.superblock().ilist_block(0, 0).get(), |block| {
-        layout::body_mut::<Inodes>(block)[a.ino.0 as usize - 1].addr[DIRECT as usize - 1] =
-            b.addr[5];
-        layout::body_mut::<Inodes>(block)[a.ino.0 as usize - 1].uid = 7;
-    });
-    // This is what a repair leaves that is cut off after it has sealed its guess.
-    let sealed = copy(&in_indirect_block);
-    forge(&sealed, a.addr[DIRECT as usize], |_| ());
-    for (damaged, may_copy) in [(in_indirect_block, false), (in_inode, true), (sealed, true)] {
-        let repaired = read_only(&repair(&damaged).0).unwrap();
-        assert!(content(&repaired, b.ino).unwrap() == content(&fs, b.ino).unwrap());
-        assert!(may_copy || !content(&repaired, a.ino).unwrap().contains(&b'b'));
+    for checksums in BOTH {
+        let sound = image_with(checksums, 2 * MIB, |fs| {
+            make_file(fs, Ino::ROOT, "a", &[b'a'; 50 * BLOCK]);
+            let b = make(fs, Ino::ROOT, "b", FileType::File);
+            fs.write(b, 0, &vec![b'b'; 2 * MIB as usize]).unwrap();
+            assert_eq!(fs.superblock().free_blocks, 0);
+        });
+        let fs = read_only(&sound).unwrap();
+        let [a, b] = ["a", "b"].map(|path| fs.namei(path.as_bytes(), LastLink::Keep).unwrap());
+        let in_indirect_block = copy(&sound);
+        spoil(&in_indirect_block, a.addr[DIRECT as usize], |block| {
+            layout::body_mut::<Indirect>(block)[20] = b.addr[5];
+        });
+        // Here the addresses of both files are guesses, since their inodes share the block.
+        let in_inode = copy(&sound);
+        spoil(&in_inode, fs.superblock().ilist_block(0, 0).get(), |block| {
+            layout::body_mut::<Inodes>(block)[a.ino.0 as usize - 1].addr[DIRECT as usize - 1] =
+                b.addr[5];
+            layout::body_mut::<Inodes>(block)[a.ino.0 as usize - 1].uid = 7;
+        });
+        // This is what a repair leaves that is cut off after it has sealed its guess.
+        let sealed = copy(&in_indirect_block);
+        forge(&sealed, a.addr[DIRECT as usize], |_| ());
+        for (damaged, may_copy) in [(in_indirect_block, false), (in_inode, true), (sealed, true)] {
+            let repaired = read_only(&repair(&damaged).0).unwrap();
+            assert!(content(&repaired, b.ino).unwrap() == content(&fs, b.ino).unwrap());
+            assert!(may_copy || !content(&repaired, a.ino).unwrap().contains(&b'b'));
+        }
     }
 }
 

@@ -34,12 +34,17 @@ fn a_read_within_one_run_of_blocks_is_lent_from_the_buffers() {
     let base = image(64 * MIB, |fs| {
         make_file(fs, ROOT, "f", &bytes);
     });
-    let (fs, _) = mount(&base, Options { read_ahead: 0, ..tiny() });
-    let free = fs.read_with(FILE, 100, 2 * BLOCK, |lent| {
+    let (fs, _) = mount(&base, tiny());
+    let first = fs.stat(FILE).unwrap().addr[0];
+    let count_free = || {
+        let free = fs.cache().free_list().into_iter().filter_map(|buf| buf.block);
+        free.filter(|block| (first..first + 3).contains(&block.get())).count()
+    };
+    let free_meanwhile = fs.read_with(FILE, 100, 2 * BLOCK, |lent| {
         assert_eq!(lent, &bytes[100..][..2 * BLOCK]);
-        fs.cache().free_list().len()
+        count_free()
     });
-    assert_eq!(free.unwrap(), 64 - 3);
+    assert_eq!((free_meanwhile.unwrap(), count_free()), (0, 3));
 }
 
 #[test]

@@ -5,13 +5,14 @@ use rangemap::RangeSet;
 
 use super::op::data;
 use super::{
-    MIB, content, copy, error_of, faults, finish, forge, get_block, image, is_unreadable, make,
-    make_file, mount, options, pattern, put_block, read_only, repair, spoil, tiny, unverified,
+    ALLOCATE, MIB, PUNCH, content, copy, error_of, faults, finish, forge, get_block, image,
+    is_unreadable, make, make_file, mount, options, pattern, put_block, read_only, repair, spoil,
+    tiny, unverified,
 };
 use crate::device::Memory;
 use crate::error::{Error, Result};
 use crate::fs::fsck::{self, Finding, Unreadable};
-use crate::fs::{Change, Fallocate, Fs, Rename};
+use crate::fs::{Change, Fs, Rename};
 use crate::layout::{
     self, BLOCK, BLOCK64, Checksums, FileType, Ino, Inodes, NO_LIMIT, Record, Superblock,
 };
@@ -23,9 +24,6 @@ const NEIGHBOUR: Ino = Ino(4);
 const SIZE: usize = 20 * BLOCK + 100;
 /// Where the block that is damaged starts.
 const BAD: u64 = 5 * BLOCK64;
-
-const PUNCH: Fallocate = Fallocate { punch: true, allocate: false, extend: false };
-const ALLOCATE: Fallocate = Fallocate { punch: false, allocate: true, extend: true };
 
 fn sound() -> Memory {
     image(8 * MIB, |fs| {
@@ -263,11 +261,12 @@ fn a_copy_that_ends_in_zeros_serves_none_of_them_even_after_a_repair() {
     });
     let sb = read_only(&sound).unwrap().superblock();
     // The zeros start in each part of a middle group and of the last one, and within a block.
-    let starts = [3, sb.ready_groups - 1].map(|group| {
+    let cuts = [(3, 16), (sb.ready_groups - 1, 38)].map(|(group, files_before)| {
         let bitmaps = sb.group(group).get();
-        [bitmaps, bitmaps + 1, sb.table(group, 0).get(), sb.data(group).start + 9]
+        let starts = [bitmaps, bitmaps + 1, sb.table(group, 0).get(), sb.data(group).start + 9];
+        starts.map(|start| (start, files_before))
     });
-    for start in starts.into_iter().flatten() {
+    for (start, files_before) in cuts.into_iter().flatten() {
         let damaged = copy(&sound);
         spoil(&damaged, start, |block| block[100..].fill(0));
         for block in start + 1..sb.blocks {
@@ -282,7 +281,7 @@ fn a_copy_that_ends_in_zeros_serves_none_of_them_even_after_a_repair() {
                     whole += 1;
                 }
             }
-            assert!((10..40).contains(&whole), "{start}: {whole}");
+            assert_eq!(whole, files_before, "{start}");
         }
     }
 }

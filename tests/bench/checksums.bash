@@ -9,7 +9,7 @@ compare() {
 
 # Prints the mean of the ratios since the last call.
 mean_row() {
-    row "geometric mean" "" "" "$(awk '{sum += log($1)} END {printf "%.2fx", exp(sum / NR)}' ratios)"
+    row "geometric mean" "" "" "$(geometric_mean <ratios)"
     rm ratios
 }
 

@@ -109,6 +109,11 @@ ratio() {
     calculate %.2fx "$1 / $2"
 }
 
+# geometric_mean: of the ratios that are the last words of its input's lines.
+geometric_mean() {
+    awk '{sum += log($NF)} END {printf "%.2fx", exp(sum / NR)}'
+}
+
 row() {
     printf '| %s ' "$@"
     echo '|'

@@ -54,7 +54,7 @@ compare_reading() {
             row "$disk: $job" "${medians[@]}" "$(ratio "${medians[0]% *}" "${medians[1]% *}" | tee -a "$results")"
         done
     done
-    row "geometric mean" "" "" "" "$(awk '{sum += log($1)} END {printf "%.2fx", exp(sum / NR)}' "$results")"
+    row "geometric mean" "" "" "" "$(geometric_mean <"$results")"
 }
 
 mount_cold() {

@@ -69,7 +69,7 @@ bench_peers() {
         row "$name" "${times[@]}"
         echo "$name ${times[*]}" >>"$results"
     done
-    row "geometric mean" "" "" "" "" "$(awk '{sum += log($6)} END {printf "%.2fx", exp(sum / NR)}' "$results")"
+    row "geometric mean" "" "" "" "" "$(geometric_mean <"$results")"
     chart <"$results" >"$target/performance.svg"
 }
 

@@ -72,17 +72,22 @@ fn a_disk_that_fails_or_panics_gives_eio_and_close_says_so() {
     }
 }
 
+/// Opens a copy of `disk`, with one bit flipped where it last has `marker`.
+fn spoilt(disk: &Disk, marker: &[u8]) -> Filesystem {
+    let mut bytes = disk.content();
+    let at = bytes.windows(marker.len()).rposition(|window| window == marker).unwrap();
+    bytes[at] ^= 1;
+    Filesystem::options().open_device(Disk::with(bytes)).unwrap()
+}
+
 #[test]
 fn a_read_stops_short_of_a_damaged_block_and_the_next_gives_eio() {
     let disk = Disk::blank();
     let fs = Filesystem::options().format_device(disk.clone()).unwrap();
     fs.write("/file", [&[1; 8192][..], b"to search", &[2; 8192]].concat()).unwrap();
     fs.close().unwrap();
-    let mut bytes = disk.content();
-    let data = bytes.windows(9).rposition(|window| window == b"to search").unwrap();
-    bytes[data] ^= 1;
 
-    let fs = Filesystem::options().open_device(Disk::with(bytes)).unwrap();
+    let fs = spoilt(&disk, b"to search");
     assert_eq!(errno(fs.read("/file")), libc::EIO);
     let file = File::open(&fs, "/file").unwrap();
     let mut out = [0; 20_000];
@@ -98,11 +103,8 @@ fn damage_costs_only_what_it_has_hit() {
     fs.create_dir_all("/dir/a name to search for").unwrap();
     fs.write("/other", "whole").unwrap();
     fs.close().unwrap();
-    let mut bytes = disk.content();
-    let name = bytes.windows(9).rposition(|window| window == b"to search").unwrap();
-    bytes[name] ^= 1;
 
-    let fs = Filesystem::options().open_device(Disk::with(bytes)).unwrap();
+    let fs = spoilt(&disk, b"to search");
     assert_eq!(errno(fs.read_dir("/dir")), libc::EUCLEAN);
     assert_eq!(fs.read("/other").unwrap(), b"whole");
 
