@@ -33,6 +33,17 @@ cold_file() {
     (($(counter blocks_read) > 5000 && $(counter readahead_blocks) * 20 < $(counter blocks_read)))
 }
 
+@test "random reads of a file larger than the cache take its buffers only if the kernel keeps no copy" {
+    cold_file 16M
+    remount cache=4M
+    xfs_io -r -c "pread -q -R -Z 1 -b 4k 0 16m" mnt/file
+    (($(counter evictions) > 1000))
+    (($(counter buffers_by_kind.data) < 500))
+    remount cache=4M
+    xfs_io -r -d -c "pread -q -R -Z 1 -b 4k 0 16m" mnt/file
+    (($(counter buffers_by_kind.data) > 1000))
+}
+
 cached_on_host() {
     echo $(($(fincore -bno RES disk.img) >> 20))
 }

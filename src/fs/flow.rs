@@ -1,7 +1,18 @@
 //! Which file data is worth keeping in our cache, and in the host's.
 
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::inode::Incore;
 use super::{Fs, Inode};
 use crate::disk::Flow;
+
+/// Whom a read gives its data to.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Recipient {
+    /// One that keeps the data in a cache of its own, as the kernel does.
+    Caches,
+    MayAskAgain,
+}
 
 impl Fs {
     fn is_larger_than_cache(&self, ip: &Inode) -> bool {
@@ -12,6 +23,20 @@ impl Fs {
     /// cache would only push everything else out.
     pub(super) fn sequential_read_flow(&self, ip: &Inode) -> Flow {
         if self.is_larger_than_cache(ip) { Flow::Passing } else { Flow::Cached }
+    }
+
+    /// Whether the blocks that a read has used up should be the first to leave the cache. Beside a
+    /// recipient's own copy they are of no use, and those of a large file would push out its indirect
+    /// blocks and its checksums. But a write to a part of a block needs the rest of it.
+    pub(super) fn is_last_use(
+        &self,
+        core: &Incore,
+        ip: &Inode,
+        recipient: Recipient,
+        flow: Flow,
+    ) -> bool {
+        let is_needed_again = recipient == Recipient::MayAskAgain || core.is_written.load(Relaxed);
+        flow == Flow::Passing || (self.is_larger_than_cache(ip) && !is_needed_again)
     }
 
     /// The flow of a write that starts in logical block `lbn`, and ends before byte `end`.

@@ -5,6 +5,7 @@
 
 use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
 use lru::LruCache;
 use parking_lot::{Mutex, RwLock};
@@ -63,6 +64,8 @@ pub(super) struct Incore {
     pub content: RwLock<()>,
     pub inode: RwLock<Inode>,
     pub streams: Mutex<Streams>,
+    /// Whether the file has been written since its inode came into the table.
+    pub is_written: AtomicBool,
 }
 
 pub(super) struct Table(LruCache<Ino, Arc<Incore>>);
@@ -84,7 +87,12 @@ impl Table {
         }
         let new = || {
             let inode = RwLock::new(inode);
-            Arc::new(Incore { content: RwLock::new(()), inode, streams: Mutex::default() })
+            Arc::new(Incore {
+                content: RwLock::new(()),
+                inode,
+                streams: Mutex::default(),
+                is_written: AtomicBool::new(false),
+            })
         };
         self.0.get_or_insert(inode.ino, new).clone()
     }

@@ -67,6 +67,7 @@ pub use acl::{ACCESS_ACL, DEFAULT_ACL, is_acl};
 pub use attr::{Atime, Change};
 pub use create::New;
 pub use dir::DirEntry;
+pub use flow::Recipient;
 pub use format::{format, old_limit};
 pub use inode::Inode;
 pub use namei::LastLink;

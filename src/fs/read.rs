@@ -7,9 +7,8 @@ use nix::errno::Errno;
 use zerocopy::IntoBytes;
 
 use super::readahead::Ahead;
-use super::{Fs, Inode};
+use super::{Fs, Inode, Recipient};
 use crate::cache::Run;
-use crate::disk::Flow;
 use crate::error::{Result, ensure};
 use crate::layout::{self, BLOCK, BLOCK64, BODY, Bytes, FileType, Ino, Kind};
 
@@ -37,6 +36,14 @@ impl Piece<'_> {
         Some(&run.contiguous()?[bytes.clone()])
     }
 
+    /// Has its buffers reused first. The next read needs the rest of a block that it ends in.
+    fn mark_old(&mut self) {
+        let Self::Data(run, bytes) = self else { return };
+        for buf in &mut run[..bytes.end / BLOCK] {
+            buf.mark_old();
+        }
+    }
+
     fn append_to(&self, out: &mut Vec<u8>) {
         match self {
             Self::Hole(len) => out.resize(out.len() + len, 0),
@@ -61,7 +68,7 @@ impl Inode {
 impl Fs {
     /// Reads at `offset` into `out`. The count is short only at the end of the file.
     pub fn read(&self, ino: Ino, offset: u64, out: &mut [u8]) -> Result<usize> {
-        self.read_with(ino, offset, out.len(), |bytes| {
+        self.read_with(ino, offset, out.len(), Recipient::MayAskAgain, |bytes| {
             out[..bytes.len()].copy_from_slice(bytes);
             bytes.len()
         })
@@ -74,9 +81,11 @@ impl Fs {
         ino: Ino,
         offset: u64,
         len: usize,
+        recipient: Recipient,
         use_bytes: impl FnOnce(&[u8]) -> T,
     ) -> Result<T> {
-        self.lock_and_read(ino, offset, len, use_bytes).map_err(|error| self.with_path(error))
+        self.lock_and_read(ino, offset, len, recipient, use_bytes)
+            .map_err(|error| self.with_path(error))
     }
 
     /// `read_with`, but its error does not give the path of a damaged file.
@@ -85,6 +94,7 @@ impl Fs {
         ino: Ino,
         offset: u64,
         len: usize,
+        recipient: Recipient,
         use_bytes: impl FnOnce(&[u8]) -> T,
     ) -> Result<T> {
         let core = self.iget(ino)?;
@@ -98,11 +108,15 @@ impl Fs {
         }
         let bytes = offset..offset + len as u64;
         let mut ahead = self.ahead_in_file(&core, &ip, &bytes);
+        let is_last_use = self.is_last_use(&core, &ip, recipient, ahead.flow);
 
         let mut copied = Vec::new();
         while copied.len() < len {
             let left = len - copied.len();
-            let piece = self.readi(&ip, offset + copied.len() as u64, left, &mut ahead)?;
+            let mut piece = self.readi(&ip, offset + copied.len() as u64, left, &mut ahead)?;
+            if is_last_use {
+                piece.mark_old();
+            }
             if let Some(bytes) = piece.as_slice()
                 && bytes.len() == len
             {
@@ -137,15 +151,8 @@ impl Fs {
         if expected.is_zeros() {
             return Ok(hole(expected.run.count));
         }
-        let mut run =
-            self.read_verified(&expected, ahead.flow, &std::mem::take(&mut ahead.spans))?;
+        let run = self.read_verified(&expected, ahead.flow, &std::mem::take(&mut ahead.spans))?;
         let end = (skip + len).min(run.len() * BLOCK);
-        if ahead.flow == Flow::Passing {
-            // The next read needs the rest of a block that this one ends in.
-            for buf in &mut run[..end / BLOCK] {
-                buf.mark_old();
-            }
-        }
         Ok(Piece::Data(run, skip..end))
     }
 

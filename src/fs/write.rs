@@ -1,6 +1,7 @@
 //! `writei`: writing files.
 
 use std::ops::Range;
+use std::sync::atomic::Ordering::Relaxed;
 
 use nix::errno::Errno;
 
@@ -43,6 +44,7 @@ impl Operation<'_> {
         let _content = core.content.write();
         let ip = *core.inode.read();
         ip.ensure_file()?;
+        core.is_written.store(true, Relaxed);
         self.rewrite(ino)?;
         self.zero_past_end(&ip, offset)?;
 

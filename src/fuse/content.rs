@@ -10,16 +10,25 @@ use zerocopy::{FromBytes, IntoBytes};
 use super::adapter::Adapter;
 use super::reply::{Reply, errno};
 use crate::error::{Result, ensure};
-use crate::fs::{Fallocate, Fs, Seek};
+use crate::fs::{Fallocate, Fs, Recipient, Seek};
 use crate::layout::Ino;
 
 impl Adapter {
     /// Serves a read. The reply is sent while the cache's buffers are lent to us, so that the
     /// kernel copies straight from them.
-    pub fn read_and_reply(&self, file: Ino, offset: u64, size: usize, reply: ReplyData) {
+    pub fn read_and_reply(
+        &self,
+        file: Ino,
+        offset: u64,
+        size: usize,
+        flags: OpenFlags,
+        reply: ReplyData,
+    ) {
         let turn = self.begin_turn();
+        let is_direct = self.options.direct_io || flags.0 & libc::O_DIRECT != 0;
+        let recipient = if is_direct { Recipient::MayAskAgain } else { Recipient::Caches };
         let mut unsent = Some(reply);
-        let result = self.fs.read_with(file, offset, size, |bytes| {
+        let result = self.fs.read_with(file, offset, size, recipient, |bytes| {
             turn.before_reply(size);
             if let Some(reply) = unsent.take() {
                 reply.data(bytes);

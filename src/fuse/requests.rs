@@ -220,11 +220,11 @@ impl Filesystem for Adapter {
         _: FileHandle,
         offset: u64,
         size: u32,
-        _: OpenFlags,
+        flags: OpenFlags,
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        self.read_and_reply(self.ino(file), offset, size as usize, reply);
+        self.read_and_reply(self.ino(file), offset, size as usize, flags, reply);
     }
 
     fn write(

@@ -14,7 +14,7 @@ use super::attributes::drop_privileges;
 use super::session::Session;
 use super::{Filesystem, Metadata, OpenOptions};
 use crate::error::{Error, Result, ensure};
-use crate::fs::Change;
+use crate::fs::{Change, Recipient};
 use crate::layout::{Ino, MAX_FILE_SIZE};
 
 /// The most bytes that are asked of the filesystem at a time. It may have to copy them once more.
@@ -96,10 +96,16 @@ impl File {
             let mut len = len;
             loop {
                 let wanted = WINDOW.min(len - done);
-                let read = fs.read_with(self.ino, offset + done as u64, wanted, |bytes| {
-                    take(bytes);
-                    bytes.len()
-                });
+                let read = fs.read_with(
+                    self.ino,
+                    offset + done as u64,
+                    wanted,
+                    Recipient::MayAskAgain,
+                    |bytes| {
+                        take(bytes);
+                        bytes.len()
+                    },
+                );
                 let count = match read {
                     // `Fs` does not stop short by itself, since the kernel would take that for the end.
                     Err(Error::Mismatch(bad)) if bad.offset > offset + done as u64 => {

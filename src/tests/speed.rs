@@ -6,7 +6,7 @@ use super::{MIB, content, faults, finish, image, make, make_file, mount, options
 use crate::device::Memory;
 use crate::device::faulty::{Faulty, Op, Record, wait_until};
 use crate::disk::Disk;
-use crate::fs::{self, Fs, Options};
+use crate::fs::{self, Fs, Options, Recipient};
 use crate::layout::{BLOCK, BLOCK64, Checksums, FileType, Ino, Superblock};
 
 const ROOT: Ino = Ino::ROOT;
@@ -29,6 +29,35 @@ fn a_long_scan_leaves_the_rest_of_the_cache_alone() {
 }
 
 #[test]
+fn random_reads_of_a_long_file_stay_cached_only_if_they_may_be_needed_again() {
+    let base = image(64 * MIB, |fs| {
+        make_file(fs, ROOT, "long", &pattern(1, 4096 * BLOCK));
+        make_file(fs, ROOT, "short", &pattern(2, 400 * BLOCK));
+    });
+    let cases = [
+        (FILE, Recipient::Caches, false, 40),
+        (FILE, Recipient::Caches, true, 0),
+        (FILE, Recipient::MayAskAgain, false, 0),
+        (Ino(3), Recipient::Caches, false, 0),
+    ];
+    for (file, recipient, is_written, expected) in cases {
+        let (fs, device) = mount(&base, Options { read_ahead: 0, ..options(512) });
+        if is_written {
+            fs.write_all(file, BLOCK64, b"x").unwrap();
+        }
+        let count_reads = || {
+            let before = device.count(Op::Read);
+            for n in (0..40).rev() {
+                fs.read_with(file, n * 10 * BLOCK64, BLOCK, recipient, |_| ()).unwrap();
+            }
+            device.count(Op::Read) - before
+        };
+        count_reads();
+        assert_eq!(count_reads(), expected);
+    }
+}
+
+#[test]
 fn a_read_within_one_run_of_blocks_is_lent_from_the_buffers() {
     let bytes = pattern(1, 8 * BLOCK);
     let base = image(64 * MIB, |fs| {
@@ -40,7 +69,7 @@ fn a_read_within_one_run_of_blocks_is_lent_from_the_buffers() {
         let free = fs.cache().free_list().into_iter().filter_map(|buf| buf.block);
         free.filter(|block| (first..first + 3).contains(&block.get())).count()
     };
-    let free_meanwhile = fs.read_with(FILE, 100, 2 * BLOCK, |lent| {
+    let free_meanwhile = fs.read_with(FILE, 100, 2 * BLOCK, Recipient::Caches, |lent| {
         assert_eq!(lent, &bytes[100..][..2 * BLOCK]);
         count_free()
     });

@@ -7,7 +7,7 @@ use rangemap::RangeSet;
 
 use crate::error::{Result, sift};
 use crate::fs::dir::FIRST_STORED;
-use crate::fs::{DirEntry, Fs, Inode, Walk};
+use crate::fs::{DirEntry, Fs, Inode, Recipient, Walk};
 use crate::layout::{BLOCK, BLOCK64, DIRECT, FANOUT, FileType, Ino};
 
 /// A file is read this many blocks at a time, as long as that works.
@@ -148,8 +148,13 @@ impl Reader<'_> {
     /// Reads some logical blocks at once. If that fails, it tries each alone.
     fn unreadable_blocks(&self, ino: Ino, blocks: Range<u32>) -> Result<Vec<u32>> {
         let can_read = |first: u32, count: usize| -> Result<bool> {
-            let read =
-                self.fs.lock_and_read(ino, u64::from(first) * BLOCK64, count * BLOCK, |_| ());
+            let read = self.fs.lock_and_read(
+                ino,
+                u64::from(first) * BLOCK64,
+                count * BLOCK,
+                Recipient::MayAskAgain,
+                |_| (),
+            );
             Ok(sift(read)?.is_ok())
         };
         (self.progress)(blocks.len() as u64 * BLOCK64);
