@@ -4,6 +4,8 @@
 //! groups, so files that are made together lie together. Directories are kept together too, as if
 //! they were one file, so that a walk of the tree reads little else.
 
+use std::collections::BTreeSet;
+
 use nix::errno::Errno;
 use rangemap::RangeSet;
 
@@ -18,8 +20,6 @@ use crate::layout::{Bit, SUMS_PER_TABLE, Superblock};
 const MAX_ELBOW_ROOM: u32 = 2048;
 /// The most room that is left for directories at a time: as many blocks as one request can fetch.
 const DIRECTORY_ROOM: u32 = 256;
-/// How many places with an unreadable table are passed over: more than a group has tables.
-const TABLE_TRIES: u32 = 20;
 
 /// Where some blocks should go. The default is anywhere.
 #[derive(Clone, Copy, Default)]
@@ -116,16 +116,18 @@ impl Step<'_> {
         want: u32,
         usual: impl Fn(&mut Self) -> Result<FreeRun>,
     ) -> Result<FreeRun> {
-        for _ in 0..TABLE_TRIES {
+        let mut passed_over = BTreeSet::new();
+        loop {
             let run = self.find_backed(want, &usual)?;
-            if self.can_read_tables(&run)? {
-                return Ok(run);
-            }
             let start = run.bits.start - run.bits.start % SUMS_PER_TABLE;
             let first = self.data_block(run.group, start);
+            // Blocks that are to be avoided come up again only when no others are left.
+            if self.can_read_tables(&run)? || passed_over.contains(&first) {
+                return Ok(run);
+            }
+            passed_over.insert(first);
             self.placement.avoid(first, run.bits.end.next_multiple_of(SUMS_PER_TABLE) - start);
         }
-        self.find_backed(want, usual)
     }
 
     /// Chooses at least one and at most `want` free blocks that the host has room for.

@@ -16,6 +16,7 @@
 //! A thread may hold only one run of buffers. So it copies the entries first, and then reads the data.
 //! In an image without checksums, the calls in this file check and store nothing.
 
+use std::collections::BTreeSet;
 use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -177,12 +178,14 @@ impl Step<'_> {
 
     /// Whether the tables that blocks of `run` would need can be read.
     pub fn can_read_tables(&self, run: &FreeRun) -> Result<bool> {
+        let is_in_use = |entries: &Entries| -> Result<bool> {
+            let bitmaps = self.fs.read_group(run.group)?;
+            Ok(entries.is_table_in_use(&layout::body::<Group>(&bitmaps).blocks))
+        };
         for entries in entries_of(*self.sb(), run.group, run.bits.clone()) {
-            if self.disk.is_cached(entries.table) {
-                continue;
-            }
-            let in_use = layout::body::<Group>(&self.fs.read_group(run.group)?).blocks.clone();
-            if entries.is_table_in_use(&in_use) && self.fs.read_table(&entries).is_err() {
+            // A cached table is tried without a look at the bitmaps. Its read may be under way, and fail.
+            let may_be_needed = self.disk.is_cached(entries.table) || is_in_use(&entries)?;
+            if may_be_needed && self.fs.read_table(&entries).is_err() {
                 return Ok(false);
             }
         }
@@ -200,7 +203,7 @@ impl Step<'_> {
                         "{}",
                         Error::damaged(entries.table, "checksums that cannot be trusted")
                     );
-                    let salvaged = self.fs.salvage_table(&entries)?;
+                    let salvaged = self.fs.salvage_table(&entries, &BTreeSet::new())?;
                     let mut buf = self.fs.disk().blank(entries.table, entries.label)?;
                     *layout::body_mut(&mut buf) = salvaged;
                     buf

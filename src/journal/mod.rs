@@ -171,6 +171,11 @@ impl Log {
         self.slots.contains_key(&block)
     }
 
+    /// The blocks that are in the log.
+    pub fn blocks(&self) -> impl Iterator<Item = BlockNo> {
+        self.slots.keys().copied()
+    }
+
     /// The blocks that have been freed, and are still in the log.
     pub fn freed(&self) -> &HashSet<BlockNo> {
         &self.freed

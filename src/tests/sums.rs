@@ -1,5 +1,7 @@
 //! Checksums on file data: damage is found, stays in its block, and is never given a new checksum.
 
+use std::ops::Range;
+
 use nix::errno::Errno;
 use rangemap::RangeSet;
 
@@ -10,6 +12,7 @@ use super::{
     tiny, unverified,
 };
 use crate::device::Memory;
+use crate::device::faulty::Op;
 use crate::error::{Error, Result};
 use crate::fs::fsck::{self, Finding, Unreadable};
 use crate::fs::{Change, Fs, Rename};
@@ -212,6 +215,31 @@ fn an_unreadable_table_costs_only_the_files_that_it_covers() {
 }
 
 #[test]
+fn new_data_passes_over_any_number_of_unreadable_tables() {
+    let crowded = image(256 * MIB, |fs| {
+        for n in 0..50 {
+            fs.fallocate(make_file(fs, ROOT, &format!("kept{n}"), b""), 0, 2 * MIB, ALLOCATE)
+                .unwrap();
+            make_file(fs, ROOT, &format!("gap{n}"), b"x");
+        }
+        for n in 0..50 {
+            fs.unlink(ROOT, format!("gap{n}").as_bytes()).unwrap();
+        }
+    });
+    let (fs, device) = mount(&crowded, tiny());
+    let sb = fs.superblock();
+    let is_table = move |block: u32| {
+        (0..sb.ready_groups)
+            .any(|group| (sb.ilist(group).end..sb.data(group).start).contains(&block))
+    };
+    device.fail(libc::EIO, move |op, offset| op == Op::Read && is_table((offset / BLOCK64) as u32));
+    let new = make_file(&fs, ROOT, "new", b"new");
+    device.mend();
+    finish(fs, &device);
+    assert_eq!(content(&read_only(&device.memory).unwrap(), new).unwrap(), b"new");
+}
+
+#[test]
 fn a_writer_mends_one_flipped_bit_of_a_table_so_that_damaged_data_is_still_found() {
     let damaged = damaged_at(5);
     spoil(&damaged, first_table(&damaged), |block| block[3000] ^= 2);
@@ -284,6 +312,62 @@ fn a_copy_that_ends_in_zeros_serves_none_of_them_even_after_a_repair() {
             assert_eq!(whole, files_before, "{start}");
         }
     }
+}
+
+/// Zeroes `blocks` of an image of `large_and_small_files`, and repairs it. Returns how many of the files
+/// can then be read. Each of those must be right, or have been reported as lost.
+fn readable_after_wiping(image: &Memory, blocks: Range<u32>) -> usize {
+    let damaged = copy(image);
+    for block in blocks {
+        put_block(&damaged, block, &[0; BLOCK]);
+    }
+    let (repaired, report) = repair(&damaged);
+    let fs = read_only(&repaired).unwrap();
+    let is_readable = |&n: &u32| {
+        let Ok(bytes) = content(&fs, Ino(n + 2)) else { return false };
+        let name = format!("/file{n:02}");
+        let is_its_loss =
+            |finding| matches!(finding, &Finding::Loss(ref what) if what.contains(&name));
+        assert!(bytes == file_content(n) || report.findings.iter().any(is_its_loss), "{name}");
+        true
+    };
+    (0..FILES).filter(is_readable).count()
+}
+
+const FILES: u32 = 22;
+
+/// Every other file has an indirect block.
+fn file_content(n: u32) -> Vec<u8> {
+    pattern(n.into(), [SIZE, 2 * SIZE][n as usize % 2])
+}
+
+fn large_and_small_files() -> Memory {
+    image(8 * MIB, |fs| {
+        for n in 0..FILES {
+            make_file(fs, ROOT, &format!("file{n:02}"), &file_content(n));
+        }
+    })
+}
+
+#[test]
+fn neither_the_log_nor_an_earlier_repair_hides_that_a_copy_ends_in_zeros() {
+    let clean = large_and_small_files();
+    let (fs, device) = mount(&clean, tiny());
+    make_file(&fs, ROOT, "logged", b"logged");
+    fs.sync().unwrap();
+    let sb = fs.superblock();
+    for image in [clean, copy(&device.memory)] {
+        let readable = (0..sb.ready_groups)
+            .map(|group| readable_after_wiping(&image, sb.table(group, 0).get()..sb.blocks));
+        assert_eq!(Vec::from_iter(readable), [0, 7, 14, 21]);
+    }
+}
+
+#[test]
+fn zeros_from_a_groups_start_into_its_data_get_no_checksums() {
+    let sound = large_and_small_files();
+    let sb = read_only(&sound).unwrap().superblock();
+    assert_eq!(readable_after_wiping(&sound, sb.group(1).get()..sb.data(1).start + 100), 19);
 }
 
 #[test]

@@ -86,6 +86,8 @@ struct Checker<'a> {
     outdated: BTreeSet<BlockNo>,
     /// Blocks of the i-list in which inodes were beyond repair.
     ruined: BTreeSet<BlockNo>,
+    /// Blocks that have got their content from the log, or from `rewrite`.
+    restored: BTreeSet<BlockNo>,
 }
 
 struct Node {
@@ -117,9 +119,11 @@ pub fn repair(
     let recovered = !fs.is_clean();
 
     let fs = &fs;
+    let op = fs.begin_own();
+    let restored = op.log().blocks().collect();
     let mut checker = Checker {
         fs,
-        op: fs.begin_own(),
+        op,
         progress,
         findings,
         harmed: BTreeMap::new(),
@@ -128,6 +132,7 @@ pub fn repair(
         shared: Vec::new(),
         outdated,
         ruined: BTreeSet::new(),
+        restored,
     };
     checker.check_backup()?;
     checker.check_inodes()?;
@@ -182,6 +187,7 @@ impl Checker<'_> {
     where
         T: Clone + FromBytes + IntoBytes + KnownLayout,
     {
+        self.restored.insert(block);
         self.op.step(|step| {
             let mut buf = step.fs.disk().blank(block, label)?;
             *layout::body_mut(&mut buf) = body.clone();
