@@ -253,11 +253,15 @@ impl Writer {
 }
 
 impl Step<'_> {
-    /// Backs blocks that a file has already. A copy of the image, or an earlier release, may have
-    /// made holes of those that are all zeros.
+    /// Backs blocks that a file has already, and their tables of checksums. A copy of the image, or an
+    /// earlier release, may have made holes of those that are all zeros.
     pub fn back_mapped(&mut self, ip: &Inode, extent: &Extent) -> Result<()> {
         self.assert_unchanged();
         let Some(first) = extent.start else { return Ok(()) };
+        for entries in self.fs.entries_for(first, extent.len) {
+            let end_of_tables = self.sb().first_data_block(entries.label.owner);
+            self.back_or_trade(entries.table, 1, end_of_tables)?;
+        }
         if self.host.backed_until(first.get()) >= first.get() + extent.len {
             return Ok(());
         }

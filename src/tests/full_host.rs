@@ -119,6 +119,20 @@ fn that_room_serves_in_a_sparse_copy_whose_unused_tables_are_holes() {
 }
 
 #[test]
+fn an_overwrite_under_a_table_that_is_a_hole_is_refused_at_once() {
+    let (fs, device) = on_host(8 * MIB, options(1024));
+    let file = make_file(&fs, ROOT, "file", &pattern(1, 10 * BLOCK));
+    let table = fs.superblock().table(0, 0).get();
+    fs.close().unwrap();
+    device.discard(u64::from(table) * BLOCK64, BLOCK64).unwrap();
+    device.set_host(0);
+    let fs = Fs::open(device.clone(), options(1024)).unwrap();
+    assert_eq!(error_of(fs.write(file, 0, &[1; BLOCK])).errno(), Errno::ENOSPC);
+    fs.unlink(ROOT, b"file").unwrap();
+    fs.close().unwrap();
+}
+
+#[test]
 fn that_room_is_passed_over_where_its_table_cannot_be_read() {
     let (fs, device) = on_host(16 * MIB, options(1024));
     let kept = make_file(&fs, ROOT, "kept", b"kept");
