@@ -42,6 +42,9 @@ cold_file() {
     remount cache=4M
     xfs_io -r -d -c "pread -q -R -Z 1 -b 4k 0 16m" mnt/file
     (($(counter buffers_by_kind.data) > 1000))
+    remount cache=4M,strictatime
+    xfs_io -r -c "pread -q -R -Z 1 -b 4k 0 16m" mnt/file
+    (($(counter buffers_by_kind.data) > 1000))
 }
 
 cached_on_host() {

@@ -9,8 +9,9 @@ use crate::disk::Flow;
 /// Whom a read gives its data to.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Recipient {
-    /// One that keeps the data in a cache of its own, as the kernel does.
-    Caches,
+    /// It has a cache of its own, as the kernel has.
+    KeepsCopy,
+    /// It comes back to us whenever it needs the same data.
     MayAskAgain,
 }
 

@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use fuser::{OpenFlags, ReplyData, ReplyLseek, Request, WriteFlags};
+use fuser::{FopenFlags, OpenFlags, ReplyData, ReplyLseek, Request, WriteFlags};
 use nix::errno::Errno;
 use zerocopy::{FromBytes, IntoBytes};
 
@@ -25,8 +25,9 @@ impl Adapter {
         reply: ReplyData,
     ) {
         let turn = self.begin_turn();
-        let is_direct = self.options.direct_io || flags.0 & libc::O_DIRECT != 0;
-        let recipient = if is_direct { Recipient::MayAskAgain } else { Recipient::Caches };
+        let is_kept =
+            self.open_flags() == FopenFlags::FOPEN_KEEP_CACHE && flags.0 & libc::O_DIRECT == 0;
+        let recipient = if is_kept { Recipient::KeepsCopy } else { Recipient::MayAskAgain };
         let mut unsent = Some(reply);
         let result = self.fs.read_with(file, offset, size, recipient, |bytes| {
             turn.before_reply(size);

@@ -35,10 +35,10 @@ fn random_reads_of_a_long_file_stay_cached_only_if_they_may_be_needed_again() {
         make_file(fs, ROOT, "short", &pattern(2, 400 * BLOCK));
     });
     let cases = [
-        (FILE, Recipient::Caches, false, 40),
-        (FILE, Recipient::Caches, true, 0),
+        (FILE, Recipient::KeepsCopy, false, 40),
+        (FILE, Recipient::KeepsCopy, true, 0),
         (FILE, Recipient::MayAskAgain, false, 0),
-        (Ino(3), Recipient::Caches, false, 0),
+        (Ino(3), Recipient::KeepsCopy, false, 0),
     ];
     for (file, recipient, is_written, expected) in cases {
         let (fs, device) = mount(&base, Options { read_ahead: 0, ..options(512) });
@@ -69,7 +69,7 @@ fn a_read_within_one_run_of_blocks_is_lent_from_the_buffers() {
         let free = fs.cache().free_list().into_iter().filter_map(|buf| buf.block);
         free.filter(|block| (first..first + 3).contains(&block.get())).count()
     };
-    let free_meanwhile = fs.read_with(FILE, 100, 2 * BLOCK, Recipient::Caches, |lent| {
+    let free_meanwhile = fs.read_with(FILE, 100, 2 * BLOCK, Recipient::KeepsCopy, |lent| {
         assert_eq!(lent, &bytes[100..][..2 * BLOCK]);
         count_free()
     });
