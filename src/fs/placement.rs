@@ -109,8 +109,8 @@ impl Step<'_> {
         Ok(Goal::default())
     }
 
-    /// `find_backed`, but it passes over blocks whose table of checksums cannot be read. Later in the
-    /// step, that failure would stop the journal.
+    /// `find_backed`, but it passes over blocks whose table of checksums cannot be read, as long as there
+    /// are others. Later in the step, that failure would stop the journal.
     pub fn find_usable(
         &mut self,
         want: u32,

@@ -16,11 +16,11 @@
 //! A thread may hold only one run of buffers. So it copies the entries first, and then reads the data.
 //! In an image without checksums, the calls in this file check and store nothing.
 
-use std::collections::BTreeSet;
 use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::Fs;
+use super::bad_table::Evidence;
 use super::balloc::{BlockMap, FreeRun};
 use super::data::FileRun;
 use super::writer::Step;
@@ -183,7 +183,7 @@ impl Step<'_> {
             Ok(entries.is_table_in_use(&layout::body::<Group>(&bitmaps).blocks))
         };
         for entries in entries_of(*self.sb(), run.group, run.bits.clone()) {
-            // A cached table is tried without a look at the bitmaps. Its read may be under way, and fail.
+            // Trying a cached table is quicker than searching the bitmaps. It can fail if it is being read ahead.
             let may_be_needed = self.disk.is_cached(entries.table) || is_in_use(&entries)?;
             if may_be_needed && self.fs.read_table(&entries).is_err() {
                 return Ok(false);
@@ -203,7 +203,8 @@ impl Step<'_> {
                         "{}",
                         Error::damaged(entries.table, "checksums that cannot be trusted")
                     );
-                    let salvaged = self.fs.salvage_table(&entries, &BTreeSet::new())?;
+                    let evidence = Evidence::gather(self.fs.disk(), self.sb())?;
+                    let salvaged = self.fs.salvage_table(&entries, &evidence)?;
                     let mut buf = self.fs.disk().blank(entries.table, entries.label)?;
                     *layout::body_mut(&mut buf) = salvaged;
                     buf

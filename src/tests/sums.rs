@@ -272,12 +272,17 @@ fn zeroing_one_table_of_a_file_of_zeros_costs_no_data() {
         fs.fallocate(make_file(fs, ROOT, "zeros", b""), 0, 8 * MIB, ALLOCATE).unwrap();
     });
     let sb = read_only(&sound).unwrap().superblock();
+    let last = sb.ready_groups - 1;
     // In the last group, that would look just like a copy that ends in zeros.
-    for group in 0..sb.ready_groups - 1 {
-        let damaged = copy(&sound);
-        put_block(&damaged, sb.table(group, 0).get(), &[0; BLOCK]);
-        assert_eq!(unreadable(&repair(&damaged).0), [], "{group}");
+    for image in [&sound, &killed(&sound)] {
+        for group in 0..last {
+            let damaged = copy(image);
+            put_block(&damaged, sb.table(group, 0).get(), &[0; BLOCK]);
+            assert_eq!(unreadable(&repair(&damaged).0), [], "{group}");
+        }
     }
+    spoil(&sound, sb.table(last, 0).get(), |block| block[77] ^= 0xff);
+    assert_eq!(unreadable(&repair(&sound).0), []);
 }
 
 #[test]
@@ -327,7 +332,7 @@ fn readable_after_wiping(image: &Memory, blocks: Range<u32>) -> usize {
         let Ok(bytes) = content(&fs, Ino(n + 2)) else { return false };
         let name = format!("/file{n:02}");
         let is_its_loss =
-            |finding| matches!(finding, &Finding::Loss(ref what) if what.contains(&name));
+            |finding: &Finding| matches!(finding, Finding::Loss(what) if what.contains(&name));
         assert!(bytes == file_content(n) || report.findings.iter().any(is_its_loss), "{name}");
         true
     };
@@ -349,14 +354,19 @@ fn large_and_small_files() -> Memory {
     })
 }
 
+/// The image after a kill, with a new file in its log. That file's block is in the last ready group.
+fn killed(image: &Memory) -> Memory {
+    let (fs, device) = mount(image, tiny());
+    make_file(&fs, ROOT, "logged", b"logged");
+    fs.sync().unwrap();
+    copy(&device.memory)
+}
+
 #[test]
 fn neither_the_log_nor_an_earlier_repair_hides_that_a_copy_ends_in_zeros() {
     let clean = large_and_small_files();
-    let (fs, device) = mount(&clean, tiny());
-    make_file(&fs, ROOT, "logged", b"logged");
-    fs.sync().unwrap();
-    let sb = fs.superblock();
-    for image in [clean, copy(&device.memory)] {
+    let sb = read_only(&clean).unwrap().superblock();
+    for image in [killed(&clean), clean] {
         let readable = (0..sb.ready_groups)
             .map(|group| readable_after_wiping(&image, sb.table(group, 0).get()..sb.blocks));
         assert_eq!(Vec::from_iter(readable), [0, 7, 14, 21]);
@@ -365,9 +375,17 @@ fn neither_the_log_nor_an_earlier_repair_hides_that_a_copy_ends_in_zeros() {
 
 #[test]
 fn zeros_from_a_groups_start_into_its_data_get_no_checksums() {
-    let sound = large_and_small_files();
-    let sb = read_only(&sound).unwrap().superblock();
-    assert_eq!(readable_after_wiping(&sound, sb.group(1).get()..sb.data(1).start + 100), 19);
+    let clean = large_and_small_files();
+    let sb = read_only(&clean).unwrap().superblock();
+    let last = sb.ready_groups - 1;
+    for image in [killed(&clean), clean] {
+        assert_eq!(readable_after_wiping(&image, sb.group(1).get()..sb.data(1).start + 100), 19);
+        // If it was killed, the log has these bitmaps.
+        assert_eq!(
+            readable_after_wiping(&image, sb.group(last).get()..sb.data(last).start + 9),
+            21
+        );
+    }
 }
 
 #[test]

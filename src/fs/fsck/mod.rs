@@ -22,6 +22,7 @@ use std::fmt::Display;
 
 use zerocopy::{FromBytes, IntoBytes, KnownLayout};
 
+use super::bad_table::Evidence;
 use super::writer::Operation;
 use super::{Atime, Fs, Inode, Options};
 use crate::cache::BlockNo;
@@ -30,6 +31,7 @@ use crate::disk::Flow;
 use crate::error::{Error, Result, sift};
 use crate::layout::{self, FileType, Group, Ino, Label, Superblock};
 pub use data::{Unreadable, find_unreadable};
+use open::Opened;
 
 #[derive(Debug, PartialEq)]
 pub enum Finding {
@@ -86,8 +88,7 @@ struct Checker<'a> {
     outdated: BTreeSet<BlockNo>,
     /// Blocks of the i-list in which inodes were beyond repair.
     ruined: BTreeSet<BlockNo>,
-    /// Blocks that have got their content from the log, or from `rewrite`.
-    restored: BTreeSet<BlockNo>,
+    evidence: Evidence,
 }
 
 struct Node {
@@ -115,12 +116,12 @@ pub fn repair(
         ..options
     };
     let mut findings = Vec::new();
-    let (fs, outdated) = open::open(device, &options, &mut findings)?;
+    let Opened { fs, outdated, mut evidence } = open::open(device, &options, &mut findings)?;
     let recovered = !fs.is_clean();
 
     let fs = &fs;
     let op = fs.begin_own();
-    let restored = op.log().blocks().collect();
+    evidence.restored.extend(op.log().blocks());
     let mut checker = Checker {
         fs,
         op,
@@ -132,7 +133,7 @@ pub fn repair(
         shared: Vec::new(),
         outdated,
         ruined: BTreeSet::new(),
-        restored,
+        evidence,
     };
     checker.check_backup()?;
     checker.check_inodes()?;
@@ -163,7 +164,7 @@ pub fn open_to_read(
         return Ok((fs, Vec::new()));
     }
     let mut findings = Vec::new();
-    let (fs, _) = open::open(Draft::over(device), &options, &mut findings)?;
+    let fs = open::open(Draft::over(device), &options, &mut findings)?.fs;
     let mut warnings = Vec::new();
     for finding in findings {
         match finding {
@@ -187,7 +188,7 @@ impl Checker<'_> {
     where
         T: Clone + FromBytes + IntoBytes + KnownLayout,
     {
-        self.restored.insert(block);
+        self.evidence.restored.insert(block);
         self.op.step(|step| {
             let mut buf = step.fs.disk().blank(block, label)?;
             *layout::body_mut(&mut buf) = body.clone();

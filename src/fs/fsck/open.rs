@@ -7,20 +7,28 @@ use crate::cache::BlockNo;
 use crate::device::BlockDevice;
 use crate::disk::Disk;
 use crate::error::{Error, Result, sift};
+use crate::fs::bad_table::Evidence;
 use crate::fs::{Fs, Options};
 use crate::journal::{self, Salvage};
 use crate::layout::{self, Kind, SUPERBLOCK, Superblock};
 
-/// Returns the filesystem, and the blocks whose newest content was lost with the log.
+pub(super) struct Opened {
+    pub fs: Fs,
+    /// The blocks whose newest content was lost with the log.
+    pub outdated: BTreeSet<BlockNo>,
+    pub evidence: Evidence,
+}
+
 pub(super) fn open(
     device: impl BlockDevice,
     options: &Options,
     findings: &mut Vec<Finding>,
-) -> Result<(Fs, BTreeSet<BlockNo>)> {
+) -> Result<Opened> {
     let mut disk = options.disk(device)?;
     let sb = restore_superblock(&mut disk, findings)?;
+    let evidence = Evidence::gather(&disk, &sb)?;
     let fault = match sift(Fs::on_disk(disk.clone(), options.clone()))? {
-        Ok(fs) => return Ok((fs, BTreeSet::new())),
+        Ok(fs) => return Ok(Opened { fs, outdated: BTreeSet::new(), evidence }),
         Err(fault) => fault,
     };
     let Salvage { replayed, outdated, gaps, doubt } = journal::salvage(&disk, &sb)?;
@@ -37,7 +45,8 @@ pub(super) fn open(
         findings.push(Finding::Doubt("the latest changes may be missing".into()));
     }
     restore_superblock(&mut disk, findings)?;
-    Ok((Fs::on_disk(disk, options.clone())?, outdated.into_iter().collect()))
+    let fs = Fs::on_disk(disk, options.clone())?;
+    Ok(Opened { fs, outdated: outdated.into_iter().collect(), evidence })
 }
 
 fn restore_superblock(disk: &mut Disk, findings: &mut Vec<Finding>) -> Result<Superblock> {

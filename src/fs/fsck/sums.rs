@@ -52,7 +52,7 @@ impl Checker<'_> {
     fn check_table(&mut self, entries: &Entries) -> Result<Option<String>> {
         let &Entries { table, label, .. } = entries;
         if let Err(fault) = self.mend(table, label)? {
-            self.rewrite(table, label, &self.fs.salvage_table(entries, &self.restored)?)?;
+            self.rewrite(table, label, &self.fs.salvage_table(entries, &self.evidence)?)?;
             return Ok(Some(fault));
         }
         if self.outdated.contains(&table) {
