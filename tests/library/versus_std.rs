@@ -3,6 +3,7 @@
 use std::fmt::Debug;
 use std::fs as host;
 use std::io::{self, Read, Seek, SeekFrom, Write};
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, UNIX_EPOCH};
@@ -36,6 +37,19 @@ fn summarise(found: sixfs::Metadata) -> Summary {
 fn summarise_host(found: host::Metadata) -> Summary {
     let counts = if found.is_dir() { None } else { Some((found.nlink(), found.len())) };
     (found.mode(), found.uid(), counts)
+}
+
+/// Renaming a file to `dir/`, where `dir` is above it, is wrong in two ways. Linux 6.18 reports the slash,
+/// as the library does, and Linux 7.3 reports the directory.
+fn rename_on_host(from: &Path, to: &Path) -> io::Result<()> {
+    let has_slash = [from, to].iter().any(|path| path.as_os_str().as_bytes().ends_with(b"/"));
+    let is_dir = from.components().as_path().symlink_metadata().is_ok_and(|found| found.is_dir());
+    match host::rename(from, to) {
+        Err(error) if error.raw_os_error() == Some(libc::ENOTEMPTY) && has_slash && !is_dir => {
+            Err(io::Error::from_raw_os_error(libc::ENOTDIR))
+        }
+        result => result,
+    }
 }
 
 fn read_some(
@@ -102,7 +116,7 @@ impl Pair {
             2 => ("create_dir_all", fs.create_dir_all(&a), host::create_dir_all(host_a)),
             3 => ("symlink", fs.symlink(&plain, &a), std::os::unix::fs::symlink(&plain, host_a)),
             4 => ("hard_link", fs.hard_link(&a, &b), host::hard_link(host_a, host_b)),
-            5 | 6 => ("rename", fs.rename(&a, &b), host::rename(host_a, host_b)),
+            5 | 6 => ("rename", fs.rename(&a, &b), rename_on_host(&host_a, &host_b)),
             7 => ("remove_file", fs.remove_file(&a), host::remove_file(host_a)),
             8 => ("remove_dir", fs.remove_dir(&a), host::remove_dir(host_a)),
             // std resolves the path again at the end, when it may have removed a symlink on the way.
