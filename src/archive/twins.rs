@@ -6,6 +6,7 @@
 use std::collections::HashMap;
 
 use anyhow::Result;
+use crc_fast::{CrcAlgorithm, Digest};
 
 use super::Tree;
 use super::changes::Visit;
@@ -43,12 +44,12 @@ impl Tree<'_> {
 }
 
 impl Node {
-    fn checksum(&self, window: &mut Vec<u8>) -> Result<u32> {
-        let mut sum = 0;
+    fn checksum(&self, window: &mut Vec<u8>) -> Result<u64> {
+        let mut digest = Digest::new(CrcAlgorithm::Crc32Iscsi);
         self.read_data(window, |_, bytes| {
-            sum = crc32c::crc32c_append(sum, bytes);
+            digest.update(bytes);
             Ok(())
         })?;
-        Ok(sum)
+        Ok(digest.finalize())
     }
 }

@@ -3,15 +3,24 @@
 //! It covers the filesystem's UUID and the block's address, so a block that is intact but in the
 //! wrong place, or left from another filesystem, fails it too.
 
+use crc_fast::{CrcAlgorithm, Digest};
+
 use crate::cache::BlockNo;
 
 /// CRC32C's polynomial, lowest bit first.
 const POLYNOMIAL: u32 = 0x82f6_3b78;
 
+/// The CRC32C of `parts`, one after another.
+pub(super) fn crc32c(parts: &[&[u8]]) -> u32 {
+    let mut digest = Digest::new(CrcAlgorithm::Crc32Iscsi);
+    for part in parts {
+        digest.update(part);
+    }
+    digest.finalize() as u32
+}
+
 fn checksum(uuid: &[u8; 16], at: BlockNo, block: &[u8]) -> u32 {
-    let sum = crc32c::crc32c(uuid);
-    let sum = crc32c::crc32c_append(sum, &at.get().to_le_bytes());
-    crc32c::crc32c_append(sum, &block[4..])
+    crc32c(&[uuid, &at.get().to_le_bytes(), &block[4..]])
 }
 
 /// The bits in which a block's stored checksum differs from the one that it should have.
@@ -52,6 +61,20 @@ pub(super) fn flip_back(syndrome: u32, bytes: &mut [u8]) -> bool {
         change = (change >> 1) ^ (POLYNOMIAL * (change & 1));
     }
     false
+}
+
+/// The crate chooses its instructions by the processor, and by the length and alignment of each part.
+#[test]
+fn the_sum_is_the_crc32c_wherever_the_bytes_are_split() {
+    let shift = |sum: u32, _| (sum >> 1) ^ (POLYNOMIAL * (sum & 1));
+    let add_byte = |sum: u32, &byte: &u8| (0..8).fold(sum ^ u32::from(byte), shift);
+    let mut random = fastrand::Rng::with_seed(1);
+    let bytes = Vec::from_iter((0..super::BLOCK + 64).map(|_| random.u8(..)));
+    let expected = !bytes.iter().fold(!0, add_byte);
+    for split in 0..=bytes.len() {
+        assert_eq!(crc32c(&[&bytes[..split], &bytes[split..]]), expected, "{split}");
+    }
+    assert_eq!(crc32c(&[b"123456789"]), 0xe306_9283);
 }
 
 #[test]

@@ -46,7 +46,7 @@ pub struct Entry {
 
 impl Entry {
     pub fn sum(block: &[u8]) -> u32 {
-        crc32c::crc32c(block)
+        checksum::crc32c(&[block])
     }
 
     /// Restores a logged block in which one bit has flipped, and returns whether that was its fault.

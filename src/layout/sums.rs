@@ -2,6 +2,7 @@
 
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
+use super::checksum::crc32c;
 use super::{BLOCK, BODY, Ino};
 
 pub const SUMS_PER_TABLE: u32 = (BODY / size_of::<Sum>()) as u32;
@@ -31,8 +32,7 @@ impl Sum {
     /// The checksum of `data`, filled up with zeros, as logical block `lbn` of `ino`. It covers the owner
     /// too, so that a wrong address cannot show one file's sound bytes in another.
     pub fn of(ino: Ino, lbn: u32, data: &[u8]) -> Self {
-        let sum = crc32c::crc32c_append(crc32c::crc32c(data), &[0; BLOCK][data.len()..]);
-        let sum = crc32c::crc32c_append(sum, [ino.0, lbn].as_bytes());
+        let sum = crc32c(&[data, &[0; BLOCK][data.len()..], [ino.0, lbn].as_bytes()]);
         Self(sum.max(Self::LOST.0 + 1))
     }
 }

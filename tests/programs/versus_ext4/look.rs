@@ -91,7 +91,7 @@ pub fn walk(dir: &str) -> io::Result<Vec<String>> {
 }
 
 pub fn digest(bytes: &[u8]) -> String {
-    format!("{} bytes, crc {:08x}", bytes.len(), crc32c::crc32c(bytes))
+    format!("{} bytes, crc {:08x}", bytes.len(), crc_fast::crc32_iscsi(bytes))
 }
 
 pub fn read(file: &File, range: &Range<u64>) -> io::Result<Vec<u8>> {
