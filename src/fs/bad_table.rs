@@ -10,23 +10,29 @@ use super::sums::Entries;
 use crate::cache::BlockNo;
 use crate::disk::Disk;
 use crate::error::{Result, sift};
-use crate::layout::{self, Bit, Group, SUMS_PER_TABLE, Sum, Superblock, Table};
+use crate::layout::{self, SUMS_PER_TABLE, Sum, Superblock, Table};
 
 /// What shows where an image has stretches of zeros.
 pub(super) struct Evidence {
-    /// For each ready group, whether its bitmaps were all zeros. Sound data can be, and bitmaps cannot.
-    has_wiped_bitmaps: Vec<bool>,
+    /// The ready groups whose bitmaps were all zeros. Sound bitmaps never are, since they have a header.
+    wiped_groups: BTreeSet<u32>,
     /// Blocks that have got their content from the log or from a repair, and so show nothing.
     pub restored: BTreeSet<BlockNo>,
 }
 
 impl Evidence {
-    /// The log hides what the blocks' homes hold, so this is best done before the log is opened.
+    /// A logged block hides what its home holds. So fsck calls this before it opens the log. A writer
+    /// cannot, and misses the wiped bitmaps that the log has a copy of.
     pub fn gather(disk: &Disk, sb: &Superblock) -> Result<Self> {
         let groups = if sb.has_checksums() { sb.ready_groups } else { 0 };
         let bitmaps = Vec::from_iter((0..groups).map(|group| sb.group(group)));
-        let has_wiped_bitmaps = which_are_zeros(disk, &bitmaps).collect::<Result<_>>()?;
-        Ok(Self { has_wiped_bitmaps, restored: BTreeSet::new() })
+        let mut wiped_groups = BTreeSet::new();
+        for (group, is_zeros) in (0..).zip(which_are_zeros(disk, &bitmaps)) {
+            if is_zeros? {
+                wiped_groups.insert(group);
+            }
+        }
+        Ok(Self { wiped_groups, restored: BTreeSet::new() })
     }
 }
 
@@ -68,16 +74,15 @@ impl Fs {
         evidence: &Evidence,
     ) -> Result<bool> {
         let group = entries.label.owner;
-        let is_wiped = |group: u32| evidence.has_wiped_bitmaps.get(group as usize).copied();
-        if is_wiped(group) == Some(true) {
+        if evidence.wiped_groups.contains(&group) {
             return Ok(true);
         }
-        if let Some(is_next_wiped) = is_wiped(group + 1) {
-            return Ok(is_next_wiped);
+        if self.is_ready(group + 1) {
+            return Ok(evidence.wiped_groups.contains(&(group + 1)));
         }
 
-        // No bitmaps follow, so the zeros must start within the table and fill the rest of the group.
-        if self.has_last_entry(entries, remains)? {
+        // No bitmaps follow, so the zeros must cover the table's end and all the rest of the group.
+        if remains.last() != Some(&Sum::NONE) {
             return Ok(false);
         }
         let rest = BlockNo::each(entries.table.get() + 1..self.geometry().data(group).end);
@@ -88,15 +93,6 @@ impl Fs {
             }
         }
         Ok(true)
-    }
-
-    /// Whether the `remains` of a table still have an entry for the last of its blocks that is in use.
-    fn has_last_entry(&self, entries: &Entries, remains: &Table) -> Result<bool> {
-        let Ok(bitmaps) = sift(self.read_group(entries.label.owner))? else { return Ok(false) };
-        let first = entries.label.index * SUMS_PER_TABLE;
-        let bits = first..Group::MAX_BLOCKS.min(first + SUMS_PER_TABLE);
-        let last_run = layout::body::<Group>(&bitmaps).blocks.runs(bits, Bit::Set).last();
-        Ok(last_run.is_some_and(|run| remains[(run.end - 1 - first) as usize] != Sum::NONE))
     }
 }
 

@@ -18,7 +18,7 @@ use super::placement::Goal;
 use super::writer::{Operation, Remedy, Step, Writer};
 use crate::cache::BlockNo;
 use crate::error::{Error, Result};
-use crate::layout::{self, Bit, Bitmap, Group, Kind};
+use crate::layout::{self, Bit, Bitmap, Group, Kind, Sum, Table};
 
 /// A bit for each data block of a group.
 pub(super) type BlockMap = Bitmap<256>;
@@ -110,7 +110,9 @@ impl Step<'_> {
         self.write(buf);
         for entries in unused_tables {
             // What it holds is undefined, until the first of its blocks comes into use.
-            self.write(self.fs.disk().blank(entries.table, entries.label)?);
+            let mut buf = self.fs.disk().blank(entries.table, entries.label)?;
+            layout::body_mut::<Table>(&mut buf).fill(Sum::FILLER);
+            self.write(buf);
         }
         self.sb_mut().free_blocks = self.sb().free_blocks.saturating_sub(count);
         Ok(first)

@@ -110,7 +110,7 @@ impl Step<'_> {
     }
 
     /// `find_backed`, but it passes over blocks whose table of checksums cannot be read, as long as there
-    /// are others. Later in the step, that failure would stop the journal.
+    /// are others. An unreadable table that is met later in the step stops the journal.
     pub fn find_usable(
         &mut self,
         want: u32,

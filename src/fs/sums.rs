@@ -183,7 +183,8 @@ impl Step<'_> {
             Ok(entries.is_table_in_use(&layout::body::<Group>(&bitmaps).blocks))
         };
         for entries in entries_of(*self.sb(), run.group, run.bits.clone()) {
-            // Trying a cached table is quicker than searching the bitmaps. It can fail if it is being read ahead.
+            // Trying a cached table is quicker than searching the bitmaps. A table that is being read
+            // ahead counts as cached, and may yet prove unreadable.
             let may_be_needed = self.disk.is_cached(entries.table) || is_in_use(&entries)?;
             if may_be_needed && self.fs.read_table(&entries).is_err() {
                 return Ok(false);

@@ -22,12 +22,14 @@ pub enum Checksums {
 pub struct Sum(u32);
 
 impl Sum {
-    /// No content is right for the block. A blank table is full of this.
+    /// No content is right for the block.
     pub const NONE: Self = Self(0);
     /// The block has been preallocated and never written. It reads as zeros, whatever it holds.
     pub const ZEROS: Self = Self(1);
     /// The checksum has been lost with its table, and fsck has yet to take it again.
     pub const LOST: Self = Self(2);
+    /// What a new table is full of. It means nothing, but lets fsck tell when a table's end has been zeroed.
+    pub const FILLER: Self = Self(u32::MAX);
 
     /// The checksum of `data`, filled up with zeros, as logical block `lbn` of `ino`. It covers the owner
     /// too, so that a wrong address cannot show one file's sound bytes in another.

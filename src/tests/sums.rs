@@ -17,7 +17,7 @@ use crate::error::{Error, Result};
 use crate::fs::fsck::{self, Finding, Unreadable};
 use crate::fs::{Change, Fs, Rename};
 use crate::layout::{
-    self, BLOCK, BLOCK64, Checksums, FileType, Ino, Inodes, NO_LIMIT, Record, Superblock,
+    self, BLOCK, BLOCK64, Checksums, FileType, Ino, Inodes, NO_LIMIT, Record, Sum, Superblock,
 };
 
 const ROOT: Ino = Ino::ROOT;
@@ -316,6 +316,29 @@ fn a_copy_that_ends_in_zeros_serves_none_of_them_even_after_a_repair() {
             }
             assert_eq!(whole, files_before, "{start}");
         }
+    }
+}
+
+#[test]
+fn a_copy_that_ends_after_the_last_entry_in_use_serves_no_zeros() {
+    let sound = image(4 * MIB, |fs| {
+        make_file(fs, ROOT, "kept", &pattern(0, 3 * BLOCK));
+        fs.fallocate(make_file(fs, ROOT, "zeros", b""), 0, BLOCK64, ALLOCATE).unwrap();
+        make_file(fs, ROOT, "deleted", &pattern(1, 8 * BLOCK));
+        fs.unlink(ROOT, b"deleted").unwrap();
+    });
+    let sb = read_only(&sound).unwrap().superblock();
+    assert_eq!(sb.ready_groups, 1);
+    let table = sb.table(0, 0).get();
+    // The zeros start at each byte of the entries that have been used, and in those that have not.
+    for cut in (0..100).chain([512, 2048, BLOCK - size_of::<Sum>()]) {
+        let damaged = copy(&sound);
+        spoil(&damaged, table, |block| block[cut..].fill(0));
+        for block in table + 1..sb.blocks {
+            put_block(&damaged, block, &[0; BLOCK]);
+        }
+        let repaired = read_only(&repair(&damaged).0).unwrap();
+        assert!(matches!(content(&repaired, Ino(2)), Err(Error::Mismatch(_))), "{cut}");
     }
 }
 

@@ -23,7 +23,7 @@ impl Checker<'_> {
         // The entries that are still lost are not those of file data.
         for Entries { table, label, .. } in incomplete {
             let sums: Table = *layout::body(&self.fs.disk().read(table, label)?);
-            let sums = sums.map(|sum| if sum == Sum::LOST { Sum::NONE } else { sum });
+            let sums = sums.map(|sum| if sum == Sum::LOST { Sum::FILLER } else { sum });
             self.rewrite(table, label, &sums)?;
         }
         Ok(())
