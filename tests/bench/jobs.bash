@@ -14,7 +14,7 @@ declare -A JOB=(
     [scattered]='head -20 $0/order | xargs cat'
     [lookups-16]='fio --name=j --filename=table --readonly --rw=randread --bs=4k --number_ios=500 --numjobs=16 --thread --invalidate=0 --fadvise_hint=0'
     [clone]='git -c safe.directory="*" clone -q $0/bundle new && git -C new status -s'
-    [untar-4]='mkdir new && seq 4 | xargs -P 4 -I N tar -xf $0/part.tar --no-same-owner --one-top-level=new/N'
+    [untar-4]='mkdir new && seq 4 | xargs -P 4 -I {} tar -xf $0/part.tar --no-same-owner --one-top-level=new/{}'
     [spool-8]='mkdir new && fio --name=j --directory=new --rw=write --bs=6000 --filesize=6000 --nrfiles=100 --numjobs=8 --thread --fsync_on_close=1 --create_on_open=1 --openfiles=1 --fallocate=none'
 )
 
