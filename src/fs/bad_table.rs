@@ -14,7 +14,9 @@ use crate::layout::{self, SUMS_PER_TABLE, Sum, Superblock, Table};
 
 /// What shows where an image has stretches of zeros.
 pub(super) struct Evidence {
-    /// The ready groups whose bitmaps were all zeros. Sound bitmaps never are, since they have a header.
+    /// How many groups were looked at. The log may make more of them ready, and those show nothing.
+    groups: u32,
+    /// The groups whose bitmaps were all zeros. Sound bitmaps never are, since they have a header.
     wiped_groups: BTreeSet<u32>,
     /// Blocks that have got their content from the log or from a repair, and so show nothing.
     pub restored: BTreeSet<BlockNo>,
@@ -32,7 +34,7 @@ impl Evidence {
                 wiped_groups.insert(group);
             }
         }
-        Ok(Self { wiped_groups, restored: BTreeSet::new() })
+        Ok(Self { groups, wiped_groups, restored: BTreeSet::new() })
     }
 }
 
@@ -77,7 +79,7 @@ impl Fs {
         if evidence.wiped_groups.contains(&group) {
             return Ok(true);
         }
-        if self.is_ready(group + 1) {
+        if group + 1 < evidence.groups {
             return Ok(evidence.wiped_groups.contains(&(group + 1)));
         }
 

@@ -397,6 +397,27 @@ fn neither_the_log_nor_an_earlier_repair_hides_that_a_copy_ends_in_zeros() {
 }
 
 #[test]
+fn a_group_that_only_the_log_has_made_ready_does_not_hide_that_a_copy_ends_in_zeros() {
+    let superblock = |image: &Memory| read_only(image).unwrap().superblock();
+    let with_blocks = |count: u64| {
+        image(4 * MIB, |fs| {
+            make_file(fs, ROOT, "kept", &pattern(0, 3 * BLOCK));
+            fs.fallocate(make_file(fs, ROOT, "rest", b""), 0, count * BLOCK64, ALLOCATE).unwrap();
+        })
+    };
+    let full = (1..).map(with_blocks).find(|clean| superblock(&killed(clean)).ready_groups == 2);
+    let full = full.unwrap();
+    let sb = superblock(&full);
+    assert_eq!(sb.ready_groups, 1);
+    let damaged = killed(&full);
+    for block in sb.table(0, 0).get()..sb.blocks {
+        put_block(&damaged, block, &[0; BLOCK]);
+    }
+    let repaired = read_only(&repair(&damaged).0).unwrap();
+    assert!(matches!(content(&repaired, Ino(2)), Err(Error::Mismatch(_))));
+}
+
+#[test]
 fn zeros_from_a_groups_start_into_its_data_get_no_checksums() {
     let clean = large_and_small_files();
     let sb = read_only(&clean).unwrap().superblock();
