@@ -4,7 +4,7 @@ use super::damage::sample;
 use super::model::Model;
 use super::{
     MIB, copy, get_block, image, make_file, mount, options, pattern, put_block, read_only, repair,
-    tiny,
+    tiny, wipe,
 };
 use crate::device::Memory;
 use crate::device::faulty::Faulty;
@@ -103,14 +103,6 @@ fn records(image: &Memory) -> Vec<u32> {
         slots.push(slot + 1 + layout::body::<Record>(&block.0).count);
     }
     slots
-}
-
-fn wipe(image: &Memory, blocks: impl IntoIterator<Item = u32>) -> Memory {
-    let damaged = copy(image);
-    for block in blocks {
-        put_block(&damaged, block, &[0; BLOCK]);
-    }
-    damaged
 }
 
 fn model(image: &Memory) -> Model {

@@ -6,8 +6,8 @@ use nix::errno::Errno;
 
 use super::full_host::fill;
 use super::{
-    ALLOCATE, BOTH, MIB, content, copy, error_of, finish, make, make_file, mount, options, pattern,
-    put_block, read_only, repair, tiny,
+    ALLOCATE, BOTH, MIB, content, error_of, finish, make, make_file, mount, options, pattern,
+    read_only, repair, tiny, wipe,
 };
 use crate::device::faulty::Faulty;
 use crate::device::{BlockDevice, Memory};
@@ -184,10 +184,7 @@ fn a_crashed_image_that_has_grown_survives_the_loss_of_its_first_blocks() {
     let (fs, device) = new_image(200 * MIB, None);
     let file = make_file(&fs, ROOT, "big", &pattern(1, 60 * MIB as usize));
     fs.sync().unwrap();
-    let crashed = copy(&device.memory);
-    for block in [1, 2] {
-        put_block(&crashed, block, &[0; BLOCK]);
-    }
+    let crashed = wipe(&device.memory, [1, 2]);
     let (repaired, _) = repair(&crashed);
     let (fs, _) = mount(&repaired, tiny());
     assert!(content(&fs, file).unwrap() == pattern(1, 60 * MIB as usize));

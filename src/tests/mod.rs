@@ -190,6 +190,15 @@ fn put_block(memory: &Memory, number: u32, bytes: &[u8]) {
     memory.write_at(u64::from(number) * BLOCK64, &[IoSlice::new(bytes)]).unwrap();
 }
 
+/// A copy of `image` with `blocks` filled with zeros.
+fn wipe(image: &Memory, blocks: impl IntoIterator<Item = u32>) -> Memory {
+    let damaged = copy(image);
+    for block in blocks {
+        put_block(&damaged, block, &[0; BLOCK]);
+    }
+    damaged
+}
+
 /// Changes a block, and leaves its checksum as it is.
 fn spoil(memory: &Memory, number: u32, change: impl FnOnce(&mut [u8])) {
     let mut block = get_block(memory, number);

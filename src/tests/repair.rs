@@ -6,7 +6,7 @@ use super::model::Model;
 use super::power_cut::cuts;
 use super::{
     BOTH, MIB, content, copy, forge, image, image_with, make, make_file, mount, pattern, put_block,
-    read_only, repair, repair_on, spoil, tiny, unverified,
+    read_only, repair, repair_on, spoil, tiny, unverified, wipe,
 };
 use crate::device::Memory;
 use crate::device::faulty::Faulty;
@@ -16,15 +16,6 @@ use crate::layout::{self, BLOCK, BLOCK64, DIRECT, FileType, Indirect, Ino, Inode
 
 fn model(image: &Memory) -> Model {
     Model::of(&read_only(image).unwrap()).unwrap()
-}
-
-/// A copy of `image` with `blocks` filled with zeros.
-fn wipe(image: &Memory, blocks: &[u32]) -> Memory {
-    let damaged = copy(image);
-    for &block in blocks {
-        put_block(&damaged, block, &[0; BLOCK]);
-    }
-    damaged
 }
 
 #[test]
@@ -93,7 +84,7 @@ fn an_unreadable_block_is_repaired_like_a_wiped_one_and_stops_no_reader() {
                 device.lose(u64::from(number) * BLOCK64);
                 device
             };
-            let (repaired_after_wipe, _) = repair(&wipe(&sound, &[number]));
+            let (repaired_after_wipe, _) = repair(&wipe(&sound, [number]));
             let (repaired, report) = repair_on(unreadable());
             assert!(model(&repaired).equals(&model(&repaired_after_wipe)), "block {number}");
             let fs = fsck::open_to_read(unreadable(), tiny()).unwrap().0;
@@ -128,7 +119,7 @@ fn a_large_directory_gets_back_all_its_blocks() {
     let single = dir.addr[DIRECT as usize];
     let double = dir.addr[DIRECT as usize + 1];
     for wiped in [vec![inodes], vec![single], vec![inodes, double], vec![inodes - 2, inodes]] {
-        let (repaired, _) = repair(&wipe(&sound, &wiped));
+        let (repaired, _) = repair(&wipe(&sound, wiped.iter().copied()));
         let fs = read_only(&repaired).unwrap();
         assert_eq!(
             fs.list(fs.namei(b"d", LastLink::Keep).unwrap().ino).unwrap().len(),
@@ -154,7 +145,7 @@ fn a_large_file_keeps_what_its_indirect_blocks_still_name() {
         let double = file.addr[DIRECT as usize + 1];
         // The addresses of the direct blocks are only in the inode, so those blocks are lost with it.
         for (wiped, lost) in [(double, 0), (inodes, DIRECT as usize * BLOCK)] {
-            let (repaired, report) = repair(&wipe(&sound, &[wiped]));
+            let (repaired, report) = repair(&wipe(&sound, [wiped]));
             let kept = content(&read_only(&repaired).unwrap(), file.ino).unwrap();
             assert!(kept[lost..] == bytes[lost..]);
             assert!(report.findings.contains(&Finding::Loss("part of the content of /f".into())));
@@ -215,12 +206,12 @@ fn a_repair_that_is_cut_off_can_be_run_again_with_the_same_result() {
         });
         let everything = [1, 2, inodes, inodes + 1];
         let images = [
-            wipe(&sound, &everything),
-            wipe(&sound, &[many.addr[0], b.addr[DIRECT as usize]]),
-            wipe(&device.memory, &[2]),
-            wipe(&device.memory, &[1, 3]),
+            wipe(&sound, everything),
+            wipe(&sound, [many.addr[0], b.addr[DIRECT as usize]]),
+            wipe(&device.memory, [2]),
+            wipe(&device.memory, [1, 3]),
             // This is the first table, or else the first block of the root.
-            wipe(&sound, &[sb.ilist(0).end]),
+            wipe(&sound, [sb.ilist(0).end]),
             shared,
         ];
         for (n, damaged) in images.iter().enumerate() {
@@ -290,7 +281,7 @@ fn a_finding_deep_in_a_tree_shows_the_end_of_its_path() {
     });
     let last = format!("{}last", format!("{}/", "d".repeat(255)).repeat(43));
     let file = read_only(&sound).unwrap().namei(last.as_bytes(), LastLink::Keep).unwrap();
-    let (_, report) = repair(&wipe(&sound, &[file.addr[DIRECT as usize]]));
+    let (_, report) = repair(&wipe(&sound, [file.addr[DIRECT as usize]]));
     let shown = &last[last.len() - 4096 - "/last".len()..];
     let loss = Finding::Loss(format!("part of the content of ...{shown}"));
     assert!(report.findings.contains(&loss), "{:?}", report.findings);

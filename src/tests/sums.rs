@@ -9,7 +9,7 @@ use super::op::data;
 use super::{
     ALLOCATE, MIB, PUNCH, content, copy, error_of, faults, finish, forge, get_block, image,
     is_unreadable, make, make_file, mount, options, pattern, put_block, read_only, repair, spoil,
-    tiny, unverified,
+    tiny, unverified, wipe,
 };
 use crate::device::Memory;
 use crate::device::faulty::Op;
@@ -276,8 +276,7 @@ fn zeroing_one_table_of_a_file_of_zeros_costs_no_data() {
     // In the last group, that would look just like a copy that ends in zeros.
     for image in [&sound, &killed(&sound)] {
         for group in 0..last {
-            let damaged = copy(image);
-            put_block(&damaged, sb.table(group, 0).get(), &[0; BLOCK]);
+            let damaged = wipe(image, [sb.table(group, 0).get()]);
             assert_eq!(unreadable(&repair(&damaged).0), [], "{group}");
         }
     }
@@ -300,11 +299,8 @@ fn a_copy_that_ends_in_zeros_serves_none_of_them_even_after_a_repair() {
         starts.map(|start| (start, files_before))
     });
     for (start, files_before) in cuts.into_iter().flatten() {
-        let damaged = copy(&sound);
+        let damaged = wipe(&sound, start + 1..sb.blocks);
         spoil(&damaged, start, |block| block[100..].fill(0));
-        for block in start + 1..sb.blocks {
-            put_block(&damaged, block, &[0; BLOCK]);
-        }
         for image in [repair(&damaged).0, damaged] {
             let fs = read_only(&image).unwrap();
             let mut whole = 0;
@@ -332,11 +328,8 @@ fn a_copy_that_ends_after_the_last_entry_in_use_serves_no_zeros() {
     let table = sb.table(0, 0).get();
     // The zeros start at each byte of the entries that have been used, and in those that have not.
     for cut in (0..100).chain([512, 2048, BLOCK - size_of::<Sum>()]) {
-        let damaged = copy(&sound);
+        let damaged = wipe(&sound, table + 1..sb.blocks);
         spoil(&damaged, table, |block| block[cut..].fill(0));
-        for block in table + 1..sb.blocks {
-            put_block(&damaged, block, &[0; BLOCK]);
-        }
         let repaired = read_only(&repair(&damaged).0).unwrap();
         assert!(matches!(content(&repaired, Ino(2)), Err(Error::Mismatch(_))), "{cut}");
     }
@@ -345,11 +338,7 @@ fn a_copy_that_ends_after_the_last_entry_in_use_serves_no_zeros() {
 /// Zeroes `blocks` of an image of `large_and_small_files`, and repairs it. Returns how many of the files
 /// can then be read. Each of those must be right, or have been reported as lost.
 fn readable_after_wiping(image: &Memory, blocks: Range<u32>) -> usize {
-    let damaged = copy(image);
-    for block in blocks {
-        put_block(&damaged, block, &[0; BLOCK]);
-    }
-    let (repaired, report) = repair(&damaged);
+    let (repaired, report) = repair(&wipe(image, blocks));
     let fs = read_only(&repaired).unwrap();
     let is_readable = |&n: &u32| {
         let Ok(bytes) = content(&fs, Ino(n + 2)) else { return false };
@@ -409,10 +398,7 @@ fn a_group_that_only_the_log_has_made_ready_does_not_hide_that_a_copy_ends_in_ze
     let full = full.unwrap();
     let sb = superblock(&full);
     assert_eq!(sb.ready_groups, 1);
-    let damaged = killed(&full);
-    for block in sb.table(0, 0).get()..sb.blocks {
-        put_block(&damaged, block, &[0; BLOCK]);
-    }
+    let damaged = wipe(&killed(&full), sb.table(0, 0).get()..sb.blocks);
     let repaired = read_only(&repair(&damaged).0).unwrap();
     assert!(matches!(content(&repaired, Ino(2)), Err(Error::Mismatch(_))));
 }
