@@ -14,8 +14,9 @@ use crate::layout::{self, SUMS_PER_TABLE, Sum, Superblock, Table};
 
 /// What shows where an image has stretches of zeros.
 pub(super) struct Evidence {
-    /// How many groups were looked at. The log may make more of them ready, and those show nothing.
-    groups: u32,
+    /// How many groups had their bitmaps looked at. The log may make more groups ready, but the homes of
+    /// their bitmaps need never have been written, so zeros there are no sign of damage.
+    examined_groups: u32,
     /// The groups whose bitmaps were all zeros. Sound bitmaps never are, since they have a header.
     wiped_groups: BTreeSet<u32>,
     /// Blocks that have got their content from the log or from a repair, and so show nothing.
@@ -34,7 +35,7 @@ impl Evidence {
                 wiped_groups.insert(group);
             }
         }
-        Ok(Self { groups, wiped_groups, restored: BTreeSet::new() })
+        Ok(Self { examined_groups: groups, wiped_groups, restored: BTreeSet::new() })
     }
 }
 
@@ -79,12 +80,12 @@ impl Fs {
         if evidence.wiped_groups.contains(&group) {
             return Ok(true);
         }
-        if group + 1 < evidence.groups {
+        if group + 1 < evidence.examined_groups {
             return Ok(evidence.wiped_groups.contains(&(group + 1)));
         }
 
-        // No bitmaps follow, so the zeros must cover the table's end and all the rest of the group.
-        if remains.last() != Some(&Sum::NONE) {
+        // No examined bitmaps follow, so the zeros must cover the table's end and all the rest of the group.
+        if !remains.last().is_some_and(|sum| sum.may_be_cut_off()) {
             return Ok(false);
         }
         let rest = BlockNo::each(entries.table.get() + 1..self.geometry().data(group).end);

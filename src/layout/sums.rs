@@ -37,4 +37,10 @@ impl Sum {
         let sum = crc32c(&[data, &[0; BLOCK][data.len()..], [ino.0, lbn].as_bytes()]);
         Self(sum.max(Self::LOST.0 + 1))
     }
+
+    /// Whether a stretch of zeros may have overwritten the entry's last byte. That byte of `ZEROS` is
+    /// zero in any case, so it is no sign.
+    pub fn may_be_cut_off(self) -> bool {
+        self != Self::ZEROS && self.as_bytes().ends_with(&[0])
+    }
 }

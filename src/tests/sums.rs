@@ -1,5 +1,6 @@
 //! Checksums on file data: damage is found, stays in its block, and is never given a new checksum.
 
+use std::mem::offset_of;
 use std::ops::Range;
 
 use nix::errno::Errno;
@@ -17,7 +18,8 @@ use crate::error::{Error, Result};
 use crate::fs::fsck::{self, Finding, Unreadable};
 use crate::fs::{Change, Fs, Rename};
 use crate::layout::{
-    self, BLOCK, BLOCK64, Checksums, FileType, Ino, Inodes, NO_LIMIT, Record, Sum, Superblock,
+    self, BLOCK, BLOCK64, BODY, Checksums, DIRECT, Dinode, FileType, Ino, Inodes, NO_LIMIT, Record,
+    Sum, Superblock,
 };
 
 const ROOT: Ino = Ino::ROOT;
@@ -327,11 +329,31 @@ fn a_copy_that_ends_after_the_last_entry_in_use_serves_no_zeros() {
     assert_eq!(sb.ready_groups, 1);
     let table = sb.table(0, 0).get();
     // The zeros start at each byte of the entries that have been used, and in those that have not.
-    for cut in (0..100).chain([512, 2048, BLOCK - size_of::<Sum>()]) {
+    for cut in (0..100).chain([512, 2048]).chain(BLOCK - size_of::<Sum>()..BLOCK) {
         let damaged = wipe(&sound, table + 1..sb.blocks);
         spoil(&damaged, table, |block| block[cut..].fill(0));
         let repaired = read_only(&repair(&damaged).0).unwrap();
         assert!(matches!(content(&repaired, Ino(2)), Err(Error::Mismatch(_))), "{cut}");
+    }
+}
+
+#[test]
+fn a_file_whose_addresses_end_in_zeros_is_reported_as_lost() {
+    let sound = image(4 * MIB, |fs| {
+        make_file(fs, ROOT, "f", &pattern(0, 2 * SIZE));
+    });
+    let sb = read_only(&sound).unwrap().superblock();
+    let inode_start = BLOCK - BODY + size_of::<Dinode>();
+    let in_inode = [offset_of!(Dinode, generation), offset_of!(Dinode, addr) + 40];
+    let in_inode = in_inode.map(|offset| (sb.ilist_block(0, 0).get(), inode_start + offset));
+    let indirect = address(&sound, Ino(2), DIRECT as usize);
+    let in_indirect = [0, 4].map(|offset| (indirect, BLOCK - BODY + offset));
+    for (block, cut) in in_inode.into_iter().chain(in_indirect) {
+        let damaged = copy(&sound);
+        spoil(&damaged, block, |block| block[cut..].fill(0));
+        let (_, report) = repair(&damaged);
+        let loss = Finding::Loss("part of the content of /f".into());
+        assert!(report.findings.contains(&loss), "{block}, {cut}: {:?}", report.findings);
     }
 }
 

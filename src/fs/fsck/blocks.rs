@@ -129,6 +129,9 @@ impl Checker<'_> {
             }
         }
         after.xattr = self.visit(&mut walk, &[before.xattr], 0, Kind::Xattr.of(ino.0, 0))?;
+        if after.xattr != before.xattr {
+            after.blocks = after.blocks.saturating_sub(1);
+        }
         if walk.ip.size != before.size {
             self.report(format_args!("directory {ino} has blocks past its end"), "taken in");
             after.size = walk.ip.size;
@@ -138,6 +141,11 @@ impl Checker<'_> {
                 format!("inode {ino} counts {} blocks, but has {}", before.blocks, walk.blocks);
             self.report(fault, "corrected");
             after.blocks = walk.blocks;
+            // Addresses that damage has zeroed look like holes, and only the count shows them.
+            let is_file = before.content() == Some(Kind::Data);
+            if is_file && walk.blocks < before.blocks && self.is_unverified(ino) {
+                self.harm(ino, Harm::LostContent);
+            }
         }
         if *after != *before {
             self.amend(ino, |ip| **ip = *after)?;
