@@ -1,7 +1,8 @@
 #!/usr/bin/env bash
-# The long tests: a million crash states, 20,000 more from a real daemon, 50,000 each of mutated
-# images, archives and V6 disks, 100 random trees, 600,000 calls beside ext4, a million
-# calls of the library beside std::fs, and a million fsx operations on each of two cache sizes.
+# The long tests: a million crash states, 20,000 more from a real daemon, copies that end in zeros from
+# each block on, 50,000 each of mutated images, archives and V6 disks, 100 random trees, 600,000 calls
+# beside ext4, a million calls of the library beside std::fs, and a million fsx operations on each of
+# two cache sizes.
 # shellcheck source=scripts/common.sh
 source "$(dirname "$0")/common.sh"
 

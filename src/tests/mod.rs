@@ -17,6 +17,7 @@ mod readahead;
 mod repair;
 mod speed;
 mod sums;
+mod unfinished_copy;
 
 use std::io::{IoSlice, IoSliceMut};
 use std::sync::Arc;

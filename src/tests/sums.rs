@@ -1,8 +1,5 @@
 //! Checksums on file data: damage is found, stays in its block, and is never given a new checksum.
 
-use std::mem::offset_of;
-use std::ops::Range;
-
 use nix::errno::Errno;
 use rangemap::RangeSet;
 
@@ -18,8 +15,7 @@ use crate::error::{Error, Result};
 use crate::fs::fsck::{self, Finding, Unreadable};
 use crate::fs::{Change, Fs, Rename};
 use crate::layout::{
-    self, BLOCK, BLOCK64, BODY, Checksums, DIRECT, Dinode, FileType, Ino, Inodes, NO_LIMIT, Record,
-    Sum, Superblock,
+    self, BLOCK, BLOCK64, Checksums, FileType, Ino, Inodes, NO_LIMIT, Record, Superblock,
 };
 
 const ROOT: Ino = Ino::ROOT;
@@ -47,6 +43,14 @@ fn damaged_at(lbn: usize) -> Memory {
     let image = sound();
     spoil(&image, address(&image, VICTIM, lbn), |block| block[50] ^= 1);
     image
+}
+
+/// The image after a kill, with a new file in its log. That file's block is in the last ready group.
+pub fn killed(image: &Memory) -> Memory {
+    let (fs, device) = mount(image, tiny());
+    make_file(&fs, ROOT, "logged", b"logged");
+    fs.sync().unwrap();
+    copy(&device.memory)
 }
 
 fn first_table(image: &Memory) -> u32 {
@@ -284,160 +288,6 @@ fn zeroing_one_table_of_a_file_of_zeros_costs_no_data() {
     }
     spoil(&sound, sb.table(last, 0).get(), |block| block[77] ^= 0xff);
     assert_eq!(unreadable(&repair(&sound).0), []);
-}
-
-#[test]
-fn a_copy_that_ends_in_zeros_serves_none_of_them_even_after_a_repair() {
-    let sound = image(4 * MIB, |fs| {
-        for n in 0..40 {
-            make_file(fs, ROOT, &n.to_string(), &pattern(n, SIZE));
-        }
-    });
-    let sb = read_only(&sound).unwrap().superblock();
-    // The zeros start in each part of a middle group and of the last one, and within a block.
-    let cuts = [(3, 16), (sb.ready_groups - 1, 38)].map(|(group, files_before)| {
-        let bitmaps = sb.group(group).get();
-        let starts = [bitmaps, bitmaps + 1, sb.table(group, 0).get(), sb.data(group).start + 9];
-        starts.map(|start| (start, files_before))
-    });
-    for (start, files_before) in cuts.into_iter().flatten() {
-        let damaged = wipe(&sound, start + 1..sb.blocks);
-        spoil(&damaged, start, |block| block[100..].fill(0));
-        for image in [repair(&damaged).0, damaged] {
-            let fs = read_only(&image).unwrap();
-            let mut whole = 0;
-            for (n, ino) in (0..40).zip(2..) {
-                if let Ok(bytes) = content(&fs, Ino(ino)) {
-                    assert!(bytes == pattern(n, SIZE), "{start}: {n}");
-                    whole += 1;
-                }
-            }
-            assert_eq!(whole, files_before, "{start}");
-        }
-    }
-}
-
-#[test]
-fn a_copy_that_ends_after_the_last_entry_in_use_serves_no_zeros() {
-    let sound = image(4 * MIB, |fs| {
-        make_file(fs, ROOT, "kept", &pattern(0, 3 * BLOCK));
-        fs.fallocate(make_file(fs, ROOT, "zeros", b""), 0, BLOCK64, ALLOCATE).unwrap();
-        make_file(fs, ROOT, "deleted", &pattern(1, 8 * BLOCK));
-        fs.unlink(ROOT, b"deleted").unwrap();
-    });
-    let sb = read_only(&sound).unwrap().superblock();
-    assert_eq!(sb.ready_groups, 1);
-    let table = sb.table(0, 0).get();
-    // The zeros start at each byte of the entries that have been used, and in those that have not.
-    for cut in (0..100).chain([512, 2048]).chain(BLOCK - size_of::<Sum>()..BLOCK) {
-        let damaged = wipe(&sound, table + 1..sb.blocks);
-        spoil(&damaged, table, |block| block[cut..].fill(0));
-        let repaired = read_only(&repair(&damaged).0).unwrap();
-        assert!(matches!(content(&repaired, Ino(2)), Err(Error::Mismatch(_))), "{cut}");
-    }
-}
-
-#[test]
-fn a_file_whose_addresses_end_in_zeros_is_reported_as_lost() {
-    let sound = image(4 * MIB, |fs| {
-        make_file(fs, ROOT, "f", &pattern(0, 2 * SIZE));
-    });
-    let sb = read_only(&sound).unwrap().superblock();
-    let inode_start = BLOCK - BODY + size_of::<Dinode>();
-    let in_inode = [offset_of!(Dinode, generation), offset_of!(Dinode, addr) + 40];
-    let in_inode = in_inode.map(|offset| (sb.ilist_block(0, 0).get(), inode_start + offset));
-    let indirect = address(&sound, Ino(2), DIRECT as usize);
-    let in_indirect = [0, 4].map(|offset| (indirect, BLOCK - BODY + offset));
-    for (block, cut) in in_inode.into_iter().chain(in_indirect) {
-        let damaged = copy(&sound);
-        spoil(&damaged, block, |block| block[cut..].fill(0));
-        let (_, report) = repair(&damaged);
-        let loss = Finding::Loss("part of the content of /f".into());
-        assert!(report.findings.contains(&loss), "{block}, {cut}: {:?}", report.findings);
-    }
-}
-
-/// Zeroes `blocks` of an image of `large_and_small_files`, and repairs it. Returns how many of the files
-/// can then be read. Each of those must be right, or have been reported as lost.
-fn readable_after_wiping(image: &Memory, blocks: Range<u32>) -> usize {
-    let (repaired, report) = repair(&wipe(image, blocks));
-    let fs = read_only(&repaired).unwrap();
-    let is_readable = |&n: &u32| {
-        let Ok(bytes) = content(&fs, Ino(n + 2)) else { return false };
-        let name = format!("/file{n:02}");
-        let is_its_loss =
-            |finding: &Finding| matches!(finding, Finding::Loss(what) if what.contains(&name));
-        assert!(bytes == file_content(n) || report.findings.iter().any(is_its_loss), "{name}");
-        true
-    };
-    (0..FILES).filter(is_readable).count()
-}
-
-const FILES: u32 = 22;
-
-/// Every other file has an indirect block.
-fn file_content(n: u32) -> Vec<u8> {
-    pattern(n.into(), [SIZE, 2 * SIZE][n as usize % 2])
-}
-
-fn large_and_small_files() -> Memory {
-    image(8 * MIB, |fs| {
-        for n in 0..FILES {
-            make_file(fs, ROOT, &format!("file{n:02}"), &file_content(n));
-        }
-    })
-}
-
-/// The image after a kill, with a new file in its log. That file's block is in the last ready group.
-fn killed(image: &Memory) -> Memory {
-    let (fs, device) = mount(image, tiny());
-    make_file(&fs, ROOT, "logged", b"logged");
-    fs.sync().unwrap();
-    copy(&device.memory)
-}
-
-#[test]
-fn neither_the_log_nor_an_earlier_repair_hides_that_a_copy_ends_in_zeros() {
-    let clean = large_and_small_files();
-    let sb = read_only(&clean).unwrap().superblock();
-    for image in [killed(&clean), clean] {
-        let readable = (0..sb.ready_groups)
-            .map(|group| readable_after_wiping(&image, sb.table(group, 0).get()..sb.blocks));
-        assert_eq!(Vec::from_iter(readable), [0, 7, 14, 21]);
-    }
-}
-
-#[test]
-fn a_group_that_only_the_log_has_made_ready_does_not_hide_that_a_copy_ends_in_zeros() {
-    let superblock = |image: &Memory| read_only(image).unwrap().superblock();
-    let with_blocks = |count: u64| {
-        image(4 * MIB, |fs| {
-            make_file(fs, ROOT, "kept", &pattern(0, 3 * BLOCK));
-            fs.fallocate(make_file(fs, ROOT, "rest", b""), 0, count * BLOCK64, ALLOCATE).unwrap();
-        })
-    };
-    let full = (1..).map(with_blocks).find(|clean| superblock(&killed(clean)).ready_groups == 2);
-    let full = full.unwrap();
-    let sb = superblock(&full);
-    assert_eq!(sb.ready_groups, 1);
-    let damaged = wipe(&killed(&full), sb.table(0, 0).get()..sb.blocks);
-    let repaired = read_only(&repair(&damaged).0).unwrap();
-    assert!(matches!(content(&repaired, Ino(2)), Err(Error::Mismatch(_))));
-}
-
-#[test]
-fn zeros_from_a_groups_start_into_its_data_get_no_checksums() {
-    let clean = large_and_small_files();
-    let sb = read_only(&clean).unwrap().superblock();
-    let last = sb.ready_groups - 1;
-    for image in [killed(&clean), clean] {
-        assert_eq!(readable_after_wiping(&image, sb.group(1).get()..sb.data(1).start + 100), 19);
-        // If it was killed, the log has these bitmaps.
-        assert_eq!(
-            readable_after_wiping(&image, sb.group(last).get()..sb.data(last).start + 9),
-            21
-        );
-    }
 }
 
 #[test]
