@@ -5,8 +5,9 @@
 //! 2. **Look.** A listing names inodes, and those name directories. They are wanted next.
 //! 3. **Guess.** Files that were made together lie together, and are used together. So a miss
 //!    fetches its surroundings: as much as the disk can send in the time that a wait costs, for as
-//!    long as guesses are used. Nothing is guessed around a miss in a large file: the blocks there
-//!    are more of that file, and a random reader is no likelier to want them than any others.
+//!    long as guesses are used. Inodes that are read in their order get more, even on a fast disk.
+//!    Nothing is guessed around a miss in a large file: the blocks there are more of that file, and
+//!    a random reader is no likelier to want them than any others.
 
 use std::ops::Range;
 use std::time::Duration;
@@ -89,7 +90,10 @@ struct Guesser {
     debt: u64,
     /// How many blocks that were read ahead have been rewarded.
     rewarded: u64,
+    /// The size of the last guess.
     last: u32,
+    /// The block after those that the last miss has fetched.
+    next: u32,
 }
 
 impl Guesser {
@@ -227,12 +231,18 @@ impl Fs {
             return None;
         }
         let used = self.cache().stats().readahead_used;
-        let size =
-            self.neighbours.guesser.lock().size(self.worth_a_wait(), used, self.disk().window);
+        let worth_a_wait = self.worth_a_wait();
+        let mut guesser = self.neighbours.guesser.lock();
+        // Rule 1 does not cover the i-list, so a pass over it is noticed here.
+        let is_in_order = kind == Some(Kind::Inodes) && block.get() == guesser.next;
+        let worthwhile = if is_in_order { GUESSES.end } else { worth_a_wait };
+        let size = guesser.size(worthwhile, used, self.disk().window);
         if size == 0 {
+            guesser.next = block.get() + 1;
             return None;
         }
         let start = block.get() - block.get() % size;
+        guesser.next = start + size;
         self.span(start..start + size, bounds, kind)
     }
 

@@ -70,6 +70,21 @@ fn small_files_read_in_their_order_share_requests() {
     assert!(device.count(Op::Read) < 100, "{:?}", fs.cache().stats());
 }
 
+#[test]
+fn inodes_read_in_their_order_share_requests_even_on_a_near_disk() {
+    let base = image(256 * MIB, |fs| {
+        for n in 0..3000 {
+            make_file(fs, ROOT, &n.to_string(), b"");
+        }
+    });
+    let (fs, _) = mount(&base, options(8192));
+    for ino in 2..3002 {
+        fs.stat(Ino(ino)).unwrap();
+    }
+    // They fill 200 blocks.
+    assert!(fs.cache().stats().misses < 20, "{:?}", fs.cache().stats());
+}
+
 /// The counters after reading `count` of 4,000 files of two blocks, in random order.
 fn after_shuffle(options: Options, count: usize) -> Stats {
     let base = image(128 * MIB, |fs| {
