@@ -128,7 +128,7 @@ impl Adapter {
         mut reply: R,
         work: impl FnOnce(&mut R) -> Result<R::Value>,
     ) {
-        let turn = self.begin_turn();
+        let mut turn = self.begin_turn();
         let result = work(&mut reply);
         turn.before_reply(0);
         reply.send(result);
@@ -190,7 +190,7 @@ impl Adapter {
     /// Serves an fsync. If another thread is syncing, the reply is left for that thread to send
     /// after its next sync. So any number of fsyncs occupies only one thread.
     pub fn sync_and_reply(&self, file: Ino, reply: ReplyEmpty) {
-        let turn = self.begin_turn();
+        let mut turn = self.begin_turn();
         let mut fsyncs = self.fsyncs.lock();
         if let Some(waiting) = &mut *fsyncs {
             waiting.push((file, reply));

@@ -24,7 +24,7 @@ impl Adapter {
         flags: OpenFlags,
         reply: ReplyData,
     ) {
-        let turn = self.begin_turn();
+        let mut turn = self.begin_turn();
         let is_kept =
             self.open_flags() == FopenFlags::FOPEN_KEEP_CACHE && flags.0 & libc::O_DIRECT == 0;
         let recipient = if is_kept { Recipient::KeepsCopy } else { Recipient::MayAskAgain };

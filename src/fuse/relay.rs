@@ -20,14 +20,12 @@ use super::MountOptions;
 
 /// How long to poll after a reply.
 const POLL: Duration = Duration::from_micros(100);
-/// Polling pays only while requests take less than this on average. Beside slower ones it saves
-/// little, and takes a processor from the disk's work.
-const QUICK: Duration = Duration::from_micros(20);
 /// A request that takes this long is worth another thread, if one waits behind it.
 const SLOW: Duration = Duration::from_micros(40);
 /// After a request has arrived during a slow one, more are expected to do so for this long.
 const CROWD: Duration = Duration::from_millis(1);
-/// A reply of more bytes than this is slow to copy.
+/// A reply of at least this many bytes is slow to copy. No polling follows it, which leaves the
+/// processors to a stream's reader and its read-ahead.
 const LONG_REPLY: usize = 128 << 10;
 /// Beside requests that take this long on average, waking a spare costs next to nothing.
 const SLUGGISH: Duration = Duration::from_micros(200);
@@ -95,6 +93,7 @@ pub struct Turn<'a> {
     /// `State::started` when it began.
     number: u64,
     may_rest: bool,
+    has_long_reply: bool,
 }
 
 impl Turn<'_> {
@@ -107,10 +106,11 @@ impl Turn<'_> {
     /// If this request was slow, notes whether another one arrived meanwhile. Call it before
     /// sending the reply, which has `bytes` bytes. After the reply, the same client's next request
     /// would be mistaken for such an arrival.
-    pub fn before_reply(&self, bytes: usize) {
+    pub fn before_reply(&mut self, bytes: usize) {
         let relay = self.relay;
         let now = Instant::now();
-        if now - self.began > SLOW || bytes > LONG_REPLY {
+        self.has_long_reply = bytes >= LONG_REPLY;
+        if now - self.began > SLOW || self.has_long_reply {
             let request_waits = !relay.events().is_empty();
             let mut state = relay.state.lock();
             if request_waits || state.started > self.number {
@@ -165,7 +165,7 @@ impl Relay {
         if state.needs_spare(began) {
             self.ensure_listener(&mut state);
         }
-        Turn { relay: self, began, number: state.started, may_rest: true }
+        Turn { relay: self, began, number: state.started, may_rest: true, has_long_reply: false }
     }
 
     /// Wakes a resting thread if no thread is listening.
@@ -223,7 +223,7 @@ impl Drop for Turn<'_> {
         let mut state = relay.state.lock();
         state.pace = (state.pace * 31 + (ended - self.began).min(TICK)) / 32;
         state.serving -= 1;
-        let polls = relay.may_poll && state.serving == 0 && state.pace < QUICK;
+        let polls = relay.may_poll && state.serving == 0 && !self.has_long_reply;
         // While a spare is needed, this thread listens beside one other. Then taking a request
         // seldom has to wake a thread.
         let spares = if state.needs_spare(ended) { 1 } else { 0 };
