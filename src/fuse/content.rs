@@ -30,7 +30,7 @@ impl Adapter {
         let recipient = if is_kept { Recipient::KeepsCopy } else { Recipient::MayAskAgain };
         let mut unsent = Some(reply);
         let result = self.fs.read_with(file, offset, size, recipient, |bytes| {
-            turn.before_reply(size);
+            turn.before_reply(bytes.len());
             if let Some(reply) = unsent.take() {
                 reply.data(bytes);
             }
