@@ -92,7 +92,7 @@ struct Guesser {
     rewarded: u64,
     /// The size of the last guess.
     last: u32,
-    /// The block after those that the last miss has fetched.
+    /// Where the last guess ended, or the block after the last miss if that got none.
     next: u32,
 }
 

@@ -11,7 +11,8 @@ use super::{
 use crate::device::Memory;
 use crate::error::Error;
 use crate::fs::fsck::Finding;
-use crate::layout::{BLOCK, BLOCK64, BODY, DIRECT, Dinode, INODES_PER_BLOCK, Ino, Sum};
+use crate::fs::{New, SetXattr};
+use crate::layout::{BLOCK, BLOCK64, BODY, DIRECT, Dinode, FileType, INODES_PER_BLOCK, Ino, Sum};
 
 const ROOT: Ino = Ino::ROOT;
 const SIZE: usize = 20 * BLOCK + 100;
@@ -84,6 +85,57 @@ fn a_file_whose_addresses_end_in_zeros_is_reported_as_lost() {
         let (_, report) = repair(&damaged);
         let loss = Finding::Loss("part of the content of /f".into());
         assert!(report.findings.contains(&loss), "{block}, {cut}: {:?}", report.findings);
+    }
+}
+
+#[test]
+fn a_file_that_gets_back_all_its_blocks_is_not_reported_as_lost() {
+    let bytes = pattern(0, 1100 * BLOCK);
+    let sound = image(16 * MIB, |fs| {
+        let file = make_file(fs, ROOT, "f", &bytes);
+        fs.setxattr(file, b"user.a", Some(b"b"), SetXattr::Any).unwrap();
+    });
+    let fs = read_only(&sound).unwrap();
+    let file = fs.stat(Ino(2)).unwrap();
+    let inodes = fs.superblock().ilist_block(0, 0).get();
+    let xattr_address = BLOCK - BODY + size_of::<Dinode>() + offset_of!(Dinode, xattr);
+    let double = file.addr[DIRECT as usize + 1];
+    let cases = [
+        (&sound, double, BLOCK - BODY),
+        (&sound, inodes, xattr_address),
+        (&wipe(&sound, [file.xattr]), double, BLOCK - BODY),
+    ];
+    for (image, block, offset) in cases {
+        let damaged = copy(image);
+        spoil(&damaged, block, |block| block[offset..offset + 4].fill(0));
+        let (repaired, report) = repair(&damaged);
+        assert!(content(&read_only(&repaired).unwrap(), file.ino).unwrap() == bytes);
+        let loss = Finding::Loss("part of the content of /f".into());
+        assert!(!report.findings.contains(&loss), "{:?}", report.findings);
+    }
+}
+
+#[test]
+fn a_symlink_whose_target_ends_in_zeros_is_reported_as_lost() {
+    for len in [100, 1000] {
+        let sound = image(4 * MIB, |fs| {
+            let mode = FileType::Symlink.mode(0o777);
+            let new = New { mode, target: &vec![b't'; len], ..New::default() };
+            fs.create(ROOT, Some(b"s"), &new).unwrap();
+        });
+        let fs = read_only(&sound).unwrap();
+        let link = fs.stat(Ino(2)).unwrap();
+        let (block, target) = match link.content() {
+            Some(_) => (link.addr[0], 0),
+            None => (
+                fs.superblock().ilist_block(0, 0).get(),
+                size_of::<Dinode>() + offset_of!(Dinode, addr),
+            ),
+        };
+        let damaged = copy(&sound);
+        spoil(&damaged, block, |block| block[BLOCK - BODY + target + 50..].fill(0));
+        let (_, report) = repair(&damaged);
+        assert!(report.findings.contains(&Finding::Loss("/s".into())), "{:?}", report.findings);
     }
 }
 

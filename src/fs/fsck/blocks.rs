@@ -22,7 +22,8 @@ use crate::fs::placement::Goal;
 use crate::fs::writer::Step;
 use crate::journal::Leave;
 use crate::layout::{
-    self, BLOCK64, Bit, Bitmap, FANOUT, Indirect, Ino, Kind, Label, MAX_DIR_BLOCKS, address_reach,
+    self, BLOCK64, Bit, Bitmap, FANOUT, FileType, Indirect, Ino, Kind, Label, MAX_DIR_BLOCKS,
+    address_reach,
 };
 
 /// A file's claim to a block that had been claimed already.
@@ -74,7 +75,25 @@ impl Checker<'_> {
         if !self.shared.is_empty() {
             self.walk_inodes(Order::ByEvidence)?;
         }
-        self.drop_wrong_guesses()
+        self.drop_wrong_guesses()?;
+        self.find_new_holes()
+    }
+
+    /// Notes the damaged files that have fewer blocks than their inodes counted. Addresses that damage
+    /// has zeroed look like holes, so nothing else shows that loss.
+    fn find_new_holes(&mut self) -> Result<()> {
+        for (ino, harms) in &mut self.harmed {
+            let Some(node) = self.nodes.get(ino) else { continue };
+            if node.file_type != FileType::File || !harms.contains(&Harm::Unverified) {
+                continue;
+            }
+            let ip = self.fs.peek(*ino)?;
+            let has_lost_xattr_block = ip.xattr == 0 && harms.contains(&Harm::LostAttributes);
+            if ip.blocks + u32::from(has_lost_xattr_block) < node.stored_blocks {
+                harms.insert(Harm::LostContent);
+            }
+        }
+        Ok(())
     }
 
     /// Finds out anew which blocks are in use.
@@ -129,9 +148,6 @@ impl Checker<'_> {
             }
         }
         after.xattr = self.visit(&mut walk, &[before.xattr], 0, Kind::Xattr.of(ino.0, 0))?;
-        if after.xattr != before.xattr {
-            after.blocks = after.blocks.saturating_sub(1);
-        }
         if walk.ip.size != before.size {
             self.report(format_args!("directory {ino} has blocks past its end"), "taken in");
             after.size = walk.ip.size;
@@ -141,11 +157,6 @@ impl Checker<'_> {
                 format!("inode {ino} counts {} blocks, but has {}", before.blocks, walk.blocks);
             self.report(fault, "corrected");
             after.blocks = walk.blocks;
-            // Addresses that damage has zeroed look like holes, and only the count shows them.
-            let is_file = before.content() == Some(Kind::Data);
-            if is_file && walk.blocks < before.blocks && self.is_unverified(ino) {
-                self.harm(ino, Harm::LostContent);
-            }
         }
         if *after != *before {
             self.amend(ino, |ip| **ip = *after)?;

@@ -109,6 +109,12 @@ impl Checker<'_> {
                 return Ok(Err(format!("is a symlink without a target: {fault}")));
             }
         }
+        if dinode.file_type() == FileType::Symlink
+            && self.is_unverified(ino)
+            && self.fs.readlink(ino)?.contains(&0)
+        {
+            return Ok(Err("is a symlink whose target has been zeroed".into()));
+        }
         self.add_node(ino, &dinode);
         Ok(Ok(()))
     }
@@ -121,6 +127,7 @@ impl Checker<'_> {
             file_type: dinode.file_type(),
             stored_links: dinode.links,
             has_blocks,
+            stored_blocks: dinode.blocks,
             links: 0,
             reached: false,
         };

@@ -96,6 +96,8 @@ struct Node {
     /// The links that the inode counts. This and `has_blocks` save passes over the i-list.
     stored_links: u32,
     has_blocks: bool,
+    /// The blocks that the inode counted before any repair.
+    stored_blocks: u32,
     /// The links that have been found.
     links: u32,
     /// Whether it has been reached, from the root or from lost+found.
