@@ -4,13 +4,14 @@
 //! has a stretch of zeros in place of both tables and data, and those zeros must get no checksums.
 
 use std::collections::BTreeSet;
+use std::ops::Range;
 
 use super::Fs;
 use super::sums::Entries;
 use crate::cache::BlockNo;
 use crate::disk::Disk;
 use crate::error::{Result, sift};
-use crate::layout::{self, SUMS_PER_TABLE, Sum, Superblock, Table};
+use crate::layout::{self, BLOCK, SUMS_PER_TABLE, Sum, Superblock, Table};
 
 /// What shows where an image has stretches of zeros.
 pub(super) struct Evidence {
@@ -19,7 +20,8 @@ pub(super) struct Evidence {
     examined_groups: u32,
     /// The groups whose bitmaps were all zeros. Sound bitmaps never are, since they have a header.
     wiped_groups: BTreeSet<u32>,
-    /// Blocks that have got their content from the log or from a repair, and so show nothing.
+    /// Blocks whose content has come from the log or from a repair, and may cover up zeros. It starts
+    /// empty, and fsck adds each block that it replays or rewrites.
     pub restored: BTreeSet<BlockNo>,
 }
 
@@ -30,8 +32,8 @@ impl Evidence {
         let groups = if sb.has_checksums() { sb.ready_groups } else { 0 };
         let bitmaps = Vec::from_iter((0..groups).map(|group| sb.group(group)));
         let mut wiped_groups = BTreeSet::new();
-        for (group, is_zeros) in (0..).zip(which_are_zeros(disk, &bitmaps)) {
-            if is_zeros? {
+        for (group, zeros) in (0..).zip(leading_zeros(disk, &bitmaps)) {
+            if zeros? == BLOCK {
                 wiped_groups.insert(group);
             }
         }
@@ -58,18 +60,34 @@ impl Fs {
         if self.is_in_stretch_of_zeros(entries, &remains, evidence)? {
             let data = self.geometry().data(label.owner);
             let first = data.start + label.index * SUMS_PER_TABLE;
-            let blocks = Vec::from_iter(BlockNo::each(first..data.end.min(first + SUMS_PER_TABLE)));
-            for (sum, is_zeros) in sums.iter_mut().zip(which_are_zeros(disk, &blocks)) {
-                if is_zeros? {
-                    *sum = Sum::NONE;
-                }
+            let blocks = first..data.end.min(first + SUMS_PER_TABLE);
+            for block in self.wiped_blocks(blocks, evidence)? {
+                sums[(block.get() - first) as usize] = Sum::NONE;
             }
         }
         Ok(sums)
     }
 
-    /// Whether a damaged table lies in a stretch of zeros that reaches the bitmaps before it, those after
-    /// it, or the end of the last ready group.
+    /// Those of `blocks` that a stretch of zeros may have reached. They are the blocks of zeros, and any
+    /// that follows one and starts with a zero, since the stretch may end within it.
+    fn wiped_blocks(&self, blocks: Range<u32>, evidence: &Evidence) -> Result<Vec<BlockNo>> {
+        let with_previous = Vec::from_iter(BlockNo::each(blocks.start - 1..blocks.end));
+        let mut wiped = Vec::new();
+        let mut follows_zeros = false;
+        for (&block, zeros) in with_previous.iter().zip(leading_zeros(self.disk(), &with_previous))
+        {
+            let zeros = zeros?;
+            let is_reached = zeros == BLOCK || (follows_zeros && zeros > 0);
+            if is_reached && blocks.contains(&block.get()) {
+                wiped.push(block);
+            }
+            follows_zeros = zeros == BLOCK || evidence.restored.contains(&block);
+        }
+        Ok(wiped)
+    }
+
+    /// Whether a damaged table is taken to lie in a stretch of zeros. It is if the bitmaps before or after
+    /// it have been wiped, or if only zeros follow it in the last ready group.
     fn is_in_stretch_of_zeros(
         &self,
         entries: &Entries,
@@ -90,8 +108,8 @@ impl Fs {
         }
         let rest = BlockNo::each(entries.table.get() + 1..self.geometry().data(group).end);
         let rest = Vec::from_iter(rest.filter(|block| !evidence.restored.contains(block)));
-        for is_zeros in which_are_zeros(self.disk(), &rest) {
-            if !is_zeros? {
+        for zeros in leading_zeros(self.disk(), &rest) {
+            if zeros? < BLOCK {
                 return Ok(false);
             }
         }
@@ -99,8 +117,8 @@ impl Fs {
     }
 }
 
-/// Says for each of `blocks` whether it can be read, and is all zeros.
-fn which_are_zeros(disk: &Disk, blocks: &[BlockNo]) -> impl Iterator<Item = Result<bool>> {
-    let is_zeros = |block: &[u8]| block.iter().all(|&byte| byte == 0);
-    disk.read_each(blocks).map(move |buf| Ok(sift(buf)?.is_ok_and(|buf| is_zeros(&buf))))
+/// Counts the zero bytes that each of `blocks` starts with. A block that cannot be read has none.
+fn leading_zeros(disk: &Disk, blocks: &[BlockNo]) -> impl Iterator<Item = Result<usize>> {
+    let count = |block: &[u8]| block.iter().take_while(|&&byte| byte == 0).count();
+    disk.read_each(blocks).map(move |buf| Ok(sift(buf)?.map_or(0, |buf| count(&buf))))
 }

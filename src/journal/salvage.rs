@@ -21,6 +21,8 @@ const LABEL: Range<usize> = 4..16;
 pub struct Salvage {
     /// Whether the log was replayed, and not left out.
     pub replayed: bool,
+    /// The blocks that it has taken home.
+    pub installed: Vec<BlockNo>,
     /// Blocks that lack their newest content.
     pub outdated: Vec<BlockNo>,
     /// Slots from which transactions are missing.
@@ -41,6 +43,7 @@ pub fn salvage(disk: &Disk, sb: &Superblock) -> Result<Salvage> {
     let mut scan = scan_and_mend_records(disk, header, end)?;
     let mut lost = Salvage {
         replayed: true,
+        installed: Vec::new(),
         outdated: mend_copies(disk, &mut scan)?,
         gaps: scan.lost_records.clone(),
         doubt: scan.doubt.is_some(),
@@ -57,6 +60,7 @@ pub fn salvage(disk: &Disk, sb: &Superblock) -> Result<Salvage> {
         }
     }
     let mut log = Log::new(LogHeader { in_use: 1, scrubbed: 0, ..header }, &scan, end);
+    lost.installed.extend(log.blocks());
     let journal = log.open(disk.clone());
     log.checkpoint(&journal, Leave::Clean)?;
     Ok(lost)

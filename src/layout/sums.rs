@@ -38,8 +38,8 @@ impl Sum {
         Self(sum.max(Self::LOST.0 + 1))
     }
 
-    /// Whether a stretch of zeros may have overwritten the entry's last byte. That byte of `ZEROS` is
-    /// zero in any case, so it is no sign.
+    /// Whether the entry looks as if a stretch of zeros had overwritten its last byte. `ZEROS` is left
+    /// out, because sound tables often have it as their last entry.
     pub fn may_be_cut_off(self) -> bool {
         self != Self::ZEROS && self.as_bytes().ends_with(&[0])
     }

@@ -6,13 +6,16 @@ use std::ops::Range;
 use super::damage::metadata;
 use super::sums::killed;
 use super::{
-    ALLOCATE, MIB, content, copy, image, make_file, pattern, read_only, repair, spoil, wipe,
+    ALLOCATE, MIB, content, copy, image, make, make_file, mount, pattern, read_only, repair, spoil,
+    tiny, wipe,
 };
 use crate::device::Memory;
 use crate::error::Error;
 use crate::fs::fsck::Finding;
 use crate::fs::{New, SetXattr};
-use crate::layout::{BLOCK, BLOCK64, BODY, DIRECT, Dinode, FileType, INODES_PER_BLOCK, Ino, Sum};
+use crate::layout::{
+    BLOCK, BLOCK64, BODY, DIRECT, Dinode, FileType, INODES_PER_BLOCK, Ino, LOG_HEADER, Sum,
+};
 
 const ROOT: Ino = Ino::ROOT;
 const SIZE: usize = 20 * BLOCK + 100;
@@ -85,6 +88,30 @@ fn a_file_whose_addresses_end_in_zeros_is_reported_as_lost() {
         let (_, report) = repair(&damaged);
         let loss = Finding::Loss("part of the content of /f".into());
         assert!(report.findings.contains(&loss), "{block}, {cut}: {:?}", report.findings);
+    }
+}
+
+#[test]
+fn zeroed_addresses_of_entries_and_attributes_are_reported_as_what_they_were() {
+    let directory = image(4 * MIB, |fs| {
+        make_file(fs, make(fs, ROOT, "d", FileType::Directory), "f", b"");
+    });
+    let attributes = image(4 * MIB, |fs| {
+        let file = make_file(fs, ROOT, "e", b"");
+        fs.setxattr(file, b"user.a", Some(b"b"), SetXattr::Any).unwrap();
+    });
+    let cases = [
+        (directory, offset_of!(Dinode, addr), "part of the content of /d"),
+        (attributes, offset_of!(Dinode, xattr), "extended attributes of /e"),
+    ];
+    for (sound, offset, loss) in cases {
+        let fs = read_only(&sound).unwrap();
+        let ip = fs.stat(Ino(2)).unwrap();
+        let damaged = wipe(&sound, [ip.addr[0].max(ip.xattr)]);
+        let cut = BLOCK - BODY + size_of::<Dinode>() + offset;
+        spoil(&damaged, fs.superblock().ilist_block(0, 0).get(), |block| block[cut..].fill(0));
+        let (_, report) = repair(&damaged);
+        assert!(report.findings.contains(&Finding::Loss(loss.into())), "{:?}", report.findings);
     }
 }
 
@@ -182,6 +209,25 @@ fn neither_the_log_nor_an_earlier_repair_hides_that_a_copy_ends_in_zeros() {
 }
 
 #[test]
+fn a_damaged_log_does_not_hide_that_a_copy_ends_in_zeros() {
+    let clean = image(64 * MIB, |fs| {
+        make_file(fs, ROOT, "first", &pattern(0, 3 * BLOCK));
+        make_file(fs, ROOT, "long", &pattern(1, 1100 * BLOCK));
+    });
+    // This puts the group's second table in the log, with a block of its data.
+    let (fs, device) = mount(&clean, tiny());
+    fs.write(Ino(3), 1099 * BLOCK64, b"logged").unwrap();
+    fs.sync().unwrap();
+    let sb = fs.superblock();
+    assert_eq!((sb.ready_groups, sb.table_blocks()), (1, 2));
+
+    let damaged = wipe(&device.memory, sb.table(0, 0).get()..sb.data(0).end);
+    spoil(&damaged, LOG_HEADER.get(), |block| block[800] ^= 1);
+    let repaired = read_only(&repair(&damaged).0).unwrap();
+    assert!(matches!(content(&repaired, Ino(2)), Err(Error::Mismatch(_))));
+}
+
+#[test]
 fn a_group_that_only_the_log_has_made_ready_does_not_hide_that_a_copy_ends_in_zeros() {
     let superblock = |image: &Memory| read_only(image).unwrap().superblock();
     let with_blocks = |count: u64| {
@@ -211,6 +257,31 @@ fn zeros_from_a_groups_start_into_its_data_get_no_checksums() {
             readable_after_wiping(&image, sb.group(last).get()..sb.data(last).start + 9),
             21
         );
+    }
+}
+
+#[test]
+fn the_block_in_which_a_stretch_of_zeros_ends_gets_no_checksum() {
+    let bytes = pattern(0, 300 * BLOCK);
+    let sound = image(8 * MIB, |fs| {
+        make_file(fs, ROOT, "f", &bytes);
+    });
+    let sb = read_only(&sound).unwrap().superblock();
+    for end in [sb.data(1).start, sb.data(1).start + 3] {
+        for len in [1, BLOCK / 2, BLOCK - 1] {
+            let damaged = wipe(&sound, sb.group(1).get()..end);
+            spoil(&damaged, end, |block| block[..len].fill(0));
+            let fs = read_only(&repair(&damaged).0).unwrap();
+            let mut refused = 0;
+            for (lbn, expected) in (0..).zip(bytes.chunks(BLOCK)) {
+                let mut block = [0; BLOCK];
+                match fs.read(Ino(2), lbn * BLOCK64, &mut block) {
+                    Ok(_) => assert!(block == expected, "{end}, {len}: block {lbn}"),
+                    Err(_) => refused += 1,
+                }
+            }
+            assert_eq!(refused, end + 1 - sb.data(1).start, "{end}, {len}");
+        }
     }
 }
 

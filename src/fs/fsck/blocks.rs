@@ -22,8 +22,7 @@ use crate::fs::placement::Goal;
 use crate::fs::writer::Step;
 use crate::journal::Leave;
 use crate::layout::{
-    self, BLOCK64, Bit, Bitmap, FANOUT, FileType, Indirect, Ino, Kind, Label, MAX_DIR_BLOCKS,
-    address_reach,
+    self, BLOCK64, Bit, Bitmap, FANOUT, Indirect, Ino, Kind, Label, MAX_DIR_BLOCKS, address_reach,
 };
 
 /// A file's claim to a block that had been claimed already.
@@ -79,18 +78,24 @@ impl Checker<'_> {
         self.find_new_holes()
     }
 
-    /// Notes the damaged files that have fewer blocks than their inodes counted. Addresses that damage
+    /// Notes the damaged inodes that have fewer blocks than they counted. Addresses that damage
     /// has zeroed look like holes, so nothing else shows that loss.
     fn find_new_holes(&mut self) -> Result<()> {
         for (ino, harms) in &mut self.harmed {
             let Some(node) = self.nodes.get(ino) else { continue };
-            if node.file_type != FileType::File || !harms.contains(&Harm::Unverified) {
+            if !harms.contains(&Harm::Unverified) {
                 continue;
             }
             let ip = self.fs.peek(*ino)?;
             let has_lost_xattr_block = ip.xattr == 0 && harms.contains(&Harm::LostAttributes);
             if ip.blocks + u32::from(has_lost_xattr_block) < node.stored_blocks {
-                harms.insert(Harm::LostContent);
+                let has_content = ip.content().is_some() && ip.size > 0;
+                let may_be_attributes = !has_content && ip.xattr == 0;
+                harms.insert(if may_be_attributes {
+                    Harm::LostAttributes
+                } else {
+                    Harm::LostContent
+                });
             }
         }
         Ok(())

@@ -26,12 +26,13 @@ pub(super) fn open(
 ) -> Result<Opened> {
     let mut disk = options.disk(device)?;
     let sb = restore_superblock(&mut disk, findings)?;
-    let evidence = Evidence::gather(&disk, &sb)?;
+    let mut evidence = Evidence::gather(&disk, &sb)?;
     let fault = match sift(Fs::on_disk(disk.clone(), options.clone()))? {
         Ok(fs) => return Ok(Opened { fs, outdated: BTreeSet::new(), evidence }),
         Err(fault) => fault,
     };
-    let Salvage { replayed, outdated, gaps, doubt } = journal::salvage(&disk, &sb)?;
+    let Salvage { replayed, installed, outdated, gaps, doubt } = journal::salvage(&disk, &sb)?;
+    evidence.restored.extend(installed);
     let repair =
         if replayed { "replayed as far as it can be read" } else { "rebuilt, with an empty log" };
     findings.push(Finding::Fault(fault, repair));
