@@ -22,7 +22,7 @@ run_it() {
 }
 
 is_unmounted() {
-    ! grep -q fuse.sixfs /proc/mounts
+    (($(count_mounts) == 0))
 }
 
 has_state() {

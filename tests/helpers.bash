@@ -181,6 +181,11 @@ same_tree() {
     diff -a <(describe "$1") <(describe "$2")
 }
 
+# Prints how many sixfs mounts this test has. The machine may have others.
+count_mounts() {
+    grep -c " $work/[^ ]* fuse.sixfs " /proc/mounts || true
+}
+
 # isolated FUNCTION: runs it in a private mount namespace, where /dev holds only null, zero, urandom
 # and a fuse node of mode $fuse_mode, and all users can run the commands. A PID namespace makes sure
 # that nothing outlives it. $helpers names other functions that it calls.
@@ -188,8 +193,9 @@ isolated() {
     mkdir -p bin
     cp "$TARGET"/release/{sixfs,mkfs-sixfs} bin
     # shellcheck disable=SC2086 # a list
-    declare -f "$1" ${helpers:-} same refuses eventually as >inside.bash
+    declare -f "$1" ${helpers:-} same refuses eventually as count_mounts >inside.bash
     cat >>inside.bash <<EOF
+work=${work@Q}
 mount -t tmpfs -o mode=755 none /dev
 mknod -m 666 /dev/null c 1 3
 mknod -m 666 /dev/zero c 1 5

@@ -71,7 +71,7 @@ without_locks() {
 }
 
 is_free() {
-    ! grep -q fuse.sixfs /proc/mounts && sixfs fsck -n disk.img
+    (($(count_mounts) == 0)) && sixfs fsck -n disk.img
 }
 
 running() {
@@ -87,7 +87,7 @@ running() {
         setpriv --reuid daemon --regid daemon --clear-groups sixfs run disk.img mnt -- \
             sh -c 'trap "echo bye >mnt/f; exit 3" TERM; echo $$ >ready; while sleep 0.05; do :; done' &
         eventually test -s ready
-        [[ -n ${shared:-} ]] || same "$(grep -c fuse.sixfs /proc/mounts)" 0
+        [[ -n ${shared:-} ]] || same "$(count_mounts)" 0
         kill -$signal $!
         wait $! || echo $? >>statuses
         eventually is_free
@@ -213,7 +213,7 @@ manners() {
     kill -KILL $!
     wait $! || true
     start mnt auto_unmount
-    same "$(grep -c fuse.sixfs /proc/mounts)" 1
+    same "$(count_mounts)" 1
     eventually pgrep -f "sixfs guard"
     kill -KILL $!
     eventually is_free
