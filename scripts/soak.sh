@@ -3,6 +3,7 @@
 # each block on, 50,000 each of mutated images, archives and V6 disks, 100 random trees, 600,000 calls
 # beside ext4, a million calls of the library beside std::fs, and a million fsx operations on each of
 # two cache sizes.
+# Do not run scripts/test.sh meanwhile: its mount namespaces would keep these images in use after an unmount.
 # shellcheck source=scripts/common.sh
 source "$(dirname "$0")/common.sh"
 
