@@ -19,6 +19,8 @@
 use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 
+use prefetch_index::prefetch_index;
+
 use super::Fs;
 use super::bad_table::Evidence;
 use super::balloc::{BlockMap, FreeRun};
@@ -75,6 +77,15 @@ impl Expected {
     /// Whether the run reads as zeros, whatever its blocks hold.
     pub fn is_zeros(&self) -> bool {
         self.sums.first() == Some(&Sum::ZEROS)
+    }
+}
+
+/// Has the processor start loading a block from memory. A block that has come from the disk is in none of
+/// the processor's caches, and summing it would spend half its time waiting for the bytes.
+fn prefetch(block: &[u8]) {
+    const CACHE_LINE: usize = 64;
+    for offset in (0..block.len()).step_by(CACHE_LINE) {
+        prefetch_index(block, offset);
     }
 }
 
@@ -143,9 +154,14 @@ impl Fs {
     ) -> Result<Run<'_>> {
         let FileRun { ino, lbn, first, count } = expected.run;
         let mut run = self.disk().read_data(first, count, flow, ahead)?;
-        for ((lbn, buf), &sum) in (lbn..).zip(run.iter_mut()).zip(&expected.sums) {
+        let mut bufs = run.iter_mut().peekable();
+        for (lbn, &sum) in (lbn..).zip(&expected.sums) {
+            let Some(buf) = bufs.next() else { break };
             if buf.marks().contains(Marks::SUMMED) {
                 continue;
+            }
+            if let Some(next) = bufs.peek() {
+                prefetch(next);
             }
             if Sum::of(ino, lbn, buf) != sum {
                 buf.reject();
