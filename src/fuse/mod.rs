@@ -1,6 +1,7 @@
 //! Serving a filesystem through FUSE: kernel requests become calls, errors become errno.
 
 mod adapter;
+mod backoff;
 mod caller;
 mod client;
 mod content;

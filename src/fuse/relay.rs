@@ -17,6 +17,7 @@ use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use parking_lot::{Condvar, Mutex};
 
 use super::MountOptions;
+use super::backoff::Backoff;
 
 /// How long to poll after a reply.
 const POLL: Duration = Duration::from_micros(100);
@@ -62,6 +63,7 @@ struct State {
     pace: Duration,
     /// When a request last arrived during a slow one.
     crowded: Option<Instant>,
+    backoff: Backoff,
     watchman_asleep: bool,
     closed: bool,
 }
@@ -186,6 +188,18 @@ impl Relay {
         }
     }
 
+    /// Spins until a request waits, or until the `deadline`. It does not yield: on a busy machine that
+    /// would give away a whole time slice, during which no thread listens.
+    fn poll_until(&self, deadline: Instant) {
+        while Instant::now() < deadline {
+            if !self.events().is_empty() {
+                return self.state.lock().backoff.note_success();
+            }
+            std::hint::spin_loop();
+        }
+        self.state.lock().backoff.note_failure();
+    }
+
     /// Whether the kernel still has the filesystem mounted, anywhere.
     pub fn is_connected(&self) -> bool {
         !self.events().contains(PollFlags::POLLERR)
@@ -223,7 +237,6 @@ impl Drop for Turn<'_> {
         let mut state = relay.state.lock();
         state.pace = (state.pace * 31 + (ended - self.began).min(TICK)) / 32;
         state.serving -= 1;
-        let polls = relay.may_poll && state.serving == 0 && !self.has_long_reply;
         // While a spare is needed, this thread listens beside one other. Then taking a request
         // seldom has to wake a thread.
         let spares = if state.needs_spare(ended) { 1 } else { 0 };
@@ -238,9 +251,10 @@ impl Drop for Turn<'_> {
             return;
         }
         state.listening += 1;
-        drop(state);
-        while polls && relay.events().is_empty() && ended.elapsed() < POLL {
-            std::hint::spin_loop();
+        let may_poll = relay.may_poll && state.serving == 0 && !self.has_long_reply;
+        if may_poll && state.backoff.allows_poll() {
+            drop(state);
+            relay.poll_until(ended + POLL);
         }
     }
 }
