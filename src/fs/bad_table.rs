@@ -13,6 +13,8 @@ use crate::disk::Disk;
 use crate::error::{Result, sift};
 use crate::layout::{self, BLOCK, SUMS_PER_TABLE, Sum, Superblock, Table};
 
+const ALL_LOST: Table = [Sum::LOST; SUMS_PER_TABLE as usize];
+
 /// What shows where an image has stretches of zeros.
 pub(super) struct Evidence {
     /// How many groups had their bitmaps looked at. The log may make more groups ready, but the homes of
@@ -42,22 +44,29 @@ impl Evidence {
 }
 
 impl Fs {
-    /// The entries to put in place of a damaged table. Unless its only fault is one flipped bit, they are
-    /// `LOST`, or `NONE` for blocks that have been wiped with it.
+    /// The entries to put in place of a damaged table. If its only fault is one flipped bit, they are its own.
     pub(super) fn salvage_table(&self, entries: &Entries, evidence: &Evidence) -> Result<Table> {
         let &Entries { table, label, .. } = entries;
         let disk = self.disk();
-        let mut sums = [Sum::LOST; SUMS_PER_TABLE as usize];
-        let Ok(mut buf) = sift(disk.read_raw(table))? else { return Ok(sums) };
+        let Ok(mut buf) = sift(disk.read_raw(table))? else { return Ok(ALL_LOST) };
         let is_mended = layout::mend_bit(&disk.uuid, table, &mut buf) && label.is_on(&buf);
         let remains: Table = *layout::body(&buf);
         buf.reject();
         drop(buf);
-        if is_mended {
-            return Ok(remains);
-        }
+        if is_mended { Ok(remains) } else { self.replace_table(entries, &remains, evidence) }
+    }
 
-        if self.is_in_stretch_of_zeros(entries, &remains, evidence)? {
+    /// The entries to put in place of a table whose `remains` cannot be trusted. They are `LOST`, or `NONE`
+    /// for blocks that have been wiped.
+    pub(super) fn replace_table(
+        &self,
+        entries: &Entries,
+        remains: &Table,
+        evidence: &Evidence,
+    ) -> Result<Table> {
+        let label = entries.label;
+        let mut sums = ALL_LOST;
+        if self.is_in_stretch_of_zeros(entries, remains, evidence)? {
             let data = self.geometry().data(label.owner);
             let first = data.start + label.index * SUMS_PER_TABLE;
             let blocks = first..data.end.min(first + SUMS_PER_TABLE);

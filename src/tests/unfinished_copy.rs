@@ -1,5 +1,6 @@
 //! Images in which a stretch of zeros has replaced both file data and its checksums.
 
+use std::io::IoSliceMut;
 use std::mem::offset_of;
 use std::ops::Range;
 
@@ -9,16 +10,19 @@ use super::{
     ALLOCATE, MIB, content, copy, image, make, make_file, mount, pattern, read_only, repair, spoil,
     tiny, wipe,
 };
-use crate::device::Memory;
+use crate::device::{BlockDevice, Memory};
 use crate::error::Error;
 use crate::fs::fsck::Finding;
 use crate::fs::{New, SetXattr};
 use crate::layout::{
-    BLOCK, BLOCK64, BODY, DIRECT, Dinode, FileType, INODES_PER_BLOCK, Ino, LOG_HEADER, Sum,
+    BLOCK, BLOCK64, BODY, DIRECT, Dinode, FileType, INODES_PER_BLOCK, Ino, Kind, LOG_HEADER,
+    LOG_START, Sum,
 };
 
 const ROOT: Ino = Ino::ROOT;
 const SIZE: usize = 20 * BLOCK + 100;
+/// Where inode 2, the first that a test makes, starts in its block.
+const INODE_2: usize = BLOCK - BODY + size_of::<Dinode>();
 
 #[test]
 fn a_copy_that_ends_in_zeros_serves_none_of_them_even_after_a_repair() {
@@ -77,9 +81,8 @@ fn a_file_whose_addresses_end_in_zeros_is_reported_as_lost() {
         make_file(fs, ROOT, "f", &pattern(0, 2 * SIZE));
     });
     let sb = read_only(&sound).unwrap().superblock();
-    let inode_start = BLOCK - BODY + size_of::<Dinode>();
     let in_inode = [offset_of!(Dinode, generation), offset_of!(Dinode, addr) + 40];
-    let in_inode = in_inode.map(|offset| (sb.ilist_block(0, 0).get(), inode_start + offset));
+    let in_inode = in_inode.map(|offset| (sb.ilist_block(0, 0).get(), INODE_2 + offset));
     let indirect = read_only(&sound).unwrap().stat(Ino(2)).unwrap().addr[DIRECT as usize];
     let in_indirect = [0, 4].map(|offset| (indirect, BLOCK - BODY + offset));
     for (block, cut) in in_inode.into_iter().chain(in_indirect) {
@@ -108,7 +111,7 @@ fn zeroed_addresses_of_entries_and_attributes_are_reported_as_what_they_were() {
         let fs = read_only(&sound).unwrap();
         let ip = fs.stat(Ino(2)).unwrap();
         let damaged = wipe(&sound, [ip.addr[0].max(ip.xattr)]);
-        let cut = BLOCK - BODY + size_of::<Dinode>() + offset;
+        let cut = INODE_2 + offset;
         spoil(&damaged, fs.superblock().ilist_block(0, 0).get(), |block| block[cut..].fill(0));
         let (_, report) = repair(&damaged);
         assert!(report.findings.contains(&Finding::Loss(loss.into())), "{:?}", report.findings);
@@ -125,7 +128,7 @@ fn a_file_that_gets_back_all_its_blocks_is_not_reported_as_lost() {
     let fs = read_only(&sound).unwrap();
     let file = fs.stat(Ino(2)).unwrap();
     let inodes = fs.superblock().ilist_block(0, 0).get();
-    let xattr_address = BLOCK - BODY + size_of::<Dinode>() + offset_of!(Dinode, xattr);
+    let xattr_address = INODE_2 + offset_of!(Dinode, xattr);
     let double = file.addr[DIRECT as usize + 1];
     let cases = [
         (&sound, double, BLOCK - BODY),
@@ -153,14 +156,11 @@ fn a_symlink_whose_target_ends_in_zeros_is_reported_as_lost() {
         let fs = read_only(&sound).unwrap();
         let link = fs.stat(Ino(2)).unwrap();
         let (block, target) = match link.content() {
-            Some(_) => (link.addr[0], 0),
-            None => (
-                fs.superblock().ilist_block(0, 0).get(),
-                size_of::<Dinode>() + offset_of!(Dinode, addr),
-            ),
+            Some(_) => (link.addr[0], BLOCK - BODY),
+            None => (fs.superblock().ilist_block(0, 0).get(), INODE_2 + offset_of!(Dinode, addr)),
         };
         let damaged = copy(&sound);
-        spoil(&damaged, block, |block| block[BLOCK - BODY + target + 50..].fill(0));
+        spoil(&damaged, block, |block| block[target + 50..].fill(0));
         let (_, report) = repair(&damaged);
         assert!(report.findings.contains(&Finding::Loss("/s".into())), "{:?}", report.findings);
     }
@@ -225,6 +225,28 @@ fn a_damaged_log_does_not_hide_that_a_copy_ends_in_zeros() {
     spoil(&damaged, LOG_HEADER.get(), |block| block[800] ^= 1);
     let repaired = read_only(&repair(&damaged).0).unwrap();
     assert!(matches!(content(&repaired, Ino(2)), Err(Error::Mismatch(_))));
+}
+
+#[test]
+fn a_table_that_has_lost_its_logged_copy_gives_no_checksums_to_zeros() {
+    let (fs, device) = mount(&large_and_small_files(), tiny());
+    let sb = fs.superblock();
+    // The first sync logs group 1's table. Damage to the last transaction would only drop that.
+    fs.write(Ino(2 + 8), 0, b"logged").unwrap();
+    fs.sync().unwrap();
+    make_file(&fs, ROOT, "later", b"");
+    fs.sync().unwrap();
+    let has_table = |&slot: &u32| {
+        let mut block = [0; BLOCK];
+        let offset = u64::from(slot) * BLOCK64;
+        device.memory.read_at(offset, &mut [IoSliceMut::new(&mut block)]).unwrap();
+        Kind::Sums.of(1, 0).is_on(&block)
+    };
+    let slot = (LOG_START.get()..sb.log_end).find(has_table).unwrap();
+
+    let damaged = wipe(&device.memory, (sb.data(1).start..sb.blocks).chain([slot]));
+    let repaired = read_only(&repair(&damaged).0).unwrap();
+    assert!(matches!(content(&repaired, Ino(2 + 10)), Err(Error::Mismatch(_))));
 }
 
 #[test]

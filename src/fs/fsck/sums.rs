@@ -8,7 +8,7 @@ use crate::disk::Flow;
 use crate::error::{Result, sift};
 use crate::fs::data::FileRun;
 use crate::fs::sums::{Entries, entries_of};
-use crate::layout::{self, FileType, SUMS_PER_TABLE, Sum, Table};
+use crate::layout::{self, FileType, Sum, Table};
 
 impl Checker<'_> {
     /// Takes again the checksums that the `incomplete` tables have lost. No block has two owners by now.
@@ -56,7 +56,8 @@ impl Checker<'_> {
             return Ok(Some(fault));
         }
         if self.outdated.contains(&table) {
-            self.rewrite(table, label, &[Sum::LOST; SUMS_PER_TABLE as usize])?;
+            let older: Table = *layout::body(&self.fs.disk().read(table, label)?);
+            self.rewrite(table, label, &self.fs.replace_table(entries, &older, &self.evidence)?)?;
         }
         let has_lost =
             layout::body::<Table>(&self.fs.disk().read(table, label)?).contains(&Sum::LOST);
