@@ -1,14 +1,15 @@
 //! Deciding whether to poll after a reply.
 //!
 //! A poll pays only if the next request comes during it. That does not happen if the program is
-//! computing, or if it waits for the very processor that the poll occupies. So after polls in vain,
-//! some replies get none. Each such poll doubles that pause, and each successful one halves it.
+//! computing, or if it waits for the very processor that the poll occupies. So a failed poll is
+//! followed by a pause, in which replies get no poll. Pauses grow while polls fail, and shrink while they
+//! succeed.
 
 /// At least one reply in this many is followed by a poll, to learn whether polling pays again.
 const LONGEST_PERIOD: u32 = 64;
 
 pub struct Backoff {
-    /// If the next poll is in vain, the one after it comes this many replies later.
+    /// One more than the next pause. Each failure doubles it, and each success halves it.
     period: u32,
     /// How many more replies go without a poll.
     pause: u32,

@@ -193,7 +193,8 @@ impl Relay {
     fn poll_until(&self, deadline: Instant) {
         while Instant::now() < deadline {
             if !self.events().is_empty() {
-                return self.state.lock().backoff.note_success();
+                self.state.lock().backoff.note_success();
+                return;
             }
             std::hint::spin_loop();
         }
@@ -251,8 +252,8 @@ impl Drop for Turn<'_> {
             return;
         }
         state.listening += 1;
-        let may_poll = relay.may_poll && state.serving == 0 && !self.has_long_reply;
-        if may_poll && state.backoff.allows_poll() {
+        let is_quiet = state.serving == 0 && !self.has_long_reply;
+        if relay.may_poll && is_quiet && state.backoff.allows_poll() {
             drop(state);
             relay.poll_until(ended + POLL);
         }
