@@ -44,7 +44,7 @@ impl Evidence {
 }
 
 impl Fs {
-    /// The entries to put in place of a damaged table. If its only fault is one flipped bit, they are its own.
+    /// The entries to put in place of a damaged table. A table with one flipped bit is mended instead.
     pub(super) fn salvage_table(&self, entries: &Entries, evidence: &Evidence) -> Result<Table> {
         let &Entries { table, label, .. } = entries;
         let disk = self.disk();
@@ -78,7 +78,8 @@ impl Fs {
     }
 
     /// Those of `blocks` that a stretch of zeros may have reached. They are the blocks of zeros, and any
-    /// that follows one and starts with a zero, since the stretch may end within it.
+    /// that follows one and starts with a zero, since the stretch may end within it. A restored block is
+    /// never among them, but the stretch may have run through its home.
     fn wiped_blocks(&self, blocks: Range<u32>, evidence: &Evidence) -> Result<Vec<BlockNo>> {
         let with_previous = Vec::from_iter(BlockNo::each(blocks.start - 1..blocks.end));
         let mut wiped = Vec::new();
@@ -87,10 +88,11 @@ impl Fs {
         {
             let zeros = zeros?;
             let is_reached = zeros == BLOCK || (follows_zeros && zeros > 0);
-            if is_reached && blocks.contains(&block.get()) {
+            let is_restored = evidence.restored.contains(&block);
+            if is_reached && !is_restored && blocks.contains(&block.get()) {
                 wiped.push(block);
             }
-            follows_zeros = zeros == BLOCK || evidence.restored.contains(&block);
+            follows_zeros = zeros == BLOCK || is_restored;
         }
         Ok(wiped)
     }

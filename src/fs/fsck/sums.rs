@@ -73,6 +73,7 @@ impl Checker<'_> {
                 let block = run.first.plus(n);
                 self.read_ahead(block, n, run.count);
                 *sum = match sift(self.fs.disk().read_data(block, 1, Flow::Cached, &[]))? {
+                    Ok(_) if self.outdated.contains(&block) => Sum::NONE,
                     Ok(bufs) => Sum::of(run.ino, run.lbn + n, &bufs[0]),
                     Err(_) => Sum::NONE,
                 };
