@@ -13,8 +13,6 @@ use crate::disk::Disk;
 use crate::error::{Result, sift};
 use crate::layout::{self, BLOCK, SUMS_PER_TABLE, Sum, Superblock, Table};
 
-const ALL_LOST: Table = [Sum::LOST; SUMS_PER_TABLE as usize];
-
 /// What shows where an image has stretches of zeros.
 pub(super) struct Evidence {
     /// How many groups had their bitmaps looked at. The log may make more groups ready, but the homes of
@@ -44,29 +42,22 @@ impl Evidence {
 }
 
 impl Fs {
-    /// The entries to put in place of a damaged table. A table with one flipped bit is mended instead.
+    /// The entries to put in place of a damaged table. Unless its only fault is one flipped bit, they are
+    /// `LOST`, or `NONE` for blocks that have been wiped with it.
     pub(super) fn salvage_table(&self, entries: &Entries, evidence: &Evidence) -> Result<Table> {
         let &Entries { table, label, .. } = entries;
         let disk = self.disk();
-        let Ok(mut buf) = sift(disk.read_raw(table))? else { return Ok(ALL_LOST) };
+        let mut sums = [Sum::LOST; SUMS_PER_TABLE as usize];
+        let Ok(mut buf) = sift(disk.read_raw(table))? else { return Ok(sums) };
         let is_mended = layout::mend_bit(&disk.uuid, table, &mut buf) && label.is_on(&buf);
         let remains: Table = *layout::body(&buf);
         buf.reject();
         drop(buf);
-        if is_mended { Ok(remains) } else { self.replace_table(entries, &remains, evidence) }
-    }
+        if is_mended {
+            return Ok(remains);
+        }
 
-    /// The entries to put in place of a table whose `remains` cannot be trusted. They are `LOST`, or `NONE`
-    /// for blocks that have been wiped.
-    pub(super) fn replace_table(
-        &self,
-        entries: &Entries,
-        remains: &Table,
-        evidence: &Evidence,
-    ) -> Result<Table> {
-        let label = entries.label;
-        let mut sums = ALL_LOST;
-        if self.is_in_stretch_of_zeros(entries, remains, evidence)? {
+        if self.is_in_stretch_of_zeros(entries, &remains, evidence)? {
             let data = self.geometry().data(label.owner);
             let first = data.start + label.index * SUMS_PER_TABLE;
             let blocks = first..data.end.min(first + SUMS_PER_TABLE);
@@ -79,7 +70,7 @@ impl Fs {
 
     /// Those of `blocks` that a stretch of zeros may have reached. They are the blocks of zeros, and any
     /// that follows one and starts with a zero, since the stretch may end within it. A restored block is
-    /// never among them, but the stretch may have run through its home.
+    /// never among them. The stretch may have run through its home, so the next block counts as following zeros.
     fn wiped_blocks(&self, blocks: Range<u32>, evidence: &Evidence) -> Result<Vec<BlockNo>> {
         let with_previous = Vec::from_iter(BlockNo::each(blocks.start - 1..blocks.end));
         let mut wiped = Vec::new();

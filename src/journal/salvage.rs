@@ -59,11 +59,22 @@ pub fn salvage(disk: &Disk, sb: &Superblock) -> Result<Salvage> {
             scan.versions.clear();
         }
     }
+    for &table in lost.outdated.iter().filter(|&&block| sb.is_table(block)) {
+        scan.versions.remove(&table);
+        wipe_table(disk, table)?;
+    }
     let mut log = Log::new(LogHeader { in_use: 1, scrubbed: 0, ..header }, &scan, end);
     lost.installed.extend(log.blocks());
     let journal = log.open(disk.clone());
     log.checkpoint(&journal, Leave::Clean)?;
     Ok(lost)
+}
+
+/// Zeroes an outdated table of checksums, so that it is rebuilt like any damaged one. Once the log is
+/// empty nothing else shows that it is outdated, and after a cut the next run would trust it.
+fn wipe_table(disk: &Disk, table: BlockNo) -> Result<()> {
+    disk.fill(table, 1)?;
+    disk.barrier()
 }
 
 /// Repairs the header or a record, if its only fault is one flipped bit.

@@ -305,4 +305,11 @@ impl Superblock {
     pub fn table(&self, group: u32, index: u32) -> BlockNo {
         self.ilist_block(group, self.ilist_blocks()).plus(index)
     }
+
+    /// Whether `block` is the place of a table of checksums. Its group need not exist yet.
+    pub fn is_table(&self, block: BlockNo) -> bool {
+        let Some(offset) = block.get().checked_sub(self.first_group()) else { return false };
+        let tables = 1 + self.ilist_blocks()..self.group_overhead();
+        tables.contains(&(offset % self.group_blocks))
+    }
 }

@@ -9,6 +9,7 @@ mod files;
 mod full_host;
 mod growth;
 mod log;
+mod lost_copy;
 mod model;
 mod op;
 mod perform;

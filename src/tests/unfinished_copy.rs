@@ -4,18 +4,18 @@ use std::mem::offset_of;
 use std::ops::Range;
 
 use super::damage::metadata;
+use super::lost_copy::{find_slot, killed_after};
 use super::sums::killed;
 use super::{
-    ALLOCATE, MIB, content, copy, get_block, image, make, make_file, mount, pattern, read_only,
-    repair, spoil, tiny, wipe,
+    ALLOCATE, MIB, content, copy, image, make, make_file, mount, pattern, read_only, repair, spoil,
+    tiny, wipe,
 };
 use crate::device::Memory;
 use crate::error::Error;
 use crate::fs::fsck::Finding;
-use crate::fs::{Fs, New, SetXattr};
+use crate::fs::{New, SetXattr};
 use crate::layout::{
-    BLOCK, BLOCK64, BODY, DIRECT, Dinode, FileType, INODES_PER_BLOCK, Ino, Kind, LOG_HEADER,
-    LOG_START, Sum,
+    BLOCK, BLOCK64, BODY, DIRECT, Dinode, FileType, INODES_PER_BLOCK, Ino, Kind, LOG_HEADER, Sum,
 };
 
 const ROOT: Ino = Ino::ROOT;
@@ -226,49 +226,18 @@ fn a_damaged_log_does_not_hide_that_a_copy_ends_in_zeros() {
     assert!(matches!(content(&repaired, Ino(2)), Err(Error::Mismatch(_))));
 }
 
-/// What a kill leaves after `change` has been synced. Another transaction follows, because damage to
-/// the last one would only drop it.
-fn killed_after(image: &Memory, change: impl FnOnce(&Fs)) -> Memory {
-    let (fs, device) = mount(image, tiny());
-    change(&fs);
-    fs.sync().unwrap();
-    make_file(&fs, ROOT, "later", b"");
-    fs.sync().unwrap();
-    copy(&device.memory)
-}
-
-/// The first slot of the log whose content `is_wanted`.
-fn find_slot(image: &Memory, is_wanted: impl Fn(&[u8]) -> bool) -> u32 {
-    (LOG_START.get()..).find(|&slot| is_wanted(&get_block(image, slot).0)).unwrap()
-}
-
 #[test]
 fn a_table_that_has_lost_its_logged_copy_gives_no_checksums_to_zeros() {
-    // Files 8 and 10 are in group 1.
+    // Both files are in group 1.
+    let (changed, wiped) = (Ino(10), Ino(12));
     let crashed = killed_after(&large_and_small_files(), |fs| {
-        fs.write(Ino(2 + 8), 0, b"logged").unwrap();
+        fs.write(changed, 0, b"logged").unwrap();
     });
     let sb = read_only(&crashed).unwrap().superblock();
     let table = find_slot(&crashed, |block| Kind::Sums.of(1, 0).is_on(block));
     let damaged = wipe(&crashed, (sb.data(1).start..sb.blocks).chain([table]));
     let repaired = read_only(&repair(&damaged).0).unwrap();
-    assert!(matches!(content(&repaired, Ino(2 + 10)), Err(Error::Mismatch(_))));
-}
-
-#[test]
-fn data_in_the_log_outlives_its_table_unless_it_is_damaged_too() {
-    let mut bytes = pattern(0, 4 * BLOCK);
-    bytes[BLOCK..=2 * BLOCK].fill(0);
-    let crashed = killed_after(&image(4 * MIB, |_| {}), |fs| {
-        make_file(fs, ROOT, "f", &bytes);
-    });
-    let table = find_slot(&crashed, |block| Kind::Sums.of(0, 0).is_on(block));
-    let repaired = read_only(&repair(&wipe(&crashed, [table])).0).unwrap();
-    assert!(content(&repaired, Ino(2)).unwrap() == bytes);
-
-    let data = find_slot(&crashed, |block| block == &bytes[..BLOCK]);
-    let repaired = read_only(&repair(&wipe(&crashed, [table, data])).0).unwrap();
-    assert!(matches!(content(&repaired, Ino(2)), Err(Error::Mismatch(_))));
+    assert!(matches!(content(&repaired, wiped), Err(Error::Mismatch(_))));
 }
 
 #[test]

@@ -90,9 +90,9 @@ impl Checker<'_> {
             let has_lost_xattr_block = ip.xattr == 0 && harms.contains(&Harm::LostAttributes);
             if ip.blocks + u32::from(has_lost_xattr_block) < node.stored_blocks {
                 let has_content = ip.content().is_some() && ip.size > 0;
-                // Without content, the missing block can only have held attributes.
-                let may_be_attributes = !has_content && ip.xattr == 0;
-                harms.insert(if may_be_attributes {
+                // If the inode has no content, and names no block of attributes now, that block is the missing one.
+                let lacks_attributes = !has_content && ip.xattr == 0;
+                harms.insert(if lacks_attributes {
                     Harm::LostAttributes
                 } else {
                     Harm::LostContent

@@ -1,7 +1,7 @@
 //! Checking the tables of checksums, and rebuilding those that are damaged.
 //!
 //! A lost checksum is taken again from the data as it is now. Nothing proves that this data is right,
-//! so its file is reported as doubtful.
+//! so its file is reported as doubtful. A block that is known to be wrong gets no checksum.
 
 use super::{Checker, Harm};
 use crate::disk::Flow;
@@ -55,10 +55,6 @@ impl Checker<'_> {
             self.rewrite(table, label, &self.fs.salvage_table(entries, &self.evidence)?)?;
             return Ok(Some(fault));
         }
-        if self.outdated.contains(&table) {
-            let older: Table = *layout::body(&self.fs.disk().read(table, label)?);
-            self.rewrite(table, label, &self.fs.replace_table(entries, &older, &self.evidence)?)?;
-        }
         let has_lost =
             layout::body::<Table>(&self.fs.disk().read(table, label)?).contains(&Sum::LOST);
         Ok(has_lost.then(|| format!("block {table}: checksums are lost")))
@@ -73,9 +69,11 @@ impl Checker<'_> {
                 let block = run.first.plus(n);
                 self.read_ahead(block, n, run.count);
                 *sum = match sift(self.fs.disk().read_data(block, 1, Flow::Cached, &[]))? {
-                    Ok(_) if self.outdated.contains(&block) => Sum::NONE,
-                    Ok(bufs) => Sum::of(run.ino, run.lbn + n, &bufs[0]),
-                    Err(_) => Sum::NONE,
+                    Ok(bufs) if !self.outdated.contains(&block) => {
+                        Sum::of(run.ino, run.lbn + n, &bufs[0])
+                    }
+                    // The block is unreadable, or its newest content was lost with the log.
+                    _ => Sum::NONE,
                 };
                 self.harm(run.ino, Harm::Unverified);
             }

@@ -1,0 +1,68 @@
+//! A crashed log that has lost its newest copy of a table of checksums, or of file data.
+
+use super::power_cut::cuts;
+use super::{
+    ALLOCATE, MIB, content, copy, get_block, image, make_file, mount, pattern, read_only, repair,
+    repair_on, tiny, wipe,
+};
+use crate::device::Memory;
+use crate::device::faulty::Faulty;
+use crate::error::Error;
+use crate::fs::Fs;
+use crate::layout::{BLOCK, BLOCK64, Ino, Kind, LOG_START};
+
+const ROOT: Ino = Ino::ROOT;
+
+/// What a kill leaves after `change` has been synced. Another transaction follows, because damage to
+/// the last one would only drop it.
+pub fn killed_after(image: &Memory, change: impl FnOnce(&Fs)) -> Memory {
+    let (fs, device) = mount(image, tiny());
+    change(&fs);
+    fs.sync().unwrap();
+    make_file(&fs, ROOT, "later", b"");
+    fs.sync().unwrap();
+    copy(&device.memory)
+}
+
+/// The first slot of the log whose content `is_wanted`.
+pub fn find_slot(image: &Memory, is_wanted: impl Fn(&[u8]) -> bool) -> u32 {
+    (LOG_START.get()..).find(|&slot| is_wanted(&get_block(image, slot).0)).unwrap()
+}
+
+#[test]
+fn data_in_the_log_outlives_its_table_unless_it_is_damaged_too() {
+    let mut bytes = pattern(0, 4 * BLOCK);
+    bytes[BLOCK..=2 * BLOCK].fill(0);
+    let crashed = killed_after(&image(4 * MIB, |_| {}), |fs| {
+        make_file(fs, ROOT, "f", &bytes);
+    });
+    let table = find_slot(&crashed, |block| Kind::Sums.of(0, 0).is_on(block));
+    let repaired = read_only(&repair(&wipe(&crashed, [table])).0).unwrap();
+    assert!(content(&repaired, Ino(2)).unwrap() == bytes);
+
+    let data = find_slot(&crashed, |block| block == &bytes[..BLOCK]);
+    let repaired = read_only(&repair(&wipe(&crashed, [table, data])).0).unwrap();
+    assert!(matches!(content(&repaired, Ino(2)), Err(Error::Mismatch(_))));
+}
+
+#[test]
+fn a_repair_that_is_cut_off_leaves_no_outdated_table_to_be_trusted() {
+    let bytes = pattern(0, 4 * BLOCK);
+    let preallocated = image(4 * MIB, |fs| {
+        fs.fallocate(make_file(fs, ROOT, "preallocated", b""), 0, 4 * BLOCK64, ALLOCATE).unwrap();
+    });
+    let crashed = killed_after(&preallocated, |fs| {
+        fs.write(Ino(2), 0, &bytes).unwrap();
+        make_file(fs, ROOT, "new", &bytes);
+    });
+    let table = find_slot(&crashed, |block| Kind::Sums.of(0, 0).is_on(block));
+    let damaged = wipe(&crashed, [table]);
+    let device = Faulty::new(copy(&damaged));
+    repair_on(device.clone());
+    let check = |state: Memory, at| {
+        let repaired = read_only(&repair(&state).0).unwrap();
+        let is_whole = |ino| content(&repaired, ino).is_ok_and(|found| found == bytes);
+        if is_whole(Ino(2)) && is_whole(Ino(3)) { Ok(()) } else { Err(at) }
+    };
+    cuts(&damaged, &device.records(), &mut fastrand::Rng::with_seed(0), 6, check).unwrap();
+}
