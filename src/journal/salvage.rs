@@ -11,7 +11,7 @@ use super::{Leave, Log};
 use crate::cache::{BlockNo, Place};
 use crate::disk::Disk;
 use crate::error::{Result, sift};
-use crate::layout::{self, LOG_HEADER, LogHeader, Superblock};
+use crate::layout::{self, Entry, LOG_HEADER, LogHeader, Superblock};
 
 /// The bytes of a metadata block that hold its label.
 const LABEL: Range<usize> = 4..16;
@@ -96,13 +96,18 @@ fn scan_and_mend_records(disk: &Disk, header: LogHeader, end: BlockNo) -> Result
     }
 }
 
-/// Repairs the damaged copies that are their blocks' newest. Returns the blocks for which that
-/// fails, and leaves the best of each one's copies as its newest.
+/// Repairs or replaces the damaged copies that are their blocks' newest. Returns the blocks for which
+/// that fails, and leaves the best of each one's copies as its newest.
 fn mend_copies(disk: &Disk, scan: &mut Scan<'_>) -> Result<Vec<BlockNo>> {
     let mut outdated = Vec::new();
     for (home, newest) in scan.damaged() {
         let versions = scan.versions.entry(home).or_default();
-        if let Some(slot) = mend_copy(disk, newest)? {
+        let intact_copy = if is_installed(disk, home, newest)? {
+            Some(Place::plain(home))
+        } else {
+            mend_copy(disk, newest)?
+        };
+        if let Some(slot) = intact_copy {
             versions.push(Version { slot, intact: true, ..newest });
             continue;
         }
@@ -112,6 +117,11 @@ fn mend_copies(disk: &Disk, scan: &mut Scan<'_>) -> Result<Vec<BlockNo>> {
         }
     }
     Ok(outdated)
+}
+
+/// Whether `home` holds what `copy` should hold. It may if a checkpoint was cut off.
+fn is_installed(disk: &Disk, home: BlockNo, copy: Version) -> Result<bool> {
+    Ok(sift(disk.read_raw(home))?.is_ok_and(|buf| Entry::sum(&buf) == copy.entry.sum))
 }
 
 /// Repairs a copy whose only fault is one flipped bit, and says how it is kept in its slot. The flipped

@@ -2,8 +2,8 @@
 
 use super::power_cut::cuts;
 use super::{
-    ALLOCATE, MIB, content, copy, get_block, image, make_file, mount, pattern, read_only, repair,
-    repair_on, tiny, wipe,
+    ALLOCATE, MIB, content, copy, get_block, image, make_file, mount, pattern, put_block,
+    read_only, repair, repair_on, tiny, wipe,
 };
 use crate::device::Memory;
 use crate::device::faulty::Faulty;
@@ -65,4 +65,30 @@ fn a_repair_that_is_cut_off_leaves_no_outdated_table_to_be_trusted() {
         if is_whole(Ino(2)) && is_whole(Ino(3)) { Ok(()) } else { Err(at) }
     };
     cuts(&damaged, &device.records(), &mut fastrand::Rng::with_seed(0), 6, check).unwrap();
+}
+
+#[test]
+fn a_lost_copy_costs_nothing_if_a_checkpoint_has_taken_it_home() {
+    let old = image(4 * MIB, |fs| {
+        make_file(fs, ROOT, "f", &pattern(0, BLOCK));
+    });
+    let bytes = pattern(1, BLOCK);
+    let crashed = killed_after(&old, |fs| {
+        fs.write(Ino(2), 0, &bytes).unwrap();
+    });
+    let fs = read_only(&crashed).unwrap();
+    let copies = [
+        (find_slot(&crashed, |block| block == bytes), fs.stat(Ino(2)).unwrap().addr[0]),
+        (
+            find_slot(&crashed, |block| Kind::Sums.of(0, 0).is_on(block)),
+            fs.superblock().table(0, 0).get(),
+        ),
+    ];
+    for (slot, home) in copies {
+        let damaged = wipe(&crashed, [slot]);
+        put_block(&damaged, home, &get_block(&crashed, slot).0);
+        let (repaired, report) = repair(&damaged);
+        assert!(report.is_harmless(), "{:?}", report.findings);
+        assert!(content(&read_only(&repaired).unwrap(), Ino(2)).unwrap() == bytes);
+    }
 }
