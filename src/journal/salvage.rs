@@ -61,7 +61,7 @@ pub fn salvage(disk: &Disk, sb: &Superblock) -> Result<Salvage> {
     }
     for &table in lost.outdated.iter().filter(|&&block| sb.is_table(block)) {
         scan.versions.remove(&table);
-        wipe_table(disk, table)?;
+        erase_label(disk, table)?;
     }
     let mut log = Log::new(LogHeader { in_use: 1, scrubbed: 0, ..header }, &scan, end);
     lost.installed.extend(log.blocks());
@@ -70,10 +70,14 @@ pub fn salvage(disk: &Disk, sb: &Superblock) -> Result<Salvage> {
     Ok(lost)
 }
 
-/// Zeroes an outdated table of checksums, so that it is rebuilt like any damaged one. Once the log is
-/// empty nothing else shows that it is outdated, and after a cut the next run would trust it.
-fn wipe_table(disk: &Disk, table: BlockNo) -> Result<()> {
-    disk.fill(table, 1)?;
+/// Spoils an outdated table of checksums, so that it is rebuilt like any damaged one. Once the log is
+/// empty nothing else shows that it is outdated, and after a cut the next run would trust it. Its
+/// entries stay, because they show whether a stretch of zeros has reached it.
+fn erase_label(disk: &Disk, table: BlockNo) -> Result<()> {
+    disk.mend(table, |block| {
+        block[LABEL].fill(0);
+        true
+    })?;
     disk.barrier()
 }
 

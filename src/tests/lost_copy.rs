@@ -68,6 +68,21 @@ fn a_repair_that_is_cut_off_leaves_no_outdated_table_to_be_trusted() {
 }
 
 #[test]
+fn an_outdated_table_is_no_sign_that_the_zeros_after_it_are_damage() {
+    let preallocated = image(4 * MIB, |fs| {
+        make_file(fs, ROOT, "changed", &pattern(0, BLOCK));
+        fs.fallocate(make_file(fs, ROOT, "preallocated", b""), 0, BLOCK64, ALLOCATE).unwrap();
+    });
+    let crashed = killed_after(&preallocated, |fs| {
+        fs.write(Ino(2), 0, b"logged").unwrap();
+    });
+    let table = find_slot(&crashed, |block| Kind::Sums.of(0, 0).is_on(block));
+    // The root and the changed file come from the log, so their homes prove nothing.
+    let repaired = read_only(&repair(&wipe(&crashed, [table])).0).unwrap();
+    assert!(content(&repaired, Ino(3)).unwrap() == [0; BLOCK]);
+}
+
+#[test]
 fn a_lost_copy_costs_nothing_if_a_checkpoint_has_taken_it_home() {
     let old = image(4 * MIB, |fs| {
         make_file(fs, ROOT, "f", &pattern(0, BLOCK));
