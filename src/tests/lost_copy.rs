@@ -2,8 +2,8 @@
 
 use super::power_cut::cuts;
 use super::{
-    ALLOCATE, MIB, content, copy, get_block, image, make_file, mount, pattern, put_block,
-    read_only, repair, repair_on, tiny, wipe,
+    ALLOCATE, MIB, content, copy, get_block, image, killed_after, make_file, pattern, put_block,
+    read_only, repair, repair_on, wipe,
 };
 use crate::device::Memory;
 use crate::device::faulty::Faulty;
@@ -13,30 +13,34 @@ use crate::layout::{BLOCK, BLOCK64, Ino, Kind, LOG_START};
 
 const ROOT: Ino = Ino::ROOT;
 
-/// What a kill leaves after `change` has been synced. Another transaction follows, because damage to
-/// the last one would only drop it.
-pub fn killed_after(image: &Memory, change: impl FnOnce(&Fs)) -> Memory {
-    let (fs, device) = mount(image, tiny());
-    change(&fs);
-    fs.sync().unwrap();
-    make_file(&fs, ROOT, "later", b"");
-    fs.sync().unwrap();
-    copy(&device.memory)
+/// Like `killed_after`, but another transaction follows `change`, because damage to the last one would
+/// only drop it.
+pub fn killed_well_after(image: &Memory, change: impl FnOnce(&Fs)) -> Memory {
+    killed_after(image, |fs| {
+        change(fs);
+        fs.sync().unwrap();
+        make_file(fs, ROOT, "later", b"");
+    })
 }
 
 /// The first slot of the log whose content `is_wanted`.
-pub fn find_slot(image: &Memory, is_wanted: impl Fn(&[u8]) -> bool) -> u32 {
+fn find_slot(image: &Memory, is_wanted: impl Fn(&[u8]) -> bool) -> u32 {
     (LOG_START.get()..).find(|&slot| is_wanted(&get_block(image, slot).0)).unwrap()
+}
+
+/// The first slot of the log that holds the first table of `group`.
+pub fn table_slot(image: &Memory, group: u32) -> u32 {
+    find_slot(image, |block| Kind::Sums.of(group, 0).is_on(block))
 }
 
 #[test]
 fn data_in_the_log_outlives_its_table_unless_it_is_damaged_too() {
     let mut bytes = pattern(0, 4 * BLOCK);
     bytes[BLOCK..=2 * BLOCK].fill(0);
-    let crashed = killed_after(&image(4 * MIB, |_| {}), |fs| {
+    let crashed = killed_well_after(&image(4 * MIB, |_| {}), |fs| {
         make_file(fs, ROOT, "f", &bytes);
     });
-    let table = find_slot(&crashed, |block| Kind::Sums.of(0, 0).is_on(block));
+    let table = table_slot(&crashed, 0);
     let repaired = read_only(&repair(&wipe(&crashed, [table])).0).unwrap();
     assert!(content(&repaired, Ino(2)).unwrap() == bytes);
 
@@ -51,11 +55,11 @@ fn a_repair_that_is_cut_off_leaves_no_outdated_table_to_be_trusted() {
     let preallocated = image(4 * MIB, |fs| {
         fs.fallocate(make_file(fs, ROOT, "preallocated", b""), 0, 4 * BLOCK64, ALLOCATE).unwrap();
     });
-    let crashed = killed_after(&preallocated, |fs| {
+    let crashed = killed_well_after(&preallocated, |fs| {
         fs.write(Ino(2), 0, &bytes).unwrap();
         make_file(fs, ROOT, "new", &bytes);
     });
-    let table = find_slot(&crashed, |block| Kind::Sums.of(0, 0).is_on(block));
+    let table = table_slot(&crashed, 0);
     let damaged = wipe(&crashed, [table]);
     let device = Faulty::new(copy(&damaged));
     repair_on(device.clone());
@@ -73,10 +77,10 @@ fn an_outdated_table_is_no_sign_that_the_zeros_after_it_are_damage() {
         make_file(fs, ROOT, "changed", &pattern(0, BLOCK));
         fs.fallocate(make_file(fs, ROOT, "preallocated", b""), 0, BLOCK64, ALLOCATE).unwrap();
     });
-    let crashed = killed_after(&preallocated, |fs| {
+    let crashed = killed_well_after(&preallocated, |fs| {
         fs.write(Ino(2), 0, b"logged").unwrap();
     });
-    let table = find_slot(&crashed, |block| Kind::Sums.of(0, 0).is_on(block));
+    let table = table_slot(&crashed, 0);
     // The root and the changed file come from the log, so their homes prove nothing.
     let repaired = read_only(&repair(&wipe(&crashed, [table])).0).unwrap();
     assert!(content(&repaired, Ino(3)).unwrap() == [0; BLOCK]);
@@ -88,16 +92,13 @@ fn a_lost_copy_costs_nothing_if_a_checkpoint_has_taken_it_home() {
         make_file(fs, ROOT, "f", &pattern(0, BLOCK));
     });
     let bytes = pattern(1, BLOCK);
-    let crashed = killed_after(&old, |fs| {
+    let crashed = killed_well_after(&old, |fs| {
         fs.write(Ino(2), 0, &bytes).unwrap();
     });
     let fs = read_only(&crashed).unwrap();
     let copies = [
         (find_slot(&crashed, |block| block == bytes), fs.stat(Ino(2)).unwrap().addr[0]),
-        (
-            find_slot(&crashed, |block| Kind::Sums.of(0, 0).is_on(block)),
-            fs.superblock().table(0, 0).get(),
-        ),
+        (table_slot(&crashed, 0), fs.superblock().table(0, 0).get()),
     ];
     for (slot, home) in copies {
         let damaged = wipe(&crashed, [slot]);

@@ -81,6 +81,14 @@ fn mount(memory: &Memory, options: Options) -> (Fs, Arc<Faulty>) {
     (fs, device)
 }
 
+/// What a kill leaves after `change` has been synced.
+fn killed_after(memory: &Memory, change: impl FnOnce(&Fs)) -> Memory {
+    let (fs, device) = mount(memory, tiny());
+    change(&fs);
+    fs.sync().unwrap();
+    copy(&device.memory)
+}
+
 fn read_only(memory: &Memory) -> Result<Fs> {
     Fs::open(copy(memory), Options { read_only: true, ..tiny() })
 }

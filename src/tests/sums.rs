@@ -6,8 +6,8 @@ use rangemap::RangeSet;
 use super::op::data;
 use super::{
     ALLOCATE, MIB, PUNCH, content, copy, error_of, faults, finish, forge, get_block, image,
-    is_unreadable, make, make_file, mount, options, pattern, put_block, read_only, repair, spoil,
-    tiny, unverified, wipe,
+    is_unreadable, killed_after, make, make_file, mount, options, pattern, put_block, read_only,
+    repair, spoil, tiny, unverified, wipe,
 };
 use crate::device::Memory;
 use crate::device::faulty::Op;
@@ -47,10 +47,9 @@ fn damaged_at(lbn: usize) -> Memory {
 
 /// The image after a kill, with a new file in its log. That file's block is in the last ready group.
 pub fn killed(image: &Memory) -> Memory {
-    let (fs, device) = mount(image, tiny());
-    make_file(&fs, ROOT, "logged", b"logged");
-    fs.sync().unwrap();
-    copy(&device.memory)
+    killed_after(image, |fs| {
+        make_file(fs, ROOT, "logged", b"logged");
+    })
 }
 
 fn first_table(image: &Memory) -> u32 {

@@ -4,18 +4,18 @@ use std::mem::offset_of;
 use std::ops::Range;
 
 use super::damage::metadata;
-use super::lost_copy::{find_slot, killed_after};
+use super::lost_copy::{killed_well_after, table_slot};
 use super::sums::killed;
 use super::{
-    ALLOCATE, MIB, content, copy, image, make, make_file, mount, pattern, read_only, repair, spoil,
-    tiny, wipe,
+    ALLOCATE, MIB, content, copy, image, killed_after, make, make_file, pattern, read_only, repair,
+    spoil, wipe,
 };
 use crate::device::Memory;
 use crate::error::Error;
 use crate::fs::fsck::Finding;
 use crate::fs::{New, SetXattr};
 use crate::layout::{
-    BLOCK, BLOCK64, BODY, DIRECT, Dinode, FileType, INODES_PER_BLOCK, Ino, Kind, LOG_HEADER, Sum,
+    BLOCK, BLOCK64, BODY, DIRECT, Dinode, FileType, INODES_PER_BLOCK, Ino, LOG_HEADER, Sum,
 };
 
 const ROOT: Ino = Ino::ROOT;
@@ -214,13 +214,13 @@ fn a_damaged_log_does_not_hide_that_a_copy_ends_in_zeros() {
         make_file(fs, ROOT, "long", &pattern(1, 1100 * BLOCK));
     });
     // This puts the group's second table in the log, with a block of its data.
-    let (fs, device) = mount(&clean, tiny());
-    fs.write(Ino(3), 1099 * BLOCK64, b"logged").unwrap();
-    fs.sync().unwrap();
-    let sb = fs.superblock();
+    let crashed = killed_after(&clean, |fs| {
+        fs.write(Ino(3), 1099 * BLOCK64, b"logged").unwrap();
+    });
+    let sb = read_only(&crashed).unwrap().superblock();
     assert_eq!((sb.ready_groups, sb.table_blocks()), (1, 2));
 
-    let damaged = wipe(&device.memory, sb.table(0, 0).get()..sb.data(0).end);
+    let damaged = wipe(&crashed, sb.table(0, 0).get()..sb.data(0).end);
     spoil(&damaged, LOG_HEADER.get(), |block| block[800] ^= 1);
     let repaired = read_only(&repair(&damaged).0).unwrap();
     assert!(matches!(content(&repaired, Ino(2)), Err(Error::Mismatch(_))));
@@ -230,11 +230,11 @@ fn a_damaged_log_does_not_hide_that_a_copy_ends_in_zeros() {
 fn a_table_that_has_lost_its_logged_copy_gives_no_checksums_to_zeros() {
     // Both files are in group 1.
     let (changed, wiped) = (Ino(10), Ino(12));
-    let crashed = killed_after(&large_and_small_files(), |fs| {
+    let crashed = killed_well_after(&large_and_small_files(), |fs| {
         fs.write(changed, 0, b"logged").unwrap();
     });
     let sb = read_only(&crashed).unwrap().superblock();
-    let table = find_slot(&crashed, |block| Kind::Sums.of(1, 0).is_on(block));
+    let table = table_slot(&crashed, 1);
     let damaged = wipe(&crashed, (sb.data(1).start..sb.blocks).chain([table]));
     let repaired = read_only(&repair(&damaged).0).unwrap();
     assert!(matches!(content(&repaired, wiped), Err(Error::Mismatch(_))));
