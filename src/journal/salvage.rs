@@ -63,6 +63,8 @@ pub fn salvage(disk: &Disk, sb: &Superblock) -> Result<Salvage> {
         scan.versions.remove(&table);
         erase_label(disk, table)?;
     }
+    // Once the log is empty, only the erased labels show which tables are outdated.
+    disk.barrier()?;
     let mut log = Log::new(LogHeader { in_use: 1, scrubbed: 0, ..header }, &scan, end);
     lost.installed.extend(log.blocks());
     let journal = log.open(disk.clone());
@@ -70,15 +72,14 @@ pub fn salvage(disk: &Disk, sb: &Superblock) -> Result<Salvage> {
     Ok(lost)
 }
 
-/// Spoils an outdated table of checksums, so that it is rebuilt like any damaged one. Once the log is
-/// empty nothing else shows that it is outdated, and after a cut the next run would trust it. Its
-/// entries stay, because they show whether a stretch of zeros has reached it.
+/// Spoils an outdated table of checksums, so that it is rebuilt like any damaged one, even if this
+/// run is cut off. Its entries stay, because they show whether a stretch of zeros has reached it.
 fn erase_label(disk: &Disk, table: BlockNo) -> Result<()> {
     disk.mend(table, |block| {
         block[LABEL].fill(0);
         true
     })?;
-    disk.barrier()
+    Ok(())
 }
 
 /// Repairs the header or a record, if its only fault is one flipped bit.
