@@ -16,7 +16,9 @@ use crate::layout::{self, BLOCK, SUMS_PER_TABLE, Sum, Superblock, Table};
 /// What shows where an image has stretches of zeros.
 pub(super) struct Evidence {
     /// How many groups had their bitmaps looked at. The log may make more groups ready, but the homes of
-    /// their bitmaps need never have been written, so zeros there are no sign of damage.
+    /// their bitmaps need never have been written, so zeros there are no sign of damage. A checkpoint that
+    /// was cut off can leave such a group among the examined ones. That refuses sound zeros, which is the
+    /// safer mistake.
     examined_groups: u32,
     /// The groups whose bitmaps were all zeros. Sound bitmaps never are, since they have a header.
     wiped_groups: BTreeSet<u32>,

@@ -59,11 +59,13 @@ pub fn salvage(disk: &Disk, sb: &Superblock) -> Result<Salvage> {
             scan.versions.clear();
         }
     }
+    // No older copy of a table will do, because its checksums would not be those of the data.
     for &table in lost.outdated.iter().filter(|&&block| sb.is_table(block)) {
         scan.versions.remove(&table);
         erase_label(disk, table)?;
     }
-    // Once the log is empty, only the erased labels show which tables are outdated.
+    // The erasures must be durable before the log is emptied, since nothing else then shows which
+    // tables are outdated.
     disk.barrier()?;
     let mut log = Log::new(LogHeader { in_use: 1, scrubbed: 0, ..header }, &scan, end);
     lost.installed.extend(log.blocks());
@@ -102,12 +104,13 @@ fn scan_and_mend_records(disk: &Disk, header: LogHeader, end: BlockNo) -> Result
 }
 
 /// Repairs or replaces the damaged copies that are their blocks' newest. Returns the blocks for which
-/// that fails, and leaves the best of each one's copies as its newest.
+/// that fails. In `scan`, the best copy that each of those has left becomes its newest.
 fn mend_copies(disk: &Disk, scan: &mut Scan<'_>) -> Result<Vec<BlockNo>> {
     let mut outdated = Vec::new();
     for (home, newest) in scan.damaged() {
         let versions = scan.versions.entry(home).or_default();
         let intact_copy = if is_installed(disk, home, newest)? {
+            // The home stands in for the slot, and the checkpoint copies it onto itself.
             Some(Place::plain(home))
         } else {
             mend_copy(disk, newest)?
