@@ -39,6 +39,8 @@ impl Log {
             // A killed daemon's last transaction can be readable and not yet durable.
             journal.barrier()?;
         }
+        // Invariant 8.
+        commit_header(journal, LogHeader { committed: self.sequence, ..self.header })?;
         for &block in &self.freed {
             disk.redirect(block, Place::plain(block));
             disk.invalidate(block, 1);
@@ -86,12 +88,12 @@ impl Log {
         // If a write below fails, the disk may have either header. No transaction may be added then.
         self.state = State::Crashed;
         if !self.scrubbed {
-            self.commit_header(journal, Leave::Clean)?;
+            self.renew_header(journal, Leave::Clean)?;
             lookalike::scrub(&journal.disk, LOG_START..self.end)?;
             journal.barrier()?;
             self.scrubbed = true;
         }
-        self.commit_header(journal, leave)?;
+        self.renew_header(journal, leave)?;
         self.state = match leave {
             Leave::Open => State::Open,
             Leave::Clean => State::Clean,
@@ -100,15 +102,21 @@ impl Log {
         Ok(())
     }
 
-    fn commit_header(&self, journal: &Journal, leave: Leave) -> Result<()> {
-        let header = LogHeader {
+    /// Gives the empty log its header.
+    fn renew_header(&mut self, journal: &Journal, leave: Leave) -> Result<()> {
+        self.header = LogHeader {
             sequence: self.sequence,
             in_use: u64::from(leave == Leave::Open),
             scrubbed: u64::from(self.scrubbed),
+            committed: 0,
         };
-        write_header(&journal.disk, header)?;
-        journal.barrier()
+        commit_header(journal, self.header)
     }
+}
+
+fn commit_header(journal: &Journal, header: LogHeader) -> Result<()> {
+    write_header(&journal.disk, header)?;
+    journal.barrier()
 }
 
 pub(super) fn write_header(disk: &Disk, header: LogHeader) -> Result<()> {

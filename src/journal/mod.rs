@@ -18,6 +18,8 @@
 //!    nothing is then known of the disk. A failed write is only tried again.
 //! 6. No slot holds a [lookalike].
 //! 7. A transaction that a checkpoint has retired is never replayed, even if the header is lost.
+//! 8. No block goes home until the header says that its transaction was committed. So damage to the
+//!    last transaction is not taken for a crash during its commit once a part of it is home.
 //!
 //! # Locks
 //!
@@ -42,7 +44,7 @@ use parking_lot::Mutex;
 use crate::cache::{BlockNo, Buf, Place};
 use crate::disk::Disk;
 use crate::error::{Error, Result};
-use crate::layout::{LOG_ENDS, Record};
+use crate::layout::{LOG_ENDS, LogHeader, Record};
 pub use checkpoint::Leave;
 pub use commit::Commit;
 pub use recover::{format, recover};
@@ -70,6 +72,8 @@ pub struct Journal {
 
 /// The part that belongs to the writer.
 pub struct Log {
+    /// The header that the log's records belong to.
+    header: LogHeader,
     /// The number of the running transaction.
     pub sequence: u64,
     /// Where its first record will be.

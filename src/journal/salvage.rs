@@ -67,7 +67,9 @@ pub fn salvage(disk: &Disk, sb: &Superblock) -> Result<Salvage> {
     // The erasures must be durable before the log is emptied, since nothing else then shows which
     // tables are outdated.
     disk.barrier()?;
-    let mut log = Log::new(LogHeader { in_use: 1, scrubbed: 0, ..header }, &scan, end);
+    let mut log = Log::new(header, &scan, end);
+    // Damage may have left anything in the slots.
+    log.scrubbed = false;
     lost.installed.extend(log.blocks());
     let journal = log.open(disk.clone());
     log.checkpoint(&journal, Leave::Clean)?;

@@ -1,7 +1,8 @@
 //! Finding the committed transactions in a log, and what is wrong with them.
 //!
-//! A crash can tear only the last transaction. So one that another follows was committed, and a
-//! fault in it is damage. That matters only if no later transaction has a newer copy of the block.
+//! A crash can tear only the last transaction. So one that another follows was committed, and so was
+//! one that a checkpoint has begun to take home. A fault in such a transaction is damage. That matters
+//! only if no later transaction has a newer copy of the block.
 
 use hashbrown::HashMap;
 
@@ -45,7 +46,7 @@ impl Version {
 pub(super) struct Scan<'a> {
     disk: &'a Disk,
     end: BlockNo,
-    scrubbed: bool,
+    header: LogHeader,
     /// The number of the transaction after the committed ones.
     pub sequence: u64,
     /// Where that transaction would start.
@@ -97,7 +98,7 @@ impl<'a> Scan<'a> {
         let mut scan = Self {
             disk,
             end,
-            scrubbed: header.scrubbed != 0,
+            header,
             sequence: header.sequence,
             start: LOG_START,
             versions: HashMap::new(),
@@ -202,7 +203,8 @@ impl<'a> Scan<'a> {
         }
     }
 
-    /// Finds the first record from slot `from` on that is of a later transaction.
+    /// Finds the first record from slot `from` on that is of a later transaction. If there is none, but
+    /// the header says that this transaction was committed, the log is taken to end at `from`.
     fn find_follower(&self, from: BlockNo) -> Result<Option<Position>> {
         for slot in BlockNo::each(from.get()..self.end.get()) {
             let Ok(buf) = sift(read_slot(self.disk, slot, self.end))? else { continue };
@@ -213,10 +215,14 @@ impl<'a> Scan<'a> {
             {
                 return Ok(Some(Position { sequence: record.sequence, slot }));
             }
-            if slot == from && !self.scrubbed && lookalike::is_leftover(&buf, self.sequence) {
+            if slot == from
+                && self.header.scrubbed == 0
+                && lookalike::is_leftover(&buf, self.sequence)
+            {
                 break;
             }
         }
-        Ok(None)
+        let committed = self.header.committed;
+        Ok((self.sequence < committed).then_some(Position { sequence: committed, slot: from }))
     }
 }

@@ -16,6 +16,8 @@ pub struct LogHeader {
     /// 1 if no slot holds a [lookalike](crate::journal::lookalike). A release of sixfs that lets lookalikes
     /// into the log writes 0.
     pub scrubbed: u64,
+    /// Transactions with lower numbers are known to have been committed. It is 0 until a checkpoint begins.
+    pub committed: u64,
 }
 
 /// Describes the `count` blocks that follow it. A transaction has as many records as it needs.
