@@ -11,14 +11,11 @@ use super::sums::Entries;
 use crate::cache::BlockNo;
 use crate::disk::Disk;
 use crate::error::{Result, sift};
-use crate::layout::{self, BLOCK, SUMS_PER_TABLE, Sum, Superblock, Table};
+use crate::layout::{self, BLOCK, Kind, SUMS_PER_TABLE, Sum, Superblock, Table};
 
 /// What shows where an image has stretches of zeros.
 pub(super) struct Evidence {
-    /// How many groups had their bitmaps looked at. The log may make more groups ready, but the homes of
-    /// their bitmaps need never have been written, so zeros there are no sign of damage. A checkpoint that
-    /// was cut off can leave such a group among the examined ones. That refuses sound zeros, which is the
-    /// safer mistake.
+    /// How many groups had their bitmaps looked at.
     examined_groups: u32,
     /// The groups whose bitmaps were all zeros. Sound bitmaps never are, since they have a header.
     wiped_groups: BTreeSet<u32>,
@@ -31,7 +28,7 @@ impl Evidence {
     /// A logged block hides what its home holds. So fsck calls this before it opens the log. A writer
     /// cannot, and misses the wiped bitmaps that the log has a copy of.
     pub fn gather(disk: &Disk, sb: &Superblock) -> Result<Self> {
-        let groups = if sb.has_checksums() { sb.ready_groups } else { 0 };
+        let groups = if sb.has_checksums() { groups_to_examine(disk, sb) } else { 0 };
         let bitmaps = Vec::from_iter((0..groups).map(|group| sb.group(group)));
         let mut wiped_groups = BTreeSet::new();
         for (group, zeros) in (0..).zip(leading_zeros(disk, &bitmaps)) {
@@ -41,6 +38,15 @@ impl Evidence {
         }
         Ok(Self { examined_groups: groups, wiped_groups, restored: BTreeSet::new() })
     }
+}
+
+/// Counts the groups that `sb` calls ready, and those after them that have bitmaps, which the log may
+/// have made ready. The label is enough, since a checkpoint that was cut off can leave bitmaps torn.
+fn groups_to_examine(disk: &Disk, sb: &Superblock) -> u32 {
+    let has_bitmaps = |group: u32| {
+        disk.read_raw(sb.group(group)).is_ok_and(|buf| Kind::Group.of(group, 0).is_on(&buf))
+    };
+    (sb.ready_groups..sb.groups()).find(|&group| !has_bitmaps(group)).unwrap_or(sb.groups())
 }
 
 impl Fs {

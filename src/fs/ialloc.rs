@@ -36,7 +36,16 @@ impl Step<'_> {
             return Ok(false);
         }
         self.back_group(group)?;
-        let buf = fs.disk().blank(self.sb().group(group), Kind::Group.of(group, 0))?;
+        let block = self.sb().group(group);
+        let label = Kind::Group.of(group, 0);
+        // fsck takes zeros in place of a ready group's bitmaps for an unfinished copy, and a checkpoint
+        // may take the superblock home first. So the empty bitmaps go home now, ahead of the commit.
+        // If that fails the group is still usable, and the checkpoint tries again.
+        if let Err(error) = fs.disk().blank(block, label)?.bwrite() {
+            log::warn!("{error}");
+        }
+        self.flush_before_commit();
+        let buf = fs.disk().blank(block, label)?;
         self.on_its_own(|step| {
             step.write(buf);
             step.sb_mut().ready_groups = group + 1;

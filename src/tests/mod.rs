@@ -3,6 +3,7 @@
 mod aged;
 mod bad_data;
 mod crash;
+mod cut_checkpoint;
 mod damage;
 mod faults;
 mod files;

@@ -107,7 +107,8 @@ impl<'a> Step<'a> {
         self.writer.log.expose_data();
     }
 
-    /// Says that the transaction must not outlive a crash without the device's new length.
+    /// Says that the transaction must not outlive a crash without what the device has been given
+    /// outside the journal, such as a new length.
     pub fn flush_before_commit(&mut self) {
         self.writer.log.flush_before_commit();
     }
