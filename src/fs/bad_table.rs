@@ -11,11 +11,11 @@ use super::sums::Entries;
 use crate::cache::BlockNo;
 use crate::disk::Disk;
 use crate::error::{Result, sift};
-use crate::layout::{self, BLOCK, Kind, SUMS_PER_TABLE, Sum, Superblock, Table};
+use crate::layout::{self, BLOCK, BLOCK64, Kind, NO_LIMIT, SUMS_PER_TABLE, Sum, Superblock, Table};
 
 /// What shows where an image has stretches of zeros.
 pub(super) struct Evidence {
-    /// How many groups had their bitmaps looked at.
+    /// How many groups had their bitmaps looked at. The last ones may turn out not to be ready.
     examined_groups: u32,
     /// The groups whose bitmaps were all zeros. Sound bitmaps never are, since they have a header.
     wiped_groups: BTreeSet<u32>,
@@ -40,13 +40,17 @@ impl Evidence {
     }
 }
 
-/// Counts the groups that `sb` calls ready, and those after them that have bitmaps, which the log may
-/// have made ready. The label is enough, since a checkpoint that was cut off can leave bitmaps torn.
+/// Counts the groups that `sb` calls ready, and those after them that have bitmaps. The log may have
+/// made those ready, and may have grown the image to hold them.
 fn groups_to_examine(disk: &Disk, sb: &Superblock) -> u32 {
+    let mut largest = *sb;
+    largest.blocks = sb.blocks.max((disk.size().min(NO_LIMIT) / BLOCK64) as u32);
+    let groups = largest.groups();
+    // The label is enough, since a checkpoint that was cut off can leave bitmaps torn.
     let has_bitmaps = |group: u32| {
         disk.read_raw(sb.group(group)).is_ok_and(|buf| Kind::Group.of(group, 0).is_on(&buf))
     };
-    (sb.ready_groups..sb.groups()).find(|&group| !has_bitmaps(group)).unwrap_or(sb.groups())
+    (sb.ready_groups..groups).find(|&group| !has_bitmaps(group)).unwrap_or(groups)
 }
 
 impl Fs {
@@ -108,7 +112,7 @@ impl Fs {
         if evidence.wiped_groups.contains(&group) {
             return Ok(true);
         }
-        if group + 1 < evidence.examined_groups {
+        if self.is_ready(group + 1) && group + 1 < evidence.examined_groups {
             return Ok(evidence.wiped_groups.contains(&(group + 1)));
         }
 

@@ -1,17 +1,17 @@
-//! Damage to an image whose power was cut during a checkpoint, so that only some blocks are home.
+//! Damage to an image whose power was cut before a checkpoint had taken all the logged blocks home.
 
 use std::ops::Range;
 
 use super::power_cut::cuts;
 use super::{
-    ALLOCATE, MIB, content, copy, finish, get_block, image, make_file, mount, pattern, read_only,
-    repair, spoil, tiny, wipe,
+    ALLOCATE, MIB, content, copy, finish, get_block, image, killed_after, make_file, mount,
+    pattern, read_only, repair, spoil, tiny, wipe,
 };
 use crate::device::Memory;
 use crate::device::faulty::Record;
 use crate::fs::Fs;
 use crate::fs::fsck::Finding;
-use crate::layout::{BLOCK, BLOCK64, Ino, Kind, LOG_START, Label};
+use crate::layout::{self, BLOCK, BLOCK64, Ino, Kind, LOG_START, Label, SUPERBLOCK, Superblock};
 
 const ROOT: Ino = Ino::ROOT;
 
@@ -80,6 +80,24 @@ fn damaged_tables_cost_no_zeros_beside_a_group_that_the_log_has_made_ready() {
         assert!(content(&repaired, Ino(2)).is_ok_and(|found| found == zeros), "{n}");
         assert!(content(&repaired, Ino(3)).is_ok_and(|found| found == [0; MIB as usize]), "{n}");
     }
+}
+
+#[test]
+fn damaged_tables_cost_no_zeros_in_groups_that_the_log_has_added() {
+    let killed = killed_after(&image(16 * MIB, |_| {}), |fs| {
+        fs.resize(Some(24 * MIB), None).unwrap();
+        fs.fallocate(make_file(fs, ROOT, "long", b""), 0, 20 * MIB, ALLOCATE).unwrap();
+        make_file(fs, ROOT, "last", &pattern(0, 200 * BLOCK));
+        fs.sync().unwrap();
+        make_file(fs, ROOT, "later", b"");
+    });
+    let home: Superblock = *layout::body(&get_block(&killed, SUPERBLOCK.get()).0);
+    assert!(read_only(&killed).unwrap().superblock().ready_groups > home.groups() + 1);
+    for slot in (LOG_START.get()..home.backup().get()).filter(|&slot| holds_table(&killed, slot)) {
+        spoil(&killed, slot, |block| block[100..200].fill(7));
+    }
+    let repaired = read_only(&repair(&killed).0).unwrap();
+    assert!(content(&repaired, Ino(2)).unwrap() == vec![0; 20 * MIB as usize]);
 }
 
 #[test]

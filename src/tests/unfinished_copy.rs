@@ -7,8 +7,8 @@ use super::damage::metadata;
 use super::lost_copy::{killed_well_after, table_slot};
 use super::sums::killed;
 use super::{
-    ALLOCATE, MIB, content, copy, image, killed_after, make, make_file, pattern, read_only, repair,
-    spoil, wipe,
+    ALLOCATE, MIB, content, copy, get_block, image, killed_after, make, make_file, pattern,
+    put_block, read_only, repair, spoil, wipe,
 };
 use crate::device::Memory;
 use crate::error::Error;
@@ -254,6 +254,23 @@ fn a_group_that_only_the_log_has_made_ready_does_not_hide_that_a_copy_ends_in_ze
     let sb = superblock(&full);
     assert_eq!(sb.ready_groups, 1);
     let damaged = wipe(&killed(&full), sb.table(0, 0).get()..sb.blocks);
+    let repaired = read_only(&repair(&damaged).0).unwrap();
+    assert!(matches!(content(&repaired, Ino(2)), Err(Error::Mismatch(_))));
+}
+
+#[test]
+fn the_bitmaps_of_an_earlier_filesystem_do_not_hide_that_a_copy_ends_in_zeros() {
+    let earlier = image(4 * MIB, |fs| {
+        make_file(fs, ROOT, "long", &pattern(0, 300 * BLOCK));
+    });
+    let sound = image(4 * MIB, |fs| {
+        make_file(fs, ROOT, "f", &pattern(1, 3 * BLOCK));
+    });
+    let sb = read_only(&sound).unwrap().superblock();
+    assert_eq!(sb.ready_groups, 1);
+    let next_bitmaps = sb.group(1).get();
+    let damaged = wipe(&sound, sb.table(0, 0).get()..next_bitmaps);
+    put_block(&damaged, next_bitmaps, &get_block(&earlier, next_bitmaps).0);
     let repaired = read_only(&repair(&damaged).0).unwrap();
     assert!(matches!(content(&repaired, Ino(2)), Err(Error::Mismatch(_))));
 }
