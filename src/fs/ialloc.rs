@@ -28,7 +28,7 @@ impl Fs {
 }
 
 impl Step<'_> {
-    /// Brings the next unwritten group into use, and returns whether there was one.
+    /// Makes the next group ready, and returns whether there was one.
     pub fn open_group(&mut self) -> Result<bool> {
         let fs = self.fs;
         let group = self.sb().ready_groups;
@@ -45,6 +45,7 @@ impl Step<'_> {
             log::warn!("{error}");
         }
         self.flush_before_commit();
+        // `bwrite` has released the buffer, and the transaction needs the same bitmaps.
         let buf = fs.disk().blank(block, label)?;
         self.on_its_own(|step| {
             step.write(buf);

@@ -40,7 +40,7 @@ impl Log {
             journal.barrier()?;
         }
         // Invariant 8.
-        commit_header(journal, LogHeader { committed: self.sequence, ..self.header })?;
+        commit_header(journal, LogHeader { committed_below: self.sequence, ..self.header })?;
         for &block in &self.freed {
             disk.redirect(block, Place::plain(block));
             disk.invalidate(block, 1);
@@ -108,7 +108,7 @@ impl Log {
             sequence: self.sequence,
             in_use: u64::from(leave == Leave::Open),
             scrubbed: u64::from(self.scrubbed),
-            committed: 0,
+            committed_below: 0,
         };
         commit_header(journal, self.header)
     }

@@ -26,7 +26,7 @@ pub(super) enum Standing {
 
 /// The header that goes with the first record that is left in the log.
 pub(super) fn guess_header(disk: &Disk, end: BlockNo) -> Result<LogHeader> {
-    let mut header = LogHeader { sequence: 0, in_use: 1, scrubbed: 1, committed: 0 };
+    let mut header = LogHeader { sequence: 0, in_use: 1, scrubbed: 1, committed_below: 0 };
     for slot in BlockNo::each(LOG_START.get()..end.get()) {
         let Ok(buf) = sift(scan::read_slot(disk, slot, end))? else { continue };
         if let Some(record) = scan::as_record(disk, slot, &buf) {

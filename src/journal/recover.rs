@@ -18,7 +18,7 @@ pub fn format(disk: Disk, end: BlockNo, may_discard: bool) -> Result<(Journal, L
         lookalike::scrub(&disk, LOG_START..end)?;
     }
     disk.back(LOG_START, SMALLEST_END - LOG_START.get())?;
-    write_header(&disk, LogHeader { sequence: 1, in_use: 0, scrubbed: 1, committed: 0 })?;
+    write_header(&disk, LogHeader { sequence: 1, in_use: 0, scrubbed: 1, committed_below: 0 })?;
     recover(disk, end)
 }
 
@@ -39,7 +39,7 @@ pub fn recover(disk: Disk, end: BlockNo) -> Result<(Journal, Log)> {
 
 pub(super) fn read_header(disk: &Disk) -> Result<LogHeader> {
     let header: LogHeader = *layout::body(&disk.read(LOG_HEADER, Kind::LogHeader.label())?);
-    if header.sequence.max(header.committed) >= MAX_SEQUENCE {
+    if header.sequence.max(header.committed_below) >= MAX_SEQUENCE {
         return Err(Error::damaged(LOG_HEADER, "impossible transaction number"));
     }
     Ok(header)

@@ -134,14 +134,22 @@ impl<'a> Scan<'a> {
         let found = self.read_transaction()?;
         let mut next = Position { sequence: self.sequence + 1, slot: found.end };
         if !found.complete || found.versions.iter().any(|(_, version)| !version.intact) {
-            let Some(follower) = self.find_follower(found.end)? else {
-                self.doubt = found.unreadable;
-                return Ok(false);
+            let resumption = match self.find_follower(found.end)? {
+                Some(follower) => follower,
+                // No record follows, but the header says how many transactions there were.
+                None if self.sequence < self.header.committed_below => {
+                    Position { sequence: self.header.committed_below, slot: found.end }
+                }
+                None => {
+                    self.doubt = found.unreadable;
+                    return Ok(false);
+                }
             };
-            if !found.complete || follower != next {
+            // Either this transaction lacks a record, or whole transactions are missing after it.
+            if !found.complete || resumption != next {
                 self.lost_records.push(found.end);
             }
-            next = follower;
+            next = resumption;
         }
         self.sequence = next.sequence;
         self.start = next.slot;
@@ -203,8 +211,7 @@ impl<'a> Scan<'a> {
         }
     }
 
-    /// Finds the first record from slot `from` on that is of a later transaction. If there is none, but
-    /// the header says that this transaction was committed, the log is taken to end at `from`.
+    /// Finds the first record from slot `from` on that is of a later transaction.
     fn find_follower(&self, from: BlockNo) -> Result<Option<Position>> {
         for slot in BlockNo::each(from.get()..self.end.get()) {
             let Ok(buf) = sift(read_slot(self.disk, slot, self.end))? else { continue };
@@ -222,7 +229,6 @@ impl<'a> Scan<'a> {
                 break;
             }
         }
-        let committed = self.header.committed;
-        Ok((self.sequence < committed).then_some(Position { sequence: committed, slot: from }))
+        Ok(None)
     }
 }

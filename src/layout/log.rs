@@ -17,7 +17,7 @@ pub struct LogHeader {
     /// into the log writes 0.
     pub scrubbed: u64,
     /// Transactions with lower numbers are known to have been committed. It is 0 until a checkpoint begins.
-    pub committed: u64,
+    pub committed_below: u64,
 }
 
 /// Describes the `count` blocks that follow it. A transaction has as many records as it needs.
