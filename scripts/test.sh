@@ -4,6 +4,16 @@
 # shellcheck source=scripts/common.sh
 source "$(dirname "$0")/common.sh"
 
+# Runs each unit test in a process of its own. They map and unmap a great many small caches, and the
+# threads of one process have to take turns at that.
+unit_tests() {
+    local program
+    program=$(cargo test --locked --no-run --message-format=json-render-diagnostics |
+        jq -r 'select(.target.kind == ["lib"]) | .executable // empty')
+    "$program" --list | sed -n 's/: test$//p' |
+        keep_heap xargs -P "$(nproc)" -n 1 "$program" --exact --nocapture
+}
+
 need bats:bats shellcheck:shellcheck jq:jq acl:setfacl attr:setfattr libcap2-bin:setcap git:git \
     rsync:rsync sqlite3:sqlite3 xfsprogs:xfs_io tmux:tmux socat:socat man-db:man mount:losetup \
     fdisk:sfdisk file:file procps:pgrep util-linux-extra:fincore e2fsprogs:mkfs.ext4 dpkg-dev:dpkg-shlibdeps \
@@ -19,7 +29,9 @@ cargo clippy --locked --no-default-features --lib -- -D warnings
 crates=$(cargo tree --locked --no-default-features -e normal,build --prefix none | cut -d' ' -f1 | sort -u | wc -l)
 ((crates <= 20)) || die "the cache alone builds $crates crates"
 shellcheck -x .ci/run scripts/*.sh tests/*.bash tests/*/*.bash tests/*.bats
-keep_heap cargo test --locked -- --nocapture
+unit_tests
+keep_heap cargo test --locked --test '*' -- --nocapture
+cargo test --locked --doc
 cargo build --locked --examples
 cargo run --locked --quiet --example cache
 cargo run --locked --quiet --example watch
