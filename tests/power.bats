@@ -44,18 +44,27 @@ survives() {
     [[ $said == *"fails its checksum"* ]]
 }
 
+# catches FAULT SYMPTOM...: each round of cuts on that disk fails, and each symptom shows in some round.
+# A rare symptom can be absent from one round, since the clients' timing decides which states there are.
+catches() {
+    local missing=("${@:2}") round n
+    for round in {0..11}; do
+        refuses "states break the promise" power_cuts --no-checksums --fault "$1" --states 300 --seed $((round * 1000 + 1))
+        for n in "${!missing[@]}"; do
+            [[ $said != *"${missing[n]}"* ]] || unset 'missing[n]'
+        done
+        ((${#missing[@]} > 0)) || break
+    done
+    same "${missing[*]}" ""
+}
+
 @test "power cuts catch a disk whose flushes lie" {
-    refuses "states break the promise" power_cuts --no-checksums --fault lying-flushes --states 300
-    [[ $said == *"names or sizes are lost or out of order"* ]]
-    [[ $said == *"fsck failed"* ]]
-    [[ $said == *"has zeros in place of its data"* ]]
-    [[ $said == *"has stale or foreign bytes"* ]]
+    catches lying-flushes "names or sizes are lost or out of order" "fsck failed" \
+        "has zeros in place of its data" "has stale or foreign bytes"
 }
 
 @test "power cuts catch a disk that discards early" {
-    refuses "states break the promise" power_cuts --no-checksums --fault early-discards --states 300
-    [[ $said == *"fsck failed"* ]]
-    [[ $said == *"is neither its old content nor its new"* ]]
+    catches early-discards "fsck failed" "is neither its old content nor its new"
 }
 
 @test "the simulated disk records changes and flushes, also through a loop device" {
