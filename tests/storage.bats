@@ -33,45 +33,85 @@ overlay() {
     mount -t overlay -o lowerdir=lower,upperdir=mnt/upper,workdir=mnt/work none merged
 }
 
-@test "a block that cannot be written fails its own file's fsync, and no other's" {
+@test "a block that cannot be written fails every fsync, until it is written or its file is deleted" {
     # With checksums the overwrites below would go through the log, as in the next test.
     mkfs-sixfs -q --no-checksums disk.img 8M
     sixfs mount disk.img mnt
     { head -c 200K /dev/zero && echo marker; } >mnt/victim
     sixfs umount mnt
     refuse_writes $(($(grep -abo marker disk.img | tail -1 | cut -d: -f1) / 4096))
-    for options in cache=256K ""; do
-        LD_PRELOAD=$work/refuse.so foreground "$options"
-        random_file new 201K
-        refuses "Input/output error" dd if=new of=mnt/victim bs=201K conv=notrunc,fsync
-        for n in {1..30}; do
-            mkdir -p "mnt/$n"
-            dd if=new of="mnt/$n/f" bs=20K count=1 oflag=sync status=none
-        done
-        refuses "Input/output error" sync mnt/victim
-        mv broken mended
-        sync mnt/victim
-        sixfs umount mnt
-        sixfs cat disk.img victim | cmp - new
-        mv mended broken
-    done
+    LD_PRELOAD=$work/refuse.so foreground
+    echo other >mnt/other
+    random_file new 201K
+    refuses "Input/output error" dd if=new of=mnt/victim bs=201K conv=notrunc,fsync
+    refuses "Input/output error" sync mnt/other
+    mv broken mended
+    sync mnt/victim
+    sixfs umount mnt
+    sixfs cat disk.img victim | cmp - new
+
+    mv mended broken
     LD_PRELOAD=$work/refuse.so foreground
     refuses "Input/output error" dd if=/dev/urandom of=mnt/victim bs=201K count=1 conv=notrunc,fsync
-    rm -r mnt/*
+    rm mnt/victim
     sixfs umount mnt
+    same "$(sixfs cat disk.img other)" other
 }
 
-@test "an overwritten block whose home cannot be written moves, with its checksum" {
+@test "an overwritten block whose home cannot be written stays in the log, and the unmount says so" {
     fresh 8M
     { head -c 200K /dev/zero && echo marker; } >mnt/victim
     sixfs umount mnt
     refuse_writes $(($(grep -abo marker disk.img | tail -1 | cut -d: -f1) / 4096))
-    LD_PRELOAD=$work/refuse.so foreground log=daemon.log
-    random_file new 201K
-    dd if=new of=mnt/victim bs=201K conv=notrunc,fsync status=none
+    LD_PRELOAD=$work/refuse.so foreground
+    random_file new 4K
+    dd if=new of=mnt/victim bs=4K seek=50 conv=notrunc,fsync status=none
+    refuses "cannot write block" sixfs umount mnt
+    sixfs cat disk.img victim | cmp -i 200K:0 - new
+}
+
+@test "on a full host without fallocate, no file reads as zeros, and deleting the new one cures it" {
+    truncate -s 24M host.bad
+    mkfs.ext3 -q -m0 host.bad
+    mkdir host
+    mount -o loop host.bad host
+    mkfs-sixfs -q host/disk 64M
+    random_file data 30M
+    sixfs mount host/disk mnt
+    echo kept | dd of=mnt/kept conv=fsync status=none
+    refuses "No space left" dd if=data of=mnt/big bs=1M conv=fsync
+    refuses "No space left" sixfs umount mnt
+    if sixfs cat host/disk big >start; then cmp -n "$(stat -c %s start)" start data; fi
+
+    sixfs trim host/disk
+    sixfs mount host/disk mnt
+    refuses "No space left" dd if=data of=mnt/big bs=1M conv=fsync
+    rm mnt/big
+    eventually sync mnt
     sixfs umount mnt
-    grep "cannot be written, so inode 2 has block" daemon.log
-    sixfs cat disk.img victim | cmp - new
+    same "$(sixfs cat host/disk kept)" kept
+}
+
+@test "a new file or link whose commit has failed leaks no space" {
+    mkfs-sixfs -q disk.img 64M
+    refuse_writes 3
+    mv broken mended
+    LD_PRELOAD=$work/refuse.so foreground dirsync
+    touch mnt/first mnt/stays
+    is_free() { sync mnt && (($(stat -f -c %f mnt) == $1)); }
+    free=$(stat -f -c %f mnt)
+    for make in "touch mnt/new" "ln mnt/first mnt/new"; do
+        # That empties the log, so the next record goes to the bad block.
+        fstrim mnt
+        mv mended broken
+        # shellcheck disable=SC2086
+        refuses "Input/output error" $make
+        mv broken mended
+        eventually random_file mnt/new 8M
+        rm mnt/new
+        [[ $make == touch* ]] || rm mnt/first
+        eventually is_free "$free"
+    done
 }
 
 @test "a trimmed image that loses its log's header keeps every file" {

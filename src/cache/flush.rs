@@ -162,26 +162,23 @@ impl Cache {
         }
     }
 
-    /// The delayed writes that have failed, each with the device's latest error.
-    pub(crate) fn failed_writes(&self, dev: DevNo) -> Vec<(BlockNo, Error)> {
+    /// The delayed writes that have failed.
+    pub(crate) fn failed_writes(&self, dev: DevNo) -> Vec<BlockNo> {
         let mut pool = self.shared.pool.lock();
-        let Some(latest) = pool.attached(dev).failure.clone() else { return Vec::new() };
-        let mut failed = Vec::new();
-        for &id in &pool.dirty {
-            if let Some(block) = pool[id].block
-                && pool[id].dev == dev
-                && pool[id].status.is_stuck()
-            {
-                failed.push((block, Error { block: Some(block), ..latest.clone() }));
-            }
+        if pool.attached(dev).failure.is_none() {
+            return Vec::new();
         }
-        failed
+        let dirty = pool.dirty.iter().map(|&id| &pool[id]);
+        dirty
+            .filter(|buf| buf.dev == dev && buf.status.is_stuck())
+            .flat_map(|buf| buf.block)
+            .collect()
     }
 
     /// The flusher. A writer that holds no buffer calls it between writes. It starts cleaning ahead
-    /// of eviction, and holds the writer back while half the pool waits for the disk. After a
-    /// failed write it admits no more until that write has been repeated with success.
-    pub(crate) fn write_behind(&self, dev: DevNo) -> Result<()> {
+    /// of eviction, and holds the writer back while half the pool waits for the disk. Returns false
+    /// if a write has failed, and `bflush` has yet to repeat it with success.
+    pub(crate) fn write_behind(&self, dev: DevNo) -> bool {
         let cache = &*self.shared;
         let buffers = self.config().buffers;
         let mut pool = cache.pool.lock();
@@ -201,8 +198,6 @@ impl Cache {
                 cache.sleep_for_any(&mut pool);
             }
         }
-        let failed = pool.attached(dev).failure.is_some();
-        drop(pool);
-        if failed { self.bflush(dev) } else { Ok(()) }
+        pool.attached(dev).failure.is_none()
     }
 }

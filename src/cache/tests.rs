@@ -383,7 +383,9 @@ fn random_call(rig: &Rig, rng: &mut fastrand::Rng, block: u32, expected: &mut u8
             return;
         }
         2 => {
-            unless_device_failed(rig, cache.write_behind(rig.dev));
+            if !cache.write_behind(rig.dev) {
+                unless_device_failed(rig, cache.bflush(rig.dev));
+            }
             return;
         }
         3 => {

@@ -84,11 +84,6 @@ impl DataRun<'_> {
     pub fn bdwrite(self) {
         self.0.bdwrite();
     }
-
-    /// Writes a run of one block, waits, and releases it.
-    pub fn bwrite(self) -> Result<()> {
-        Ok(self.0.into_first().bwrite()?)
-    }
 }
 
 impl<'a> Deref for DataRun<'a> {

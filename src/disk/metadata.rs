@@ -47,11 +47,6 @@ impl Disk {
         Ok(buf)
     }
 
-    /// Whether a block has the checksum of metadata.
-    pub fn is_metadata(&self, block: BlockNo) -> bool {
-        self.read_raw(block).is_ok_and(|buf| layout::is_sealed(&self.uuid, block, &buf))
-    }
-
     /// Gives a buffer the checksum that it will have on disk, if it is to have one.
     pub fn seal(&self, buf: &mut Buf<'_>) {
         if buf.marks().contains(Marks::SEAL) {

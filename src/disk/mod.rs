@@ -14,7 +14,6 @@ mod data;
 mod metadata;
 mod superblock;
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use crate::cache::{Addr, BlockNo, Buf, Cache, Config, DevNo, Place, Span};
@@ -143,15 +142,14 @@ impl Disk {
         Ok(self.cache.barrier(self.dev)?)
     }
 
-    /// Runs the cache's flusher. It fails while any delayed write cannot be written.
-    pub fn write_behind(&self) -> Result<()> {
-        Ok(self.cache.write_behind(self.dev)?)
+    /// Runs the cache's flusher. Returns false if a write has failed, and not yet been repeated.
+    pub fn write_behind(&self) -> bool {
+        self.cache.write_behind(self.dev)
     }
 
-    /// The blocks whose last write has failed, each with its error.
-    pub fn failed_writes(&self) -> BTreeMap<BlockNo, Error> {
-        let failed = self.cache.failed_writes(self.dev);
-        failed.into_iter().map(|(block, error)| (block, error.into())).collect()
+    /// The blocks whose last write has failed.
+    pub fn failed_writes(&self) -> Vec<BlockNo> {
+        self.cache.failed_writes(self.dev)
     }
 
     /// The device's size in bytes.

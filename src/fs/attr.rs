@@ -54,9 +54,8 @@ impl Fs {
             ensure(size <= MAX_FILE_SIZE, Errno::EFBIG)?;
             shrinks = size <= ip.size;
             if shrinks {
-                op.allow_headroom();
+                op.excuse_deletion(&ip);
             } else {
-                op.rewrite(ino)?;
                 op.zero_past_end(&ip, size)?;
             }
         }
@@ -98,7 +97,7 @@ impl Fs {
         }
         let had_any = capable || bits != 0;
         if had_any {
-            self.commit()?;
+            self.sync()?;
         }
         Ok(had_any)
     }

@@ -2,9 +2,6 @@
 //!
 //! A freed block is not reused until the transaction that freed it is durable. Until then, a crash
 //! would give it back to its old owner.
-//!
-//! A new block whose first write has failed is free in the bitmap too, but stays *promised* to its
-//! file. So the write that was accepted cannot run out of room when it is tried again.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
@@ -78,7 +75,7 @@ impl Step<'_> {
         if self.available() >= count {
             return self.keep_spares(count);
         }
-        if self.free_blocks() >= count || self.least_growth(Lack::Blocks).is_some() {
+        if self.sb().free_blocks >= count || self.least_growth(Lack::Blocks).is_some() {
             return Err(self.again_after(Remedy::More(Lack::Blocks)));
         }
         Err(Errno::ENOSPC.into())
@@ -120,20 +117,10 @@ impl Step<'_> {
 
     /// Frees `count` consecutive blocks. If the bitmap disagrees, nothing changes.
     pub fn bfree(&mut self, first: BlockNo, count: u32) -> Result<()> {
-        let run = self.mark_free(first, count)?;
-        #[cfg(test)]
-        if self.freed.sabotaged {
-            self.placement.note_released(run.group);
-            return Ok(());
-        }
-        let sequence = self.log().sequence;
-        self.freed.add(sequence, run);
-        Ok(())
-    }
-
-    /// Clears the bits of blocks that are in use, and drops their content.
-    fn mark_free(&mut self, first: BlockNo, count: u32) -> Result<FreeRun> {
-        let FreeRun { group, bits } = self.run_of(first, count)?;
+        let Some((group, bit)) = self.fs.locate_run(first, count) else {
+            return Err(Error::damaged(first, "not a data block"));
+        };
+        let bits = bit..bit + count;
         let mut buf = self.fs.read_group(group)?;
         let blocks = &mut layout::body_mut::<Group>(&mut buf).blocks;
         if blocks.find(bits.clone(), Bit::Clear).is_some() {
@@ -143,27 +130,13 @@ impl Step<'_> {
         self.write(buf);
         self.sb_mut().free_blocks = self.sb().free_blocks.saturating_add(count);
         self.drop_content(first, count);
-        Ok(FreeRun { group, bits })
-    }
-
-    fn run_of(&self, first: BlockNo, count: u32) -> Result<FreeRun> {
-        match self.fs.locate_run(first, count) {
-            Some((group, bit)) => Ok(FreeRun { group, bits: bit..bit + count }),
-            None => Err(Error::damaged(first, "not a data block")),
+        #[cfg(test)]
+        if self.freed.sabotaged {
+            self.placement.note_released(group);
+            return Ok(());
         }
-    }
-
-    /// Frees a block that the running transaction has allocated, and keeps all others away from it.
-    pub fn promise(&mut self, block: BlockNo) -> Result<()> {
-        self.mark_free(block, 1)?;
-        self.promised.insert(block.get()..block.get() + 1);
-        Ok(())
-    }
-
-    /// Allocates a block that has been promised.
-    pub fn take_promised(&mut self, block: BlockNo) -> Result<()> {
-        self.mark_used(self.run_of(block, 1)?)?;
-        self.promised.remove(block.get()..block.get() + 1);
+        let sequence = self.log().sequence;
+        self.freed.add(sequence, FreeRun { group, bits });
         Ok(())
     }
 }
@@ -176,39 +149,19 @@ impl Operation<'_> {
             self.freed.transactions.pop_front_if(|oldest| journal.is_durable(oldest.sequence))
         {
             for (group, blocks) in transaction.groups {
-                self.make_available(group, &blocks);
+                let sb = *self.sb();
+                self.placement.note_released(group);
+                self.host.reuse.note_released(&sb, group);
+                self.discard_freed(group, &blocks);
             }
-        }
-    }
-
-    fn make_available(&mut self, group: u32, blocks: &BlockMap) {
-        let sb = *self.sb();
-        self.placement.note_released(group);
-        self.host.reuse.note_released(&sb, group);
-        self.discard_freed(group, blocks);
-    }
-
-    /// Makes a promised block available, when the data that it was kept for has been dropped.
-    pub fn cancel_promise(&mut self, block: BlockNo) {
-        self.promised.remove(block.get()..block.get() + 1);
-        if let Some((group, bit)) = self.fs.locate_run(block, 1) {
-            let mut blocks = BlockMap::new_zeroed();
-            blocks.set(bit..bit + 1, Bit::Set);
-            self.make_available(group, &blocks);
         }
     }
 }
 
 impl Writer {
-    /// How many blocks are free and not promised.
-    pub fn free_blocks(&self) -> u32 {
-        let promised = self.promised.iter().map(|run| run.len() as u32).sum();
-        self.sb().free_blocks.saturating_sub(promised)
-    }
-
     /// How many blocks can be allocated now.
     pub fn available(&self) -> u32 {
-        self.free_blocks().saturating_sub(self.freed.count())
+        self.sb().free_blocks.saturating_sub(self.freed.count())
     }
 
     pub fn data_block(&self, group: u32, bit: u32) -> BlockNo {
@@ -234,7 +187,6 @@ impl Writer {
         for bit in self.host.spares_in(group) {
             taken.set(bit..bit + 1, Bit::Set);
         }
-        self.add_blocks(&mut taken, group, &self.promised);
         Ok(taken)
     }
 

@@ -113,13 +113,13 @@ impl Fs {
         Ok(extent)
     }
 
-    /// Shows `visit` each run of blocks that `ip` has, in order, even past its end.
+    /// Shows `visit` each run of blocks that `ip` has from `lbn` on, in order, even past its end.
     pub(super) fn each_run(
         &self,
         ip: &Inode,
+        mut lbn: u32,
         mut visit: impl FnMut(FileRun) -> Result<()>,
     ) -> Result<()> {
-        let mut lbn = 0;
         while lbn < MAX_FILE_BLOCKS {
             let extent = self.bmap(ip, lbn, MAX_FILE_BLOCKS - lbn)?;
             if let Some(run) = extent.run_of(ip.ino) {
@@ -155,19 +155,6 @@ impl Fs {
         let Ok(buf) = self.disk().read(parent.block, parent.label) else { return Vec::new() };
         let next = layout::body::<Indirect>(&buf).iter().skip(leaf.index + 1).take(3);
         next.filter_map(|&address| BlockNo::new(address)).collect()
-    }
-
-    /// Whether unwritten data is yet to go below the indirect block that leads to `extent`. The logical
-    /// blocks that are `going` do not count.
-    fn is_awaited(&self, ino: Ino, extent: &Extent, going: &Range<u32>) -> bool {
-        if extent.missing > 0 {
-            return false;
-        }
-        let first = extent.base - extent.index as u32;
-        let before = first..going.start.max(first);
-        let after = going.end.min(first + FANOUT)..first + FANOUT;
-        let unwritten = self.unwritten.lock();
-        unwritten.first(ino, before).is_some() || unwritten.first(ino, after).is_some()
     }
 
     fn is_empty(&self, node: Node) -> Result<bool> {
@@ -287,7 +274,6 @@ impl Operation<'_> {
             };
             if let Some(&node) = extent.path.last()
                 && self.fs.is_empty(node)?
-                && !self.fs.is_awaited(ino, &extent, &blocks)
             {
                 let mut may_be_more = true;
                 while may_be_more {
@@ -297,7 +283,6 @@ impl Operation<'_> {
             }
             lbn += len;
         }
-        self.drop_unwritten(ino, blocks);
         Ok(())
     }
 }

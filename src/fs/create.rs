@@ -61,9 +61,6 @@ impl Fs {
     pub fn link_over(&self, ino: Ino, dir: Ino, name: &[u8]) -> Result<Inode> {
         let mut op = self.begin()?;
         let old = self.find_replaceable(dir, name)?;
-        if old.is_some() {
-            op.ensure_written(ino)?;
-        }
         op.step(|step| step.link(ino, dir, name, old))?;
         self.hold(ino);
         if let Some(old) = old {

@@ -22,14 +22,6 @@ pub(super) struct FileRun {
     pub count: u32,
 }
 
-impl FileRun {
-    /// One of its blocks, as a run of its own.
-    pub fn only(self, block: BlockNo) -> Self {
-        let lbn = self.lbn + (block.get() - self.first.get());
-        Self { ino: self.ino, lbn, first: block, count: 1 }
-    }
-}
-
 /// What some blocks were when a step claimed them.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Was {
@@ -48,13 +40,6 @@ pub(super) struct Claimed {
 }
 
 impl Step<'_> {
-    /// `bmap` for a step that is to change the data there. It refuses a file that has unwritten data.
-    pub fn extent_to_change(&self, ip: &Inode, lbn: u32, most: u32) -> Result<Extent> {
-        self.assert_unchanged();
-        self.fs.ensure_writable(ip.ino)?;
-        self.fs.bmap(ip, lbn, most)
-    }
-
     /// Makes at least the first block of `extent` ready to be changed. A hole is given blocks.
     pub fn claim(&mut self, ip: &mut Inode, extent: Extent) -> Result<Claimed> {
         if let Some(run) = extent.run_of(ip.ino) {
@@ -69,28 +54,12 @@ impl Step<'_> {
         Ok(self.note_claimed(FileRun { ino: ip.ino, lbn, first, count }, Was::Free))
     }
 
-    /// `claim` for a hole of one block, which gets the `block` that it has been promised.
-    pub fn claim_promised(
-        &mut self,
-        ip: &mut Inode,
-        hole: Extent,
-        block: BlockNo,
-    ) -> Result<Claimed> {
-        assert_eq!(hole.missing, 0, "unmap keeps the indirect blocks above unwritten data");
-        self.take_promised(block)?;
-        self.set_address(ip, &hole, Some(block))?;
-        let run = FileRun { ino: ip.ino, lbn: hole.lbn, first: block, count: 1 };
-        Ok(self.note_claimed(run, Was::Free))
-    }
-
-    /// Tells the journal, and `bad_data.rs`, of blocks that the step is about to change.
+    /// Tells the journal of blocks that the step is about to change.
     pub fn note_claimed(&mut self, run: FileRun, was: Was) -> Claimed {
         if was != Was::Data {
             self.note_unvouched(run.first, run.count);
         }
-        let claimed = Claimed { run, was };
-        self.note_changed(claimed);
-        claimed
+        Claimed { run, was }
     }
 
     /// Replaces the content of claimed blocks with `data`, and fills up the last one with zeros.
@@ -139,7 +108,7 @@ impl Step<'_> {
 
     /// Zeroes some `bytes` of a file, all in one block. That happens with the transaction or not at all.
     pub fn zero_within_block(&mut self, ip: &mut Inode, bytes: &Range<u64>) -> Result<()> {
-        let extent = self.extent_to_change(ip, (bytes.start / BLOCK64) as u32, 1)?;
+        let extent = self.fs.bmap(ip, (bytes.start / BLOCK64) as u32, 1)?;
         if extent.start.is_none() {
             return Ok(());
         }

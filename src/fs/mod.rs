@@ -44,7 +44,6 @@ mod sums;
 mod sync;
 mod unlink;
 mod unsummed;
-mod unwritten;
 mod usage;
 mod walk;
 mod write;
@@ -76,6 +75,7 @@ pub use rename::{Name, Rename};
 pub use space::Fallocate;
 pub use usage::Usage;
 pub use walk::{Reached, Walk};
+use writer::Excuse;
 pub use xattr::{CAPABILITIES, SetXattr, check_xattr};
 
 /// The smallest cache that a filesystem is promised to work with, in bytes.
@@ -110,9 +110,6 @@ pub struct Options {
     /// Have the host make room for each block before it is used. Without that, a full host is met
     /// only when the block is written. That is good enough for mkfs and fsck, which then give up.
     pub back_blocks: bool,
-    /// Commit without file data that cannot be written, so that other files are not held up. mkfs,
-    /// import and fsck turn this off: they stop at the first error, and must commit nothing more.
-    pub sets_data_aside: bool,
     /// The time of every change, in place of the clock's.
     pub clock: Option<Time>,
     /// The disk's latency. If it is given, nothing that is measured bears on read-ahead.
@@ -132,7 +129,6 @@ impl Default for Options {
             discard: false,
             is_scratch: false,
             back_blocks: true,
-            sets_data_aside: true,
             clock: None,
             latency: None,
         }
@@ -146,7 +142,7 @@ impl Options {
 
     /// For making a new filesystem, which is given up at the first error.
     pub fn for_building() -> Self {
-        Self { back_blocks: false, sets_data_aside: false, ..Self::default() }
+        Self { back_blocks: false, ..Self::default() }
     }
 
     fn disk(&self, device: impl BlockDevice) -> Result<Disk> {
@@ -170,7 +166,6 @@ pub struct Fs {
     inodes: Mutex<inode::Table>,
     indexes: Mutex<index::Indexes>,
     holds: Mutex<hold::Holds>,
-    unwritten: Mutex<unwritten::Unwritten>,
     /// Access times that are not in their inodes yet. A reader must not wait for the writer.
     atimes: Mutex<hashbrown::HashMap<Ino, Time>>,
     /// Whether the filesystem was opened read-only, or has been remounted so. Reads then leave access
@@ -219,7 +214,6 @@ impl Fs {
             inodes: Mutex::default(),
             indexes: Mutex::default(),
             holds: Mutex::default(),
-            unwritten: Mutex::default(),
             atimes: Mutex::default(),
             neighbours: Default::default(),
             activity: Default::default(),
@@ -233,7 +227,7 @@ impl Fs {
             return Ok(());
         }
         let mut op = self.begin()?;
-        op.allow_headroom();
+        op.excuse(Excuse::Cures);
         op.make_room()?;
         op.finish_orphans()
     }
@@ -261,12 +255,9 @@ impl Fs {
         writer.log().is_clean() && writer.sb().first_orphan == 0
     }
 
-    /// The superblock, with its counts up to date. Blocks that are promised do not count as free.
+    /// The superblock, with its counts up to date.
     pub fn superblock(&self) -> Superblock {
-        let writer = self.writer.lock();
-        let mut sb = *writer.sb();
-        sb.free_blocks = writer.free_blocks();
-        sb
+        *self.writer.lock().sb()
     }
 
     pub fn cache(&self) -> &Cache {

@@ -5,10 +5,10 @@
 use hashbrown::HashMap;
 
 use super::Inode;
-use super::writer::{Operation, Step};
+use super::writer::{Excuse, Operation, Step};
 use crate::cache::BlockNo;
 use crate::error::{Result, sift};
-use crate::layout::{Ino, Kind, MAX_FILE_BLOCKS};
+use crate::layout::{Ino, Kind};
 
 #[derive(Default)]
 pub(super) struct Orphans {
@@ -88,7 +88,7 @@ impl Operation<'_> {
         if !self.orphans.contains(ino) {
             return Ok(());
         }
-        self.allow_headroom();
+        self.excuse(Excuse::Deletes);
         let result = self.fs.peek(ino).and_then(|ip| match ip.links {
             0 if self.fs.keep_unlinked(ino) => Ok(()),
             0 => self.delete(&ip),
@@ -102,7 +102,7 @@ impl Operation<'_> {
 
     fn delete(&mut self, ip: &Inode) -> Result<()> {
         if matches!(ip.content(), Some(Kind::Data | Kind::Directory)) {
-            self.unmap(ip.ino, 0..MAX_FILE_BLOCKS)?;
+            self.free_from(ip.ino, 0)?;
         }
         self.step_on(ip.ino, |step, ip| step.free_orphan(ip))
     }
@@ -118,6 +118,10 @@ impl Operation<'_> {
     pub fn finish_orphans(&mut self) -> Result<()> {
         self.fs.end_all_holds();
         for ino in self.load_orphans()? {
+            // It may have to wait for a later one, whose blocks cannot be written.
+            log_cleanup(self.finish_orphan(ino));
+        }
+        for ino in std::mem::take(&mut self.orphans.postponed) {
             skip_damage(self.finish_orphan(ino))?;
         }
         Ok(())

@@ -13,7 +13,7 @@ use super::Inode;
 use super::balloc::{BlockMap, FreeRun};
 use super::writer::{Step, Writer};
 use crate::cache::BlockNo;
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::layout::{Bit, SUMS_PER_TABLE, Superblock};
 
 /// The most room that is left after a growing file, in blocks.
@@ -69,13 +69,6 @@ impl Placement {
     /// Keeps new data away from `count` blocks.
     pub fn avoid(&mut self, first: BlockNo, count: u32) {
         self.bad.insert(first.get()..first.get().saturating_add(count));
-    }
-
-    /// Notes that a write of `block` has failed. A full host is no reason to avoid it.
-    pub fn note_failure(&mut self, block: BlockNo, cause: &Error) {
-        if cause.errno() != Errno::ENOSPC {
-            self.avoid(block, 1);
-        }
     }
 
     /// Notes that more blocks have become available in `group`.

@@ -1,7 +1,6 @@
 //! `readi`: reading files and symlinks.
 
 use std::ops::Range;
-use std::sync::Arc;
 
 use nix::errno::Errno;
 use zerocopy::IntoBytes;
@@ -25,8 +24,6 @@ enum Piece<'a> {
     Hole(usize),
     /// These bytes of these locked buffers.
     Data(Run<'a>, Range<usize>),
-    /// These bytes of a block that the disk has refused.
-    Unwritten(Arc<[u8]>, Range<usize>),
 }
 
 impl Piece<'_> {
@@ -47,7 +44,6 @@ impl Piece<'_> {
     fn append_to(&self, out: &mut Vec<u8>) {
         match self {
             Self::Hole(len) => out.resize(out.len() + len, 0),
-            Self::Unwritten(block, bytes) => out.extend_from_slice(&block[bytes.clone()]),
             Self::Data(run, bytes) => {
                 for (buf, start) in run.iter().zip((0..).step_by(BLOCK)) {
                     let from = bytes.start.saturating_sub(start);
@@ -134,13 +130,7 @@ impl Fs {
     fn readi(&self, ip: &Inode, offset: u64, len: usize, ahead: &mut Ahead) -> Result<Piece<'_>> {
         let lbn = (offset / BLOCK64) as u32;
         let skip = (offset % BLOCK64) as usize;
-        let mut blocks = (skip + len).div_ceil(BLOCK) as u32;
-        if let Some((at, waiting)) = self.unwritten.lock().first(ip.ino, lbn..lbn + blocks) {
-            if at == lbn {
-                return Ok(Piece::Unwritten(waiting.bytes, skip..BLOCK.min(skip + len)));
-            }
-            blocks = at - lbn;
-        }
+        let blocks = (skip + len).div_ceil(BLOCK) as u32;
         let extent = self.bmap(ip, lbn, blocks)?;
         let hole = |blocks: u32| Piece::Hole(len.min(blocks as usize * BLOCK - skip));
         let Some(mapped) = extent.run_of(ip.ino) else { return Ok(hole(extent.len)) };
@@ -182,13 +172,11 @@ impl Fs {
         let ip = core.inode.read();
         ip.ensure_file()?;
         ensure(offset < ip.size, Errno::ENXIO)?;
-        // Unwritten data may be in any hole, so all of such a file counts as data.
-        let is_all_data = self.unwritten.lock().has(ino);
         let end = ip.size_in_blocks();
         let mut lbn = (offset / BLOCK64) as u32;
         while lbn < end {
             let extent = self.bmap(&ip, lbn, end - lbn)?;
-            let found = if extent.start.is_some() || is_all_data { Seek::Data } else { Seek::Hole };
+            let found = if extent.start.is_some() { Seek::Data } else { Seek::Hole };
             if found == wanted {
                 return Ok(offset.max(u64::from(lbn) * BLOCK64));
             }

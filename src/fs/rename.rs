@@ -44,12 +44,6 @@ impl Fs {
             return Ok(());
         }
         self.ensure_movable(&moved, to_dir)?;
-        if let Some(other) = other {
-            op.ensure_written(moved.ino)?;
-            if how == Rename::Exchange {
-                op.ensure_written(other.ino)?;
-            }
-        }
 
         op.step(|step| {
             match other {

@@ -5,10 +5,10 @@ use std::ops::Range;
 use nix::errno::Errno;
 
 use super::data::Was;
-use super::writer::{Operation, Step};
+use super::writer::{Excuse, Operation, Step};
 use super::{Fs, Inode};
 use crate::error::{Result, ensure};
-use crate::layout::{BLOCK64, FileType, Ino, MAX_FILE_BLOCKS, MAX_FILE_SIZE};
+use crate::layout::{BLOCK64, FileType, Ino, Kind, MAX_FILE_BLOCKS, MAX_FILE_SIZE};
 
 /// What `fallocate` does to a range.
 #[derive(Clone, Copy)]
@@ -31,13 +31,11 @@ impl Fs {
         let mut op = self.begin()?;
         let core = self.iget(ino)?;
         let _content = core.content.write();
-        if how.allocate || how.extend {
-            op.rewrite(ino)?;
-        } else {
-            op.allow_headroom();
-        }
         let ip = self.peek(ino)?;
         ip.ensure_file()?;
+        if !how.allocate && !how.extend {
+            op.excuse_deletion(&ip);
+        }
         if how.allocate {
             // A range that cannot fit is refused before any of it is allocated.
             let holes = self.count_holes(&ip, touched(&bytes))?;
@@ -120,11 +118,12 @@ impl Operation<'_> {
         if ip.file_type() == FileType::File {
             // Logging the last block keeps a later append from overwriting it in place before the
             // truncation is durable. If the disk or the host refuses that, a commit does as well.
-            if let Err(error) = self.zero_part(ino, tail(&ip)) {
+            let zeroed = self.zero_part(ino, tail(&ip));
+            self.free_from(ino, ip.size_in_blocks())?;
+            if let Err(error) = zeroed {
                 log::warn!("cannot zero the bytes past the end of inode {ino}: {error}");
                 self.commit()?;
             }
-            self.unmap(ino, ip.size_in_blocks()..MAX_FILE_BLOCKS)?;
         }
         if ip.links > 0 && self.orphans.contains(ino) {
             self.step_on(ino, |step, ip| step.remove_orphan(ip))?;
@@ -132,19 +131,42 @@ impl Operation<'_> {
         Ok(())
     }
 
+    /// Lets an operation that deletes or truncates `ip` go on while some block cannot be written.
+    pub fn excuse_deletion(&mut self, ip: &Inode) {
+        let stuck = self.stuck_data();
+        let mut cures = stuck.is_empty();
+        if !cures && ip.content() == Some(Kind::Data) {
+            // If the file is damaged, the deletion will meet that for itself.
+            let _ = self.fs.each_run(ip, 0, |run| {
+                cures |= stuck.range(run.first..run.first.plus(run.count)).next().is_some();
+                Ok(())
+            });
+        }
+        self.excuse(if cures { Excuse::Cures } else { Excuse::Deletes });
+    }
+
+    /// Frees an orphan's blocks from `lbn` on. That may take a commit, which may be waiting for one of
+    /// those very blocks. Nobody will read them again, so they are then dropped from the cache first.
+    pub fn free_from(&mut self, ino: Ino, lbn: u32) -> Result<()> {
+        // The log's last slots stay for the other files that have such a block.
+        self.excuse(if self.stuck_data().is_empty() { Excuse::Cures } else { Excuse::Deletes });
+        if self.unmap(ino, lbn..MAX_FILE_BLOCKS).is_ok() {
+            return Ok(());
+        }
+        let fs = self.fs;
+        fs.each_run(&fs.peek(ino)?, lbn, |run| {
+            self.drop_content(run.first, run.count);
+            Ok(())
+        })?;
+        self.unmap(ino, lbn..MAX_FILE_BLOCKS)
+    }
+
     fn punch(&mut self, ino: Ino, bytes: &Range<u64>) -> Result<()> {
         let first_edge = bytes.start.next_multiple_of(BLOCK64).min(bytes.end);
         let last_edge = (bytes.end / BLOCK64 * BLOCK64).max(first_edge);
-        // The whole blocks go first, since they may be the ones that cannot be written. If others still
-        // cannot, the punch fails with its edges left as they were.
         self.unmap(ino, (first_edge / BLOCK64) as u32..(last_edge / BLOCK64) as u32)?;
-        for edge in [bytes.start..first_edge, last_edge..bytes.end] {
-            if !edge.is_empty() {
-                self.rewrite(ino)?;
-                self.zero_part(ino, edge)?;
-            }
-        }
-        Ok(())
+        self.zero_part(ino, bytes.start..first_edge)?;
+        self.zero_part(ino, last_edge..bytes.end)
     }
 
     fn allocate(&mut self, ino: Ino, mut blocks: Range<u32>) -> Result<()> {
@@ -158,7 +180,7 @@ impl Operation<'_> {
 impl Step<'_> {
     /// Makes the first run of some logical `blocks` read as zeros, and returns its length.
     fn zero_run(&mut self, ip: &mut Inode, blocks: Range<u32>) -> Result<u32> {
-        let mut extent = self.extent_to_change(ip, blocks.start, blocks.len() as u32)?;
+        let mut extent = self.fs.bmap(ip, blocks.start, blocks.len() as u32)?;
         if extent.start.is_none() {
             return Ok(extent.len);
         }
@@ -170,7 +192,7 @@ impl Step<'_> {
 
     /// Makes sure that the first run of some logical `blocks` is allocated, and returns its length.
     fn allocate_run(&mut self, ip: &mut Inode, blocks: Range<u32>) -> Result<u32> {
-        let mut extent = self.extent_to_change(ip, blocks.start, blocks.len() as u32)?;
+        let mut extent = self.fs.bmap(ip, blocks.start, blocks.len() as u32)?;
         if extent.start.is_none() {
             extent.len = extent.len.min(self.data_room());
         }

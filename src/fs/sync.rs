@@ -9,7 +9,7 @@ use parking_lot::{Condvar, Mutex};
 use super::Fs;
 use crate::error::Result;
 use crate::journal::Leave;
-use crate::layout::{Ino, UNFINISHED};
+use crate::layout::UNFINISHED;
 
 /// A pause this long counts as idle.
 const IDLE: Duration = Duration::from_millis(250);
@@ -56,26 +56,8 @@ impl Activity {
 }
 
 impl Fs {
-    /// Makes every finished operation durable, with the data of every file.
+    /// Makes every finished operation durable. Callers that arrive during a commit share the next.
     pub fn sync(&self) -> Result<()> {
-        self.commit()?;
-        let files = self.unwritten.lock().files();
-        let mut result = Ok(());
-        for ino in files {
-            result = result.and(self.confirm(ino));
-        }
-        result
-    }
-
-    /// Like `sync`, but data of other files that cannot be written does not make it fail.
-    pub fn fsync(&self, ino: Ino) -> Result<()> {
-        self.commit()?;
-        self.confirm(ino)
-    }
-
-    /// Makes every finished operation durable, except for file data that cannot be written. Callers
-    /// that arrive during a commit share the next.
-    pub fn commit(&self) -> Result<()> {
         if self.options.read_only {
             return Ok(());
         }
@@ -143,7 +125,7 @@ impl Fs {
         }
         op.store_atimes();
         op.closed = true;
-        if !op.log().is_open() && self.unwritten.lock().files().is_empty() {
+        if !op.log().is_open() {
             return self.journal.check_running();
         }
         if op.sb().read_features & UNFINISHED != 0 {
@@ -153,19 +135,12 @@ impl Fs {
                 Ok(())
             })?;
         }
-        // Commit first, so that trouble with one file costs nothing else.
-        op.commit()?;
-        let mut result = op.finish_orphans();
-        let files = self.unwritten.lock().files();
-        for ino in files {
-            result = result.and(op.rewrite(ino));
-        }
+        // Commit first, so that trouble with one orphan costs nothing else. If this fails, it may be
+        // waiting for an orphan's block, and the checkpoint tries again.
+        let _ = op.commit();
+        let finished = op.finish_orphans();
         op.checkpoint(Leave::Clean)?;
         op.give_back_ahead();
-        let unwritten = self.unwritten.lock();
-        for ino in unwritten.files() {
-            result = result.and(unwritten.ensure_none(ino));
-        }
-        result
+        finished
     }
 }

@@ -50,9 +50,9 @@ impl Fs {
     /// Removes a name, if its inode passes `check`.
     fn remove(&self, dir: Ino, name: &[u8], check: impl Fn(&Inode) -> Result<()>) -> Result<()> {
         let mut op = self.begin()?;
-        op.allow_headroom();
         let ip = self.find(dir, name)?.ok_or(Errno::ENOENT)?;
         check(&ip)?;
+        op.excuse_deletion(&ip);
         op.step(|step| {
             step.set_entry(dir, name, None)?;
             step.drop_link(ip.ino)

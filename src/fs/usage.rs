@@ -33,8 +33,8 @@ impl Writer {
     fn present_usage(&self) -> Usage {
         let sb = self.sb();
         Usage {
-            used_blocks: sb.data_blocks().saturating_sub(self.free_blocks()),
-            free_blocks: self.free_blocks(),
+            used_blocks: sb.data_blocks().saturating_sub(sb.free_blocks),
+            free_blocks: sb.free_blocks,
             used_inodes: sb.inodes().saturating_sub(sb.free_inodes),
             free_inodes: sb.free_inodes,
         }

@@ -60,7 +60,7 @@ pub struct Adapter {
     pub connection: Arc<OnceLock<Arc<Connection>>>,
     /// The fsyncs that have arrived since the current sync began, or `None` if no thread is
     /// syncing.
-    fsyncs: Mutex<Option<Vec<(Ino, ReplyEmpty)>>>,
+    fsyncs: Mutex<Option<Vec<ReplyEmpty>>>,
 }
 
 pub fn kind(file_type: layout::FileType) -> FileType {
@@ -189,29 +189,29 @@ impl Adapter {
 
     /// Serves an fsync. If another thread is syncing, the reply is left for that thread to send
     /// after its next sync. So any number of fsyncs occupies only one thread.
-    pub fn sync_and_reply(&self, file: Ino, reply: ReplyEmpty) {
+    pub fn sync_and_reply(&self, reply: ReplyEmpty) {
         let mut turn = self.begin_turn();
         let mut fsyncs = self.fsyncs.lock();
         if let Some(waiting) = &mut *fsyncs {
-            waiting.push((file, reply));
+            waiting.push(reply);
             return;
         }
         *fsyncs = Some(Vec::new());
         drop(fsyncs);
 
-        let mut batch = vec![(file, reply)];
+        let mut batch = vec![reply];
         while !batch.is_empty() {
-            let committed = self.fs.commit();
+            let committed = self.fs.sync();
             turn.before_reply(0);
-            for (file, reply) in batch {
-                reply.send(committed.clone().and_then(|()| self.fs.confirm(file)));
+            for reply in batch {
+                reply.send(committed.clone());
             }
             batch = self.next_fsyncs();
         }
     }
 
     /// Takes the fsyncs that arrived during a sync. If there are none, this thread stops syncing.
-    fn next_fsyncs(&self) -> Vec<(Ino, ReplyEmpty)> {
+    fn next_fsyncs(&self) -> Vec<ReplyEmpty> {
         let mut fsyncs = self.fsyncs.lock();
         let batch = fsyncs.take().unwrap_or_default();
         if !batch.is_empty() {
@@ -225,16 +225,7 @@ impl Adapter {
     pub fn commit_if<T>(&self, synchronous: bool, result: Result<T>) -> Result<T> {
         let value = result?;
         if synchronous {
-            self.fs.commit()?;
-        }
-        Ok(value)
-    }
-
-    /// Like `commit_if`, for a change to the data of `file`.
-    pub fn fsync_if<T>(&self, synchronous: bool, file: Ino, result: Result<T>) -> Result<T> {
-        let value = result?;
-        if synchronous {
-            self.fs.fsync(file)?;
+            self.fs.sync()?;
         }
         Ok(value)
     }
@@ -242,7 +233,7 @@ impl Adapter {
     /// Ends a change to an inode. A change that has failed may be partly done, or done and not
     /// durable, so the attributes that the kernel has cached may be wrong.
     pub fn finish_inode_change<T>(&self, file: Ino, result: Result<T>) -> Result<T> {
-        let result = self.fsync_if(self.options.sync, file, result);
+        let result = self.commit_if(self.options.sync, result);
         if result.is_err() {
             self.kernel().invalidate_attributes(file);
         }

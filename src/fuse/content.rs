@@ -50,7 +50,7 @@ impl Adapter {
             // Only the first loss is kept.
             let _ = self.connection.wait().lost_pages.set(error.clone());
         }
-        self.fsync_if(self.options.sync, file, result)?;
+        self.commit_if(self.options.sync, result)?;
         Ok(data.len())
     }
 
@@ -67,7 +67,7 @@ impl Adapter {
         let keeps_set_id = || !how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
         self.drop_privileges(request, file, keeps_set_id)?;
         let synchronous = self.options.sync || flags.0 & libc::O_DSYNC != 0;
-        self.fsync_if(synchronous, file, self.fs.write(file, offset, data))
+        self.commit_if(synchronous, self.fs.write(file, offset, data))
     }
 
     pub fn allocate(

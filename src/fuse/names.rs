@@ -57,11 +57,18 @@ impl Adapter {
         let (uid, gid) = self.stored_ids(owner);
         let mode = self.limit_new_mode(dir, new.mode)?;
         let result = self.fs.create(dir, name, &New { uid, gid, mode, ..new });
-        let ip = match name {
-            Some(name) => self.finish_name_change(&[(dir, name)], result)?,
-            None => self.finish_name_change(&[], result)?,
-        };
-        Ok(self.entry(&ip))
+        self.finish_naming(name.map(|name| (dir, name)).as_slice(), result)
+    }
+
+    /// `finish_name_change` for a change that leaves an inode held for the kernel. If the reply is to be
+    /// an error, the kernel will never forget that inode, so its hold ends here.
+    pub fn finish_naming(&self, names: &[Name<'_>], result: Result<Inode>) -> Result<Entry> {
+        let held = result.as_ref().ok().map(|ip| ip.ino);
+        let result = self.finish_name_change(names, result);
+        if let (Some(ino), Err(_)) = (held, &result) {
+            self.fs.forget(ino, 1)?;
+        }
+        Ok(self.entry(&result?))
     }
 
     /// Removes a name with `unlink` or `rmdir`.

@@ -167,9 +167,7 @@ impl Filesystem for Adapter {
         let dir = self.ino(dir);
         let name = name.as_bytes();
         self.serve(reply, || {
-            let result = self.fs.link(self.ino(file), dir, name);
-            let ip = self.finish_name_change(&[(dir, name)], result)?;
-            Ok(self.entry(&ip))
+            self.finish_naming(&[(dir, name)], self.fs.link(self.ino(file), dir, name))
         });
     }
 
@@ -289,12 +287,12 @@ impl Filesystem for Adapter {
         self.serve(reply, || self.trim_ioctl(request, command, argument));
     }
 
-    fn fsync(&self, _: &Request, file: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        self.sync_and_reply(self.ino(file), reply);
+    fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        self.sync_and_reply(reply);
     }
 
-    fn fsyncdir(&self, _: &Request, dir: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        self.sync_and_reply(self.ino(dir), reply);
+    fn fsyncdir(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        self.sync_and_reply(reply);
     }
 
     fn readdir(

@@ -78,7 +78,7 @@ impl File {
 
     /// Returns when the file's data and its name are on disk.
     pub fn sync_all(&self) -> io::Result<()> {
-        self.session.call(|fs| fs.fsync(self.ino))
+        self.session.call(|fs| fs.sync())
     }
 
     /// Shows `take` at most `len` bytes from `offset` on, in order, and returns how many. There are

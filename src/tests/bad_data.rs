@@ -1,4 +1,4 @@
-//! Blocks of file data that cannot be read or written cost their own file, and no other.
+//! A block of file data that cannot be written stays dirty, and nothing commits without it.
 
 use std::ops::Range;
 
@@ -6,13 +6,13 @@ use nix::errno::Errno;
 
 use super::power_cut::{check_clean, cuts};
 use super::{
-    ALLOCATE, BOTH, MIB, PUNCH, content, copy, crash, error_of, finish, image_with, is_unreadable,
-    make, make_file, mount, options, pattern, read_only, tiny,
+    ALLOCATE, BOTH, MIB, content, copy, crash, error_of, faults, finish, get_block, image_with,
+    is_unreadable, make, make_file, mount, options, pattern, read_only, tiny,
 };
 use crate::device::Memory;
-use crate::device::faulty::Faulty;
+use crate::device::faulty::{Faulty, Op};
 use crate::error::Result;
-use crate::fs::{Change, Fs, Rename, Seek};
+use crate::fs::{Change, Fs, Rename};
 use crate::layout::{BLOCK, BLOCK64, Checksums, FileType, Ino};
 
 const ROOT: Ino = Ino::ROOT;
@@ -59,7 +59,8 @@ fn assert_eio<T>(result: Result<T>) {
 fn work_elsewhere(fs: &Fs) {
     for n in 0..40 {
         let dir = make(fs, ROOT, &format!("d{n}"), FileType::Directory);
-        fs.fsync(make_file(fs, dir, "f", &pattern(n, 5000))).unwrap();
+        make_file(fs, dir, "f", &pattern(n, 5000));
+        fs.sync().unwrap();
     }
 }
 
@@ -96,75 +97,76 @@ fn an_unreadable_block_stops_no_commit_and_no_truncation() {
 #[derive(Clone, Copy, Debug)]
 enum Ending {
     Delete,
+    /// The file is still in use when the filesystem is closed.
+    DeleteOpen,
     Truncate,
     Mend,
     Unmount,
 }
 
 #[test]
-fn an_unwritable_block_holds_up_only_its_own_file() {
+fn commits_fail_until_the_block_is_written_or_dropped() {
+    use Ending::*;
     for (base, first) in written_in_place() {
-        for ending in [Ending::Delete, Ending::Truncate, Ending::Mend, Ending::Unmount] {
-            for buffers in [64, 1024] {
-                let (fs, device) = mount(&base, options(buffers));
-                refuse(&device, first + 10..first + 30);
-                // These two may go to the disk in one request.
-                fs.write_all(NEIGHBOUR, 0, &pattern(4, SIZE)).unwrap();
-                let mut expected = content_after_crash(&device, VICTIM);
-                let written = fs.write(VICTIM, 0, &pattern(3, SIZE)).unwrap();
-                expected[..written].copy_from_slice(&pattern(3, SIZE)[..written]);
-                fs.fsync(NEIGHBOUR).unwrap();
-                assert!(content_after_crash(&device, NEIGHBOUR) == pattern(4, SIZE));
-                work_elsewhere(&fs);
-                assert_eio(fs.fsync(VICTIM));
-                assert_eio(fs.write(VICTIM, 0, b"x"));
-                assert_eio(fs.sync());
-                assert!(content(&fs, VICTIM).unwrap() == expected);
+        for ending in [Delete, DeleteOpen, Truncate, Mend, Unmount] {
+            let (fs, device) = mount(&base, options(1024));
+            let before = content(&fs, VICTIM).unwrap();
+            refuse(&device, first + 10..first + 30);
+            let other = make_file(&fs, ROOT, "other", b"other");
+            fs.write_all(VICTIM, 0, &pattern(3, SIZE)).unwrap();
+            assert_eio(fs.sync());
+            assert_eio(fs.write(NEIGHBOUR, 0, b"x"));
+            assert!(content(&fs, VICTIM).unwrap() == pattern(3, SIZE));
+            assert!(read_only(&device.memory).unwrap().find(ROOT, b"other").unwrap().is_none());
 
-                match ending {
-                    Ending::Delete => fs.unlink(ROOT, b"victim").unwrap(),
-                    Ending::Truncate => truncate(&fs, VICTIM, 10 * BLOCK).unwrap(),
-                    Ending::Mend => device.mend(),
-                    Ending::Unmount => {
-                        assert_eio(fs.close());
-                        assert!(read_only(&device.memory).unwrap().is_clean());
-                        continue;
-                    }
+            match ending {
+                Delete => fs.unlink(ROOT, b"victim").unwrap(),
+                DeleteOpen => {
+                    fs.hold(VICTIM);
+                    fs.unlink(ROOT, b"victim").unwrap();
+                    assert_eio(fs.sync());
                 }
-                fs.sync().unwrap();
-                finish(fs, &device);
-                if let Ending::Mend = ending {
-                    assert!(content_after_crash(&device, VICTIM) == expected);
+                Truncate => truncate(&fs, VICTIM, 10 * BLOCK).unwrap(),
+                Mend => device.mend(),
+                Unmount => {
+                    assert_eio(fs.close());
+                    let after = content_after_crash(&device, VICTIM);
+                    assert!(after[10 * BLOCK..] == before[10 * BLOCK..]);
+                    assert_eq!(faults(&device.memory), [""; 0]);
+                    continue;
                 }
+            }
+            finish(fs, &device);
+            assert_eq!(content_after_crash(&device, other), b"other");
+            if let Truncate | Mend = ending {
+                let kept = content_after_crash(&device, VICTIM);
+                assert!(kept.len() >= 10 * BLOCK && pattern(3, SIZE).starts_with(&kept));
             }
         }
     }
 }
 
 #[test]
-fn a_new_block_that_cannot_be_written_keeps_its_room_and_never_shows_its_old_bytes() {
+fn no_cut_shows_zeros_or_old_bytes_for_a_new_block_that_could_not_be_written() {
     for checksums in BOTH {
         // The free blocks of this image are full of 0xee.
         let base = crash::start_with(checksums, 2 * MIB, None);
-        let (fs, device) = mount(&base, tiny());
+        let (fs, device) = mount(&base, options(1024));
         let file = make_file(&fs, ROOT, "new", &[1; BLOCK]);
         let first = fs.stat(file).unwrap().addr[0];
         refuse(&device, first + 5..first + 12);
         fs.write_all(file, BLOCK64, &[1; 24 * BLOCK]).unwrap();
-        fs.commit().unwrap();
-        assert!(content_after_crash(&device, file).contains(&0));
-        assert_eq!(fs.seek(file, 0, Seek::Hole).unwrap(), 25 * BLOCK64);
-        assert_eio(fs.fsync(file));
-        fill_disk(&fs);
+        assert_eio(fs.sync());
+        assert_eio(fs.rename((ROOT, b"new"), (ROOT, b"b"), Rename::Replace, None));
         device.mend();
-        fs.fsync(file).unwrap();
+        fs.sync().unwrap();
         assert!(content_after_crash(&device, file) == [1; 25 * BLOCK]);
         fs.close().unwrap();
 
         let check = |state: Memory, _| {
             let fs = read_only(&state).unwrap();
             if let Some(ip) = fs.find(ROOT, b"new").unwrap() {
-                assert!(!content(&fs, ip.ino).unwrap().contains(&0xee));
+                assert!(content(&fs, ip.ino).unwrap().iter().all(|&byte| byte == 1));
             }
             check_clean(&state)
         };
@@ -173,45 +175,71 @@ fn a_new_block_that_cannot_be_written_keeps_its_room_and_never_shows_its_old_byt
 }
 
 #[test]
-fn a_file_that_cannot_be_written_replaces_no_other() {
+fn files_with_such_blocks_can_be_deleted_even_when_other_deletions_have_used_up_the_log() {
+    const SMALL_FILES: usize = 1500;
     for checksums in BOTH {
-        let (base, first) = two_files(checksums);
+        let base = image_with(checksums, 8 * MIB, |fs| {
+            // Freeing this file changes more indirect blocks than the log has slots.
+            let sparse = make_file(fs, ROOT, "sparse", b"");
+            for n in 0..100 {
+                fs.write_all(sparse, n * 4 * MIB, b"x").unwrap();
+            }
+            make_file(fs, ROOT, "second", b"");
+            for n in 0..SMALL_FILES {
+                make_file(fs, ROOT, &n.to_string(), b"");
+            }
+        });
+        let append = |fs: &Fs| {
+            fs.write_all(Ino(2), 400 * MIB, &[1; SIZE]).unwrap();
+            fs.write_all(Ino(3), 0, &[1; SIZE]).unwrap();
+        };
+        // A trial shows which blocks that takes.
+        let (fs, trial) = mount(&base, options(1024));
+        append(&fs);
+        fs.close().unwrap();
+        let trial = copy(&trial.memory);
         let (fs, device) = mount(&base, options(1024));
-        refuse(&device, first + 60..2048);
-        make_file(&fs, ROOT, "draft", &pattern(3, SIZE));
-        assert_eio(fs.rename((ROOT, b"draft"), (ROOT, b"victim"), Rename::Replace, None));
-        fs.unlink(ROOT, b"draft").unwrap();
+        append(&fs);
+        let groups = fs.superblock().group(0).get();
+        device.fail(libc::EIO, move |op, offset| {
+            let block = (offset / BLOCK64) as u32;
+            op == Op::Write && block > groups && get_block(&trial, block).0 == [1; BLOCK]
+        });
+        assert_eio(fs.sync());
+
+        let unlink = |n: &usize| fs.unlink(ROOT, n.to_string().as_bytes());
+        let refused = Vec::from_iter((0..SMALL_FILES).filter(|n| unlink(n).is_err()));
+        assert!((1..SMALL_FILES).contains(&refused.len()));
+        fs.unlink(ROOT, b"sparse").unwrap();
+        fs.unlink(ROOT, b"second").unwrap();
+        fs.sync().unwrap();
+        refused.iter().try_for_each(unlink).unwrap();
+        assert!(fs.list(ROOT).unwrap().is_empty());
         finish(fs, &device);
-        assert!(content_after_crash(&device, VICTIM) == pattern(1, SIZE));
     }
 }
 
 #[test]
-fn synced_data_whose_home_cannot_be_written_moves_and_survives_any_cut() {
+fn synced_data_whose_home_cannot_be_written_stays_in_the_log_until_it_can() {
     for checksums in BOTH {
         let (base, first) = two_files(checksums);
         let (fs, device) = mount(&base, tiny());
         refuse(&device, first..first + 30);
         // So little goes through the log.
         fs.write_all(VICTIM, 0, &pattern(3, 10 * BLOCK)).unwrap();
-        fs.fsync(VICTIM).unwrap();
+        fs.sync().unwrap();
         let expected = content(&fs, VICTIM).unwrap();
-        let crashed = copy(&device.memory);
-        work_elsewhere(&fs);
-        finish(fs, &device);
+        assert_eio(fs.close());
+        drop(fs);
         assert!(content_after_crash(&device, VICTIM) == expected);
 
-        // The mount after a crash has to move it before it can empty the log.
-        let device = Faulty::new(copy(&crashed));
-        refuse(&device, first..first + 30);
         let fs = Fs::open(device.clone(), tiny()).unwrap();
         fs.recover().unwrap();
+        device.mend();
         finish(fs, &device);
-        let check = |state: Memory, _| {
-            assert!(content(&read_only(&state).unwrap(), VICTIM).unwrap() == expected);
-            check_clean(&state)
-        };
-        cuts(&crashed, &device.records(), &mut fastrand::Rng::with_seed(0), 8, check).unwrap();
+        let check = |state: Memory, _| check_clean(&state);
+        cuts(&base, &device.records(), &mut fastrand::Rng::with_seed(0), 8, check).unwrap();
+        assert!(content_after_crash(&device, VICTIM) == expected);
     }
 }
 
@@ -221,116 +249,13 @@ fn the_room_of_a_new_block_that_cannot_be_written_comes_back_with_its_file() {
         let (base, first) = two_files(checksums);
         let (fs, device) = mount(&base, options(1024));
         refuse(&device, first + 60..2048);
-        let draft = make_file(&fs, ROOT, "draft", &pattern(3, SIZE));
-        assert_eio(fs.fsync(draft));
+        make_file(&fs, ROOT, "draft", &pattern(3, SIZE));
+        assert_eio(fs.sync());
         fs.unlink(ROOT, b"draft").unwrap();
         device.mend();
         fill_disk(&fs);
         assert!(fs.superblock().free_blocks <= 1);
         finish(fs, &device);
-    }
-}
-
-#[test]
-fn a_bad_block_that_passes_to_another_file_is_set_aside_as_that_files() {
-    for checksums in BOTH {
-        // Which file is met first depends on a hash.
-        for _ in 0..10 {
-            let (base, first) = two_files(checksums);
-            let (fs, device) = mount(&base, options(1024));
-            fill_disk(&fs);
-            let rest = make_file(&fs, ROOT, "rest", b"");
-            fs.write(rest, 0, &[1; SIZE]).ok();
-            let [one, other] = ["one", "other"].map(|name| make_file(&fs, ROOT, name, b""));
-            truncate(&fs, VICTIM, 0).unwrap();
-            fs.trim(0..u64::MAX, 0).unwrap();
-            refuse(&device, first + 5..first + 6);
-            fs.write_all(one, 0, &pattern(3, SIZE)).unwrap();
-            assert_eio(fs.rename((ROOT, b"one"), (ROOT, b"rest"), Rename::Replace, None));
-            truncate(&fs, one, 0).unwrap();
-            fs.write_all(other, 0, &pattern(4, BLOCK)).unwrap();
-            assert_eio(fs.rename((ROOT, b"other"), (ROOT, b"rest"), Rename::Replace, None));
-            device.mend();
-            finish(fs, &device);
-            assert!(content_after_crash(&device, other) == pattern(4, BLOCK));
-        }
-    }
-}
-
-#[test]
-fn waiting_blocks_keep_their_indirect_block_and_do_not_count_as_free() {
-    for checksums in BOTH {
-        let (base, first) = two_files(checksums);
-        let (fs, device) = mount(&base, options(1024));
-        let file = make_file(&fs, ROOT, "new", b"");
-        refuse(&device, first + 61..fs.superblock().data(0).end);
-        fs.write_all(file, 100 * BLOCK64, &[1; SIZE]).unwrap();
-        let free = fs.superblock().free_blocks;
-        assert_eio(fs.fsync(file));
-        assert_eq!(fs.superblock().free_blocks, free);
-        fs.fallocate(file, 100 * BLOCK64, BLOCK64, PUNCH).unwrap();
-        device.mend();
-        fill_disk(&fs);
-        finish(fs, &device);
-        assert!(content_after_crash(&device, file)[101 * BLOCK..] == [1; SIZE - BLOCK]);
-    }
-}
-
-#[test]
-fn waiting_data_is_read_without_the_disk_and_can_be_punched_out() {
-    for (base, first) in written_in_place() {
-        let (fs, device) = mount(&base, options(1024));
-        refuse(&device, first + 1..first + 2);
-        device.lose(u64::from(first + 1) * BLOCK64);
-        fs.write_all(VICTIM, 0, &pattern(3, SIZE)).unwrap();
-        assert_eio(fs.fsync(VICTIM));
-        assert!(content(&fs, VICTIM).unwrap() == pattern(3, SIZE));
-        fs.fallocate(VICTIM, BLOCK64 - 1, BLOCK64 + 2, PUNCH).unwrap();
-        finish(fs, &device);
-    }
-}
-
-#[test]
-fn an_unmount_reports_waiting_data_when_the_log_cannot_be_opened_either() {
-    for (base, first) in written_in_place() {
-        let (fs, device) = mount(&base, options(1024));
-        refuse(&device, first..first + 1);
-        fs.write_all(VICTIM, 0, &pattern(3, SIZE)).unwrap();
-        fs.commit().unwrap();
-        refuse(&device, 2..3);
-        assert_eio(fs.trim(0..u64::MAX, 0));
-        assert_eio(fs.close());
-    }
-}
-
-#[test]
-fn synced_data_moves_past_a_long_stretch_of_bad_blocks() {
-    for checksums in BOTH {
-        let (base, first) = two_files(checksums);
-        let (fs, device) = mount(&base, tiny());
-        refuse(&device, first + 60..fs.superblock().data(0).end);
-        let small = make_file(&fs, ROOT, "small", b"kept");
-        fs.fsync(small).unwrap();
-        finish(fs, &device);
-        assert_eq!(content_after_crash(&device, small), b"kept");
-    }
-}
-
-#[test]
-fn synced_data_moves_to_the_last_free_block() {
-    for checksums in BOTH {
-        let (base, first) = two_files(checksums);
-        let (fs, device) = mount(&base, tiny());
-        fill_disk(&fs);
-        truncate(&fs, NEIGHBOUR, SIZE - 2 * BLOCK).unwrap();
-        // This makes spares of the blocks that are left.
-        make_file(&fs, ROOT, "last", b"x");
-        fs.trim(0..u64::MAX, 0).unwrap();
-        refuse(&device, first..first + 1);
-        fs.write_all(VICTIM, 0, b"moved").unwrap();
-        fs.fsync(VICTIM).unwrap();
-        finish(fs, &device);
-        assert!(content_after_crash(&device, VICTIM).starts_with(b"moved"));
     }
 }
 
@@ -344,7 +269,7 @@ fn on_a_full_disk_a_file_whose_logged_block_has_no_home_can_be_deleted_when_the_
             fs.trim(0..u64::MAX, 0).unwrap();
             refuse(&device, first..first + 1);
             fs.write_all(VICTIM, 0, &pattern(3, 10 * BLOCK)).unwrap();
-            fs.fsync(VICTIM).unwrap();
+            fs.sync().unwrap();
             let chown =
                 |uid| fs.setattr(NEIGHBOUR, &Change { uid: Some(uid), ..Change::default() });
             assert_eio((1..1000).try_for_each(|uid| chown(uid).and_then(|_| fs.sync())));
@@ -387,8 +312,15 @@ fn random_changes_lose_nothing_while_a_part_of_the_disk_cannot_be_written() {
             let (ino, bytes) = &mut files[rng.usize(..4)];
             let at = rng.usize(..30 * BLOCK);
             let result = match rng.u8(..8) {
-                0 => truncate(&fs, *ino, at).map(|()| bytes.resize(at, 0)),
-                1 => fs.fsync(*ino).map(|()| assert!(content_after_crash(&device, *ino) == *bytes)),
+                0 => {
+                    // A truncation can take effect, and then fail to free its blocks.
+                    let result = truncate(&fs, *ino, at);
+                    if result.is_ok() || fs.stat(*ino).unwrap().size == at as u64 {
+                        bytes.resize(at, 0);
+                    }
+                    result
+                }
+                1 => fs.sync().map(|()| assert!(content_after_crash(&device, *ino) == *bytes)),
                 _ => {
                     let data = pattern(n, rng.usize(1..7 * BLOCK));
                     fs.write(*ino, at as u64, &data).map(|count| {
@@ -402,9 +334,6 @@ fn random_changes_lose_nothing_while_a_part_of_the_disk_cannot_be_written() {
                 failures += 1;
             }
             assert!(content(&fs, *ino).unwrap() == *bytes, "seed {seed}, change {n}");
-            if rng.u8(..8) == 0 {
-                fs.fsync(ROOT).unwrap_or_else(|error| panic!("seed {seed}, change {n}: {error}"));
-            }
         }
         device.mend();
         finish(fs, &device);

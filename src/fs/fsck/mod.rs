@@ -110,13 +110,7 @@ pub fn repair(
     options: Options,
     progress: &dyn Fn(u64, u64),
 ) -> Result<Report> {
-    let options = Options {
-        atime: Atime::Never,
-        read_only: false,
-        back_blocks: false,
-        sets_data_aside: false,
-        ..options
-    };
+    let options = Options { atime: Atime::Never, read_only: false, back_blocks: false, ..options };
     let mut findings = Vec::new();
     let Opened { fs, outdated, mut evidence } = open::open(device, &options, &mut findings)?;
     let recovered = !fs.is_clean();

@@ -18,7 +18,7 @@ impl Checker<'_> {
         }
         let files = self.nodes.iter().filter(|(_, node)| node.file_type == FileType::File);
         for ino in Vec::from_iter(files.map(|(&ino, _)| ino)) {
-            self.fs.each_run(&self.fs.peek(ino)?, |run| self.sum_run(run))?;
+            self.fs.each_run(&self.fs.peek(ino)?, 0, |run| self.sum_run(run))?;
         }
         // The entries that are still lost are not those of file data.
         for Entries { table, label, .. } in incomplete {

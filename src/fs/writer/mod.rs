@@ -12,24 +12,24 @@
 //!    to that. If it fails later all the same, on a bad disk, the journal stops, so that half a step is
 //!    never committed. Opening a group does not count as a change, since it is whole by itself.
 //! 3. The writer holds no inode's lock and no buffer between steps.
-//!
-//! A commit adds two things of its own: the superblock, and the steps of `bad_data.rs`.
+//! 4. A block that cannot be written stays dirty, and nothing commits without it. Until a write of it
+//!    succeeds, only operations with an [`Excuse`] make steps.
 
-mod bad_data;
 mod operation;
 mod step;
 
-use rangemap::RangeSet;
+use std::collections::BTreeSet;
 
 use super::Options;
 use super::balloc::Freed;
 use super::host::Host;
 use super::orphan::Orphans;
 use super::placement::Placement;
+use crate::cache::BlockNo;
 use crate::disk::Disk;
 use crate::journal::Log;
 use crate::layout::Superblock;
-pub(super) use operation::Operation;
+pub(super) use operation::{Excuse, Operation};
 pub(super) use step::{Remedy, Step};
 
 /// The most metadata blocks that a step and its commit change. A rename is the worst: two directory
@@ -46,11 +46,8 @@ pub(super) struct Writer {
     /// `sb` as it was last logged.
     logged_sb: Superblock,
     log: Log,
-    changed: bad_data::Changed,
     pub disk: Disk,
     pub freed: Freed,
-    /// The free blocks that are kept for unwritten data.
-    pub promised: RangeSet<u32>,
     pub placement: Placement,
     pub host: Host,
     /// No group before this one has a free inode.
@@ -75,10 +72,8 @@ impl Writer {
             sb,
             logged_sb: sb,
             log,
-            changed: Default::default(),
             disk,
             freed: Freed::default(),
-            promised: RangeSet::new(),
             placement: Placement::new(&sb),
             host: Host::new(&sb, options),
             inode_group: 0,
@@ -93,6 +88,16 @@ impl Writer {
 
     pub fn log(&self) -> &Log {
         &self.log
+    }
+
+    /// The blocks of file data that commits wait for, because their last write has failed.
+    pub fn stuck_data(&self) -> BTreeSet<BlockNo> {
+        self.disk.failed_writes().into_iter().filter(|&block| !self.log.contains(block)).collect()
+    }
+
+    /// Says that these blocks need not be written, since no file will show their content again.
+    pub fn drop_content(&mut self, first: BlockNo, count: u32) {
+        self.log.note_freed(&self.disk, first, count);
     }
 
     /// Lets the log use its slots up to `limit`, and no others.

@@ -17,7 +17,16 @@ use crate::layout::{self, Ino, Kind, SUPERBLOCK, Superblock};
 pub(in crate::fs) struct Operation<'a> {
     pub fs: &'a Fs,
     writer: MutexGuard<'a, Writer>,
-    may_use_headroom: bool,
+    excuse: Option<Excuse>,
+}
+
+/// Why an operation may go on while some block cannot be written.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(in crate::fs) enum Excuse {
+    /// It only deletes, so it adds no file data to what is waiting.
+    Deletes,
+    /// What it deletes may be that very block. It may use the log's last slots too.
+    Cures,
 }
 
 impl Fs {
@@ -33,7 +42,7 @@ impl Fs {
 
     /// Begins an operation of the filesystem's own, such as a commit. It is never refused.
     pub(in crate::fs) fn begin_own(&self) -> Operation<'_> {
-        Operation { fs: self, writer: self.writer.lock(), may_use_headroom: false }
+        Operation { fs: self, writer: self.writer.lock(), excuse: None }
     }
 }
 
@@ -68,23 +77,8 @@ impl<'a> Operation<'a> {
         self.step(|step| step.update(ino, &mut work))
     }
 
-    /// Runs a step on an inode without making room for it, in the middle of a commit or a checkpoint.
-    /// The caller knows that the log has the room.
-    pub(super) fn step_in_headroom(
-        &mut self,
-        ino: Ino,
-        work: impl FnOnce(&mut Step<'_>, &mut Inode) -> Result<()>,
-    ) -> Result<()> {
-        let mut step = Step::new(self.fs, &mut self.writer);
-        let result = step.update(ino, work);
-        step.end(&result);
-        result
-    }
-
-    /// Lets the operation use the log's last slots if the log cannot be emptied. That is for those
-    /// that only delete, since a deletion may be what cures the fault.
-    pub fn allow_headroom(&mut self) {
-        self.may_use_headroom = true;
+    pub fn excuse(&mut self, excuse: Excuse) {
+        self.excuse = Some(excuse);
     }
 
     /// Makes room for a step, in the log and in the cache.
@@ -96,15 +90,19 @@ impl<'a> Operation<'a> {
         if !self.log.is_open() || self.log.room() < most || self.log.is_mostly_stale() {
             self.make_room_in_log(most)?;
         }
-        self.despite_bad_data(|op| op.disk.write_behind())
+        if self.disk.write_behind() {
+            return Ok(());
+        }
+        self.disk.bflush_only(|block| self.excuse.is_none() || self.log.contains(block))
     }
 
     /// Empties the log. If that fails, it is enough that the log has `most` slots left.
     fn make_room_in_log(&mut self, most: u32) -> Result<()> {
         let journal = &self.fs.journal;
         if let Err(error) = self.checkpoint(Leave::Open) {
+            let cures = self.excuse == Some(Excuse::Cures);
             let has_room = self.log.room() >= most
-                || (self.may_use_headroom && self.log.room_with_headroom() >= DELETION_SLOTS);
+                || (cures && self.log.room_with_headroom() >= DELETION_SLOTS);
             if !journal.is_running() || !self.log.is_open() || !has_room {
                 return Err(error);
             }
@@ -121,12 +119,8 @@ impl<'a> Operation<'a> {
         journal.check_running()?;
         // The room that this gives back to the host may be what the commit needs.
         self.release_freed();
-        let commit = self.despite_bad_data(|op| {
-            op.log_superblock()?;
-            op.log.close_transaction(journal)
-        })?;
-        self.changed.clear();
-        Ok(commit)
+        self.log_superblock()?;
+        self.log.close_transaction(journal)
     }
 
     /// Adds the superblock and its backup to the running transaction, if they have changed.
@@ -157,27 +151,18 @@ impl<'a> Operation<'a> {
         Ok(())
     }
 
-    /// Commits, and empties the log.
+    /// Commits, and empties the log. If a block cannot go home, the log stays open with what it has.
     pub fn checkpoint(&mut self, leave: Leave) -> Result<()> {
         let journal = &self.fs.journal;
         self.commit()?;
-        let Err(error) = self.empty_log(leave) else { return Ok(()) };
-        let failed = self.disk.failed_writes();
-        if failed.is_empty() || !journal.is_running() {
-            return Err(error);
-        }
-        self.log.reopen(journal)?;
-        self.back_log();
-        if !self.log.is_open() || !self.move_all(failed)? {
-            return Err(error);
-        }
-        self.commit()?;
-        self.empty_log(leave)
-    }
-
-    fn empty_log(&mut self, leave: Leave) -> Result<()> {
         let freed = self.freed_in_log();
-        self.writer.log.checkpoint(&self.fs.journal, leave)?;
+        if let Err(error) = self.log.checkpoint(journal, leave) {
+            if journal.is_running() && !self.disk.failed_writes().is_empty() {
+                self.log.reopen(journal)?;
+                self.back_log();
+            }
+            return Err(error);
+        }
         for (group, blocks) in freed {
             self.discard_freed(group, &blocks);
         }

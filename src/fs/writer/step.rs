@@ -112,11 +112,6 @@ impl<'a> Step<'a> {
     pub fn flush_before_commit(&mut self) {
         self.writer.log.flush_before_commit();
     }
-
-    /// Says that the cache need not write these blocks: they have been freed, or set aside.
-    pub fn drop_content(&mut self, first: BlockNo, count: u32) {
-        self.writer.log.note_freed(self.fs.disk(), first, count);
-    }
 }
 
 impl Drop for Step<'_> {
