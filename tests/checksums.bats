@@ -71,10 +71,10 @@ damaged() {
     sixfs cat disk.bad dir/file | cmp - tree/dir/file
 }
 
-@test "--no-checksums sets no feature flag, and a copy or an unpacked image has checksums" {
+@test "--no-checksums leaves them out, and a copy or an unpacked image has checksums" {
     features() { echo "$(od -An -tu4 -j $((4096 + 36)) -N4 "$1" | xargs) $(sixfs info --json "$1" | jq .checksums)"; }
     damaged --no-checksums
-    same "$(features disk.bad)" "0 false"
+    same "$(features disk.bad)" "2 false"
     sixfs fsck -n --data disk.bad
     sixfs export disk.bad | mkfs-sixfs -q --grow -d - copy.img
     same "$(features copy.img)" "1 true"

@@ -54,7 +54,7 @@ pub struct Mkfs {
     /// Keep the target's space allocated, instead of discarding it
     #[arg(short = 'K', long)]
     nodiscard: bool,
-    /// Keep no checksums of file data, so that earlier releases can open the image
+    /// Keep no checksums of file data: overwrites are quicker, and damage goes unnoticed
     #[arg(long)]
     no_checksums: bool,
     /// Overwrite the target even if its host has no locks

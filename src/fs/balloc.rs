@@ -12,7 +12,7 @@ use zerocopy::FromZeros;
 
 use super::grow::Lack;
 use super::placement::Goal;
-use super::writer::{Operation, Remedy, Step, Writer};
+use super::writer::{Operation, Step, Writer};
 use crate::cache::BlockNo;
 use crate::error::{Error, Result};
 use crate::layout::{self, Bit, Bitmap, Group, Kind, Sum, Table};
@@ -76,7 +76,7 @@ impl Step<'_> {
             return self.keep_spares(count);
         }
         if self.sb().free_blocks >= count || self.least_growth(Lack::Blocks).is_some() {
-            return Err(self.again_after(Remedy::More(Lack::Blocks)));
+            return Err(self.again_with(Lack::Blocks));
         }
         Err(Errno::ENOSPC.into())
     }

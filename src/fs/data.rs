@@ -91,16 +91,17 @@ impl Step<'_> {
         self.copy_in(claimed.run, &bytes, flow)
     }
 
-    /// Makes claimed blocks read as zeros.
+    /// Makes claimed blocks read as zeros. They are new, or past their file's end.
     pub fn zero_blocks(&mut self, Claimed { run, was }: Claimed) -> Result<()> {
         let count = run.count as usize;
         match was {
             Was::Zeros => Ok(()),
-            Was::Data if !self.fs.has_checksums() => self.zero_in_place(run),
-            Was::Data => self.copy_in(run, &vec![0; count * BLOCK], Flow::Cached),
-            Was::Free => {
+            Was::Data if self.fs.has_checksums() => {
+                self.copy_in(run, &vec![0; count * BLOCK], Flow::Cached)
+            }
+            Was::Data | Was::Free => {
                 self.store_sums(run.first, &vec![Sum::ZEROS; count])?;
-                // They are zeroed too, or the loss of their table would show another file's old bytes.
+                // They are zeroed too, or an unverified read would show another file's old bytes.
                 self.zero_data(run.first, run.count)
             }
         }
@@ -115,14 +116,14 @@ impl Step<'_> {
         let claimed = self.claim(ip, extent)?;
         let skip = (bytes.start % BLOCK64) as usize;
         let zeros = &[0; BLOCK][..(bytes.end - bytes.start) as usize];
-        if !self.fs.has_checksums() {
-            return self.patch_through_log(claimed, skip, zeros);
-        }
         if claimed.was == Was::Zeros {
             return Ok(());
         }
+        if !self.fs.has_checksums() {
+            self.log_overwrites();
+        }
         if skip == 0 && bytes.end >= ip.size {
-            return self.zero_blocks(claimed);
+            return self.copy_in(claimed.run, &[0; BLOCK], Flow::Cached);
         }
         self.patch(claimed, skip, zeros, Flow::Cached)
     }

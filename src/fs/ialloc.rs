@@ -9,7 +9,7 @@ use zerocopy::FromZeros;
 
 use super::grow::Lack;
 use super::inode::IlistPlace;
-use super::writer::{Remedy, Step};
+use super::writer::Step;
 use super::{Fs, Inode};
 use crate::cache::Buf;
 use crate::error::{Error, Result};
@@ -59,7 +59,7 @@ impl Step<'_> {
     pub fn ialloc(&mut self, dinode: Dinode) -> Result<Ino> {
         self.assert_unchanged();
         if self.sb().free_inodes == 0 {
-            return Err(self.again_after(Remedy::More(Lack::Inodes)));
+            return Err(self.again_with(Lack::Inodes));
         }
         let mut damage = None;
         while self.inode_group < self.sb().ready_groups || self.open_group()? {

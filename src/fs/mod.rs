@@ -43,7 +43,6 @@ mod space;
 mod sums;
 mod sync;
 mod unlink;
-mod unsummed;
 mod usage;
 mod walk;
 mod write;

@@ -108,6 +108,7 @@ impl Operation<'_> {
         if bytes.is_empty() {
             return Ok(());
         }
+        self.allow_lookalikes()?;
         self.step_on(ino, |step, ip| step.zero_within_block(ip, &bytes))
     }
 

@@ -45,6 +45,7 @@ impl Operation<'_> {
         let ip = *core.inode.read();
         ip.ensure_file()?;
         core.is_written.store(true, Relaxed);
+        self.allow_lookalikes()?;
         self.zero_past_end(&ip, offset)?;
 
         let mut done = 0;
@@ -73,14 +74,12 @@ impl Step<'_> {
             // Some of this block stays. It may prove to be damaged, so it has a step to itself.
             let part = &data[..data.len().min(BLOCK - skip)];
             let extent = self.fs.bmap(ip, lbn, 1)?;
-            self.avoid_lookalike_patch(&extent, skip, part)?;
             let claimed = self.claim(ip, extent)?;
             self.patch(claimed, skip, part, flow)?;
             end = offset + part.len() as u64;
         } else {
             let blocks = if reaches_end { data.len().div_ceil(BLOCK) } else { data.len() / BLOCK };
             let extent = self.fs.bmap(ip, lbn, self.data_room().min(blocks as u32))?;
-            self.avoid_lookalike_copy(&extent, data)?;
             let run = self.claim(ip, extent)?.run;
             end = end.min(offset + u64::from(run.count) * BLOCK64);
             self.copy_in(run, &data[..(end - offset) as usize], flow)?;

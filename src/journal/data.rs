@@ -1,20 +1,29 @@
 //! File data and the log.
 //!
 //! New file data is written in place, and a commit that exposes it waits until it is durable. Data goes
-//! through the log instead if a commit has a checksum for its block, if its block is there already, if
-//! the writer asks for that, or if the transaction has only a little of it.
+//! through the log instead if it is an [`Overwrite::Logged`], if its block is there already, or if the
+//! transaction has only a little of it.
 
 use rangemap::RangeSet;
 
+use super::Log;
 use super::lookalike::is_lookalike;
-use super::{Form, Log};
-use crate::cache::{BlockNo, Buf};
+use crate::cache::BlockNo;
 use crate::disk::{DataRun, Disk, Flow};
 use crate::error::Result;
 
 /// Up to this many blocks of file data go through the log with their transaction. Writing them
 /// twice is cheaper than the second flush that ordering them would take.
 const SMALL_DATA: usize = 16;
+
+/// How file data replaces what a commit has vouched for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Overwrite {
+    /// At any time, so that a crash may leave it torn.
+    InPlace,
+    /// With the running transaction or not at all.
+    Logged,
+}
 
 /// The file data that the running transaction has written in place.
 #[derive(Default)]
@@ -44,30 +53,18 @@ impl InPlace {
 
 impl Log {
     /// Releases changed file data as delayed writes. It replaces `bdwrite`.
-    pub fn write_data(&mut self, disk: &Disk, run: DataRun<'_>) {
+    pub fn write_data(&mut self, disk: &Disk, run: DataRun<'_>, overwrite: Overwrite) {
         for buf in run.iter() {
             let block = buf.block();
-            let has_sum = self.has_checksums && !self.in_place.unvouched.contains(&block.get());
-            if has_sum || self.contains(block) {
-                self.give_data_slot(disk, buf);
+            let is_logged =
+                overwrite == Overwrite::Logged && !self.in_place.unvouched.contains(&block.get());
+            if is_logged || self.contains(block) {
+                self.give_slot(disk, buf, is_lookalike(buf));
             } else {
                 self.in_place.add(block);
             }
         }
         run.bdwrite();
-    }
-
-    /// Like `write_data`, but the change happens with the running transaction or not at all.
-    pub fn log_data(&mut self, disk: &Disk, run: DataRun<'_>) {
-        for buf in run.iter() {
-            self.give_data_slot(disk, buf);
-        }
-        run.bdwrite();
-    }
-
-    fn give_data_slot(&mut self, disk: &Disk, buf: &Buf<'_>) {
-        let is_inverted = self.has_checksums && is_lookalike(buf);
-        self.give_slot(disk, buf, if is_inverted { Form::Inverted } else { Form::Plain });
     }
 
     /// Says that these blocks are new, or read as zeros, and that this transaction exposes their content.
@@ -78,7 +75,7 @@ impl Log {
 
     /// Fills blocks of file data with zeros.
     pub fn zero_data(&mut self, disk: &Disk, first: BlockNo, count: u32) -> Result<()> {
-        self.in_place.needs_flush = true;
+        self.flush_before_commit();
         let blocks = Vec::from_iter((0..count).map(|n| first.plus(n)));
         for run in blocks.split(|&block| self.contains(block)) {
             if let Some(&first) = run.first() {
@@ -87,7 +84,7 @@ impl Log {
         }
         for block in blocks {
             if self.contains(block) {
-                self.log_data(disk, disk.blank_data(block)?);
+                self.write_data(disk, disk.blank_data(block)?, Overwrite::Logged);
             }
         }
         Ok(())
@@ -115,12 +112,13 @@ impl Log {
             && let Some(&block) = self.in_place.blocks.last()
         {
             match disk.read_data(block, 1, Flow::Cached, &[]) {
-                Ok(run) if !is_lookalike(&run[0]) => {
-                    self.write(disk, run.into_first());
+                Ok(run) => {
+                    self.give_slot(disk, &run[0], is_lookalike(&run[0]));
+                    run.bdwrite();
                     self.in_place.blocks.pop();
                 }
                 // A block that has to be read has been written in place already, so it can stay there.
-                _ => self.in_place.needs_flush = true,
+                Err(_) => self.in_place.needs_flush = true,
             }
         }
     }

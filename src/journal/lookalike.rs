@@ -1,13 +1,10 @@
 //! Lookalikes: file data that starts like a log record or a superblock.
 //!
 //! Recovery searches the log for records, and fsck searches it for the backup superblock. A file
-//! that holds another image has both, and they must not be taken for ours. So no slot holds a lookalike:
+//! that holds another image has both, and they must not be taken for ours. So a lookalike is
+//! kept inverted in its slot. The record has the checksum of its true content, which is how recovery tells.
 //!
-//! 1. A commit does not move one into the log.
-//! 2. In an image with checksums, one that has to be logged is kept inverted in its slot. The record has
-//!    the checksum of its true content, which is how recovery tells.
-//! 3. In an image without, the writer keeps it out of the log (`fs/unsummed.rs`).
-//! 4. The first release let lookalikes in. A log that it has used is scrubbed when it is next empty.
+//! A log whose header does not promise that is scrubbed when it is next empty.
 
 use std::ops::Range;
 

@@ -47,6 +47,7 @@ use crate::error::{Error, Result};
 use crate::layout::{LOG_ENDS, LogHeader, Record};
 pub use checkpoint::Leave;
 pub use commit::Commit;
+pub use data::Overwrite;
 pub use recover::{format, recover};
 pub use salvage::{Salvage, salvage};
 
@@ -82,8 +83,6 @@ pub struct Log {
     pub end: BlockNo,
     /// The first slot that is not to be used for now. The writer moves it towards `end`.
     pub limit: u32,
-    /// Whether file data has checksums. Overwrites then go through the log, which may hold data inverted.
-    pub has_checksums: bool,
     state: State,
     /// Whether invariant 6 holds for the slots that earlier mounts have left, too.
     scrubbed: bool,
@@ -104,14 +103,6 @@ enum State {
     Crashed,
     /// Transactions can be added.
     Open,
-}
-
-/// How a block is kept in its slot.
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Form {
-    Plain,
-    /// With each bit flipped, so that it is no lookalike there.
-    Inverted,
 }
 
 impl Journal {
@@ -214,12 +205,12 @@ impl Log {
 
     /// Adds a changed block to the running transaction, and releases it. It replaces `bdwrite`.
     pub fn write(&mut self, disk: &Disk, buf: Buf<'_>) {
-        self.give_slot(disk, &buf, Form::Plain);
+        self.give_slot(disk, &buf, false);
         buf.bdwrite();
     }
 
     /// Gives a block a slot in the running transaction, unless it has one.
-    fn give_slot(&mut self, disk: &Disk, buf: &Buf<'_>, form: Form) {
+    fn give_slot(&mut self, disk: &Disk, buf: &Buf<'_>, inverted: bool) {
         let block = buf.block();
         self.freed.remove(&block);
         let old = self.slots.get(&block).copied();
@@ -235,7 +226,7 @@ impl Log {
                 slot
             }
         };
-        let place = Place { at: slot, inverted: form == Form::Inverted };
+        let place = Place { at: slot, inverted };
         if old != Some(place) {
             self.slots.insert(block, place);
             disk.redirect(block, place);

@@ -53,7 +53,6 @@ impl Log {
             start: scan.start,
             end,
             limit: SMALLEST_END,
-            has_checksums: false,
             state: if header.in_use == 0 { State::Clean } else { State::Crashed },
             scrubbed: header.scrubbed != 0,
             running: Vec::new(),

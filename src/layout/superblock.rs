@@ -13,6 +13,8 @@ pub const MAGIC: [u8; 8] = *b"sixfs\0\0\0";
 pub const VERSION: u32 = 1;
 /// A read feature: file data has checksums, and the log may hold it inverted.
 pub const CHECKSUMS: u32 = 1;
+/// A read feature for an image without checksums: the log may hold file data inverted.
+pub const INVERTED: u32 = 1 << 1;
 /// A read feature that no release can read: mkfs sets it first, and clears it last.
 pub const UNFINISHED: u32 = 1 << 31;
 
@@ -49,8 +51,7 @@ pub struct Superblock {
     pub version: u32,
     /// Features that a release may ignore.
     pub optional_features: u8,
-    /// How far the filesystem may grow by itself, in MiB, or 0. Releases that know no limit take these
-    /// bytes for optional features, and keep them. They would zero a field at the end.
+    /// How far the filesystem may grow by itself, in MiB, or 0.
     grow_limit: [u8; 3],
     /// Features that a release must know to write the image.
     pub write_features: u32,
@@ -75,9 +76,7 @@ impl Superblock {
     /// Lays out an empty filesystem. Unless `inodes` is given, it has as many as mke2fs makes.
     pub fn plan(bytes: u64, inodes: Option<u64>, checksums: Checksums) -> Result<Self, String> {
         let mut sb = Self { magic: MAGIC, version: VERSION, ..Self::new_zeroed() };
-        if checksums == Checksums::On {
-            sb.read_features = CHECKSUMS;
-        }
+        sb.read_features = if checksums == Checksums::On { CHECKSUMS } else { INVERTED };
         sb.blocks = Self::blocks_in(bytes)?;
         sb.log_end = (1 << (sb.blocks / 32).ilog2()).clamp(LOG_ENDS[0], LARGEST_NEW_LOG);
         // At least eight groups, so that growing by an eighth adds inodes.

@@ -3,6 +3,8 @@
 use std::sync::Arc;
 
 use super::model::Model;
+use super::op::data;
+use super::power_cut::{check_clean, cuts};
 use super::{
     BOTH, MIB, content, copy, error_of, faults, finish, forge, get_block, image, image_with,
     is_damaged, is_unreadable, is_unusable, make_file, mount, pattern, put_block, read_only,
@@ -203,6 +205,32 @@ fn a_siblings_record_in_a_crashed_log_of_an_earlier_release_is_no_damage() {
     forge_record(&image, 200, sequence + FILES as u64 + 2, 1);
     assert!(model(&image).equals(&whole));
     assert_eq!(faults(&image), [""; 0]);
+}
+
+#[test]
+fn an_image_gets_the_feature_at_home_before_its_log_holds_inverted_data() {
+    let lookalikes = data(0, 0..2 * BLOCK);
+    let base = image_with(Checksums::Off, 4 * MIB, |_| ());
+    let backup = read_only(&base).unwrap().superblock().log_end;
+    for block in [1, backup] {
+        forge(&base, block, |block| layout::body_mut::<Superblock>(block).read_features = 0);
+    }
+    let (fs, device) = mount(&base, tiny());
+    make_file(&fs, Ino::ROOT, "f", &lookalikes);
+    fs.sync().unwrap();
+    let mut inverted_states = 0;
+    let check = |state: Memory, _| {
+        let is_inverted = |slot| get_block(&state, slot).0.map(|byte| !byte) == lookalikes[..BLOCK];
+        if (3..backup).any(is_inverted) {
+            inverted_states += 1;
+            let home = get_block(&state, 1);
+            assert_eq!(layout::body::<Superblock>(&home.0).read_features, layout::INVERTED);
+        }
+        check_clean(&state)
+    };
+    cuts(&base, &device.records(), &mut fastrand::Rng::with_seed(0), 6, check).unwrap();
+    assert!(inverted_states > 0);
+    assert!(content(&read_only(&device.memory).unwrap(), Ino(2)).unwrap() == lookalikes);
 }
 
 #[test]

@@ -77,16 +77,14 @@ fn a_read_within_one_run_of_blocks_is_lent_from_the_buffers() {
 }
 
 #[test]
-fn replacing_a_file_writes_no_other_files_data() {
+fn replacing_a_file_waits_for_no_write() {
     let (fs, device) = mount(&image(64 * MIB, |_| ()), options(1024));
     make_file(&fs, ROOT, "log", &pattern(1, 100 * BLOCK));
     make_file(&fs, ROOT, "old", b"old");
     make_file(&fs, ROOT, "new", b"new");
     let before = device.record_count();
     fs.rename((ROOT, b"new"), (ROOT, b"old"), fs::Rename::Replace, None).unwrap();
-    let records = device.records();
-    let writes = records[before..].iter().filter_map(|record| record.as_write());
-    assert_eq!(writes.map(|(_, bytes)| bytes.len()).sum::<usize>(), BLOCK);
+    assert_eq!(device.record_count(), before);
 }
 
 #[test]

@@ -20,7 +20,6 @@ use crate::fs::balloc::BlockMap;
 use crate::fs::data::{FileRun, Was};
 use crate::fs::placement::Goal;
 use crate::fs::writer::Step;
-use crate::journal::Leave;
 use crate::layout::{
     self, BLOCK64, Bit, Bitmap, FANOUT, Indirect, Ino, Kind, Label, MAX_DIR_BLOCKS, address_reach,
 };
@@ -257,10 +256,6 @@ impl Checker<'_> {
 
     /// Gives each file that claimed a block second a copy of it. The bitmaps are right by now.
     pub(super) fn copy_shared(&mut self) -> Result<()> {
-        if !self.shared.is_empty() {
-            // Then no free block is in the log, so a copy may be a lookalike.
-            self.op.checkpoint(Leave::Open)?;
-        }
         for SecondClaim { ino, lbn, block, .. } in std::mem::take(&mut self.shared) {
             let fault = format!("inode {ino}: block {block} is claimed twice");
             let read = self.fs.disk().read_data(block, 1, Flow::Cached, &[]);

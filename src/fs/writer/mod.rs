@@ -27,10 +27,10 @@ use super::orphan::Orphans;
 use super::placement::Placement;
 use crate::cache::BlockNo;
 use crate::disk::Disk;
-use crate::journal::Log;
+use crate::journal::{Log, Overwrite};
 use crate::layout::Superblock;
 pub(super) use operation::{Excuse, Operation};
-pub(super) use step::{Remedy, Step};
+pub(super) use step::Step;
 
 /// The most metadata blocks that a step and its commit change. A rename is the worst: two directory
 /// blocks, two indirect blocks, three groups and their tables, five inodes and both superblocks.
@@ -46,6 +46,8 @@ pub(super) struct Writer {
     /// `sb` as it was last logged.
     logged_sb: Superblock,
     log: Log,
+    /// A block and its checksum must change together, so with checksums overwrites are logged.
+    overwrite: Overwrite,
     pub disk: Disk,
     pub freed: Freed,
     pub placement: Placement,
@@ -61,17 +63,17 @@ pub(super) struct Writer {
 impl super::Fs {
     /// Overwrites file data in place though it has checksums, to show that the crash tests notice.
     pub fn sabotage_overwrites(&self) {
-        self.writer.lock().log.has_checksums = false;
+        self.writer.lock().overwrite = Overwrite::InPlace;
     }
 }
 
 impl Writer {
-    pub fn new(disk: Disk, sb: Superblock, mut log: Log, options: &Options) -> Self {
-        log.has_checksums = sb.has_checksums();
+    pub fn new(disk: Disk, sb: Superblock, log: Log, options: &Options) -> Self {
         Self {
             sb,
             logged_sb: sb,
             log,
+            overwrite: if sb.has_checksums() { Overwrite::Logged } else { Overwrite::InPlace },
             disk,
             freed: Freed::default(),
             placement: Placement::new(&sb),

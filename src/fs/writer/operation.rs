@@ -5,12 +5,12 @@ use std::ops::{Deref, DerefMut};
 use nix::errno::Errno;
 use parking_lot::MutexGuard;
 
-use super::{DELETION_SLOTS, Remedy, STEP_DATA, STEP_METADATA, Step, Writer};
+use super::{DELETION_SLOTS, STEP_DATA, STEP_METADATA, Step, Writer};
 use crate::cache::BlockNo;
 use crate::error::{Error, Result, ensure};
 use crate::fs::{Fs, Inode};
 use crate::journal::{Commit, Leave};
-use crate::layout::{self, Ino, Kind, SUPERBLOCK, Superblock};
+use crate::layout::{self, CHECKSUMS, INVERTED, Ino, Kind, SUPERBLOCK, Superblock};
 
 /// The right to change the filesystem. Only the writer changes inodes and directories, so what it
 /// has read of them stays true until its own next step.
@@ -47,7 +47,7 @@ impl Fs {
 }
 
 impl<'a> Operation<'a> {
-    /// Runs one step. If the step asks for a remedy first, it gets that and runs again.
+    /// Runs one step. If it lacks blocks or inodes and more can be had, it runs again.
     /// A step that a full host has refused runs again if more room can be made usable.
     pub fn step<T>(&mut self, mut work: impl FnMut(&mut Step<'_>) -> Result<T>) -> Result<T> {
         loop {
@@ -62,8 +62,7 @@ impl<'a> Operation<'a> {
                     }
                 }
                 None => return result.map_err(|error| self.fs.with_path(error)),
-                Some(Remedy::More(lack)) => self.remedy_lack(lack)?,
-                Some(Remedy::Checkpoint) => self.checkpoint(Leave::Open)?,
+                Some(lack) => self.remedy_lack(lack)?,
             }
         }
     }
@@ -142,6 +141,19 @@ impl<'a> Operation<'a> {
         *layout::body_mut(&mut buf) = sb;
         self.log.write(disk, buf);
         Ok(())
+    }
+
+    /// Comes before a change to file data, which the log may come to hold inverted. An image that has
+    /// neither feature for that gets one, so that a reader who would miss such a block refuses it.
+    pub fn allow_lookalikes(&mut self) -> Result<()> {
+        if self.sb.read_features & (CHECKSUMS | INVERTED) != 0 {
+            return Ok(());
+        }
+        self.step(|step| {
+            step.sb_mut().read_features |= INVERTED;
+            Ok(())
+        })?;
+        self.checkpoint(Leave::Open)
     }
 
     /// Makes every step so far durable.

@@ -10,37 +10,32 @@ use crate::disk::DataRun;
 use crate::error::{Error, Result};
 use crate::fs::Fs;
 use crate::fs::grow::Lack;
+use crate::journal::Overwrite;
 use crate::layout::Superblock;
-
-/// What a step may need before it can begin, and cannot do itself.
-#[derive(Clone, Copy)]
-pub(in crate::fs) enum Remedy {
-    Checkpoint,
-    /// More blocks or inodes. If there are none to be had, the step is refused.
-    More(Lack),
-}
 
 pub(in crate::fs) struct Step<'a> {
     pub fs: &'a Fs,
     writer: &'a mut Writer,
     /// Whether it has changed metadata, and so can no longer be refused.
     has_changed: bool,
-    remedy: Option<Remedy>,
+    /// What it has run out of. It is run again if there is more to be had.
+    lack: Option<Lack>,
+    overwrite: Overwrite,
 }
 
 impl<'a> Step<'a> {
     pub(super) fn new(fs: &'a Fs, writer: &'a mut Writer) -> Self {
-        Self { fs, writer, has_changed: false, remedy: None }
+        Self { fs, overwrite: writer.overwrite, writer, has_changed: false, lack: None }
     }
 
-    /// Stops the journal if the step has failed half-way. Returns what it has asked for, if anything.
-    pub(super) fn end<T>(mut self, result: &Result<T>) -> Option<Remedy> {
+    /// Stops the journal if the step has failed half-way. Returns what it has lacked, if anything.
+    pub(super) fn end<T>(mut self, result: &Result<T>) -> Option<Lack> {
         if std::mem::take(&mut self.has_changed)
             && let Err(error) = result
         {
             self.fs.journal.stop(error);
         }
-        self.remedy
+        self.lack
     }
 
     /// The calls that can refuse a step for want of room make this check, so that a misplaced one
@@ -49,10 +44,10 @@ impl<'a> Step<'a> {
         assert!(!self.has_changed, "a step must make its checks before its first change");
     }
 
-    /// Asks to be run again after `remedy`. The step must end by returning this error.
-    pub fn again_after(&mut self, remedy: Remedy) -> Error {
+    /// Asks to be run again with more of what it lacks. The step must end by returning this error.
+    pub fn again_with(&mut self, lack: Lack) -> Error {
         self.assert_unchanged();
-        self.remedy = Some(remedy);
+        self.lack = Some(lack);
         Errno::EAGAIN.into()
     }
 
@@ -84,12 +79,12 @@ impl<'a> Step<'a> {
 
     /// Releases changed file data. The journal decides whether it is written in place.
     pub fn write_data(&mut self, run: DataRun<'_>) {
-        self.writer.log.write_data(self.fs.disk(), run);
+        self.writer.log.write_data(self.fs.disk(), run, self.overwrite);
     }
 
-    /// Releases changed file data, to be written with the transaction or not at all.
-    pub fn log_data(&mut self, run: DataRun<'_>) {
-        self.writer.log.log_data(self.fs.disk(), run);
+    /// Makes this step's overwrites happen with the transaction or not at all, even without checksums.
+    pub fn log_overwrites(&mut self) {
+        self.overwrite = Overwrite::Logged;
     }
 
     /// Fills blocks of file data with zeros.
