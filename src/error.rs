@@ -7,7 +7,7 @@ use std::sync::Arc;
 use nix::errno::Errno;
 
 use crate::cache::{self, BlockNo};
-use crate::layout::Ino;
+use crate::layout::{BLOCK64, Ino};
 
 pub type Result<T> = std::result::Result<T, Error>;
 
@@ -32,16 +32,23 @@ pub enum Error {
     Stopped(Arc<Error>),
 }
 
-/// A block of file data that fails its checksum.
+/// File content that cannot be verified.
 #[derive(Clone, Debug)]
 pub struct Mismatch {
     pub ino: Ino,
     pub path: Option<Box<[u8]>>,
     /// Where the block starts in its file.
     pub offset: u64,
-    pub block: BlockNo,
-    /// Whether the damage is to the checksum, so that the block itself may be sound.
-    pub is_sum_lost: bool,
+    pub cause: Cause,
+}
+
+/// What is wrong with a part of a file.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Cause {
+    Content(BlockNo),
+    LostChecksum,
+    LostAddress,
+    DamagedInode,
 }
 
 impl fmt::Display for Mismatch {
@@ -50,11 +57,14 @@ impl fmt::Display for Mismatch {
         if let Some(path) = &self.path {
             write!(f, " ({})", Escaped(path))?;
         }
-        let Self { offset, block, .. } = self;
-        if self.is_sum_lost {
-            write!(f, " has lost its checksum at offset {offset}; run sixfs fsck")
-        } else {
-            write!(f, " is damaged at offset {offset}: block {block} fails its checksum")
+        let offset = self.offset;
+        match self.cause {
+            Cause::Content(block) => {
+                write!(f, " is damaged at offset {offset}: block {block} fails its checksum")
+            }
+            Cause::LostChecksum => write!(f, " has lost its checksum at offset {offset}"),
+            Cause::LostAddress => write!(f, " may have lost its data at offset {offset}"),
+            Cause::DamagedInode => write!(f, " was in a damaged block, and cannot be verified"),
         }
     }
 }
@@ -62,6 +72,10 @@ impl fmt::Display for Mismatch {
 impl Error {
     pub fn damaged(block: BlockNo, what: impl fmt::Display) -> Self {
         Self::Damaged { block, what: what.to_string() }
+    }
+
+    pub fn mismatch(ino: Ino, lbn: u32, cause: Cause) -> Self {
+        Self::Mismatch(Mismatch { ino, path: None, offset: u64::from(lbn) * BLOCK64, cause })
     }
 
     /// Which block is damaged and how, if that is the error. An unreadable block is damaged too.

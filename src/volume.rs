@@ -17,7 +17,7 @@ use std::time::Duration;
 use crate::archive::{Source, v6};
 use crate::device::{Access, BlockDevice, Device, Image, Packed, reader, starts_packed};
 use crate::error::{Error, Result};
-use crate::fs::{Fs, Options, fsck};
+use crate::fs::{Fs, Options};
 use crate::layout::{BLOCK, starts_plain};
 
 /// An image that is open and locked.
@@ -122,17 +122,9 @@ impl Content {
         }
     }
 
-    /// Opens the filesystem. A reader gets it even if its superblock or its log is damaged.
     pub fn into_fs(self, mut options: Options) -> Result<Fs> {
         let device = self.into_device(&mut options)?;
-        if !options.read_only {
-            return Fs::open(device, options);
-        }
-        let (fs, warnings) = fsck::open_to_read(device, options)?;
-        for warning in warnings {
-            log::warn!("{warning}; run sixfs fsck");
-        }
-        Ok(fs)
+        Fs::open(device, options)
     }
 
     /// Opens the filesystem for writing, with all changes going to the temporary file `changes`. It

@@ -36,7 +36,10 @@ fn import(bytes: &[u8]) -> Result<Fs> {
     let fs = fs::format(memory.clone(), sb, options()).unwrap();
     tree.fill(&fs, None, &|_| ()).unwrap();
     fs.close().unwrap();
-    assert_eq!(fsck::repair(memory.clone(), options(), &|_, _| ()).unwrap().findings, []);
+    assert_eq!(
+        fsck::repair(memory.clone(), options(), fsck::Damage::Refuse, &|_, _| ()).unwrap().findings,
+        []
+    );
     Ok(Fs::open(memory, Options { read_only: true, ..options() })?)
 }
 

@@ -16,7 +16,7 @@ use super::{about, exit_code, open_volume, progress};
 use crate::device::{Access, Device, Draft, Packed};
 use crate::error::Escaped;
 use crate::fs::Options;
-use crate::fs::fsck::{self, Finding, Report};
+use crate::fs::fsck::{self, Damage, Finding, Report};
 use crate::volume::Content;
 
 /// The exit codes of fsck(8).
@@ -28,7 +28,8 @@ pub const USAGE: u8 = 16;
 
 const FSCK_HELP: &str = "\
 Without -n, -y or -p it checks, and on a terminal asks before it repairs. Each repair that
-gives something up is followed by a line that starts with \"lost\" or \"doubtful\".
+gives something up is followed by a line that starts with \"lost\" or \"doubtful\". What cannot be
+verified gives EIO after a repair too: --data lists it, and sixfs cat --no-verify gets it out.
 
 Exit status: 0 sound, 1 repaired, 4 faults remain, 8 could not check, 16 wrong usage.
 
@@ -53,6 +54,12 @@ pub struct Fsck {
     /// Read all file data too, and name the files that are damaged
     #[arg(long)]
     data: bool,
+    /// Make damaged files readable as they are, with new checksums, and zeros for what is lost
+    #[arg(long, conflicts_with = "preen")]
+    accept_damage: bool,
+    /// Give up the blocks that cannot be read. Use it only if the disk will never read them again
+    #[arg(long, conflicts_with = "preen")]
+    drop_unreadable: bool,
     /// Accepted: all metadata is always checked
     #[arg(short)]
     force: bool,
@@ -133,9 +140,13 @@ impl Fsck {
         let mut options = Options::default();
         let device = content.into_device(&mut options)?;
         let draft = Draft::over(device.clone());
-        let report = repair(&draft, &options)?;
+        let damage = if self.accept_damage { Damage::Accept } else { Damage::Refuse };
+        let report = repair(&draft, &options, damage)?;
+        // A disk that is away for a while looks just like one that has lost its blocks.
+        let is_held_back =
+            draft.has_failed_read() && !report.is_harmless() && !self.drop_unreadable;
         // With -p, repairs that would lose something are only reported.
-        if self.preen && !report.is_harmless() {
+        if is_held_back || (self.preen && !report.is_harmless()) {
             mode = Mode::Check;
         }
         print_findings(&report, mode);
@@ -143,14 +154,14 @@ impl Fsck {
             draft.apply().context("cannot write the repairs")?;
         }
         let damage = if self.data { damaged_files(device, options)? } else { Vec::new() };
-        Ok(Outcome { report, mode, is_packed: false, damage })
+        Ok(Outcome { report, mode, is_packed: false, is_held_back, damage })
     }
 
     /// Nothing can be repaired here. So faults are told as the frames and the files that are damaged.
     fn check_packed(&self, packed: Arc<Packed<Device>>, content: Content) -> Result<Outcome> {
         let mut options = Options::default();
         let device = content.into_device(&mut options)?;
-        let report = repair(&Draft::over(device.clone()), &options)?;
+        let report = repair(&Draft::over(device.clone()), &options, Damage::Refuse)?;
         let mut damage = Vec::new();
         if self.data || report.faults() > 0 {
             damage = damaged_frames(&packed)?;
@@ -161,14 +172,14 @@ impl Fsck {
         } else {
             damage.extend(damaged_files(device, options)?);
         }
-        Ok(Outcome { report, mode: Mode::Check, is_packed: true, damage })
+        Ok(Outcome { report, mode: Mode::Check, is_packed: true, is_held_back: false, damage })
     }
 }
 
-fn repair(draft: &Arc<Draft>, options: &Options) -> Result<Report> {
+fn repair(draft: &Arc<Draft>, options: &Options, damage: Damage) -> Result<Report> {
     let bar = progress("checking", Some(1000));
     let advance = |done, total| bar.set_position(done * 1000 / total);
-    Ok(fsck::repair(draft.clone(), options.clone(), &advance)?)
+    Ok(fsck::repair(draft.clone(), options.clone(), damage, &advance)?)
 }
 
 fn print_findings(report: &Report, mode: Mode) {
@@ -177,11 +188,16 @@ fn print_findings(report: &Report, mode: Mode) {
         Mode::Repair => "",
     };
     for finding in &report.findings {
-        match finding {
-            Finding::Fault(fault, repair) => say(format_args!("{fault} ({would_be}{repair})")),
-            Finding::Loss(what) => say(format_args!("{would_be}lost: {what}")),
-            Finding::Doubt(what) => say(format_args!("doubtful: {what}")),
-        }
+        say(format_args!("{}", describe(finding, would_be)));
+    }
+}
+
+/// The line for a finding. `would_be` comes before what is done about it.
+pub fn describe(finding: &Finding, would_be: &str) -> String {
+    match finding {
+        Finding::Fault(fault, repair) => format!("{fault} ({would_be}{repair})"),
+        Finding::Loss(what) => format!("{would_be}lost: {what}"),
+        Finding::Doubt(what) => format!("doubtful: {what}"),
     }
 }
 
@@ -190,6 +206,8 @@ struct Outcome {
     report: Report,
     mode: Mode,
     is_packed: bool,
+    /// Whether the repairs would give up blocks that cannot be read, and the user has not allowed that.
+    is_held_back: bool,
     /// A line for each frame, and each part of a file, that cannot be read.
     damage: Vec<String>,
 }
@@ -197,7 +215,10 @@ struct Outcome {
 impl Outcome {
     /// Whether there are faults that a repair would mend.
     fn can_be_repaired(&self) -> bool {
-        self.mode == Mode::Check && self.report.faults() > 0 && !self.is_packed
+        self.mode == Mode::Check
+            && self.report.faults() > 0
+            && !self.is_packed
+            && !self.is_held_back
     }
 
     /// The exit status, and the words for it.
@@ -208,6 +229,10 @@ impl Outcome {
             (SOUND, "clean".into())
         } else if self.is_packed {
             (UNCORRECTED, "damaged (copy or pack the original again)".into())
+        } else if self.is_held_back {
+            let advice =
+                "check the disk and try again; -y --drop-unreadable gives them up for good";
+            (UNCORRECTED, format!("nothing written, since some blocks cannot be read ({advice})"))
         } else if self.can_be_repaired() {
             (UNCORRECTED, format!("faults found: {found} (repair with -y)"))
         } else if self.report.left > 0 {

@@ -5,8 +5,8 @@ use anyhow::Result;
 use super::progress;
 use crate::device::{BlockDevice, Device, Packed};
 use crate::error::Escaped;
-use crate::fs::Options;
 use crate::fs::fsck::{self, Unreadable};
+use crate::fs::{Fs, Options};
 use crate::layout::BLOCK64;
 
 /// Returns one line for each frame that cannot be read.
@@ -18,8 +18,8 @@ pub fn damaged_frames(packed: &Packed<Device>) -> Result<Vec<String>> {
 
 /// Returns one line for each part of a file that a read-only mount of `device` could not read.
 pub fn damaged_files(device: Device, options: Options) -> Result<Vec<String>> {
-    let fs = match fsck::open_to_read(device, options) {
-        Ok((fs, _)) => fs,
+    let fs = match Fs::open(device, Options { read_only: true, ..options }) {
+        Ok(fs) => fs,
         Err(error) => return Ok(vec![format!("damaged: /: no file can be read: {error}")]),
     };
     let bar = progress("reading files", Some(u64::from(fs.usage().used_blocks) * BLOCK64));

@@ -10,12 +10,12 @@ use anyhow::{Context, Result, ensure};
 use clap::Args;
 use nix::errno::Errno;
 
-use super::{about, open_volume, progress, size, with_stdout};
+use super::{about, check, open_volume, progress, size, with_stdout};
 use crate::archive::tar::{self, pax};
 use crate::archive::walk;
 use crate::device::Access;
 use crate::error::Escaped;
-use crate::fs::{Fs, Inode, LastLink, Options};
+use crate::fs::{Fs, Inode, LastLink, Options, fsck};
 use crate::layout::{FileType, Ino, Time};
 use crate::library::{File, Filesystem};
 use crate::volume::Volume;
@@ -36,21 +36,36 @@ impl Source {
     }
 
     /// Like `inspect`, for `work` on the filesystem.
-    fn read(&self, options: Options, work: impl FnOnce(&Filesystem) -> Result<()>) -> Result<()> {
-        self.inspect(|volume| work(&Filesystem::for_command(volume.content.into_fs(options)?)?))
+    fn read(&self, work: impl FnOnce(&Filesystem) -> Result<()>) -> Result<()> {
+        self.inspect(|volume| {
+            work(&Filesystem::for_command(volume.content.into_fs(Options::for_reading())?)?)
+        })
     }
 }
 
 #[derive(Args)]
 struct Verification {
-    /// Ignore the checksums, and give damaged file data as it is
+    /// Give damaged files as they are, with zeros for what is lost
     #[arg(long)]
     no_verify: bool,
 }
 
 impl Verification {
-    fn options(&self) -> Options {
-        Options { verifies_data: !self.no_verify, ..Options::for_reading() }
+    /// Like `Source::read`. Without verifying, that gets past a damaged superblock or log too.
+    fn read(&self, source: &Source, work: impl FnOnce(&Filesystem) -> Result<()>) -> Result<()> {
+        if !self.no_verify {
+            return source.read(work);
+        }
+        source.inspect(|volume| {
+            let mut options =
+                Options { verifies_data: false, serves_losses: true, ..Options::for_reading() };
+            let device = volume.content.into_device(&mut options)?;
+            let (fs, findings) = fsck::open_anyway(device, &options)?;
+            for finding in &findings {
+                log::warn!("{}", check::describe(finding, "would be "));
+            }
+            work(&Filesystem::for_command(fs)?)
+        })
     }
 }
 
@@ -86,7 +101,7 @@ pub struct Ls {
 
 impl Ls {
     pub fn run(self) -> Result<()> {
-        self.source.read(Options::for_reading(), |fs| with_stdout(|out| self.list(fs.inner(), out)))
+        self.source.read(|fs| with_stdout(|out| self.list(fs.inner(), out)))
     }
 
     fn list(&self, fs: &Fs, out: &mut impl Write) -> Result<()> {
@@ -189,7 +204,7 @@ pub struct Cat {
 
 impl Cat {
     pub fn run(self) -> Result<()> {
-        self.source.read(self.verification.options(), |fs| {
+        self.verification.read(&self.source, |fs| {
             let path = Path::new(&self.path);
             let file = about(path, || {
                 let found = fs.metadata(path)?;
@@ -229,7 +244,7 @@ impl Export {
             !io::stdout().is_terminal(),
             "not writing an archive to a terminal: redirect it, or pipe it to tar"
         );
-        self.source.read(self.verification.options(), |fs| {
+        self.verification.read(&self.source, |fs| {
             let fs = fs.inner();
             let top = resolve(fs, self.path.as_bytes(), LastLink::Keep)?;
             let name = match Path::new(&self.path).file_name() {

@@ -2,6 +2,8 @@
 
 use std::io::{self, IoSlice, IoSliceMut};
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::Mutex;
 
@@ -31,12 +33,23 @@ pub struct Draft {
     below: Arc<dyn BlockDevice>,
     changed: Memory,
     records: Mutex<Vec<Record>>,
+    has_failed_read: AtomicBool,
 }
 
 impl Draft {
     pub fn over(device: impl BlockDevice) -> Arc<Self> {
         let below: Arc<dyn BlockDevice> = Arc::new(device);
-        Arc::new(Self { changed: Memory::over(below.clone()), below, records: Mutex::default() })
+        Arc::new(Self {
+            changed: Memory::over(below.clone()),
+            below,
+            records: Mutex::default(),
+            has_failed_read: false.into(),
+        })
+    }
+
+    /// Whether the writes were decided on without something that the device below could not read.
+    pub fn has_failed_read(&self) -> bool {
+        self.has_failed_read.load(Relaxed)
     }
 
     /// Makes the writes and flushes on the device below, in their original order. So a power cut
@@ -62,7 +75,9 @@ impl BlockDevice for Draft {
     }
 
     fn read_at(&self, offset: u64, parts: &mut [IoSliceMut<'_>]) -> io::Result<()> {
-        self.changed.read_at(offset, parts)
+        self.changed
+            .read_at(offset, parts)
+            .inspect_err(|_| self.has_failed_read.store(true, Relaxed))
     }
 
     fn write_at(&self, offset: u64, parts: &[IoSlice<'_>]) -> io::Result<()> {

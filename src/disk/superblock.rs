@@ -4,8 +4,8 @@ use super::Disk;
 use crate::cache::BlockNo;
 use crate::error::{Error, Result, sift};
 use crate::layout::{
-    self, BLOCK64, CHECKSUMS, INVERTED, Kind, LOG_ENDS, LOG_HEADER, MAGIC, SUPERBLOCK, Superblock,
-    UNFINISHED, VERSION,
+    self, BLOCK64, CHECKSUMS, INVERTED, Kind, LOG_ENDS, LOG_HEADER, LOSSES, MAGIC, SUPERBLOCK,
+    Superblock, UNFINISHED, VERSION,
 };
 
 impl Disk {
@@ -113,7 +113,7 @@ impl Disk {
 
 /// Why this release cannot read the filesystem, if it cannot.
 fn why_unreadable(sb: &Superblock) -> Option<String> {
-    match (sb.version, sb.read_features & !(CHECKSUMS | INVERTED)) {
+    match (sb.version, sb.read_features & !(CHECKSUMS | INVERTED | LOSSES)) {
         (..=VERSION, 0) => None,
         (..=VERSION, UNFINISHED) => Some("mkfs-sixfs did not finish; run it again, with -F".into()),
         (..=VERSION, features) => Some(format!("features {features:#x} need a newer sixfs")),

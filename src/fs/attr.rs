@@ -135,6 +135,10 @@ impl Step<'_> {
                 self.add_orphan(ip);
             }
             ip.size = size;
+            ip.lost_below = ip.lost_below.min(ip.size_in_blocks());
+            if size == 0 {
+                ip.unverified = 0;
+            }
             self.touch(ip);
         }
         if let Some(permissions) = change.permissions {

@@ -7,15 +7,15 @@ use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
 
 use nix::errno::Errno;
-use rangemap::RangeSet;
 use zerocopy::FromZeros;
 
 use super::grow::Lack;
 use super::placement::Goal;
+use super::sums::{Entries, entries_of};
 use super::writer::{Operation, Step, Writer};
 use crate::cache::BlockNo;
 use crate::error::{Error, Result};
-use crate::layout::{self, Bit, Bitmap, Group, Kind, Sum, Table};
+use crate::layout::{self, Bit, Bitmap, Group, Kind};
 
 /// A bit for each data block of a group.
 pub(super) type BlockMap = Bitmap<256>;
@@ -84,35 +84,41 @@ impl Step<'_> {
     /// Allocates at least one and at most `want` consecutive blocks, and returns the first and their
     /// count. The step has reserved at least one.
     pub fn balloc(&mut self, goal: Goal, want: u32) -> Result<(BlockNo, u32)> {
-        let run = self.choose(goal, want)?;
-        let count = run.bits.len() as u32;
-        Ok((self.mark_used(run)?, count))
-    }
-
-    /// Chooses blocks for `balloc`. A spare serves if the disk or the host has no others.
-    pub fn choose(&mut self, goal: Goal, want: u32) -> Result<FreeRun> {
-        self.find_usable(want, |step| step.place(goal, want))
-            .or_else(|error| self.host.take_spare().ok_or(error))
-    }
-
-    /// Sets the bits of a free run, and returns its first block.
-    pub fn mark_used(&mut self, FreeRun { group, bits }: FreeRun) -> Result<BlockNo> {
+        // A spare serves if the disk or the host has no others.
+        let FreeRun { group, bits } =
+            self.place(goal, want).or_else(|error| self.take_spare().ok_or(error))?;
         let count = bits.len() as u32;
         let first = self.data_block(group, bits.start);
+        let new_tables = self.unused_tables(group, bits.clone())?;
+
         let mut buf = self.fs.read_group(group)?;
-        let in_use = &mut layout::body_mut::<Group>(&mut buf).blocks;
-        let mut unused_tables = self.fs.entries_for(first, count);
-        unused_tables.retain(|entries| !entries.is_table_in_use(in_use));
-        in_use.set(bits, Bit::Set);
+        layout::body_mut::<Group>(&mut buf).blocks.set(bits, Bit::Set);
         self.write(buf);
-        for entries in unused_tables {
-            // What it holds is undefined, until the first of its blocks comes into use.
-            let mut buf = self.fs.disk().blank(entries.table, entries.label)?;
-            layout::body_mut::<Table>(&mut buf).fill(Sum::FILLER);
-            self.write(buf);
+        for entries in new_tables {
+            self.write(self.fs.disk().blank(entries.table, entries.label)?);
         }
         self.sb_mut().free_blocks = self.sb().free_blocks.saturating_sub(count);
-        Ok(first)
+        Ok((first, count))
+    }
+
+    /// A spare is an ordinary free block from here on, in case the step is refused.
+    fn take_spare(&mut self) -> Option<FreeRun> {
+        self.host.take_spare().inspect(|spare| self.placement.note_released(spare.group))
+    }
+
+    /// The tables of checksums for some free blocks that cover no block in use, and so are undefined. It
+    /// reads the others, so that an unreadable one can refuse the step before its first change.
+    fn unused_tables(&self, group: u32, bits: Range<u32>) -> Result<Vec<Entries>> {
+        let bitmaps = self.fs.read_group(group)?;
+        let in_use = &layout::body::<Group>(&bitmaps).blocks;
+        let (used, unused): (Vec<_>, _) = entries_of(*self.sb(), group, bits)
+            .into_iter()
+            .partition(|entries| entries.is_table_in_use(in_use));
+        drop(bitmaps);
+        for entries in used {
+            self.disk.read_raw(entries.table)?;
+        }
+        Ok(unused)
     }
 
     /// Frees `count` consecutive blocks. If the bitmap disagrees, nothing changes.
@@ -149,9 +155,8 @@ impl Operation<'_> {
             self.freed.transactions.pop_front_if(|oldest| journal.is_durable(oldest.sequence))
         {
             for (group, blocks) in transaction.groups {
-                let sb = *self.sb();
                 self.placement.note_released(group);
-                self.host.reuse.note_released(&sb, group);
+                self.host.note_released(group);
                 self.discard_freed(group, &blocks);
             }
         }
@@ -188,14 +193,5 @@ impl Writer {
             taken.set(bit..bit + 1, Bit::Set);
         }
         Ok(taken)
-    }
-
-    /// Sets the bits of those `blocks` that are in `group`.
-    pub fn add_blocks(&self, map: &mut BlockMap, group: u32, blocks: &RangeSet<u32>) {
-        let data = self.sb().data(group);
-        for run in blocks.overlapping(&data) {
-            let bits = run.start.max(data.start) - data.start..run.end.min(data.end) - data.start;
-            map.set(bits, Bit::Set);
-        }
     }
 }

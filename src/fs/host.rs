@@ -9,22 +9,23 @@
 //! A step must not fail half-way, though the host may refuse the blocks that it is given. So a few
 //! spare blocks are kept, which are free and backed.
 //!
-//! `reuse.rs` has what is tried when the host refuses.
+//! A freed block keeps its room. When the host refuses a step, it is given that room back, a group at a
+//! time, and the step is tried again.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 use std::ops::Range;
 
 use rangemap::RangeSet;
 
 use super::balloc::FreeRun;
 use super::bmap::Extent;
-use super::reuse::Reuse;
 use super::sums::entries_of;
-use super::writer::{Step, Writer};
+use super::writer::{Operation, Step, Writer};
 use super::{Inode, Options};
 use crate::cache::BlockNo;
 use crate::disk::Disk;
 use crate::error::{Error, Result};
+use crate::journal::Leave;
 use crate::layout::{Bit, FANOUT, LOG_START, SUPERBLOCK, Superblock};
 
 /// The most runs of backed blocks that are remembered. Forgetting them only costs asking again.
@@ -61,7 +62,10 @@ pub(super) struct Host {
     first_unfilled: BlockNo,
     /// The last transaction in which the host has refused room for the log.
     log_refused_in: Option<u64>,
-    pub reuse: Reuse,
+    /// Whether the log may have more room than it needs when it is empty.
+    log_has_surplus: bool,
+    /// The groups whose free blocks may have room.
+    roomy_groups: BTreeSet<u32>,
     /// Each spare is a run of one block. They are free in the bitmaps.
     spares: VecDeque<FreeRun>,
 }
@@ -77,7 +81,8 @@ impl Host {
             total: 0,
             first_unfilled: LOG_START,
             log_refused_in: None,
-            reuse: Reuse::new(sb),
+            log_has_surplus: true,
+            roomy_groups: (0..sb.ready_groups).collect(),
             spares: VecDeque::new(),
         }
     }
@@ -123,6 +128,11 @@ impl Host {
         self.lead() < DATA_AHEAD
     }
 
+    /// Notes that freed blocks have become available in `group`.
+    pub fn note_released(&mut self, group: u32) {
+        self.roomy_groups.insert(group);
+    }
+
     pub fn take_spare(&mut self) -> Option<FreeRun> {
         self.spares.pop_front()
     }
@@ -164,7 +174,7 @@ impl Writer {
         let limit = end.min(self.host.backed_until(LOG_START.get()));
         if self.disk.can_back() || self.fill_slots(limit).is_ok() {
             self.limit_log(limit);
-            self.host.reuse.log_has_surplus |= limit > READY_SLOTS_END;
+            self.host.log_has_surplus |= limit > READY_SLOTS_END;
         }
     }
 
@@ -187,26 +197,20 @@ impl Writer {
     /// Backs the first block of a group that has never been written.
     pub fn back_group(&mut self, group: u32) -> Result<()> {
         let block = self.sb().group(group);
-        self.back_or_trade(block, 1, block.get() + 1)
+        self.back(block, 1, block.get() + 1)
     }
 
     /// Backs a block of `group`'s i-list that has never been written.
     pub fn back_ilist(&mut self, group: u32, block: BlockNo) -> Result<()> {
         let wish = self.sb().ilist(group).end.min(block.get() + ILIST_AHEAD);
-        self.back_or_trade(block, 1, wish)
-    }
-
-    /// Backs the tables of checksums that allocating `run` may write.
-    pub fn back_tables(&mut self, run: &FreeRun) -> Result<()> {
-        for entries in entries_of(*self.sb(), run.group, run.bits.clone()) {
-            self.back(entries.table, 1, self.sb().first_data_block(run.group))?;
-        }
-        Ok(())
+        self.back(block, 1, wish)
     }
 
     /// Backs blocks that are about to be allocated, and some that follow them.
     pub fn back_free(&mut self, run: &FreeRun) -> Result<()> {
-        self.back_tables(run)?;
+        for entries in entries_of(*self.sb(), run.group, run.bits.clone()) {
+            self.back(entries.table, 1, self.sb().first_data_block(run.group))?;
+        }
         let first = self.data_block(run.group, run.bits.start);
         let end = first.get() + run.bits.len() as u32;
         self.host.ahead.remove(first.get()..end);
@@ -252,15 +256,35 @@ impl Writer {
     }
 }
 
+impl Operation<'_> {
+    /// Gives a full host some room that the image does not need: that of free blocks, or else that of the
+    /// log. Returns whether there was any to try.
+    pub fn release_room(&mut self) -> Result<bool> {
+        if let Some(group) = self.host.roomy_groups.pop_first() {
+            let data = self.sb().data(group);
+            self.give_back_free(data)?;
+        } else if self.freed.count() > 0 {
+            self.commit()?;
+        } else if std::mem::take(&mut self.host.log_has_surplus) {
+            self.checkpoint(Leave::Open)?;
+            let slots = self.shorten_log();
+            self.give_back(slots)?;
+        } else {
+            return Ok(false);
+        }
+        Ok(true)
+    }
+}
+
 impl Step<'_> {
-    /// Backs blocks that a file has already, and their tables of checksums. A copy of the image, or an
-    /// earlier release, may have made holes of those that are all zeros.
+    /// Backs blocks that a file has already, and their tables of checksums. A sparse copy of the
+    /// image has holes for those that are all zeros.
     pub fn back_mapped(&mut self, ip: &Inode, extent: &Extent) -> Result<()> {
         self.assert_unchanged();
         let Some(first) = extent.start else { return Ok(()) };
         for entries in self.fs.entries_for(first, extent.len) {
             let end_of_tables = self.sb().first_data_block(entries.label.owner);
-            self.back_or_trade(entries.table, 1, end_of_tables)?;
+            self.back(entries.table, 1, end_of_tables)?;
         }
         if self.host.backed_until(first.get()) >= first.get() + extent.len {
             return Ok(());
@@ -272,14 +296,14 @@ impl Step<'_> {
         } else {
             self.fs.bmap(ip, extent.lbn, FANOUT)?.len
         };
-        self.back_or_trade(first, extent.len, first.get() + wish)
+        self.back(first, extent.len, first.get() + wish)
     }
 
     /// Makes sure that there are at least `count` spares.
     pub fn keep_spares(&mut self, count: u32) -> Result<()> {
         while self.host.spares.len() < count as usize {
             let lacking = SPARES - self.host.spares.len() as u32;
-            let run = self.find_usable(lacking, |step| step.next_spares(lacking))?;
+            let run = self.next_spares(lacking)?;
             for bit in run.bits {
                 self.host.spares.push_back(FreeRun { group: run.group, bits: bit..bit + 1 });
             }

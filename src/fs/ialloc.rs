@@ -36,17 +36,7 @@ impl Step<'_> {
             return Ok(false);
         }
         self.back_group(group)?;
-        let block = self.sb().group(group);
-        let label = Kind::Group.of(group, 0);
-        // fsck takes zeros in place of a ready group's bitmaps for an unfinished copy, and a checkpoint
-        // may take the superblock home first. So the empty bitmaps go home now, ahead of the commit.
-        // If that fails the group is still usable, and the checkpoint tries again.
-        if let Err(error) = fs.disk().blank(block, label)?.bwrite() {
-            log::warn!("{error}");
-        }
-        self.flush_before_commit();
-        // `bwrite` has released the buffer, and the transaction needs the same bitmaps.
-        let buf = fs.disk().blank(block, label)?;
+        let buf = fs.disk().blank(self.sb().group(group), Kind::Group.of(group, 0))?;
         self.on_its_own(|step| {
             step.write(buf);
             step.sb_mut().ready_groups = group + 1;

@@ -14,7 +14,6 @@
 
 mod acl;
 mod attr;
-mod bad_table;
 mod balloc;
 mod bmap;
 mod create;
@@ -38,7 +37,6 @@ mod placement;
 mod read;
 mod readahead;
 mod rename;
-mod reuse;
 mod space;
 mod sums;
 mod sync;
@@ -100,6 +98,8 @@ pub struct Options {
     pub cluster: u32,
     /// Check file data against its checksums, if it has any.
     pub verifies_data: bool,
+    /// Give the content that a repair has marked as lost or unverified, instead of an error.
+    pub serves_losses: bool,
     pub atime: Atime,
     pub directory_atime: bool,
     /// Give freed blocks back to the host.
@@ -123,6 +123,7 @@ impl Default for Options {
             read_ahead: 1024,
             cluster: 1,
             verifies_data: true,
+            serves_losses: false,
             atime: Atime::Relative,
             directory_atime: true,
             discard: false,

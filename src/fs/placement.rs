@@ -4,17 +4,14 @@
 //! groups, so files that are made together lie together. Directories are kept together too, as if
 //! they were one file, so that a walk of the tree reads little else.
 
-use std::collections::BTreeSet;
-
 use nix::errno::Errno;
-use rangemap::RangeSet;
 
 use super::Inode;
-use super::balloc::{BlockMap, FreeRun};
-use super::writer::{Step, Writer};
+use super::balloc::FreeRun;
+use super::writer::Step;
 use crate::cache::BlockNo;
 use crate::error::Result;
-use crate::layout::{Bit, SUMS_PER_TABLE, Superblock};
+use crate::layout::{Bit, Superblock};
 
 /// The most room that is left after a growing file, in blocks.
 const MAX_ELBOW_ROOM: u32 = 2048;
@@ -43,9 +40,6 @@ pub(super) struct Placement {
     directories: Goal,
     /// For each group that has been searched in vain, a length that no free run there has.
     too_long: Vec<u16>,
-    /// Blocks that could not be written, or whose table could not be read. They are used again only
-    /// when no others are left.
-    bad: RangeSet<u32>,
 }
 
 impl Placement {
@@ -54,7 +48,6 @@ impl Placement {
             rotor: Rotor { group: sb.ready_groups.saturating_sub(1), bit: 0 },
             directories: Goal::default(),
             too_long: Vec::new(),
-            bad: RangeSet::new(),
         }
     }
 
@@ -66,25 +59,11 @@ impl Placement {
         }
     }
 
-    /// Keeps new data away from `count` blocks.
-    pub fn avoid(&mut self, first: BlockNo, count: u32) {
-        self.bad.insert(first.get()..first.get().saturating_add(count));
-    }
-
     /// Notes that more blocks have become available in `group`.
     pub fn note_released(&mut self, group: u32) {
         if let Some(too_long) = self.too_long.get_mut(group as usize) {
             *too_long = u16::MAX;
         }
-    }
-}
-
-impl Writer {
-    /// The blocks of a group that are taken or bad.
-    pub fn unusable(&self, group: u32) -> Result<BlockMap> {
-        let mut unusable = self.taken(group)?;
-        self.add_blocks(&mut unusable, group, &self.placement.bad);
-        Ok(unusable)
     }
 }
 
@@ -100,27 +79,6 @@ impl Step<'_> {
             return Ok(Goal { block: Some(last.plus(1)), elbow_room: ip.blocks });
         }
         Ok(Goal::default())
-    }
-
-    /// `find_backed`, but it passes over blocks whose table of checksums cannot be read, as long as there
-    /// are others. An unreadable table that is met later in the step stops the journal.
-    pub fn find_usable(
-        &mut self,
-        want: u32,
-        usual: impl Fn(&mut Self) -> Result<FreeRun>,
-    ) -> Result<FreeRun> {
-        let mut passed_over = BTreeSet::new();
-        loop {
-            let run = self.find_backed(want, &usual)?;
-            let start = run.bits.start - run.bits.start % SUMS_PER_TABLE;
-            let first = self.data_block(run.group, start);
-            // Blocks that are to be avoided come up again only when no others are left.
-            if self.can_read_tables(&run)? || passed_over.contains(&first) {
-                return Ok(run);
-            }
-            passed_over.insert(first);
-            self.placement.avoid(first, run.bits.end.next_multiple_of(SUMS_PER_TABLE) - start);
-        }
     }
 
     /// Chooses at least one and at most `want` free blocks that the host has room for.
@@ -140,7 +98,7 @@ impl Step<'_> {
             return Ok(None);
         };
         let end = (bit + want).min(self.sb().data(group).len() as u32);
-        let bits = bit..self.unusable(group)?.find(bit..end, Bit::Set).unwrap_or(end);
+        let bits = bit..self.taken(group)?.find(bit..end, Bit::Set).unwrap_or(end);
         if bits.is_empty() {
             return Ok(None);
         }
@@ -171,15 +129,8 @@ impl Step<'_> {
     pub fn find_run(&mut self, need: u32) -> Result<Option<FreeRun>> {
         loop {
             let run = self.sweep(need)?;
-            if run.is_some() {
+            if run.is_some() || !self.open_group()? {
                 return Ok(run);
-            }
-            if !self.open_group()? {
-                if need > 1 || self.placement.bad.is_empty() {
-                    return Ok(None);
-                }
-                self.placement.bad.clear();
-                self.placement.too_long.clear();
             }
         }
     }
@@ -196,8 +147,8 @@ impl Step<'_> {
             if too_long.is_none_or(|&too_long| need >= too_long.into()) {
                 continue;
             }
-            let unusable = self.unusable(group)?;
-            let mut runs = unusable.runs(bit..self.sb().data(group).len() as u32, Bit::Clear);
+            let taken = self.taken(group)?;
+            let mut runs = taken.runs(bit..self.sb().data(group).len() as u32, Bit::Clear);
             if let Some(bits) = runs.find(|run| run.len() as u32 >= need) {
                 return Ok(Some(FreeRun { group, bits }));
             }

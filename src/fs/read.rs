@@ -97,6 +97,7 @@ impl Fs {
         let _content = core.content.read();
         let ip = core.inode.read();
         ip.ensure_file()?;
+        self.ensure_verified(&ip)?;
         self.note_access(&ip);
         let len = ip.size.saturating_sub(offset).min(len as u64) as usize;
         if len == 0 {
@@ -132,6 +133,7 @@ impl Fs {
         let skip = (offset % BLOCK64) as usize;
         let blocks = (skip + len).div_ceil(BLOCK) as u32;
         let extent = self.bmap(ip, lbn, blocks)?;
+        self.ensure_not_lost(ip, &extent)?;
         let hole = |blocks: u32| Piece::Hole(len.min(blocks as usize * BLOCK - skip));
         let Some(mapped) = extent.run_of(ip.ino) else { return Ok(hole(extent.len)) };
 
@@ -150,6 +152,7 @@ impl Fs {
         let core = self.iget(ino)?;
         let ip = core.inode.read();
         ensure(ip.file_type() == FileType::Symlink, Errno::EINVAL)?;
+        self.ensure_verified(&ip)?;
         self.note_access(&ip);
         let size = ip.size as usize;
         if ip.content().is_none() {
@@ -171,12 +174,15 @@ impl Fs {
         let core = self.iget(ino)?;
         let ip = core.inode.read();
         ip.ensure_file()?;
+        self.ensure_verified(&ip)?;
         ensure(offset < ip.size, Errno::ENXIO)?;
         let end = ip.size_in_blocks();
         let mut lbn = (offset / BLOCK64) as u32;
         while lbn < end {
             let extent = self.bmap(&ip, lbn, end - lbn)?;
-            let found = if extent.start.is_some() { Seek::Data } else { Seek::Hole };
+            // A program that skipped a lost block would put zeros in its copy.
+            let is_data = extent.start.is_some() || self.ensure_not_lost(&ip, &extent).is_err();
+            let found = if is_data { Seek::Data } else { Seek::Hole };
             if found == wanted {
                 return Ok(offset.max(u64::from(lbn) * BLOCK64));
             }

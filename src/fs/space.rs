@@ -7,7 +7,7 @@ use nix::errno::Errno;
 use super::data::Was;
 use super::writer::{Excuse, Operation, Step};
 use super::{Fs, Inode};
-use crate::error::{Result, ensure};
+use crate::error::{Cause, Error, Result, ensure};
 use crate::layout::{BLOCK64, FileType, Ino, Kind, MAX_FILE_BLOCKS, MAX_FILE_SIZE};
 
 /// What `fallocate` does to a range.
@@ -33,6 +33,10 @@ impl Fs {
         let _content = core.content.write();
         let ip = self.peek(ino)?;
         ip.ensure_file()?;
+        if offset / BLOCK64 < ip.lost_below.into() {
+            // Lost blocks must not turn into zeros, and new holes could not be told from them.
+            return Err(Error::mismatch(ino, (offset / BLOCK64) as u32, Cause::LostAddress));
+        }
         if !how.allocate && !how.extend {
             op.excuse_deletion(&ip);
         }
@@ -64,7 +68,7 @@ impl Fs {
     }
 
     /// How many of some logical `blocks` are holes.
-    fn count_holes(&self, ip: &Inode, mut blocks: Range<u32>) -> Result<u32> {
+    pub(super) fn count_holes(&self, ip: &Inode, mut blocks: Range<u32>) -> Result<u32> {
         let mut holes = 0;
         while !blocks.is_empty() {
             let extent = self.bmap(ip, blocks.start, blocks.len() as u32)?;

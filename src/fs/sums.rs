@@ -21,17 +21,15 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use prefetch_index::prefetch_index;
 
-use super::Fs;
-use super::bad_table::Evidence;
-use super::balloc::{BlockMap, FreeRun};
+use super::balloc::BlockMap;
+use super::bmap::Extent;
 use super::data::FileRun;
 use super::writer::Step;
+use super::{Fs, Inode};
 use crate::cache::{BlockNo, Buf, Marks, Run, Span};
 use crate::disk::Flow;
-use crate::error::{Error, Mismatch, Result};
-use crate::layout::{
-    self, BLOCK, BLOCK64, Bit, Group, Kind, Label, SUMS_PER_TABLE, Sum, Superblock, Table,
-};
+use crate::error::{Cause, Error, Result};
+use crate::layout::{self, BLOCK, Bit, Group, Kind, Label, SUMS_PER_TABLE, Sum, Superblock, Table};
 
 /// Some consecutive entries of one table.
 pub(super) struct Entries {
@@ -132,6 +130,33 @@ impl Fs {
         Ok(sums)
     }
 
+    /// The entries to put in place of a damaged table. They stay as they are, since a wrong one only fails
+    /// its block. But `ZEROS` would be believed, so it goes unless one bit was all the damage.
+    pub(super) fn remains_of_table(&self, entries: &Entries) -> Result<Table> {
+        let mut buf = self.disk().read_raw(entries.table)?;
+        let is_mended = layout::mend_bit(&self.disk().uuid, entries.table, &mut buf)
+            && entries.label.is_on(&buf);
+        let remains: Table = *layout::body(&buf);
+        buf.reject();
+        Ok(remains.map(|sum| if sum == Sum::ZEROS && !is_mended { Sum::LOST } else { sum }))
+    }
+
+    /// Refuses the content of an inode that fsck has saved from a damaged block.
+    pub(super) fn ensure_verified(&self, ip: &Inode) -> Result<()> {
+        if ip.unverified != 0 && !self.options.serves_losses {
+            return Err(Error::mismatch(ip.ino, 0, Cause::DamagedInode));
+        }
+        Ok(())
+    }
+
+    /// Refuses to take `extent` for zeros if it is a hole where addresses have been lost.
+    pub(super) fn ensure_not_lost(&self, ip: &Inode, extent: &Extent) -> Result<()> {
+        if extent.start.is_none() && extent.lbn < ip.lost_below && !self.options.serves_losses {
+            return Err(Error::mismatch(ip.ino, extent.lbn, Cause::LostAddress));
+        }
+        Ok(())
+    }
+
     /// Looks up what `run` must hold. It shortens the run, so that either all of it or none of it reads
     /// as zeros. The run's inode is locked.
     pub(super) fn expect(&self, mut run: FileRun) -> Result<Expected> {
@@ -166,13 +191,9 @@ impl Fs {
             if Sum::of(ino, lbn, buf) != sum {
                 buf.reject();
                 self.checksum_errors.fetch_add(1, Relaxed);
-                return Err(Error::Mismatch(Mismatch {
-                    ino,
-                    path: None,
-                    offset: u64::from(lbn) * BLOCK64,
-                    block: buf.block(),
-                    is_sum_lost: sum == Sum::LOST,
-                }));
+                let cause =
+                    if sum.is_lost() { Cause::LostChecksum } else { Cause::Content(buf.block()) };
+                return Err(Error::mismatch(ino, lbn, cause));
             }
             buf.set_marks(Marks::SUMMED);
         }
@@ -192,23 +213,6 @@ impl Step<'_> {
         self.store_sums(run.first, &sums)
     }
 
-    /// Whether the tables that blocks of `run` would need can be read.
-    pub fn can_read_tables(&self, run: &FreeRun) -> Result<bool> {
-        let is_in_use = |entries: &Entries| -> Result<bool> {
-            let bitmaps = self.fs.read_group(run.group)?;
-            Ok(entries.is_table_in_use(&layout::body::<Group>(&bitmaps).blocks))
-        };
-        for entries in entries_of(*self.sb(), run.group, run.bits.clone()) {
-            // Trying a cached table is quicker than searching the bitmaps. A table that is being read
-            // ahead counts as cached, and may yet prove unreadable.
-            let may_be_needed = self.disk.is_cached(entries.table) || is_in_use(&entries)?;
-            if may_be_needed && self.fs.read_table(&entries).is_err() {
-                return Ok(false);
-            }
-        }
-        Ok(true)
-    }
-
     /// Sets the entries for the blocks from `first` on. A damaged table is replaced, so that it stops no
     /// write.
     pub fn store_sums(&mut self, first: BlockNo, mut sums: &[Sum]) -> Result<()> {
@@ -220,10 +224,9 @@ impl Step<'_> {
                         "{}",
                         Error::damaged(entries.table, "checksums that cannot be trusted")
                     );
-                    let evidence = Evidence::gather(self.fs.disk(), self.sb())?;
-                    let salvaged = self.fs.salvage_table(&entries, &evidence)?;
+                    let remains = self.fs.remains_of_table(&entries)?;
                     let mut buf = self.fs.disk().blank(entries.table, entries.label)?;
-                    *layout::body_mut(&mut buf) = salvaged;
+                    *layout::body_mut(&mut buf) = remains;
                     buf
                 }
             };

@@ -94,7 +94,7 @@ impl Usage {
     }
 
     /// Counts only what fits in `space` blocks of the host, beside the blocks in use and `ilist` blocks
-    /// of the i-lists. The room that deleted files have left counts as free, since `reuse.rs` finds it.
+    /// of the i-lists. The room that deleted files have left counts as free, since a full host gets it back.
     fn fit_into(&mut self, space: u64, ilist: u32) {
         let left = space.saturating_sub(u64::from(self.used_blocks) + u64::from(ilist) + LOG_ROOM);
         let left = u32::try_from(left - left / OVERHEAD).unwrap_or(u32::MAX);

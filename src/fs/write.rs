@@ -74,6 +74,7 @@ impl Step<'_> {
             // Some of this block stays. It may prove to be damaged, so it has a step to itself.
             let part = &data[..data.len().min(BLOCK - skip)];
             let extent = self.fs.bmap(ip, lbn, 1)?;
+            self.fs.ensure_not_lost(ip, &extent)?;
             let claimed = self.claim(ip, extent)?;
             self.patch(claimed, skip, part, flow)?;
             end = offset + part.len() as u64;

@@ -17,7 +17,8 @@
 //! 5. Once the journal has stopped, nothing more is committed. A failed flush stops it, since
 //!    nothing is then known of the disk. A failed write is only tried again.
 //! 6. No slot holds a [lookalike].
-//! 7. A transaction that a checkpoint has retired is never replayed, even if the header is lost.
+//! 7. A transaction that a checkpoint has retired is never replayed. So a log is left out if its
+//!    header is lost.
 //! 8. No block goes home until the header says that its transaction was committed. So damage to the
 //!    last transaction is not taken for a crash during its commit once a part of it is home.
 //!
@@ -29,7 +30,6 @@
 mod checkpoint;
 mod commit;
 mod data;
-mod headerless;
 pub mod lookalike;
 mod recover;
 mod salvage;
@@ -164,11 +164,6 @@ impl Log {
 
     pub fn contains(&self, block: BlockNo) -> bool {
         self.slots.contains_key(&block)
-    }
-
-    /// The blocks that are in the log.
-    pub fn blocks(&self) -> impl Iterator<Item = BlockNo> {
-        self.slots.keys().copied()
     }
 
     /// The blocks that have been freed, and are still in the log.

@@ -2,8 +2,6 @@
 
 use std::ops::Range;
 
-use super::checkpoint::write_header;
-use super::headerless::{self, Standing};
 use super::lookalike::is_lookalike;
 use super::recover::read_header;
 use super::scan::{Scan, Version};
@@ -11,18 +9,16 @@ use super::{Leave, Log};
 use crate::cache::{BlockNo, Place};
 use crate::disk::Disk;
 use crate::error::{Result, sift};
-use crate::layout::{self, Entry, LOG_HEADER, LogHeader, Superblock};
+use crate::layout::{self, BLOCK, Entry, LOG_HEADER, LogHeader};
 
-/// The bytes of a metadata block that hold its label.
+/// The bytes of a metadata block that hold its checksum, and those that hold its label.
+const SEAL: Range<usize> = 0..4;
 const LABEL: Range<usize> = 4..16;
 
-/// What `salvage` did, and what it could not save.
-#[derive(Default)]
+/// What `salvage` could not save.
 pub struct Salvage {
-    /// Whether the log was replayed, and not left out.
-    pub replayed: bool,
-    /// The blocks that it has taken home.
-    pub installed: Vec<BlockNo>,
+    /// Whether the header is lost. Only that says whether the records are live, so they are left out.
+    pub is_left_out: bool,
     /// Blocks that lack their newest content.
     pub outdated: Vec<BlockNo>,
     /// Slots from which transactions are missing.
@@ -31,59 +27,25 @@ pub struct Salvage {
     pub doubt: bool,
 }
 
-/// Takes home what can be read of the log, and empties it. `sb` is the superblock at home.
-pub fn salvage(disk: &Disk, sb: &Superblock) -> Result<Salvage> {
-    let end = sb.backup();
+/// Takes home what can be read of the log that ends before `end`, and empties it.
+pub fn salvage(disk: &Disk, end: BlockNo) -> Result<Salvage> {
     mend_bit(disk, LOG_HEADER)?;
-    let stored = sift(read_header(disk))?;
-    let header = match stored {
-        Ok(header) => header,
-        Err(_) => headerless::guess_header(disk, end)?,
-    };
+    let stored = sift(read_header(disk))?.ok();
+    let empty = LogHeader { sequence: 1, in_use: 0, scrubbed: 0, committed_below: 0 };
+    let header = stored.unwrap_or(empty);
     let mut scan = scan_and_mend_records(disk, header, end)?;
-    let mut lost = Salvage {
-        replayed: true,
-        installed: Vec::new(),
-        outdated: mend_copies(disk, &mut scan)?,
+    let lost = Salvage {
+        is_left_out: stored.is_none(),
+        outdated: mend_copies(disk, &mut scan, end)?,
         gaps: scan.lost_records.clone(),
         doubt: scan.doubt.is_some(),
     };
-    if stored.is_err() {
-        let standing = headerless::judge(disk, sb, &scan)?;
-        if standing == Standing::Live {
-            // The checkpoint destroys the evidence, so a run that is cut off there needs the header.
-            write_header(disk, header)?;
-            disk.barrier()?;
-        } else {
-            lost = Salvage { doubt: standing == Standing::Unknown, ..Salvage::default() };
-            scan.versions.clear();
-        }
-    }
-    // No older copy of a table will do, because its checksums would not be those of the data.
-    for &table in lost.outdated.iter().filter(|&&block| sb.is_table(block)) {
-        scan.versions.remove(&table);
-        erase_label(disk, table)?;
-    }
-    // The erasures must be durable before the log is emptied, since nothing else then shows which
-    // tables are outdated.
-    disk.barrier()?;
     let mut log = Log::new(header, &scan, end);
     // Damage may have left anything in the slots.
     log.scrubbed = false;
-    lost.installed.extend(log.blocks());
     let journal = log.open(disk.clone());
     log.checkpoint(&journal, Leave::Clean)?;
     Ok(lost)
-}
-
-/// Spoils an outdated table of checksums, so that it is rebuilt like any damaged one, even if this
-/// run is cut off. Its entries stay, because they show whether a stretch of zeros has reached it.
-fn erase_label(disk: &Disk, table: BlockNo) -> Result<()> {
-    disk.mend(table, |block| {
-        block[LABEL].fill(0);
-        true
-    })?;
-    Ok(())
 }
 
 /// Repairs the header or a record, if its only fault is one flipped bit.
@@ -105,9 +67,8 @@ fn scan_and_mend_records(disk: &Disk, header: LogHeader, end: BlockNo) -> Result
     }
 }
 
-/// Repairs or replaces the damaged copies that are their blocks' newest. Returns the blocks for which
-/// that fails. In `scan`, the best copy that each of those has left becomes its newest.
-fn mend_copies(disk: &Disk, scan: &mut Scan<'_>) -> Result<Vec<BlockNo>> {
+/// Repairs the damaged copies that are their blocks' newest. Returns the blocks for which that fails.
+fn mend_copies(disk: &Disk, scan: &mut Scan<'_>, backup: BlockNo) -> Result<Vec<BlockNo>> {
     let mut outdated = Vec::new();
     for (home, newest) in scan.damaged() {
         let versions = scan.versions.entry(home).or_default();
@@ -122,8 +83,12 @@ fn mend_copies(disk: &Disk, scan: &mut Scan<'_>) -> Result<Vec<BlockNo>> {
             continue;
         }
         outdated.push(home);
-        if !is_worth_keeping(disk, home, newest, versions)? {
+        if home == backup {
+            // The superblock may need it, and an older one is better than none.
             versions.retain(|version| version.intact);
+        } else {
+            let older = versions.iter().rfind(|version| version.intact);
+            keep_remains(disk, home, newest.slot.at, older.map_or(home, |older| older.slot.at))?;
         }
     }
     Ok(outdated)
@@ -156,13 +121,21 @@ fn mend_copy(disk: &Disk, copy: Version) -> Result<Option<Place>> {
     Ok(None)
 }
 
-/// Whether a damaged copy is worth more than the last intact one. It is, unless it has lost its
-/// label too: fsck keeps what is plausible of metadata, and file data has no better source.
-fn is_worth_keeping(disk: &Disk, home: BlockNo, damaged: Version, all: &[Version]) -> Result<bool> {
-    let read_label = disk.read_raw(damaged.slot.at).map(|buf| buf[LABEL].to_vec());
-    let Ok(label) = sift(read_label)? else { return Ok(false) };
-    let older = all.iter().rfind(|version| version.intact).map_or(home, |version| version.slot.at);
-    let Ok(older) = sift(disk.read_raw(older))? else { return Ok(true) };
-    let was_metadata = layout::is_sealed(&disk.uuid, home, &older);
-    Ok(!was_metadata || older[LABEL] == label)
+/// Leaves in `slot` the best that is left of `home`: the damaged copy, or the `older` one if that is
+/// metadata and this has lost even its label. Neither passes its checksum, so neither is trusted.
+fn keep_remains(disk: &Disk, home: BlockNo, slot: BlockNo, older: BlockNo) -> Result<()> {
+    let read =
+        |at| sift(disk.read_raw(at)).map(|buf| buf.map_or(vec![0; BLOCK], |buf| buf.to_vec()));
+    let mut remains = read(slot)?;
+    let older = read(older)?;
+    if layout::is_sealed(&disk.uuid, home, &older) && older[LABEL] != remains[LABEL] {
+        remains = older;
+    }
+    if layout::is_sealed(&disk.uuid, home, &remains) {
+        remains[SEAL].iter_mut().for_each(|byte| *byte = !*byte);
+    }
+    let mut run = disk.blank_data(slot)?;
+    run[0].copy_from_slice(&remains);
+    run.bdwrite();
+    disk.bflush()
 }

@@ -72,11 +72,7 @@ fn slot_at(body: &Bytes, offset: usize) -> Option<Slot<'_>> {
 
 /// The slots, up to the first malformed one.
 fn slots(body: &Bytes) -> impl Iterator<Item = Slot<'_>> {
-    slots_from(body, 0)
-}
-
-fn slots_from(body: &Bytes, offset: usize) -> impl Iterator<Item = Slot<'_>> {
-    std::iter::successors(slot_at(body, offset), |slot| slot_at(body, slot.end()))
+    std::iter::successors(slot_at(body, 0), |slot| slot_at(body, slot.end()))
 }
 
 /// The entries in use: offset, name and target.
@@ -111,34 +107,6 @@ fn set_len(body: &mut Bytes, offset: usize, len: usize) {
 pub fn clear(body: &mut Bytes) {
     body.fill(0);
     put(body, 0, BODY, b"", None);
-}
-
-/// Rebuilds a damaged block from its runs of sound slots, and returns how many entries that saves.
-/// A run is trusted if it starts the block, ends the block, or is too long to be chance.
-pub fn salvage(body: &mut Bytes) -> usize {
-    let old = *body;
-    clear(body);
-    let mut saved = 0;
-    let mut offset = 0;
-    while offset < BODY {
-        let run: Vec<_> = slots_from(&old, offset).take_while(Slot::is_sound).collect();
-        if let Some(last) = run.last()
-            && (offset == 0 || last.end() == BODY || run.len() >= 3)
-        {
-            for slot in &run {
-                if let Some(target) = slot.target
-                    && insert(body, slot.name, target).is_some()
-                {
-                    saved += 1;
-                }
-            }
-            // A damaged length may have skipped entries, so go on right after the last name.
-            offset = last.offset + space_for(last.name);
-        } else {
-            offset += 4;
-        }
-    }
-    saved
 }
 
 /// Adds an entry, if there is room.

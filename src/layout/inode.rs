@@ -103,7 +103,11 @@ pub struct Dinode {
     pub parent: u32,
     /// For a device, its number in Linux's 32-bit encoding.
     pub rdev: u32,
-    reserved: [u32; 4],
+    /// The file has lost addresses, so its holes before this logical block may have been data.
+    pub lost_below: u32,
+    /// 1 if the inode was saved from a damaged block, so that none of its content can be trusted.
+    pub unverified: u32,
+    reserved: [u32; 2],
     pub addr: [u32; DIRECT as usize + 3],
 }
 
@@ -134,6 +138,19 @@ impl Dinode {
     /// How many blocks its size spans.
     pub fn size_in_blocks(&self) -> u32 {
         self.size.div_ceil(BLOCK64) as u32
+    }
+
+    /// Takes away the rights of all but its owner, for when it is not known who else should have any.
+    pub fn close_to_others(&mut self) {
+        if self.file_type() != FileType::Symlink {
+            self.mode = self.file_type().mode(self.mode & 0o700);
+        }
+    }
+
+    /// Marks an inode whose fields may be wrong. A directory needs no mark, since its blocks have labels.
+    pub fn distrust(&mut self) {
+        self.close_to_others();
+        self.unverified = matches!(self.file_type(), FileType::File | FileType::Symlink).into();
     }
 
     /// Tests the fields that everything else relies on.

@@ -16,20 +16,16 @@ pub enum Checksums {
     Off,
 }
 
-/// What a table says of one block: its checksum, or one of three special values.
+/// What a table says of one block: its checksum, or one of three values that no checksum has.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, FromBytes, IntoBytes, Immutable, KnownLayout)]
 #[repr(transparent)]
 pub struct Sum(u32);
 
 impl Sum {
-    /// No content is right for the block.
-    pub const NONE: Self = Self(0);
     /// The block has been preallocated and never written. It reads as zeros, whatever it holds.
     pub const ZEROS: Self = Self(1);
-    /// The checksum has been lost with its table, and fsck has yet to take it again.
+    /// The checksum has been lost with its table.
     pub const LOST: Self = Self(2);
-    /// What a new table is full of. It means nothing, but lets fsck tell when a table's end has been zeroed.
-    pub const FILLER: Self = Self(u32::MAX);
 
     /// The checksum of `data`, filled up with zeros, as logical block `lbn` of `ino`. It covers the owner
     /// too, so that a wrong address cannot show one file's sound bytes in another.
@@ -38,9 +34,8 @@ impl Sum {
         Self(sum.max(Self::LOST.0 + 1))
     }
 
-    /// Whether the entry looks as if a stretch of zeros had overwritten its last byte. `ZEROS` is left
-    /// out, because sound tables often have it as their last entry.
-    pub fn may_be_cut_off(self) -> bool {
-        self != Self::ZEROS && self.as_bytes().ends_with(&[0])
+    /// Whether no content is right for the block. An entry of 0 says that too.
+    pub fn is_lost(self) -> bool {
+        self == Self::LOST || self.0 == 0
     }
 }

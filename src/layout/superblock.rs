@@ -15,6 +15,8 @@ pub const VERSION: u32 = 1;
 pub const CHECKSUMS: u32 = 1;
 /// A read feature for an image without checksums: the log may hold file data inverted.
 pub const INVERTED: u32 = 1 << 1;
+/// A read feature: some inodes may say that their content is lost or unverified.
+pub const LOSSES: u32 = 1 << 2;
 /// A read feature that no release can read: mkfs sets it first, and clears it last.
 pub const UNFINISHED: u32 = 1 << 31;
 
@@ -303,12 +305,5 @@ impl Superblock {
     /// A group's table of checksums number `index`.
     pub fn table(&self, group: u32, index: u32) -> BlockNo {
         self.ilist_block(group, self.ilist_blocks()).plus(index)
-    }
-
-    /// Whether `block` is the place of a table of checksums. Its group need not exist yet.
-    pub fn is_table(&self, block: BlockNo) -> bool {
-        let Some(offset) = block.get().checked_sub(self.first_group()) else { return false };
-        let tables = 1 + self.ilist_blocks()..self.group_overhead();
-        tables.contains(&(offset % self.group_blocks))
     }
 }

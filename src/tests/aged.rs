@@ -3,14 +3,14 @@
 use super::damage::sample;
 use super::model::Model;
 use super::{
-    MIB, copy, get_block, image, make_file, mount, options, pattern, put_block, read_only, repair,
-    tiny, wipe,
+    MIB, content, copy, error_of, get_block, image, is_damaged, make_file, mount, options, pattern,
+    put_block, read_only, repair, tiny, wipe,
 };
 use crate::device::Memory;
 use crate::device::faulty::Faulty;
 use crate::fs::fsck::Finding;
-use crate::fs::{Fs, LastLink, Options};
-use crate::layout::{self, BLOCK, Checksums, Ino, Kind, Record, Time};
+use crate::fs::{Fs, LastLink};
+use crate::layout::{self, BLOCK, Checksums, Ino, Kind, Record};
 
 const ROOT: Ino = Ino::ROOT;
 
@@ -76,14 +76,17 @@ fn delete(fs: &Fs, n: u64) {
     fs.unlink(ROOT, n.to_string().as_bytes()).unwrap();
 }
 
-/// Returns the image just before its unmount, when its log is live, and just after.
-fn crashed_and_clean(work: Work) -> (Memory, Memory) {
-    let base = image(64 * MIB, |fs| {
+fn base() -> Memory {
+    image(64 * MIB, |fs| {
         for n in 0..TRANSACTIONS {
             make_file(fs, ROOT, &n.to_string(), &pattern(n, 100));
         }
-    });
-    let (fs, device) = mount(&base, Options { clock: None, ..tiny() });
+    })
+}
+
+/// Returns the image just before its unmount, when its log is live, and just after.
+fn crashed_and_clean(work: Work) -> (Memory, Memory) {
+    let (fs, device) = mount(&base(), tiny());
     for n in 0..TRANSACTIONS {
         work(&fs, n);
         fs.sync().unwrap();
@@ -120,69 +123,29 @@ fn a_retired_log_is_never_replayed_wherever_it_is_cut_and_whatever_is_lost_with_
                 let damaged = wipe(&clean, (cut..end).chain(lost.iter().copied()));
                 let (repaired, report) = repair(&damaged);
                 assert!(model(&repaired).equals(&model(&clean)), "{cut} {lost:?}");
-                // The header is all that was lost, if the log is whole or files were made after the cut.
-                let is_provable = lost == [2] && (cut == end || name == "create");
-                assert!(!is_provable || report.is_harmless(), "{cut}: {:?}", report.findings);
+                assert!(!report.is_harmless(), "{name}: {cut}");
             }
         }
     }
 }
 
 #[test]
-fn a_live_log_is_replayed_without_its_header() {
-    for (_, work) in WORKS {
-        let (crashed, clean) = crashed_and_clean(work);
-        for lost in [&[2][..], &[1, 2]] {
-            let (repaired, _) = repair(&wipe(&crashed, lost.iter().copied()));
-            assert!(model(&repaired).equals(&model(&clean)), "{lost:?}");
-        }
-    }
-}
-
-#[test]
-fn a_log_that_may_be_live_or_retired_is_left_out_and_fsck_says_so() {
-    // The clock stands still, so nothing shows which version of the file is the newer one.
-    let base = image(64 * MIB, |fs| _ = make_file(fs, ROOT, "0", b"old"));
-    let (fs, device) = mount(&base, tiny());
-    overwrite(&fs, 0);
-    fs.sync().unwrap();
-    let (repaired, report) = repair(&wipe(&device.memory, [2]));
-    assert!(model(&repaired).equals(&model(&base)));
-    assert!(report.findings.contains(&Finding::Doubt("the latest changes may be missing".into())));
-}
-
-#[test]
-fn a_live_log_is_never_dropped_in_silence_because_an_earlier_clock_was_ahead() {
-    let base = image(64 * MIB, |fs| _ = make_file(fs, ROOT, "0", b"old"));
-    let (fs, device) = mount(&base, Options { clock: Some(Time::new(0, 0)), ..tiny() });
-    overwrite(&fs, 0);
-    fs.sync().unwrap();
-    assert!(!repair(&wipe(&device.memory, [2])).1.is_harmless());
-}
-
-#[test]
-fn records_of_an_earlier_mount_are_not_replayed_after_the_clock_or_the_counter_has_gone_back() {
+fn a_live_log_is_left_out_without_its_header_and_stays_out() {
     for (name, work) in WORKS {
-        let (_, clean) = crashed_and_clean(work);
-        let restored = repair(&wipe(&clean, [1])).0;
-        for before in [clean, restored] {
-            // This mount's clock is far behind the last one's.
-            let (fs, device) = mount(&before, tiny());
-            make_file(&fs, ROOT, "latest", b"x");
-            fs.close().unwrap();
-            let (repaired, report) = repair(&wipe(&device.memory, 2..18));
-            assert!(
-                model(&repaired).equals(&model(&device.memory)),
-                "{name}: {:?}",
-                report.findings
-            );
-        }
+        let (crashed, _) = crashed_and_clean(work);
+        let damaged = wipe(&crashed, [2]);
+        assert!(is_damaged(&error_of(read_only(&damaged)), 2));
+        let (repaired, report) = repair(&damaged);
+        let is_told = |finding: &Finding| matches!(finding, Finding::Doubt(cost) if cost.contains("even synced"));
+        assert!(report.findings.iter().any(is_told), "{name}");
+        assert!(model(&repaired).equals(&model(&base())), "{name}");
+        assert!((3..512).all(|slot| !Kind::LogRecord.label().is_on(&get_block(&repaired, slot).0)));
     }
 }
 
 #[test]
-fn a_log_whose_checkpoint_was_cut_off_is_replayed_without_its_header() {
-    let (crashed, clean) = crashed_and_clean(create);
+fn no_file_reads_wrong_if_the_header_is_lost_in_the_middle_of_a_checkpoint() {
+    let (crashed, _) = crashed_and_clean(create);
     let device = Faulty::new(copy(&crashed));
     Fs::open(device.clone(), options(16)).unwrap().recover().unwrap();
     // A kill loses no write that has been made, and tears none.
@@ -191,8 +154,12 @@ fn a_log_whose_checkpoint_was_cut_off_is_replayed_without_its_header() {
         let Some((offset, bytes)) = record.as_write() else { continue };
         for (number, block) in ((offset / BLOCK as u64) as u32..).zip(bytes.chunks(BLOCK)) {
             put_block(&state, number, block);
-            let (repaired, _) = repair(&wipe(&state, [2]));
-            assert!(model(&repaired).equals(&model(&clean)), "{number}");
+            let fs = read_only(&repair(&wipe(&state, [2])).0).unwrap();
+            for n in 0..2 * TRANSACTIONS {
+                let found = content(&fs, Ino(2 + n as u32));
+                let expected = pattern(n % TRANSACTIONS, 100);
+                assert!(found.ok().is_none_or(|bytes| bytes == expected), "{number}: {n}");
+            }
         }
     }
 }

@@ -17,7 +17,7 @@ use crate::cache::BlockNo;
 use crate::device::faulty::{Faulty, Record};
 use crate::device::{BlockDevice, Memory};
 use crate::error::Error;
-use crate::fs::{Fallocate, Fs, LastLink};
+use crate::fs::{Fallocate, Fs, LastLink, fsck};
 use crate::journal::lookalike::is_lookalike;
 use crate::layout::{self, BLOCK, BLOCK64, Checksums, FileType, Ino, Kind, SUPERBLOCK, Superblock};
 
@@ -476,7 +476,7 @@ fn a_filesystem_that_is_being_made_is_whole_or_refused_after_any_cut() {
     let check = |state: Memory, _| {
         // Not even fsck may turn an unfinished filesystem into one that opens.
         let state = std::sync::Arc::new(state);
-        let repaired = crate::fs::fsck::repair(state.clone(), tiny(), &|_, _| ());
+        let repaired = fsck::repair(state.clone(), tiny(), fsck::Damage::Refuse, &|_, _| ());
         let found = read_only(&state).and_then(|fs| Model::of(&fs));
         match (repaired, found) {
             (Ok(_), Ok(found)) => {

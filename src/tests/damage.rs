@@ -14,11 +14,11 @@ use super::op::Op;
 use super::perform::perform;
 use super::{
     MIB, copy, error_of, faults, forge, get_block, image, image_with, is_damaged, is_unusable,
-    make, make_file, mentions, mount, pattern, put_block, read_only, repair, tiny,
+    make, make_file, mentions, mount, pattern, put_block, read_only, repair, tiny, unverified,
 };
 use crate::cache::BlockNo;
 use crate::device::{BlockDevice, Memory};
-use crate::error::{Error, Result};
+use crate::error::{Cause, Error, Result};
 use crate::fs::{Fs, LastLink, Seek, fsck};
 use crate::layout::{
     self, BLOCK, BLOCK64, Bit, Checksums, Dinode, FileType, Group, Ino, Inodes, Kind, Label,
@@ -87,8 +87,8 @@ fn is_free(memory: &Memory, number: u32) -> bool {
 /// Whether `error` is the one for damage to block `number`.
 fn is_blamed(error: &Error, number: u32, sb: &Superblock) -> bool {
     let Error::Mismatch(mismatch) = error else { return is_damaged(error, number) };
-    let (group, bit) = sb.locate_block(mismatch.block.get()).unwrap();
-    mismatch.is_sum_lost && sb.table(group, bit / SUMS_PER_TABLE).get() == number
+    let is_table = |group| (sb.ilist(group).end..sb.data(group).start).contains(&number);
+    mismatch.cause == Cause::LostChecksum && (0..sb.ready_groups).any(is_table)
 }
 
 #[test]
@@ -108,7 +108,7 @@ fn any_overwritten_metadata_block_is_named_and_repaired_and_other_files_are_inta
             }
             let (repaired, found) = repair(&damaged);
             assert!(mentions(&found, &format!("block {number}: ")), "{:?}", found.findings);
-            let after = Model::of(&read_only(&repaired).unwrap()).unwrap();
+            let after = Model::of(&unverified(&repaired)).unwrap();
             for (path, &id) in &before.paths {
                 let ino = fs.namei(path.as_bytes(), LastLink::Keep).unwrap().ino;
                 let (group, bit) = fs.superblock().locate_inode(ino);
@@ -246,7 +246,7 @@ fn an_orphan_list_that_names_a_free_inode_is_cut_before_that_inode_is_reused() {
 fn an_image_from_a_newer_release_is_refused_by_name() {
     let cases: [(fn(&mut Superblock), _); 2] = [
         (|sb| sb.version = 2, "format version 2 needs"),
-        (|sb| sb.read_features = 4, "features 0x4 need"),
+        (|sb| sb.read_features = 0x100, "features 0x100 need"),
     ];
     for (change, message) in cases {
         let newer = sample(Checksums::On);
@@ -396,7 +396,7 @@ proptest! {
             Err(error) => prop_assert!(blames_superblock(&error), "{:?}", error),
         }
         let repaired = Arc::new(damaged);
-        match fsck::repair(repaired.clone(), tiny(), &|_, _| ()) {
+        match fsck::repair(repaired.clone(), tiny(), fsck::Damage::Refuse, &|_, _| ()) {
             Ok(report) if report.left == 0 => {
                 prop_assert_eq!(faults(&repaired), [""; 0], "after {:?}", report.findings);
             }

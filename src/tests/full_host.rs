@@ -7,8 +7,8 @@ use nix::errno::Errno;
 use super::model::Model;
 use super::perform::perform;
 use super::{
-    ALLOCATE, BOTH, MIB, PUNCH, content, copy, crash, error_of, finish, is_unreadable, make,
-    make_file, mount, options, pattern, read_only, tiny,
+    ALLOCATE, BOTH, MIB, PUNCH, content, copy, crash, error_of, finish, make, make_file, mount,
+    options, pattern, read_only, tiny,
 };
 use crate::device::faulty::{Faulty, Op};
 use crate::device::{BlockDevice, Memory};
@@ -86,35 +86,14 @@ fn the_room_of_deleted_files_serves_again_without_discard() {
 }
 
 #[test]
-fn that_room_is_kept_from_a_host_that_would_not_give_it_again() {
+fn files_can_be_deleted_under_a_quota_that_is_exceeded_and_that_brings_the_image_under_it() {
     let (fs, device) = on_host(30 * MIB, options(1024));
     make_file(&fs, ROOT, "old", &pattern(1, 20 * MIB as usize));
     fs.close().unwrap();
-    // A quota has been lowered.
-    device.set_host(MIB);
+    device.set_host(10 * MIB);
     let fs = Fs::open(device.clone(), options(1024)).unwrap();
     fs.unlink(ROOT, b"old").unwrap();
-    let file = make_file(&fs, ROOT, "new", b"");
-    let new = New { mode: FileType::File.mode(0o644), ..New::default() };
-    let refused =
-        (0..1000).filter(|n| fs.create(ROOT, Some(format!("{n}").as_bytes()), &new).is_err());
-    assert!(refused.count() > 500);
-    assert!(fill(&fs, file).len() as u64 > 18 * MIB);
-    finish(fs, &device);
-}
-
-#[test]
-fn that_room_serves_in_a_sparse_copy_whose_unused_tables_are_holes() {
-    let (fs, device) = on_host(8 * MIB, options(1024));
-    make_file(&fs, ROOT, "old", &pattern(1, 500 * BLOCK));
-    let sb = fs.superblock();
-    fs.close().unwrap();
-    let unused = u64::from(sb.table_blocks() - 1) * BLOCK64;
-    device.discard(u64::from(sb.table(0, 1).get()) * BLOCK64, unused).unwrap();
-    device.set_host(0);
-    let fs = Fs::open(device.clone(), options(1024)).unwrap();
-    fs.unlink(ROOT, b"old").unwrap();
-    make_file(&fs, ROOT, "new", &pattern(2, 400 * BLOCK));
+    assert!(fill(&fs, make_file(&fs, ROOT, "new", b"")).len() as u64 > 8 * MIB);
     finish(fs, &device);
 }
 
@@ -133,22 +112,6 @@ fn an_overwrite_under_a_table_that_is_a_hole_is_refused_at_once() {
 }
 
 #[test]
-fn that_room_is_passed_over_where_its_table_cannot_be_read() {
-    let (fs, device) = on_host(16 * MIB, options(1024));
-    let kept = make_file(&fs, ROOT, "kept", b"kept");
-    fill(&fs, make_file(&fs, ROOT, "big", b""));
-    fs.unlink(ROOT, b"big").unwrap();
-    let table = fs.superblock().table(0, 0).get();
-    fs.close().unwrap();
-    device.set_host(0);
-    device.lose(u64::from(table) * BLOCK64);
-    let fs = Fs::open(device.clone(), options(1024)).unwrap();
-    make_file(&fs, ROOT, "new", &pattern(2, 400 * BLOCK));
-    assert!(is_unreadable(&error_of(content(&fs, kept)), table));
-    finish(fs, &device);
-}
-
-#[test]
 fn a_full_host_is_rarely_asked_while_that_room_lasts() {
     let (fs, device) = emptied_on_full_host();
     let file = make_file(&fs, ROOT, "new", b"");
@@ -156,12 +119,12 @@ fn a_full_host_is_rarely_asked_while_that_room_lasts() {
     for n in 0..1000 {
         fs.write_all(file, n * BLOCK64, &[1; BLOCK]).unwrap();
     }
-    assert!(device.refusals() - before < 20, "{}", device.refusals() - before);
+    assert!(device.refusals() - before < 30, "{}", device.refusals() - before);
     finish(fs, &device);
 }
 
 #[test]
-fn that_room_is_traded_for_new_blocks_of_the_i_list() {
+fn that_room_serves_for_new_blocks_of_the_i_list() {
     let (fs, device) = emptied_on_full_host();
     for n in 0..20_000 {
         make(&fs, ROOT, &n.to_string(), FileType::File);

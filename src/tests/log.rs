@@ -12,6 +12,7 @@ use super::{
 };
 use crate::device::Memory;
 use crate::device::faulty::Faulty;
+use crate::error::Error;
 use crate::fs::fsck::{self, Finding};
 use crate::fs::{Change, Fs, LastLink};
 use crate::layout::{
@@ -83,7 +84,7 @@ fn a_wiped_or_unreadable_slot_costs_at_most_the_file_that_only_it_held() {
         let (sound, starts) = crashed(checksums);
         let whole = model(&sound);
         let mut mounted = 0;
-        for slot in 2..starts[FILES - 1] {
+        for slot in 3..starts[FILES - 1] {
             for damage in [Damage::Wiped, Damage::Unreadable] {
                 let damaged = || with_damage(&sound, slot, damage);
                 let (repaired, report) = repair_on(damaged());
@@ -100,22 +101,10 @@ fn a_wiped_or_unreadable_slot_costs_at_most_the_file_that_only_it_held() {
                 assert!(lost <= 1, "{slot}");
                 assert_eq!(after.paths.len(), FILES, "{slot}");
                 assert!(lost == 0 || !report.is_harmless(), "{slot}");
-                let viewed = fsck::open_to_read(damaged(), tiny()).map(|(fs, _)| fs);
-                assert_eq!(viewed.is_ok(), report.is_harmless(), "{slot}: {:?}", report.findings);
-                if let Err(error) = viewed {
-                    // The message names one of the losses that fsck reports.
-                    let is_named = |finding: &Finding| match finding {
-                        Finding::Loss(loss) => is_unusable(&error, loss),
-                        _ => false,
-                    };
-                    assert!(report.findings.iter().any(is_named), "{slot}: {error:?}");
-                }
+                let (viewed, _) = fsck::open_anyway(damaged(), &tiny()).unwrap();
+                assert_eq!(viewed.list(Ino::ROOT).unwrap().len(), FILES, "{slot}");
                 match Fs::open(damaged(), tiny()) {
                     Ok(_) => mounted += 1,
-                    // An unreadable header is an I/O error, but an unreadable slot is damage.
-                    Err(error) if damage == Damage::Unreadable && slot == 2 => {
-                        assert!(is_unreadable(&error, slot), "{error:?}")
-                    }
                     Err(error) => assert!(is_damaged(&error, slot), "{slot}: {error:?}"),
                 }
             }
@@ -124,24 +113,6 @@ fn a_wiped_or_unreadable_slot_costs_at_most_the_file_that_only_it_held() {
         // superblock, the bitmaps, the inodes, the directory and any checksums.
         let outdated = if checksums == Checksums::On { 5 } else { 4 };
         assert_eq!(mounted, 2 * outdated * (FILES - 1));
-    }
-}
-
-#[test]
-fn without_its_header_and_first_record_the_rest_of_the_log_is_still_replayed() {
-    for checksums in BOTH {
-        let (damaged, _) = crashed(checksums);
-        put_block(&damaged, 2, &[0; BLOCK]);
-        put_block(&damaged, 3, &[0; BLOCK]);
-        let (repaired, report) = repair(&damaged);
-        assert!(!report.is_harmless());
-        let fs = read_only(&repaired).unwrap();
-        assert_eq!(fs.list(Ino::ROOT).unwrap().len(), FILES);
-        // The first file's data was in the lost transaction alone.
-        for n in 1..FILES {
-            let file = fs.namei(n.to_string().as_bytes(), LastLink::Keep).unwrap();
-            assert!(content(&fs, file.ino).unwrap() == pattern(n as u64, 5000), "{n}");
-        }
     }
 }
 
@@ -158,9 +129,9 @@ fn an_unreadable_end_of_the_log_is_not_dropped_in_silence() {
     }
 }
 
-/// Marks the log as written by an earlier release, which logged file data unchanged even if it
-/// looked like a record. Returns the sequence number in the header.
-fn mark_as_earlier_release(image: &Memory) -> u64 {
+/// Marks the log as one that may hold file data unchanged even if it looks
+/// like a record. Returns the sequence number in the header.
+fn mark_as_unscrubbed(image: &Memory) -> u64 {
     forge(image, 2, |block| layout::body_mut::<LogHeader>(block).scrubbed = 0);
     layout::body::<LogHeader>(&get_block(image, 2).0).sequence
 }
@@ -179,11 +150,11 @@ fn forge_record(image: &Memory, slot: u32, sequence: u64, home: u32) {
 }
 
 #[test]
-fn records_that_an_earlier_release_logged_as_data_are_never_replayed() {
+fn records_that_were_logged_as_data_are_never_replayed() {
     let base = image_with(Checksums::Off, 64 * MIB, |fs| {
         make_file(fs, Ino::ROOT, "f", b"original");
     });
-    let sequence = mark_as_earlier_release(&base);
+    let sequence = mark_as_unscrubbed(&base);
     let home = read_only(&base).unwrap().namei(b"f", LastLink::Keep).unwrap().addr[0];
     for slot in 5..12 {
         let trapped = copy(&base);
@@ -197,10 +168,10 @@ fn records_that_an_earlier_release_logged_as_data_are_never_replayed() {
 }
 
 #[test]
-fn a_siblings_record_in_a_crashed_log_of_an_earlier_release_is_no_damage() {
+fn a_siblings_record_in_a_crashed_log_that_is_not_scrubbed_is_no_damage() {
     let (image, starts) = crashed(Checksums::Off);
     let whole = model(&image);
-    let sequence = mark_as_earlier_release(&image);
+    let sequence = mark_as_unscrubbed(&image);
     put_block(&image, starts[FILES], &[1; BLOCK]);
     forge_record(&image, 200, sequence + FILES as u64 + 2, 1);
     assert!(model(&image).equals(&whole));
@@ -253,7 +224,12 @@ fn a_backup_superblock_of_another_image_is_never_restored() {
             }
             if wiped.contains(&log_end) {
                 let device = Faulty::new(damaged);
-                let error = error_of(fsck::repair(device.clone(), tiny(), &|_, _| ()));
+                let error = error_of(fsck::repair(
+                    device.clone(),
+                    tiny(),
+                    fsck::Damage::Refuse,
+                    &|_, _| (),
+                ));
                 assert!(is_unusable(&error, refusal), "{size}: {error:?}");
                 assert_eq!(device.record_count(), 0);
             } else {
@@ -292,6 +268,6 @@ fn an_inode_whose_newest_copy_is_lost_takes_no_block_from_their_new_owner() {
         put_block(&damaged, 4 + position as u32, &[0; BLOCK]);
         let repaired = read_only(&repair(&damaged).0).unwrap();
         assert!(content(&repaired, heir).unwrap() == pattern(2, 25 * BLOCK));
-        assert!(content(&repaired, Ino(2)).unwrap().iter().all(|&byte| byte == 0));
+        assert!(matches!(content(&repaired, Ino(2)), Err(Error::Mismatch(_))));
     }
 }

@@ -19,7 +19,7 @@ mod readahead;
 mod repair;
 mod speed;
 mod sums;
-mod unfinished_copy;
+mod unverified;
 
 use std::io::{IoSlice, IoSliceMut};
 use std::sync::Arc;
@@ -96,12 +96,16 @@ fn read_only(memory: &Memory) -> Result<Fs> {
 
 /// A reader that is given file data as it is, even if that fails its checksum.
 fn unverified(memory: &Memory) -> Fs {
-    Fs::open(copy(memory), Options { read_only: true, verifies_data: false, ..tiny() }).unwrap()
+    Fs::open(
+        copy(memory),
+        Options { read_only: true, verifies_data: false, serves_losses: true, ..tiny() },
+    )
+    .unwrap()
 }
 
 /// What `fsck -n` finds.
 fn faults(memory: &Memory) -> Vec<String> {
-    match fsck::repair(copy(memory), tiny(), &|_, _| ()) {
+    match fsck::repair(copy(memory), tiny(), fsck::Damage::Refuse, &|_, _| ()) {
         Ok(report) => report.findings.iter().map(|finding| format!("{finding:?}")).collect(),
         Err(error) => vec![error.to_string()],
     }
@@ -113,10 +117,25 @@ fn repair(memory: &Memory) -> (Memory, Report) {
 }
 
 fn repair_on(device: Arc<Faulty>) -> (Memory, Report) {
-    let report = fsck::repair(device.clone(), tiny(), &|_, _| ()).unwrap();
+    let report = fsck::repair(device.clone(), tiny(), fsck::Damage::Refuse, &|_, _| ()).unwrap();
     assert_eq!(report.left, 0);
     assert_eq!(faults(&device.memory), [""; 0], "after repairing {:?}", report.findings);
     (copy(&device.memory), report)
+}
+
+/// A copy of the image after `fsck -y --accept-damage`.
+fn accept(memory: &Memory) -> Memory {
+    let device = Arc::new(copy(memory));
+    fsck::repair(device.clone(), tiny(), fsck::Damage::Accept, &|_, _| ()).unwrap();
+    assert_eq!(faults(&device), [""; 0]);
+    assert_eq!(refused_paths(&device), [""; 0]);
+    copy(&device)
+}
+
+/// The files that `fsck --data` names.
+fn refused_paths(memory: &Memory) -> Vec<String> {
+    let found = fsck::find_unreadable(&read_only(memory).unwrap(), &|_| ()).unwrap();
+    found.into_iter().map(|(path, _)| String::from_utf8(path).unwrap()).collect()
 }
 
 fn mentions(report: &Report, text: &str) -> bool {

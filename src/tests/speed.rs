@@ -194,7 +194,8 @@ fn mkfs_mount_and_fsck_touch_as_little_of_a_huge_image_as_of_a_small_one() {
         let (fs, device) = mount(&device.memory, tiny());
         let after_mount = device.count(Op::Read);
         drop(fs);
-        fs::fsck::repair(Arc::clone(&device), tiny(), &|_, _| ()).unwrap();
+        fs::fsck::repair(Arc::clone(&device), tiny(), fs::fsck::Damage::Refuse, &|_, _| ())
+            .unwrap();
         Reads { after_mount, after_fsck: device.count(Op::Read) }
     };
     let small = count_reads(1 << 30);

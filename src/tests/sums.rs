@@ -5,12 +5,11 @@ use rangemap::RangeSet;
 
 use super::op::data;
 use super::{
-    ALLOCATE, MIB, PUNCH, content, copy, error_of, faults, finish, forge, get_block, image,
-    is_unreadable, killed_after, make, make_file, mount, options, pattern, put_block, read_only,
-    repair, spoil, tiny, unverified, wipe,
+    ALLOCATE, MIB, PUNCH, accept, content, copy, error_of, faults, finish, forge, get_block, image,
+    is_unreadable, make, make_file, mount, options, pattern, put_block, read_only, refused_paths,
+    repair, spoil, tiny, unverified,
 };
 use crate::device::Memory;
-use crate::device::faulty::Op;
 use crate::error::{Error, Result};
 use crate::fs::fsck::{self, Finding, Unreadable};
 use crate::fs::{Change, Fs, Rename};
@@ -43,13 +42,6 @@ fn damaged_at(lbn: usize) -> Memory {
     let image = sound();
     spoil(&image, address(&image, VICTIM, lbn), |block| block[50] ^= 1);
     image
-}
-
-/// The image after a kill, with a new file in its log. That file's block is in the last ready group.
-pub fn killed(image: &Memory) -> Memory {
-    killed_after(image, |fs| {
-        make_file(fs, ROOT, "logged", b"logged");
-    })
 }
 
 fn first_table(image: &Memory) -> u32 {
@@ -182,7 +174,7 @@ fn a_reader_who_does_not_verify_gets_the_bytes_as_they_are() {
 }
 
 #[test]
-fn a_lost_table_stops_no_write_and_fsck_rebuilds_it_and_names_its_files_as_doubtful() {
+fn a_lost_table_stops_no_write_and_its_files_stay_refused_until_they_are_accepted() {
     let damaged = sound();
     let table = first_table(&damaged);
     put_block(&damaged, table, &[0; BLOCK]);
@@ -190,58 +182,46 @@ fn a_lost_table_stops_no_write_and_fsck_rebuilds_it_and_names_its_files_as_doubt
     let new = make_file(&fs, ROOT, "new", &pattern(3, SIZE));
     fs.write_all(NEIGHBOUR, 0, &pattern(4, SIZE)).unwrap();
     let message = error_of(content(&fs, VICTIM)).to_string();
-    assert_eq!(message, "inode 3 (/d/victim) has lost its checksum at offset 0; run sixfs fsck");
+    assert_eq!(message, "inode 3 (/d/victim) has lost its checksum at offset 0");
     assert_mismatch(fs.write(VICTIM, 1, b"x"), 0);
     fs.close().unwrap();
     assert!(content(&read_only(&device.memory).unwrap(), new).unwrap() == pattern(3, SIZE));
 
-    let cases = [(&damaged, &["/neighbour", "/d/victim"][..]), (&device.memory, &["/d/victim"])];
-    for (image, doubtful) in cases {
-        let (repaired, report) = repair(image);
-        let doubt = |path| Finding::Doubt(format!("{path} is kept, but may be wrong"));
-        assert_eq!(report.findings[1..], Vec::from_iter(doubtful.iter().map(doubt)));
-        assert!(content(&read_only(&repaired).unwrap(), VICTIM).unwrap() == pattern(1, SIZE));
-        assert_eq!(unreadable(&repaired), []);
+    assert_eq!(refused_paths(&repair(&device.memory).0), ["/d/victim"]);
+
+    let (repaired, report) = repair(&damaged);
+    let loss = |path| Finding::Loss(format!("part of the content of {path}"));
+    assert_eq!(report.findings[1..], ["/neighbour", "/d/victim"].map(loss));
+    assert_eq!(refused_paths(&repaired), ["/d/victim", "/neighbour"]);
+    assert!(content(&read_only(&accept(&repaired)).unwrap(), VICTIM).unwrap() == pattern(1, SIZE));
+}
+
+#[test]
+fn a_damaged_table_keeps_its_other_entries_and_so_still_finds_damaged_data() {
+    let damaged = damaged_at(5);
+    spoil(&damaged, first_table(&damaged), |block| block[4000] ^= 0x55);
+    let (fs, device) = mount(&damaged, tiny());
+    fs.write_all(NEIGHBOUR, 0, &[1; BLOCK]).unwrap();
+    finish(fs, &device);
+    for image in [&repair(&damaged).0, &device.memory] {
+        let bad_bytes = RangeSet::from_iter(std::iter::once(BAD..BAD + BLOCK64));
+        assert_eq!(unreadable(image), [("/d/victim".into(), bad_bytes)]);
     }
 }
 
 #[test]
-fn an_unreadable_table_costs_only_the_files_that_it_covers() {
+fn an_unreadable_table_refuses_the_writes_that_need_it_and_stops_nothing_else() {
     let sound = sound();
+    let table = first_table(&sound);
     let (fs, device) = mount(&sound, tiny());
-    device.lose(u64::from(first_table(&sound)) * BLOCK64);
-    assert!(is_unreadable(&error_of(fs.write(VICTIM, 0, &[1; BLOCK])), first_table(&sound)));
-    let new = make_file(&fs, ROOT, "new", &pattern(3, SIZE));
+    device.lose(u64::from(table) * BLOCK64);
+    let new = make(&fs, ROOT, "new", FileType::File);
+    for file in [VICTIM, new] {
+        assert!(is_unreadable(&error_of(fs.write(file, 0, &[1; BLOCK])), table));
+    }
     fs.unlink(ROOT, b"neighbour").unwrap();
     finish(fs, &device);
-    let later = read_only(&device.memory).unwrap();
-    assert!(content(&later, new).unwrap() == pattern(3, SIZE));
-    assert!(content(&later, VICTIM).unwrap() == pattern(1, SIZE));
-}
-
-#[test]
-fn new_data_passes_over_any_number_of_unreadable_tables() {
-    let crowded = image(256 * MIB, |fs| {
-        for n in 0..50 {
-            fs.fallocate(make_file(fs, ROOT, &format!("kept{n}"), b""), 0, 2 * MIB, ALLOCATE)
-                .unwrap();
-            make_file(fs, ROOT, &format!("gap{n}"), b"x");
-        }
-        for n in 0..50 {
-            fs.unlink(ROOT, format!("gap{n}").as_bytes()).unwrap();
-        }
-    });
-    let (fs, device) = mount(&crowded, tiny());
-    let sb = fs.superblock();
-    let is_table = move |block: u32| {
-        (0..sb.ready_groups)
-            .any(|group| (sb.ilist(group).end..sb.data(group).start).contains(&block))
-    };
-    device.fail(libc::EIO, move |op, offset| op == Op::Read && is_table((offset / BLOCK64) as u32));
-    let new = make_file(&fs, ROOT, "new", b"new");
-    device.mend();
-    finish(fs, &device);
-    assert_eq!(content(&read_only(&device.memory).unwrap(), new).unwrap(), b"new");
+    assert!(content(&read_only(&device.memory).unwrap(), VICTIM).unwrap() == pattern(1, SIZE));
 }
 
 #[test]
@@ -255,7 +235,7 @@ fn a_writer_mends_one_flipped_bit_of_a_table_so_that_damaged_data_is_still_found
 }
 
 #[test]
-fn preallocated_blocks_read_as_zeros_even_after_their_table_is_lost() {
+fn preallocated_blocks_are_refused_after_their_table_is_damaged_and_hold_no_old_bytes() {
     // The free blocks of this image are full of 0xee.
     let (fs, device) = mount(&super::crash::start(2 * MIB, None), tiny());
     let file = make_file(&fs, ROOT, "new", b"");
@@ -267,26 +247,9 @@ fn preallocated_blocks_read_as_zeros_even_after_their_table_is_lost() {
             spoil(&device.memory, block.get(), |block| block[100..102].fill(0x55));
         }
     }
-    let repaired = read_only(&repair(&device.memory).0).unwrap();
-    assert!(content(&repaired, file).unwrap() == [0; 30 * BLOCK]);
-}
-
-#[test]
-fn zeroing_one_table_of_a_file_of_zeros_costs_no_data() {
-    let sound = image(16 * MIB, |fs| {
-        fs.fallocate(make_file(fs, ROOT, "zeros", b""), 0, 8 * MIB, ALLOCATE).unwrap();
-    });
-    let sb = read_only(&sound).unwrap().superblock();
-    let last = sb.ready_groups - 1;
-    // In the last group, that would look just like a copy that ends in zeros.
-    for image in [&sound, &killed(&sound)] {
-        for group in 0..last {
-            let damaged = wipe(image, [sb.table(group, 0).get()]);
-            assert_eq!(unreadable(&repair(&damaged).0), [], "{group}");
-        }
-    }
-    spoil(&sound, sb.table(last, 0).get(), |block| block[77] ^= 0xff);
-    assert_eq!(unreadable(&repair(&sound).0), []);
+    let repaired = repair(&device.memory).0;
+    assert!(refused_paths(&repaired).contains(&"/new".into()));
+    assert!(content(&unverified(&repaired), file).unwrap() == [0; 30 * BLOCK]);
 }
 
 #[test]

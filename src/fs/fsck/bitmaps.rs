@@ -1,7 +1,6 @@
 //! Checking the bitmaps and the free counts. Until then, the stored bitmaps are evidence.
 
 use super::Checker;
-use crate::cache::BlockNo;
 use crate::error::{Result, Sifted, sift};
 use crate::layout::{self, Group, Kind};
 
@@ -9,16 +8,6 @@ impl Checker<'_> {
     /// A group's bitmaps as they are on disk.
     pub(super) fn stored_group(&self, group: u32) -> Result<Sifted<Group>> {
         sift(self.fs.read_group(group).map(|buf| layout::body::<Group>(&buf).clone()))
-    }
-
-    /// Whether `address` is that of a data block which its bitmap does not call free.
-    pub(super) fn may_be_in_use(&self, address: u32) -> bool {
-        let place = BlockNo::new(address).and_then(|block| self.fs.locate_run(block, 1));
-        let Some((group, bit)) = place else { return false };
-        match self.fs.read_group(group) {
-            Ok(buf) => layout::body::<Group>(&buf).blocks.get(bit),
-            Err(_) => true,
-        }
     }
 
     /// Makes the bitmaps and the free counts agree with what has been found.

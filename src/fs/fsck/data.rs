@@ -60,6 +60,9 @@ impl Reader<'_> {
 
     fn visit(&mut self, ip: Result<Inode>) -> Result<()> {
         let Some(ip) = self.or_report(ip, Unreadable::Inode)? else { return Ok(()) };
+        if self.or_report(self.fs.ensure_verified(&ip), Unreadable::Inode)?.is_none() {
+            return Ok(());
+        }
         self.or_report(self.fs.xattrs(ip.ino), Unreadable::Attributes)?;
         match ip.file_type() {
             FileType::Directory => self.visit_directory(&ip)?,
@@ -128,7 +131,12 @@ impl Reader<'_> {
         while lbn < ip.size_in_blocks() {
             let start = lbn;
             match sift(self.fs.bmap(ip, lbn, ip.size_in_blocks() - lbn))? {
-                Ok(extent) if extent.start.is_none() => lbn += extent.len,
+                Ok(extent) if extent.start.is_none() => {
+                    lbn += extent.len;
+                    if start < ip.lost_below {
+                        unreadable.insert(bytes_of(start..lbn.min(ip.lost_below)));
+                    }
+                }
                 Ok(extent) => {
                     lbn += extent.len.min(WINDOW);
                     for block in self.unreadable_blocks(ip.ino, start..lbn)? {

@@ -67,9 +67,6 @@ impl Checker<'_> {
                 continue;
             }
             let ino = sb.ino(group, bit);
-            if self.outdated.contains(&block) {
-                self.harm(ino, Harm::Unverified);
-            }
             if let Err(fault) = self.check_inode(ino, dinode)? {
                 self.report(format_args!("inode {ino} {fault}"), "cleared");
                 self.put_inode(ino, Dinode::new_zeroed())?;
@@ -89,7 +86,8 @@ impl Checker<'_> {
                 // A directory grows again over the blocks that it is found to have.
                 Some(_) => 0,
             };
-            self.report(format_args!("inode {ino} {fault}"), "guessed");
+            dinode.distrust();
+            self.report(format_args!("inode {ino} {fault}"), "kept unverified");
             self.put_inode(ino, dinode)?;
             self.harm(ino, Harm::Unverified);
         }
@@ -109,12 +107,6 @@ impl Checker<'_> {
                 return Ok(Err(format!("is a symlink without a target: {fault}")));
             }
         }
-        if dinode.file_type() == FileType::Symlink
-            && self.is_unverified(ino)
-            && self.fs.readlink(ino)?.contains(&0)
-        {
-            return Ok(Err("is a symlink whose target has been zeroed".into()));
-        }
         self.add_node(ino, &dinode);
         Ok(Ok(()))
     }
@@ -127,7 +119,6 @@ impl Checker<'_> {
             file_type: dinode.file_type(),
             stored_links: dinode.links,
             has_blocks,
-            stored_blocks: dinode.blocks,
             links: 0,
             reached: false,
         };
@@ -136,6 +127,9 @@ impl Checker<'_> {
 
     /// Replaces an inode that `iget` would refuse.
     pub(super) fn put_inode(&mut self, ino: Ino, dinode: Dinode) -> Result<()> {
+        if dinode.unverified != 0 {
+            self.allow_losses()?;
+        }
         self.op.step(|step| {
             let (mut buf, position) = step.fs.read_ilist(ino)?;
             layout::body_mut::<Inodes>(&mut buf)[position] = dinode;

@@ -1,7 +1,8 @@
 //! Saving what a damaged block of metadata still holds.
 //!
-//! One flipped bit is found from the checksum, and costs nothing. After wider damage, whatever is
-//! still plausible is kept, and reported as unverified.
+//! One flipped bit is found from the checksum, and costs nothing. After wider damage, a block is given up,
+//! unless it leads to file data. An address is then kept if its block has the right checksum, and an
+//! inode is kept with a mark that it is unverified.
 
 use zerocopy::{FromZeros, IntoBytes};
 
@@ -9,7 +10,8 @@ use super::{Checker, Harm};
 use crate::cache::BlockNo;
 use crate::error::{Error, Result, Sifted, sift};
 use crate::layout::{
-    self, BLOCK, Bytes, Dinode, INODES_PER_BLOCK, Indirect, Ino, Inodes, Kind, Label, dirent, xattr,
+    self, BLOCK, Bytes, Dinode, FileType, INODES_PER_BLOCK, Indirect, Ino, Inodes, Kind, Label,
+    dirent, xattr,
 };
 
 /// A copy of a block, aligned as a buffer is.
@@ -35,74 +37,40 @@ impl Checker<'_> {
             return Ok(Err(fault));
         }
         let Block(bytes) = &mut copy;
-        let exact = layout::mend_bit(&disk.uuid, block, bytes);
-        if !label.is_on(bytes) && self.may_be_anothers(block, label, bytes) {
-            return Ok(Err(fault));
+        if layout::mend_bit(&disk.uuid, block, bytes) && label.is_on(bytes) {
+            self.report(fault, "one bit put right");
+            self.rewrite(block, label, layout::body::<Bytes>(bytes))?;
+            // A block whose checksum is right again may still be malformed.
+            return self.mend(block, label);
         }
-        if !exact && !self.keep_plausible(label, bytes)? {
-            return Ok(Err(fault));
-        }
-        self.report(
-            fault,
-            if exact { "one bit put right" } else { "kept as far as it is plausible" },
-        );
-        self.rewrite(block, label, layout::body::<Bytes>(bytes))?;
-        // A block whose checksum is right again may still be malformed.
-        if exact { self.mend(block, label) } else { Ok(Ok(())) }
-    }
-
-    /// Whether `bytes`, which lack `label`, may be some other block and not a spoilt form of this one.
-    fn may_be_anothers(&self, block: BlockNo, label: Label, bytes: &[u8]) -> bool {
-        let sb = self.op.sb();
-        let sealed = |place| layout::is_sealed(&sb.uuid, place, bytes);
-        if label.kind == Kind::Inodes {
-            let claim = Label::read(Kind::Inodes, bytes)
-                .filter(|label| label.owner < sb.groups() && label.index < sb.ilist_blocks());
-            return sealed(block)
-                || claim.is_some_and(|l| sealed(sb.ilist_block(l.owner, l.index)));
-        }
-        // An address that is itself a guess may lead to a sound file's data.
-        self.is_unverified(Ino(label.owner))
-            || sealed(block)
-            || Label::read(label.kind, bytes).is_some()
-    }
-
-    /// Clears what makes no sense in a block, and returns whether it is worth keeping. One that has
-    /// lost its label may be another file's data, so it is kept only if its content is convincing.
-    fn keep_plausible(&mut self, label: Label, bytes: &mut [u8]) -> Result<bool> {
-        let labelled = label.is_on(bytes);
-        let (kept, harm) = match label.kind {
-            Kind::Inodes => return self.keep_inodes(label, layout::body_mut(bytes)),
-            Kind::Directory => (dirent::salvage(layout::body_mut(bytes)) > 0, Harm::LostContent),
-            Kind::Indirect => {
-                let addresses: &mut Indirect = layout::body_mut(bytes);
-                let count = |addresses: &Indirect| addresses.iter().filter(|&&a| a != 0).count();
-                let before = count(addresses);
-                for address in addresses.iter_mut() {
-                    if !self.may_be_in_use(*address) {
-                        *address = 0;
-                    }
-                }
-                (labelled || count(addresses) * 2 > before, Harm::Unverified)
+        match (label.kind, label.level) {
+            (Kind::Inodes, _) if self.keep_inodes(label, layout::body_mut(bytes))? => {
+                self.report(
+                    fault,
+                    "its inodes kept unverified, and closed to all but their owners",
+                );
+                self.allow_losses()?;
             }
-            Kind::Xattr => {
-                // The other namespaces grant rights, which a guess must not.
-                let mut all = xattr::decode(layout::body(bytes)).unwrap_or_default();
-                all.retain(|name, _| name.starts_with(b"user."));
-                if let Some(body) = xattr::encode(&all) {
-                    *layout::body_mut(bytes) = body;
-                }
-                (labelled && !all.is_empty(), Harm::LostAttributes)
+            (Kind::Indirect, 1) if self.keep_addresses(label, layout::body_mut(bytes))? => {
+                self.report(fault, "kept as far as checksums prove it");
             }
-            Kind::Symlink => (labelled, Harm::Unverified),
-            _ => return Ok(false),
-        };
-        if kept {
-            self.harm(Ino(label.owner), harm);
+            _ => return Ok(Err(fault)),
         }
-        Ok(kept)
+        self.rewrite(block, label, layout::body::<Bytes>(bytes)).map(Ok)
     }
 
+    /// Clears the addresses that no checksum proves, and returns whether any are left.
+    fn keep_addresses(&self, label: Label, addresses: &mut Indirect) -> Result<bool> {
+        for (lbn, address) in (label.index..).zip(addresses.iter_mut()) {
+            let Some(block) = BlockNo::new(*address) else { continue };
+            if self.passes_checksum(Ino(label.owner), lbn, block)? != Some(true) {
+                *address = 0;
+            }
+        }
+        Ok(addresses.iter().any(|&address| address != 0))
+    }
+
+    /// Marks the inodes that may be in use, clears the others, and returns whether any are left.
     fn keep_inodes(&mut self, label: Label, inodes: &mut Inodes) -> Result<bool> {
         let stored = self.stored_group(label.owner)?.ok();
         if stored.is_none() && label.index + 1 == self.groups[label.owner as usize].ready_ilist {
@@ -111,11 +79,8 @@ impl Checker<'_> {
         }
         for (bit, dinode) in (label.index * INODES_PER_BLOCK..).zip(inodes.iter_mut()) {
             let marked = stored.as_ref().is_none_or(|group| group.inodes.get(bit));
-            if marked && layout::FileType::from_mode(dinode.mode).is_some() {
-                if !dinode.is_dir() {
-                    // A file whose owner and mode are guesses must not run with that owner's rights.
-                    dinode.mode &= !(libc::S_ISUID | libc::S_ISGID);
-                }
+            if marked && FileType::from_mode(dinode.mode).is_some() {
+                dinode.distrust();
                 self.harm(self.op.sb().ino(label.owner, bit), Harm::Unverified);
             } else {
                 *dinode = Dinode::new_zeroed();

@@ -3,8 +3,11 @@
 //! There is one code path, and it always repairs. Given a [`Draft`], it writes nothing, and its
 //! caller can judge the findings before applying them. A sound filesystem is not written to.
 //!
+//! Nothing is guessed. What a checksum or a label proves is kept. Other content of a file stays where
+//! it is, and the image itself records that it cannot be verified.
+//!
 //! Repairs go through the journal, and leave the evidence that later ones need. So a run that is cut
-//! off can be repeated. The second run does not know what the first had only guessed.
+//! off can be repeated.
 
 mod bitmaps;
 mod blocks;
@@ -22,14 +25,13 @@ use std::fmt::Display;
 
 use zerocopy::{FromBytes, IntoBytes, KnownLayout};
 
-use super::bad_table::Evidence;
 use super::writer::Operation;
 use super::{Atime, Fs, Inode, Options};
 use crate::cache::BlockNo;
 use crate::device::{BlockDevice, Draft};
 use crate::disk::Flow;
-use crate::error::{Error, Result, sift};
-use crate::layout::{self, FileType, Group, Ino, Label, Superblock};
+use crate::error::Result;
+use crate::layout::{self, FileType, Group, Ino, LOSSES, Label, Superblock};
 pub use data::{Unreadable, find_unreadable};
 use open::Opened;
 
@@ -83,12 +85,13 @@ struct Checker<'a> {
     groups: Vec<Group>,
     /// The inodes in use.
     nodes: BTreeMap<Ino, Node>,
-    shared: Vec<blocks::SecondClaim>,
+    /// The data blocks that earlier walks have found claimed twice, and those that this one has.
+    contested: BTreeSet<BlockNo>,
+    newly_contested: BTreeSet<BlockNo>,
     /// Blocks whose newest content was lost with the log.
     outdated: BTreeSet<BlockNo>,
     /// Blocks of the i-list in which inodes were beyond repair.
     ruined: BTreeSet<BlockNo>,
-    evidence: Evidence,
 }
 
 struct Node {
@@ -96,28 +99,41 @@ struct Node {
     /// The links that the inode counts. This and `has_blocks` save passes over the i-list.
     stored_links: u32,
     has_blocks: bool,
-    /// The blocks that the inode counted before any repair.
-    stored_blocks: u32,
     /// The links that have been found.
     links: u32,
     /// Whether it has been reached, from the root or from lost+found.
     reached: bool,
 }
 
+/// What becomes of file content that cannot be verified.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Damage {
+    /// Reading it goes on failing.
+    Refuse,
+    /// It gets new checksums as it is, and its lost blocks become holes.
+    Accept,
+}
+
 /// Checks the filesystem on `device`, and repairs it.
 pub fn repair(
     device: impl BlockDevice,
     options: Options,
+    damage: Damage,
     progress: &dyn Fn(u64, u64),
 ) -> Result<Report> {
-    let options = Options { atime: Atime::Never, read_only: false, back_blocks: false, ..options };
+    let options = Options {
+        atime: Atime::Never,
+        read_only: false,
+        back_blocks: false,
+        serves_losses: true,
+        ..options
+    };
     let mut findings = Vec::new();
-    let Opened { fs, outdated, mut evidence } = open::open(device, &options, &mut findings)?;
+    let Opened { fs, outdated } = open::open(device, &options, &mut findings)?;
     let recovered = !fs.is_clean();
 
     let fs = &fs;
     let op = fs.begin_own();
-    evidence.restored.extend(op.log().blocks());
     let mut checker = Checker {
         fs,
         op,
@@ -126,18 +142,17 @@ pub fn repair(
         harmed: BTreeMap::new(),
         groups: Vec::new(),
         nodes: BTreeMap::new(),
-        shared: Vec::new(),
+        contested: BTreeSet::new(),
+        newly_contested: BTreeSet::new(),
         outdated,
         ruined: BTreeSet::new(),
-        evidence,
     };
     checker.check_backup()?;
     checker.check_inodes()?;
     checker.check_blocks()?;
-    let incomplete_tables = checker.check_tables()?;
+    let damaged_tables = checker.check_tables()?;
     checker.check_bitmaps()?;
-    checker.copy_shared()?;
-    checker.sum_again(incomplete_tables)?;
+    checker.check_content(&damaged_tables, damage)?;
     let lost = checker.check_tree()?;
     let Checker { op, mut findings, .. } = checker;
     drop(op);
@@ -149,28 +164,12 @@ pub fn repair(
     Ok(Report { superblock: fs.superblock(), recovered, findings, left })
 }
 
-/// Opens a filesystem for reading. If its superblock or its log is damaged, what it needs of them is
-/// rebuilt in memory, and the second result says what was wrong.
-pub fn open_to_read(
-    device: impl BlockDevice + Clone,
-    options: Options,
-) -> Result<(Fs, Vec<String>)> {
-    let options = Options { read_only: true, ..options };
-    if let Ok(fs) = sift(Fs::open(device.clone(), options.clone()))? {
-        return Ok((fs, Vec::new()));
-    }
+/// Opens a filesystem for reading, even if its superblock or its log is damaged. Those are then repaired
+/// in memory, and the findings say at what cost.
+pub fn open_anyway(device: impl BlockDevice, options: &Options) -> Result<(Fs, Vec<Finding>)> {
     let mut findings = Vec::new();
-    let fs = open::open(Draft::over(device), &options, &mut findings)?.fs;
-    let mut warnings = Vec::new();
-    for finding in findings {
-        match finding {
-            Finding::Loss(what) => {
-                return Err(Error::Unusable(format!("damage has cost {what}; run sixfs fsck")));
-            }
-            Finding::Fault(what, _) | Finding::Doubt(what) => warnings.push(what),
-        }
-    }
-    Ok((fs, warnings))
+    let fs = open::open(Draft::over(device), options, &mut findings)?.fs;
+    Ok((fs, findings))
 }
 
 impl Checker<'_> {
@@ -184,7 +183,6 @@ impl Checker<'_> {
     where
         T: Clone + FromBytes + IntoBytes + KnownLayout,
     {
-        self.evidence.restored.insert(block);
         self.op.step(|step| {
             let mut buf = step.fs.disk().blank(block, label)?;
             *layout::body_mut(&mut buf) = body.clone();
@@ -214,9 +212,12 @@ impl Checker<'_> {
         self.harmed.entry(ino).or_default().insert(harm);
     }
 
-    /// Whether some of what `ino` says, its addresses among it, may be wrong.
-    fn is_unverified(&self, ino: Ino) -> bool {
-        self.harmed.get(&ino).is_some_and(|harms| harms.contains(&Harm::Unverified))
+    /// Comes before an inode is marked as lost or unverified, so that no reader overlooks the mark.
+    fn allow_losses(&mut self) -> Result<()> {
+        self.op.step(|step| {
+            step.sb_mut().read_features |= LOSSES;
+            Ok(())
+        })
     }
 
     /// Says what has happened to `ino`, if anything has, and calls it `name`.

@@ -7,7 +7,6 @@ use crate::cache::BlockNo;
 use crate::device::BlockDevice;
 use crate::disk::Disk;
 use crate::error::{Error, Result, sift};
-use crate::fs::bad_table::Evidence;
 use crate::fs::{Fs, Options};
 use crate::journal::{self, Salvage};
 use crate::layout::{self, Kind, SUPERBLOCK, Superblock};
@@ -16,7 +15,6 @@ pub(super) struct Opened {
     pub fs: Fs,
     /// The blocks whose newest content was lost with the log.
     pub outdated: BTreeSet<BlockNo>,
-    pub evidence: Evidence,
 }
 
 pub(super) fn open(
@@ -26,15 +24,16 @@ pub(super) fn open(
 ) -> Result<Opened> {
     let mut disk = options.disk(device)?;
     let sb = restore_superblock(&mut disk, findings)?;
-    let mut evidence = Evidence::gather(&disk, &sb)?;
     let fault = match sift(Fs::on_disk(disk.clone(), options.clone()))? {
-        Ok(fs) => return Ok(Opened { fs, outdated: BTreeSet::new(), evidence }),
+        Ok(fs) => return Ok(Opened { fs, outdated: BTreeSet::new() }),
         Err(fault) => fault,
     };
-    let Salvage { replayed, installed, outdated, gaps, doubt } = journal::salvage(&disk, &sb)?;
-    evidence.restored.extend(installed);
-    let repair =
-        if replayed { "replayed as far as it can be read" } else { "rebuilt, with an empty log" };
+    let Salvage { is_left_out, outdated, gaps, doubt } = journal::salvage(&disk, sb.backup())?;
+    let repair = if is_left_out {
+        "rebuilt, with an empty log"
+    } else {
+        "replayed as far as it can be read"
+    };
     findings.push(Finding::Fault(fault, repair));
     for slot in gaps {
         findings.push(Finding::Loss(format!("the changes that were logged at block {slot}")));
@@ -42,12 +41,16 @@ pub(super) fn open(
     for block in &outdated {
         findings.push(Finding::Loss(format!("the last changes to block {block}")));
     }
+    if is_left_out {
+        let cost = "unless the image was unmounted cleanly, the changes in its log are lost, even synced ones";
+        findings.push(Finding::Doubt(cost.into()));
+    }
     if doubt {
         findings.push(Finding::Doubt("the latest changes may be missing".into()));
     }
     restore_superblock(&mut disk, findings)?;
     let fs = Fs::on_disk(disk, options.clone())?;
-    Ok(Opened { fs, outdated: outdated.into_iter().collect(), evidence })
+    Ok(Opened { fs, outdated: outdated.into_iter().collect() })
 }
 
 fn restore_superblock(disk: &mut Disk, findings: &mut Vec<Finding>) -> Result<Superblock> {

@@ -140,6 +140,7 @@ impl Checker<'_> {
             dinode.mode = file_type.mode(0o600);
             dinode.links = 1;
             dinode.parent = 0;
+            dinode.unverified = 1;
             dinode.size = u64::from(blocks) * BLOCK64;
             self.harm(ino, Harm::LostContent);
         }
@@ -156,10 +157,7 @@ impl Checker<'_> {
         let Some(ip) = self.inode(ino)? else { return Ok(false) };
         let attached = match (label.kind, ip.content()) {
             (Kind::Xattr, _) if ip.xattr == 0 => {
-                self.amend(ino, |ip| {
-                    ip.xattr = block.get();
-                    ip.blocks = ip.blocks.saturating_add(1);
-                })?;
+                self.amend(ino, |ip| ip.xattr = block.get())?;
                 true
             }
             (Kind::Directory, Some(Kind::Directory))
@@ -188,10 +186,14 @@ impl Checker<'_> {
             above.push(unused);
         }
         self.op.step_on(ip.ino, |step, ip| {
+            // The count has included these blocks all along.
+            let counted = ip.blocks;
             for &indirect in &above {
                 step.add_indirect(ip, &mut hole, indirect)?;
             }
-            step.set_address(ip, &hole, Some(block))
+            step.set_address(ip, &hole, Some(block))?;
+            ip.blocks = counted;
+            Ok(())
         })?;
         Ok(true)
     }
