@@ -38,6 +38,8 @@ pub struct Node {
     pub minor: u32,
     pub size: u64,
     pub xattrs: Xattrs,
+    /// Whether the source has an ACL, or an entry of one, that is not among `xattrs`.
+    pub has_lost_acl: bool,
     /// The parts of a file that are not holes, in order.
     pub pieces: Vec<Piece>,
     pub content: Content,
@@ -124,6 +126,12 @@ impl Node {
         if !self.xattrs.is_empty() && xattr::encode(&self.xattrs).is_none() {
             self.drop_excess_xattrs(warn);
         }
+        if self.has_lost_acl && !self.is(FileType::Symlink) {
+            // What is left would grant too much to the group, and to those whom the ACL barred.
+            self.xattrs.remove(fs::ACCESS_ACL);
+            self.mode &= !0o077;
+            warn(&"closed to all but its owner, since its ACL cannot be kept whole");
+        }
         Ok(())
     }
 
@@ -131,6 +139,8 @@ impl Node {
     fn drop_refused_xattrs(&mut self, warn: Warn<'_>) {
         for (name, value) in std::mem::take(&mut self.xattrs) {
             if let Err(why) = fs::check_xattr(&name, Some(&value), self.mode) {
+                self.has_lost_acl |=
+                    fs::is_acl(&name) || (name == NFS4_ACL && names_anyone(&value));
                 warn(&format_args!("attribute {} left out: {why}", Escaped(&name)));
             } else {
                 self.xattrs.insert(name, value);
@@ -150,10 +160,7 @@ impl Node {
                 room -= size;
                 self.xattrs.insert(name, value);
             } else {
-                if name == fs::ACCESS_ACL {
-                    // The mode alone would grant too much to the group, and to those whom the ACL bars.
-                    self.mode &= !0o077;
-                }
+                self.has_lost_acl |= fs::is_acl(&name);
                 let name = Escaped(&name);
                 warn(&format_args!(
                     "attribute {name} left out: a file's attributes share {BODY} bytes"
@@ -232,6 +239,16 @@ impl Node {
 
 /// Reads a file's content at an offset, into a slice that holds zeros.
 pub type ReadAt<'a> = dyn Fn(&mut [u8], u64) -> Result<()> + 'a;
+
+/// Every file on NFSv4 has this attribute.
+const NFS4_ACL: &[u8] = b"system.nfs4_acl";
+
+/// Whether an NFSv4 ACL, which starts with its count of entries, has any beyond the mode's three classes.
+fn names_anyone(acl: &[u8]) -> bool {
+    let classes: [&[u8]; 3] = [b"OWNER@", b"GROUP@", b"EVERYONE@"];
+    let count = |class: &&[u8]| acl.windows(class.len()).filter(|bytes| bytes == class).count();
+    !acl.starts_with(&(classes.iter().map(count).sum::<usize>() as u32).to_be_bytes())
+}
 
 /// The runs of blocks in `bytes` that are not all zeros.
 fn nonzero_runs(bytes: &[u8]) -> impl Iterator<Item = Range<usize>> {

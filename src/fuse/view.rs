@@ -124,8 +124,9 @@ impl View {
     fn rights_as_stranger(&self, fs: &Fs, ip: &Inode) -> u16 {
         let group_class = (ip.mode >> 3 & 7) as u16;
         let others = (ip.mode & 7) as u16;
-        let acl = if ip.xattr == 0 { None } else { fs.getxattr(ip.ino, ACCESS_ACL).ok() };
-        let Some(acl) = acl else {
+        // Attributes that cannot be read may hold an ACL that bars the user.
+        let Ok(mut xattrs) = fs.xattrs(ip.ino) else { return 0 };
+        let Some(acl) = xattrs.remove(ACCESS_ACL) else {
             return if self.is_in_group_of(ip) { group_class } else { others };
         };
         let mut by_groups = None;

@@ -58,7 +58,7 @@ pub fn format(value: &[u8]) -> Option<String> {
 }
 
 /// Turns text into an attribute's value. The entries that every ACL has come from `mode` if the
-/// text lacks them.
+/// text lacks them. It gives nothing unless it can keep every entry, since any may keep someone out.
 pub fn parse(text: &[u8], mode: u32, warn: Warn<'_>) -> Option<Vec<u8>> {
     let mut entries = BTreeMap::from([
         (Subject::unnamed(OWNER), (mode >> 6 & 7) as u16),
@@ -70,12 +70,12 @@ pub fn parse(text: &[u8], mode: u32, warn: Warn<'_>) -> Option<Vec<u8>> {
             warn(&"ACL left out: it has too many entries");
             return None;
         }
-        if let Some((subject, rights)) = parse_entry(entry) {
-            entries.insert(subject, rights);
-        } else {
+        let Some((subject, rights)) = parse_entry(entry) else {
             let entry = Escaped(entry);
-            warn(&format_args!("ACL entry left out: bad, or of an unknown name: {entry}"));
-        }
+            warn(&format_args!("ACL left out: an entry is bad, or of an unknown name: {entry}"));
+            return None;
+        };
+        entries.insert(subject, rights);
     }
     // An ACL that names anyone must have a mask. The one added here takes no right away.
     if entries.keys().any(|subject| subject.id != NO_ID) {

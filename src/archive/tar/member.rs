@@ -14,9 +14,9 @@ use crate::error::Escaped;
 use crate::layout::xattr::Xattrs;
 use crate::layout::{FileType, Time};
 
+const NFS4_ACL: &str = "SCHILY.acl.ace";
 /// The keys of the records that an image has no place for, and what to call them in a warning.
-const NOT_KEPT: [(&str, &str); 2] =
-    [("SCHILY.acl.ace", "NFSv4 ACL"), ("SCHILY.fflags", "file flags")];
+const NOT_KEPT: [(&str, &str); 2] = [(NFS4_ACL, "NFSv4 ACL"), ("SCHILY.fflags", "file flags")];
 
 /// The records that hold for all later members.
 pub type Global = BTreeMap<Vec<u8>, Vec<u8>>;
@@ -125,11 +125,14 @@ impl Member<'_> {
             // An ACL's text is used only if the ACL has not come as an attribute too.
             if !node.xattrs.contains_key(name)
                 && let Some(text) = self.get(key)
-                && let Some(acl) = acl::parse(text, mode, warn)
             {
-                node.xattrs.insert(name.into(), acl);
+                match acl::parse(text, mode, warn) {
+                    Some(acl) => drop(node.xattrs.insert(name.into(), acl)),
+                    None => node.has_lost_acl = true,
+                }
             }
         }
+        node.has_lost_acl |= self.get(NFS4_ACL).is_some();
         for (key, what) in NOT_KEPT {
             if self.get(key).is_some() {
                 warn(&format_args!("its {what} left out"));
