@@ -287,13 +287,13 @@ suspending() {
     in_both_modes suspending
 }
 
-@test "a mount outlives warnings and a suspension, and a script's SIGINT unmounts it" {
+@test "a mount outlives warnings, a suspension and the signals that it was told to ignore" {
     mkfs-sixfs -q disk.img 16M
     set -m
     spawn env --ignore-signal=INT,HUP sixfs mount -f disk.img mnt
     set +m
     eventually mountpoint -q mnt
-    for signal in USR1 USR2 XCPU XFSZ ALRM HUP RTMIN; do
+    for signal in USR1 USR2 XCPU XFSZ ALRM HUP INT RTMIN; do
         kill -$signal "$spawned"
         echo $signal >mnt/f
     done
@@ -302,19 +302,9 @@ suspending() {
     dd if=disk.img iflag=nonblock count=1 of=/dev/null
     kill -CONT "$spawned"
     echo kept >mnt/f
-    kill -INT "$spawned"
+    kill "$spawned"
     eventually test ! -e "/proc/$spawned/cwd"
     same "$(sixfs cat disk.img f) $(sixfs info --json disk.img | jq .clean)" "kept true"
-}
-
-@test "a script's SIGINT ends a mount that still waits for its image" {
-    fresh 16M
-    mkdir other
-    spawn env --ignore-signal=INT sixfs mount -f -o wait=600 disk.img other 2>said
-    eventually grep -qE '^SigBlk:.*[2367abef]$' "/proc/$spawned/status"
-    kill -INT "$spawned"
-    eventually test ! -e "/proc/$spawned/cwd"
-    grep interrupted said
 }
 
 limited() {

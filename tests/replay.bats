@@ -24,7 +24,6 @@ sed '1i # comment\n\nblock'
 sed 's/7/18446744073709551615/'
 printf '\xef\xbb\xbf'; cat
 iconv -t UTF-16
-iconv -t UTF-16BE
 sed '1s/^/\xef\xbb\xbfr /; s/$/\r/' | iconv -f UTF-8 -t UTF-16BE
 EOF
 }

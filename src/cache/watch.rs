@@ -16,7 +16,7 @@ use super::{Addr, BlockNo, Cache};
 
 /// What a cache has done since it was made.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-#[cfg_attr(feature = "serde", derive(serde::Serialize, serde::Deserialize), serde(default))]
+#[cfg_attr(feature = "serde", derive(serde::Serialize, serde::Deserialize))]
 #[non_exhaustive]
 pub struct Stats {
     /// Requests for a block that found its content in the cache.

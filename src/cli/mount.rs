@@ -112,7 +112,7 @@ impl Mount {
         }
         let logs_to_stderr = self.foreground && options.log.is_none();
         let auto_unmount = options.auto_unmount;
-        let patience = Patience::new(options.wait).heeding_interrupt();
+        let patience = Patience::new(options.wait);
         let opened = Opened::new(image, place, options, patience)?;
         if startup.is_some() {
             Startup::outlive_parent()?;

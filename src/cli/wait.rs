@@ -6,7 +6,6 @@ use std::time::{Duration, Instant};
 
 use super::name_mount;
 use crate::device::{Access, GRACE, Image};
-use crate::fuse::signals;
 use crate::volume::Volume;
 
 /// One try lasts this long, and so does the pause after it.
@@ -17,18 +16,11 @@ const TRY: Duration = Duration::from_millis(50);
 pub struct Patience {
     began: Instant,
     limit: Duration,
-    /// Whether `kill -INT` ends the wait even if SIGINT is ignored.
-    heeds_interrupt: bool,
 }
 
 impl Patience {
     pub fn new(limit: Duration) -> Self {
-        Self { began: Instant::now(), limit, heeds_interrupt: false }
-    }
-
-    /// For a daemon that has called `Signals::block_warnings`.
-    pub fn heeding_interrupt(self) -> Self {
-        Self { heeds_interrupt: true, ..self }
+        Self { began: Instant::now(), limit }
     }
 
     /// Whether the time that `wait` has asked for is still running. Without that option it never is.
@@ -41,9 +33,6 @@ impl Patience {
         loop {
             if let Some(volume) = self.unless_busy(path, Volume::open(path, access, offset, TRY))? {
                 return Ok(volume);
-            }
-            if self.heeds_interrupt && signals::take_sent_interrupt() {
-                return Err(io::Error::other("interrupted while it was in use"));
             }
             std::thread::sleep(TRY);
         }

@@ -89,9 +89,7 @@ impl Fs {
         dinode.mtime = now;
         dinode.ctime = now;
         dinode.btime = now;
-        if self.keeps_parent(&dinode) {
-            dinode.parent = parent.0;
-        }
+        dinode.parent = parent.0;
         match FileType::from_mode(new.mode).ok_or(Errno::EINVAL)? {
             FileType::Char | FileType::Block => dinode.rdev = new.rdev,
             FileType::Symlink => {

@@ -1,6 +1,6 @@
 //! Finding a file's path, to say which file is damaged.
 //!
-//! An inode does not hold its names. But in an image with checksums, a file remembers the directory in
+//! An inode does not hold its names. But a file remembers the directory in
 //! which it was last given one, so the search reads only the directories on its path.
 
 use super::{Fs, Inode};
@@ -11,11 +11,6 @@ use crate::layout::{self, Ino, dirent};
 const MAX_PATH: usize = 4096;
 
 impl Fs {
-    /// Whether an inode keeps its directory in `parent`.
-    pub(super) fn keeps_parent(&self, ip: &layout::Dinode) -> bool {
-        ip.is_dir() || self.has_checksums()
-    }
-
     /// Adds the file's path to an error about a checksum, if it can be found. The caller holds no
     /// inode's lock.
     pub(super) fn with_path(&self, mut error: Error) -> Error {

@@ -129,8 +129,6 @@ impl Step<'_> {
     /// Records that a locked inode has been given a name in `dir`.
     pub fn note_named(&self, ip: &mut Inode, dir: Ino) {
         ip.ctime = self.fs.now();
-        if self.fs.keeps_parent(ip) {
-            ip.parent = dir.0;
-        }
+        ip.parent = dir.0;
     }
 }

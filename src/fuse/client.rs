@@ -153,10 +153,8 @@ impl Client {
 
     fn receive_superblock(&mut self) -> io::Result<Superblock> {
         let reply: Result<Vec<u8>, String> = serde_json::from_str(&self.receive()?)?;
-        match Superblock::read_from_bytes(&reply.map_err(io::Error::other)?) {
-            Ok(sb) if sb.check_geometry().is_ok() => Ok(sb),
-            _ => Err(io::Error::other("its daemon is of another release")),
-        }
+        let bytes = reply.map_err(io::Error::other)?;
+        Superblock::read_from_bytes(&bytes).map_err(|_| io::ErrorKind::InvalidData.into())
     }
 
     /// Starts the event stream.

@@ -6,7 +6,7 @@
 use std::os::fd::{AsFd, BorrowedFd};
 
 use nix::sys::signal::{SigSet, Signal, raise};
-use nix::sys::signalfd::{SfdFlags, SignalFd, siginfo};
+use nix::sys::signalfd::{SfdFlags, SignalFd};
 
 /// These keep their usual effect, which is a core dump.
 const FAULTS: [Signal; 8] = {
@@ -40,12 +40,7 @@ fn all_but(signals: &[Signal]) -> SigSet {
 impl Signals {
     /// Holds back the signals that must not end a daemon, even while it waits for its image.
     pub fn block_warnings() -> nix::Result<()> {
-        let mut set = all_but(&[&FAULTS[..], &STOPPING, &SUSPENDING].concat());
-        if is_ignored(Signal::SIGINT) {
-            // An ignored signal is kept only while it is blocked.
-            set.add(Signal::SIGINT);
-        }
-        set.thread_block()
+        all_but(&[&FAULTS[..], &STOPPING, &SUSPENDING].concat()).thread_block()
     }
 
     /// Takes over the rest too. Call it before any thread starts.
@@ -67,7 +62,7 @@ impl Signals {
                 Signal::SIGIO => return Some(Order::YieldLease),
                 Signal::SIGCONT => return Some(Order::Resume),
                 Signal::SIGCHLD | Signal::SIGWINCH => {}
-                _ if is_ignored(signal) && !is_sent_interrupt(&info) => {}
+                _ if is_ignored(signal) => {}
                 _ if STOPPING.contains(&signal) => return Some(Order::Stop),
                 _ if SUSPENDING.contains(&signal) => return Some(Order::Suspend(signal)),
                 _ => return Some(Order::Commit),
@@ -80,18 +75,6 @@ impl AsFd for Signals {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.0.as_fd()
     }
-}
-
-/// A shell has its background jobs ignore SIGINT, to shield them from Ctrl-C. One that a script sends
-/// with kill is meant for us all the same.
-fn is_sent_interrupt(info: &siginfo) -> bool {
-    info.ssi_signo == libc::SIGINT as u32 && info.ssi_code != libc::SI_KERNEL
-}
-
-/// Takes a blocked SIGINT if one is pending, and returns whether it was sent with kill.
-pub fn take_sent_interrupt() -> bool {
-    let pending = SignalFd::with_flags(&Signal::SIGINT.into(), SfdFlags::SFD_NONBLOCK);
-    matches!(pending.and_then(|fd| fd.read_signal()), Ok(Some(info)) if is_sent_interrupt(&info))
 }
 
 /// Stops this process as the blocked `signal` would have, and returns when it is continued.

@@ -28,17 +28,10 @@ pub struct Reference {
     pub write: bool,
 }
 
-/// Undoes compression, and turns UTF-16 into UTF-8 without a byte-order mark.
+/// Undoes compression, and turns text that has a byte-order mark into UTF-8 without one.
 fn decode<'a>(input: impl Read + 'a) -> Result<impl BufRead + 'a> {
-    let (mut input, _) = Stream::new(input).decompress()?;
-    // UTF-16 without a mark is recognised by the zero byte in its first character.
-    let unmarked = match input.peek(2)? {
-        [1..=127, 0, ..] => Some(encoding_rs::UTF_16LE),
-        [0, 1..=127, ..] => Some(encoding_rs::UTF_16BE),
-        _ => None,
-    };
-    let mut builder = DecodeReaderBytesBuilder::new();
-    Ok(BufReader::new(builder.encoding(unmarked).strip_bom(true).build(input)))
+    let (input, _) = Stream::new(input).decompress()?;
+    Ok(BufReader::new(DecodeReaderBytesBuilder::new().strip_bom(true).build(input)))
 }
 
 /// A line that has been understood.
