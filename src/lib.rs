@@ -65,6 +65,7 @@ mod layout;
 mod library;
 #[cfg(feature = "commands")]
 mod observe;
+mod sys;
 #[cfg(all(test, feature = "commands"))]
 mod tests;
 #[cfg(feature = "filesystem")]

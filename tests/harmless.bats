@@ -63,6 +63,22 @@ allocated() {
     sixfs resize -F two.bad 12M
 }
 
+@test "mkfs at an offset spares the next partition, be it logical, and refuses a damaged table" {
+    truncate -s 64M disk.bad
+    printf '2MiB,,5\n3MiB,16MiB\n24MiB,16MiB\n' | sfdisk -q disk.bad
+    mkfs-sixfs -q --offset 24M disk.bad
+    before=$(sfdisk -d disk.bad && tail -c +$((19 << 20 | 1)) disk.bad | cksum)
+    for offset in 3M 4M; do
+        refuses "its partition has only" mkfs-sixfs -F --offset $offset disk.bad 17M
+        mkfs-sixfs -qF --offset $offset disk.bad
+    done
+    same "$(sfdisk -d disk.bad && tail -c +$((19 << 20 | 1)) disk.bad | cksum)" "$before"
+
+    printf 'label: gpt\n1MiB,12MiB\n' | sfdisk -q disk.bad
+    flip disk.bad 1024
+    refuses "cannot read its partition table" mkfs-sixfs -F --offset 1M disk.bad
+}
+
 @test "a loop device's partition and the file behind it have one writer" {
     mkfs-sixfs -q part.img 8M
     { head -c 1M /dev/zero && cat part.img; } >whole.bad

@@ -13,6 +13,8 @@ use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
 
+use crate::sys::proc::descriptor_path;
+
 /// A path that is shorter than this has room for one more name, and for its anchor in front.
 const MAX_PATH: usize = libc::PATH_MAX as usize - 300;
 const MAX_OPEN: usize = 4;
@@ -54,7 +56,7 @@ impl Place {
     pub fn reach<T>(&self, call: impl FnOnce(&Path) -> io::Result<T>) -> io::Result<T> {
         let Some(anchor) = &self.anchor else { return call(&self.path) };
         let dir = anchor.open()?;
-        call(&Path::new("/proc/self/fd").join(dir.as_raw_fd().to_string()).join(&self.path))
+        call(&descriptor_path(dir.as_raw_fd()).join(&self.path))
     }
 }
 

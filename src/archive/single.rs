@@ -14,7 +14,7 @@ use super::{Tree, host};
 use crate::error::{Error, Escaped};
 use crate::fs::{CAPABILITIES, Fs, LastLink};
 use crate::layout::FileType;
-use crate::library::umask;
+use crate::sys::proc::umask;
 
 pub struct SingleFile {
     node: Node,

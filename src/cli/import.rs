@@ -11,10 +11,10 @@ use indicatif::ProgressBar;
 use super::about;
 use super::change::Target;
 use crate::archive::{Count, Pattern, Rules, SingleFile, Source, Tree};
-use crate::device::stack;
 use crate::fs::namei::split_last;
 use crate::fs::{Fs, LastLink};
 use crate::layout::Time;
+use crate::sys::stack;
 use crate::volume::guard_growth;
 
 /// What is taken from a source, and how.

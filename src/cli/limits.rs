@@ -1,7 +1,6 @@
 //! Fitting a daemon into the limits that ulimit sets on a login node.
 
 use std::io;
-use std::os::unix::fs::MetadataExt;
 
 use anyhow::{Result, anyhow, ensure};
 use nix::sys::resource::{RLIM_INFINITY, Resource, getrlimit, setrlimit};
@@ -9,6 +8,7 @@ use nix::unistd::getuid;
 
 use super::options::Options;
 use crate::layout::BLOCK64;
+use crate::sys::proc::{self, Process};
 
 const MIB: u64 = 1 << 20;
 
@@ -61,7 +61,7 @@ pub fn fit_descriptors() -> Result<()> {
     // Each run that shares the mount takes one more. The command does not inherit this limit.
     let (_, most) = getrlimit(Resource::RLIMIT_NOFILE)?;
     setrlimit(Resource::RLIMIT_NOFILE, most, most)?;
-    let open = std::fs::read_dir("/proc/self/fd").map_or(0, |entries| entries.count() as u64);
+    let open = proc::open_descriptors().map_or(0, |open| open.len() as u64);
     let needed = open + DESCRIPTORS;
     ensure!(most >= needed, "the daemon needs {needed} descriptors, and ulimit -n is {most}");
     Ok(())
@@ -70,7 +70,7 @@ pub fn fit_descriptors() -> Result<()> {
 /// How many threads the daemon may take beyond the fewest.
 fn spare_threads() -> Result<u64> {
     let (limit, _) = getrlimit(Resource::RLIMIT_NPROC)?;
-    if limit == RLIM_INFINITY || all_tasks().is_some_and(|tasks| limit > 4 * tasks + 1024) {
+    if limit == RLIM_INFINITY || proc::all_threads().is_some_and(|tasks| limit > 4 * tasks + 1024) {
         return Ok(u64::MAX);
     }
     let used = own_tasks();
@@ -85,26 +85,10 @@ fn spare_threads() -> Result<u64> {
     Ok((limit / 4).saturating_sub(used + FEWEST_THREADS).min(limit / 16))
 }
 
-/// How many threads there are on this machine.
-fn all_tasks() -> Option<u64> {
-    let load = std::fs::read_to_string("/proc/loadavg").ok()?;
-    load.split_whitespace().nth(3)?.split_once('/')?.1.parse().ok()
-}
-
 /// How many threads this user has, as far as we can see.
 fn own_tasks() -> u64 {
-    let uid = getuid().as_raw();
-    let mut count = 0;
-    for entry in std::fs::read_dir("/proc").into_iter().flatten().flatten() {
-        if entry.file_name().to_string_lossy().parse::<u32>().is_ok()
-            && let Ok(tasks) = entry.path().join("task").metadata()
-            && tasks.uid() == uid
-        {
-            // That directory has a subdirectory for each thread.
-            count += tasks.nlink().saturating_sub(2);
-        }
-    }
-    count
+    let statuses = proc::processes().into_iter().filter_map(|id| Process::Other(id).status());
+    statuses.filter(|status| status.ruid == getuid().as_raw()).map(|status| status.threads).sum()
 }
 
 /// How many bytes of address space the daemon may spend on threads beyond the fewest.
@@ -116,8 +100,9 @@ fn spare_space(cache: u64) -> Result<u64> {
         return Ok(u64::MAX);
     }
     use_one_heap();
+    let own_size = Process::This.stat().map_or(0, |stat| stat.vsize);
     // The buffers' headers and hash queues take up to a sixteenth as much as the buffers.
-    let needed = own_size() + cache + cache / 16 + FEWEST_THREADS * STACK + REQUEST_BUFFER + HEAP;
+    let needed = own_size + cache + cache / 16 + FEWEST_THREADS * STACK + REQUEST_BUFFER + HEAP;
     ensure!(
         limit >= needed,
         "the daemon needs {} KiB with this cache=, and ulimit {flag} is {}",
@@ -126,14 +111,6 @@ fn spare_space(cache: u64) -> Result<u64> {
     );
     // The heap grows with the files in use, and gets the other half.
     Ok((limit - needed) / 2)
-}
-
-/// The address space that this process has now.
-fn own_size() -> u64 {
-    let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
-    let line = status.lines().find_map(|line| line.strip_prefix("VmSize:"));
-    let kib = line.and_then(|line| line.split_whitespace().next()?.parse().ok());
-    kib.unwrap_or(0) << 10
 }
 
 /// Keeps glibc from setting 64 MiB of address space aside for each thread's heap.

@@ -20,8 +20,8 @@ use crate::archive::{Count, Needs, Source, Tree};
 use crate::device::{Access, BlockDevice, Image, reader};
 use crate::error::Escaped;
 use crate::fs::{self, Options};
-use crate::fuse::mounts;
 use crate::layout::{BLOCK64, Checksums, LOG_ENDS, NO_LIMIT, Superblock, Time};
+use crate::sys::mounts;
 
 const HELP: &str = "\
 With -U and SOURCE_DATE_EPOCH, equal content gives byte-identical images.

@@ -38,8 +38,8 @@ use indicatif::{HumanBytes, ProgressBar, ProgressFinish, ProgressStyle};
 
 use crate::device::{Access, GRACE, Image};
 use crate::error::Escaped;
-use crate::fuse::mounts;
 use crate::layout::{NO_LIMIT, Superblock};
+use crate::sys::mounts;
 use crate::volume::Volume;
 pub use logging::log_to_stderr;
 

@@ -10,6 +10,7 @@ use std::process::{Child, ExitCode};
 use anyhow::{Context, Result, ensure};
 use clap::{Args, Parser};
 use fuser::MountOption;
+use nix::mount::MsFlags;
 use nix::sched::{CloneFlags, setns};
 
 use super::opened::Opened;
@@ -18,8 +19,10 @@ use super::process::{Forked, Guard, StandardError, Startup};
 use super::wait::Patience;
 use super::{about, logging};
 use crate::fuse::Client;
+use crate::fuse::Place;
 use crate::fuse::signals::Signals;
-use crate::fuse::{Place, mounts};
+use crate::sys::mounts;
+use crate::sys::proc::{self, Process};
 
 /// Mount a plain or packed image, a block device or a V6 disk
 #[derive(Args)]
@@ -143,7 +146,7 @@ impl Mount {
 #[allow(unsafe_code)]
 fn descriptor(path: &Path) -> Option<OwnedFd> {
     let number: RawFd = path.to_str()?.strip_prefix("/dev/fd/")?.parse().ok()?;
-    let meta = Path::new(&format!("/proc/self/fd/{number}")).metadata().ok()?;
+    let meta = proc::descriptor_path(number).metadata().ok()?;
     let is_fuse = meta.file_type().is_char_device() && meta.rdev() == libc::makedev(10, 229);
     if !is_fuse {
         return None;
@@ -175,11 +178,28 @@ pub fn remount(dir: &Path, flags: &[MountOption]) -> Result<()> {
     if !read_only {
         daemon.ask("remount rw")?;
     }
-    mounts::remount(dir, flags).context("cannot remount")?;
+    set_flags(dir, flags).context("cannot remount")?;
     if read_only {
         daemon.ask("remount ro")?;
     }
     Ok(())
+}
+
+/// Gives the mount on `dir` exactly the flags that a new one with `options` would have.
+fn set_flags(dir: &Path, options: &[MountOption]) -> nix::Result<()> {
+    let mut flags = MsFlags::MS_REMOUNT | MsFlags::MS_NOSUID | MsFlags::MS_NODEV;
+    for option in options {
+        match option {
+            MountOption::RO => flags.insert(MsFlags::MS_RDONLY),
+            MountOption::Suid => flags.remove(MsFlags::MS_NOSUID),
+            MountOption::Dev => flags.remove(MsFlags::MS_NODEV),
+            MountOption::NoExec => flags.insert(MsFlags::MS_NOEXEC),
+            MountOption::NoAtime => flags.insert(MsFlags::MS_NOATIME),
+            MountOption::Sync => flags.insert(MsFlags::MS_SYNCHRONOUS),
+            _ => {}
+        }
+    }
+    nix::mount::mount(None::<&str>, dir, None::<&str>, flags, None::<&str>)
 }
 
 /// Mount a sixfs filesystem, for mount(8)
@@ -213,9 +233,9 @@ pub struct HelperFlags {
 impl HelperFlags {
     pub fn enter_namespace(&self) -> Result<()> {
         let Some(name) = &self.namespace else { return Ok(()) };
-        let pid = name.to_str().and_then(|text| text.parse::<u32>().ok());
+        let pid = name.to_str().and_then(|text| text.parse().ok());
         let path = match pid {
-            Some(pid) => PathBuf::from(format!("/proc/{pid}/ns/mnt")),
+            Some(pid) => Process::Other(pid).path("ns/mnt"),
             None => name.clone(),
         };
         let here = std::env::current_dir();

@@ -17,8 +17,10 @@ use nix::sys::wait::{WaitStatus, waitpid};
 use nix::unistd::{self, ForkResult, Pid};
 
 use super::limits;
+use crate::fuse::Daemon;
 use crate::fuse::signals::Signals;
-use crate::fuse::{Daemon, mounts};
+use crate::sys::mounts;
+use crate::sys::proc::{self, Process};
 
 /// Forks. Call it before any thread starts. `what` names the child in an error.
 #[allow(unsafe_code)]
@@ -38,7 +40,7 @@ impl Guard {
     /// result is dropped, so keep it until the end. A mount that we did not make gets no guard.
     pub fn start(daemon: &Daemon) -> Result<Option<Child>> {
         let Some(device) = daemon.device() else { return Ok(None) };
-        let mut guard = Command::new("/proc/self/exe");
+        let mut guard = Command::new(Process::This.path("exe"));
         guard.arg0("sixfs").arg("guard").arg(device).current_dir("/").process_group(0);
         guard.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::null());
         Ok(Some(guard.spawn().map_err(|error| limits::explain("its guard", error))?))
@@ -59,20 +61,8 @@ impl Guard {
 
 /// The open descriptors, except for standard input, output and error, and for those that are `kept`.
 fn open_descriptors(kept: &[RawFd]) -> io::Result<Vec<RawFd>> {
-    let entries = std::fs::read_dir("/proc/self/fd")?;
-    let paths: Vec<_> = entries.flatten().map(|entry| entry.path()).collect();
-    let mut descriptors = Vec::new();
-    for path in paths {
-        // The listing had a descriptor of its own, which is closed by now.
-        if path.symlink_metadata().is_ok()
-            && let Some(name) = path.file_name()
-            && let Ok(fd) = name.to_string_lossy().parse::<RawFd>()
-            && fd > 2
-            && !kept.contains(&fd)
-        {
-            descriptors.push(fd);
-        }
-    }
+    let mut descriptors = proc::open_descriptors()?;
+    descriptors.retain(|fd| *fd > 2 && !kept.contains(fd));
     Ok(descriptors)
 }
 

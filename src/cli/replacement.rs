@@ -14,6 +14,7 @@ use nix::unistd::linkat;
 use tempfile::{Builder, TempPath};
 
 use crate::device::sync_name;
+use crate::sys::proc::descriptor_path;
 
 /// How the hidden name starts.
 const PREFIX: &str = ".sixfs-pack-";
@@ -58,7 +59,13 @@ impl Replacement {
             None => {
                 let link = |name: &Path| {
                     let follow = AtFlags::AT_SYMLINK_FOLLOW;
-                    Ok(linkat(AT_FDCWD, &in_proc(&self.file), AT_FDCWD, name, follow)?)
+                    Ok(linkat(
+                        AT_FDCWD,
+                        &descriptor_path(self.file.as_raw_fd()),
+                        AT_FDCWD,
+                        name,
+                        follow,
+                    )?)
                 };
                 Builder::new().prefix(PREFIX).make_in(dir, link)?.into_temp_path()
             }
@@ -76,15 +83,11 @@ fn directory_of(path: &Path) -> &Path {
     path.parent().filter(|dir| *dir != "").unwrap_or(Path::new("."))
 }
 
-fn in_proc(file: &File) -> PathBuf {
-    format!("/proc/self/fd/{}", file.as_raw_fd()).into()
-}
-
 /// Makes a file in `dir` that has no name, if the host can, and one can be given to it later.
 fn open_nameless(dir: &Path, mode: u32) -> Option<File> {
     let file =
         File::options().write(true).mode(mode).custom_flags(libc::O_TMPFILE).open(dir).ok()?;
-    in_proc(&file).exists().then_some(file)
+    descriptor_path(file.as_raw_fd()).exists().then_some(file)
 }
 
 fn copy_rights(old: &Metadata, file: &File) -> io::Result<()> {

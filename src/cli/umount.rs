@@ -14,7 +14,7 @@ use super::about;
 use super::mount::{HELPER_FAILED, HELPER_USAGE};
 use crate::error::Escaped;
 use crate::fuse::Client;
-use crate::fuse::mounts;
+use crate::sys::mounts;
 
 const UNSURE: &str = "unmounted, but not everything is known to be on disk";
 

@@ -12,9 +12,9 @@ use ratatui::crossterm::event::{self, KeyCode, KeyModifiers};
 use super::{about, with_stdout};
 use crate::error::Escaped;
 use crate::fuse::Client;
-use crate::fuse::mounts;
 use crate::observe::TraceFormat;
 use crate::observe::top;
+use crate::sys::mounts;
 
 const REFRESH: Duration = Duration::from_millis(500);
 

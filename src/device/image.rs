@@ -17,7 +17,8 @@ use nix::sys::statvfs::fstatvfs;
 use nix::unistd::{Whence, lseek};
 
 use super::route::{Route, Via};
-use super::{BlockDevice, check_range, length, lock, stack};
+use super::{BlockDevice, check_range, length, lock};
+use crate::sys::stack;
 
 /// After a write of at least this many bytes, the host is told to start writing them to its disk,
 /// so that they are not left for the next flush.

@@ -9,14 +9,15 @@
 use std::fs::{File, TryLockError};
 use std::io;
 use std::os::fd::AsRawFd;
-use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
 use nix::errno::Errno;
 use nix::fcntl::{FcntlArg, fcntl};
 
-use super::{Access, ImageHandle, stack};
+use super::{Access, ImageHandle};
+use crate::sys::proc::{self, Process};
+use crate::sys::stack;
 
 /// How long a daemon gets to notice an unmount and mark itself as finishing.
 pub(crate) const GRACE: Duration = Duration::from_secs(2);
@@ -34,21 +35,8 @@ pub(super) fn busy(file: &File) -> io::Error {
 
 /// Describes another process that has a `flock` on `file`.
 fn holder(file: &File) -> Option<String> {
-    let meta = file.metadata().ok()?;
-    let name =
-        format!("{:02x}:{:02x}:{}", libc::major(meta.dev()), libc::minor(meta.dev()), meta.ino());
-    let locks = std::fs::read_to_string("/proc/locks").ok()?;
-    let pid = locks.lines().find_map(|line| other_flock_owner(line, &name))?;
-    let command = std::fs::read(format!("/proc/{pid}/comm")).unwrap_or_default();
-    Some(format!("process {pid} ({})", command.trim_ascii().escape_ascii()))
-}
-
-/// The process in a line of `/proc/locks`, if it is not ours and has a `flock` on the file `name`.
-fn other_flock_owner(line: &str, name: &str) -> Option<u32> {
-    let fields: Vec<_> = line.split_whitespace().collect();
-    let [_, "FLOCK", _, _, pid, locked, ..] = fields[..] else { return None };
-    let pid = pid.parse().ok()?;
-    if locked == name && pid != 0 && pid != std::process::id() { Some(pid) } else { None }
+    let id = proc::flock_holder(&file.metadata().ok()?)?;
+    Some(format!("process {id} ({})", Process::Other(id).name().escape_debug()))
 }
 
 fn byte_lock(kind: i32, at: u64) -> libc::flock {

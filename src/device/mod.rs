@@ -14,16 +14,17 @@ mod lock;
 mod memory;
 #[cfg(feature = "filesystem")]
 mod packed;
+#[cfg(feature = "commands")]
 mod partitions;
 mod reader;
 mod route;
 #[cfg(feature = "commands")]
 mod scratch;
-pub(crate) mod stack;
 
 use std::io::{self, IoSlice, IoSliceMut};
 use std::sync::Arc;
 
+pub(crate) use blank::has_data;
 pub(crate) use draft::Draft;
 pub use image::Image;
 pub(crate) use image::{Access, ImageHandle, sync_name};

@@ -1,57 +1,136 @@
-//! Just enough of MBR and GPT to know where a partition ends.
+//! Keeping a filesystem within its partition.
 
 use std::fs::File;
 use std::io;
 use std::ops::Range;
-use std::os::unix::fs::FileExt;
+use std::path::Path;
+use std::sync::atomic::Ordering::Relaxed;
 
-/// The usual place of a GPT's 128 entries ends before this, with either sector size.
-const HEAD: usize = 32 << 10;
+use gptman::GPT;
+use mbrman::MBR;
 
-fn little_endian(bytes: &[u8]) -> u64 {
-    bytes.iter().rfold(0, |number, &byte| number << 8 | u64::from(byte))
+use super::Image;
+use crate::sys::stack;
+
+/// The type of the MBR's one partition on a disk that has a GPT.
+const PROTECTIVE: u8 = 0xee;
+
+/// Where an image lies on the disk that it is part of.
+struct Position {
+    start: u64,
+    /// Whether a partition starts there.
+    is_partition: bool,
+    /// How far it is from there to the next edge of a partition, or to the next part of their table.
+    room: Option<u64>,
 }
 
-/// The byte range of each partition in `file`, except for MBR's logical ones. The list is empty if
-/// the file has no partition table.
-pub(super) fn read(file: &File) -> io::Result<Vec<Range<u64>>> {
-    let mut head = [0; HEAD];
-    // What a short file lacks stays zero.
-    file.read_at(&mut head, 0)?;
-    // A GPT's header is in the second sector, so its place tells the sector size.
-    let gpt_sector = [512, 4096].into_iter().find(|&size| head[size..].starts_with(b"EFI PART"));
-    let mut partitions = match gpt_sector {
-        Some(sector_size) => parse_gpt(&head, sector_size),
-        None if head[510..512] == [0x55, 0xaa] => parse_mbr(&head),
-        None => Vec::new(),
-    };
-    partitions.retain(|partition| !partition.is_empty());
-    Ok(partitions)
+impl Image {
+    fn position(&self, path: &Path) -> io::Result<Position> {
+        // Behind a loop device, the partition table is in the lowest file, if we can open that.
+        if let Some(lowest) = stack::below(path).last()
+            && let Ok(disk) = File::open(&lowest.path)
+        {
+            return Position::on(&disk, lowest.offset + self.start);
+        }
+        Position::on(&self.handle.file, self.start)
+    }
+
+    /// Ends the image after `size` bytes or with its partition, if the file goes on.
+    pub(crate) fn keep_to_partition(&self, path: &Path, size: Option<u64>) -> io::Result<()> {
+        let position = self.position(path)?;
+        if let Some(size) = size {
+            position.check_fit(size)?;
+        }
+        if let Some(limit) = size.or(position.room) {
+            self.handle.size.fetch_min(limit, Relaxed);
+        }
+        Ok(())
+    }
+
+    /// Refuses to grow a filesystem from `old` to `new` bytes over something else.
+    pub(crate) fn check_room(&self, path: &Path, old: u64, new: u64) -> io::Result<()> {
+        let position = self.position(path)?;
+        let is_whole_device = position.start == 0 && !self.handle.file.metadata()?.is_file();
+        let has_known_end = position.is_partition || is_whole_device;
+        if !has_known_end && self.is_taken(old..new)? {
+            return Err(io::Error::other("other data follows the filesystem"));
+        }
+        position.check_fit(new)
+    }
 }
 
-fn parse_gpt(head: &[u8], sector_size: usize) -> Vec<Range<u64>> {
-    let mut partitions = Vec::new();
-    for entry in head[2 * sector_size..].chunks(128).take(128) {
-        let is_used = entry[..16] != [0; 16];
-        if is_used {
-            let first = little_endian(&entry[32..40]);
-            let end = little_endian(&entry[40..48]).saturating_add(1);
-            partitions.push(in_bytes(first..end, sector_size as u64));
+impl Position {
+    fn on(disk: &File, start: u64) -> io::Result<Self> {
+        let Table { partitions, records } = read(disk)?;
+        let edges = partitions.iter().flat_map(|partition| [partition.start, partition.end]);
+        Ok(Self {
+            start,
+            is_partition: partitions.iter().any(|partition| partition.start == start),
+            room: edges.chain(records).filter(|&edge| edge > start).min().map(|edge| edge - start),
+        })
+    }
+
+    fn check_fit(&self, size: u64) -> io::Result<()> {
+        match self.room {
+            Some(room) if size > room => {
+                Err(io::Error::other(format!("its partition has only {room} bytes")))
+            }
+            _ => Ok(()),
         }
     }
-    partitions
 }
 
-fn parse_mbr(head: &[u8]) -> Vec<Range<u64>> {
-    let mut partitions = Vec::new();
-    for entry in head[446..510].chunks(16) {
-        let first = little_endian(&entry[8..12]);
-        let count = little_endian(&entry[12..16]);
-        partitions.push(in_bytes(first..first + count, 512));
+/// What a partition table says, in bytes.
+#[derive(Default)]
+struct Table {
+    partitions: Vec<Range<u64>>,
+    /// Where the table keeps more of itself: a logical partition's record, or the GPT's backup.
+    records: Vec<u64>,
+}
+
+/// Reads the partition table of `disk`. It is empty if there is none, and an error if it is damaged.
+fn read(mut disk: &File) -> io::Result<Table> {
+    let unreadable = |cause: &dyn std::fmt::Display| {
+        io::Error::other(format!("cannot read its partition table: {cause}"))
+    };
+    let gpt_error = match GPT::find_from(&mut disk) {
+        Ok(gpt) => return Ok(of_gpt(&gpt)),
+        Err(error) => error,
+    };
+    // Only a block device has a sector size of its own.
+    let sector = gptman::linux::get_sector_size(&mut disk.try_clone()?).unwrap_or(512);
+    match MBR::read_from(&mut disk, sector as u32) {
+        Ok(mbr) if mbr.iter().any(|(_, entry)| entry.sys == PROTECTIVE) => {
+            Err(unreadable(&gpt_error))
+        }
+        Ok(mbr) => Ok(of_mbr(&mbr)),
+        Err(error) if mbrman::MBRHeader::read_from(&mut disk).is_ok() => Err(unreadable(&error)),
+        Err(_) => Ok(Table::default()),
     }
-    partitions
 }
 
-fn in_bytes(sectors: Range<u64>, sector_size: u64) -> Range<u64> {
-    sectors.start.saturating_mul(sector_size)..sectors.end.saturating_mul(sector_size)
+fn of_gpt(gpt: &GPT) -> Table {
+    let start = |sector: u64| sector.saturating_mul(gpt.sector_size);
+    let end = |last: u64| start(last.saturating_add(1));
+    let used = gpt.iter().filter(|(_, entry)| entry.is_used());
+    Table {
+        partitions: used
+            .map(|(_, entry)| start(entry.starting_lba)..end(entry.ending_lba))
+            .collect(),
+        records: vec![end(gpt.header.last_usable_lba)],
+    }
+}
+
+fn of_mbr(mbr: &MBR) -> Table {
+    let bytes = |sectors: u32| u64::from(sectors) * u64::from(mbr.sector_size);
+    let range = |first, count| bytes(first)..bytes(first) + bytes(count);
+    let used = mbr.iter().filter(|(_, entry)| entry.is_used());
+    Table {
+        partitions: used.map(|(_, entry)| range(entry.starting_lba, entry.sectors)).collect(),
+        records: mbr
+            .logical_partitions
+            .iter()
+            .map(|logical| bytes(logical.absolute_ebr_lba))
+            .collect(),
+    }
 }

@@ -34,6 +34,12 @@ pub struct Change {
 
 const DAY: i64 = 24 * 60 * 60;
 
+/// The set-id bits of `mode` that a file loses to a new owner, or to a change by an ordinary user.
+pub fn set_id_bits(mode: u32) -> u32 {
+    let group_may_run = mode & libc::S_IXGRP != 0;
+    mode & if group_may_run { libc::S_ISUID | libc::S_ISGID } else { libc::S_ISUID }
+}
+
 impl Fs {
     pub fn stat(&self, ino: Ino) -> Result<Inode> {
         let core = self.iget(ino)?;

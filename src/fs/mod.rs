@@ -60,7 +60,7 @@ use crate::error::{Error, Result};
 use crate::journal::{self, Journal, Log};
 use crate::layout::{BLOCK, Ino, SUPERBLOCK, Superblock, Time};
 pub use acl::{ACCESS_ACL, DEFAULT_ACL, is_acl};
-pub use attr::{Atime, Change};
+pub use attr::{Atime, Change, set_id_bits};
 pub use create::New;
 pub use dir::DirEntry;
 pub use flow::Recipient;

@@ -1,6 +1,6 @@
 //! A command's end of the control channel.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::MetadataExt;
@@ -11,11 +11,12 @@ use nix::sys::socket::{AddressFamily, SockFlag, SockType, UnixAddr, connect, soc
 use nix::unistd::{geteuid, seteuid};
 use zerocopy::FromBytes;
 
-use super::control::{OK, SYNCED, peer_uid, socket_names};
-use super::mounts::Mount;
+use super::control::{OK, SYNCED, peer_uid};
 use crate::device::Image;
 use crate::layout::Superblock;
 use crate::observe::{self, TraceFormat};
+use crate::sys::mounts::Mount;
+use crate::sys::proc::socket_names;
 
 /// How long a daemon may take to admit us. That needs no I/O, so a daemon that takes longer
 /// must have been suspended.
@@ -63,7 +64,8 @@ impl Client {
     }
 
     /// Connects to the first of the sockets `names` that has a live daemon of one of the `owners`.
-    fn connect_to_any(mut names: VecDeque<String>, owners: &[Option<u32>]) -> io::Result<Self> {
+    fn connect_to_any(names: BTreeSet<String>, owners: &[Option<u32>]) -> io::Result<Self> {
+        let mut names = VecDeque::from_iter(names);
         let deadline = Instant::now() + PATIENCE;
         while let Some(name) = names.pop_front()
             && Instant::now() < deadline

@@ -5,7 +5,6 @@
 //! socket or take such a name, so each end checks who the other is. Requests and replies are lines of
 //! text. This is the daemon's end, and `client.rs` is the other.
 
-use std::collections::{BTreeSet, VecDeque};
 use std::io::{self, BufRead, BufReader, Write};
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixListener, UnixStream};
@@ -18,11 +17,12 @@ use parking_lot::Mutex;
 use zerocopy::IntoBytes;
 
 use super::adapter::Connection;
-use super::ids::{IDENTITY, OVERFLOW_ID, id_map};
+use super::ids::OVERFLOW_ID;
 use crate::device::Image;
 use crate::fs::Fs;
 use crate::layout::Superblock;
 use crate::observe::{self, TraceFormat};
+use crate::sys::proc::{IDENTITY, Process};
 
 pub(super) const OK: &str = "ok";
 /// Everything is on disk, but the filesystem is still mounted somewhere else.
@@ -45,11 +45,11 @@ fn is_admitted(stream: &UnixStream) -> io::Result<bool> {
     // In a user namespace, every user that the namespace lacks appears with the overflow id. Our
     // own user has that id too, so the peer can be told from a stranger only if it is in our
     // namespace.
-    let Some(our_map) = id_map("/proc/self", "uid_map") else { return Ok(true) };
+    let Some(our_map) = Process::This.id_map("uid_map") else { return Ok(true) };
     if our_map == [IDENTITY] {
         return Ok(true);
     }
-    Ok(id_map(&format!("/proc/{}", peer.pid()), "uid_map") == Some(our_map))
+    Ok(Process::Other(peer.pid()).id_map("uid_map") == Some(our_map))
 }
 
 /// Answers `resize [SIZE, LIMIT]`, in which either may be null.
@@ -170,18 +170,4 @@ impl Server {
             let _ = send_result(stream, result, OK);
         }
     }
-}
-
-/// The names of the abstract sockets that start with `prefix`, in order and without repeats.
-pub(super) fn socket_names(prefix: &str) -> io::Result<VecDeque<String>> {
-    let table = std::fs::read("/proc/net/unix")?;
-    let mut names = BTreeSet::new();
-    for line in String::from_utf8_lossy(&table).lines() {
-        if let Some((_, name)) = line.split_once(" @")
-            && name.starts_with(prefix)
-        {
-            names.insert(name.to_owned());
-        }
-    }
-    Ok(names.into_iter().collect())
 }

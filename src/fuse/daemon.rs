@@ -17,12 +17,12 @@ use super::control::Server;
 use super::kernel::Kernel;
 use super::lease::Lease;
 use super::members::{Ending, Members};
-use super::mounts;
 use super::relay::Relay;
 use super::session::{self, Place, spawn};
 use super::signals::{self, Order, Signals};
 use crate::device::Image;
 use crate::fs::Fs;
+use crate::sys::mounts;
 
 /// The kernel's read-ahead, in KiB, where we may raise it from 128. Streams gain nothing from more.
 /// And the kernel reads this much around each fault in a mapped file, used or not.

@@ -6,6 +6,7 @@ use nix::unistd::{getegid, geteuid};
 use super::MountOptions;
 use crate::fs::Inode;
 use crate::layout::Ino;
+use crate::sys::proc::{IDENTITY, IdRun, Process};
 
 /// Translates inode numbers. To the kernel, the root of a mount is always number 1. If a
 /// subdirectory is mounted, it and the image's root swap numbers.
@@ -32,16 +33,6 @@ impl Numbers {
     }
 }
 
-/// A line of a `uid_map` or `gid_map`: a run of ids, as known inside and outside a user namespace.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub struct IdRun {
-    /// The first id, inside the namespace.
-    pub inside: u32,
-    /// The first id, outside the namespace.
-    pub outside: u32,
-    pub count: u32,
-}
-
 impl IdRun {
     /// What an `id` of the namespace is outside it, if this run has the id.
     fn to_outside(self, id: u32) -> Option<u32> {
@@ -52,22 +43,6 @@ impl IdRun {
 
 /// What a user namespace shows for an id that it lacks.
 pub const OVERFLOW_ID: u32 = 65534;
-
-/// The whole map of a process that is outside all user namespaces.
-pub const IDENTITY: IdRun = IdRun { inside: 0, outside: 0, count: u32::MAX };
-
-/// The numbers in a piece of text from `/proc`.
-pub fn parse_numbers(text: &str) -> Vec<u32> {
-    text.split_whitespace().filter_map(|number| number.parse().ok()).collect()
-}
-
-/// Reads the `uid_map` or `gid_map` in a process's directory in `/proc`.
-pub fn id_map(process: &str, name: &str) -> Option<Vec<IdRun>> {
-    let text = std::fs::read_to_string(format!("{process}/{name}")).ok()?;
-    let numbers = parse_numbers(&text);
-    let (lines, _) = numbers.as_chunks();
-    Some(lines.iter().map(|&[inside, outside, count]| IdRun { inside, outside, count }).collect())
-}
 
 /// Translates user ids, or group ids. This is needed because the kernel lets nobody change a file
 /// whose ids our user namespace lacks.
@@ -101,7 +76,7 @@ impl Ids {
     }
 
     fn new(map_name: &str, ours: u32, forced: Option<u32>, options: &MountOptions) -> Self {
-        let map = id_map("/proc/self", map_name).unwrap_or(vec![IDENTITY]);
+        let map = Process::This.id_map(map_name).unwrap_or(vec![IDENTITY]);
         Self { forced, ours, ours_stored: ours, map, adopts_unknown: options.fakeroot }
     }
 

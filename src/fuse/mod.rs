@@ -11,7 +11,6 @@ mod ids;
 mod kernel;
 mod lease;
 pub mod members;
-pub mod mounts;
 mod names;
 mod options;
 mod privilege;

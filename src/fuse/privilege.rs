@@ -8,7 +8,7 @@ use nix::errno::Errno;
 use super::adapter::Adapter;
 use super::caller::Caller;
 use crate::error::{Result, ensure};
-use crate::fs::{ACCESS_ACL, CAPABILITIES, Change, DEFAULT_ACL, SetXattr};
+use crate::fs::{ACCESS_ACL, CAPABILITIES, Change, DEFAULT_ACL, SetXattr, set_id_bits};
 use crate::layout::Ino;
 
 /// What a setattr request says about the file's set-id bits.
@@ -35,10 +35,8 @@ impl Adapter {
             return Ok(0);
         }
         let mode = u32::from(file.perm);
-        let mut bits = mode & libc::S_ISUID;
-        if mode & libc::S_ISGID != 0
-            && (mode & libc::S_IXGRP != 0 || !self.may_set_gid(request, file)?)
-        {
+        let mut bits = set_id_bits(mode);
+        if mode & !bits & libc::S_ISGID != 0 && !self.may_set_gid(request, file)? {
             bits |= libc::S_ISGID;
         }
         Ok(bits)

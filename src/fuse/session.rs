@@ -2,7 +2,6 @@
 
 use std::io::{self, PipeReader};
 use std::os::fd::{OwnedFd, RawFd};
-use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::thread::JoinHandle;
 use std::time::Duration;
@@ -12,6 +11,7 @@ use fuser::{Session, SessionACL};
 use nix::unistd::{self, ForkResult, Pid};
 
 use super::adapter::Adapter;
+use crate::sys::proc::Process;
 
 /// Where a filesystem is to appear.
 pub enum Place {
@@ -62,8 +62,7 @@ pub fn open(adapter: Adapter, place: Place, config: fuser::Config) -> Result<Ses
 ///
 /// fuser unmounts if it cannot start one of them. So this waits until all are there.
 pub fn start(session: Session<Adapter>, count: usize) -> Result<PipeReader> {
-    // That directory has a link for each thread.
-    let tasks = || Some(Path::new("/proc/self/task").metadata().ok()?.nlink() as usize);
+    let tasks = || Some(Process::This.stat()?.num_threads as usize);
     let wanted = tasks().map(|before| before + 1 + count);
     let (end, held_open) = io::pipe()?;
     let thread = spawn("session", move || {

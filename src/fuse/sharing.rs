@@ -18,9 +18,10 @@ use std::time::Duration;
 use nix::mount::MntFlags;
 use nix::unistd::geteuid;
 
-use super::control::{peer_uid, socket_names};
+use super::control::peer_uid;
 use super::members::Membership;
-use super::mounts;
+use crate::sys::mounts;
+use crate::sys::proc::{Process, socket_names};
 
 /// A socket that is bound and refuses connections is about to listen or to close. It is tried this
 /// many times, with this pause.
@@ -45,7 +46,7 @@ impl Venue {
     /// `dir` must be canonical.
     pub fn of(dir: &Path) -> io::Result<Self> {
         // The same path is another place in another mount namespace.
-        let namespace = Path::new("/proc/self/ns/mnt").metadata()?.ino();
+        let namespace = Process::This.path("ns/mnt").metadata()?.ino();
         let mut hasher = DefaultHasher::new();
         dir.hash(&mut hasher);
         Ok(Self { name: format!("sixfs/run/{}/{namespace}/{:016x}", geteuid(), hasher.finish()) })

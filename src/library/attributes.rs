@@ -6,12 +6,15 @@ use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::Path;
 use std::time::SystemTime;
 
+use capctl::FileCaps;
 use nix::errno::Errno;
 
 use super::path::lookup;
 use super::{Filesystem, Metadata};
 use crate::error::{Error, Result, ensure};
-use crate::fs::{CAPABILITIES, Change, Fs, Inode, LastLink, SetXattr, check_xattr, is_acl};
+use crate::fs::{
+    CAPABILITIES, Change, Fs, Inode, LastLink, SetXattr, check_xattr, is_acl, set_id_bits,
+};
 use crate::layout::{Ino, Time};
 
 /// The longest value that Linux takes for an extended attribute.
@@ -19,24 +22,18 @@ const MAX_XATTR: usize = 64 << 10;
 /// For `Fs::drop_privileges`: no bits are to be cleared, and only the capabilities go.
 const NO_BITS: u32 = 0;
 
-/// The set-id bits that a file loses to a new owner, or to a change by an ordinary user.
-fn set_id_bits(ip: &Inode) -> u32 {
-    let group_may_run = ip.mode & libc::S_IXGRP != 0;
-    ip.mode & if group_may_run { libc::S_ISUID | libc::S_ISGID } else { libc::S_ISUID }
-}
-
 /// Takes from a file what Linux takes before its content changes. Root keeps the set-id bits.
 pub(super) fn drop_privileges(fs: &Fs, ino: Ino) -> Result<()> {
-    let bits = set_id_bits(&fs.stat(ino)?);
+    let bits = set_id_bits(fs.stat(ino)?.mode);
     let keeps_set_id = bits == 0 || nix::unistd::geteuid().is_root();
     fs.drop_privileges(ino, if keeps_set_id { NO_BITS } else { bits })?;
     Ok(())
 }
 
-/// Whether `value` is a set of capabilities in one of the two versions that Linux stores. Its first
-/// word has a flag in its lowest bit, and the version in its highest byte.
+/// Whether `value` is a set of capabilities that Linux would store. Its first word, with the version and
+/// the flags, must be one that is still written.
 fn is_capability_set(value: &[u8]) -> bool {
-    matches!((value, value.len()), ([0 | 1, 0, 0, 2, ..], 20) | ([0 | 1, 0, 0, 3, ..], 24))
+    FileCaps::unpack_attrs(value).is_ok_and(|caps| caps.pack_attrs().starts_with(&value[..4]))
 }
 
 /// Owners, times and extended attributes are those of a symlink itself, if the path ends with one.
@@ -75,7 +72,7 @@ impl Filesystem {
             let mut clear = 0;
             if !ip.is_dir() {
                 fs.drop_privileges(ip.ino, NO_BITS)?;
-                clear = set_id_bits(&ip);
+                clear = set_id_bits(ip.mode);
             }
             fs.setattr(ip.ino, &Change { uid, gid, clear, ..Change::default() })?;
             Ok(())

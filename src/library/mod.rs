@@ -30,6 +30,7 @@ use parking_lot::RwLock;
 use crate::cache::Stats;
 use crate::error::Result;
 use crate::fs::{Fs, New};
+use crate::sys::proc::umask;
 pub use events::{Event, Watcher};
 pub use file::File;
 pub use metadata::{DirEntry, FileType, Metadata};
@@ -199,13 +200,4 @@ impl fmt::Debug for Filesystem {
 /// The user and the group of this process.
 fn own_ids() -> (u32, u32) {
     (nix::unistd::geteuid().as_raw(), nix::unistd::getegid().as_raw())
-}
-
-/// The umask of this process, or the usual one if there is no `/proc`. umask(2) could tell it only by
-/// changing it, which other threads would feel.
-pub(crate) fn umask() -> u32 {
-    let status = std::fs::read("/proc/self/status").unwrap_or_default();
-    let status = String::from_utf8_lossy(&status);
-    let digits = status.lines().find_map(|line| line.strip_prefix("Umask:"));
-    digits.and_then(|digits| u32::from_str_radix(digits.trim(), 8).ok()).unwrap_or(0o022)
 }

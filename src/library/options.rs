@@ -1,7 +1,6 @@
 //! Opening and formatting, from a path or on a device.
 
-use std::io::{self, ErrorKind, IoSliceMut};
-use std::ops::Range;
+use std::io::{self, ErrorKind};
 use std::path::Path;
 use std::sync::Arc;
 
@@ -9,7 +8,7 @@ use nix::errno::Errno;
 
 use super::session::User;
 use super::{Filesystem, own_ids};
-use crate::device::{Access, BlockDevice, Device, GRACE, Image};
+use crate::device::{Access, BlockDevice, Device, GRACE, Image, has_data};
 use crate::error::Error;
 use crate::fs::{self, Change, DEFAULT_CACHE, Fs, MIN_CACHE, cache_of};
 use crate::layout::{Checksums, Ino, NO_LIMIT, Superblock};
@@ -107,7 +106,7 @@ impl Options {
         if self.write
             && let Some(limit) = sb.limit_bytes()
             && device.max_size().is_some()
-            && has_data(&device, sb.bytes()..limit.min(device.size()))?
+            && has_data(&device, &|_, _| None, sb.bytes()..limit)?
         {
             let fault = "other data follows the filesystem, which would grow over it";
             return Err(io::Error::new(ErrorKind::InvalidData, fault));
@@ -178,19 +177,6 @@ fn start(opened: io::Result<Fs>) -> io::Result<Filesystem> {
 /// A write past `ulimit -f` would raise SIGXFSZ, which kills a program that does not expect it.
 fn ensure_within_ulimit(image: &Image) -> io::Result<()> {
     if image.is_past_ulimit() { Err(Errno::EFBIG.into()) } else { Ok(()) }
-}
-
-/// Whether `device` has anything but zeros in `bytes`.
-fn has_data(device: &Device, bytes: Range<u64>) -> io::Result<bool> {
-    const PIECE: u64 = 1 << 20;
-    for offset in bytes.clone().step_by(PIECE as usize) {
-        let mut piece = vec![0; PIECE.min(bytes.end - offset) as usize];
-        device.read_at(offset, &mut [IoSliceMut::new(&mut piece)])?;
-        if piece.iter().any(|&byte| byte != 0) {
-            return Ok(true);
-        }
-    }
-    Ok(false)
 }
 
 /// Puts a filesystem on `device` that has only its root. It is whole and durable on return.

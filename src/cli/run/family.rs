@@ -3,6 +3,8 @@
 use nix::errno::Errno;
 use nix::unistd::{Pid, getpid};
 
+use crate::sys::proc::{self, Process};
+
 /// `waitpid` for any child. Returns its id and its wait status, or nothing if none has changed. It
 /// fails if there are no children.
 #[allow(unsafe_code)]
@@ -21,17 +23,7 @@ pub fn send(target: i32, signal: i32) {
 }
 
 pub fn children() -> Vec<Pid> {
-    let parent = getpid().to_string();
-    let mut children = Vec::new();
-    for entry in std::fs::read_dir("/proc").into_iter().flatten().flatten() {
-        let Ok(pid) = entry.file_name().to_string_lossy().parse() else { continue };
-        let status = std::fs::read(entry.path().join("status")).unwrap_or_default();
-        let status = String::from_utf8_lossy(&status);
-        if status.lines().find_map(|line| line.strip_prefix("PPid:")).map(str::trim)
-            == Some(&parent)
-        {
-            children.push(Pid::from_raw(pid));
-        }
-    }
-    children
+    let is_child =
+        |id: &i32| Process::Other(*id).stat().is_some_and(|stat| stat.ppid == getpid().as_raw());
+    proc::processes().into_iter().filter(is_child).map(Pid::from_raw).collect()
 }

@@ -24,7 +24,8 @@ use crate::cli::{about, exit_code, limits, logging, mount};
 use crate::error::Escaped;
 use crate::fuse::members::{Left, Members, Membership, Notice};
 use crate::fuse::sharing::{Meeting, Venue};
-use crate::fuse::{Place, mounts, own_groups};
+use crate::fuse::{Place, own_groups};
+use crate::sys::mounts;
 use crate::volume::Content;
 
 /// How long a run waits for the last processes of an earlier one, before it replaces their dead mount.

@@ -4,14 +4,15 @@ use std::io;
 use std::path::Path;
 
 use anyhow::Result;
-use nix::errno::Errno;
+use capctl::{Cap, CapSet, CapState};
 use nix::mount::{MsFlags, mount};
 use nix::sched::{CloneFlags, unshare};
 use nix::sys::wait::{WaitStatus, waitpid};
 use nix::unistd::{self, ForkResult};
 
 use crate::cli::process;
-use crate::fuse::mounts;
+use crate::sys::mounts;
+use crate::sys::proc::Process;
 
 /// Whether `enter` would work. Some systems refuse only half-way, and there is no way back. So a child
 /// tries it.
@@ -28,9 +29,9 @@ pub fn enter() -> io::Result<()> {
         let uid = unistd::geteuid();
         let gid = unistd::getegid();
         unshare(CloneFlags::CLONE_NEWUSER | CloneFlags::CLONE_NEWNS)?;
-        std::fs::write("/proc/self/setgroups", "deny")?;
-        std::fs::write("/proc/self/uid_map", format!("{uid} {uid} 1"))?;
-        std::fs::write("/proc/self/gid_map", format!("{gid} {gid} 1"))?;
+        std::fs::write(Process::This.path("setgroups"), "deny")?;
+        std::fs::write(Process::This.path("uid_map"), format!("{uid} {uid} 1"))?;
+        std::fs::write(Process::This.path("gid_map"), format!("{gid} {gid} 1"))?;
         keep_only_the_right_to_mount()?;
     }
     // Mounts that are made outside still appear in this namespace, but ours does not appear
@@ -49,15 +50,7 @@ pub fn cover_copy(dir: &Path) -> nix::Result<()> {
 
 /// A new user namespace comes with every capability. With those we could write to an image that its
 /// owner has protected, so all but one are given up.
-#[allow(unsafe_code)]
-fn keep_only_the_right_to_mount() -> nix::Result<()> {
-    const VERSION_3: u32 = 0x2008_0522;
-    const CAP_SYS_ADMIN: u32 = 1 << 21;
-    // The version, and process 0, which is the caller.
-    let mut header = [VERSION_3, 0];
-    // The effective, permitted and inheritable sets, for the first 32 capabilities and for the rest.
-    let sets = [[CAP_SYS_ADMIN, CAP_SYS_ADMIN, 0], [0; 3]];
-    // SAFETY: both arrays have the layout that this version of the call expects.
-    Errno::result(unsafe { libc::syscall(libc::SYS_capset, &raw mut header, &raw const sets) })?;
-    Ok(())
+fn keep_only_the_right_to_mount() -> capctl::Result<()> {
+    let kept = capctl::capset!(Cap::SYS_ADMIN);
+    CapState { effective: kept, permitted: kept, inheritable: CapSet::empty() }.set_current()
 }

@@ -17,6 +17,7 @@ use nix::unistd::{self, ForkResult, Pid, getsid};
 use super::family::{children, wait_any};
 use super::mount::Joined;
 use crate::cli::process;
+use crate::sys::proc::Process;
 
 /// Splits this process into a warden and its child, and returns in the child only. That must exit
 /// with 0 if the processes that it leaves may live on.
@@ -66,6 +67,6 @@ fn kill_descendants() {
 /// Whether it is the daemon or the warden of another mount, which the job has made. Other jobs may be
 /// using that, and it ends by itself.
 fn serves_others(process: Pid) -> bool {
-    let name = std::fs::read(format!("/proc/{process}/comm")).unwrap_or_default();
-    matches!(name.trim_ascii(), b"sixfs" | b"warden") && getsid(Some(process)) == Ok(process)
+    let name = Process::Other(process.as_raw()).name();
+    matches!(&*name, "sixfs" | "warden") && getsid(Some(process)) == Ok(process)
 }

@@ -6,16 +6,16 @@ use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use fuser::MountOption;
 use nix::errno::Errno;
-use nix::mount::{MntFlags, MsFlags, umount2};
+use nix::mount::{MntFlags, umount2};
+use procfs_core::process::MountInfo;
 
-use crate::device::stack;
+use super::stack;
 
 pub struct Mount {
-    id: u32,
+    id: i32,
     /// The id of the mount that it is on.
-    parent: u32,
+    parent: i32,
     /// `major:minor`, which names the connection.
     pub device: String,
     pub dir: PathBuf,
@@ -87,19 +87,18 @@ fn unescape(mut field: &[u8]) -> PathBuf {
 }
 
 fn parse(line: &[u8]) -> Option<Mount> {
-    let fields: Vec<&[u8]> = line.split(|&byte| byte == b' ').collect();
-    let dash = fields.iter().position(|field| field == b"-")?;
-    let &[kind, source, options] = fields.get(dash + 1..dash + 4)? else { return None };
-    let options = String::from_utf8_lossy(options);
-    let number = |index: usize| str::from_utf8(fields.get(index)?).ok()?.parse().ok();
+    // The parser wants text, so other bytes are escaped as the kernel escapes a space.
+    let escape =
+        |&byte: &u8| if byte.is_ascii() { char::from(byte).into() } else { format!("\\{byte:o}") };
+    let info = MountInfo::from_line(&String::from_iter(line.iter().map(escape))).ok()?;
     Some(Mount {
-        id: number(0)?,
-        parent: number(1)?,
-        device: String::from_utf8_lossy(fields.get(2)?).into(),
-        dir: unescape(fields.get(4)?),
-        source: unescape(source),
-        is_sixfs: kind == b"fuse.sixfs",
-        owner: options.split(',').find_map(|option| option.strip_prefix("user_id=")?.parse().ok()),
+        id: info.mnt_id,
+        parent: info.pid,
+        device: info.majmin,
+        dir: unescape(info.mount_point.as_os_str().as_encoded_bytes()),
+        source: unescape(info.mount_source.unwrap_or_default().as_bytes()),
+        is_sixfs: info.fs_type == "fuse.sixfs",
+        owner: info.super_options.get("user_id").and_then(|id| id.as_ref()?.parse().ok()),
     })
 }
 
@@ -158,23 +157,6 @@ pub fn containing(dir: &Path) -> io::Result<(Mount, PathBuf)> {
     }
 }
 
-/// Gives the mount on `dir` exactly the flags that a new one with `options` would have.
-pub fn remount(dir: &Path, options: &[MountOption]) -> io::Result<()> {
-    let mut flags = MsFlags::MS_REMOUNT | MsFlags::MS_NOSUID | MsFlags::MS_NODEV;
-    for option in options {
-        match option {
-            MountOption::RO => flags.insert(MsFlags::MS_RDONLY),
-            MountOption::Suid => flags.remove(MsFlags::MS_NOSUID),
-            MountOption::Dev => flags.remove(MsFlags::MS_NODEV),
-            MountOption::NoExec => flags.insert(MsFlags::MS_NOEXEC),
-            MountOption::NoAtime => flags.insert(MsFlags::MS_NOATIME),
-            MountOption::Sync => flags.insert(MsFlags::MS_SYNCHRONOUS),
-            _ => {}
-        }
-    }
-    Ok(nix::mount::mount(None::<&str>, dir, None::<&str>, flags, None::<&str>)?)
-}
-
 /// Unmounts `dir`, through fusermount3 if we lack the right to do it ourselves.
 pub fn unmount(dir: &Path, flags: MntFlags) -> io::Result<()> {
     let lazy = flags.contains(MntFlags::MNT_DETACH);
@@ -205,4 +187,6 @@ fn mountinfo_paths_are_unescaped() {
         (Some("/mnt/a b"), Some(r"/x\y,z.img"))
     );
     assert_eq!((mount.is_sixfs, mount.owner, &*mount.device), (true, Some(1000), "0:47"));
+    let odd = parse(b"91 29 0:47 / /caf\xe9 rw - fuse.sixfs img rw").unwrap();
+    assert_eq!(odd.dir.as_os_str().as_encoded_bytes(), b"/caf\xe9");
 }
