@@ -182,7 +182,8 @@ without_fuse() {
 @test "remount turns read-only, with everything committed, and back" {
     fresh 8M
     echo x >mnt/file
-    sixfs mount -o remount,ro disk.img mnt
+    refuses 'cannot change "cache=1M"' sixfs mount -o remount,ro,cache=1M disk.img mnt
+    sixfs mount -o remount,ro,relatime,cache=64M,user_id=0 disk.img mnt
     same "$(counter buffers_by_state.delayed) $(cat mnt/file)" "0 x"
     refuses "Read-only" touch mnt/new
     sixfs mount -o remount,rw disk.img mnt

@@ -12,6 +12,7 @@ use clap::{Args, Parser};
 use fuser::MountOption;
 use nix::mount::MsFlags;
 use nix::sched::{CloneFlags, setns};
+use nix::unistd::geteuid;
 
 use super::opened::Opened;
 use super::options::{self, Options, Unknown};
@@ -78,7 +79,7 @@ impl Mount {
         let Request { image, dir, common, .. } = &self.request;
         common.enter_namespace()?;
         if options.remount {
-            return about(dir, || remount(&dir.canonicalize()?, &options.fuse.kernel));
+            return about(dir, || remount(&dir.canonicalize()?, &options));
         }
         if options.nofail && image.try_exists().is_ok_and(|exists| !exists) {
             return Ok(());
@@ -87,6 +88,7 @@ impl Mount {
             Some(fd) => Place::Descriptor(fd),
             None => mount_point(dir)?,
         };
+        refuse_flags_out_of_reach(&place, &options)?;
         self.serve(place, options, failure)
     }
 
@@ -142,6 +144,25 @@ impl Mount {
     }
 }
 
+/// Refuses the options that only root can obey, and those that only the maker of the mount can.
+fn refuse_flags_out_of_reach(place: &Place, options: &Options) -> Result<()> {
+    let has = |flag| options.fuse.kernel.contains(&flag);
+    let is_privileged = has(MountOption::Suid) || has(MountOption::Dev);
+    match place {
+        Place::Dir(_) => {
+            ensure!(!is_privileged || geteuid().is_root(), "only root can use suid and dev")
+        }
+        Place::Descriptor(_) => ensure!(
+            !(is_privileged
+                || has(MountOption::NoExec)
+                || options.fuse.fsname.is_some()
+                || options.auto_unmount),
+            "suid, dev, noexec, fsname and auto_unmount are for whoever has mounted the descriptor"
+        ),
+    }
+    Ok(())
+}
+
 /// Takes over the open `/dev/fuse` that `path` names, if it has libfuse's form for that.
 #[allow(unsafe_code)]
 fn descriptor(path: &Path) -> Option<OwnedFd> {
@@ -171,9 +192,11 @@ pub fn mount_point(dir: &Path) -> Result<Place> {
 }
 
 /// Changes the kernel's flags. The daemon commits afterwards, so `ro` leaves nothing to write.
-pub fn remount(dir: &Path, flags: &[MountOption]) -> Result<()> {
+pub fn remount(dir: &Path, options: &Options) -> Result<()> {
     let (mount, _) = mounts::containing(dir)?;
     let mut daemon = Client::connect(&mount)?;
+    options.check_remount(&daemon.options()?)?;
+    let flags = &options.fuse.kernel;
     let read_only = flags.contains(&MountOption::RO);
     if !read_only {
         daemon.ask("remount rw")?;

@@ -66,7 +66,7 @@ impl<'a> Opened<'a> {
             if writes_image {
                 check_length(&image, &fs)?;
             }
-            Daemon::start(fs, &image, &source, place, options.fuse)
+            Daemon::start(fs, &image, &source, place, options.fuse, options.given)
         })
         .map_err(limits::add_hint)?;
         if daemon.is_foreign {

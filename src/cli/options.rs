@@ -47,14 +47,20 @@ Examples:
   sixfs mount v6root mnt";
 
 /// Options that mean something to mount(8), or that say what we do anyway.
-const IGNORED: &str = "defaults auto noauto user users nouser owner group _netdev loop \
-    comment silent loud iversion noiversion lazytime nolazytime diratime acl user_xattr \
-    default_permissions user_id group_id nomand helper uhelper seclabel max_read subtype nonempty";
+const IMPLIED: &str = "defaults auto noauto user users nouser owner group _netdev loop silent loud \
+    noiversion lazytime nolazytime acl user_xattr default_permissions nomand nonempty seclabel \
+    errors=continue subtype=sixfs";
+/// Those whose values are for mount(8) alone.
+const NOT_OURS: [&str; 4] = ["x-", "comment=", "helper=", "uhelper="];
+/// The kernel shows these in its table, and mount(8) passes them back for a remount.
+const ECHOED: [&str; 2] = ["user_id=", "group_id="];
 
 #[derive(Default)]
 pub struct Options {
     pub fs: fs::Options,
     pub fuse: MountOptions,
+    /// Each option as it was spelled.
+    pub given: Vec<String>,
     pub remount: bool,
     /// A missing image is no error.
     pub nofail: bool,
@@ -83,10 +89,10 @@ pub fn policy(name: &str) -> Result<Policy> {
     bail!("the policy must be {}", names.join(" or "))
 }
 
-fn is_always_ignored(name: &str) -> bool {
-    name.is_empty()
-        || IGNORED.split(' ').any(|other| other == name)
-        || name.to_lowercase().starts_with("x-")
+fn needs_nothing(option: &str) -> bool {
+    option.is_empty()
+        || IMPLIED.split(' ').any(|implied| implied == option)
+        || NOT_OURS.iter().any(|start| option.to_lowercase().starts_with(start))
 }
 
 impl Options {
@@ -98,8 +104,11 @@ impl Options {
         // are applied first.
         let is_respelled = |option: &String| ["suid=on", "dev=on"].contains(&option.as_str());
         all.sort_by_key(|option| !is_respelled(option));
-        for option in all {
-            options.apply(&option, unknown)?;
+        if all.iter().any(|option| option == "remount") {
+            all.retain(|option| !ECHOED.iter().any(|start| option.starts_with(start)));
+        }
+        for option in &all {
+            options.apply(option, unknown)?;
         }
         // mount(8) moves `ro` to the front, so it wins over `scratch` wherever it stands.
         options.fuse.scratch &= !options.fs.read_only;
@@ -108,7 +117,42 @@ impl Options {
             !(options.fuse.fakeroot && shared),
             "fakeroot cannot be combined with allow_other or allow_root"
         );
+        ensure!(
+            !(options.fuse.fakeroot && all.iter().any(|option| option == "default_permissions")),
+            "fakeroot cannot be combined with default_permissions"
+        );
+        options.given = all;
         Ok(options)
+    }
+
+    /// Refuses a remount that asks for more than the kernel's flags. `present` is what the mount was given.
+    pub fn check_remount(&self, present: &[String]) -> Result<()> {
+        let mut options = Self::default();
+        present.iter().try_for_each(|option| options.apply(option, Unknown::Ignore))?;
+        let fixed = |options: &mut Self| {
+            options.fuse.kernel.clear();
+            (
+                options.describe(),
+                options.log.clone(),
+                options.scratch_dir.clone(),
+                options.auto_unmount,
+            )
+        };
+        let before = fixed(&mut options);
+        // mount(8) passes what the kernel's table shows, which has other words for these two.
+        let is_strict = options.fs.atime == Atime::Always;
+        let admits_root = options.fuse.admit == Admit::Root;
+        let is_echo = |option: &str| {
+            (is_strict && option == "relatime") || (admits_root && option == "allow_other")
+        };
+        for option in self.given.iter().filter(|option| !is_echo(option)) {
+            options.apply(option, Unknown::Ignore)?;
+            ensure!(
+                fixed(&mut options) == before,
+                "a remount cannot change {option:?}; unmount it first"
+            );
+        }
+        Ok(())
     }
 
     /// One line that is the same for options that make the same mount, however they were spelled.
@@ -132,7 +176,7 @@ impl Options {
                 .with_context(|| format!("bad mount option {option:?}"))?,
             None => self.set_flag(name.trim()),
         };
-        if !known && unknown == Unknown::Refuse && !is_always_ignored(name) {
+        if !known && unknown == Unknown::Refuse && !needs_nothing(option.trim()) {
             bail!("unknown mount option {option:?}; see sixfs mount --help");
         }
         Ok(())
@@ -162,7 +206,6 @@ impl Options {
             "gid" => self.fuse.gid = Some(id()?),
             "fsname" => self.fuse.fsname = Some(value.into()),
             "subdir" => self.fuse.subdir = Some(value.into()),
-            "errors" if value == "remount-ro" => {}
             "scratch" => {
                 ensure!(!value.is_empty(), "it must name a directory");
                 self.scratch_dir = Some(value.into());
@@ -188,7 +231,7 @@ impl Options {
             "atime" | "relatime" | "nostrictatime" => self.set_atime(Atime::Relative),
             "strictatime" | "norelatime" => self.set_atime(Atime::Always),
             "noatime" => self.set_atime(Atime::Never),
-            "nodiratime" => self.fs.directory_atime = false,
+            "diratime" | "nodiratime" => self.fs.directory_atime = name == "diratime",
             "sync" => {
                 self.fuse.sync = true;
                 self.add_kernel_flag(MountOption::Sync);
@@ -293,6 +336,10 @@ fn later_options_win_and_commas_can_be_quoted() {
         ("policy=fifo", "lru or adaptive"),
         ("ro=1", "unknown mount option"),
         ("bogus", "unknown mount option"),
+        ("errors=remount-ro", "unknown mount option"),
+        ("max_read=4096", "unknown mount option"),
+        ("user_id=1", "unknown mount option"),
+        ("fakeroot,default_permissions", "cannot be combined"),
     ];
     for (bad, complaint) in refusals {
         let error = Options::parse(&[bad.into()], Unknown::Refuse).err().expect(bad);

@@ -7,11 +7,12 @@ use std::process::ExitCode;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use clap::{Args, Parser};
-use fuser::MountOption;
 use nix::mount::MntFlags;
 
 use super::about;
+use super::mount::remount;
 use super::mount::{HELPER_FAILED, HELPER_USAGE};
+use super::options::{Options, Unknown};
 use crate::error::Escaped;
 use crate::fuse::Client;
 use crate::sys::mounts;
@@ -98,7 +99,9 @@ impl Helper {
         flags.set(MntFlags::MNT_DETACH, self.lazy);
         flags.set(MntFlags::MNT_FORCE, self.force);
         match unmount(&self.dir, flags) {
-            Err(_) if self.read_only => super::mount::remount(&self.dir, &[MountOption::RO]),
+            Err(_) if self.read_only => {
+                remount(&self.dir, &Options::parse(&["ro".into()], Unknown::Refuse)?)
+            }
             // Clearing away a dead mount is a success.
             Ok(Err(error)) => {
                 Ok(writeln!(io::stderr(), "{}: {UNSURE}: {error}", Escaped::path(&self.dir))?)

@@ -142,6 +142,12 @@ impl Client {
         Ok(serde_json::from_str(&self.receive()?)?)
     }
 
+    /// The options that the mount was given.
+    pub fn options(&mut self) -> io::Result<Vec<String>> {
+        self.send("options")?;
+        Ok(serde_json::from_str(&self.receive()?)?)
+    }
+
     pub fn superblock(&mut self) -> io::Result<Superblock> {
         self.send("superblock")?;
         self.receive_superblock()

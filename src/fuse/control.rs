@@ -78,6 +78,8 @@ pub(super) fn send_result(
 
 pub(super) struct Server {
     connection: Arc<Connection>,
+    /// The mount options that were given.
+    options: Vec<String>,
     /// Clients that are unmounting, and want to hear how it ends.
     waiting: Mutex<Vec<UnixStream>>,
 }
@@ -88,6 +90,7 @@ impl Server {
         device: Option<&str>,
         image: Option<&Image>,
         connection: Arc<Connection>,
+        options: Vec<String>,
     ) -> io::Result<Arc<Self>> {
         // The device number may still be in use by a daemon that is finishing.
         let unique = uuid::Uuid::new_v4().simple();
@@ -95,7 +98,7 @@ impl Server {
         let identity = image.map_or(Ok("-".into()), Image::identity)?;
         let name = format!("sixfs/{}/{identity}/{unique}", device.unwrap_or("-"));
         let listener = UnixListener::bind_addr(&SocketAddr::from_abstract_name(name)?)?;
-        let server = Arc::new(Self { connection, waiting: Mutex::default() });
+        let server = Arc::new(Self { connection, options, waiting: Mutex::default() });
         let this = server.clone();
         std::thread::Builder::new().name("control".into()).spawn(move || this.listen(&listener))?;
         Ok(server)
@@ -153,6 +156,7 @@ impl Server {
                     let result = fs.remount(request == "remount ro");
                     send_result(&mut stream, &result, OK)?;
                 }
+                "options" => writeln!(stream, "{}", serde_json::to_string(&self.options)?)?,
                 "superblock" => send_superblock(&mut stream, Ok(fs.superblock()))?,
                 request => match request.strip_prefix("resize ") {
                     Some(arguments) => send_superblock(&mut stream, resize(fs, arguments))?,

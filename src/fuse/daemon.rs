@@ -41,13 +41,15 @@ pub struct Daemon {
 }
 
 impl Daemon {
-    /// Mounts `fs`, recovers it, and starts serving. `source` is what `df` shows. SIGIO must be blocked.
+    /// Mounts `fs`, recovers it, and starts serving. `source` is what `df` shows, and `given` the options
+    /// as the user spelled them. SIGIO must be blocked.
     pub fn start(
         fs: Fs,
         image: &Image,
         source: &Path,
         place: Place,
         options: MountOptions,
+        given: Vec<String>,
     ) -> Result<Self> {
         let writable = !options.is_read_only();
         let fs = Arc::new(fs);
@@ -89,7 +91,7 @@ impl Daemon {
         connection_slot.get_or_init(|| connection.clone());
         let device = dir.as_deref().map(tune_mount).transpose()?;
         let written_image = writes_image.then_some(image);
-        let control = Server::start(device.as_deref(), written_image, connection.clone())?;
+        let control = Server::start(device.as_deref(), written_image, connection.clone(), given)?;
 
         let fs = connection.fs.clone();
         spawn("committer", move || fs.commit_in_background())?;

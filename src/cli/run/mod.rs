@@ -124,6 +124,7 @@ impl Run {
     /// Returns nothing if the daemon could not start, and has said why.
     fn mount_and_run(&self) -> Result<Option<Fate>> {
         let options = Options::parse(&self.options, Unknown::Refuse)?;
+        ensure!(!options.nofail, "nofail does not apply: the command needs its image");
         ensure!(!options.remount, "there is nothing to remount");
         let settings = Settings::save()?;
         let here = std::env::current_dir().ok();
