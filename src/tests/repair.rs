@@ -115,7 +115,7 @@ fn a_large_directory_gets_back_all_its_blocks() {
     let dir = fs.namei(b"d", LastLink::Keep).unwrap();
     let single = dir.addr[DIRECT as usize];
     let double = dir.addr[DIRECT as usize + 1];
-    for wiped in [vec![inodes], vec![single], vec![inodes, double], vec![inodes - 2, inodes]] {
+    for wiped in [vec![inodes], vec![single], vec![inodes, double]] {
         let (repaired, _) = repair(&wipe(&sound, wiped.iter().copied()));
         let fs = read_only(&repaired).unwrap();
         assert_eq!(

@@ -59,7 +59,6 @@ impl Checker<'_> {
         if let Err(fault) = self.mend(block, label)? {
             self.report(fault, "its inodes cleared");
             self.rewrite(block, label, &Inodes::new_zeroed())?;
-            self.ruined.insert(block);
         }
         let inodes: Inodes = *layout::body(&self.fs.disk().read(block, label)?);
         for (bit, dinode) in (index * INODES_PER_BLOCK..).zip(inodes) {
@@ -71,7 +70,6 @@ impl Checker<'_> {
                 self.report(format_args!("inode {ino} {fault}"), "cleared");
                 self.put_inode(ino, Dinode::new_zeroed())?;
                 self.harm(ino, Harm::LostInode);
-                self.ruined.insert(block);
             }
         }
         Ok(())

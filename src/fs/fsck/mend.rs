@@ -86,7 +86,6 @@ impl Checker<'_> {
                 *dinode = Dinode::new_zeroed();
             }
         }
-        self.ruined.insert(self.op.sb().ilist_block(label.owner, label.index));
         Ok(inodes.as_bytes().iter().any(|&byte| byte != 0))
     }
 }

@@ -90,8 +90,6 @@ struct Checker<'a> {
     newly_contested: BTreeSet<BlockNo>,
     /// Blocks whose newest content was lost with the log.
     outdated: BTreeSet<BlockNo>,
-    /// Blocks of the i-list in which inodes were beyond repair.
-    ruined: BTreeSet<BlockNo>,
 }
 
 struct Node {
@@ -145,7 +143,6 @@ pub fn repair(
         contested: BTreeSet::new(),
         newly_contested: BTreeSet::new(),
         outdated,
-        ruined: BTreeSet::new(),
     };
     checker.check_backup()?;
     checker.check_inodes()?;

@@ -10,8 +10,7 @@ use crate::cache::BlockNo;
 use crate::error::{Result, sift};
 use crate::fs::Inode;
 use crate::layout::{
-    self, BLOCK64, Bit, FileType, INODES_PER_BLOCK, Indirect, Ino, Kind, Label, MAX_DIR_BLOCKS,
-    MAX_FILE_BLOCKS,
+    self, BLOCK64, Bit, FileType, Indirect, Ino, Kind, Label, MAX_DIR_BLOCKS, MAX_FILE_BLOCKS,
 };
 
 impl Checker<'_> {
@@ -42,30 +41,21 @@ impl Checker<'_> {
     fn find_strays(&self) -> Result<Vec<(BlockNo, Label)>> {
         let mut strays = Vec::new();
         for (group, found) in (0..).zip(&self.groups) {
-            // Without the stored bitmap, any unclaimed block may be a stray, or left from a deleted
-            // file. They are then worth reading only if inodes have been lost.
-            let stored = self.stored_group(group)?.ok();
-            let may_have_strays = match &stored {
-                Some(stored) => stored.blocks != found.blocks,
-                None => !self.ruined.is_empty(),
-            };
-            if !may_have_strays {
+            // Without the stored bitmap, a stray cannot be told from what a deleted file has left.
+            let Ok(stored) = self.stored_group(group)? else { continue };
+            if stored.blocks == found.blocks {
                 continue;
             }
             let blocks = self.op.sb().data(group).len() as u32;
             for bit in found.blocks.runs(0..blocks, Bit::Clear).flatten() {
-                if stored.as_ref().is_some_and(|stored| !stored.blocks.get(bit)) {
+                if !stored.blocks.get(bit) {
                     continue;
                 }
                 let block = self.op.data_block(group, bit);
                 self.read_ahead(block, bit, blocks);
-                let Some(label) = self.label_of(block)? else { continue };
-                let owner = Ino(label.owner);
-                let is_wanted = match stored {
-                    Some(_) => self.was_in_use(owner)?,
-                    None => self.was_ruined(owner)?,
-                };
-                if is_wanted {
+                if let Some(label) = self.label_of(block)?
+                    && self.was_in_use(Ino(label.owner))?
+                {
                     strays.push((block, label));
                 }
             }
@@ -85,33 +75,12 @@ impl Checker<'_> {
         Ok(is_intact.then_some(label))
     }
 
-    /// The block of the i-list that holds `ino`, if that has ever been written.
-    fn written_ilist_block(&self, ino: Ino) -> Option<BlockNo> {
-        let (group, bit) = self.op.sb().locate_inode(ino);
-        let index = bit / INODES_PER_BLOCK;
-        let found = self.groups.get(group as usize)?;
-        (index < found.ready_ilist).then(|| self.op.sb().ilist_block(group, index))
-    }
-
-    /// Whether `ino` is marked in use, if its bitmap can be read.
-    fn is_marked(&self, ino: Ino) -> Result<Option<bool>> {
-        let (group, bit) = self.op.sb().locate_inode(ino);
-        Ok(self.stored_group(group)?.ok().map(|stored| stored.inodes.get(bit)))
-    }
-
-    /// Whether `ino` is in use, or may have been until it was lost.
+    /// Whether `ino` is in use, or was until it was lost.
     fn was_in_use(&self, ino: Ino) -> Result<bool> {
-        let Some(block) = self.written_ilist_block(ino) else { return Ok(false) };
-        Ok(self.nodes.contains_key(&ino)
-            || self.is_marked(ino)?.unwrap_or(self.ruined.contains(&block)))
-    }
-
-    /// Whether `ino` may have been in use until damage to its block of the i-list destroyed it.
-    fn was_ruined(&self, ino: Ino) -> Result<bool> {
-        let Some(block) = self.written_ilist_block(ino) else { return Ok(false) };
-        Ok(self.ruined.contains(&block)
-            && !self.nodes.contains_key(&ino)
-            && self.is_marked(ino)?.unwrap_or(true))
+        let (group, bit) = self.op.sb().locate_inode(ino);
+        let Some(found) = self.groups.get(group as usize) else { return Ok(false) };
+        Ok(found.inodes.get(bit)
+            || self.stored_group(group)?.is_ok_and(|stored| stored.inodes.get(bit)))
     }
 
     /// The inode `ino`, if it is in use.
