@@ -2,13 +2,12 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use nix::errno::Errno;
-
+use super::inode::Inode;
 use super::writer::{Operation, Step};
-use super::{CAPABILITIES, Fs, Inode, SetXattr, acl};
-use crate::error::{Result, ensure};
+use super::{Fs, acl};
+use crate::error::Result;
 use crate::layout::xattr::Xattrs;
-use crate::layout::{Ino, MAX_FILE_SIZE, Time};
+use crate::layout::{Ino, Time};
 
 /// When a read updates the access time.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -49,29 +48,6 @@ impl Fs {
         Ok(ip)
     }
 
-    pub fn setattr(&self, ino: Ino, change: &Change) -> Result<Inode> {
-        let mut op = self.begin()?;
-        let core = self.iget(ino)?;
-        let _content = core.content.write();
-        let mut shrinks = false;
-        if let Some(size) = change.size {
-            let ip = self.peek(ino)?;
-            ip.ensure_file()?;
-            ensure(size <= MAX_FILE_SIZE, Errno::EFBIG)?;
-            shrinks = size <= ip.size;
-            if shrinks {
-                op.excuse_deletion(&ip);
-            } else {
-                op.zero_past_end(&ip, size)?;
-            }
-        }
-        op.step_on(ino, |step, ip| step.apply(ip, change))?;
-        if shrinks {
-            op.finish_truncation(ino)?;
-        }
-        self.stat(ino)
-    }
-
     /// `setattr` for all but the size, which also replaces all extended attributes with `xattrs`. That
     /// is one step, since a new mode with an old ACL could grant what neither state does.
     pub fn set_all_attributes(&self, ino: Ino, change: &Change, xattrs: &Xattrs) -> Result<()> {
@@ -89,23 +65,6 @@ impl Fs {
             }
             step.apply(ip, &Change { permissions: Some(mode), size: None, ..*change })
         })
-    }
-
-    /// Takes set-id `bits` and capabilities from a file whose content is about to change. Returns
-    /// whether it had any. If so that is durable, since an overwrite can reach the disk at any time.
-    pub fn drop_privileges(&self, ino: Ino, bits: u32) -> Result<bool> {
-        let capable = self.xattrs(ino)?.contains_key(CAPABILITIES);
-        if capable {
-            self.setxattr(ino, CAPABILITIES, None, SetXattr::Any)?;
-        }
-        if bits != 0 {
-            self.setattr(ino, &Change { clear: bits, ..Change::default() })?;
-        }
-        let had_any = capable || bits != 0;
-        if had_any {
-            self.sync()?;
-        }
-        Ok(had_any)
     }
 
     pub fn atime(&self) -> Atime {
@@ -132,7 +91,7 @@ impl Fs {
 }
 
 impl Step<'_> {
-    fn apply(&mut self, ip: &mut Inode, change: &Change) -> Result<()> {
+    pub fn apply(&mut self, ip: &mut Inode, change: &Change) -> Result<()> {
         // Damage to the attributes must be met before the first change.
         let mut xattrs = self.fs.read_xattrs(ip)?;
         if let Some(size) = change.size {

@@ -9,22 +9,13 @@ use std::ops::Range;
 use nix::errno::Errno;
 use zerocopy::FromZeros;
 
-use super::grow::Lack;
+use super::Writer;
+use super::groups::{BlockMap, Entries, FreeRun, entries_of};
 use super::placement::Goal;
-use super::sums::{Entries, entries_of};
-use super::writer::{Operation, Step, Writer};
+use super::writer::{Lack, Operation, Step};
 use crate::cache::BlockNo;
 use crate::error::{Error, Result};
-use crate::layout::{self, Bit, Bitmap, Group, Kind};
-
-/// A bit for each data block of a group.
-pub(super) type BlockMap = Bitmap<256>;
-
-/// Consecutive free blocks.
-pub(super) struct FreeRun {
-    pub group: u32,
-    pub bits: Range<u32>,
-}
+use crate::layout::{self, Bit, Group, Kind};
 
 /// The blocks that are free in the bitmaps, and cannot be reused yet.
 #[derive(Default)]
@@ -156,7 +147,12 @@ impl Operation<'_> {
         {
             for (group, blocks) in transaction.groups {
                 self.placement.note_released(group);
-                self.host.note_released(group);
+                self.host.roomy_groups.insert(group);
+                self.discard_freed(group, &blocks);
+            }
+        }
+        if self.log().freed().is_empty() {
+            for (group, blocks) in std::mem::take(&mut self.host.held_by_log) {
                 self.discard_freed(group, &blocks);
             }
         }
@@ -167,10 +163,6 @@ impl Writer {
     /// How many blocks can be allocated now.
     pub fn available(&self) -> u32 {
         self.sb().free_blocks.saturating_sub(self.freed.count())
-    }
-
-    pub fn data_block(&self, group: u32, bit: u32) -> BlockNo {
-        self.sb().table(group, self.sb().table_blocks()).plus(bit)
     }
 
     /// The blocks of a group that cannot be allocated. In a damaged group, that is all of them.

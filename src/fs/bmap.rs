@@ -4,9 +4,10 @@ use std::ops::Range;
 
 use nix::errno::Errno;
 
-use super::data::FileRun;
+use super::Fs;
+use super::inode::Inode;
+use super::placement::Goal;
 use super::writer::{Operation, Step};
-use super::{Fs, Inode};
 use crate::cache::BlockNo;
 use crate::error::{Error, Result, ensure};
 use crate::layout::{self, DIRECT, FANOUT, Indirect, Ino, Label, MAX_FILE_BLOCKS, address_reach};
@@ -25,6 +26,16 @@ pub(super) struct Extent {
     base: u32,
     /// How many indirect blocks a hole lacks below that address.
     pub missing: u32,
+}
+
+/// Blocks that are consecutive both in a file and on the disk.
+#[derive(Clone, Copy)]
+pub(super) struct FileRun {
+    pub ino: Ino,
+    /// The logical number of `first`.
+    pub lbn: u32,
+    pub first: BlockNo,
+    pub count: u32,
 }
 
 /// An indirect block.
@@ -130,13 +141,6 @@ impl Fs {
         Ok(())
     }
 
-    /// The group and first bit of a run, if all of it lies in one ready group's data blocks.
-    pub(super) fn locate_run(&self, first: BlockNo, count: u32) -> Option<(u32, u32)> {
-        let (group, bit) = self.geometry().locate_block(first.get())?;
-        let fits = self.is_ready(group) && bit + count <= self.geometry().data(group).len() as u32;
-        fits.then_some((group, bit))
-    }
-
     /// Refuses addresses, found at the end of `path`, that lead outside the data blocks.
     fn check_address(&self, ip: &Inode, path: &[Node], first: BlockNo, count: u32) -> Result<()> {
         const FAULT: &str = "points outside the data blocks";
@@ -175,8 +179,23 @@ impl Step<'_> {
         }
         let (first, count) = self.balloc(goal, hole.len.min(self.available()))?;
         self.set_addresses(ip, &hole.path, hole.index, Some(first), count)?;
-        self.placement.note_mapped(ip, first, count);
+        if ip.is_dir() {
+            self.placement.note_directory(first, count);
+        }
         Ok((first, count))
+    }
+
+    /// Where logical block `lbn` of `ip` should go.
+    fn goal(&self, ip: &Inode, lbn: u32) -> Result<Goal> {
+        if ip.is_dir() {
+            return Ok(self.placement.directories);
+        }
+        if lbn > 0
+            && let Some(last) = self.fs.bmap(ip, lbn - 1, 1)?.start
+        {
+            return Ok(Goal { block: Some(last.plus(1)), elbow_room: ip.blocks });
+        }
+        Ok(Goal::default())
     }
 
     /// Makes `block` the highest of the indirect blocks that `hole` lacks.

@@ -3,9 +3,10 @@
 use nix::errno::Errno;
 use zerocopy::{FromZeros, IntoBytes};
 
-use super::orphan::log_cleanup;
+use super::inode::Inode;
+use super::reclaim::log_cleanup;
 use super::writer::Step;
-use super::{Fs, Inode, acl};
+use super::{Fs, acl};
 use crate::error::{Result, ensure};
 use crate::layout::{self, BODY, Bytes, Dinode, FileType, Ino, Kind, MAX_LINKS, MAX_TARGET, xattr};
 

@@ -4,23 +4,13 @@
 
 use std::ops::Range;
 
-use super::Inode;
-use super::bmap::Extent;
-use super::writer::Step;
-use crate::cache::BlockNo;
+use super::bmap::{Extent, FileRun};
+use super::inode::Inode;
+use super::writer::{Operation, Step};
 use crate::disk::Flow;
 use crate::error::Result;
-use crate::layout::{BLOCK, BLOCK64, Ino, Sum};
-
-/// Blocks that are consecutive both in a file and on the disk.
-#[derive(Clone, Copy)]
-pub(super) struct FileRun {
-    pub ino: Ino,
-    /// The logical number of `first`.
-    pub lbn: u32,
-    pub first: BlockNo,
-    pub count: u32,
-}
+use crate::journal::Leave;
+use crate::layout::{BLOCK, BLOCK64, CHECKSUMS, FANOUT, INVERTED, Sum};
 
 /// What some blocks were when a step claimed them.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -52,6 +42,28 @@ impl Step<'_> {
         self.reserve(extent.cost())?;
         let (first, count) = self.map(ip, extent)?;
         Ok(self.note_claimed(FileRun { ino: ip.ino, lbn, first, count }, Was::Free))
+    }
+
+    /// Backs blocks that a file has already, and their tables of checksums. A sparse copy of the
+    /// image has holes for those that are all zeros.
+    fn back_mapped(&mut self, ip: &Inode, extent: &Extent) -> Result<()> {
+        self.assert_unchanged();
+        let Some(first) = extent.start else { return Ok(()) };
+        for entries in self.fs.entries_for(first, extent.len) {
+            let end_of_tables = self.sb().first_data_block(entries.label.owner);
+            self.back(entries.table, 1, end_of_tables)?;
+        }
+        if self.host.backed_until(first.get()) >= first.get() + extent.len {
+            return Ok(());
+        }
+        // The rest of the run most likely has its room, so it costs nothing to ask for that too. But on
+        // a scratch device it has none.
+        let wish = if self.host.is_scratch {
+            extent.len
+        } else {
+            self.fs.bmap(ip, extent.lbn, FANOUT)?.len
+        };
+        self.back(first, extent.len, first.get() + wish)
     }
 
     /// Tells the journal of blocks that the step is about to change.
@@ -126,5 +138,20 @@ impl Step<'_> {
             return self.copy_in(claimed.run, &[0; BLOCK], Flow::Cached);
         }
         self.patch(claimed, skip, zeros, Flow::Cached)
+    }
+}
+
+impl Operation<'_> {
+    /// Comes before a change to file data, which the log may come to hold inverted. An image that has
+    /// neither feature for that gets one, so that a reader who would miss such a block refuses it.
+    pub fn allow_lookalikes(&mut self) -> Result<()> {
+        if self.sb().read_features & (CHECKSUMS | INVERTED) != 0 {
+            return Ok(());
+        }
+        self.step(|step| {
+            step.sb_mut().read_features |= INVERTED;
+            Ok(())
+        })?;
+        self.checkpoint(Leave::Open)
     }
 }

@@ -5,8 +5,9 @@ use std::sync::Arc;
 use nix::errno::Errno;
 use parking_lot::Mutex;
 
+use super::Fs;
 use super::index::{self, Index};
-use super::{Fs, Inode};
+use super::inode::Inode;
 use crate::cache::Buf;
 use crate::error::{Error, Result, ensure};
 use crate::layout::dirent::{self, MAX_NAME, Target};
@@ -29,12 +30,6 @@ impl Inode {
 }
 
 impl Fs {
-    /// Reads a directory's logical block, unless it is a hole.
-    pub(super) fn dir_block(&self, dir: &Inode, lbn: u32) -> Result<Option<Buf<'_>>> {
-        let Some(block) = self.bmap(dir, lbn, 1)?.start else { return Ok(None) };
-        Ok(Some(self.disk().read(block, Kind::Directory.of(dir.ino.0, lbn))?))
-    }
-
     /// `dir_block` for a pass over the whole directory: it reads ahead, and checks every entry.
     pub(super) fn scan_block(&self, dir: &Inode, lbn: u32) -> Result<Option<Buf<'_>>> {
         let Some(block) = self.bmap(dir, lbn, 1)?.start else { return Ok(None) };
@@ -157,7 +152,7 @@ impl Fs {
             }
             drop(buf);
             if from <= lbn * BLOCK64 {
-                self.read_inodes_ahead(&entries);
+                self.read_inodes_ahead(entries.iter().map(|entry| entry.target.ino));
             }
             if !entries.is_empty() {
                 break;

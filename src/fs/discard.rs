@@ -3,15 +3,13 @@
 //! A block that is in the log keeps its room until the checkpoint. After a crash it is copied home,
 //! free or not, and the host may be full by then.
 
-use std::collections::BTreeMap;
 use std::ops::Range;
 
 use nix::errno::Errno;
 use zerocopy::FromZeros;
 
-use super::Fs;
-use super::balloc::BlockMap;
-use super::writer::Writer;
+use super::groups::BlockMap;
+use super::{Fs, Writer};
 use crate::cache::BlockNo;
 use crate::error::{Result, ensure};
 use crate::journal::Leave;
@@ -44,6 +42,7 @@ impl Fs {
 
         let mut op = self.begin()?;
         op.checkpoint(Leave::Open)?;
+        op.release_freed();
         let unused_slots = op.shorten_log();
         trim(&mut op, unused_slots)?;
         let sb = *op.sb();
@@ -79,6 +78,10 @@ impl Writer {
     fn discard_runs(&mut self, group: u32, freed: &BlockMap) -> Result<()> {
         let kept = self.kept(group)?;
         let data = self.sb().data(group);
+        for bit in self.freed_in_log(group).into_iter().filter(|&bit| freed.get(bit)) {
+            let held = self.host.held_by_log.entry(group).or_insert_with(BlockMap::new_zeroed);
+            held.set(bit..bit + 1, Bit::Set);
+        }
         let mut done = 0;
         for run in freed.runs(0..Group::MAX_BLOCKS, Bit::Set) {
             let backed = self.host.backed_until(data.start + run.end).min(data.end) - data.start;
@@ -94,31 +97,17 @@ impl Writer {
     /// The blocks of a group that must keep their room.
     pub fn kept(&self, group: u32) -> Result<BlockMap> {
         let mut kept = self.taken(group)?;
-        let data = self.sb().data(group);
-        for block in self.log().freed() {
-            if data.contains(&block.get()) {
-                let bit = block.get() - data.start;
-                kept.set(bit..bit + 1, Bit::Set);
-            }
+        for bit in self.freed_in_log(group) {
+            kept.set(bit..bit + 1, Bit::Set);
         }
         Ok(kept)
     }
 
-    /// The freed blocks that are to be discarded once they have left the log, by group.
-    pub fn freed_in_log(&self) -> BTreeMap<u32, BlockMap> {
-        let mut groups = BTreeMap::new();
-        if !self.host.discards {
-            return groups;
-        }
-        for block in self.log().freed() {
-            if let Some((group, bit)) = self.sb().locate_block(block.get()) {
-                groups
-                    .entry(group)
-                    .or_insert_with(BlockMap::new_zeroed)
-                    .set(bit..bit + 1, Bit::Set);
-            }
-        }
-        groups
+    /// The bits of a group's blocks that have been freed, and are still in the log.
+    fn freed_in_log(&self, group: u32) -> Vec<u32> {
+        let data = self.sb().data(group);
+        let blocks = self.log().freed().iter().map(|block| block.get());
+        blocks.filter(|block| data.contains(block)).map(|block| block - data.start).collect()
     }
 
     /// Gives back the room of `blocks`, and returns whether the host can take it.

@@ -2,7 +2,7 @@
 
 use nix::errno::Errno;
 
-use super::Inode;
+use super::inode::Inode;
 use super::writer::{Operation, Step};
 use crate::error::{Result, ensure};
 use crate::layout::dirent::{self, Target};

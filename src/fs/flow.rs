@@ -2,8 +2,8 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::inode::Incore;
-use super::{Fs, Inode};
+use super::Fs;
+use super::inode::{Incore, Inode};
 use crate::disk::Flow;
 
 /// Whom a read gives its data to.

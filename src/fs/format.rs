@@ -1,7 +1,8 @@
 //! Making a filesystem. That takes the same time at any size, because a group is written only when it
 //! is first needed.
 
-use super::{Fs, MIN_CACHE, New, Options, cache_of};
+use super::create::New;
+use super::{Fs, MIN_CACHE, Options, cache_of};
 use crate::device::BlockDevice;
 use crate::error::Result;
 use crate::journal;

@@ -13,8 +13,8 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use nix::errno::Errno;
 
-use super::Fs;
-use super::writer::{Operation, Writer};
+use super::writer::{Lack, Operation};
+use super::{Fs, Writer};
 use crate::error::{Error, Result, ensure};
 use crate::journal::Leave;
 use crate::layout::{BLOCK64, MIB_BLOCKS, Superblock};
@@ -22,13 +22,6 @@ use crate::layout::{BLOCK64, MIB_BLOCKS, Superblock};
 /// A filesystem grows by an eighth at a time, and at least by this many blocks. With the log and the
 /// i-lists, that keeps its size within a quarter more than its content, plus 64 MiB.
 const LEAST_STRIDE: u32 = 16 * MIB_BLOCKS;
-
-/// What a step has run out of.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Lack {
-    Blocks,
-    Inodes,
-}
 
 /// How many blocks a filesystem adds when it is full.
 fn stride(sb: &Superblock) -> u32 {

@@ -6,7 +6,8 @@ use hashbrown::HashMap;
 use hashbrown::hash_map::Entry;
 use nix::errno::Errno;
 
-use super::{Fs, Inode};
+use super::Fs;
+use super::inode::Inode;
 use crate::error::{Result, ensure};
 use crate::layout::{self, Group, Ino};
 
@@ -44,11 +45,6 @@ impl Fs {
         self.holds.lock().0.keys().copied().collect()
     }
 
-    /// Ends `count` holds on an inode, and frees it if they were all that kept it.
-    pub fn forget(&self, ino: Ino, count: u64) -> Result<()> {
-        if self.end_holds(ino, count) { self.reclaim(ino) } else { Ok(()) }
-    }
-
     /// The half of `forget` that never waits. Returns whether the other half, `reclaim`, is needed.
     pub fn end_holds(&self, ino: Ino, count: u64) -> bool {
         match self.holds.lock().0.entry(ino) {
@@ -59,11 +55,6 @@ impl Fs {
             }
             Entry::Vacant(_) => false,
         }
-    }
-
-    /// Frees an inode that `end_holds` has left without links or holds.
-    pub fn reclaim(&self, ino: Ino) -> Result<()> {
-        self.begin()?.finish_orphan(ino)
     }
 
     /// Whether an inode without links must be kept. If so, its last `forget` will free it.

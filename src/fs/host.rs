@@ -12,30 +12,21 @@
 //! A freed block keeps its room. When the host refuses a step, it is given that room back, a group at a
 //! time, and the step is tried again.
 
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::ops::Range;
 
 use rangemap::RangeSet;
 
-use super::balloc::FreeRun;
-use super::bmap::Extent;
-use super::sums::entries_of;
-use super::writer::{Operation, Step, Writer};
-use super::{Inode, Options};
+use super::groups::{BlockMap, FreeRun, entries_of};
+use super::writer::Step;
+use super::{Options, Writer};
 use crate::cache::BlockNo;
 use crate::disk::Disk;
 use crate::error::{Error, Result};
-use crate::journal::Leave;
-use crate::layout::{Bit, FANOUT, LOG_START, SUPERBLOCK, Superblock};
+use crate::layout::{Bit, SUPERBLOCK, Superblock};
 
 /// The most runs of backed blocks that are remembered. Forgetting them only costs asking again.
 const MAX_RUNS: usize = 4096;
-/// The log is backed this many slots ahead, so that files can be deleted when the host is full.
-const SLOTS_AHEAD: u32 = 128;
-/// An empty log keeps the room of its slots up to here.
-const READY_SLOTS_END: u32 = LOG_START.get() + 2 * SLOTS_AHEAD;
-/// Each request for slots adds this many, and a quarter of those in use, so that requests are rare.
-const EXTRA_SLOTS: u32 = 32;
 /// How many blocks of an i-list are backed at a time.
 const ILIST_AHEAD: u32 = 16;
 /// The most data blocks that may be backed and not yet allocated, all files together: 8 MiB.
@@ -58,14 +49,10 @@ pub(super) struct Host {
     ahead: RangeSet<u32>,
     /// How many blocks have been asked for.
     total: u32,
-    /// The slots before this one have been written since the mount or the last trim.
-    first_unfilled: BlockNo,
-    /// The last transaction in which the host has refused room for the log.
-    log_refused_in: Option<u64>,
-    /// Whether the log may have more room than it needs when it is empty.
-    log_has_surplus: bool,
     /// The groups whose free blocks may have room.
-    roomy_groups: BTreeSet<u32>,
+    pub roomy_groups: BTreeSet<u32>,
+    /// Freed blocks that are to be discarded once they have left the log, by group.
+    pub held_by_log: BTreeMap<u32, BlockMap>,
     /// Each spare is a run of one block. They are free in the bitmaps.
     spares: VecDeque<FreeRun>,
 }
@@ -79,10 +66,8 @@ impl Host {
             backed: RangeSet::new(),
             ahead: RangeSet::new(),
             total: 0,
-            first_unfilled: LOG_START,
-            log_refused_in: None,
-            log_has_surplus: true,
             roomy_groups: (0..sb.ready_groups).collect(),
+            held_by_log: BTreeMap::new(),
             spares: VecDeque::new(),
         }
     }
@@ -128,11 +113,6 @@ impl Host {
         self.lead() < DATA_AHEAD
     }
 
-    /// Notes that freed blocks have become available in `group`.
-    pub fn note_released(&mut self, group: u32) {
-        self.roomy_groups.insert(group);
-    }
-
     pub fn take_spare(&mut self) -> Option<FreeRun> {
         self.spares.pop_front()
     }
@@ -150,48 +130,6 @@ impl Writer {
             return Ok(());
         }
         self.host.back(&self.disk, first.get()..first.get() + count, wish)
-    }
-
-    /// Backs the log's next slots, and lets it use them. If the host is full, the log ends early.
-    pub fn back_log(&mut self) {
-        let next = self.log().next_slot().get();
-        let end = self.log().end.get();
-        let need = end.min(next + SLOTS_AHEAD);
-        let backed = self.log().limit.min(self.host.backed_until(LOG_START.get()));
-        if !self.log().is_open() || backed >= need {
-            return;
-        }
-        // A host that has refused is asked again in the next transaction.
-        let sequence = Some(self.log().sequence);
-        if self.host.log_refused_in == sequence {
-            return;
-        }
-        let wish = end.min(need + EXTRA_SLOTS + next / 4);
-        if self.host.back(&self.disk, LOG_START.get()..need, wish).is_err() {
-            self.host.log_refused_in = sequence;
-            return;
-        }
-        let limit = end.min(self.host.backed_until(LOG_START.get()));
-        if self.disk.can_back() || self.fill_slots(limit).is_ok() {
-            self.limit_log(limit);
-            self.host.log_has_surplus |= limit > READY_SLOTS_END;
-        }
-    }
-
-    /// Backs the unused slots up to `limit` on a host that allocates only what is written.
-    fn fill_slots(&mut self, limit: u32) -> Result<()> {
-        let first = self.log().first_unused().max(self.host.first_unfilled);
-        let count = limit.saturating_sub(first.get());
-        self.disk.fill(first, count)?;
-        self.host.first_unfilled = first.plus(count);
-        Ok(())
-    }
-
-    /// Limits an empty log to the slots that are kept ready, and returns the others.
-    pub fn shorten_log(&mut self) -> Range<u32> {
-        self.limit_log(self.log().limit.min(READY_SLOTS_END));
-        self.host.first_unfilled = LOG_START;
-        self.log().limit..self.log().end.get()
     }
 
     /// Backs the first block of a group that has never been written.
@@ -256,49 +194,7 @@ impl Writer {
     }
 }
 
-impl Operation<'_> {
-    /// Gives a full host some room that the image does not need: that of free blocks, or else that of the
-    /// log. Returns whether there was any to try.
-    pub fn release_room(&mut self) -> Result<bool> {
-        if let Some(group) = self.host.roomy_groups.pop_first() {
-            let data = self.sb().data(group);
-            self.give_back_free(data)?;
-        } else if self.freed.count() > 0 {
-            self.commit()?;
-        } else if std::mem::take(&mut self.host.log_has_surplus) {
-            self.checkpoint(Leave::Open)?;
-            let slots = self.shorten_log();
-            self.give_back(slots)?;
-        } else {
-            return Ok(false);
-        }
-        Ok(true)
-    }
-}
-
 impl Step<'_> {
-    /// Backs blocks that a file has already, and their tables of checksums. A sparse copy of the
-    /// image has holes for those that are all zeros.
-    pub fn back_mapped(&mut self, ip: &Inode, extent: &Extent) -> Result<()> {
-        self.assert_unchanged();
-        let Some(first) = extent.start else { return Ok(()) };
-        for entries in self.fs.entries_for(first, extent.len) {
-            let end_of_tables = self.sb().first_data_block(entries.label.owner);
-            self.back(entries.table, 1, end_of_tables)?;
-        }
-        if self.host.backed_until(first.get()) >= first.get() + extent.len {
-            return Ok(());
-        }
-        // The rest of the run most likely has its room, so it costs nothing to ask for that too. But on
-        // a scratch device it has none.
-        let wish = if self.host.is_scratch {
-            extent.len
-        } else {
-            self.fs.bmap(ip, extent.lbn, FANOUT)?.len
-        };
-        self.back(first, extent.len, first.get() + wish)
-    }
-
     /// Makes sure that there are at least `count` spares.
     pub fn keep_spares(&mut self, count: u32) -> Result<()> {
         while self.host.spares.len() < count as usize {

@@ -5,27 +5,10 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use zerocopy::FromZeros;
-
-use super::grow::Lack;
-use super::inode::IlistPlace;
-use super::writer::Step;
-use super::{Fs, Inode};
-use crate::cache::Buf;
+use super::groups::IlistPlace;
+use super::writer::{Lack, Step};
 use crate::error::{Error, Result};
 use crate::layout::{self, Bit, Dinode, Group, INODES_PER_BLOCK, Ino, Inodes, Kind, SUPERBLOCK};
-
-struct FreeInode {
-    ino: Ino,
-    /// Whether its block of the i-list has ever been written.
-    block_exists: bool,
-}
-
-impl Fs {
-    pub(super) fn read_group(&self, group: u32) -> Result<Buf<'_>> {
-        self.disk().read(self.geometry().group(group), Kind::Group.of(group, 0))
-    }
-}
 
 impl Step<'_> {
     /// Makes the next group ready, and returns whether there was one.
@@ -54,7 +37,7 @@ impl Step<'_> {
         let mut damage = None;
         while self.inode_group < self.sb().ready_groups || self.open_group()? {
             match self.find_free_inode(self.inode_group) {
-                Ok(Some(free)) => return self.take_inode(free, dinode),
+                Ok(Some((bit, block_exists))) => return self.take_inode(bit, block_exists, dinode),
                 Ok(None) => {}
                 Err(error @ Error::Damaged { .. }) => {
                     log::error!("skipping a group's inodes: {error}");
@@ -67,29 +50,33 @@ impl Step<'_> {
         Err(damage.unwrap_or_else(|| Error::damaged(SUPERBLOCK, "its free inodes cannot be found")))
     }
 
-    fn find_free_inode(&self, group: u32) -> Result<Option<FreeInode>> {
+    /// The bit of a group's first free inode, and whether its block of the i-list has ever been written.
+    fn find_free_inode(&self, group: u32) -> Result<Option<(u32, bool)>> {
         let buf = self.fs.read_group(group)?;
         let bitmaps: &Group = layout::body(&buf);
         let Some(bit) = bitmaps.inodes.find(0..self.sb().group_inodes, Bit::Clear) else {
             return Ok(None);
         };
-        let ino = self.sb().ino(group, bit);
         let block_exists = bit / INODES_PER_BLOCK < bitmaps.ready_ilist;
         drop(buf);
-        if block_exists {
-            let (buf, position) = self.fs.read_ilist(ino)?;
-            if layout::body::<Inodes>(&buf)[position].mode != 0 {
-                return Err(self.fs.bad_inode(ino, "is in use, yet marked free"));
-            }
+        let IlistPlace { block, label, position } = IlistPlace::of(self.sb(), group, bit);
+        if block_exists
+            && layout::body::<Inodes>(&self.disk.read(block, label)?)[position].mode != 0
+        {
+            let ino = self.sb().ino(group, bit);
+            return Err(Error::damaged(
+                block,
+                format_args!("inode {ino} is in use, yet marked free"),
+            ));
         }
-        Ok(Some(FreeInode { ino, block_exists }))
+        Ok(Some((bit, block_exists)))
     }
 
-    fn take_inode(&mut self, free: FreeInode, mut dinode: Dinode) -> Result<Ino> {
+    fn take_inode(&mut self, bit: u32, block_exists: bool, mut dinode: Dinode) -> Result<Ino> {
         let fs = self.fs;
-        let (group, bit) = self.sb().locate_inode(free.ino);
-        let IlistPlace { block, label, position } = fs.ilist_place(free.ino)?;
-        if !free.block_exists {
+        let group = self.inode_group;
+        let IlistPlace { block, label, position } = IlistPlace::of(self.sb(), group, bit);
+        if !block_exists {
             self.back_ilist(group, block)?;
         }
         let mut buf = fs.read_group(group)?;
@@ -105,27 +92,20 @@ impl Step<'_> {
 
         let disk = fs.disk();
         let mut buf =
-            if free.block_exists { disk.read(block, label)? } else { disk.blank(block, label)? };
+            if block_exists { disk.read(block, label)? } else { disk.blank(block, label)? };
         layout::body_mut::<Inodes>(&mut buf)[position] = dinode;
         self.write(buf);
-        fs.inodes.lock().insert(Inode::new(free.ino, dinode));
-        Ok(free.ino)
+        Ok(self.sb().ino(group, bit))
     }
 
-    /// Frees a locked inode that has no blocks left.
-    pub fn ifree(&mut self, ip: &mut Inode) -> Result<()> {
-        let fs = self.fs;
-        let (group, bit) = self.sb().locate_inode(ip.ino);
-        let mut buf = fs.read_group(group)?;
+    /// Marks an inode as free. The caller zeroes it.
+    pub fn ifree(&mut self, ino: Ino) -> Result<()> {
+        let (group, bit) = self.sb().locate_inode(ino);
+        let mut buf = self.fs.read_group(group)?;
         layout::body_mut::<Group>(&mut buf).inodes.set(bit..bit + 1, Bit::Clear);
         self.write(buf);
         self.sb_mut().free_inodes = self.sb().free_inodes.saturating_add(1);
         self.inode_group = self.inode_group.min(group);
-        **ip = Dinode::new_zeroed();
-        self.iupdate(ip)?;
-        fs.inodes.lock().remove(ip.ino);
-        fs.indexes.lock().remove(ip.ino);
-        fs.atimes.lock().remove(&ip.ino);
         Ok(())
     }
 }

@@ -12,12 +12,13 @@ use parking_lot::{Mutex, RwLock};
 use zerocopy::FromZeros;
 
 use super::Fs;
-use super::readahead::Streams;
-use super::writer::Step;
-use crate::cache::{BlockNo, Buf};
+use super::groups::IlistPlace;
+use super::streams::Streams;
+use super::writer::{Operation, Step};
+use crate::cache::Buf;
 use crate::error::{Error, Result};
 use crate::layout::dirent::Target;
-use crate::layout::{self, Dinode, INODES_PER_BLOCK, Ino, Inodes, Kind, Label, SUPERBLOCK};
+use crate::layout::{self, Dinode, Ino, Inodes, SUPERBLOCK};
 
 /// About 3 MiB of in-core inodes.
 const TABLE_SIZE: usize = 4096;
@@ -102,26 +103,13 @@ impl Table {
     }
 }
 
-/// Where an inode is in the i-list.
-pub(super) struct IlistPlace {
-    pub block: BlockNo,
-    pub label: Label,
-    /// Which of the block's inodes it is.
-    pub position: usize,
-}
-
 impl Fs {
     pub(super) fn ilist_place(&self, ino: Ino) -> Result<IlistPlace> {
         let place = Ino::new(ino.0).map(|ino| self.geometry().locate_inode(ino));
         let Some((group, bit)) = place.filter(|&(group, _)| self.is_ready(group)) else {
             return Err(Error::damaged(SUPERBLOCK, format_args!("there is no inode {ino}")));
         };
-        let index = bit / INODES_PER_BLOCK;
-        Ok(IlistPlace {
-            block: self.geometry().ilist_block(group, index),
-            label: Kind::Inodes.of(group, index),
-            position: (bit % INODES_PER_BLOCK) as usize,
-        })
+        Ok(IlistPlace::of(&self.geometry(), group, bit))
     }
 
     /// The block of the i-list that holds `ino`, and the inode's position in it.
@@ -191,5 +179,16 @@ impl Step<'_> {
     pub fn touch(&self, ip: &mut Inode) {
         ip.mtime = self.fs.now();
         ip.ctime = ip.mtime;
+    }
+}
+
+impl Operation<'_> {
+    /// Runs one step on an inode, which is locked meanwhile and stored afterwards.
+    pub fn step_on<T>(
+        &mut self,
+        ino: Ino,
+        mut work: impl FnMut(&mut Step<'_>, &mut Inode) -> Result<T>,
+    ) -> Result<T> {
+        self.step(|step| step.update(ino, &mut work))
     }
 }

@@ -24,7 +24,9 @@ mod entry;
 mod flow;
 mod format;
 pub mod fsck;
+mod groups;
 mod grow;
+mod guess;
 mod hold;
 mod host;
 mod ialloc;
@@ -36,8 +38,12 @@ mod path_of;
 mod placement;
 mod read;
 mod readahead;
+mod reclaim;
 mod rename;
+mod room;
+mod setattr;
 mod space;
+mod streams;
 mod sums;
 mod sync;
 mod unlink;
@@ -72,7 +78,6 @@ pub use rename::{Name, Rename};
 pub use space::Fallocate;
 pub use usage::Usage;
 pub use walk::{Reached, Walk};
-use writer::Excuse;
 pub use xattr::{CAPABILITIES, SetXattr, check_xattr};
 
 /// The smallest cache that a filesystem is promised to work with, in bytes.
@@ -162,7 +167,7 @@ pub struct Fs {
     /// The two fields of the geometry that change. They only ever rise.
     blocks: AtomicU32,
     ready_groups: AtomicU32,
-    writer: Mutex<writer::Writer>,
+    writer: Mutex<Writer>,
     inodes: Mutex<inode::Table>,
     indexes: Mutex<index::Indexes>,
     holds: Mutex<hold::Holds>,
@@ -171,9 +176,25 @@ pub struct Fs {
     /// Whether the filesystem was opened read-only, or has been remounted so. Reads then leave access
     /// times alone.
     mounted_read_only: AtomicBool,
-    neighbours: readahead::Neighbours,
-    activity: sync::Activity,
+    /// The readers that go from one small file to the next.
+    hops: Mutex<streams::Streams>,
+    guesser: Mutex<guess::Guesser>,
+    activity: writer::Activity,
     checksum_errors: AtomicU64,
+}
+
+/// What only the writer touches. Each layer keeps its state here.
+struct Writer {
+    txn: writer::Transaction,
+    disk: Disk,
+    freed: balloc::Freed,
+    placement: placement::Placement,
+    host: host::Host,
+    /// No group before this one has a free inode.
+    inode_group: u32,
+    orphans: orphan::Orphans,
+    /// Whether the filesystem has been closed, and admits no more operations.
+    closed: bool,
 }
 
 impl Fs {
@@ -202,7 +223,16 @@ impl Fs {
     }
 
     fn new(journal: Journal, log: Log, sb: Superblock, options: Options) -> Self {
-        let writer = writer::Writer::new(journal.disk.clone(), sb, log, &options);
+        let writer = Writer {
+            txn: writer::Transaction::new(sb, log),
+            disk: journal.disk.clone(),
+            freed: Default::default(),
+            placement: placement::Placement::new(&sb),
+            host: host::Host::new(&sb, &options),
+            inode_group: 0,
+            orphans: Default::default(),
+            closed: false,
+        };
         Self {
             journal,
             mounted_read_only: AtomicBool::new(options.read_only),
@@ -215,21 +245,11 @@ impl Fs {
             indexes: Mutex::default(),
             holds: Mutex::default(),
             atimes: Mutex::default(),
-            neighbours: Default::default(),
+            hops: Mutex::default(),
+            guesser: Mutex::default(),
             activity: Default::default(),
             checksum_errors: AtomicU64::new(0),
         }
-    }
-
-    /// Finishes what a crash interrupted. A writer calls it once, before its first change.
-    pub fn recover(&self) -> Result<()> {
-        if self.options.read_only || self.is_clean() {
-            return Ok(());
-        }
-        let mut op = self.begin()?;
-        op.excuse(Excuse::Cures);
-        op.make_room()?;
-        op.finish_orphans()
     }
 
     /// Commits, and notes that the mount has become read-only or writable.

@@ -2,7 +2,8 @@
 
 use nix::errno::Errno;
 
-use super::{Fs, Inode};
+use super::Fs;
+use super::inode::Inode;
 use crate::error::{Error, Result};
 use crate::layout::{FileType, Ino};
 

@@ -3,7 +3,8 @@
 //! An inode does not hold its names. But a file remembers the directory in
 //! which it was last given one, so the search reads only the directories on its path.
 
-use super::{Fs, Inode};
+use super::Fs;
+use super::inode::Inode;
 use crate::error::{Error, Result};
 use crate::layout::{self, Ino, dirent};
 
@@ -41,7 +42,7 @@ impl Fs {
             return Ok(None);
         }
         for lbn in 0..dir.size_in_blocks() {
-            let Some(buf) = self.scan_block(dir, lbn)? else { continue };
+            let Some(buf) = self.dir_block(dir, lbn)? else { continue };
             for (_, name, target) in dirent::entries(layout::body(&buf)) {
                 if target.ino == ino {
                     return Ok(Some(name.to_vec()));

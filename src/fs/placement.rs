@@ -6,8 +6,7 @@
 
 use nix::errno::Errno;
 
-use super::Inode;
-use super::balloc::FreeRun;
+use super::groups::FreeRun;
 use super::writer::Step;
 use crate::cache::BlockNo;
 use crate::error::Result;
@@ -37,7 +36,7 @@ struct Rotor {
 pub(super) struct Placement {
     rotor: Rotor,
     /// Where the next block of any directory should go.
-    directories: Goal,
+    pub directories: Goal,
     /// For each group that has been searched in vain, a length that no free run there has.
     too_long: Vec<u16>,
 }
@@ -51,12 +50,10 @@ impl Placement {
         }
     }
 
-    /// Notes that `ip` has been given `count` blocks from `first` on.
-    pub fn note_mapped(&mut self, ip: &Inode, first: BlockNo, count: u32) {
-        if ip.is_dir() {
-            let elbow_room = (self.directories.elbow_room + count).min(DIRECTORY_ROOM);
-            self.directories = Goal { block: Some(first.plus(count)), elbow_room };
-        }
+    /// Notes that a directory has been given `count` blocks from `first` on.
+    pub fn note_directory(&mut self, first: BlockNo, count: u32) {
+        let elbow_room = (self.directories.elbow_room + count).min(DIRECTORY_ROOM);
+        self.directories = Goal { block: Some(first.plus(count)), elbow_room };
     }
 
     /// Notes that more blocks have become available in `group`.
@@ -68,19 +65,6 @@ impl Placement {
 }
 
 impl Step<'_> {
-    /// Where logical block `lbn` of `ip` should go.
-    pub fn goal(&self, ip: &Inode, lbn: u32) -> Result<Goal> {
-        if ip.is_dir() {
-            return Ok(self.placement.directories);
-        }
-        if lbn > 0
-            && let Some(last) = self.fs.bmap(ip, lbn - 1, 1)?.start
-        {
-            return Ok(Goal { block: Some(last.plus(1)), elbow_room: ip.blocks });
-        }
-        Ok(Goal::default())
-    }
-
     /// Chooses at least one and at most `want` free blocks that the host has room for.
     pub fn place(&mut self, goal: Goal, want: u32) -> Result<FreeRun> {
         let (run, rotor) = match self.at_goal(goal, want)? {

@@ -5,9 +5,11 @@ use std::ops::Range;
 use nix::errno::Errno;
 use zerocopy::IntoBytes;
 
+use super::Fs;
+use super::flow::Recipient;
+use super::inode::Inode;
 use super::readahead::Ahead;
-use super::{Fs, Inode, Recipient};
-use crate::cache::Run;
+use crate::cache::{Buf, Run};
 use crate::error::{Result, ensure};
 use crate::layout::{self, BLOCK, BLOCK64, BODY, Bytes, FileType, Ino, Kind};
 
@@ -146,6 +148,12 @@ impl Fs {
         let run = self.read_verified(&expected, ahead.flow, &std::mem::take(&mut ahead.spans))?;
         let end = (skip + len).min(run.len() * BLOCK);
         Ok(Piece::Data(run, skip..end))
+    }
+
+    /// Reads a directory's logical block, unless it is a hole.
+    pub(super) fn dir_block(&self, dir: &Inode, lbn: u32) -> Result<Option<Buf<'_>>> {
+        let Some(block) = self.bmap(dir, lbn, 1)?.start else { return Ok(None) };
+        Ok(Some(self.disk().read(block, Kind::Directory.of(dir.ino.0, lbn))?))
     }
 
     pub fn readlink(&self, ino: Ino) -> Result<Vec<u8>> {

@@ -4,9 +4,11 @@ use std::collections::HashSet;
 
 use nix::errno::Errno;
 
-use super::orphan::log_cleanup;
+use super::Fs;
+use super::create::New;
+use super::inode::Inode;
+use super::reclaim::log_cleanup;
 use super::writer::Step;
-use super::{Fs, Inode, New};
 use crate::error::{Result, ensure};
 use crate::layout::dirent::Target;
 use crate::layout::{FileType, Ino, MAX_LINKS};

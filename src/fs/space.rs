@@ -4,11 +4,12 @@ use std::ops::Range;
 
 use nix::errno::Errno;
 
+use super::Fs;
 use super::data::Was;
-use super::writer::{Excuse, Operation, Step};
-use super::{Fs, Inode};
+use super::inode::Inode;
+use super::writer::{Operation, Step};
 use crate::error::{Cause, Error, Result, ensure};
-use crate::layout::{BLOCK64, FileType, Ino, Kind, MAX_FILE_BLOCKS, MAX_FILE_SIZE};
+use crate::layout::{BLOCK64, FileType, Ino, MAX_FILE_SIZE};
 
 /// What `fallocate` does to a range.
 #[derive(Clone, Copy)]
@@ -113,7 +114,8 @@ impl Operation<'_> {
             return Ok(());
         }
         self.allow_lookalikes()?;
-        self.step_on(ino, |step, ip| step.zero_within_block(ip, &bytes))
+        let result = self.step_on(ino, |step, ip| step.zero_within_block(ip, &bytes));
+        result.map_err(|error| self.fs.with_path(error))
     }
 
     /// Frees the blocks that a file has past its end. Unless it is also unlinked, it then leaves the
@@ -134,36 +136,6 @@ impl Operation<'_> {
             self.step_on(ino, |step, ip| step.remove_orphan(ip))?;
         }
         Ok(())
-    }
-
-    /// Lets an operation that deletes or truncates `ip` go on while some block cannot be written.
-    pub fn excuse_deletion(&mut self, ip: &Inode) {
-        let stuck = self.stuck_data();
-        let mut cures = stuck.is_empty();
-        if !cures && ip.content() == Some(Kind::Data) {
-            // If the file is damaged, the deletion will meet that for itself.
-            let _ = self.fs.each_run(ip, 0, |run| {
-                cures |= stuck.range(run.first..run.first.plus(run.count)).next().is_some();
-                Ok(())
-            });
-        }
-        self.excuse(if cures { Excuse::Cures } else { Excuse::Deletes });
-    }
-
-    /// Frees an orphan's blocks from `lbn` on. That may take a commit, which may be waiting for one of
-    /// those very blocks. Nobody will read them again, so they are then dropped from the cache first.
-    pub fn free_from(&mut self, ino: Ino, lbn: u32) -> Result<()> {
-        // The log's last slots stay for the other files that have such a block.
-        self.excuse(if self.stuck_data().is_empty() { Excuse::Cures } else { Excuse::Deletes });
-        if self.unmap(ino, lbn..MAX_FILE_BLOCKS).is_ok() {
-            return Ok(());
-        }
-        let fs = self.fs;
-        fs.each_run(&fs.peek(ino)?, lbn, |run| {
-            self.drop_content(run.first, run.count);
-            Ok(())
-        })?;
-        self.unmap(ino, lbn..MAX_FILE_BLOCKS)
     }
 
     fn punch(&mut self, ino: Ino, bytes: &Range<u64>) -> Result<()> {

@@ -16,53 +16,19 @@
 //! A thread may hold only one run of buffers. So it copies the entries first, and then reads the data.
 //! In an image without checksums, the calls in this file check and store nothing.
 
-use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 
 use prefetch_index::prefetch_index;
 
-use super::balloc::BlockMap;
-use super::bmap::Extent;
-use super::data::FileRun;
+use super::Fs;
+use super::bmap::{Extent, FileRun};
+use super::groups::Entries;
+use super::inode::Inode;
 use super::writer::Step;
-use super::{Fs, Inode};
 use crate::cache::{BlockNo, Buf, Marks, Run, Span};
 use crate::disk::Flow;
 use crate::error::{Cause, Error, Result};
-use crate::layout::{self, BLOCK, Bit, Group, Kind, Label, SUMS_PER_TABLE, Sum, Superblock, Table};
-
-/// Some consecutive entries of one table.
-pub(super) struct Entries {
-    pub table: BlockNo,
-    pub label: Label,
-    pub range: Range<usize>,
-}
-
-/// The entries for the data blocks of `group` that have these `bits`, table by table.
-pub(super) fn entries_of(sb: Superblock, group: u32, bits: Range<u32>) -> Vec<Entries> {
-    let mut all = Vec::new();
-    let mut bit = bits.start;
-    while sb.has_checksums() && bit < bits.end {
-        let index = bit / SUMS_PER_TABLE;
-        let start = bit % SUMS_PER_TABLE;
-        let count = (bits.end - bit).min(SUMS_PER_TABLE - start);
-        all.push(Entries {
-            table: sb.table(group, index),
-            label: Kind::Sums.of(group, index),
-            range: start as usize..(start + count) as usize,
-        });
-        bit += count;
-    }
-    all
-}
-
-impl Entries {
-    /// Whether any block that the whole table covers is among those `in_use`.
-    pub fn is_table_in_use(&self, in_use: &BlockMap) -> bool {
-        let first = self.label.index * SUMS_PER_TABLE;
-        in_use.find(first..Group::MAX_BLOCKS.min(first + SUMS_PER_TABLE), Bit::Set).is_some()
-    }
-}
+use crate::layout::{self, BLOCK, Sum, Table};
 
 /// A run of a file, and what it must hold.
 pub(super) struct Expected {
@@ -99,13 +65,6 @@ impl Fs {
 
     pub(super) fn verifies_data(&self) -> bool {
         self.has_checksums() && self.options.verifies_data
-    }
-
-    /// The entries for `count` data blocks from `first` on, which are in one group.
-    pub(super) fn entries_for(&self, first: BlockNo, count: u32) -> Vec<Entries> {
-        let sb = self.geometry();
-        let Some((group, bit)) = sb.locate_block(first.get()) else { return Vec::new() };
-        entries_of(sb, group, bit..bit + count)
     }
 
     /// Reads a table, unless it is damaged.

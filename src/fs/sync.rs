@@ -1,61 +1,23 @@
-//! When commits happen: on request, in the background, and at the end.
-
-use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicU64};
-use std::time::{Duration, Instant};
-
-use parking_lot::{Condvar, Mutex};
+//! What takes every layer: commits on request and in the background, recovery, and the end.
 
 use super::Fs;
+use super::writer::Excuse;
 use crate::error::Result;
 use crate::journal::Leave;
 use crate::layout::UNFINISHED;
 
-/// A pause this long counts as idle.
-const IDLE: Duration = Duration::from_millis(250);
-/// Under constant load, a commit starts when the oldest change is this old.
-const MAX_AGE: Duration = Duration::from_millis(4500);
-/// In a hurry, this takes the place of both.
-const HURRIED: Duration = Duration::from_millis(20);
-
-/// Tells the committer that there is work.
-#[derive(Default)]
-pub(super) struct Activity {
-    /// Changes since the committer last acted.
-    changes: AtomicU64,
-    hurried: AtomicBool,
-    ended: Mutex<bool>,
-    wake: Condvar,
-}
-
-impl Activity {
-    pub fn note(&self) {
-        if self.changes.fetch_add(1, Relaxed) == 0 {
-            let _ended = self.ended.lock();
-            self.wake.notify_one();
-        }
-    }
-
-    /// Sleeps until a commit is due. Returns false when the filesystem has been closed.
-    fn wait_until_due(&self) -> bool {
-        let mut ended = self.ended.lock();
-        self.wake.wait_while(&mut ended, |ended| !*ended && self.changes.load(Relaxed) == 0);
-        let oldest = Instant::now();
-        let mut seen = 0;
-        while !*ended && seen != self.changes.load(Relaxed) && oldest.elapsed() < MAX_AGE {
-            seen = self.changes.load(Relaxed);
-            if self.hurried.load(Relaxed) {
-                self.wake.wait_for(&mut ended, HURRIED);
-                break;
-            }
-            self.wake.wait_for(&mut ended, IDLE);
-        }
-        self.changes.store(0, Relaxed);
-        !*ended
-    }
-}
-
 impl Fs {
+    /// Finishes what a crash interrupted. A writer calls it once, before its first change.
+    pub fn recover(&self) -> Result<()> {
+        if self.options.read_only || self.is_clean() {
+            return Ok(());
+        }
+        let mut op = self.begin()?;
+        op.excuse(Excuse::Cures);
+        op.make_room()?;
+        op.finish_orphans()
+    }
+
     /// Makes every finished operation durable. Callers that arrive during a commit share the next.
     pub fn sync(&self) -> Result<()> {
         if self.options.read_only {
@@ -75,6 +37,8 @@ impl Fs {
         }
         op.finish_postponed();
         op.store_atimes();
+        // The room that this gives back to the host may be what the commit needs.
+        op.release_freed();
         let mut commit = op.close_transaction()?;
         drop(op);
         commit.finish()?;
@@ -87,10 +51,7 @@ impl Fs {
 
     /// Has every change committed within moments from now on, since we may soon be killed.
     pub fn hurry(&self) {
-        if !self.activity.hurried.swap(true, Relaxed) {
-            let _ended = self.activity.ended.lock();
-            self.activity.wake.notify_one();
-        }
+        self.activity.set_hurried(true);
     }
 
     /// Commits changes when the filesystem is idle or they grow old, until `close`.
@@ -107,7 +68,7 @@ impl Fs {
                 Err(error) => {
                     log::error!("not everything is on disk, and will be tried again: {error}");
                     // Trying again that often would only flood the log.
-                    self.activity.hurried.store(false, Relaxed);
+                    self.activity.set_hurried(false);
                     self.activity.note();
                 }
             }
@@ -117,8 +78,7 @@ impl Fs {
     /// Frees the files that were unlinked while in use, commits, and marks the image clean. Later
     /// changes are refused.
     pub fn close(&self) -> Result<()> {
-        *self.activity.ended.lock() = true;
-        self.activity.wake.notify_all();
+        self.activity.end();
         let mut op = self.begin_own();
         if self.options.read_only || op.closed {
             return self.journal.check_running();
@@ -140,6 +100,7 @@ impl Fs {
         let _ = op.commit();
         let finished = op.finish_orphans();
         op.checkpoint(Leave::Clean)?;
+        op.release_freed();
         op.give_back_ahead();
         finished
     }

@@ -2,9 +2,10 @@
 
 use nix::errno::Errno;
 
-use super::orphan::log_cleanup;
+use super::Fs;
+use super::inode::Inode;
+use super::reclaim::log_cleanup;
 use super::writer::Step;
-use super::{Fs, Inode};
 use crate::error::{Result, ensure};
 use crate::layout::Ino;
 

@@ -2,8 +2,7 @@
 //!
 //! One that grows counts what it could still get. That is bounded by its limit, and by its host.
 
-use super::Fs;
-use super::writer::Writer;
+use super::{Fs, Writer};
 use crate::layout::{self, BLOCK64, Group, INODES_PER_BLOCK, Kind, Superblock};
 
 /// The host's room that is taken to go to the log, in blocks. A full host ends the log early, so it

@@ -1,6 +1,8 @@
 //! Walking a tree: parents first, and in the order of their names.
 
-use super::{DirEntry, Fs, Inode};
+use super::Fs;
+use super::dir::DirEntry;
+use super::inode::Inode;
 use crate::error::Result;
 use crate::layout::Ino;
 

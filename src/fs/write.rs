@@ -5,8 +5,9 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use nix::errno::Errno;
 
+use super::Fs;
+use super::inode::Inode;
 use super::writer::{Operation, Step};
-use super::{Fs, Inode};
 use crate::error::{Result, ensure};
 use crate::layout::{BLOCK, BLOCK64, Ino, MAX_FILE_SIZE};
 
@@ -54,7 +55,7 @@ impl Operation<'_> {
             match self.step_on(ino, |step, ip| step.writei(ip, offset + done as u64, rest)) {
                 Ok(count) => done += count,
                 Err(_) if done > 0 && self.fs.journal.is_running() => break,
-                Err(error) => return Err(error),
+                Err(error) => return Err(self.fs.with_path(error)),
             }
         }
         Ok(done)

@@ -2,9 +2,11 @@
 
 use nix::errno::Errno;
 
+use super::acl::is_acl;
+use super::inode::Inode;
 use super::placement::Goal;
 use super::writer::Step;
-use super::{Fs, Inode, acl, is_acl};
+use super::{Fs, acl};
 use crate::cache::BlockNo;
 use crate::error::{Error, Result, ensure};
 use crate::layout::xattr::{self, Xattrs};

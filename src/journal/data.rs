@@ -7,10 +7,10 @@
 use rangemap::RangeSet;
 
 use super::Log;
-use super::lookalike::is_lookalike;
 use crate::cache::BlockNo;
 use crate::disk::{DataRun, Disk, Flow};
 use crate::error::Result;
+use crate::layout::is_lookalike;
 
 /// Up to this many blocks of file data go through the log with their transaction. Writing them
 /// twice is cheaper than the second flush that ordering them would take.

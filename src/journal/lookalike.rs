@@ -12,14 +12,7 @@ use super::scan;
 use crate::cache::BlockNo;
 use crate::disk::Disk;
 use crate::error::{Result, sift};
-use crate::layout::{self, Header, Kind, MAGIC, Record};
-
-/// The bytes that decide this are within a block's first sector. So a torn write cannot make a
-/// lookalike out of two versions that are not.
-pub fn is_lookalike(data: &[u8]) -> bool {
-    Kind::LogRecord.label().is_on(data)
-        || Kind::Superblock.label().is_on(data) && data[size_of::<Header>()..].starts_with(&MAGIC)
-}
+use crate::layout::is_lookalike;
 
 /// Zeroes each of the unused `slots` that could be taken for a record or a superblock, or that
 /// cannot be read.
@@ -35,14 +28,4 @@ pub(super) fn scrub(disk: &Disk, slots: Range<BlockNo>) -> Result<()> {
     // From now on the cache writes these slots for other blocks, so its own copies would go stale.
     disk.invalidate(slots.start, slots.end.get() - slots.start.get());
     Ok(())
-}
-
-/// Whether `block`, in the slot where transaction `sequence` should have a record, is old content.
-///
-/// A wiped record would be all zeros, and a spoilt one would still have its number. Anything else was
-/// there before the log was last emptied, so the log ends here. A log that has not been scrubbed
-/// needs this test, because a record that is found further on may be a lookalike.
-pub(super) fn is_leftover(block: &[u8], sequence: u64) -> bool {
-    let is_numbered = layout::body::<Record>(block).sequence.wrapping_sub(sequence) <= 1;
-    !is_numbered && block.iter().any(|&byte| byte != 0)
 }

@@ -30,9 +30,8 @@
 mod checkpoint;
 mod commit;
 mod data;
-pub mod lookalike;
+mod lookalike;
 mod recover;
-mod salvage;
 mod scan;
 
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -48,8 +47,8 @@ use crate::layout::{LOG_ENDS, LogHeader, Record};
 pub use checkpoint::Leave;
 pub use commit::Commit;
 pub use data::Overwrite;
-pub use recover::{format, recover};
-pub use salvage::{Salvage, salvage};
+pub use recover::{format, install, read_header, recover};
+pub use scan::{Scan, Version};
 
 /// Where the smallest log ends. Every log can use its slots up to here.
 pub const SMALLEST_END: u32 = LOG_ENDS[0];

@@ -4,7 +4,7 @@ use std::sync::atomic::AtomicU64;
 
 use super::checkpoint::write_header;
 use super::scan::{MAX_SEQUENCE, Scan};
-use super::{Journal, Log, SMALLEST_END, State, lookalike};
+use super::{Journal, Leave, Log, SMALLEST_END, State, lookalike};
 use crate::cache::BlockNo;
 use crate::disk::Disk;
 use crate::error::{Error, Result};
@@ -37,7 +37,16 @@ pub fn recover(disk: Disk, end: BlockNo) -> Result<(Journal, Log)> {
     Ok((log.open(disk), log))
 }
 
-pub(super) fn read_header(disk: &Disk) -> Result<LogHeader> {
+/// Takes home the copies that a repair has left in `scan`, and empties the log.
+pub fn install(disk: &Disk, header: LogHeader, scan: &Scan<'_>, end: BlockNo) -> Result<()> {
+    let mut log = Log::new(header, scan, end);
+    // Damage may have left anything in the slots.
+    log.scrubbed = false;
+    let journal = log.open(disk.clone());
+    log.checkpoint(&journal, Leave::Clean)
+}
+
+pub fn read_header(disk: &Disk) -> Result<LogHeader> {
     let header: LogHeader = *layout::body(&disk.read(LOG_HEADER, Kind::LogHeader.label())?);
     if header.sequence.max(header.committed_below) >= MAX_SEQUENCE {
         return Err(Error::damaged(LOG_HEADER, "impossible transaction number"));
@@ -46,7 +55,7 @@ pub(super) fn read_header(disk: &Disk) -> Result<LogHeader> {
 }
 
 impl Log {
-    pub(super) fn new(header: LogHeader, scan: &Scan<'_>, end: BlockNo) -> Self {
+    fn new(header: LogHeader, scan: &Scan<'_>, end: BlockNo) -> Self {
         Self {
             header,
             sequence: scan.sequence,
@@ -62,7 +71,7 @@ impl Log {
         }
     }
 
-    pub(super) fn open(&self, disk: Disk) -> Journal {
+    fn open(&self, disk: Disk) -> Journal {
         self.redirect_all(&disk);
         disk.binval();
         Journal {

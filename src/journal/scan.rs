@@ -6,11 +6,12 @@
 
 use hashbrown::HashMap;
 
-use super::lookalike;
 use crate::cache::{BlockNo, Buf, Place};
 use crate::disk::Disk;
 use crate::error::{Error, Result, sift};
-use crate::layout::{self, BLOCK64, Entry, Kind, LOG_START, LogHeader, Record, SUPERBLOCK};
+use crate::layout::{
+    self, BLOCK64, Entry, Kind, LOG_START, LogHeader, Record, SUPERBLOCK, is_lookalike,
+};
 
 /// No log gets this far, and from here on adding to the number could overflow.
 pub(super) const MAX_SEQUENCE: u64 = 1 << 62;
@@ -19,7 +20,7 @@ const AHEAD: u32 = 256;
 
 /// A logged copy of a block.
 #[derive(Clone, Copy)]
-pub(super) struct Version {
+pub struct Version {
     pub slot: Place,
     pub entry: Entry,
     pub intact: bool,
@@ -36,14 +37,14 @@ impl Version {
         let inverted = Place { at: slot, inverted: true };
         let mut block = content.to_vec();
         inverted.convert(&mut block);
-        if !lookalike::is_lookalike(&block) {
+        if !is_lookalike(&block) {
             return plain;
         }
         Self { slot: inverted, entry, intact: Entry::sum(&block) == entry.sum }
     }
 }
 
-pub(super) struct Scan<'a> {
+pub struct Scan<'a> {
     disk: &'a Disk,
     end: BlockNo,
     header: LogHeader,
@@ -222,13 +223,20 @@ impl<'a> Scan<'a> {
             {
                 return Ok(Some(Position { sequence: record.sequence, slot }));
             }
-            if slot == from
-                && self.header.scrubbed == 0
-                && lookalike::is_leftover(&buf, self.sequence)
-            {
+            if slot == from && self.header.scrubbed == 0 && is_leftover(&buf, self.sequence) {
                 break;
             }
         }
         Ok(None)
     }
+}
+
+/// Whether `block`, in the slot where transaction `sequence` should have a record, is old content.
+///
+/// A wiped record would be all zeros, and a spoilt one would still have its number. Anything else was
+/// there before the log was last emptied, so the log ends here. A log that has not been scrubbed
+/// needs this test, because a record that is found further on may be a lookalike.
+fn is_leftover(block: &[u8], sequence: u64) -> bool {
+    let is_numbered = layout::body::<Record>(block).sequence.wrapping_sub(sequence) <= 1;
+    !is_numbered && block.iter().any(|&byte| byte != 0)
 }

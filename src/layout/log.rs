@@ -2,7 +2,7 @@
 
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
-use super::checksum;
+use super::{Header, Kind, MAGIC, checksum};
 
 /// The state of the log. It fits in its block's first sector, so a torn write leaves either the old
 /// or the new version whole.
@@ -55,4 +55,11 @@ impl Entry {
     pub fn mend_bit(self, block: &mut [u8]) -> bool {
         checksum::flip_back(self.sum ^ Self::sum(block), block)
     }
+}
+
+/// Whether file data starts like a record or a superblock. The bytes that decide this are within a block's first sector. So a torn write cannot make a
+/// lookalike out of two versions that are not.
+pub fn is_lookalike(data: &[u8]) -> bool {
+    Kind::LogRecord.label().is_on(data)
+        || Kind::Superblock.label().is_on(data) && data[size_of::<Header>()..].starts_with(&MAGIC)
 }

@@ -26,7 +26,7 @@ use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 pub use checksum::{is_sealed, mend_bit, seal};
 pub use group::{Bit, Bitmap, Group};
 pub use inode::*;
-pub use log::{Entry, LogHeader, Record};
+pub use log::{Entry, LogHeader, Record, is_lookalike};
 pub use sums::{Checksums, SUMS_PER_TABLE, Sum, Table};
 pub use superblock::*;
 

@@ -18,7 +18,7 @@ use crate::device::faulty::{Faulty, Record};
 use crate::device::{BlockDevice, Memory};
 use crate::error::Error;
 use crate::fs::{Fallocate, Fs, LastLink, fsck};
-use crate::journal::lookalike::is_lookalike;
+use crate::layout::is_lookalike;
 use crate::layout::{self, BLOCK, BLOCK64, Checksums, FileType, Ino, Kind, SUPERBLOCK, Superblock};
 
 /// The operations that the short sequences are made of.

@@ -11,7 +11,7 @@ use zerocopy::FromZeros;
 use super::{Checker, Harm};
 use crate::cache::BlockNo;
 use crate::error::{Error, Result, Sifted, sift};
-use crate::fs::Inode;
+use crate::fs::inode::Inode;
 use crate::layout::{
     self, BLOCK64, Bit, Bitmap, FANOUT, Indirect, Ino, Kind, Label, MAX_DIR_BLOCKS, address_reach,
 };

@@ -6,8 +6,11 @@ use std::ops::Range;
 use rangemap::RangeSet;
 
 use crate::error::{Result, sift};
-use crate::fs::dir::FIRST_STORED;
-use crate::fs::{DirEntry, Fs, Inode, Recipient, Walk};
+use crate::fs::Fs;
+use crate::fs::dir::{DirEntry, FIRST_STORED};
+use crate::fs::flow::Recipient;
+use crate::fs::inode::Inode;
+use crate::fs::walk::Walk;
 use crate::layout::{BLOCK, BLOCK64, DIRECT, FANOUT, FileType, Ino};
 
 /// A file is read this many blocks at a time, as long as that works.

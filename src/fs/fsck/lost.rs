@@ -2,7 +2,8 @@
 
 use super::Finding;
 use crate::error::{Error, Result};
-use crate::fs::{Fs, New};
+use crate::fs::Fs;
+use crate::fs::create::New;
 use crate::layout::{FileType, Ino};
 
 /// Enters lost inodes in lost+found, as `#number`. Returns how many found no room there.

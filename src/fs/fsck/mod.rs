@@ -13,6 +13,7 @@ mod bitmaps;
 mod blocks;
 mod data;
 mod inodes;
+mod log;
 mod lost;
 mod mend;
 mod open;
@@ -25,12 +26,14 @@ use std::fmt::Display;
 
 use zerocopy::{FromBytes, IntoBytes, KnownLayout};
 
-use super::writer::Operation;
-use super::{Atime, Fs, Inode, Options};
 use crate::cache::BlockNo;
 use crate::device::{BlockDevice, Draft};
 use crate::disk::Flow;
 use crate::error::Result;
+use crate::fs::attr::Atime;
+use crate::fs::inode::Inode;
+use crate::fs::writer::Operation;
+use crate::fs::{Fs, Options};
 use crate::layout::{self, FileType, Group, Ino, LOSSES, Label, Superblock};
 pub use data::{Unreadable, find_unreadable};
 use open::Opened;

@@ -2,13 +2,13 @@
 
 use std::collections::BTreeSet;
 
+use super::log::{Salvage, salvage};
 use super::{Checker, Finding};
 use crate::cache::BlockNo;
 use crate::device::BlockDevice;
 use crate::disk::Disk;
 use crate::error::{Error, Result, sift};
 use crate::fs::{Fs, Options};
-use crate::journal::{self, Salvage};
 use crate::layout::{self, Kind, SUPERBLOCK, Superblock};
 
 pub(super) struct Opened {
@@ -28,7 +28,7 @@ pub(super) fn open(
         Ok(fs) => return Ok(Opened { fs, outdated: BTreeSet::new() }),
         Err(fault) => fault,
     };
-    let Salvage { is_left_out, outdated, gaps, doubt } = journal::salvage(&disk, sb.backup())?;
+    let Salvage { is_left_out, outdated, gaps, doubt } = salvage(&disk, sb.backup())?;
     let repair = if is_left_out {
         "rebuilt, with an empty log"
     } else {

@@ -8,7 +8,7 @@ use std::collections::BTreeSet;
 use super::{Checker, Harm};
 use crate::cache::BlockNo;
 use crate::error::{Result, sift};
-use crate::fs::Inode;
+use crate::fs::inode::Inode;
 use crate::layout::{
     self, BLOCK64, Bit, FileType, Indirect, Ino, Kind, Label, MAX_DIR_BLOCKS, MAX_FILE_BLOCKS,
 };

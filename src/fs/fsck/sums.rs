@@ -7,8 +7,8 @@ use std::collections::BTreeSet;
 use super::{Checker, Damage, Harm};
 use crate::cache::BlockNo;
 use crate::error::{Result, sift};
-use crate::fs::data::FileRun;
-use crate::fs::sums::{Entries, entries_of};
+use crate::fs::bmap::FileRun;
+use crate::fs::groups::{Entries, entries_of};
 use crate::layout::{FileType, Ino, SUMS_PER_TABLE, Sum};
 
 impl Checker<'_> {

@@ -4,7 +4,7 @@ use std::collections::HashSet;
 
 use super::{Checker, Finding};
 use crate::error::{Escaped, Result};
-use crate::fs::Inode;
+use crate::fs::inode::Inode;
 use crate::layout::dirent::{self, Target};
 use crate::layout::{self, Bytes, FileType, Ino};
 

@@ -5,12 +5,13 @@ use std::ops::{Deref, DerefMut};
 use nix::errno::Errno;
 use parking_lot::MutexGuard;
 
-use super::{DELETION_SLOTS, STEP_DATA, STEP_METADATA, Step, Writer};
+use super::step::{Lack, Step};
+use super::{DELETION_SLOTS, STEP_DATA, STEP_METADATA};
 use crate::cache::BlockNo;
-use crate::error::{Error, Result, ensure};
-use crate::fs::{Fs, Inode};
+use crate::error::{Result, ensure};
+use crate::fs::{Fs, Writer};
 use crate::journal::{Commit, Leave};
-use crate::layout::{self, CHECKSUMS, INVERTED, Ino, Kind, SUPERBLOCK, Superblock};
+use crate::layout::{self, Kind, SUPERBLOCK, Superblock};
 
 /// The right to change the filesystem. Only the writer changes inodes and directories, so what it
 /// has read of them stays true until its own next step.
@@ -47,33 +48,15 @@ impl Fs {
 }
 
 impl<'a> Operation<'a> {
-    /// Runs one step. If it lacks blocks or inodes and more can be had, it runs again.
-    /// A step that a full host has refused runs again if more room can be made usable.
-    pub fn step<T>(&mut self, mut work: impl FnMut(&mut Step<'_>) -> Result<T>) -> Result<T> {
-        loop {
-            self.make_room()?;
-            let mut step = Step::new(self.fs, &mut self.writer);
-            let result = work(&mut step);
-            match step.end(&result) {
-                None if result.as_ref().is_err_and(Error::is_full_host) => {
-                    // If that fails, the first error is still the one to report.
-                    if !self.release_room().unwrap_or(false) {
-                        return result;
-                    }
-                }
-                None => return result.map_err(|error| self.fs.with_path(error)),
-                Some(lack) => self.remedy_lack(lack)?,
-            }
-        }
-    }
-
-    /// Runs one step on an inode, which is locked meanwhile and stored afterwards.
-    pub fn step_on<T>(
+    /// Runs one step, for which `make_room` has prepared. Also returns what it has lacked, if anything.
+    pub fn try_step<T>(
         &mut self,
-        ino: Ino,
-        mut work: impl FnMut(&mut Step<'_>, &mut Inode) -> Result<T>,
-    ) -> Result<T> {
-        self.step(|step| step.update(ino, &mut work))
+        work: impl FnOnce(&mut Step<'_>) -> Result<T>,
+    ) -> (Result<T>, Option<Lack>) {
+        let mut step = Step::new(self.fs, &mut self.writer);
+        let result = work(&mut step);
+        let lack = step.end(&result);
+        (result, lack)
     }
 
     pub fn excuse(&mut self, excuse: Excuse) {
@@ -83,16 +66,15 @@ impl<'a> Operation<'a> {
     /// Makes room for a step, in the log and in the cache.
     pub fn make_room(&mut self) -> Result<()> {
         self.fs.journal.check_running()?;
-        self.release_freed();
         self.back_log();
         let most = STEP_METADATA + STEP_DATA;
-        if !self.log.is_open() || self.log.room() < most || self.log.is_mostly_stale() {
+        if !self.txn.log.is_open() || self.txn.log.room() < most || self.txn.log.is_mostly_stale() {
             self.make_room_in_log(most)?;
         }
         if self.disk.write_behind() {
             return Ok(());
         }
-        self.disk.bflush_only(|block| self.excuse.is_none() || self.log.contains(block))
+        self.disk.bflush_only(|block| self.excuse.is_none() || self.txn.log.contains(block))
     }
 
     /// Empties the log. If that fails, it is enough that the log has `most` slots left.
@@ -100,9 +82,9 @@ impl<'a> Operation<'a> {
         let journal = &self.fs.journal;
         if let Err(error) = self.checkpoint(Leave::Open) {
             let cures = self.excuse == Some(Excuse::Cures);
-            let has_room = self.log.room() >= most
-                || (cures && self.log.room_with_headroom() >= DELETION_SLOTS);
-            if !journal.is_running() || !self.log.is_open() || !has_room {
+            let has_room = self.txn.log.room() >= most
+                || (cures && self.txn.log.room_with_headroom() >= DELETION_SLOTS);
+            if !journal.is_running() || !self.txn.log.is_open() || !has_room {
                 return Err(error);
             }
             log::warn!("cannot empty the log: {error}");
@@ -116,22 +98,20 @@ impl<'a> Operation<'a> {
     pub fn close_transaction(&mut self) -> Result<Commit<'a>> {
         let journal = &self.fs.journal;
         journal.check_running()?;
-        // The room that this gives back to the host may be what the commit needs.
-        self.release_freed();
         self.log_superblock()?;
-        self.log.close_transaction(journal)
+        self.txn.log.close_transaction(journal)
     }
 
     /// Adds the superblock and its backup to the running transaction, if they have changed.
     fn log_superblock(&mut self) -> Result<()> {
-        let sb = self.sb;
-        if sb != self.logged_sb {
+        let sb = self.txn.sb;
+        if sb != self.txn.logged_sb {
             self.log_copy(SUPERBLOCK, sb)?;
         }
-        if sb.for_backup() != self.logged_sb.for_backup() {
+        if sb.for_backup() != self.txn.logged_sb.for_backup() {
             self.log_copy(sb.backup(), sb.for_backup())?;
         }
-        self.logged_sb = sb;
+        self.txn.logged_sb = sb;
         Ok(())
     }
 
@@ -139,46 +119,25 @@ impl<'a> Operation<'a> {
         let disk = self.fs.disk();
         let mut buf = disk.blank(block, Kind::Superblock.label())?;
         *layout::body_mut(&mut buf) = sb;
-        self.log.write(disk, buf);
+        self.txn.log.write(disk, buf);
         Ok(())
-    }
-
-    /// Comes before a change to file data, which the log may come to hold inverted. An image that has
-    /// neither feature for that gets one, so that a reader who would miss such a block refuses it.
-    pub fn allow_lookalikes(&mut self) -> Result<()> {
-        if self.sb.read_features & (CHECKSUMS | INVERTED) != 0 {
-            return Ok(());
-        }
-        self.step(|step| {
-            step.sb_mut().read_features |= INVERTED;
-            Ok(())
-        })?;
-        self.checkpoint(Leave::Open)
     }
 
     /// Makes every step so far durable.
     pub fn commit(&mut self) -> Result<()> {
-        self.close_transaction()?.finish()?;
-        self.release_freed();
-        Ok(())
+        self.close_transaction()?.finish()
     }
 
     /// Commits, and empties the log. If a block cannot go home, the log stays open with what it has.
     pub fn checkpoint(&mut self, leave: Leave) -> Result<()> {
         let journal = &self.fs.journal;
         self.commit()?;
-        let freed = self.freed_in_log();
-        if let Err(error) = self.log.checkpoint(journal, leave) {
-            if journal.is_running() && !self.disk.failed_writes().is_empty() {
-                self.log.reopen(journal)?;
-                self.back_log();
-            }
-            return Err(error);
+        let result = self.txn.log.checkpoint(journal, leave);
+        if result.is_err() && journal.is_running() && !self.disk.failed_writes().is_empty() {
+            self.txn.log.reopen(journal)?;
+            self.back_log();
         }
-        for (group, blocks) in freed {
-            self.discard_freed(group, &blocks);
-        }
-        Ok(())
+        result
     }
 }
 

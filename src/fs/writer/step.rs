@@ -4,14 +4,20 @@ use std::ops::{Deref, DerefMut};
 
 use nix::errno::Errno;
 
-use super::{STEP_DATA, STEP_METADATA, Writer};
+use super::{STEP_DATA, STEP_METADATA};
 use crate::cache::{BlockNo, Buf};
 use crate::disk::DataRun;
 use crate::error::{Error, Result};
-use crate::fs::Fs;
-use crate::fs::grow::Lack;
+use crate::fs::{Fs, Writer};
 use crate::journal::Overwrite;
 use crate::layout::Superblock;
+
+/// What a step has run out of.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(in crate::fs) enum Lack {
+    Blocks,
+    Inodes,
+}
 
 pub(in crate::fs) struct Step<'a> {
     pub fs: &'a Fs,
@@ -25,7 +31,7 @@ pub(in crate::fs) struct Step<'a> {
 
 impl<'a> Step<'a> {
     pub(super) fn new(fs: &'a Fs, writer: &'a mut Writer) -> Self {
-        Self { fs, overwrite: writer.overwrite, writer, has_changed: false, lack: None }
+        Self { fs, overwrite: writer.txn.overwrite, writer, has_changed: false, lack: None }
     }
 
     /// Stops the journal if the step has failed half-way. Returns what it has lacked, if anything.
@@ -61,25 +67,25 @@ impl<'a> Step<'a> {
     /// Adds a changed metadata block to the transaction, and releases it.
     pub fn write(&mut self, buf: Buf<'_>) {
         self.has_changed = true;
-        self.writer.log.write(self.fs.disk(), buf);
+        self.writer.txn.log.write(self.fs.disk(), buf);
     }
 
     /// The superblock, to change. The commit logs it.
     pub fn sb_mut(&mut self) -> &mut Superblock {
         self.has_changed = true;
-        &mut self.writer.sb
+        &mut self.writer.txn.sb
     }
 
     /// How many blocks of file data this step may change. It must find buffers for them even if
     /// every write under way fails.
     pub fn data_room(&self) -> u32 {
         let buffers = self.fs.options.cache.buffers as u32 / 8;
-        self.log.room().saturating_sub(STEP_METADATA).min(buffers).max(STEP_DATA)
+        self.log().room().saturating_sub(STEP_METADATA).min(buffers).max(STEP_DATA)
     }
 
     /// Releases changed file data. The journal decides whether it is written in place.
     pub fn write_data(&mut self, run: DataRun<'_>) {
-        self.writer.log.write_data(self.fs.disk(), run, self.overwrite);
+        self.writer.txn.log.write_data(self.fs.disk(), run, self.overwrite);
     }
 
     /// Makes this step's overwrites happen with the transaction or not at all, even without checksums.
@@ -89,23 +95,23 @@ impl<'a> Step<'a> {
 
     /// Fills blocks of file data with zeros.
     pub fn zero_data(&mut self, first: BlockNo, count: u32) -> Result<()> {
-        self.writer.log.zero_data(self.fs.disk(), first, count)
+        self.writer.txn.log.zero_data(self.fs.disk(), first, count)
     }
 
     /// Says that these blocks are new, or read as zeros, and that this transaction exposes their content.
     pub fn note_unvouched(&mut self, first: BlockNo, count: u32) {
-        self.writer.log.note_unvouched(first, count);
+        self.writer.txn.log.note_unvouched(first, count);
     }
 
     /// Says that the transaction must not outlive a crash without its file data.
     pub fn expose_data(&mut self) {
-        self.writer.log.expose_data();
+        self.writer.txn.log.expose_data();
     }
 
     /// Says that the transaction must not outlive a crash without what the device has been given
     /// outside the journal, such as a new length.
     pub fn flush_before_commit(&mut self) {
-        self.writer.log.flush_before_commit();
+        self.writer.txn.log.flush_before_commit();
     }
 }
 

@@ -2,13 +2,11 @@
 
 use std::ops::Range;
 
-use super::lookalike::is_lookalike;
-use super::recover::read_header;
-use super::scan::{Scan, Version};
-use super::{Leave, Log};
 use crate::cache::{BlockNo, Place};
 use crate::disk::Disk;
 use crate::error::{Result, sift};
+use crate::journal::{self, Scan, Version, read_header};
+use crate::layout::is_lookalike;
 use crate::layout::{self, BLOCK, Entry, LOG_HEADER, LogHeader};
 
 /// The bytes of a metadata block that hold its checksum, and those that hold its label.
@@ -40,11 +38,7 @@ pub fn salvage(disk: &Disk, end: BlockNo) -> Result<Salvage> {
         gaps: scan.lost_records.clone(),
         doubt: scan.doubt.is_some(),
     };
-    let mut log = Log::new(header, &scan, end);
-    // Damage may have left anything in the slots.
-    log.scrubbed = false;
-    let journal = log.open(disk.clone());
-    log.checkpoint(&journal, Leave::Clean)?;
+    journal::install(disk, header, &scan, end)?;
     Ok(lost)
 }
 
