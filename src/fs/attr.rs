@@ -60,7 +60,7 @@ impl Fs {
                 }
             }
             if stored != self.read_xattrs(ip)? {
-                step.reserve(u32::from(ip.xattr == 0))?;
+                step.need_blocks(u32::from(ip.xattr == 0))?;
                 step.write_xattrs(ip, &stored)?;
             }
             step.apply(ip, &Change { permissions: Some(mode), size: None, ..*change })

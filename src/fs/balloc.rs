@@ -61,7 +61,7 @@ impl super::Fs {
 
 impl Step<'_> {
     /// Makes sure that `count` blocks can be allocated. A step calls it before its first change.
-    pub fn reserve(&mut self, count: u32) -> Result<()> {
+    pub fn need_blocks(&mut self, count: u32) -> Result<()> {
         self.assert_unchanged();
         if self.available() >= count {
             return self.keep_spares(count);
@@ -73,7 +73,7 @@ impl Step<'_> {
     }
 
     /// Allocates at least one and at most `want` consecutive blocks, and returns the first and their
-    /// count. The step has reserved at least one.
+    /// count. The step has made sure of at least one.
     pub fn balloc(&mut self, goal: Goal, want: u32) -> Result<(BlockNo, u32)> {
         // A spare serves if the disk or the host has no others.
         let FreeRun { group, bits } =

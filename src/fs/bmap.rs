@@ -169,7 +169,7 @@ impl Fs {
 
 impl Step<'_> {
     /// Gives blocks to the start of `hole`, and returns the first and their count. The caller has
-    /// reserved the hole's `cost`, and fills the blocks before the step ends.
+    /// made sure of the hole's `cost`, and fills the blocks before the step ends.
     pub fn map(&mut self, ip: &mut Inode, mut hole: Extent) -> Result<(BlockNo, u32)> {
         let mut goal = self.goal(ip, hole.lbn)?;
         while hole.missing > 0 {

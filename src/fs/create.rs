@@ -140,7 +140,7 @@ impl Step<'_> {
         ensure(xattrs.is_empty() || xattr::encode(&xattrs).is_some(), Errno::ENOSPC)?;
         let long_target = if dinode.content() == Some(Kind::Symlink) { new.target } else { &[] };
         let own_blocks = long_target.len().div_ceil(BODY) as u32 + u32::from(!xattrs.is_empty());
-        self.reserve(entry_blocks + own_blocks)?;
+        self.need_blocks(entry_blocks + own_blocks)?;
 
         let ino = self.ialloc(dinode)?;
         let ip = self.update(ino, |step, ip| {
@@ -174,7 +174,7 @@ impl Step<'_> {
         ensure(!ip.is_dir(), Errno::EPERM)?;
         ensure(ip.links < MAX_LINKS, Errno::EMLINK)?;
         if old.is_none() {
-            self.reserve_entry(dir, name)?;
+            self.need_entry(dir, name)?;
         }
         self.update(ino, |step, ip| {
             if ip.links == 0 {

@@ -39,7 +39,7 @@ impl Step<'_> {
             return Ok(self.note_claimed(expected.run, was));
         }
         let lbn = extent.lbn;
-        self.reserve(extent.cost())?;
+        self.need_blocks(extent.cost())?;
         let (first, count) = self.map(ip, extent)?;
         Ok(self.note_claimed(FileRun { ino: ip.ino, lbn, first, count }, Was::Free))
     }

@@ -26,10 +26,10 @@ impl Step<'_> {
         Ok(self.fs.bmap(dir, dir.size_in_blocks(), 1)?.cost())
     }
 
-    /// `plan_entry` and `reserve`, for a step that needs no other blocks.
-    pub fn reserve_entry(&mut self, dir: Ino, name: &[u8]) -> Result<()> {
+    /// `plan_entry` and `need_blocks`, for a step that needs no other blocks.
+    pub fn need_entry(&mut self, dir: Ino, name: &[u8]) -> Result<()> {
         let blocks = self.plan_entry(&self.fs.peek(dir)?, name)?;
-        self.reserve(blocks)
+        self.need_blocks(blocks)
     }
 
     /// Adds an entry that `plan_entry` has allowed.

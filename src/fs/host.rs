@@ -33,7 +33,7 @@ const ILIST_AHEAD: u32 = 16;
 const BUDGET: u32 = 2048;
 /// At least this many are backed ahead of a new one, while the budget allows.
 const DATA_AHEAD: u32 = 8;
-/// More than any step reserves: a symlink with attributes, in a directory that grows.
+/// More than any step needs: a symlink with attributes, in a directory that grows.
 const SPARES: u32 = 8;
 
 pub(super) struct Host {

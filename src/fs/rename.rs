@@ -63,7 +63,7 @@ impl Fs {
                     step.drop_link(other.ino)?;
                 }
                 None => {
-                    step.reserve_entry(to_dir, to_name)?;
+                    step.need_entry(to_dir, to_name)?;
                     let left_behind = step.make_whiteout(from_dir, whiteout)?;
                     step.add_entry(to_dir, to_name, moved.target())?;
                     step.set_entry(from_dir, from_name, left_behind)?;

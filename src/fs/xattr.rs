@@ -90,7 +90,7 @@ impl Fs {
             if mode == ip.mode && all.get(name) == old.as_ref() {
                 return Ok(());
             }
-            step.reserve(u32::from(ip.xattr == 0 && !all.is_empty()))?;
+            step.need_blocks(u32::from(ip.xattr == 0 && !all.is_empty()))?;
             step.write_xattrs(ip, &all)?;
             ip.mode = mode;
             ip.ctime = self.now();
@@ -110,7 +110,7 @@ impl Fs {
 }
 
 impl Step<'_> {
-    /// Replaces all of an inode's attributes. The caller has reserved a block if it has none.
+    /// Replaces all of an inode's attributes. The caller has made sure of a block if it has none.
     pub fn write_xattrs(&mut self, ip: &mut Inode, all: &Xattrs) -> Result<()> {
         if all.is_empty() {
             return self.free_xattrs(ip);

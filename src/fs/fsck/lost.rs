@@ -49,7 +49,7 @@ fn enter(fs: &Fs, dir: Ino, ino: Ino) -> Result<()> {
         name.push(b'+');
     }
     fs.begin()?.step(|step| {
-        step.reserve_entry(dir, &name)?;
+        step.need_entry(dir, &name)?;
         step.add_entry(dir, &name, fs.peek(ino)?.target())?;
         step.note_moved(ino, dir)
     })
