@@ -5,8 +5,7 @@ use std::collections::btree_map;
 use anyhow::{Context, Result};
 
 use super::Tree;
-use super::node::Node;
-use super::tree::NodeId;
+use super::node::{Node, NodeId};
 use crate::error::Escaped;
 use crate::layout::Ino;
 

@@ -15,8 +15,8 @@ use anyhow::{Context, Result};
 use super::Tree;
 use super::attributes::Attributes;
 use super::changes::{Visit, Warning};
-use super::node::Fate;
-use super::tree::NodeId;
+use super::host_file::Fate;
+use super::node::NodeId;
 use crate::fs::{Change, Fs};
 use crate::layout::{Ino, Time};
 

@@ -3,49 +3,22 @@
 use std::collections::HashMap;
 use std::ffi::{CString, OsString};
 use std::fs::{File, Metadata};
-use std::io::{self, ErrorKind};
+use std::io::{self};
 use std::ops::Range;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
-use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
+use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use anyhow::Result;
 use nix::errno::Errno;
 use nix::unistd::{Whence, lseek};
 
-use super::node::{Content, Fate, Node, Piece, ReadAt};
+use super::host_file::{HostFile, has_vanished, open};
+use super::node::{Content, Node, NodeId, Piece, skip};
 use super::place::Place;
-use super::tree::{NodeId, Tree, skip};
+use super::tree::Tree;
 use crate::layout::Time;
 use crate::layout::xattr::Xattrs;
-
-/// Opens a file. A symlink or a FIFO may have taken its place since it was listed, so this follows no
-/// symlink and does not block.
-fn open(place: &Place) -> io::Result<File> {
-    let flags = libc::O_NOFOLLOW | libc::O_NONBLOCK;
-    place.reach(|path| File::options().read(true).custom_flags(flags).open(path))
-}
-
-/// A regular file, and what it was like when it was listed.
-pub struct HostFile {
-    place: Place,
-    version: Version,
-}
-
-/// What shows that a file has been changed or replaced.
-#[derive(PartialEq)]
-struct Version {
-    ino: u64,
-    size: u64,
-    mtime: Time,
-}
-
-impl Version {
-    fn of(meta: &Metadata) -> Self {
-        let mtime = Time::new(meta.mtime(), meta.mtime_nsec() as u32);
-        Self { ino: meta.ino(), size: meta.len(), mtime }
-    }
-}
 
 /// What all the names of one file have in common.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -57,42 +30,6 @@ struct Identity {
 impl Identity {
     fn of(meta: &Metadata) -> Self {
         Self { dev: meta.dev(), ino: meta.ino() }
-    }
-}
-
-fn has_vanished(error: &io::Error) -> bool {
-    matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory)
-        || matches!(error.raw_os_error(), Some(libc::ELOOP | libc::ENXIO | libc::ESTALE))
-}
-
-impl HostFile {
-    /// Gives `work` a way to read the file. If the file has shrunk, its lost end reads as zeros.
-    pub fn read(&self, work: impl FnOnce(&ReadAt<'_>) -> Result<()>) -> Result<Fate> {
-        if self.version.size == 0 {
-            return Ok(match self.place.reach(Path::symlink_metadata) {
-                Ok(meta) => self.fate(&meta),
-                Err(_) => Fate::Gone,
-            });
-        }
-        let file = match open(&self.place) {
-            Err(error) if has_vanished(&error) => return Ok(Fate::Gone),
-            Ok(file) if !file.metadata()?.is_file() => return Ok(Fate::Gone),
-            file => file?,
-        };
-        let has_shrunk = std::cell::Cell::new(false);
-        work(&|to, from| match file.read_exact_at(to, from) {
-            Err(error) if error.kind() == ErrorKind::UnexpectedEof => {
-                has_shrunk.set(true);
-                Ok(())
-            }
-            result => Ok(result?),
-        })?;
-        let meta = file.metadata()?;
-        Ok(if has_shrunk.get() { Fate::Changed } else { self.fate(&meta) })
-    }
-
-    fn fate(&self, now: &Metadata) -> Fate {
-        if Version::of(now) == self.version { Fate::Same } else { Fate::Changed }
     }
 }
 
@@ -202,7 +139,7 @@ pub(super) fn describe(place: &Place, meta: &Metadata) -> io::Result<Node> {
     if meta.is_symlink() {
         node.content = Content::Bytes(place.reach(Path::read_link)?.into_os_string().into_vec());
     } else if meta.is_file() {
-        node.content = Content::Host(HostFile { place: place.clone(), version: Version::of(meta) });
+        node.content = Content::Host(HostFile::new(place, meta));
         node.size = meta.len();
         node.pieces = pieces(place, meta)?;
     }

@@ -6,8 +6,8 @@
 use anyhow::{Result, ensure};
 
 use super::Tree;
+use super::node::NodeId;
 use super::rules::{Whiteout, components};
-use super::tree::NodeId;
 use crate::layout::FileType;
 
 /// The hexadecimal digits of a SHA-256 digest.

@@ -7,11 +7,11 @@ use std::path::Path;
 
 use ::tar::{Builder, EntryType, Header};
 
-use super::stream::Stream;
 use super::{Rules, Source, Tree, walk};
 use crate::device::Memory;
 use crate::fs::{self, Fs, Options};
 use crate::layout::{Checksums, FileType, Ino, Superblock};
+use crate::volume::stream::Stream;
 
 /// A path that ends with a slash is a directory. Any other is a file that holds `text`. For a
 /// directory, that is its ACL.

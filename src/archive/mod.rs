@@ -8,6 +8,7 @@ mod attributes;
 mod changes;
 mod fill;
 mod host;
+mod host_file;
 mod layer;
 #[cfg(test)]
 mod midway_tests;
@@ -17,13 +18,12 @@ mod rules;
 mod single;
 mod size;
 mod stored;
-pub mod stream;
 pub mod tar;
 #[cfg(test)]
 mod tests;
 mod tree;
 mod twins;
-pub mod v6;
+mod v6;
 pub mod walk;
 
 use std::fs::File;
@@ -38,11 +38,12 @@ pub use rules::{Pattern, Rules};
 pub use single::SingleFile;
 pub use size::{Count, Needs};
 pub use stored::read_image;
-use stream::Stream;
 use tar::Input;
 pub use tree::Tree;
 
 use crate::layout::{BLOCK, starts_plain};
+use crate::volume::stream::Stream;
+use crate::volume::v6::{Disk, is_v6};
 
 /// Every format that we know can be recognised by this many of its first bytes.
 const SIGNATURES: usize = 8192;
@@ -52,7 +53,7 @@ const DAMAGED_TAR: &str = "a tar archive whose first header is damaged or cut sh
 pub enum Source {
     Directory(PathBuf),
     Tar(Input),
-    V6(v6::Disk),
+    V6(Disk),
     /// Anything else, with the name of its format if that is known.
     Other(Option<&'static str>),
 }
@@ -79,7 +80,7 @@ impl Source {
         };
         Ok(match stream.peek(SIGNATURES).unwrap_or_default() {
             start if tar::is_header(start) => Self::Other(Some("a tar archive")),
-            start if v6::is_v6(start) => Self::V6(v6::Disk::load(stream)?),
+            start if is_v6(start) => Self::V6(Disk::load(stream)?),
             start => Self::Other(name_of(start)),
         })
     }
@@ -97,8 +98,8 @@ impl Source {
         let start = stream.peek(tar::EMPTY + 1)?;
         Ok(if tar::is_header(start) || tar::is_empty(start) {
             Self::Tar(Input::new(stream, file)?)
-        } else if v6::is_v6(start) {
-            Self::V6(v6::Disk::load(stream)?)
+        } else if is_v6(start) {
+            Self::V6(Disk::load(stream)?)
         } else {
             Self::Other(name_of(start))
         })
@@ -123,7 +124,7 @@ impl Source {
         match self {
             Self::Directory(path) => host::read(tree, top, &path, image)?,
             Self::Tar(input) => tar::read(tree, top, input)?,
-            Self::V6(disk) => disk.read(tree, top)?,
+            Self::V6(disk) => v6::read(tree, top, disk)?,
             Self::Other(format) => return Err(Self::refusal(format)),
         }
         tree.check_not_saved_image(top)

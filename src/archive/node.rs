@@ -9,8 +9,7 @@ use std::sync::Arc;
 
 use anyhow::Result;
 
-use super::host::HostFile;
-use super::tree::{NodeId, skip};
+use super::host_file::{Fate, HostFile, ReadAt};
 use super::{is_zeros, walk};
 use crate::error::Escaped;
 use crate::fs::{self, Fs};
@@ -23,6 +22,18 @@ const WINDOW: u64 = 1 << 20;
 pub type Children = BTreeMap<Vec<u8>, NodeId>;
 /// Reports a warning about one file.
 pub type Warn<'a> = &'a dyn Fn(&dyn Display);
+
+/// An index into `Tree::nodes`. The root is 0.
+pub type NodeId = usize;
+
+/// The error for a file that cannot be kept, though the rest can.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct Skip(String);
+
+pub fn skip<T>(why: impl Into<String>) -> Result<T> {
+    Err(Skip(why.into()).into())
+}
 
 /// A file, a directory or any other inode.
 #[derive(Default)]
@@ -72,14 +83,6 @@ pub enum Content {
     Stored(Arc<Fs>, Ino),
     /// A file's bytes, or a symlink's target.
     Bytes(Vec<u8>),
-}
-
-/// What became of a file of the host between being listed and being read.
-#[derive(PartialEq)]
-pub enum Fate {
-    Same,
-    Changed,
-    Gone,
 }
 
 impl Node {
@@ -236,9 +239,6 @@ impl Node {
         Ok(())
     }
 }
-
-/// Reads a file's content at an offset, into a slice that holds zeros.
-pub type ReadAt<'a> = dyn Fn(&mut [u8], u64) -> Result<()> + 'a;
 
 /// Every file on NFSv4 has this attribute.
 const NFS4_ACL: &[u8] = b"system.nfs4_acl";

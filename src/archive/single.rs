@@ -8,13 +8,13 @@ use anyhow::{Context, Result};
 
 use super::node::{Content, Node, Piece};
 use super::place::Place;
-use super::stream::Stream;
 use super::tar::Input;
 use super::{Tree, host};
 use crate::error::{Error, Escaped};
 use crate::fs::{CAPABILITIES, Fs, LastLink};
 use crate::layout::FileType;
 use crate::sys::proc::umask;
+use crate::volume::stream::Stream;
 
 pub struct SingleFile {
     node: Node,

@@ -6,8 +6,7 @@ use std::ops::{AddAssign, Range, SubAssign};
 use anyhow::{Result, anyhow, bail, ensure};
 
 use super::changes::Visit;
-use super::node::Node;
-use super::tree::NodeId;
+use super::node::{Node, NodeId};
 use super::{Tree, walk};
 use crate::fs::{Fs, Usage};
 use crate::layout::{

@@ -6,8 +6,7 @@ use std::sync::Arc;
 use anyhow::{Context, Result};
 
 use super::Tree;
-use super::node::{Content, Node, Piece};
-use super::tree::NodeId;
+use super::node::{Content, Node, NodeId, Piece};
 use super::walk::data_ranges;
 use crate::error::Escaped;
 use crate::fs::{Fs, Inode, Reached, Walk};

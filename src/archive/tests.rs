@@ -9,11 +9,11 @@ use proptest::prelude::*;
 use proptest::sample::Index;
 use proptest::test_runner::RngSeed;
 
-use super::stream::Stream;
 use super::{Rules, Source, Tree, tar};
 use crate::device::Memory;
 use crate::fs::{self, Fs, Options, fsck};
 use crate::layout::{Checksums, Ino};
+use crate::volume::stream::Stream;
 
 fn options() -> Options {
     Options {

@@ -9,7 +9,7 @@ use std::fmt::Display;
 use anyhow::{Result, ensure};
 
 use super::Rules;
-use super::node::{Node, Warn};
+use super::node::{Node, NodeId, Skip, Warn, skip};
 use super::rules::components;
 use crate::error::Escaped;
 use crate::fs::Fs;
@@ -20,18 +20,6 @@ use crate::layout::{FileType, Ino};
 /// How many more directories a source may imply than it has files. There is a limit because a path
 /// can imply a directory with only two bytes.
 const MAX_IMPLIED: usize = 250_000;
-
-/// An index into `Tree::nodes`. The root is 0.
-pub type NodeId = usize;
-
-/// The error for a file that cannot be kept, though the rest can.
-#[derive(Debug, thiserror::Error)]
-#[error("{0}")]
-pub struct Skip(String);
-
-pub fn skip<T>(why: impl Into<String>) -> Result<T> {
-    Err(Skip(why.into()).into())
-}
 
 pub struct Tree<'a> {
     pub(super) nodes: Vec<Node>,

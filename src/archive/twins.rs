@@ -10,8 +10,7 @@ use crc_fast::{CrcAlgorithm, Digest};
 
 use super::Tree;
 use super::changes::Visit;
-use super::node::Node;
-use super::tree::NodeId;
+use super::node::{Node, NodeId};
 use crate::layout::FileType;
 
 impl Tree<'_> {

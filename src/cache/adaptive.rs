@@ -20,8 +20,8 @@ use std::num::NonZeroUsize;
 
 use lru::LruCache;
 
-use super::pool::{BufId, List, Pool, Status};
-use super::{Addr, BlockNo, DevNo};
+use super::pool::{BufId, List, Status};
+use super::{Addr, BlockNo, DevNo, Pool};
 
 /// The quota is counted in fractions of a buffer. This many make one buffer.
 const UNIT: u64 = 64;

@@ -6,9 +6,9 @@
 use std::ops::{Deref, DerefMut};
 
 use super::io::{Direction, MAX_REQUEST};
-use super::pool::{BufId, Pool, Status};
+use super::pool::{BufId, Status};
 use super::watch::{Call, Case};
-use super::{Addr, Buf, Cache, Result, Shared};
+use super::{Addr, Buf, Cache, Pool, Result, Shared};
 
 /// Consecutive blocks that are to be read ahead.
 #[derive(Clone, Copy)]

@@ -2,14 +2,10 @@
 
 use std::time::Instant;
 
-use parking_lot::MutexGuard;
-
 use super::io::Direction;
-use super::pool::{BufId, Pool, Status};
+use super::pool::{BufId, Status};
 use super::watch::{Call, Case};
-use super::{Addr, Buf, Cache, Result, Shared};
-
-pub(super) type Locked<'a> = MutexGuard<'a, Pool>;
+use super::{Addr, Buf, Cache, Locked, Pool, Result, Shared};
 
 impl Cache {
     /// Returns the locked buffer for a block, without reading it. Unless [`Buf::is_valid`], the

@@ -5,9 +5,9 @@ use std::mem::ManuallyDrop;
 use std::ops::{Deref, DerefMut};
 
 use super::io::Direction;
-use super::pool::{BufId, Marks, Pool, Status};
+use super::pool::{BufId, Marks, Status};
 use super::watch::Call;
-use super::{Addr, BlockNo, Result, Shared};
+use super::{Addr, BlockNo, Pool, Result, Shared};
 
 /// The part of the status that a holder changes without the mutex. Release copies it back.
 const HELD: Status = Status::VALID.union(Status::OLD).union(Status::MARKS);

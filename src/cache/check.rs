@@ -2,8 +2,8 @@
 
 use std::collections::HashSet;
 
-use super::pool::{BufId, List, Pool, Status};
-use super::{Cache, Policy};
+use super::pool::{BufId, List, Status};
+use super::{Cache, Policy, Pool};
 
 macro_rules! require {
     ($holds:expr, $($message:tt)+) => {

@@ -7,8 +7,8 @@
 use std::ops::Range;
 
 use super::io::{Direction, Job};
-use super::pool::{BufId, Pool, Status};
-use super::{Addr, BlockNo, Cache, DevNo};
+use super::pool::{BufId, Status};
+use super::{Addr, BlockNo, Cache, DevNo, Pool};
 
 impl Cache {
     /// Says how many blocks each cluster of `dev` has.

@@ -2,11 +2,10 @@
 
 use std::time::Instant;
 
-use super::bio::Locked;
 use super::io::Direction;
-use super::pool::{BufId, Marks, Pool, Status};
+use super::pool::{BufId, Marks, Status};
 use super::watch::Call;
-use super::{Addr, BlockNo, Buf, Cache, DevNo, Error, Result, Shared};
+use super::{Addr, BlockNo, Buf, Cache, DevNo, Error, Locked, Pool, Result, Shared};
 
 /// The flusher acts after this many new delayed writes: enough for long requests, and few enough
 /// that the disk works while the writer does.

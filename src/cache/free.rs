@@ -1,8 +1,8 @@
 //! The free list: which buffer is reused next.
 
 use super::adaptive::Adaptive;
-use super::pool::{BufId, List, Pool, Status};
-use super::{Addr, Config};
+use super::pool::{BufId, List, Status};
+use super::{Addr, Config, Pool};
 
 /// How the free list is ordered.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

@@ -10,9 +10,8 @@ use std::time::Instant;
 use hashbrown::HashMap;
 use parking_lot::MutexGuard;
 
-use super::bio::Locked;
-use super::pool::{BufId, Marks, Pool, Status};
-use super::{Addr, BlockNo, Buf, Cache, DevNo, Error, Result, Shared};
+use super::pool::{BufId, Marks, Status};
+use super::{Addr, BlockNo, Cache, DevNo, Error, Locked, Pool, Result, Shared};
 use crate::device::BlockDevice;
 
 /// The most buffers in one request: 1 MiB of 4 KiB blocks, past which disks gain little.
@@ -138,19 +137,6 @@ impl Pool {
         Job { direction, dev: self[id].dev, first: place.at, parts: vec![part], stream, retry }
     }
 
-    /// Makes a request for the first of `bufs`, and for those that follow it on the device and are not
-    /// valid either.
-    fn read_job(&mut self, bufs: &[Buf<'_>]) -> Job {
-        let mut job = self.job(Direction::Read, bufs[0].id);
-        for buf in bufs[1..].iter().take_while(|buf| !buf.is_valid()) {
-            if self.place(buf.id).at != job.first.plus(job.parts.len() as u32) {
-                break;
-            }
-            job.parts.extend(self.job(Direction::Read, buf.id).parts);
-        }
-        job
-    }
-
     /// Queues I/O on a locked buffer. Returns whether that took a new request.
     pub fn enqueue(&mut self, direction: Direction, id: BufId) -> bool {
         let job = self.job(direction, id);
@@ -190,35 +176,6 @@ impl Shared {
         let result = self.complete(pool, &job);
         pool.note_wait(Some(began));
         result
-    }
-
-    /// Reads those of `bufs` that are not valid, on this thread. They stay locked.
-    #[cold]
-    pub(super) fn read(&self, mut bufs: &mut [Buf<'_>]) -> Result<()> {
-        let mut pool = self.pool.lock();
-        let mut may_widen = true;
-        while let Some(skip) = bufs.iter().position(|buf| !buf.is_valid()) {
-            bufs = &mut bufs[skip..];
-            let mut job = pool.read_job(bufs);
-            let wanted = job.parts.len();
-            let neighbours = if may_widen { pool.widen(&mut job) } else { Vec::new() };
-            let began = Instant::now();
-            let result = self.transfer(&mut pool, &job);
-            for &id in &neighbours {
-                self.brelse(&mut pool, id);
-            }
-            if result.is_err() && !neighbours.is_empty() {
-                // The fault may lie in blocks that nobody has asked for.
-                may_widen = false;
-                continue;
-            }
-            result?;
-            pool.note_read(job.parts.len(), began);
-            for buf in &mut bufs[..wanted] {
-                buf.status = Status::VALID;
-            }
-        }
-        Ok(())
     }
 
     /// An I/O thread.
@@ -269,7 +226,7 @@ impl Shared {
     }
 
     /// Carries out a request, without the mutex, and records the outcome in its headers.
-    fn transfer(&self, pool: &mut Locked<'_>, job: &Job) -> Result<()> {
+    pub(super) fn transfer(&self, pool: &mut Locked<'_>, job: &Job) -> Result<()> {
         pool.note_request(job);
         let device = pool.attached(job.dev).device.clone();
         let seal = pool.attached(job.dev).seal.clone();

@@ -55,30 +55,35 @@ mod flush;
 mod free;
 mod io;
 mod pool;
+mod read;
 mod space;
 #[cfg(test)]
 mod tests;
 mod timing;
 pub(crate) mod watch;
 
+use std::collections::VecDeque;
 use std::fmt;
 use std::num::NonZeroU32;
 use std::ops::Range;
 use std::sync::Arc;
 use std::thread::JoinHandle;
 
-use parking_lot::{Condvar, Mutex};
+use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use crate::device::BlockDevice;
 use arena::Arena;
 pub(crate) use batch::{Run, Span};
 pub use buf::Buf;
+use free::FreeList;
 pub use free::Policy;
 pub(crate) use io::Place;
+use io::{Attached, Job};
 pub(crate) use pool::Marks;
-use pool::Pool;
-use watch::Call;
+use pool::{BufId, Header};
+use timing::Timing;
 pub use watch::Stats;
+use watch::{Call, Tap};
 
 /// A block number. They start at 1, so `Option<BlockNo>` is a disk address where 0 means "no block".
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -242,6 +247,65 @@ struct Shared {
     config: Config,
 }
 
+/// The state behind the mutex.
+struct Pool {
+    /// The buffers, then the heads of the hash queues, then the free list's.
+    headers: Vec<Header>,
+    buffers: u32,
+    queues: u32,
+    block_size: usize,
+    free: FreeList,
+    /// Every delayed write, oldest first, among buffers that have been written since.
+    dirty: Vec<BufId>,
+    /// How many delayed writes there have been since the flusher last looked.
+    newly_dirty: usize,
+    /// Requests that no thread has taken yet.
+    jobs: VecDeque<Job>,
+    /// How many buffers are locked for I/O.
+    in_flight: usize,
+    /// Whether someone sleeps until any buffer is released.
+    any_wanted: bool,
+    closing: bool,
+    devices: Vec<Attached>,
+    stats: Stats,
+    timing: Timing,
+    taps: Vec<Tap>,
+}
+
+type Locked<'a> = MutexGuard<'a, Pool>;
+
+impl Pool {
+    fn new(config: &Config) -> std::io::Result<Self> {
+        let buffers = config.buffers as u32;
+        let queues = config.queues as u32;
+        let count = buffers + queues + FreeList::HEADS;
+        let mut headers = Vec::new();
+        headers.try_reserve_exact(count as usize)?;
+        headers.extend((0..count).map(BufId).map(Header::unlinked));
+        let mut pool = Self {
+            headers,
+            buffers,
+            queues,
+            block_size: config.block_size,
+            free: FreeList::new(config, BufId(buffers + queues)),
+            dirty: Vec::new(),
+            newly_dirty: 0,
+            jobs: VecDeque::new(),
+            in_flight: 0,
+            any_wanted: false,
+            closing: false,
+            devices: Vec::new(),
+            stats: Stats::default(),
+            timing: Timing::default(),
+            taps: Vec::new(),
+        };
+        for id in pool.ids().rev() {
+            pool.put_free(id);
+        }
+        Ok(pool)
+    }
+}
+
 impl Cache {
     /// Makes the pool and starts the I/O threads.
     pub fn new(config: Config) -> std::io::Result<Self> {
@@ -270,7 +334,7 @@ impl Cache {
     /// Puts `device` behind this cache.
     pub fn attach(&self, device: impl BlockDevice) -> DevNo {
         let mut pool = self.shared.pool.lock();
-        pool.devices.push(io::Attached::new(device));
+        pool.devices.push(Attached::new(device));
         DevNo(pool.devices.len() as u32 - 1)
     }
 

@@ -1,16 +1,11 @@
-//! Buffer headers and the hash queues: the state behind the cache's mutex.
+//! Buffer headers and the hash queues.
 //!
 //! Both kinds of list are circular and doubly linked, by index. As in V6, each list has a dummy
 //! header as its head, so that linking and unlinking have no special cases.
 
-use std::collections::VecDeque;
 use std::ops::{Index, IndexMut};
 
-use super::free::FreeList;
-use super::io::{Attached, Job};
-use super::timing::Timing;
-use super::watch::{Stats, Tap};
-use super::{Addr, BlockNo, Config, DevNo};
+use super::{Addr, BlockNo, DevNo, Pool};
 
 bitflags::bitflags! {
     /// A buffer's status.
@@ -98,6 +93,12 @@ pub(super) struct Header {
 }
 
 impl Header {
+    /// Header `id`, without a block and on no list.
+    pub fn unlinked(id: BufId) -> Self {
+        let links = [Links { next: id, prev: id }; 2];
+        Self { dev: DevNo(0), block: None, status: Status::empty(), tag: 0, released: 0, links }
+    }
+
     pub fn is(&self, status: Status) -> bool {
         self.status.contains(status)
     }
@@ -111,68 +112,7 @@ impl Header {
     }
 }
 
-pub(super) struct Pool {
-    /// The buffers, then the heads of the hash queues, then the free list's.
-    headers: Vec<Header>,
-    pub buffers: u32,
-    pub queues: u32,
-    pub block_size: usize,
-    pub free: FreeList,
-    /// Every delayed write, oldest first, among buffers that have been written since.
-    pub dirty: Vec<BufId>,
-    /// How many delayed writes there have been since the flusher last looked.
-    pub newly_dirty: usize,
-    /// Requests that no thread has taken yet.
-    pub jobs: VecDeque<Job>,
-    /// How many buffers are locked for I/O.
-    pub in_flight: usize,
-    /// Whether someone sleeps until any buffer is released.
-    pub any_wanted: bool,
-    pub closing: bool,
-    pub devices: Vec<Attached>,
-    pub stats: Stats,
-    pub timing: Timing,
-    pub taps: Vec<Tap>,
-}
-
 impl Pool {
-    pub fn new(config: &Config) -> std::io::Result<Self> {
-        let buffers = config.buffers as u32;
-        let queues = config.queues as u32;
-        let count = buffers + queues + FreeList::HEADS;
-        let mut headers = Vec::new();
-        headers.try_reserve_exact(count as usize)?;
-        headers.extend((0..count).map(BufId).map(|id| Header {
-            dev: DevNo(0),
-            block: None,
-            status: Status::empty(),
-            tag: 0,
-            released: 0,
-            links: [Links { next: id, prev: id }; 2],
-        }));
-        let mut pool = Self {
-            headers,
-            buffers,
-            queues,
-            block_size: config.block_size,
-            free: FreeList::new(config, BufId(buffers + queues)),
-            dirty: Vec::new(),
-            newly_dirty: 0,
-            jobs: VecDeque::new(),
-            in_flight: 0,
-            any_wanted: false,
-            closing: false,
-            devices: Vec::new(),
-            stats: Stats::default(),
-            timing: Timing::default(),
-            taps: Vec::new(),
-        };
-        for id in pool.ids().rev() {
-            pool.put_free(id);
-        }
-        Ok(pool)
-    }
-
     pub fn ids(&self) -> impl DoubleEndedIterator<Item = BufId> + use<> {
         (0..self.buffers).map(BufId)
     }

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use super::pool::Pool;
+use super::Pool;
 
 /// A read of at most this many bytes takes little more than the disk's latency.
 const SHORT_READ: usize = 256 << 10;

@@ -10,9 +10,9 @@ use std::time::{Duration, Instant};
 pub(crate) use super::io::Direction;
 use super::io::Job;
 pub(crate) use super::pool::Status;
-use super::pool::{BufId, List, Pool};
+use super::pool::{BufId, List};
 use super::timing::Timing;
-use super::{Addr, BlockNo, Cache};
+use super::{Addr, BlockNo, Cache, Pool};
 
 /// What a cache has done since it was made.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]

@@ -16,7 +16,7 @@ use super::{about, exit_code, open_volume, progress};
 use crate::device::{Access, Device, Draft, Packed};
 use crate::error::Escaped;
 use crate::fs::Options;
-use crate::fs::fsck::{self, Damage, Finding, Report};
+use crate::fs::fsck::{self, Damage, Report};
 use crate::volume::Content;
 
 /// The exit codes of fsck(8).
@@ -188,16 +188,7 @@ fn print_findings(report: &Report, mode: Mode) {
         Mode::Repair => "",
     };
     for finding in &report.findings {
-        say(format_args!("{}", describe(finding, would_be)));
-    }
-}
-
-/// The line for a finding. `would_be` comes before what is done about it.
-pub fn describe(finding: &Finding, would_be: &str) -> String {
-    match finding {
-        Finding::Fault(fault, repair) => format!("{fault} ({would_be}{repair})"),
-        Finding::Loss(what) => format!("{would_be}lost: {what}"),
-        Finding::Doubt(what) => format!("doubtful: {what}"),
+        say(format_args!("{}", finding.describe(would_be)));
     }
 }
 

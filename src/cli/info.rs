@@ -9,12 +9,12 @@ use uuid::Uuid;
 
 use super::inspect::{Source, show_time};
 use super::with_stdout;
-use crate::archive::v6;
 use crate::device::BlockDevice;
 use crate::error::Escaped;
 use crate::fs::{Fs, Options};
 use crate::layout::{BLOCK, Time};
 use crate::volume::Content;
+use crate::volume::v6;
 
 /// Show an image's size, use and state
 #[derive(Args)]

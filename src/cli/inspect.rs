@@ -10,7 +10,7 @@ use anyhow::{Context, Result, ensure};
 use clap::Args;
 use nix::errno::Errno;
 
-use super::{about, check, open_volume, progress, size, with_stdout};
+use super::{about, open_volume, progress, size, with_stdout};
 use crate::archive::tar::{self, pax};
 use crate::archive::walk;
 use crate::device::Access;
@@ -62,7 +62,7 @@ impl Verification {
             let device = volume.content.into_device(&mut options)?;
             let (fs, findings) = fsck::open_anyway(device, &options)?;
             for finding in &findings {
-                log::warn!("{}", check::describe(finding, "would be "));
+                log::warn!("{}", finding.describe("would be "));
             }
             work(&Filesystem::for_command(fs)?)
         })

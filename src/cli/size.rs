@@ -14,7 +14,7 @@ pub fn bytes(text: &str) -> Result<u64, String> {
 
 /// `bare` is the unit of a number that has none.
 fn parse(text: &str, bare: u64) -> Result<u64, String> {
-    match Config::new().with_binary().with_default_factor(bare).parse_size(text) {
+    match Config::new().with_binary().with_default_factor(bare).parse_size(text.trim()) {
         Ok(size) if i64::try_from(size).is_ok() => Ok(size),
         Ok(_) | Err(Error::PosOverflow) => Err(format!("{text} is too large")),
         Err(_) => Err(format!("{text:?} is not a size; try 64M, 1g or 1.5GiB")),

@@ -4,8 +4,8 @@
 //! sending a line that says what it serves. A member sends [`Notice`]s, of one byte each, and gets a
 //! verdict when it leaves.
 
-use std::io::{self, BufRead, BufReader, ErrorKind, Read, Write};
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
+use std::io::{self, ErrorKind, Read, Write};
+use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::net::{UnixListener, UnixStream};
 
 use nix::sys::resource::{Resource, getrlimit};
@@ -13,23 +13,12 @@ use nix::unistd::geteuid;
 
 use super::adapter::Connection;
 use super::control::{OK, SYNCED, peer_uid, send_result};
+use super::membership::{Membership, Notice, REFUSED};
 use super::sharing::Venue;
 use crate::error::Result;
 
 /// The descriptors that a daemon needs besides those of its members.
 const OWN_DESCRIPTORS: u64 = 24;
-/// How a greeting starts if the member is turned away.
-const REFUSED: &str = "refused: ";
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Notice {
-    /// The job has been told to stop, and may be killed at any moment.
-    Hurry = 1,
-    /// The member has no processes left.
-    Leave,
-    /// The member leaves, and may have processes left. They must not see the bare directory.
-    Linger,
-}
 
 /// What becomes of the mount point when the daemon ends.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -61,9 +50,6 @@ pub struct Members {
     new: Vec<UnixStream>,
     all: Vec<Member>,
 }
-
-/// A member's end of its connection.
-pub struct Membership(BufReader<UnixStream>);
 
 impl Members {
     /// Returns the members of a mount that is about to be made, and its first member's connection.
@@ -173,59 +159,5 @@ impl Member {
                 Ok(_) => self.state = State::Leaving(Notice::Leave),
             }
         }
-    }
-}
-
-/// What became of the mount when a member left it.
-#[derive(PartialEq, Eq)]
-pub enum Left {
-    /// Others go on using it.
-    InUse,
-    /// Its daemon has exited.
-    Ended,
-}
-
-impl Membership {
-    pub(super) fn new(stream: UnixStream) -> Self {
-        Self(BufReader::new(stream))
-    }
-
-    /// Waits for the daemon to be ready. Returns its greeting, or nothing if it has gone.
-    pub fn await_greeting(&mut self) -> io::Result<Option<String>> {
-        let greeting = self.receive();
-        match greeting.as_deref().and_then(|line| line.strip_prefix(REFUSED)) {
-            Some(reason) => Err(io::Error::other(reason.to_owned())),
-            None => Ok(greeting),
-        }
-    }
-
-    fn receive(&mut self) -> Option<String> {
-        self.0.by_ref().lines().next()?.ok()
-    }
-
-    pub fn send(&mut self, notice: Notice) {
-        // If the daemon has gone, `leave` finds that out.
-        let _ = self.0.get_mut().write_all(&[notice as u8]);
-    }
-
-    /// Sends `notice`, and returns when all that this member wrote is on disk.
-    pub fn leave(&mut self, notice: Notice) -> io::Result<Left> {
-        self.send(notice);
-        match self.receive() {
-            Some(line) if line == SYNCED => Ok(Left::InUse),
-            Some(line) if line == OK => {
-                // No more lines come. This returns when the daemon exits.
-                self.receive();
-                Ok(Left::Ended)
-            }
-            Some(line) => Err(io::Error::other(line)),
-            None => Err(io::Error::other("its daemon has stopped")),
-        }
-    }
-}
-
-impl AsRawFd for Membership {
-    fn as_raw_fd(&self) -> RawFd {
-        self.0.get_ref().as_raw_fd()
     }
 }

@@ -11,6 +11,7 @@ mod ids;
 mod kernel;
 mod lease;
 pub mod members;
+pub mod membership;
 mod names;
 mod options;
 mod privilege;

@@ -19,7 +19,7 @@ use nix::mount::MntFlags;
 use nix::unistd::geteuid;
 
 use super::control::peer_uid;
-use super::members::Membership;
+use super::membership::Membership;
 use crate::sys::mounts;
 use crate::sys::proc::{Process, socket_names};
 

@@ -4,15 +4,14 @@ use std::fmt;
 use std::io::{self, ErrorKind, Read, Seek, SeekFrom, Write};
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
-use std::path::Path;
 use std::sync::Arc;
 
 use nix::errno::Errno;
 use parking_lot::Mutex;
 
+use super::Metadata;
 use super::attributes::drop_privileges;
 use super::session::Session;
-use super::{Filesystem, Metadata, OpenOptions};
 use crate::error::{Error, Result, ensure};
 use crate::fs::{Change, Recipient};
 use crate::layout::{Ino, MAX_FILE_SIZE};
@@ -44,21 +43,6 @@ pub(super) struct Rights {
 impl File {
     pub(super) fn new(session: Arc<Session>, ino: Ino, rights: Rights) -> Self {
         Self { session, ino, rights, position: Mutex::new(0) }
-    }
-
-    /// Opens a file for reading.
-    pub fn open(fs: &Filesystem, path: impl AsRef<Path>) -> io::Result<Self> {
-        Self::options().read(true).open(fs, path)
-    }
-
-    /// Makes a file, or empties it, and opens it for writing.
-    pub fn create(fs: &Filesystem, path: impl AsRef<Path>) -> io::Result<Self> {
-        Self::options().write(true).create(true).truncate(true).open(fs, path)
-    }
-
-    /// Options for opening a file, all of them off.
-    pub fn options() -> OpenOptions {
-        OpenOptions::new()
     }
 
     /// Describes the file.

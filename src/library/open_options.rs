@@ -162,3 +162,20 @@ impl OpenOptions {
         Err(Errno::ELOOP.into())
     }
 }
+
+impl File {
+    /// Opens a file for reading.
+    pub fn open(fs: &Filesystem, path: impl AsRef<Path>) -> io::Result<Self> {
+        Self::options().read(true).open(fs, path)
+    }
+
+    /// Makes a file, or empties it, and opens it for writing.
+    pub fn create(fs: &Filesystem, path: impl AsRef<Path>) -> io::Result<Self> {
+        Self::options().write(true).create(true).truncate(true).open(fs, path)
+    }
+
+    /// Options for opening a file, all of them off.
+    pub fn options() -> OpenOptions {
+        OpenOptions::new()
+    }
+}

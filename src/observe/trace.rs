@@ -5,8 +5,8 @@ use std::io::{self, BufRead, BufReader, Read};
 use anyhow::{Context, Result, bail, ensure};
 use encoding_rs_io::DecodeReaderBytesBuilder;
 
-use crate::archive::stream::Stream;
 use crate::error::Escaped;
+use crate::volume::stream::Stream;
 
 /// No trace has lines this long, so input that does is refused before it fills the memory.
 const MAX_LINE: usize = 1 << 20;

@@ -53,7 +53,8 @@ fn count_whole(damaged: &Memory, case: impl std::fmt::Debug) -> usize {
         // Damage can give a file any size, so this does not read it whole.
         let is_whole = fs.read(ino, 0, &mut [0; LARGE]).is_ok();
         let paths = [format!("/file{n:02}"), format!("/lost+found/#{ino}")];
-        let is_gone = fs.stat(ino).is_err();
+        // lost+found may have taken its number.
+        let is_gone = fs.stat(ino).map_or(true, |ip| ip.is_dir());
         assert!(
             is_whole || is_gone || paths.iter().any(|path| named.contains(path)),
             "{case:?}: {n} is not among {named:?} {:?}",

@@ -11,8 +11,8 @@ use anyhow::{Context, Result, ensure};
 
 use super::header::RECORD;
 use crate::archive::is_zeros;
-use crate::archive::stream::{Stream, Trailer};
 use crate::error::Escaped;
+use crate::volume::stream::{Stream, Trailer};
 
 /// How much is read past the end marker: enough for any padding, and so to reach a checksum.
 const MAX_TAIL: u64 = 64 << 20;

@@ -9,9 +9,8 @@ use super::member::{Global, Member};
 use super::pax::{self, Records};
 use super::{Input, acl, sparse};
 use crate::archive::is_zeros;
-use crate::archive::node::{Content, Node, Warn};
+use crate::archive::node::{Content, Node, Skip, Warn, skip};
 use crate::archive::rules::components;
-use crate::archive::tree::{Skip, skip};
 use crate::error::Escaped;
 use crate::layout::FileType;
 

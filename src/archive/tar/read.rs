@@ -7,9 +7,9 @@ use anyhow::{Result, bail, ensure};
 use super::Input;
 use super::member::Member;
 use super::members::{HARD_LINK, MAX_PATH, Members, each_member, skim};
-use crate::archive::node::{Node, Warn};
+use crate::archive::node::{Node, NodeId, Skip, Warn, skip};
 use crate::archive::rules::normalise;
-use crate::archive::tree::{NodeId, Skip, Tree, skip};
+use crate::archive::tree::Tree;
 use crate::error::Escaped;
 use crate::layout::FileType;
 

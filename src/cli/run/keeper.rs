@@ -17,7 +17,7 @@ use nix::unistd::{Pid, getpgid, getpgrp, getpid};
 use super::command::Child;
 use super::family::{self, wait_any};
 use super::link::{Arrival, Inbox, Link, Message, wait_for_any};
-use crate::fuse::members::{Membership, Notice};
+use crate::fuse::membership::{Membership, Notice};
 use crate::fuse::signals::is_ignored;
 
 /// A sender that signals a job's processes one by one may reach the keeper this much later than `run`.

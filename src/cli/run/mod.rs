@@ -44,7 +44,7 @@ use nix::unistd::{self, ForkResult, Pid};
 use super::options::{Options, Unknown};
 use super::{about, exit_code, limits, process};
 use crate::error::Escaped;
-use crate::fuse::members::Notice;
+use crate::fuse::membership::Notice;
 use crate::fuse::signals::let_through;
 use crate::sys::mounts;
 use command::{Child, Settings};

@@ -48,6 +48,17 @@ pub enum Finding {
     Doubt(String),
 }
 
+impl Finding {
+    /// The line for it. `would_be` comes before what is done about it.
+    pub fn describe(&self, would_be: &str) -> String {
+        match self {
+            Self::Fault(fault, repair) => format!("{fault} ({would_be}{repair})"),
+            Self::Loss(what) => format!("{would_be}lost: {what}"),
+            Self::Doubt(what) => format!("doubtful: {what}"),
+        }
+    }
+}
+
 pub struct Report {
     pub superblock: Superblock,
     /// Whether a crash had left a log to replay, or deletions to finish.

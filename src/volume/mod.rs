@@ -8,13 +8,16 @@
 //!
 //! A V6 disk is copied into a filesystem in memory, which takes the place of the lower two.
 
+#[cfg(feature = "commands")]
+pub mod stream;
+#[cfg(feature = "commands")]
+pub mod v6;
+
 use std::io::{self, ErrorKind, Read};
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-#[cfg(feature = "commands")]
-use crate::archive::{Source, v6};
 use crate::device::{Access, BlockDevice, Device, Image, Packed, reader, starts_packed};
 use crate::error::{Error, Result};
 use crate::fs::{Fs, Options};
@@ -63,10 +66,16 @@ impl Content {
             return Ok(Self::Plain(device));
         }
         #[cfg(feature = "commands")]
-        let is_compressed_image = match Source::in_image(reader(device.clone())) {
-            Ok(Source::V6(disk)) => return Ok(Self::V6(disk)),
-            Ok(other) => other.is_image(),
-            Err(error) => return Err(unusable(&format!("{error:#}"))),
+        let is_compressed_image = match stream::Stream::new(reader(device.clone())).decompress() {
+            Ok((mut stream, _)) => match stream.peek(start.len()).unwrap_or_default() {
+                start if v6::is_v6(start) => {
+                    let disk =
+                        v6::Disk::load(stream).map_err(|error| unusable(&format!("{error:#}")))?;
+                    return Ok(Self::V6(disk));
+                }
+                start => starts_plain(start),
+            },
+            Err(_) => false,
         };
         // Only the commands have the decompressors that can tell.
         #[cfg(not(feature = "commands"))]
