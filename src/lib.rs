@@ -49,12 +49,16 @@ pub mod device;
 mod archive;
 #[cfg(feature = "commands")]
 mod cli;
+#[cfg(feature = "commands")]
+mod daemon;
 #[cfg(feature = "filesystem")]
 mod disk;
 #[cfg(feature = "filesystem")]
 mod error;
 #[cfg(feature = "filesystem")]
 mod fs;
+#[cfg(feature = "commands")]
+mod fsck;
 #[cfg(feature = "commands")]
 mod fuse;
 #[cfg(feature = "filesystem")]

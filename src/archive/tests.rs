@@ -11,7 +11,8 @@ use proptest::test_runner::RngSeed;
 
 use super::{Rules, Source, Tree, tar};
 use crate::device::Memory;
-use crate::fs::{self, Fs, Options, fsck};
+use crate::fs::{self, Fs, Options};
+use crate::fsck;
 use crate::layout::{Checksums, Ino};
 use crate::volume::stream::Stream;
 

@@ -16,7 +16,7 @@ use super::{about, exit_code, open_volume, progress};
 use crate::device::{Access, Device, Draft, Packed};
 use crate::error::Escaped;
 use crate::fs::Options;
-use crate::fs::fsck::{self, Damage, Report};
+use crate::fsck::{self, Damage, Report};
 use crate::volume::Content;
 
 /// The exit codes of fsck(8).

@@ -5,8 +5,8 @@ use anyhow::Result;
 use super::progress;
 use crate::device::{BlockDevice, Device, Packed};
 use crate::error::Escaped;
-use crate::fs::fsck::{self, Unreadable};
 use crate::fs::{Fs, Options};
+use crate::fsck::{self, Unreadable};
 use crate::layout::BLOCK64;
 
 /// Returns one line for each frame that cannot be read.

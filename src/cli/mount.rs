@@ -19,9 +19,9 @@ use super::options::{self, Options, Unknown};
 use super::process::{Forked, Guard, StandardError, Startup};
 use super::wait::Patience;
 use super::{about, logging};
-use crate::fuse::Client;
-use crate::fuse::Place;
-use crate::fuse::signals::Signals;
+use crate::daemon::Client;
+use crate::daemon::Place;
+use crate::daemon::signals::Signals;
 use crate::sys::mounts;
 use crate::sys::proc::{self, Process};
 

@@ -10,9 +10,9 @@ use nix::unistd::{getegid, geteuid};
 use super::options::Options;
 use super::wait::Patience;
 use super::{about, limits, temporary_image};
+use crate::daemon::{Daemon, Place};
 use crate::device::{Access, Image};
 use crate::fs::Fs;
-use crate::fuse::{Daemon, Place};
 use crate::volume::{Volume, guard_growth};
 
 /// An image that is open and locked, and is about to be mounted.

@@ -17,8 +17,8 @@ use nix::sys::wait::{WaitStatus, waitpid};
 use nix::unistd::{self, ForkResult, Pid};
 
 use super::limits;
-use crate::fuse::Daemon;
-use crate::fuse::signals::Signals;
+use crate::daemon::Daemon;
+use crate::daemon::signals::Signals;
 use crate::sys::mounts;
 use crate::sys::proc::{self, Process};
 

@@ -7,8 +7,8 @@ use clap::Args;
 
 use super::change::Target;
 use super::{about, dimensions, size};
+use crate::daemon::Client;
 use crate::device::{BlockDevice, Image};
-use crate::fuse::Client;
 use crate::layout::{BLOCK64, NO_LIMIT, Superblock};
 
 const EXAMPLES: &str = "\

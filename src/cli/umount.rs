@@ -13,8 +13,8 @@ use super::about;
 use super::mount::remount;
 use super::mount::{HELPER_FAILED, HELPER_USAGE};
 use super::options::{Options, Unknown};
+use crate::daemon::Client;
 use crate::error::Escaped;
-use crate::fuse::Client;
 use crate::sys::mounts;
 
 const UNSURE: &str = "unmounted, but not everything is known to be on disk";

@@ -10,8 +10,8 @@ use ratatui::DefaultTerminal;
 use ratatui::crossterm::event::{self, KeyCode, KeyModifiers};
 
 use super::{about, with_stdout};
+use crate::daemon::Client;
 use crate::error::Escaped;
-use crate::fuse::Client;
 use crate::observe::TraceFormat;
 use crate::observe::top;
 use crate::sys::mounts;

@@ -3,32 +3,23 @@
 //! A device is handed to a cache, which keeps it private. The layers above hold only its number,
 //! so none of their I/O can go around the cache.
 
-mod blank;
-mod btrfs;
 mod draft;
 #[cfg(test)]
 pub(crate) mod faulty;
-mod image;
-mod length;
-mod lock;
+mod file;
 mod memory;
 #[cfg(feature = "filesystem")]
 mod packed;
-#[cfg(feature = "commands")]
-mod partitions;
 mod reader;
-mod route;
 #[cfg(feature = "commands")]
 mod scratch;
 
 use std::io::{self, IoSlice, IoSliceMut};
 use std::sync::Arc;
 
-pub(crate) use blank::has_data;
 pub(crate) use draft::Draft;
-pub use image::Image;
-pub(crate) use image::{Access, ImageHandle, sync_name};
-pub(crate) use lock::GRACE;
+pub use file::Image;
+pub(crate) use file::{Access, GRACE, ImageHandle, has_data, sync_name};
 pub use memory::Memory;
 #[cfg(feature = "filesystem")]
 pub(crate) use packed::{FRAME, MAX_PACKED, Packed, starts_packed, write_packed};

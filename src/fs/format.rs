@@ -1,7 +1,7 @@
 //! Making a filesystem. That takes the same time at any size, because a group is written only when it
 //! is first needed.
 
-use super::create::New;
+use super::names::New;
 use super::{Fs, MIN_CACHE, Options, cache_of};
 use crate::device::BlockDevice;
 use crate::error::Result;
@@ -35,7 +35,7 @@ pub fn old_limit(device: impl BlockDevice) -> Option<u64> {
 
 impl Fs {
     /// An empty directory, for those that are not made by `create`.
-    pub(super) fn draft_dir(
+    pub fn draft_dir(
         &self,
         parent: Ino,
         permissions: u32,

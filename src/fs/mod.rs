@@ -3,7 +3,7 @@
 //!
 //! # Locks, in order
 //!
-//! 1. `Fs::writer`. One thread at a time changes the filesystem, in a [`writer::Operation`].
+//! 1. `Fs::writer`. One thread at a time changes the filesystem, in a [`txn::Operation`].
 //! 2. A file's content lock, for as long as an operation changes that file.
 //! 3. The journal's commit lock, which is taken only between steps.
 //! 4. An inode's lock. A step may hold several. A reader takes one file's content lock and its inode's
@@ -12,46 +12,13 @@
 //!
 //! Every other mutex is a leaf, and is never held over I/O.
 
-mod acl;
-mod attr;
-mod balloc;
-mod bmap;
-mod create;
-mod data;
-mod dir;
-mod discard;
-mod entry;
-mod flow;
+pub mod alloc;
+pub mod file;
 mod format;
-pub mod fsck;
-mod groups;
-mod grow;
-mod guess;
-mod hold;
-mod host;
-mod ialloc;
-mod index;
-mod inode;
-pub mod namei;
-mod orphan;
-mod path_of;
-mod placement;
-mod read;
-mod readahead;
-mod reclaim;
-mod rename;
-mod room;
-mod setattr;
-mod space;
-mod streams;
-mod sums;
+pub mod inode;
+pub mod names;
 mod sync;
-mod unlink;
-mod usage;
-mod walk;
-mod write;
-mod writer;
-mod xattr;
+pub mod txn;
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
@@ -65,20 +32,14 @@ use crate::disk::Disk;
 use crate::error::{Error, Result};
 use crate::journal::{self, Journal, Log};
 use crate::layout::{BLOCK, Ino, SUPERBLOCK, Superblock, Time};
-pub use acl::{ACCESS_ACL, DEFAULT_ACL, is_acl};
-pub use attr::{Atime, Change, set_id_bits};
-pub use create::New;
-pub use dir::DirEntry;
-pub use flow::Recipient;
+pub use alloc::Usage;
+pub use file::{Fallocate, Recipient, Seek};
 pub use format::{format, old_limit};
-pub use inode::Inode;
-pub use namei::LastLink;
-pub use read::Seek;
-pub use rename::{Name, Rename};
-pub use space::Fallocate;
-pub use usage::Usage;
-pub use walk::{Reached, Walk};
-pub use xattr::{CAPABILITIES, SetXattr, check_xattr};
+pub use inode::{
+    ACCESS_ACL, Atime, CAPABILITIES, Change, DEFAULT_ACL, Inode, SetXattr, check_xattr, is_acl,
+    set_id_bits,
+};
+pub use names::{DirEntry, LastLink, Name, New, Reached, Rename, Walk, namei};
 
 /// The smallest cache that a filesystem is promised to work with, in bytes.
 pub const MIN_CACHE: u64 = 256 << 10;
@@ -150,7 +111,7 @@ impl Options {
         Self { back_blocks: false, ..Self::default() }
     }
 
-    fn disk(&self, device: impl BlockDevice) -> Result<Disk> {
+    pub fn disk(&self, device: impl BlockDevice) -> Result<Disk> {
         let mut disk = Disk::new(device, &self.cache)?;
         // Two windows may be in the cache at once, and must leave room for the rest.
         disk.window = self.read_ahead.min(self.cache.buffers as u32 / 8);
@@ -168,31 +129,31 @@ pub struct Fs {
     blocks: AtomicU32,
     ready_groups: AtomicU32,
     writer: Mutex<Writer>,
-    inodes: Mutex<inode::Table>,
-    indexes: Mutex<index::Indexes>,
-    holds: Mutex<hold::Holds>,
+    pub inodes: Mutex<inode::Table>,
+    indexes: Mutex<names::Indexes>,
+    holds: Mutex<inode::Holds>,
     /// Access times that are not in their inodes yet. A reader must not wait for the writer.
     atimes: Mutex<hashbrown::HashMap<Ino, Time>>,
     /// Whether the filesystem was opened read-only, or has been remounted so. Reads then leave access
     /// times alone.
     mounted_read_only: AtomicBool,
     /// The readers that go from one small file to the next.
-    hops: Mutex<streams::Streams>,
-    guesser: Mutex<guess::Guesser>,
-    activity: writer::Activity,
+    hops: Mutex<inode::Streams>,
+    guesser: Mutex<inode::Guesser>,
+    activity: txn::Activity,
     checksum_errors: AtomicU64,
 }
 
 /// What only the writer touches. Each layer keeps its state here.
-struct Writer {
-    txn: writer::Transaction,
+pub struct Writer {
+    txn: txn::Transaction,
     disk: Disk,
-    freed: balloc::Freed,
-    placement: placement::Placement,
-    host: host::Host,
+    freed: alloc::Freed,
+    placement: alloc::Placement,
+    host: alloc::Host,
     /// No group before this one has a free inode.
     inode_group: u32,
-    orphans: orphan::Orphans,
+    orphans: inode::Orphans,
     /// Whether the filesystem has been closed, and admits no more operations.
     closed: bool,
 }
@@ -203,7 +164,7 @@ impl Fs {
         Self::on_disk(options.disk(device)?, options)
     }
 
-    fn on_disk(mut disk: Disk, options: Options) -> Result<Self> {
+    pub fn on_disk(mut disk: Disk, options: Options) -> Result<Self> {
         let home = disk.superblock()?;
         disk.set_uuid(home.uuid);
         let (journal, log) = journal::recover(disk, home.backup())?;
@@ -224,11 +185,11 @@ impl Fs {
 
     fn new(journal: Journal, log: Log, sb: Superblock, options: Options) -> Self {
         let writer = Writer {
-            txn: writer::Transaction::new(sb, log),
+            txn: txn::Transaction::new(sb, log),
             disk: journal.disk.clone(),
             freed: Default::default(),
-            placement: placement::Placement::new(&sb),
-            host: host::Host::new(&sb, &options),
+            placement: alloc::Placement::new(&sb),
+            host: alloc::Host::new(&sb, &options),
             inode_group: 0,
             orphans: Default::default(),
             closed: false,
@@ -293,12 +254,12 @@ impl Fs {
         self.options.clock.unwrap_or_else(|| SystemTime::now().into())
     }
 
-    fn disk(&self) -> &Disk {
+    pub fn disk(&self) -> &Disk {
         &self.journal.disk
     }
 
     /// The superblock, for where things are. Its counts are out of date.
-    fn geometry(&self) -> Superblock {
+    pub fn geometry(&self) -> Superblock {
         let mut sb = self.first_superblock;
         sb.blocks = self.blocks.load(Relaxed);
         sb

@@ -1,7 +1,7 @@
 //! What takes every layer: commits on request and in the background, recovery, and the end.
 
 use super::Fs;
-use super::writer::Excuse;
+use super::txn::Excuse;
 use crate::error::Result;
 use crate::journal::Leave;
 use crate::layout::UNFINISHED;

@@ -59,7 +59,7 @@ impl MountOptions {
         self.threads.unwrap_or(THREADS)
     }
 
-    pub(super) fn config(&self, image: &Path) -> fuser::Config {
+    pub fn config(&self, image: &Path) -> fuser::Config {
         let mut config = fuser::Config::default();
         config.mount_options = self.kernel.clone();
         let fsname = self.fsname.clone().unwrap_or_else(|| image.to_string_lossy().into());

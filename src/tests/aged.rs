@@ -8,8 +8,8 @@ use super::{
 };
 use crate::device::Memory;
 use crate::device::faulty::Faulty;
-use crate::fs::fsck::Finding;
 use crate::fs::{Fs, LastLink};
+use crate::fsck::Finding;
 use crate::layout::{self, BLOCK, Checksums, Ino, Kind, Record};
 
 const ROOT: Ino = Ino::ROOT;

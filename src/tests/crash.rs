@@ -17,7 +17,8 @@ use crate::cache::BlockNo;
 use crate::device::faulty::{Faulty, Record};
 use crate::device::{BlockDevice, Memory};
 use crate::error::Error;
-use crate::fs::{Fallocate, Fs, LastLink, fsck};
+use crate::fs::{Fallocate, Fs, LastLink};
+use crate::fsck;
 use crate::layout::is_lookalike;
 use crate::layout::{self, BLOCK, BLOCK64, Checksums, FileType, Ino, Kind, SUPERBLOCK, Superblock};
 

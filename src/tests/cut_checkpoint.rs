@@ -10,7 +10,7 @@ use super::{
 use crate::device::Memory;
 use crate::device::faulty::Record;
 use crate::fs::Fs;
-use crate::fs::fsck::Finding;
+use crate::fsck::Finding;
 use crate::layout::{BLOCK, BLOCK64, Ino, LOG_START};
 
 const ROOT: Ino = Ino::ROOT;

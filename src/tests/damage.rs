@@ -19,7 +19,8 @@ use super::{
 use crate::cache::BlockNo;
 use crate::device::{BlockDevice, Memory};
 use crate::error::{Cause, Error, Result};
-use crate::fs::{Fs, LastLink, Seek, fsck};
+use crate::fs::{Fs, LastLink, Seek};
+use crate::fsck;
 use crate::layout::{
     self, BLOCK, BLOCK64, Bit, Checksums, Dinode, FileType, Group, Ino, Inodes, Kind, Label,
     SUMS_PER_TABLE, Superblock, dirent,

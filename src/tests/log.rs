@@ -13,8 +13,8 @@ use super::{
 use crate::device::Memory;
 use crate::device::faulty::Faulty;
 use crate::error::Error;
-use crate::fs::fsck::{self, Finding};
 use crate::fs::{Change, Fs, LastLink};
+use crate::fsck::{self, Finding};
 use crate::layout::{
     self, BLOCK, BLOCK64, Checksums, Entry, Ino, Kind, LogHeader, Record, Superblock,
 };

@@ -29,8 +29,8 @@ use crate::cache::{BlockNo, Config};
 use crate::device::faulty::Faulty;
 use crate::device::{BlockDevice, Memory};
 use crate::error::{Error, Result};
-use crate::fs::fsck::{self, Finding, Report};
 use crate::fs::{self, Fallocate, Fs, New, Options};
+use crate::fsck::{self, Finding, Report};
 use crate::layout::{self, BLOCK, BLOCK64, Checksums, FileType, Ino, Superblock, Time};
 
 const MIB: u64 = 1 << 20;

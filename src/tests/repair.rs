@@ -11,7 +11,7 @@ use super::{
 use crate::device::Memory;
 use crate::device::faulty::Faulty;
 use crate::fs::LastLink;
-use crate::fs::fsck::{self, Finding};
+use crate::fsck::{self, Finding};
 use crate::layout::{
     self, BLOCK, BLOCK64, Checksums, DIRECT, FileType, Indirect, Ino, Inodes, Kind,
 };

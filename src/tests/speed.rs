@@ -194,7 +194,7 @@ fn mkfs_mount_and_fsck_touch_as_little_of_a_huge_image_as_of_a_small_one() {
         let (fs, device) = mount(&device.memory, tiny());
         let after_mount = device.count(Op::Read);
         drop(fs);
-        fs::fsck::repair(Arc::clone(&device), tiny(), fs::fsck::Damage::Refuse, &|_, _| ())
+        crate::fsck::repair(Arc::clone(&device), tiny(), crate::fsck::Damage::Refuse, &|_, _| ())
             .unwrap();
         Reads { after_mount, after_fsck: device.count(Op::Read) }
     };

@@ -11,8 +11,8 @@ use super::{
 };
 use crate::device::Memory;
 use crate::error::{Error, Result};
-use crate::fs::fsck::{self, Finding, Unreadable};
 use crate::fs::{Change, Fs, Rename};
+use crate::fsck::{self, Finding, Unreadable};
 use crate::layout::{
     self, BLOCK, BLOCK64, Checksums, FileType, Ino, Inodes, NO_LIMIT, Record, Superblock,
 };

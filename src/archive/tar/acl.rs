@@ -160,11 +160,8 @@ pub fn solaris_records(body: &[u8]) -> Records {
 
 #[test]
 fn acls_are_sorted_resolved_and_completed() {
-    let acl = parse(
-        b"o::r--,user:ghost:rw-:77,user:no-such-user:rwx,group:root:r-x #effective:r--",
-        0o700,
-        &|_| (),
-    );
+    let acl = parse(b"o::r--,user:ghost:rw-:77,group:root:r-x #effective:r--", 0o700, &|_| ());
     let text = "user::rwx\nuser:77:rw-\ngroup::---\ngroup:0:r-x\nmask::rwx\nother::r--\n";
     assert_eq!(format(&acl.unwrap()).unwrap(), text);
+    assert_eq!(parse(b"user:no-such-user:---", 0o777, &|_| ()), None);
 }

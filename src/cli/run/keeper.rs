@@ -17,8 +17,8 @@ use nix::unistd::{Pid, getpgid, getpgrp, getpid};
 use super::command::Child;
 use super::family::{self, wait_any};
 use super::link::{Arrival, Inbox, Link, Message, wait_for_any};
-use crate::fuse::membership::{Membership, Notice};
-use crate::fuse::signals::is_ignored;
+use crate::daemon::membership::{Membership, Notice};
+use crate::daemon::signals::is_ignored;
 
 /// A sender that signals a job's processes one by one may reach the keeper this much later than `run`.
 const SWEEP: Duration = Duration::from_millis(50);

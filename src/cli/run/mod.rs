@@ -43,9 +43,9 @@ use nix::unistd::{self, ForkResult, Pid};
 
 use super::options::{Options, Unknown};
 use super::{about, exit_code, limits, process};
+use crate::daemon::membership::Notice;
+use crate::daemon::signals::let_through;
 use crate::error::Escaped;
-use crate::fuse::membership::Notice;
-use crate::fuse::signals::let_through;
 use crate::sys::mounts;
 use command::{Child, Settings};
 use keeper::{Keeper, Outcome};

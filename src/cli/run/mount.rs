@@ -21,11 +21,12 @@ use crate::cli::options::Options;
 use crate::cli::process::{Forked, StandardError, Startup};
 use crate::cli::wait::Patience;
 use crate::cli::{about, exit_code, limits, logging, mount};
+use crate::daemon::Place;
+use crate::daemon::members::Members;
+use crate::daemon::membership::{Left, Membership, Notice};
+use crate::daemon::sharing::{Meeting, Venue};
 use crate::error::Escaped;
-use crate::fuse::members::Members;
-use crate::fuse::membership::{Left, Membership, Notice};
-use crate::fuse::sharing::{Meeting, Venue};
-use crate::fuse::{Place, own_groups};
+use crate::fuse::own_groups;
 use crate::sys::mounts;
 use crate::volume::Content;
 

@@ -1,0 +1,46 @@
+//! Running a step, and finding room for it when the filesystem or its host is full.
+
+use crate::error::{Error, Result};
+use crate::fs::txn::{Operation, Step};
+use crate::journal::Leave;
+
+impl Operation<'_> {
+    /// Runs one step. If it lacks blocks, inodes or room on the host, and more can be had, it runs again.
+    pub fn step<T>(&mut self, mut work: impl FnMut(&mut Step<'_>) -> Result<T>) -> Result<T> {
+        loop {
+            // What this gives back to the host may be what the log needs, and a checkpoint frees more.
+            self.release_freed();
+            self.make_room()?;
+            self.release_freed();
+            let (result, lack) = self.try_step(&mut work);
+            if let Some(lack) = lack {
+                self.remedy_lack(lack)?;
+                continue;
+            }
+            // If no room can be released, the first error is still the one to report.
+            if !result.as_ref().is_err_and(Error::is_full_host)
+                || !self.release_room().unwrap_or(false)
+            {
+                return result;
+            }
+        }
+    }
+
+    /// Gives a full host some room that the image does not need: that of free blocks, or else that of the
+    /// log. Returns whether there was any to try.
+    fn release_room(&mut self) -> Result<bool> {
+        if let Some(group) = self.host.roomy_groups.pop_first() {
+            let data = self.sb().data(group);
+            self.give_back_free(data)?;
+        } else if self.freed.count() > 0 {
+            self.commit()?;
+        } else if self.take_log_surplus() {
+            self.checkpoint(Leave::Open)?;
+            let slots = self.shorten_log();
+            self.give_back(slots)?;
+        } else {
+            return Ok(false);
+        }
+        Ok(true)
+    }
+}

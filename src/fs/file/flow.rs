@@ -1,0 +1,49 @@
+//! Which file data is worth keeping in our cache, and in the host's.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use crate::disk::Flow;
+use crate::fs::Fs;
+use crate::fs::inode::{Incore, Inode};
+
+/// Whom a read gives its data to.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Recipient {
+    /// It has a cache of its own, as the kernel has.
+    KeepsCopy,
+    /// It comes back to us whenever it needs the same data.
+    MayAskAgain,
+}
+
+impl Fs {
+    fn is_larger_than_cache(&self, ip: &Inode) -> bool {
+        ip.size_in_blocks() as usize > self.options.cache.buffers
+    }
+
+    /// The flow of a read that follows an earlier one. A pass over a file that is larger than the
+    /// cache would only push everything else out.
+    pub fn sequential_read_flow(&self, ip: &Inode) -> Flow {
+        if self.is_larger_than_cache(ip) { Flow::Passing } else { Flow::Cached }
+    }
+
+    /// Whether the blocks that a read has used up should be the first to leave the cache. Beside a
+    /// recipient's own copy they are of no use, and those of a large file would push out its indirect
+    /// blocks and its checksums. But a write to a part of a block needs the rest of it.
+    pub fn is_last_use(&self, core: &Incore, ip: &Inode, recipient: Recipient, flow: Flow) -> bool {
+        let is_needed_again = recipient == Recipient::MayAskAgain || core.is_written.load(Relaxed);
+        flow == Flow::Passing || (self.is_larger_than_cache(ip) && !is_needed_again)
+    }
+
+    /// The flow of a write that starts in logical block `lbn`, and ends before byte `end`.
+    pub fn write_flow(&self, ip: &Inode, lbn: u32, end: u64) -> Flow {
+        if end > ip.size && lbn as usize > self.options.cache.buffers / 4 * 3 {
+            // The file has filled most of the cache, and the rest of it should not evict what is left.
+            Flow::Passing
+        } else if self.is_larger_than_cache(ip) {
+            // The host is slow to write a large file's scattered blocks from its own cache.
+            Flow::Direct
+        } else {
+            Flow::Cached
+        }
+    }
+}
