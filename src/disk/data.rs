@@ -1,10 +1,8 @@
 //! File data has no header, and is read and written in runs of consecutive blocks. Its checksums are
 //! kept apart from it, by `fs/sums.rs`.
 
-use std::ops::{Deref, DerefMut};
-
 use super::Disk;
-use crate::cache::{BlockNo, Buf, Marks, Run, Span};
+use crate::cache::{BlockNo, Marks, Run, Span};
 use crate::error::Result;
 use crate::layout::Kind;
 
@@ -25,9 +23,6 @@ impl Flow {
     }
 }
 
-/// Locked blocks of file data that are being changed.
-pub struct DataRun<'a>(Run<'a>);
-
 impl Disk {
     /// Reads at least one and at most `count` blocks from `first` on, and starts reading `ahead`.
     pub fn read_data(
@@ -43,7 +38,7 @@ impl Disk {
 
     /// Returns at least one and at most `count` blocks from `first` on, without reading them. The caller
     /// must fill every byte, and write them.
-    pub fn replace_data(&self, first: BlockNo, count: u32, flow: Flow) -> Result<DataRun<'_>> {
+    pub fn replace_data(&self, first: BlockNo, count: u32, flow: Flow) -> Result<Run<'_>> {
         let addr = self.addr(first, Kind::Data).streamed(flow.is_stream());
         let mut run = self.cache.getblk_run(addr, count)?;
         for buf in run.iter_mut() {
@@ -54,11 +49,11 @@ impl Disk {
                 buf.mark_old();
             }
         }
-        Ok(DataRun(run))
+        Ok(run)
     }
 
     /// Returns one block that is all zeros, for the caller to write.
-    pub fn blank_data(&self, block: BlockNo) -> Result<DataRun<'_>> {
+    pub fn blank_data(&self, block: BlockNo) -> Result<Run<'_>> {
         let mut run = self.replace_data(block, 1, Flow::Cached)?;
         run[0].fill(0);
         Ok(run)
@@ -76,26 +71,5 @@ impl Disk {
             run.bdwrite();
         }
         Ok(())
-    }
-}
-
-impl DataRun<'_> {
-    /// Marks each block as a delayed write, and releases it.
-    pub fn bdwrite(self) {
-        self.0.bdwrite();
-    }
-}
-
-impl<'a> Deref for DataRun<'a> {
-    type Target = [Buf<'a>];
-
-    fn deref(&self) -> &Self::Target {
-        &self.0
-    }
-}
-
-impl DerefMut for DataRun<'_> {
-    fn deref_mut(&mut self) -> &mut Self::Target {
-        &mut self.0
     }
 }

@@ -20,7 +20,7 @@ use crate::cache::{Addr, BlockNo, Buf, Cache, Config, DevNo, Place, Span};
 use crate::device::BlockDevice;
 use crate::error::{Error, Result, sift};
 use crate::layout::{self, Kind};
-pub use data::{DataRun, Flow};
+pub use data::Flow;
 
 #[derive(Clone)]
 pub struct Disk {

@@ -90,10 +90,7 @@ impl Fs {
         }
         if op.sb().read_features & UNFINISHED != 0 {
             // The filesystem that `format` began is whole with this commit.
-            op.step(|step| {
-                step.sb_mut().read_features &= !UNFINISHED;
-                Ok(())
-            })?;
+            op.set_features(op.sb().read_features & !UNFINISHED)?;
         }
         // Commit first, so that trouble with one orphan costs nothing else. If this fails, it may be
         // waiting for an orphan's block, and the checkpoint tries again.

@@ -47,8 +47,7 @@ impl Checker<'_> {
                 ready = index + 1;
             }
         }
-        // The one after the last sound one may have been lost with the bitmaps.
-        Ok(sb.ilist_blocks().min(ready + 1))
+        Ok(ready)
     }
 
     fn check_ilist_block(&mut self, group: u32, index: u32) -> Result<()> {

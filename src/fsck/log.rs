@@ -1,45 +1,54 @@
 //! Saving what a damaged log holds. fsck does this when `recover` has refused the log.
 
+use std::collections::BTreeSet;
 use std::ops::Range;
 
+use super::Finding;
 use crate::cache::{BlockNo, Place};
 use crate::disk::Disk;
 use crate::error::{Result, sift};
 use crate::journal::{self, Scan, Version, read_header};
-use crate::layout::is_lookalike;
-use crate::layout::{self, BLOCK, Entry, LOG_HEADER, LogHeader};
+use crate::layout::{self, BLOCK, Entry, LOG_HEADER, LogHeader, is_lookalike};
 
 /// The bytes of a metadata block that hold its checksum, and those that hold its label.
 const SEAL: Range<usize> = 0..4;
 const LABEL: Range<usize> = 4..16;
+const LEFT_OUT: &str =
+    "unless the image was unmounted cleanly, the changes in its log are lost, even synced ones";
 
-/// What `salvage` could not save.
-pub struct Salvage {
-    /// Whether the header is lost. Only that says whether the records are live, so they are left out.
-    pub is_left_out: bool,
-    /// Blocks that lack their newest content.
-    pub outdated: Vec<BlockNo>,
-    /// Slots from which transactions are missing.
-    pub gaps: Vec<BlockNo>,
-    /// Whether a last transaction may be missing.
-    pub doubt: bool,
-}
-
-/// Takes home what can be read of the log that ends before `end`, and empties it.
-pub fn salvage(disk: &Disk, end: BlockNo) -> Result<Salvage> {
+/// Takes home what can be read of the log that ends before `end`, and empties it. It reports the log's
+/// `fault` and what that has cost, and returns the blocks that lack their newest content.
+pub fn salvage(
+    disk: &Disk,
+    end: BlockNo,
+    fault: String,
+    findings: &mut Vec<Finding>,
+) -> Result<BTreeSet<BlockNo>> {
     mend_bit(disk, LOG_HEADER)?;
     let stored = sift(read_header(disk))?.ok();
+    // Only the header says whether the records are live, so without it they are left out.
     let empty = LogHeader { sequence: 1, in_use: 0, scrubbed: 0, committed_below: 0 };
     let header = stored.unwrap_or(empty);
     let mut scan = scan_and_mend_records(disk, header, end)?;
-    let lost = Salvage {
-        is_left_out: stored.is_none(),
-        outdated: mend_copies(disk, &mut scan, end)?,
-        gaps: scan.lost_records.clone(),
-        doubt: scan.doubt.is_some(),
-    };
+    let outdated = mend_copies(disk, &mut scan, end)?;
     journal::install(disk, header, &scan, end)?;
-    Ok(lost)
+
+    if stored.is_some() {
+        findings.push(Finding::Fault(fault, "replayed as far as it can be read"));
+    } else {
+        findings.push(Finding::Fault(fault, "rebuilt, with an empty log"));
+        findings.push(Finding::Doubt(LEFT_OUT.into()));
+    }
+    for slot in &scan.lost_records {
+        findings.push(Finding::Loss(format!("the changes that were logged at block {slot}")));
+    }
+    for block in &outdated {
+        findings.push(Finding::Loss(format!("the last changes to block {block}")));
+    }
+    if scan.doubt.is_some() {
+        findings.push(Finding::Doubt("the latest changes may be missing".into()));
+    }
+    Ok(outdated.into_iter().collect())
 }
 
 /// Repairs the header or a record, if its only fault is one flipped bit.

@@ -73,10 +73,6 @@ impl Checker<'_> {
     /// Marks the inodes that may be in use, clears the others, and returns whether any are left.
     fn keep_inodes(&mut self, label: Label, inodes: &mut Inodes) -> Result<bool> {
         let stored = self.stored_group(label.owner)?.ok();
-        if stored.is_none() && label.index + 1 == self.groups[label.owner as usize].ready_ilist {
-            // It may never have been written, and be left from an earlier filesystem.
-            return Ok(false);
-        }
         for (bit, dinode) in (label.index * INODES_PER_BLOCK..).zip(inodes.iter_mut()) {
             let marked = stored.as_ref().is_none_or(|group| group.inodes.get(bit));
             if marked && FileType::from_mode(dinode.mode).is_some() {

@@ -35,7 +35,6 @@ use crate::fs::txn::Operation;
 use crate::fs::{Fs, Options};
 use crate::layout::{self, FileType, Group, Ino, LOSSES, Label, Superblock};
 pub use data::{Unreadable, find_unreadable};
-use open::Opened;
 
 #[derive(Debug, PartialEq)]
 pub enum Finding {
@@ -140,7 +139,7 @@ pub fn repair(
         ..options
     };
     let mut findings = Vec::new();
-    let Opened { fs, outdated } = open::open(device, &options, &mut findings)?;
+    let (fs, outdated) = open::open(device, &options, &mut findings)?;
     let recovered = !fs.is_clean();
 
     let fs = &fs;
@@ -178,7 +177,7 @@ pub fn repair(
 /// in memory, and the findings say at what cost.
 pub fn open_anyway(device: impl BlockDevice, options: &Options) -> Result<(Fs, Vec<Finding>)> {
     let mut findings = Vec::new();
-    let fs = open::open(Draft::over(device), options, &mut findings)?.fs;
+    let (fs, _) = open::open(Draft::over(device), options, &mut findings)?;
     Ok((fs, findings))
 }
 
@@ -224,10 +223,7 @@ impl Checker<'_> {
 
     /// Comes before an inode is marked as lost or unverified, so that no reader overlooks the mark.
     fn allow_losses(&mut self) -> Result<()> {
-        self.op.step(|step| {
-            step.sb_mut().read_features |= LOSSES;
-            Ok(())
-        })
+        self.op.set_features(self.op.sb().read_features | LOSSES)
     }
 
     /// Says what has happened to `ino`, if anything has, and calls it `name`.

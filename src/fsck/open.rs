@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use super::log::{Salvage, salvage};
+use super::log::salvage;
 use super::{Checker, Finding};
 use crate::cache::BlockNo;
 use crate::device::BlockDevice;
@@ -11,46 +11,21 @@ use crate::error::{Error, Result, sift};
 use crate::fs::{Fs, Options};
 use crate::layout::{self, Kind, SUPERBLOCK, Superblock};
 
-pub(super) struct Opened {
-    pub fs: Fs,
-    /// The blocks whose newest content was lost with the log.
-    pub outdated: BTreeSet<BlockNo>,
-}
-
+/// Also returns the blocks whose newest content was lost with the log.
 pub(super) fn open(
     device: impl BlockDevice,
     options: &Options,
     findings: &mut Vec<Finding>,
-) -> Result<Opened> {
+) -> Result<(Fs, BTreeSet<BlockNo>)> {
     let mut disk = options.disk(device)?;
     let sb = restore_superblock(&mut disk, findings)?;
     let fault = match sift(Fs::on_disk(disk.clone(), options.clone()))? {
-        Ok(fs) => return Ok(Opened { fs, outdated: BTreeSet::new() }),
+        Ok(fs) => return Ok((fs, BTreeSet::new())),
         Err(fault) => fault,
     };
-    let Salvage { is_left_out, outdated, gaps, doubt } = salvage(&disk, sb.backup())?;
-    let repair = if is_left_out {
-        "rebuilt, with an empty log"
-    } else {
-        "replayed as far as it can be read"
-    };
-    findings.push(Finding::Fault(fault, repair));
-    for slot in gaps {
-        findings.push(Finding::Loss(format!("the changes that were logged at block {slot}")));
-    }
-    for block in &outdated {
-        findings.push(Finding::Loss(format!("the last changes to block {block}")));
-    }
-    if is_left_out {
-        let cost = "unless the image was unmounted cleanly, the changes in its log are lost, even synced ones";
-        findings.push(Finding::Doubt(cost.into()));
-    }
-    if doubt {
-        findings.push(Finding::Doubt("the latest changes may be missing".into()));
-    }
+    let outdated = salvage(&disk, sb.backup(), fault, findings)?;
     restore_superblock(&mut disk, findings)?;
-    let fs = Fs::on_disk(disk, options.clone())?;
-    Ok(Opened { fs, outdated: outdated.into_iter().collect() })
+    Ok((Fs::on_disk(disk, options.clone())?, outdated))
 }
 
 fn restore_superblock(disk: &mut Disk, findings: &mut Vec<Finding>) -> Result<Superblock> {

@@ -22,7 +22,8 @@ struct Listing<'a> {
 impl Checker<'_> {
     /// Returns the inodes that need a place in lost+found. Their link counts already include it.
     pub(super) fn check_tree(&mut self) -> Result<Vec<Ino>> {
-        let orphans = self.check_orphan_list()?;
+        let report = |fault| self.findings.push(Finding::Fault(fault, "cut"));
+        let orphans: HashSet<Ino> = self.op.load_orphans(report)?.into_iter().collect();
         self.walk_from(Ino::ROOT, Vec::new())?;
         self.set_parent(Ino::ROOT, Ino::ROOT)?;
 
@@ -45,22 +46,6 @@ impl Checker<'_> {
         }
         self.check_link_counts()?;
         Ok(lost)
-    }
-
-    fn check_orphan_list(&mut self) -> Result<HashSet<Ino>> {
-        let mut orphans = HashSet::new();
-        let mut before = None;
-        let mut next = self.op.sb().first_orphan;
-        while let Some(ino) = Ino::new(next) {
-            if !self.nodes.contains_key(&ino) || !orphans.insert(ino) {
-                self.report(format_args!("the orphan list goes astray at inode {ino}"), "cut");
-                self.op.step(|step| step.link_orphan(before, 0))?;
-                break;
-            }
-            before = Some(ino);
-            next = self.fs.peek(ino)?.next_orphan;
-        }
-        Ok(orphans)
     }
 
     /// Follows `..` through unreached directories, once around if they form a cycle.

@@ -7,8 +7,8 @@
 use rangemap::RangeSet;
 
 use super::Log;
-use crate::cache::BlockNo;
-use crate::disk::{DataRun, Disk, Flow};
+use crate::cache::{BlockNo, Run};
+use crate::disk::{Disk, Flow};
 use crate::error::Result;
 use crate::layout::is_lookalike;
 
@@ -53,7 +53,7 @@ impl InPlace {
 
 impl Log {
     /// Releases changed file data as delayed writes. It replaces `bdwrite`.
-    pub fn write_data(&mut self, disk: &Disk, run: DataRun<'_>, overwrite: Overwrite) {
+    pub fn write_data(&mut self, disk: &Disk, run: Run<'_>, overwrite: Overwrite) {
         for buf in run.iter() {
             let block = buf.block();
             let is_logged =

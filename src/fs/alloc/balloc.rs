@@ -94,7 +94,7 @@ impl Step<'_> {
 
     /// A spare is an ordinary free block from here on, in case the step is refused.
     fn take_spare(&mut self) -> Option<FreeRun> {
-        self.host.take_spare().inspect(|spare| self.placement.note_released(spare.group))
+        self.host.spares.pop_front().inspect(|spare| self.placement.note_released(spare.group))
     }
 
     /// The tables of checksums for some free blocks that cover no block in use, and so are undefined. It
@@ -181,8 +181,8 @@ impl Writer {
                 taken.add(blocks);
             }
         }
-        for bit in self.host.spares_in(group) {
-            taken.set(bit..bit + 1, Bit::Set);
+        for spare in self.host.spares.iter().filter(|spare| spare.group == group) {
+            taken.set(spare.bits.clone(), Bit::Set);
         }
         Ok(taken)
     }

@@ -54,7 +54,7 @@ pub struct Host {
     /// Freed blocks that are to be discarded once they have left the log, by group.
     pub held_by_log: BTreeMap<u32, BlockMap>,
     /// Each spare is a run of one block. They are free in the bitmaps.
-    spares: VecDeque<FreeRun>,
+    pub spares: VecDeque<FreeRun>,
 }
 
 impl Host {
@@ -111,15 +111,6 @@ impl Host {
     /// Whether files that have stopped growing have used up the budget.
     pub fn is_budget_spent(&self) -> bool {
         self.lead() < DATA_AHEAD
-    }
-
-    pub fn take_spare(&mut self) -> Option<FreeRun> {
-        self.spares.pop_front()
-    }
-
-    /// The bits of the spares in `group`.
-    pub fn spares_in(&self, group: u32) -> impl Iterator<Item = u32> {
-        self.spares.iter().filter(move |spare| spare.group == group).map(|spare| spare.bits.start)
     }
 }
 

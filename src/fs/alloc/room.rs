@@ -26,6 +26,14 @@ impl Operation<'_> {
         }
     }
 
+    /// Sets the features that a reader must know, in a step of its own.
+    pub fn set_features(&mut self, features: u32) -> Result<()> {
+        self.step(|step| {
+            step.sb_mut().read_features = features;
+            Ok(())
+        })
+    }
+
     /// Gives a full host some room that the image does not need: that of free blocks, or else that of the
     /// log. Returns whether there was any to try.
     fn release_room(&mut self) -> Result<bool> {

@@ -35,13 +35,17 @@ impl Step<'_> {
         if let Some(run) = extent.run_of(ip.ino) {
             self.back_mapped(ip, &extent)?;
             let expected = self.fs.expect(run)?;
-            let was = if expected.is_zeros() { Was::Zeros } else { Was::Data };
-            return Ok(self.note_claimed(expected.run, was));
+            if !expected.is_zeros() {
+                return Ok(Claimed { run: expected.run, was: Was::Data });
+            }
+            self.note_unvouched(run.first, expected.run.count);
+            return Ok(Claimed { run: expected.run, was: Was::Zeros });
         }
         let lbn = extent.lbn;
         self.need_blocks(extent.cost())?;
         let (first, count) = self.map(ip, extent)?;
-        Ok(self.note_claimed(FileRun { ino: ip.ino, lbn, first, count }, Was::Free))
+        self.note_unvouched(first, count);
+        Ok(Claimed { run: FileRun { ino: ip.ino, lbn, first, count }, was: Was::Free })
     }
 
     /// Backs blocks that a file has already, and their tables of checksums. A sparse copy of the
@@ -64,14 +68,6 @@ impl Step<'_> {
             self.fs.bmap(ip, extent.lbn, FANOUT)?.len
         };
         self.back(first, extent.len, first.get() + wish)
-    }
-
-    /// Tells the journal of blocks that the step is about to change.
-    pub fn note_claimed(&mut self, run: FileRun, was: Was) -> Claimed {
-        if was != Was::Data {
-            self.note_unvouched(run.first, run.count);
-        }
-        Claimed { run, was }
     }
 
     /// Replaces the content of claimed blocks with `data`, and fills up the last one with zeros.
@@ -148,10 +144,7 @@ impl Operation<'_> {
         if self.sb().read_features & (CHECKSUMS | INVERTED) != 0 {
             return Ok(());
         }
-        self.step(|step| {
-            step.sb_mut().read_features |= INVERTED;
-            Ok(())
-        })?;
+        self.set_features(self.sb().read_features | INVERTED)?;
         self.checkpoint(Leave::Open)
     }
 }

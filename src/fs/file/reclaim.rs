@@ -3,9 +3,9 @@
 use zerocopy::FromZeros;
 
 use crate::cache::BlockNo;
-use crate::error::Result;
+use crate::error::{Result, sift};
 use crate::fs::Fs;
-use crate::fs::inode::{Inode, skip_damage};
+use crate::fs::inode::Inode;
 use crate::fs::txn::{Excuse, Operation, Step};
 use crate::layout::{Dinode, Ino, Kind, MAX_FILE_BLOCKS};
 
@@ -83,16 +83,16 @@ impl Operation<'_> {
         }
     }
 
-    /// Finishes every orphan, when nobody can be using one: at mount and at unmount. One that is
-    /// damaged is left for fsck.
+    /// Finishes every orphan, when nobody can be using one: at mount and at unmount.
     pub fn finish_orphans(&mut self) -> Result<()> {
         self.fs.end_all_holds();
-        for ino in self.load_orphans()? {
+        for ino in self.load_orphans(|fault| log::error!("{fault}; run sixfs fsck"))? {
             // It may have to wait for a later one, whose blocks cannot be written.
             log_cleanup(self.finish_orphan(ino));
         }
         for ino in std::mem::take(&mut self.orphans.postponed) {
-            skip_damage(self.finish_orphan(ino))?;
+            // One that is damaged is left for fsck.
+            let _ = sift(self.finish_orphan(ino))?;
         }
         Ok(())
     }

@@ -14,6 +14,6 @@ pub use attr::{Atime, Change, set_id_bits};
 pub use guess::Guesser;
 pub use hold::Holds;
 pub use iget::{Incore, Inode, Table};
-pub use orphan::{Orphans, skip_damage};
+pub use orphan::Orphans;
 pub use streams::{FIRST_WINDOW, Streams};
 pub use xattr::{CAPABILITIES, SetXattr, check_xattr};

@@ -53,7 +53,7 @@ impl Step<'_> {
     }
 
     /// Makes inode number `next` follow `before` on the list, or start it.
-    pub fn link_orphan(&mut self, before: Option<Ino>, next: u32) -> Result<()> {
+    fn link_orphan(&mut self, before: Option<Ino>, next: u32) -> Result<()> {
         let Some(before) = before else {
             self.sb_mut().first_orphan = next;
             return Ok(());
@@ -66,17 +66,17 @@ impl Step<'_> {
 }
 
 impl Operation<'_> {
-    /// Reads the list from the disk, and cuts it where it is damaged.
-    pub fn load_orphans(&mut self) -> Result<Vec<Ino>> {
+    /// Reads the list from the disk, and cuts it where it is damaged. `on_cut` hears of that.
+    pub fn load_orphans(&mut self, on_cut: impl FnOnce(String)) -> Result<Vec<Ino>> {
         self.orphans.before.clear();
         let mut all = Vec::new();
         let mut next = self.sb().first_orphan;
         while let Some(ino) = Ino::new(next) {
             let before = all.last().copied();
-            match skip_damage(self.fs.peek(ino))? {
-                Some(ip) if !self.orphans.contains(ino) => next = ip.next_orphan,
+            match sift(self.fs.peek(ino))? {
+                Ok(ip) if !self.orphans.contains(ino) => next = ip.next_orphan,
                 _ => {
-                    log::error!("the orphan list goes astray at inode {ino}; run sixfs fsck");
+                    on_cut(format!("the orphan list goes astray at inode {ino}"));
                     self.step(|step| step.link_orphan(before, 0))?;
                     break;
                 }
@@ -86,8 +86,4 @@ impl Operation<'_> {
         }
         Ok(all)
     }
-}
-
-pub fn skip_damage<T>(result: Result<T>) -> Result<Option<T>> {
-    Ok(sift(result)?.inspect_err(|fault| log::error!("cannot free a deleted file: {fault}")).ok())
 }

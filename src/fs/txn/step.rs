@@ -5,8 +5,7 @@ use std::ops::{Deref, DerefMut};
 use nix::errno::Errno;
 
 use super::{STEP_DATA, STEP_METADATA};
-use crate::cache::{BlockNo, Buf};
-use crate::disk::DataRun;
+use crate::cache::{BlockNo, Buf, Run};
 use crate::error::{Error, Result};
 use crate::fs::{Fs, Writer};
 use crate::journal::Overwrite;
@@ -84,7 +83,7 @@ impl<'a> Step<'a> {
     }
 
     /// Releases changed file data. The journal decides whether it is written in place.
-    pub fn write_data(&mut self, run: DataRun<'_>) {
+    pub fn write_data(&mut self, run: Run<'_>) {
         self.writer.txn.log.write_data(self.fs.disk(), run, self.overwrite);
     }
 
