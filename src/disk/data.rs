@@ -1,5 +1,5 @@
 //! File data has no header, and is read and written in runs of consecutive blocks. Its checksums are
-//! kept apart from it, by `fs/sums.rs`.
+//! kept apart from it, by `fs/file/sums.rs`.
 
 use super::Disk;
 use crate::cache::{BlockNo, Marks, Run, Span};

@@ -96,7 +96,7 @@ impl Fs {
         // waiting for an orphan's block, and the checkpoint tries again.
         let _ = op.commit();
         let finished = op.finish_orphans();
-        op.checkpoint(Leave::Clean)?;
+        op.with_room(|op| op.checkpoint(Leave::Clean))?;
         op.release_freed();
         op.give_back_ahead();
         finished

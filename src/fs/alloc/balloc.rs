@@ -107,7 +107,10 @@ impl Step<'_> {
             .partition(|entries| entries.is_table_in_use(in_use));
         drop(bitmaps);
         for entries in used {
-            self.disk.read_raw(entries.table)?;
+            match self.disk.read(entries.table, entries.label) {
+                Ok(_) | Err(Error::Damaged { .. }) => {}
+                Err(error) => return Err(error),
+            }
         }
         Ok(unused)
     }

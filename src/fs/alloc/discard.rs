@@ -41,7 +41,7 @@ impl Fs {
         };
 
         let mut op = self.begin()?;
-        op.checkpoint(Leave::Open)?;
+        op.with_room(|op| op.checkpoint(Leave::Open))?;
         op.release_freed();
         let unused_slots = op.shorten_log();
         trim(&mut op, unused_slots)?;

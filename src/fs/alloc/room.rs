@@ -7,16 +7,24 @@ use crate::journal::Leave;
 impl Operation<'_> {
     /// Runs one step. If it lacks blocks, inodes or room on the host, and more can be had, it runs again.
     pub fn step<T>(&mut self, mut work: impl FnMut(&mut Step<'_>) -> Result<T>) -> Result<T> {
-        loop {
-            // What this gives back to the host may be what the log needs, and a checkpoint frees more.
-            self.release_freed();
-            self.make_room()?;
-            self.release_freed();
-            let (result, lack) = self.try_step(&mut work);
-            if let Some(lack) = lack {
-                self.remedy_lack(lack)?;
-                continue;
+        self.with_room(|op| {
+            loop {
+                op.make_room()?;
+                // A checkpoint may have freed more.
+                op.release_freed();
+                match op.try_step(&mut work) {
+                    (_, Some(lack)) => op.remedy_lack(lack)?,
+                    (result, None) => return result,
+                }
             }
+        })
+    }
+
+    /// Runs `work`, and runs it again for as long as a full host refuses it and can be given some room.
+    pub fn with_room<T>(&mut self, mut work: impl FnMut(&mut Self) -> Result<T>) -> Result<T> {
+        loop {
+            self.release_freed();
+            let result = work(self);
             // If no room can be released, the first error is still the one to report.
             if !result.as_ref().is_err_and(Error::is_full_host)
                 || !self.release_room().unwrap_or(false)
