@@ -123,6 +123,15 @@ without_the_present() {
     sixfs export disk.img | grep -a 'security.selinux=system_u:object_r:bin_t:s0'
 }
 
+@test "a file whose ACL cannot be kept whole is closed to all but its owner" {
+    echo secret >f
+    chmod 664 f
+    acl=$'user::rw-\nuser:no-such-user:---\ngroup::---\nmask::rw-\nother::r--'
+    tar -c --format=pax "--pax-option=SCHILY.acl.access:=$acl" f >a.tar
+    mkfs-sixfs -q -d a.tar disk.img 2>&1 | grep "closed to all but its owner"
+    [[ $(sixfs ls -l disk.img f) == -rw-------* ]]
+}
+
 @test "each compressor is recognised, in several members, padded, or followed by other data" {
     seq 20000 >file
     tar -cf a.tar file

@@ -59,16 +59,46 @@ damaged() {
     sixfs cat copy.img dir/file | cmp -i $((BAD + 1)) - tree/dir/file
 }
 
-@test "fsck rebuilds a lost table only with -y, and reports its files as doubtful" {
+@test "the files of a lost table give EIO after a repair too, until their damage is accepted" {
     sound
     table=$(sixfs info --json disk.bad | jq '.journal_blocks + 4 + .group_inodes / 15')
     dd if=/dev/zero of=disk.bad bs=4K seek="$table" count=1 conv=notrunc status=none
     refuses "(/other) has lost its checksum" sixfs cat disk.bad other
     run -4 sixfs fsck -p disk.bad
     run -1 sixfs fsck -y disk.bad
+    [[ $output == *"lost: part of the content of /other"* ]]
+    refuses "(/other) has lost its checksum" sixfs cat disk.bad other
+    run -4 sixfs fsck -n --data disk.bad
+    [[ $output == *"damaged: /dir/file: bytes 0-"*"damaged: /other: bytes 0-5"* ]]
+    sixfs cat --no-verify disk.bad dir/file | cmp - tree/dir/file
+
+    run -1 sixfs fsck -y --accept-damage disk.bad
     [[ $output == *"doubtful: /other "*"doubtful: /dir/file "* ]]
     sixfs fsck -n --data disk.bad
     sixfs cat disk.bad dir/file | cmp - tree/dir/file
+}
+
+@test "lost addresses give EIO and not zeros, until the file is replaced or its damage is accepted" {
+    sound
+    # An indirect block has kind 6 and level 1 in its label. The earlier ones are copies in the log.
+    indirect=$(od -Ad -v -w4096 -tx4 disk.bad | awk '$3 == "00010006" {print $1 / 4096}' | tail -1)
+    dd if=/dev/zero of=disk.bad bs=4K seek="$indirect" count=1 conv=notrunc status=none
+    run -1 sixfs fsck -y disk.bad
+    run -4 sixfs fsck -n --data disk.bad
+    [[ $output == "damaged: /dir/file: bytes 151552-"* ]]
+    cp disk.bad accepted.img
+
+    sixfs mount disk.bad mnt
+    cmp -n 151552 mnt/dir/file tree/dir/file
+    refuses "Input/output error" cp mnt/dir/file copy
+    cp tree/dir/file mnt/dir/file
+    sixfs umount mnt
+    sixfs fsck -n --data disk.bad
+
+    run -1 sixfs fsck -y --accept-damage accepted.img
+    truncate -s 151552 tree/dir/file
+    truncate -s "$(sixfs cat disk.bad dir/file | wc -c)" tree/dir/file
+    sixfs cat accepted.img dir/file | cmp - tree/dir/file
 }
 
 @test "--no-checksums leaves them out, and a copy or an unpacked image has checksums" {

@@ -75,7 +75,9 @@ allocated() {
     same "$(sfdisk -d disk.bad && tail -c +$((19 << 20 | 1)) disk.bad | cksum)" "$before"
 
     printf 'label: gpt\n1MiB,12MiB\n' | sfdisk -q disk.bad
+    # The list of partitions, and its backup.
     flip disk.bad 1024
+    flip disk.bad $(((64 << 20) - 33 * 512))
     refuses "cannot read its partition table" mkfs-sixfs -F --offset 1M disk.bad
 }
 
@@ -119,14 +121,13 @@ allocated() {
     grep -x "lost: part of the content of /d/long" <<<"$output"
 }
 
-@test "fsck writes nothing to an image that it refuses, and a reader does without the superblock" {
+@test "fsck writes nothing to an image that it refuses, and only --no-verify does without the superblock" {
     mkdir tree
     echo kept >tree/f
     mkfs-sixfs -q -d tree damaged.bad 8M
     dd if=/dev/zero of=damaged.bad bs=4k seek=1 count=2 conv=notrunc status=none
-    sixfs mount -o ro damaged.bad mnt
-    same "$(cat mnt/f)" kept
-    sixfs umount mnt
+    refuses "fsck" sixfs mount -o ro damaged.bad mnt
+    same "$(sixfs cat --no-verify damaged.bad f)" kept
     truncate -s 7M damaged.bad
     before=$(sha256sum damaged.bad)
     run -8 sixfs fsck -y damaged.bad

@@ -84,6 +84,8 @@ not a sixfs image||empty.bad
 truncated||short.bad
 format version 2 needs a newer sixfs||newer.bad
 unknown mount option "bogus"|bogus|disk.img
+errors=remount-ro|errors=remount-ro|disk.img
+max_read|max_read=4096|disk.img
 at least 256K|cache=255K|disk.img
 not a size|readahead=lots|disk.img
 cannot make the cache|cache=4000G|disk.img

@@ -179,7 +179,7 @@ put32() {
         run -4 sixfs fsck -n --data p.bad
         [[ $output != *would* ]]
         report=$output tried=$((tried + 1))
-        if [[ $report == *"damaged: /: its inode"* ]]; then
+        if [[ $report =~ "damaged: /: "("its inode"|"no file") ]]; then
             refuses "is damaged" sixfs mount p.bad mnt
             continue
         fi

@@ -3,18 +3,18 @@
 # shellcheck source=tests/helpers.bash
 source "$BATS_TEST_DIRNAME/helpers.bash"
 
-# refuse_writes BLOCK: makes refuse.so. A daemon that preloads it cannot write that block of the image,
-# for as long as the file `broken` exists.
-refuse_writes() {
-    cc -D_GNU_SOURCE -DBAD="$(($1 * 4096))" -shared -fPIC -x c -o refuse.so - <<'C'
+# fail_to read|write BLOCK: makes refuse.so. A program that preloads it cannot read, or write, that block
+# of the image, for as long as the file `broken` exists.
+fail_to() {
+    cc -D_GNU_SOURCE -DCALL="p${1}v" -DREAL="p${1}v2" -DBAD="$(($2 * 4096))" -shared -fPIC -x c -o refuse.so - <<'C'
 #include <errno.h>
 #include <sys/uio.h>
 #include <unistd.h>
-ssize_t pwritev(int fd, const struct iovec *parts, int count, off_t at) {
+ssize_t CALL(int fd, const struct iovec *parts, int count, off_t at) {
     off_t end = at;
     for (int n = 0; n < count; n++) end += parts[n].iov_len;
     if (at <= BAD && BAD < end && access("broken", F_OK) == 0) return errno = EIO, -1;
-    return pwritev2(fd, parts, count, at, 0);
+    return REAL(fd, parts, count, at, 0);
 }
 C
     touch broken
@@ -39,7 +39,7 @@ overlay() {
     sixfs mount disk.img mnt
     { head -c 200K /dev/zero && echo marker; } >mnt/victim
     sixfs umount mnt
-    refuse_writes $(($(grep -abo marker disk.img | tail -1 | cut -d: -f1) / 4096))
+    fail_to write $(($(grep -abo marker disk.img | tail -1 | cut -d: -f1) / 4096))
     LD_PRELOAD=$work/refuse.so foreground
     echo other >mnt/other
     random_file new 201K
@@ -62,7 +62,7 @@ overlay() {
     fresh 8M
     { head -c 200K /dev/zero && echo marker; } >mnt/victim
     sixfs umount mnt
-    refuse_writes $(($(grep -abo marker disk.img | tail -1 | cut -d: -f1) / 4096))
+    fail_to write $(($(grep -abo marker disk.img | tail -1 | cut -d: -f1) / 4096))
     LD_PRELOAD=$work/refuse.so foreground
     random_file new 4K
     dd if=new of=mnt/victim bs=4K seek=50 conv=notrunc,fsync status=none
@@ -94,7 +94,7 @@ overlay() {
 
 @test "a new file or link whose commit has failed leaks no space" {
     mkfs-sixfs -q disk.img 64M
-    refuse_writes 3
+    fail_to write 3
     mv broken mended
     LD_PRELOAD=$work/refuse.so foreground dirsync
     touch mnt/first mnt/stays
@@ -122,16 +122,31 @@ overlay() {
     sixfs umount mnt
     sixfs trim disk.img
     dd if=/dev/zero of=disk.img bs=4K seek=2 count=1 conv=notrunc status=none
-    run -1 sixfs fsck -p disk.img
+    run -1 sixfs fsck -y disk.img
     same "$(sixfs ls disk.img | wc -l)" 60
 }
 
-@test "the first release's crashed image is replayed without its log's header" {
-    gunzip <"$PROJECT/tests/data/v1.img.gz" >whole.img
-    cp whole.img disk.img
+@test "a log without its header is left out: -p refuses, and -y says what that may cost" {
+    gunzip <"$PROJECT/tests/data/v1.img.gz" >disk.img
     dd if=/dev/zero of=disk.img bs=4K seek=2 count=1 conv=notrunc status=none
-    run -1 sixfs fsck -p disk.img
-    cmp <(sixfs export disk.img) <(sixfs export whole.img)
+    before=$(sha256sum disk.img)
+    run -4 sixfs fsck -p disk.img
+    same "$(sha256sum disk.img)" "$before"
+    run -1 sixfs fsck -y disk.img
+    [[ $output == *"doubtful: unless the image was unmounted cleanly, the changes in its log are lost"* ]]
+}
+
+@test "fsck gives up blocks that cannot be read only with --drop-unreadable" {
+    mkdir tree && echo kept >tree/f
+    mkfs-sixfs -q -d tree disk.img 64M
+    # The first block of inodes.
+    fail_to read $(($(sixfs info --json disk.img | jq .journal_blocks) + 4))
+    before=$(sha256sum disk.img)
+    LD_PRELOAD=$work/refuse.so run -4 sixfs fsck -y disk.img
+    [[ $output == *"nothing written, since some blocks cannot be read"* ]]
+    same "$(sha256sum disk.img)" "$before"
+    LD_PRELOAD=$work/refuse.so run -1 sixfs fsck -y --drop-unreadable disk.img
+    [[ $output == *"lost: "* ]]
 }
 
 @test "fstrim refuses a range that starts past the end, or is shorter than a block" {
