@@ -81,6 +81,25 @@ allocated() {
     refuses "cannot read its partition table" mkfs-sixfs -F --offset 1M disk.bad
 }
 
+@test "mkfs at an offset goes by the MBR, whatever its types and sectors, and not by a stale GPT" {
+    takes_16m() {
+        mkfs-sixfs -qF --offset 1M "$1"
+        same "$(sixfs info --json --offset 1M "$1" | jq .size)" $((16 << 20))
+    }
+    truncate -s 64M disk.bad dos.bad sectors.bad
+    printf 'label: gpt\n,50M\n' | sfdisk -q disk.bad
+    printf ',16M,0\n,16M,0\n' | sfdisk -q dos.bad
+    dd if=dos.bad of=disk.bad bs=1M count=1 conv=notrunc status=none
+    takes_16m disk.bad
+    # The first partition's boot flag.
+    flip disk.bad 446
+    refuses "cannot read its partition table" mkfs-sixfs -F --offset 1M disk.bad
+
+    loop=$(losetup -f --show -b 4096 sectors.bad)
+    printf ',16M\n,16M\n' | sfdisk -q --no-tell-kernel "$loop"
+    takes_16m "$loop"
+}
+
 @test "a loop device's partition and the file behind it have one writer" {
     mkfs-sixfs -q part.img 8M
     { head -c 1M /dev/zero && cat part.img; } >whole.bad

@@ -3,15 +3,19 @@
 use std::fs::File;
 use std::io;
 use std::ops::Range;
+use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::sync::atomic::Ordering::Relaxed;
 
 use gptman::GPT;
+use gptman::linux::get_sector_size;
 use mbrman::MBR;
 
 use super::Image;
 use crate::sys::stack;
 
+/// The end of an MBR.
+const SIGNATURE: [u8; 2] = [0x55, 0xaa];
 /// The type of the MBR's one partition on a disk that has a GPT.
 const PROTECTIVE: u8 = 0xee;
 
@@ -26,13 +30,15 @@ struct Position {
 
 impl Image {
     fn position(&self, path: &Path) -> io::Result<Position> {
+        // Only a block device has a sector size of its own.
+        let sector = get_sector_size(&mut self.handle.file.try_clone()?).unwrap_or(512) as u32;
         // Behind a loop device, the partition table is in the lowest file, if we can open that.
         if let Some(lowest) = stack::below(path).last()
             && let Ok(disk) = File::open(&lowest.path)
         {
-            return Position::on(&disk, lowest.offset + self.start);
+            return Position::on(&disk, sector, lowest.offset + self.start);
         }
-        Position::on(&self.handle.file, self.start)
+        Position::on(&self.handle.file, sector, self.start)
     }
 
     /// Ends the image after `size` bytes or with its partition, if the file goes on.
@@ -60,8 +66,8 @@ impl Image {
 }
 
 impl Position {
-    fn on(disk: &File, start: u64) -> io::Result<Self> {
-        let Table { partitions, records } = read(disk)?;
+    fn on(disk: &File, sector: u32, start: u64) -> io::Result<Self> {
+        let Table { partitions, records } = read(disk, sector)?;
         let edges = partitions.iter().flat_map(|partition| [partition.start, partition.end]);
         Ok(Self {
             start,
@@ -89,24 +95,20 @@ struct Table {
 }
 
 /// Reads the partition table of `disk`. It is empty if there is none, and an error if it is damaged.
-fn read(mut disk: &File) -> io::Result<Table> {
+/// As in Linux, the MBR decides: a GPT that it does not protect is left from an earlier table.
+fn read(mut disk: &File, sector: u32) -> io::Result<Table> {
     let unreadable = |cause: &dyn std::fmt::Display| {
         io::Error::other(format!("cannot read its partition table: {cause}"))
     };
-    let gpt_error = match GPT::find_from(&mut disk) {
-        Ok(gpt) => return Ok(of_gpt(&gpt)),
-        Err(error) => error,
-    };
-    // Only a block device has a sector size of its own.
-    let sector = gptman::linux::get_sector_size(&mut disk.try_clone()?).unwrap_or(512);
-    match MBR::read_from(&mut disk, sector as u32) {
-        Ok(mbr) if mbr.iter().any(|(_, entry)| entry.sys == PROTECTIVE) => {
-            Err(unreadable(&gpt_error))
-        }
-        Ok(mbr) => Ok(of_mbr(&mbr)),
-        Err(error) if mbrman::MBRHeader::read_from(&mut disk).is_ok() => Err(unreadable(&error)),
-        Err(_) => Ok(Table::default()),
+    let mut first = [0; 512];
+    if disk.read_at(&mut first, 0)? < first.len() || !first.ends_with(&SIGNATURE) {
+        return Ok(Table::default());
     }
+    let mbr = MBR::read_from(&mut disk, sector).map_err(|error| unreadable(&error))?;
+    if mbr.iter().all(|(_, entry)| entry.sys != PROTECTIVE) {
+        return Ok(of_mbr(&mbr));
+    }
+    Ok(of_gpt(&GPT::find_from(&mut disk).map_err(|error| unreadable(&error))?))
 }
 
 fn of_gpt(gpt: &GPT) -> Table {
@@ -124,7 +126,7 @@ fn of_gpt(gpt: &GPT) -> Table {
 fn of_mbr(mbr: &MBR) -> Table {
     let bytes = |sectors: u32| u64::from(sectors) * u64::from(mbr.sector_size);
     let range = |first, count| bytes(first)..bytes(first) + bytes(count);
-    let used = mbr.iter().filter(|(_, entry)| entry.is_used());
+    let used = mbr.iter().filter(|(_, entry)| entry.sectors > 0);
     Table {
         partitions: used.map(|(_, entry)| range(entry.starting_lba, entry.sectors)).collect(),
         records: mbr
