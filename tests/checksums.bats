@@ -101,6 +101,21 @@ damaged() {
     sixfs cat accepted.img dir/file | cmp - tree/dir/file
 }
 
+@test "a file whose inode was damaged gives EIO, even if it has lost its size" {
+    sound
+    inodes=$(sixfs info --json disk.bad | jq '.journal_blocks + 4')
+    sixfs mount -o ro disk.bad mnt
+    # The size and the count of blocks.
+    at=$((inodes * 4096 + 16 + ($(stat -c %i mnt/other) - 1) * 272 + 16))
+    sixfs umount mnt
+    dd if=/dev/zero of=disk.bad bs=1 seek=$at count=12 conv=notrunc status=none
+    run -1 sixfs fsck -y disk.bad
+    sixfs mount disk.bad mnt
+    refuses "Input/output error" cp mnt/other copy
+    cp tree/other mnt/other
+    cmp tree/other mnt/other
+}
+
 @test "--no-checksums leaves them out, and a copy or an unpacked image has checksums" {
     features() { echo "$(od -An -tu4 -j $((4096 + 36)) -N4 "$1" | xargs) $(sixfs info --json "$1" | jq .checksums)"; }
     damaged --no-checksums

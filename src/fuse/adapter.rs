@@ -136,10 +136,15 @@ impl Adapter {
 
     pub fn attr(&self, ip: &Inode) -> FileAttr {
         let shown = self.view.show(&self.fs, ip);
+        // Nobody reads a file that looks empty, and tar skips one that looks all holes. But only a read
+        // can report that its content is lost.
+        let size = ip.size.max((ip.unverified != 0).into());
+        let is_damaged = ip.unverified != 0 || ip.lost_below != 0;
+        let least_blocks = if is_damaged { size.div_ceil(BLOCK as u64) } else { 0 };
         FileAttr {
             ino: self.numbers.node(ip.ino),
-            size: ip.size,
-            blocks: u64::from(ip.blocks) * (BLOCK as u64 / 512),
+            size,
+            blocks: u64::from(ip.blocks).max(least_blocks) * (BLOCK as u64 / 512),
             atime: ip.atime.into(),
             mtime: ip.mtime.into(),
             ctime: ip.ctime.into(),
