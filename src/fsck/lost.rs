@@ -10,13 +10,18 @@ use crate::layout::{FileType, Ino};
 pub(super) fn adopt(fs: &Fs, lost: &[Ino], findings: &mut Vec<Finding>) -> Result<usize> {
     let mut left = 0;
     for &ino in lost {
-        match lost_and_found(fs).and_then(|dir| enter(fs, dir, ino)) {
+        match lost_and_found(fs).and_then(|dir| enter(fs, dir, ino).map(|()| dir)) {
+            Ok(Ino::ROOT) => {
+                let fault = format!("inode {ino} finds no room in lost+found");
+                findings.push(Finding::Fault(fault, "put in the root"));
+            }
+            Ok(_) => {}
             Err(error @ Error::Refused(_)) => {
                 let advice = "still lost: free some space and check again";
                 findings.push(Finding::Fault(format!("inode {ino}: {error}"), advice));
                 left += 1;
             }
-            result => result?,
+            Err(error) => return Err(error),
         }
     }
     Ok(left)
@@ -51,6 +56,13 @@ fn enter(fs: &Fs, dir: Ino, ino: Ino) -> Result<()> {
     fs.begin()?.step(|step| {
         step.need_entry(dir, &name)?;
         step.add_entry(dir, &name, fs.peek(ino)?.target())?;
+        // Its old directory may have been all that kept others out.
+        if fs.peek(dir)?.mode & 0o077 != 0 {
+            step.update(ino, |_, ip| {
+                ip.close_to_others();
+                Ok(())
+            })?;
+        }
         step.note_moved(ino, dir)
     })
 }

@@ -218,6 +218,22 @@ fn a_file_that_loses_its_acl_is_closed_to_all_but_its_owner() {
 }
 
 #[test]
+fn a_file_that_loses_its_directory_is_closed_if_others_may_enter_its_new_one() {
+    for (is_open, expected) in [(false, 0o644), (true, 0o600)] {
+        let damaged = image(4 * MIB, |fs| {
+            make(fs, make(fs, ROOT, "private", FileType::Directory), "key", FileType::File);
+            if is_open {
+                make(fs, ROOT, "lost+found", FileType::Directory);
+            }
+        });
+        let entries = read_only(&damaged).unwrap().stat(Ino(2)).unwrap().addr[0];
+        spoil(&damaged, entries, |block| block[3000] ^= 0x55);
+        let repaired = read_only(&repair(&damaged).0).unwrap();
+        assert_eq!(repaired.stat(Ino(3)).unwrap().permissions(), expected);
+    }
+}
+
+#[test]
 #[ignore = "takes a minute: scripts/soak.sh runs it"]
 fn soak() {
     let many_cuts = (0..48).chain((48..BLOCK).step_by(53)).chain(BLOCK - 8..BLOCK);
