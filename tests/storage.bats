@@ -149,6 +149,14 @@ overlay() {
     [[ $output == *"lost: "* ]]
 }
 
+@test "fsck does not call an image clean whose damage it cannot read to accept it" {
+    mkdir tree && echo marker >tree/f
+    mkfs-sixfs -q -d tree disk.img 64M
+    fail_to read $(($(grep -abo marker disk.img | tail -1 | cut -d: -f1) / 4096))
+    LD_PRELOAD=$work/refuse.so run -4 sixfs fsck -y --accept-damage disk.img
+    LD_PRELOAD=$work/refuse.so run -4 sixfs fsck -y --accept-damage --drop-unreadable disk.img
+}
+
 @test "fstrim refuses a range that starts past the end, or is shorter than a block" {
     fresh
     refuses "Invalid argument" fstrim -o 1G mnt

@@ -215,7 +215,8 @@ impl Outcome {
     /// The exit status, and the words for it.
     fn verdict(&self) -> (u8, String) {
         let found = self.report.faults();
-        let is_readable = self.damage.is_empty();
+        // A loss without a fault is a block of file data that cannot be read.
+        let is_readable = self.damage.is_empty() && (found > 0 || self.report.is_harmless());
         if found == 0 && is_readable {
             (SOUND, "clean".into())
         } else if self.is_packed {
