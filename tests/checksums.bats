@@ -91,6 +91,7 @@ damaged() {
     sixfs mount disk.bad mnt
     cmp -n 151552 mnt/dir/file tree/dir/file
     refuses "Input/output error" cp mnt/dir/file copy
+    refuses "tar: mnt/dir/file: " tar -cSf copy.tar mnt/dir/file
     cp tree/dir/file mnt/dir/file
     sixfs umount mnt
     sixfs fsck -n --data disk.bad
