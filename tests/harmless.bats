@@ -88,7 +88,10 @@ allocated() {
     }
     truncate -s 64M disk.bad dos.bad sectors.bad
     printf 'label: gpt\n,50M\n' | sfdisk -q disk.bad
-    printf ',16M,0\n,16M,0\n' | sfdisk -q dos.bad
+    printf 'label: gpt\n,16M\n,16M\n' | sfdisk -q dos.bad
+    dd if=/dev/zero of=dos.bad count=1 conv=notrunc status=none
+    takes_16m dos.bad
+    printf 'label: dos\n,16M,0\n,16M,0\n' | sfdisk -q dos.bad
     dd if=dos.bad of=disk.bad bs=1M count=1 conv=notrunc status=none
     takes_16m disk.bad
     # The first partition's boot flag.

@@ -57,7 +57,8 @@ fn enter(fs: &Fs, dir: Ino, ino: Ino) -> Result<()> {
         step.need_entry(dir, &name)?;
         step.add_entry(dir, &name, fs.peek(ino)?.target())?;
         // Its old directory may have been all that kept others out.
-        if fs.peek(dir)?.mode & 0o077 != 0 {
+        let home = fs.peek(dir)?;
+        if home.mode & 0o077 != 0 || home.uid != fs.peek(Ino::ROOT)?.uid {
             step.update(ino, |_, ip| {
                 ip.close_to_others();
                 Ok(())

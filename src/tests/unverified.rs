@@ -219,12 +219,11 @@ fn a_file_that_loses_its_acl_is_closed_to_all_but_its_owner() {
 
 #[test]
 fn a_file_that_loses_its_directory_is_closed_if_others_may_enter_its_new_one() {
-    for (is_open, expected) in [(false, 0o644), (true, 0o600)] {
+    for (mode, uid, expected) in [(0o700, 0, 0o644), (0o755, 0, 0o600), (0o700, 2, 0o600)] {
         let damaged = image(4 * MIB, |fs| {
             make(fs, make(fs, ROOT, "private", FileType::Directory), "key", FileType::File);
-            if is_open {
-                make(fs, ROOT, "lost+found", FileType::Directory);
-            }
+            let new = New { mode: FileType::Directory.mode(mode), uid, ..New::default() };
+            fs.create(ROOT, Some(b"lost+found"), &new).unwrap();
         });
         let entries = read_only(&damaged).unwrap().stat(Ino(2)).unwrap().addr[0];
         spoil(&damaged, entries, |block| block[3000] ^= 0x55);

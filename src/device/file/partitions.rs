@@ -36,6 +36,8 @@ impl Image {
         if let Some(lowest) = stack::below(path).last()
             && let Ok(disk) = File::open(&lowest.path)
         {
+            // A device that shows only a part of the file says nothing of the file's sectors.
+            let sector = if lowest.offset == 0 { sector } else { 512 };
             return Position::on(&disk, sector, lowest.offset + self.start);
         }
         Position::on(&self.handle.file, sector, self.start)
@@ -102,7 +104,8 @@ fn read(mut disk: &File, sector: u32) -> io::Result<Table> {
     };
     let mut first = [0; 512];
     if disk.read_at(&mut first, 0)? < first.len() || !first.ends_with(&SIGNATURE) {
-        return Ok(Table::default());
+        // A GPT that has lost its MBR still says where other data is.
+        return Ok(GPT::find_from(&mut disk).map(|gpt| of_gpt(&gpt)).unwrap_or_default());
     }
     let mbr = MBR::read_from(&mut disk, sector).map_err(|error| unreadable(&error))?;
     if mbr.iter().all(|(_, entry)| entry.sys != PROTECTIVE) {
