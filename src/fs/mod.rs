@@ -139,7 +139,7 @@ pub struct Fs {
     mounted_read_only: AtomicBool,
     /// The readers that go from one small file to the next.
     hops: Mutex<inode::Streams>,
-    guesser: Mutex<inode::Guesser>,
+    guesser: Mutex<alloc::Guesser>,
     activity: txn::Activity,
     checksum_errors: AtomicU64,
 }

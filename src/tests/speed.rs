@@ -88,6 +88,19 @@ fn replacing_a_file_waits_for_no_write() {
 }
 
 #[test]
+fn reusing_inodes_reads_the_i_list_in_long_requests() {
+    let names = || (0..1500).map(|n| n.to_string());
+    let emptied = image(256 * MIB, |fs| {
+        names().for_each(|name| _ = make(fs, ROOT, &name, FileType::File));
+        names().for_each(|name| fs.unlink(ROOT, name.as_bytes()).unwrap());
+    });
+    let (fs, _) = mount(&emptied, options(2048));
+    names().for_each(|name| _ = make(&fs, ROOT, &name, FileType::File));
+    let stats = fs.cache().stats();
+    assert!(stats.blocks_read >= 100 && stats.device_reads < 30, "{stats:?}");
+}
+
+#[test]
 fn the_i_lists_of_many_groups_spread_over_the_hash_queues() {
     let sb = Superblock::plan(20 << 30, None, Checksums::On).unwrap();
     for mib in [16, 64, 100, 256] {

@@ -60,9 +60,12 @@ impl Step<'_> {
         let block_exists = bit / INODES_PER_BLOCK < bitmaps.ready_ilist;
         drop(buf);
         let IlistPlace { block, label, position } = IlistPlace::of(self.sb(), group, bit);
-        if block_exists
-            && layout::body::<Inodes>(&self.disk.read(block, label)?)[position].mode != 0
-        {
+        if !block_exists {
+            return Ok(Some((bit, false)));
+        }
+        let ahead = self.fs.ahead_in_ilist(block, group);
+        let buf = self.disk.read_with(block, label, ahead.as_slice())?;
+        if layout::body::<Inodes>(&buf)[position].mode != 0 {
             let ino = self.sb().ino(group, bit);
             return Err(Error::damaged(
                 block,

@@ -4,6 +4,7 @@ mod balloc;
 mod discard;
 mod groups;
 mod grow;
+mod guess;
 mod host;
 mod ialloc;
 mod placement;
@@ -12,6 +13,7 @@ mod usage;
 
 pub use balloc::Freed;
 pub use groups::{Entries, IlistPlace, entries_of};
+pub use guess::Guesser;
 pub use host::Host;
 pub use placement::{Goal, Placement};
 pub use usage::Usage;

@@ -2,7 +2,6 @@
 
 pub mod acl;
 mod attr;
-mod guess;
 mod hold;
 mod iget;
 mod orphan;
@@ -11,7 +10,6 @@ mod xattr;
 
 pub use acl::{ACCESS_ACL, DEFAULT_ACL, is_acl};
 pub use attr::{Atime, Change, set_id_bits};
-pub use guess::Guesser;
 pub use hold::Holds;
 pub use iget::{Incore, Inode, Table};
 pub use orphan::Orphans;
