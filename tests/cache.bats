@@ -76,11 +76,15 @@ cached_on_host() {
     done
 }
 
-@test "rewriting one block a thousand times writes few" {
+@test "rewriting one block a thousand times writes few besides the notes" {
     cold_file 4K
+    spawn sixfs trace --json mnt >events
+    eventually test -s events
     for _ in {1..1000}; do echo "pwrite -q 0 4k"; done | xfs_io mnt/file
     sync mnt/file
-    (($(counter hits) >= 1000 && $(counter blocks_written) < 50))
+    eventually grep -q '"device_write".*log-record' events
+    written=$(jq -s 'map(select(.event == "device_write" and .kind != "log-tail").count) | add' events)
+    (($(counter hits) >= 1000 && written < 50 && $(counter blocks_written) < 1150))
 }
 
 @test "cached reads go on while others wait for a stopped disk, in read and in fsync" {

@@ -19,8 +19,8 @@ pub(crate) struct Span {
 
 /// The locked buffers of consecutive blocks. Dropping it releases them.
 pub(crate) struct Run<'a> {
-    cache: &'a Shared,
-    bufs: Vec<Buf<'a>>,
+    pub(super) cache: &'a Shared,
+    pub(super) bufs: Vec<Buf<'a>>,
 }
 
 impl Pool {

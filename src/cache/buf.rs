@@ -95,7 +95,7 @@ impl<'a> Buf<'a> {
     }
 
     /// Ends this guard, leaving the buffer locked.
-    fn hand_over(self, pool: &mut Pool, call: Call) -> BufId {
+    pub(super) fn hand_over(self, pool: &mut Pool, call: Call) -> BufId {
         let this = ManuallyDrop::new(self);
         this.copy_back(pool, call);
         this.id

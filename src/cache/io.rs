@@ -12,7 +12,7 @@ use parking_lot::MutexGuard;
 
 use super::pool::{BufId, Marks, Status};
 use super::{Addr, BlockNo, Cache, DevNo, Error, Locked, Pool, Result, Shared};
-use crate::device::BlockDevice;
+use crate::device::{BlockDevice, Memory};
 
 /// The most buffers in one request: 1 MiB of 4 KiB blocks, past which disks gain little.
 pub(super) const MAX_REQUEST: usize = 256;
@@ -79,9 +79,11 @@ pub(super) struct Job {
     /// Where it starts on the device.
     pub first: BlockNo,
     pub parts: Vec<Part>,
-    stream: bool,
+    pub stream: bool,
+    /// Whether the holder of its buffers waits for it.
+    pub awaited: bool,
     /// Whether it repeats a write that has failed. That goes alone, so that a bad block fails only itself.
-    retry: bool,
+    pub retry: bool,
 }
 
 pub(super) struct Part {
@@ -93,7 +95,7 @@ pub(super) struct Part {
 
 impl Job {
     /// Takes over the buffers of `next` if it continues this request; else gives it back.
-    fn merge(&mut self, next: Job) -> Option<Job> {
+    pub fn merge(&mut self, next: Job) -> Option<Job> {
         let end = u64::from(self.first.get()) + self.parts.len() as u64;
         let follows = self.direction == next.direction
             && self.dev == next.dev
@@ -134,7 +136,8 @@ impl Pool {
         let place = self.place(id);
         let part = Part { id, seal_as: if seal { self[id].block } else { None }, place };
         let stream = self[id].is(Status::STREAM);
-        Job { direction, dev: self[id].dev, first: place.at, parts: vec![part], stream, retry }
+        let (dev, first) = (self[id].dev, place.at);
+        Job { direction, dev, first, parts: vec![part], stream, awaited: false, retry }
     }
 
     /// Queues I/O on a locked buffer. Returns whether that took a new request.
@@ -269,7 +272,11 @@ impl Shared {
                 part.place.convert(data);
             }
             let parts = Vec::from_iter(blocks.iter().map(|data| IoSlice::new(data)));
-            let write = if job.stream { BlockDevice::write_stream } else { BlockDevice::write_at };
+            let write = match (job.stream, job.awaited) {
+                (false, _) => BlockDevice::write_at,
+                (true, false) => BlockDevice::write_stream,
+                (true, true) => BlockDevice::write_stream_now,
+            };
             let result = catch_panic(|| write(device, offset, &parts));
             result.map_err(|cause| Error::new("write", Some(job.first), cause))
         };
@@ -293,6 +300,13 @@ impl Cache {
         while pool.in_flight > 0 {
             self.shared.sleep_for_any(&mut pool);
         }
+    }
+
+    /// Keeps all later writes to `dev` in memory, where its reads find them.
+    pub(crate) fn divert_writes(&self, dev: DevNo) {
+        let mut pool = self.shared.pool.lock();
+        let device = &mut pool.attached(dev).device;
+        *device = Arc::new(Memory::over(device.clone()));
     }
 
     /// Sets what is done to each block of `dev` that is marked `SEAL`, just before it is written.

@@ -61,6 +61,7 @@ mod space;
 mod tests;
 mod timing;
 pub(crate) mod watch;
+mod write;
 
 use std::collections::VecDeque;
 use std::fmt;

@@ -35,7 +35,8 @@ impl Target {
         about(path, || {
             let Volume { image, content } = open_volume(path, Access::write(self.nolock), *offset)?;
             content.ensure_writable()?;
-            let options = Options { clock, atime: Atime::Never, ..Options::default() };
+            let options =
+                Options { clock, atime: Atime::Never, survives_kill: false, ..Options::default() };
             let fs = Filesystem::for_command(content.into_fs(options)?)?;
             let result = work(&fs, &image);
             // The filesystem is closed even if `work` has failed, whose error then comes first.

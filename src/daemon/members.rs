@@ -85,7 +85,7 @@ impl Members {
         }
         self.admit_new();
         for member in &mut self.all {
-            member.read_notices(connection);
+            member.read_notices();
         }
         if self.all.iter().all(|member| member.state != State::Active) {
             return Some(self.ending());
@@ -146,13 +146,12 @@ impl Members {
 }
 
 impl Member {
-    fn read_notices(&mut self, connection: &Connection) {
+    fn read_notices(&mut self) {
         let mut byte = [0];
         while self.state != State::Gone {
             match self.stream.read(&mut byte) {
                 Err(error) if error.kind() == ErrorKind::WouldBlock => return,
                 Ok(0) | Err(_) => self.state = State::Gone,
-                Ok(_) if byte[0] == Notice::Hurry as u8 => connection.fs.hurry(),
                 Ok(_) if byte[0] == Notice::Linger as u8 => {
                     self.state = State::Leaving(Notice::Linger);
                 }

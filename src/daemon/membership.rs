@@ -11,8 +11,6 @@ pub(super) const REFUSED: &str = "refused: ";
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Notice {
-    /// The job has been told to stop, and may be killed at any moment.
-    Hurry = 1,
     /// The member has no processes left.
     Leave,
     /// The member leaves, and may have processes left. They must not see the bare directory.
@@ -49,14 +47,10 @@ impl Membership {
         self.0.by_ref().lines().next()?.ok()
     }
 
-    pub fn send(&mut self, notice: Notice) {
-        // If the daemon has gone, `leave` finds that out.
-        let _ = self.0.get_mut().write_all(&[notice as u8]);
-    }
-
     /// Sends `notice`, and returns when all that this member wrote is on disk.
     pub fn leave(&mut self, notice: Notice) -> io::Result<Left> {
-        self.send(notice);
+        // If the daemon has gone, the answer shows that.
+        let _ = self.0.get_mut().write_all(&[notice as u8]);
         match self.receive() {
             Some(line) if line == SYNCED => Ok(Left::InUse),
             Some(line) if line == OK => {

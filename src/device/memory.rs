@@ -32,7 +32,7 @@ impl Memory {
     }
 
     /// A device that starts with the content of `below` and never writes to it.
-    pub(super) fn over(below: Arc<dyn BlockDevice>) -> Self {
+    pub(crate) fn over(below: Arc<dyn BlockDevice>) -> Self {
         Self { size: below.size().into(), pages: Mutex::default(), below: Some(below) }
     }
 

@@ -51,6 +51,11 @@ pub trait BlockDevice: Send + Sync + 'static {
         self.write_at(offset, parts)
     }
 
+    /// `write_stream` for a caller who waits. So a cache below should take it, until the next `flush`.
+    fn write_stream_now(&self, offset: u64, parts: &[IoSlice<'_>]) -> io::Result<()> {
+        self.write_at(offset, parts)
+    }
+
     /// Makes every finished write durable.
     fn flush(&self) -> io::Result<()>;
 
@@ -127,6 +132,10 @@ impl<D: BlockDevice + ?Sized> BlockDevice for Arc<D> {
 
     fn write_stream(&self, offset: u64, parts: &[IoSlice<'_>]) -> io::Result<()> {
         (**self).write_stream(offset, parts)
+    }
+
+    fn write_stream_now(&self, offset: u64, parts: &[IoSlice<'_>]) -> io::Result<()> {
+        (**self).write_stream_now(offset, parts)
     }
 
     fn flush(&self) -> io::Result<()> {

@@ -14,9 +14,10 @@ mod data;
 mod metadata;
 mod superblock;
 
+use std::ops::Range;
 use std::sync::Arc;
 
-use crate::cache::{Addr, BlockNo, Buf, Cache, Config, DevNo, Place, Span};
+use crate::cache::{Addr, BlockNo, Buf, Cache, Config, DevNo, Marks, Place, Run, Span};
 use crate::device::BlockDevice;
 use crate::error::{Error, Result, sift};
 use crate::layout::{self, Kind};
@@ -86,6 +87,16 @@ impl Disk {
         Ok(self.cache.breada(self.addr(slot, Kind::LogRecord), ahead)?)
     }
 
+    /// Returns at least one and at most `count` empty pages of a tail, for the slots from `first` on.
+    pub fn blank_pages(&self, first: BlockNo, count: u32) -> Result<Run<'_>> {
+        let mut run = self.cache.getblk_run(self.addr(first, Kind::LogTail), count)?;
+        for buf in run.iter_mut() {
+            Kind::LogRecord.label().stamp(buf);
+            buf.set_marks(Marks::empty());
+        }
+        Ok(run)
+    }
+
     /// Reads each of `blocks`, unverified. Those that are not cached are fetched a window at a time.
     pub fn read_each(&self, blocks: &[BlockNo]) -> impl Iterator<Item = Result<Buf<'_>>> {
         blocks.chunks(self.window.max(1) as usize).flat_map(move |window| {
@@ -110,6 +121,22 @@ impl Disk {
     /// Makes `block` be read and written at `place` from now on.
     pub fn redirect(&self, block: BlockNo, place: Place) {
         self.cache.redirect(self.dev.block(block), place);
+    }
+
+    /// Takes home those of `blocks` that are kept in some `slots`, and are not delayed writes.
+    pub fn move_home(&self, mut blocks: Range<BlockNo>, slots: &Range<BlockNo>) -> Result<()> {
+        while !blocks.is_empty() {
+            let count = blocks.end.get() - blocks.start.get();
+            let run = self.cache.breada_run(self.dev.block(blocks.start), count, &[])?;
+            blocks.start = blocks.start.plus(run.len() as u32);
+            run.move_home(|at| slots.contains(&at))?;
+        }
+        Ok(())
+    }
+
+    /// Keeps all later writes in memory, so that a reader can recover.
+    pub fn divert_writes(&self) {
+        self.cache.divert_writes(self.dev);
     }
 
     /// Drops blocks from the cache, even if they have not been written.

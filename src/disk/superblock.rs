@@ -5,7 +5,7 @@ use crate::cache::BlockNo;
 use crate::error::{Error, Result, sift};
 use crate::layout::{
     self, BLOCK64, CHECKSUMS, INVERTED, Kind, LOG_ENDS, LOG_HEADER, LOSSES, MAGIC, SUPERBLOCK,
-    Superblock, UNFINISHED, VERSION,
+    Superblock, TAIL, UNFINISHED, VERSION,
 };
 
 impl Disk {
@@ -24,7 +24,8 @@ impl Disk {
             return Err(Error::damaged(block, "the superblock is missing"));
         }
         let buf = self.cache.bread(self.addr(block, Kind::Superblock))?;
-        let sb: Superblock = *layout::body(&buf);
+        let mut sb: Superblock = *layout::body(&buf);
+        sb.read_features &= !TAIL;
         if sb.magic != MAGIC {
             return Err(Error::damaged(block, "the superblock has no magic number"));
         }
@@ -101,6 +102,19 @@ impl Disk {
             return Err(Error::Unusable(fault));
         }
         Ok(())
+    }
+
+    /// Sets or clears the superblock's feature `TAIL` in place, and returns whether that was a change.
+    /// The log is empty.
+    pub fn set_tail_feature(&self, is_set: bool) -> Result<bool> {
+        let mut buf = self.read(SUPERBLOCK, Kind::Superblock.label())?;
+        let features = &mut layout::body_mut::<Superblock>(&mut buf).read_features;
+        let changes = (*features & TAIL != 0) != is_set;
+        if changes {
+            *features ^= TAIL;
+            buf.bwrite()?;
+        }
+        Ok(changes)
     }
 
     /// Writes a superblock in place, outside the journal.

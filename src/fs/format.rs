@@ -17,7 +17,7 @@ pub fn format(device: impl BlockDevice, mut sb: Superblock, options: Options) ->
     sb.read_features |= UNFINISHED;
     disk.put_superblock(SUPERBLOCK, &sb)?;
     disk.put_superblock(sb.backup(), &sb.for_backup())?;
-    let (journal, log) = journal::format(disk, sb.backup(), options.discard)?;
+    let (journal, log) = journal::format(disk, sb.backup(), options.discard, options.use_of_log())?;
     let fs = Fs::new(journal, log, sb, options);
     let root = fs.draft_dir(Ino::ROOT, 0o755, (0, 0))?;
     fs.begin()?.step(|step| step.ialloc(root))?;

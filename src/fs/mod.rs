@@ -30,7 +30,7 @@ use crate::cache::{Cache, Config};
 use crate::device::BlockDevice;
 use crate::disk::Disk;
 use crate::error::{Error, Result};
-use crate::journal::{self, Journal, Log};
+use crate::journal::{self, Journal, Log, Use};
 use crate::layout::{BLOCK, Ino, SUPERBLOCK, Superblock, Time};
 pub use alloc::Usage;
 pub use file::{Fallocate, Recipient, Seek};
@@ -75,6 +75,9 @@ pub struct Options {
     /// Have the host make room for each block before it is used. Without that, a full host is met
     /// only when the block is written. That is good enough for mkfs and fsck, which then give up.
     pub back_blocks: bool,
+    /// Have each operation survive a kill from when it returns. mkfs, fsck and the other commands need
+    /// not, since they tell nobody that anything is done before they close the filesystem.
+    pub survives_kill: bool,
     /// The time of every change, in place of the clock's.
     pub clock: Option<Time>,
     /// The disk's latency. If it is given, nothing that is measured bears on read-ahead.
@@ -95,6 +98,7 @@ impl Default for Options {
             discard: false,
             is_scratch: false,
             back_blocks: true,
+            survives_kill: true,
             clock: None,
             latency: None,
         }
@@ -108,7 +112,24 @@ impl Options {
 
     /// For making a new filesystem, which is given up at the first error.
     pub fn for_building() -> Self {
-        Self { back_blocks: false, ..Self::default() }
+        Self { back_blocks: false, survives_kill: false, ..Self::default() }
+    }
+
+    fn ensure_usable(&self, sb: &Superblock) -> Result<()> {
+        if sb.write_features != 0 && !self.read_only {
+            let fault =
+                format!("writing with features {:#x} needs a newer sixfs", sb.write_features);
+            return Err(Error::Unusable(fault));
+        }
+        Ok(())
+    }
+
+    fn use_of_log(&self) -> Use {
+        match (self.read_only, self.survives_kill) {
+            (true, _) => Use::Read,
+            (false, false) => Use::Write,
+            (false, true) => Use::WriteWithTail,
+        }
     }
 
     pub fn disk(&self, device: impl BlockDevice) -> Result<Disk> {
@@ -159,7 +180,8 @@ pub struct Writer {
 }
 
 impl Fs {
-    /// Opens the filesystem on `device`, as of its last commit. This writes nothing.
+    /// Opens the filesystem on `device`, as of its last operation. A writer commits what a kill has
+    /// cut off. Apart from that, this writes nothing.
     pub fn open(device: impl BlockDevice, options: Options) -> Result<Self> {
         Self::on_disk(options.disk(device)?, options)
     }
@@ -167,7 +189,8 @@ impl Fs {
     pub fn on_disk(mut disk: Disk, options: Options) -> Result<Self> {
         let home = disk.superblock()?;
         disk.set_uuid(home.uuid);
-        let (journal, log) = journal::recover(disk, home.backup())?;
+        options.ensure_usable(&home)?;
+        let (journal, log) = journal::recover(disk, home.backup(), options.use_of_log())?;
         let sb = journal.disk.superblock()?;
         if (sb.uuid, sb.log_end) != (home.uuid, home.log_end) {
             return Err(Error::damaged(
@@ -175,11 +198,7 @@ impl Fs {
                 "the log holds another filesystem's superblock",
             ));
         }
-        if sb.write_features != 0 && !options.read_only {
-            let features = sb.write_features;
-            let fault = format!("writing with features {features:#x} needs a newer sixfs");
-            return Err(Error::Unusable(fault));
-        }
+        options.ensure_usable(&sb)?;
         Ok(Self::new(journal, log, sb, options))
     }
 

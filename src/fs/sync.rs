@@ -1,7 +1,7 @@
 //! What takes every layer: commits on request and in the background, recovery, and the end.
 
 use super::Fs;
-use super::txn::Excuse;
+use super::txn::{Due, Excuse};
 use crate::error::Result;
 use crate::journal::Leave;
 use crate::layout::UNFINISHED;
@@ -49,30 +49,34 @@ impl Fs {
         Ok(())
     }
 
-    /// Has every change committed within moments from now on, since we may soon be killed.
-    pub fn hurry(&self) {
-        self.activity.set_hurried(true);
-    }
-
     /// Commits changes when the filesystem is idle or they grow old, until `close`.
     pub fn commit_in_background(&self) {
-        while self.activity.wait_until_due() {
-            match self.sync() {
-                Ok(()) => {
-                    let mut op = self.begin_own();
-                    if op.host.is_budget_spent() {
-                        op.give_back_ahead();
-                    }
-                }
+        while let Some(due) = self.activity.wait_until_due() {
+            let result = match due {
+                Due::Running => self.sync().and_then(|()| self.give_back_room()),
+                Due::Closed => self.journal.wait_for_commit(),
+            };
+            match result {
+                Ok(()) => {}
                 Err(_) if !self.journal.is_running() => return,
                 Err(error) => {
                     log::error!("not everything is on disk, and will be tried again: {error}");
-                    // Trying again that often would only flood the log.
-                    self.activity.set_hurried(false);
                     self.activity.note();
                 }
             }
         }
+    }
+
+    /// Gives the host back room that has been taken and is not in use.
+    fn give_back_room(&self) -> Result<()> {
+        let mut op = self.begin_own();
+        if op.host.is_budget_spent() {
+            op.give_back_ahead();
+        }
+        if self.options.discard && op.log().is_open() && !op.closed {
+            op.shrink_log()?;
+        }
+        Ok(())
     }
 
     /// Frees the files that were unlinked while in use, commits, and marks the image clean. Later

@@ -27,9 +27,12 @@ pub fn salvage(
     mend_bit(disk, LOG_HEADER)?;
     let stored = sift(read_header(disk))?.ok();
     // Only the header says whether the records are live, so without it they are left out.
-    let empty = LogHeader { sequence: 1, in_use: 0, scrubbed: 0, committed_below: 0 };
+    let empty = LogHeader { sequence: 1, ..LogHeader::default() };
     let header = stored.unwrap_or(empty);
     let mut scan = scan_and_mend_records(disk, header, end)?;
+    if sift(journal::redo(disk, &mut scan))?.is_err() {
+        findings.push(Finding::Doubt("changes that were not synced may be missing".into()));
+    }
     let outdated = mend_copies(disk, &mut scan, end)?;
     journal::install(disk, header, &scan, end)?;
 

@@ -135,6 +135,7 @@ pub fn repair(
         atime: Atime::Never,
         read_only: false,
         back_blocks: false,
+        survives_kill: false,
         serves_losses: true,
         ..options
     };

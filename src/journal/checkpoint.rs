@@ -1,11 +1,15 @@
 //! Checkpoint: copying the logged blocks home, and emptying the log.
+//!
+//! The writer waits for a checkpoint. So after a commit of many overwrites they go home early, while the
+//! writer goes on, and the checkpoint has only the rest to copy.
 
+use std::ops::Range;
 use std::sync::atomic::Ordering;
 
-use super::{Journal, Log, State, lookalike};
-use crate::cache::Place;
+use super::{Journal, Log, State, wipe};
+use crate::cache::{BlockNo, Place};
 use crate::disk::Disk;
-use crate::error::Result;
+use crate::error::{Result, sift};
 use crate::layout::{self, Kind, LOG_ENDS, LOG_HEADER, LOG_START, LogHeader};
 
 /// How a checkpoint leaves the empty log.
@@ -17,18 +21,48 @@ pub enum Leave {
     Clean,
 }
 
+/// The blocks whose newest versions are in some committed slots.
+pub(super) struct Early {
+    slots: Range<BlockNo>,
+    blocks: Vec<BlockNo>,
+}
+
+impl Early {
+    /// Copies them home, but for those that have changed since. They stay in the log. The caller has the
+    /// commit lock, and has written the header.
+    pub fn install(&self, journal: &Journal) -> Result<()> {
+        journal.barrier()?;
+        for run in self.blocks.chunk_by(|&block, &next| block.plus(1) == next) {
+            journal.disk.move_home(run[0]..run[0].plus(run.len() as u32), &self.slots)?;
+        }
+        journal.installed_below.store(self.slots.end.get(), Ordering::Relaxed);
+        Ok(())
+    }
+}
+
 impl Log {
+    /// What can go home early, once the slots before `end` have committed.
+    pub(super) fn plan_early(&self, journal: &Journal, end: BlockNo) -> Early {
+        Early { slots: LOG_START..end, blocks: self.not_installed(journal) }
+    }
+
+    /// The logged blocks that have not gone home early, in order.
+    fn not_installed(&self, journal: &Journal) -> Vec<BlockNo> {
+        let from = journal.installed_below.load(Ordering::Relaxed);
+        let newer = self.slots.iter().filter(|(_, slot)| slot.at.get() >= from);
+        let mut blocks = Vec::from_iter(newer.map(|(&block, _)| block));
+        blocks.sort_unstable();
+        blocks
+    }
+
     /// Empties the log. The running transaction must be empty. If a write fails, nothing is lost and
     /// a later checkpoint can try again.
     pub fn checkpoint(&mut self, journal: &Journal, leave: Leave) -> Result<()> {
         assert!(self.is_idle(), "a checkpoint would take uncommitted blocks home");
         let _commit = journal.lock_commit()?;
-        if !self.slots.is_empty()
-            && let Err(error) = self.install(journal)
-        {
-            self.redirect_all(&journal.disk);
-            return Err(error);
-        }
+        let installed = if self.slots.is_empty() { Ok(()) } else { self.install(journal) };
+        journal.installed_below.store(0, Ordering::Relaxed);
+        installed.inspect_err(|_| self.redirect_all(&journal.disk))?;
         self.retire(journal, leave)
     }
 
@@ -41,20 +75,15 @@ impl Log {
         }
         // Invariant 8.
         commit_header(journal, LogHeader { committed_below: self.sequence, ..self.header })?;
+        let (freed, in_use): (Vec<_>, Vec<_>) =
+            self.not_installed(journal).into_iter().partition(|block| self.freed.contains(block));
+        copy_home(disk, &in_use)?;
+        // Nobody needs these, so they may fail. But their homes may hold what they have overwritten.
+        let _ = copy_home(disk, &freed);
         for &block in &self.freed {
             disk.redirect(block, Place::plain(block));
             disk.invalidate(block, 1);
         }
-        let mut blocks = Vec::from_iter(self.slots.keys().copied());
-        blocks.retain(|block| !self.freed.contains(block));
-        blocks.sort_unstable();
-        for buf in disk.read_each(&blocks) {
-            let buf = buf?;
-            disk.redirect(buf.block(), Place::plain(buf.block()));
-            buf.bdwrite();
-        }
-        // A request fails as a whole. The second time, the cache tries each block alone.
-        disk.bflush().or_else(|_| disk.bflush())?;
         journal.barrier()
     }
 
@@ -63,7 +92,7 @@ impl Log {
     pub fn reopen(&mut self, journal: &Journal) -> Result<()> {
         if self.state == State::Crashed && !self.slots.is_empty() {
             // The records of the transaction that the crash cut off would pass for the next one's.
-            lookalike::scrub(&journal.disk, self.start..self.end)?;
+            wipe::scrub(&journal.disk, self.start..self.end)?;
             journal.barrier()?;
             self.state = State::Open;
         }
@@ -82,36 +111,60 @@ impl Log {
     fn retire(&mut self, journal: &Journal, leave: Leave) -> Result<()> {
         self.slots = Default::default();
         self.freed = Default::default();
+        self.zero_from = self.zero_from.max(self.start.get());
         self.start = LOG_START;
         // Skip more numbers than the largest log has slots, so that no old record fits the new header.
         self.sequence += u64::from(LOG_ENDS[LOG_ENDS.len() - 1]);
         // If a write below fails, the disk may have either header. No transaction may be added then.
         self.state = State::Crashed;
-        if !self.scrubbed {
-            self.renew_header(journal, Leave::Clean)?;
-            lookalike::scrub(&journal.disk, LOG_START..self.end)?;
+        if (leave == Leave::Clean && self.needs_wipe) || !self.scrubbed {
+            self.renew_header(journal, 0, 0)?;
+            self.wipe(&journal.disk)?;
             journal.barrier()?;
             self.scrubbed = true;
         }
-        self.renew_header(journal, leave)?;
-        self.state = match leave {
-            Leave::Open => State::Open,
-            Leave::Clean => State::Clean,
-        };
+        match leave {
+            Leave::Open if self.wants_tail => {
+                journal.disk.set_tail_feature(true)?;
+                self.renew_header(journal, LogHeader::WITH_TAIL, 0)?;
+            }
+            Leave::Open => self.renew_header(journal, 1, 0)?,
+            Leave::Clean => {
+                self.renew_header(journal, 0, self.zero_from)?;
+                // A superblock that is damaged is left for fsck.
+                if sift(journal.disk.set_tail_feature(false))? == Ok(true) {
+                    journal.barrier()?;
+                }
+            }
+        }
+        self.state = if leave == Leave::Open { State::Open } else { State::Clean };
+        self.renew_tail();
         journal.durable.store(self.sequence, Ordering::Release);
         Ok(())
     }
 
     /// Gives the empty log its header.
-    fn renew_header(&mut self, journal: &Journal, leave: Leave) -> Result<()> {
+    fn renew_header(&mut self, journal: &Journal, in_use: u64, zero_from: u32) -> Result<()> {
         self.header = LogHeader {
             sequence: self.sequence,
-            in_use: u64::from(leave == Leave::Open),
-            scrubbed: u64::from(self.scrubbed),
+            in_use,
+            scrubbed: self.scrubbed.into(),
             committed_below: 0,
+            zero_from: zero_from.into(),
         };
         commit_header(journal, self.header)
     }
+}
+
+/// Writes logged `blocks` to their homes, where the cache keeps them from then on.
+fn copy_home(disk: &Disk, blocks: &[BlockNo]) -> Result<()> {
+    for buf in disk.read_each(blocks) {
+        let buf = buf?;
+        disk.redirect(buf.block(), Place::plain(buf.block()));
+        buf.bdwrite();
+    }
+    // A request fails as a whole. The second time, the cache tries each block alone.
+    disk.bflush().or_else(|_| disk.bflush())
 }
 
 fn commit_header(journal: &Journal, header: LogHeader) -> Result<()> {

@@ -7,11 +7,12 @@ use std::sync::atomic::Ordering;
 
 use parking_lot::MutexGuard;
 
-use super::{Journal, Log};
+use super::checkpoint::{Early, write_header};
+use super::{Journal, Log, slot_of};
 use crate::cache::BlockNo;
 use crate::disk::Disk;
 use crate::error::Result;
-use crate::layout::{self, Entry, Kind, Record};
+use crate::layout::{self, Entry, Kind, LogHeader, Record};
 
 /// A transaction whose blocks have been written, and whose records have not.
 pub(super) struct Closed {
@@ -20,6 +21,10 @@ pub(super) struct Closed {
     entries: Vec<Entry>,
     /// Whether file data outside the log needs a flush of its own.
     flush_before_records: bool,
+    /// The log's header.
+    header: LogHeader,
+    /// What is to go home after the commit.
+    early: Option<Early>,
 }
 
 /// The commit lock, held.
@@ -57,27 +62,37 @@ impl Log {
         // Data that is not exposed shares the flush after the records, if there are to be any.
         let data = std::mem::take(&mut self.in_place);
         let flush_before_records = data.needs_flush && (data.exposed || entries.is_empty());
+        let end = if self.is_idle() {
+            self.start
+        } else {
+            slot_of(self.start, entries.len() - 1).plus(1)
+        };
         *commit.closed = Some(Closed {
             sequence: self.sequence,
             start: self.start,
             entries,
             flush_before_records,
+            header: self.header,
+            early: self.tail.has_logged_much().then(|| self.plan_early(journal, end)),
         });
-        if !self.is_idle() {
-            self.start = self.slot(self.running.len() - 1).plus(1);
-            self.sequence += 1;
-            self.running.clear();
-        }
+        self.sequence += u64::from(!self.is_idle());
+        self.start = end;
+        self.running.clear();
+        self.renew_tail();
         Ok(commit)
     }
 
-    /// The home and the checksum of each block in the running transaction.
+    /// For each slot of the running transaction, the home and the checksum of its block.
     fn list_entries(&self, disk: &Disk) -> Result<Vec<Entry>> {
-        let mut entries = Vec::with_capacity(self.running.len());
-        for buf in disk.read_each(&self.running) {
+        let is_newest = |n, block: &BlockNo| self.slots[block].at == slot_of(self.start, n);
+        let (positions, blocks): (Vec<_>, Vec<_>) = (self.running.iter().enumerate())
+            .filter_map(|(n, block)| Some((n, block.filter(|block| is_newest(n, block))?)))
+            .unzip();
+        let mut entries = vec![Entry::NONE; self.running.len()];
+        for (n, buf) in positions.into_iter().zip(disk.read_each(&blocks)) {
             let mut buf = buf?;
             disk.seal(&mut buf);
-            entries.push(Entry { home: buf.block().get(), sum: Entry::sum(&buf) });
+            entries[n] = Entry { home: buf.block().get(), sum: Entry::sum(&buf) };
         }
         Ok(entries)
     }
@@ -93,10 +108,13 @@ impl Commit<'_> {
             journal.barrier()?;
         }
         if !closed.entries.is_empty() {
-            closed.write_records(&journal.disk)?;
+            write_records(&journal.disk, closed.sequence, closed.start, &closed.entries)?;
             journal.barrier()?; // The commit point.
             journal.durable.store(closed.sequence + 1, Ordering::Release);
             journal.commits.fetch_add(1, Ordering::Relaxed);
+            if let Err(error) = closed.follow_up(journal) {
+                log::warn!("{error}");
+            }
         }
         *self.closed = None;
         Ok(())
@@ -104,20 +122,36 @@ impl Commit<'_> {
 }
 
 impl Closed {
-    fn write_records(&self, disk: &Disk) -> Result<()> {
-        let mut batches = self.entries.chunks(Record::CAPACITY).peekable();
-        let mut slot = self.start;
-        while let Some(batch) = batches.next() {
-            let mut buf = disk.blank(slot, Kind::LogRecord.label())?;
-            let record: &mut Record = layout::body_mut(&mut buf);
-            record.sequence = self.sequence;
-            record.count = batch.len() as u32;
-            record.last = u32::from(batches.peek().is_none());
-            record.entries[..batch.len()].copy_from_slice(batch);
-            buf.mark_old();
-            buf.bwrite()?;
-            slot = slot.plus(1 + batch.len() as u32);
-        }
-        Ok(())
+    /// What comes after the commit point. If it fails, the checkpoint makes up for it.
+    fn follow_up(&self, journal: &Journal) -> Result<()> {
+        // Invariant 8.
+        write_header(
+            &journal.disk,
+            LogHeader { committed_below: self.sequence + 1, ..self.header },
+        )?;
+        self.early.as_ref().map_or(Ok(()), |early| early.install(journal))
     }
+}
+
+/// Writes the records of transaction `sequence`, which begins at `start`.
+pub(super) fn write_records(
+    disk: &Disk,
+    sequence: u64,
+    start: BlockNo,
+    entries: &[Entry],
+) -> Result<()> {
+    let mut batches = entries.chunks(Record::CAPACITY).peekable();
+    let mut slot = start;
+    while let Some(batch) = batches.next() {
+        let mut buf = disk.blank(slot, Kind::LogRecord.label())?;
+        let record: &mut Record = layout::body_mut(&mut buf);
+        record.sequence = sequence;
+        record.count = batch.len() as u32;
+        record.last = u32::from(batches.peek().is_none());
+        record.entries[..batch.len()].copy_from_slice(batch);
+        buf.mark_old();
+        buf.bwrite()?;
+        slot = slot.plus(1 + batch.len() as u32);
+    }
+    Ok(())
 }

@@ -4,7 +4,7 @@
 //! that block at its slot, so it can be evicted at any time and never reaches its home early. A
 //! commit writes the changed blocks and then the records that list them. A checkpoint copies the
 //! logged blocks home and empties the log. Recovery only has to find out which block is in which
-//! slot, so it writes nothing.
+//! slot. Until a transaction has committed, its [tail] lets it survive a kill.
 //!
 //! # Invariants
 //!
@@ -16,11 +16,11 @@
 //! 4. A transaction's records are written only when the one before it is durable.
 //! 5. Once the journal has stopped, nothing more is committed. A failed flush stops it, since
 //!    nothing is then known of the disk. A failed write is only tried again.
-//! 6. No slot holds a [lookalike].
+//! 6. No slot holds a [lookalike](crate::layout::is_lookalike).
 //! 7. A transaction that a checkpoint has retired is never replayed. So a log is left out if its
 //!    header is lost.
-//! 8. No block goes home until the header says that its transaction was committed. So damage to the
-//!    last transaction is not taken for a crash during its commit once a part of it is home.
+//! 8. After each commit the header says so, and no block goes home until that is durable. So damage to
+//!    the last transaction is not taken for a crash during its commit.
 //!
 //! # Locks
 //!
@@ -30,11 +30,13 @@
 mod checkpoint;
 mod commit;
 mod data;
-mod lookalike;
 mod recover;
+mod redo;
 mod scan;
+mod tail;
+mod wipe;
 
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicU32, AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
 
 use hashbrown::{HashMap, HashSet};
@@ -46,8 +48,9 @@ use crate::error::{Error, Result};
 use crate::layout::{LOG_ENDS, LogHeader, Record};
 pub use checkpoint::Leave;
 pub use commit::Commit;
-pub use data::Overwrite;
-pub use recover::{format, install, read_header, recover};
+pub use data::{Fill, Overwrite};
+pub use recover::{Use, format, install, read_header, recover};
+pub use redo::redo;
 pub use scan::{Scan, Version};
 
 /// Where the smallest log ends. Every log can use its slots up to here.
@@ -66,6 +69,8 @@ pub struct Journal {
     commit_lock: Mutex<Option<commit::Closed>>,
     /// Transactions with lower numbers are durable.
     durable: AtomicU64,
+    /// The blocks whose newest slots lie before this one have gone home ahead of the checkpoint.
+    installed_below: AtomicU32,
     commits: AtomicU64,
     stopped: OnceLock<Arc<Error>>,
 }
@@ -85,13 +90,20 @@ pub struct Log {
     state: State,
     /// Whether invariant 6 holds for the slots that earlier mounts have left, too.
     scrubbed: bool,
-    /// The running transaction's blocks, in the order of their slots.
-    running: Vec<BlockNo>,
+    /// The slots from this one on are known to be zeros, apart from those that are in use.
+    zero_from: u32,
+    /// Whether some slot may hold file data that has since been overwritten.
+    needs_wipe: bool,
+    /// The block that each slot of the running transaction was given to, or none for a page of its tail.
+    running: Vec<Option<BlockNo>>,
     /// The newest slot of each block in the log.
     slots: HashMap<BlockNo, Place>,
     /// Blocks in the log that have been freed, and need not be copied home.
     freed: HashSet<BlockNo>,
     in_place: data::InPlace,
+    /// Whether the writer's changes are to survive a kill.
+    wants_tail: bool,
+    tail: tail::Tail,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -102,6 +114,18 @@ enum State {
     Crashed,
     /// Transactions can be added.
     Open,
+}
+
+/// The slot at position `n` of a transaction that begins at `start`. A record precedes each batch.
+fn slot_of(start: BlockNo, n: usize) -> BlockNo {
+    start.plus((n + 1 + n / Record::CAPACITY) as u32)
+}
+
+/// The reverse of `slot_of`. It is `None` for the slot of a record.
+fn position_of(start: BlockNo, slot: u32) -> Option<usize> {
+    let offset = slot.checked_sub(start.get())? as usize;
+    let (batch, within) = (offset / (Record::CAPACITY + 1), offset % (Record::CAPACITY + 1));
+    Some(batch * Record::CAPACITY + within.checked_sub(1)?)
 }
 
 impl Journal {
@@ -161,6 +185,11 @@ impl Log {
         self.is_idle() && used >= STALE_FROM && live * STALE_RATIO < used
     }
 
+    /// Whether the superblock must keep out readers who know no tails.
+    pub fn may_have_tail(&self) -> bool {
+        self.header.has_tail()
+    }
+
     pub fn contains(&self, block: BlockNo) -> bool {
         self.slots.contains_key(&block)
     }
@@ -170,14 +199,9 @@ impl Log {
         &self.freed
     }
 
-    /// The slot of the running transaction's `n`th block. A record precedes each batch.
-    fn slot(&self, n: usize) -> BlockNo {
-        self.start.plus((n + 1 + n / Record::CAPACITY) as u32)
-    }
-
     /// The slot that the next block will be given.
     pub fn next_slot(&self) -> BlockNo {
-        self.slot(self.running.len())
+        slot_of(self.start, self.running.len())
     }
 
     /// The first slot that is not kept for a block or a record.
@@ -199,32 +223,34 @@ impl Log {
 
     /// Adds a changed block to the running transaction, and releases it. It replaces `bdwrite`.
     pub fn write(&mut self, disk: &Disk, buf: Buf<'_>) {
-        self.give_slot(disk, &buf, false);
+        let slot = self.give_slot(disk, &buf, false);
+        self.tail.note_bytes(&buf, slot);
         buf.bdwrite();
     }
 
-    /// Gives a block a slot in the running transaction, unless it has one.
-    fn give_slot(&mut self, disk: &Disk, buf: &Buf<'_>, inverted: bool) {
+    /// Adds the next slot to the running transaction, for `block` or for a page of the tail.
+    fn take_slot(&mut self, block: Option<BlockNo>) -> BlockNo {
+        let slot = self.next_slot();
+        assert!(self.is_open() && slot < self.end, "the writer did not make room in the log");
+        self.running.push(block);
+        slot
+    }
+
+    /// Gives a block a slot in the running transaction, unless it has one that may be written again.
+    fn give_slot(&mut self, disk: &Disk, buf: &Buf<'_>, inverted: bool) -> BlockNo {
         let block = buf.block();
         self.freed.remove(&block);
         let old = self.slots.get(&block).copied();
         let slot = match old {
-            Some(old) if old.at >= self.start => old.at,
-            _ => {
-                let slot = self.next_slot();
-                assert!(
-                    self.is_open() && slot < self.end,
-                    "the writer did not make room in the log"
-                );
-                self.running.push(block);
-                slot
-            }
+            Some(old) if old.at >= self.start && !self.tail.is_pinned(old.at) => old.at,
+            _ => self.take_slot(Some(block)),
         };
         let place = Place { at: slot, inverted };
         if old != Some(place) {
             self.slots.insert(block, place);
             disk.redirect(block, place);
         }
+        slot
     }
 
     /// Says that the running transaction frees these blocks, so their content need not be written.

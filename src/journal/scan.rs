@@ -1,14 +1,15 @@
 //! Finding the committed transactions in a log, and what is wrong with them.
 //!
 //! A crash can tear only the last transaction. So one that another follows was committed, and so was
-//! one that a checkpoint has begun to take home. A fault in such a transaction is damage. That matters
+//! one that the header counts. A fault in such a transaction is damage. That matters
 //! only if no later transaction has a newer copy of the block.
 
 use hashbrown::HashMap;
 
 use crate::cache::{BlockNo, Buf, Place};
 use crate::disk::Disk;
-use crate::error::{Error, Result, sift};
+use crate::error::{Error, Result};
+use crate::layout::tail::{Heading, Page};
 use crate::layout::{
     self, BLOCK64, Entry, Kind, LOG_START, LogHeader, Record, SUPERBLOCK, is_lookalike,
 };
@@ -28,7 +29,7 @@ pub struct Version {
 
 impl Version {
     /// Compares `content`, which is that of `slot` if it can be read, with its `entry` in a record.
-    fn of(slot: BlockNo, entry: Entry, content: Option<&[u8]>) -> Self {
+    pub(super) fn of(slot: BlockNo, entry: Entry, content: Option<&[u8]>) -> Self {
         let plain = Self { slot: Place::plain(slot), entry, intact: false };
         let Some(content) = content else { return plain };
         if Entry::sum(content) == entry.sum {
@@ -46,7 +47,7 @@ impl Version {
 
 pub struct Scan<'a> {
     disk: &'a Disk,
-    end: BlockNo,
+    pub(super) end: BlockNo,
     header: LogHeader,
     /// The number of the transaction after the committed ones.
     pub sequence: u64,
@@ -58,6 +59,8 @@ pub struct Scan<'a> {
     pub lost_records: Vec<BlockNo>,
     /// The failed read that leaves it unknown whether one more transaction was committed.
     pub doubt: Option<Error>,
+    /// The pages of tails that lie past the committed transactions.
+    pages: Vec<(BlockNo, Heading)>,
 }
 
 /// What can be read of one transaction.
@@ -105,6 +108,7 @@ impl<'a> Scan<'a> {
             versions: HashMap::new(),
             lost_records: Vec::new(),
             doubt: None,
+            pages: Vec::new(),
         };
         if header.in_use != 0 {
             while scan.advance()? {}
@@ -130,12 +134,36 @@ impl<'a> Scan<'a> {
         self.lost_records.iter().copied().chain(copies).min()
     }
 
+    /// Whether the transaction after the committed ones has a tail.
+    pub fn has_tail(&self) -> bool {
+        self.pages_of(self.sequence).next().is_some()
+    }
+
+    /// The pages of the tail of transaction `sequence`, in order.
+    pub(super) fn pages_of(&self, sequence: u64) -> impl Iterator<Item = (BlockNo, Heading)> {
+        self.pages.iter().copied().filter(move |(_, heading)| heading.sequence == sequence)
+    }
+
+    /// Adds the copies of a committed transaction. The next one has number `sequence`, and begins at `start`.
+    pub(super) fn take_in(
+        &mut self,
+        copies: Vec<(BlockNo, Version)>,
+        sequence: u64,
+        start: BlockNo,
+    ) {
+        self.sequence = sequence;
+        self.start = start;
+        for (home, version) in copies {
+            self.versions.entry(home).or_default().push(version);
+        }
+    }
+
     /// Takes in the transaction at `start`, and returns whether it was committed.
     fn advance(&mut self) -> Result<bool> {
-        let found = self.read_transaction()?;
+        let mut found = self.read_transaction()?;
         let mut next = Position { sequence: self.sequence + 1, slot: found.end };
         if !found.complete || found.versions.iter().any(|(_, version)| !version.intact) {
-            let resumption = match self.find_follower(found.end)? {
+            let resumption = match self.find_follower(&mut found)? {
                 Some(follower) => follower,
                 // No record follows, but the header says how many transactions there were.
                 None if self.sequence < self.header.committed_below => {
@@ -152,11 +180,7 @@ impl<'a> Scan<'a> {
             }
             next = resumption;
         }
-        self.sequence = next.sequence;
-        self.start = next.slot;
-        for (home, version) in found.versions {
-            self.versions.entry(home).or_default().push(version);
-        }
+        self.take_in(found.versions, next.sequence, next.slot);
         Ok(true)
     }
 
@@ -175,8 +199,8 @@ impl<'a> Scan<'a> {
             let Some(record) = record.filter(|record| self.is_next(record, slot)) else { break };
             for &entry in &record.entries[..record.count as usize] {
                 slot = slot.plus(1);
-                let buf = self.read(slot, &mut found.unreadable)?;
-                if let Some(home) = self.home(entry) {
+                if let Some(home) = self.home(entry.home) {
+                    let buf = self.read(slot, &mut found.unreadable)?;
                     found.versions.push((home, Version::of(slot, entry, buf.as_deref())));
                 }
             }
@@ -188,15 +212,16 @@ impl<'a> Scan<'a> {
 
     /// Whether the record in `slot` belongs to the transaction that is being read, and makes sense.
     fn is_next(&self, record: &Record, slot: BlockNo) -> bool {
+        let is_possible = |entry: &Entry| *entry == Entry::NONE || self.home(entry.home).is_some();
         record.sequence == self.sequence
             && slot.plus(record.count) < self.end
-            && record.entries[..record.count as usize].iter().all(|&e| self.home(e).is_some())
+            && record.entries[..record.count as usize].iter().all(is_possible)
     }
 
-    /// The home that an entry names, if a logged block can belong there.
-    fn home(&self, entry: Entry) -> Option<BlockNo> {
-        let home = BlockNo::new(entry.home)?;
-        let on_device = u64::from(entry.home) < self.disk.size() / BLOCK64;
+    /// The block `number`, if a logged block can belong there.
+    pub(super) fn home(&self, number: u32) -> Option<BlockNo> {
+        let home = BlockNo::new(number)?;
+        let on_device = u64::from(number) < self.disk.size() / BLOCK64;
         (on_device && (home == SUPERBLOCK || home >= self.end)).then_some(home)
     }
 
@@ -212,13 +237,26 @@ impl<'a> Scan<'a> {
         }
     }
 
-    /// Finds the first record from slot `from` on that is of a later transaction.
-    fn find_follower(&self, from: BlockNo) -> Result<Option<Position>> {
-        for slot in BlockNo::each(from.get()..self.end.get()) {
-            let Ok(buf) = sift(read_slot(self.disk, slot, self.end))? else { continue };
+    /// Finds the first record after those `found` that is of a later transaction. On the way it collects
+    /// the pages of tails, which may be in any slot.
+    fn find_follower(&mut self, found: &mut Transaction) -> Result<Option<Position>> {
+        let (from, has_tail) = (found.end, self.header.has_tail());
+        self.pages.clear();
+        for slot in BlockNo::each(if has_tail { self.start } else { from }.get()..self.end.get()) {
+            let mut unreadable = None;
+            let Some(mut buf) = self.read(slot, &mut unreadable)? else {
+                found.unreadable = found.unreadable.take().or(unreadable.filter(|_| has_tail));
+                continue;
+            };
+            if has_tail && let Some(page) = Page::of(&buf) {
+                self.pages.push((slot, page.heading));
+            } else {
+                buf.mark_old();
+            }
             // Each transaction takes at least two slots.
             let most = u64::from(slot.get() - self.start.get()) / 2;
-            if let Some(record) = as_record(self.disk, slot, &buf)
+            if slot >= from
+                && let Some(record) = as_record(self.disk, slot, &buf)
                 && (self.sequence + 1..=self.sequence + most).contains(&record.sequence)
             {
                 return Ok(Some(Position { sequence: record.sequence, slot }));

@@ -6,18 +6,29 @@ use super::{Header, Kind, MAGIC, checksum};
 
 /// The state of the log. It fits in its block's first sector, so a torn write leaves either the old
 /// or the new version whole.
-#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable, KnownLayout)]
+#[derive(Clone, Copy, Default, FromBytes, IntoBytes, Immutable, KnownLayout)]
 #[repr(C)]
 pub struct LogHeader {
     /// The number of the log's first transaction. Records with lower numbers are leftovers.
     pub sequence: u64,
-    /// 0 after a clean unmount, when the log need not be read.
+    /// 0 after a clean unmount, when the log need not be read. Else 1, or `WITH_TAIL`.
     pub in_use: u64,
-    /// 1 if no slot holds a [lookalike](crate::journal::lookalike). A release of sixfs that lets lookalikes
-    /// into the log writes 0.
+    /// 0 if some slot may hold a [lookalike](is_lookalike), and else 1.
     pub scrubbed: u64,
-    /// Transactions with lower numbers are known to have been committed. It is 0 until a checkpoint begins.
+    /// Transactions with lower numbers are known to have been committed.
     pub committed_below: u64,
+    /// After a clean unmount, the slots from this one on are zeros, and no others hold data that has been
+    /// overwritten. It is 0 if that is not known.
+    pub zero_from: u64,
+}
+
+impl LogHeader {
+    /// The log is in use, and its transactions may have tails.
+    pub const WITH_TAIL: u64 = 2;
+
+    pub fn has_tail(&self) -> bool {
+        self.in_use == Self::WITH_TAIL
+    }
 }
 
 /// Describes the `count` blocks that follow it. A transaction has as many records as it needs.
@@ -37,7 +48,7 @@ impl Record {
     pub const CAPACITY: usize = 508;
 }
 
-#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable, KnownLayout)]
+#[derive(Clone, Copy, PartialEq, Eq, FromBytes, IntoBytes, Immutable, KnownLayout)]
 #[repr(C)]
 pub struct Entry {
     /// Where the block belongs.
@@ -47,6 +58,9 @@ pub struct Entry {
 }
 
 impl Entry {
+    /// The slot holds no block of the transaction: it is a page of its tail, or an outdated version.
+    pub const NONE: Self = Self { home: 0, sum: 0 };
+
     pub fn sum(block: &[u8]) -> u32 {
         checksum::crc32c(&[block])
     }
@@ -57,8 +71,14 @@ impl Entry {
     }
 }
 
-/// Whether file data starts like a record or a superblock. The bytes that decide this are within a block's first sector. So a torn write cannot make a
-/// lookalike out of two versions that are not.
+/// Whether file data starts like a record or a superblock.
+///
+/// Recovery searches the log for records, and fsck searches it for the backup superblock. A file that
+/// holds another image has both, and they must not be taken for ours. So a lookalike is kept inverted in
+/// its slot. The record has the checksum of its true content, which is how recovery tells.
+///
+/// The bytes that decide this are within a block's first sector. So a torn write cannot make a lookalike
+/// out of two versions that are not.
 pub fn is_lookalike(data: &[u8]) -> bool {
     Kind::LogRecord.label().is_on(data)
         || Kind::Superblock.label().is_on(data) && data[size_of::<Header>()..].starts_with(&MAGIC)

@@ -19,6 +19,7 @@ mod inode;
 mod log;
 mod sums;
 mod superblock;
+pub mod tail;
 pub mod xattr;
 
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
@@ -50,11 +51,13 @@ pub enum Kind {
     /// File data has no header, so this number is only a tag.
     Data = 10,
     Sums = 11,
+    /// A page of the tail has the label of a record, so this too is only a tag.
+    LogTail = 12,
 }
 
 impl Kind {
     /// The name of each kind, by its number.
-    pub const NAMES: [&str; 12] = [
+    pub const NAMES: [&str; 13] = [
         "unknown",
         "superblock",
         "log-header",
@@ -67,6 +70,7 @@ impl Kind {
         "xattr",
         "data",
         "checksums",
+        "log-tail",
     ];
 
     pub fn name(self) -> &'static str {

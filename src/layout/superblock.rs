@@ -17,6 +17,9 @@ pub const CHECKSUMS: u32 = 1;
 pub const INVERTED: u32 = 1 << 1;
 /// A read feature: some inodes may say that their content is lost or unverified.
 pub const LOSSES: u32 = 1 << 2;
+/// A read feature: the log may have tails. The superblock has it only on disk, and only until the next
+/// clean unmount.
+pub const TAIL: u32 = 1 << 3;
 /// A read feature that no release can read: mkfs sets it first, and clears it last.
 pub const UNFINISHED: u32 = 1 << 31;
 

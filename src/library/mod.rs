@@ -60,7 +60,8 @@ use session::{Session, User};
 ///
 /// # Durability
 ///
-/// Changes are committed in the background, within five seconds. [`File::sync_all`] and
+/// A change survives the program's end from when its call returns. Against a power cut, changes are
+/// committed in the background, within five seconds. [`File::sync_all`] and
 /// [`Filesystem::sync_all`] wait for that. Opening a filesystem recovers it from a crash.
 ///
 /// It is closed when it and all its [`File`]s have been dropped. An error can then only be logged,

@@ -115,8 +115,12 @@ fn model(image: &Memory) -> Model {
 #[test]
 fn a_retired_log_is_never_replayed_wherever_it_is_cut_and_whatever_is_lost_with_its_header() {
     for (name, work) in WORKS {
-        let (_, clean) = crashed_and_clean(work);
-        let records = records(&clean);
+        let (crashed, clean) = crashed_and_clean(work);
+        let records = records(&crashed);
+        // The unmount has wiped them, but a power cut may undo that.
+        for slot in 3..records[records.len() - 1] {
+            put_block(&clean, slot, &get_block(&crashed, slot).0);
+        }
         let end = records[records.len() - 1];
         for &cut in &records[1..] {
             for lost in [&[2][..], &[1, 2], &[2, 3], &[1, 2, 3], &[2, 4]] {

@@ -12,7 +12,7 @@ use super::{
 use crate::device::Memory;
 use crate::device::faulty::{Faulty, Op};
 use crate::error::Result;
-use crate::fs::{Change, Fs, Rename};
+use crate::fs::{Change, Fs, Options, Rename};
 use crate::layout::{BLOCK, BLOCK64, Checksums, FileType, Ino};
 
 const ROOT: Ino = Ino::ROOT;
@@ -113,11 +113,14 @@ fn commits_fail_until_the_block_is_written_or_dropped() {
             let before = content(&fs, VICTIM).unwrap();
             refuse(&device, first + 10..first + 30);
             let other = make_file(&fs, ROOT, "other", b"other");
-            fs.write_all(VICTIM, 0, &pattern(3, SIZE)).unwrap();
+            assert_eio(fs.write_all(VICTIM, 0, &pattern(3, SIZE)));
             assert_eio(fs.sync());
             assert_eio(fs.write(NEIGHBOUR, 0, b"x"));
-            assert!(content(&fs, VICTIM).unwrap() == pattern(3, SIZE));
-            assert!(read_only(&device.memory).unwrap().find(ROOT, b"other").unwrap().is_none());
+            // The write has failed, and yet a part of it has happened.
+            let written = content(&fs, VICTIM).unwrap();
+            assert!(written[..20 * BLOCK] == pattern(3, 20 * BLOCK));
+            assert_eio(fs.unlink(ROOT, b"neighbour"));
+            assert_eq!((fs.commits(), content_after_crash(&device, other)), (0, b"other".into()));
 
             match ending {
                 Delete => fs.unlink(ROOT, b"victim").unwrap(),
@@ -140,7 +143,7 @@ fn commits_fail_until_the_block_is_written_or_dropped() {
             assert_eq!(content_after_crash(&device, other), b"other");
             if let Truncate | Mend = ending {
                 let kept = content_after_crash(&device, VICTIM);
-                assert!(kept.len() >= 10 * BLOCK && pattern(3, SIZE).starts_with(&kept));
+                assert!(kept.len() >= 10 * BLOCK && written.starts_with(&kept));
             }
         }
     }
@@ -155,12 +158,12 @@ fn no_cut_shows_zeros_or_old_bytes_for_a_new_block_that_could_not_be_written() {
         let file = make_file(&fs, ROOT, "new", &[1; BLOCK]);
         let first = fs.stat(file).unwrap().addr[0];
         refuse(&device, first + 5..first + 12);
-        fs.write_all(file, BLOCK64, &[1; 24 * BLOCK]).unwrap();
+        assert_eio(fs.write_all(file, BLOCK64, &[1; 24 * BLOCK]));
         assert_eio(fs.sync());
         assert_eio(fs.rename((ROOT, b"new"), (ROOT, b"b"), Rename::Replace, None));
         device.mend();
         fs.sync().unwrap();
-        assert!(content_after_crash(&device, file) == [1; 25 * BLOCK]);
+        assert!(content_after_crash(&device, file).starts_with(&[1; 12 * BLOCK]));
         fs.close().unwrap();
 
         let check = |state: Memory, _| {
@@ -193,6 +196,8 @@ fn files_with_such_blocks_can_be_deleted_even_when_other_deletions_have_used_up_
             fs.write_all(Ino(2), 400 * MIB, &[1; SIZE]).unwrap();
             fs.write_all(Ino(3), 0, &[1; SIZE]).unwrap();
         };
+        // With a tail the first of those writes would fail, and the second would be refused.
+        let options = |buffers| Options { survives_kill: false, ..options(buffers) };
         // A trial shows which blocks that takes.
         let (fs, trial) = mount(&base, options(1024));
         append(&fs);
@@ -249,7 +254,8 @@ fn the_room_of_a_new_block_that_cannot_be_written_comes_back_with_its_file() {
         let (base, first) = two_files(checksums);
         let (fs, device) = mount(&base, options(1024));
         refuse(&device, first + 60..2048);
-        make_file(&fs, ROOT, "draft", &pattern(3, SIZE));
+        let draft = make(&fs, ROOT, "draft", FileType::File);
+        assert_eio(fs.write_all(draft, 0, &pattern(3, SIZE)));
         assert_eio(fs.sync());
         fs.unlink(ROOT, b"draft").unwrap();
         device.mend();
@@ -323,10 +329,18 @@ fn random_changes_lose_nothing_while_a_part_of_the_disk_cannot_be_written() {
                 1 => fs.sync().map(|()| assert!(content_after_crash(&device, *ino) == *bytes)),
                 _ => {
                     let data = pattern(n, rng.usize(1..7 * BLOCK));
-                    fs.write(*ino, at as u64, &data).map(|count| {
-                        bytes.resize(bytes.len().max(at + count), 0);
+                    let result = fs.write(*ino, at as u64, &data);
+                    // A write whose data cannot be written fails, and yet has happened.
+                    let now = content(&fs, *ino).unwrap();
+                    let done = now.get(at..).unwrap_or_default().iter().zip(&data);
+                    let count =
+                        *result.as_ref().unwrap_or(&done.take_while(|(a, b)| a == b).count());
+                    bytes.resize(now.len(), 0);
+                    assert!(result.is_err() || now.len() >= at + count);
+                    if count > 0 {
                         bytes[at..at + count].copy_from_slice(&data[..count]);
-                    })
+                    }
+                    result.map(|_| assert!(content_after_crash(&device, *ino) == *bytes))
                 }
             };
             if let Err(error) = result {

@@ -8,7 +8,7 @@ use nix::errno::Errno;
 use super::model::Model;
 use super::op::Op;
 use super::perform::perform;
-use super::power_cut::{History, check_clean, cuts};
+use super::power_cut::{History, check_clean, cuts, is_page};
 use super::{
     BOTH, MIB, image, image_with, is_damaged, is_unusable, make, make_file, mount, options,
     pattern, read_only, tiny,
@@ -17,10 +17,12 @@ use crate::cache::BlockNo;
 use crate::device::faulty::{Faulty, Record};
 use crate::device::{BlockDevice, Memory};
 use crate::error::Error;
-use crate::fs::{Fallocate, Fs, LastLink};
+use crate::fs::{Fallocate, Fs, LastLink, Options};
 use crate::fsck;
 use crate::layout::is_lookalike;
-use crate::layout::{self, BLOCK, BLOCK64, Checksums, FileType, Ino, Kind, SUPERBLOCK, Superblock};
+use crate::layout::{
+    self, BLOCK, BLOCK64, Checksums, FileType, Ino, Kind, MAGIC, SUPERBLOCK, Superblock,
+};
 
 /// The operations that the short sequences are made of.
 const VOCABULARY: [Op; 14] = [
@@ -87,7 +89,8 @@ pub fn growing(base: &Memory) -> Memory {
 fn run(base: &Memory, ops: &[Op], seed: u64, sabotage: Sabotage) -> Result<u64, String> {
     let mut rng = fastrand::Rng::with_seed(seed);
     let buffers = [16, 64, 256][rng.usize(..3)];
-    let (fs, device) = mount(base, options(buffers));
+    // A quarter of the runs are those of a command, which keeps no tail.
+    let (fs, device) = mount(base, Options { survives_kill: seed % 8 < 6, ..options(buffers) });
     match sabotage {
         Sabotage::EarlyReuse => fs.sabotage_allocator(),
         Sabotage::OverwriteInPlace => fs.sabotage_overwrites(),
@@ -132,7 +135,8 @@ fn run(base: &Memory, ops: &[Op], seed: u64, sabotage: Sabotage) -> Result<u64, 
 fn remove_flushes_before_commits(records: &mut [Record]) {
     for n in 1..records.len() {
         let Some((_, bytes)) = records[n].as_write() else { continue };
-        if Kind::LogRecord.label().is_on(bytes) && matches!(records[n - 1], Record::Flush) {
+        let is_record = Kind::LogRecord.label().is_on(bytes) && !is_page(&records[n]);
+        if is_record && matches!(records[n - 1], Record::Flush) {
             records[n - 1] = Record::Write { offset: 0, bytes: Vec::new() };
         }
     }
@@ -145,7 +149,8 @@ fn assert_no_lookalike_is_logged(fs: &Fs, records: &[Record]) {
     for (offset, bytes) in records.iter().filter_map(Record::as_write) {
         let slots = BlockNo::each((offset / BLOCK64) as u32..sb.log_end);
         for (slot, block) in slots.zip(bytes.chunks(BLOCK)) {
-            if !is_lookalike(block) {
+            // A page of a tail has no seal. The operations' lookalikes have the magic number.
+            if !is_lookalike(block) || block[24..28] == [0; 4] && block[16..24] != MAGIC {
                 continue;
             }
             let places = [slot, SUPERBLOCK, sb.backup()];
@@ -168,7 +173,7 @@ fn run_random(checksums: Checksums, seed: u64, sabotage: Sabotage) -> Result<u64
 
 /// Runs jobs 0, 1, 2 and so on, on all processors, for as long as `job` returns a count, and
 /// returns the sum of the counts. `job` is given its number and the sum so far.
-fn in_parallel(job: impl Fn(u64, u64) -> Option<u64> + Sync) -> u64 {
+pub fn in_parallel(job: impl Fn(u64, u64) -> Option<u64> + Sync) -> u64 {
     let next = AtomicU64::new(0);
     let total = AtomicU64::new(0);
     let work = || {
@@ -304,8 +309,7 @@ fn a_read_only_mount_of_a_crashed_image_shows_its_commits_and_writes_nothing() {
     let file = make_file(&fs, Ino::ROOT, "synced", b"here");
     fs.sync().unwrap();
     let crashed = Faulty::new(super::copy(&device.memory));
-    let viewer =
-        Fs::open(crashed.clone(), crate::fs::Options { read_only: true, ..tiny() }).unwrap();
+    let viewer = Fs::open(crashed.clone(), Options { read_only: true, ..tiny() }).unwrap();
     viewer.recover().unwrap();
     assert!(!viewer.is_clean());
     assert_eq!(super::content(&viewer, file).unwrap(), b"here");
@@ -351,7 +355,7 @@ fn a_truncation_or_deletion_that_spans_transactions_is_finished_after_a_cut() {
 #[test]
 fn a_transaction_of_several_records_is_whole_or_absent() {
     let base = image(256 * MIB, |_| ());
-    let (fs, device) = mount(&base, options(256));
+    let (fs, device) = mount(&base, Options { survives_kill: false, ..options(256) });
     for n in 0..600 {
         let dir = make(&fs, Ino::ROOT, &n.to_string(), FileType::Directory);
         make(&fs, dir, "f", FileType::File);

@@ -119,7 +119,8 @@ fn a_full_host_is_rarely_asked_while_that_room_lasts() {
     for n in 0..1000 {
         fs.write_all(file, n * BLOCK64, &[1; BLOCK]).unwrap();
     }
-    assert!(device.refusals() - before < 30, "{}", device.refusals() - before);
+    // The notes fill the log several times, and it asks again in each transaction.
+    assert!(device.refusals() - before < 60, "{}", device.refusals() - before);
     finish(fs, &device);
 }
 
@@ -188,6 +189,9 @@ fn writes_that_are_stuck_go_with_their_file_or_when_there_is_room() {
             fs.sync().unwrap();
             device.fail(libc::ENOSPC, move |op, at| op == Op::Write && at / BLOCK64 > first_group);
             let accepted = fill(&fs, file);
+            // The write that has failed is kept too.
+            let kept = content(&fs, file).unwrap();
+            assert!(kept.starts_with(&accepted));
             assert_eq!(fs.sync().unwrap_err().errno(), Errno::ENOSPC);
             assert_eq!(
                 content(&fs, fs.namei(b"b", LastLink::Keep).unwrap().ino).unwrap(),
@@ -201,7 +205,7 @@ fn writes_that_are_stuck_go_with_their_file_or_when_there_is_room() {
             make(&fs, ROOT, "later", FileType::File);
             finish(fs, &device);
             if remedy == Remedy::MakeRoom {
-                assert!(content(&read_only(&device.memory).unwrap(), file).unwrap() == accepted);
+                assert!(content(&read_only(&device.memory).unwrap(), file).unwrap() == kept);
             }
         }
     }
@@ -351,7 +355,8 @@ fn files_written_side_by_side_take_at_most_8_mib_more_than_they_hold() {
     // The log, the bitmaps and the i-list take the rest.
     let surplus = || {
         let held = u64::from(empty.free_blocks - fs.superblock().free_blocks) * BLOCK64;
-        (device.taken() - held).saturating_sub(2 * MIB)
+        let log = u64::from(fs.begin_own().log().limit) * BLOCK64;
+        (device.taken() - held - log).saturating_sub(MIB)
     };
     for round in 0..17 {
         for &file in &files {

@@ -15,6 +15,7 @@ use crate::device::faulty::Faulty;
 use crate::error::Error;
 use crate::fs::{Change, Fs, LastLink};
 use crate::fsck::{self, Finding};
+use crate::layout::tail::Page;
 use crate::layout::{
     self, BLOCK, BLOCK64, Checksums, Entry, Ino, Kind, LogHeader, Record, Superblock,
 };
@@ -44,10 +45,10 @@ fn model(image: &Memory) -> Model {
 }
 
 #[test]
-fn a_flipped_bit_before_the_last_transaction_loses_nothing() {
+fn a_flipped_bit_in_any_transaction_loses_nothing() {
     for checksums in BOTH {
         let (sound, starts) = crashed(checksums);
-        for slot in 2..starts[FILES - 1] {
+        for slot in 2..starts[FILES] {
             let damaged = copy(&sound);
             spoil(&damaged, slot, |block| block[slot as usize * 61 % BLOCK] ^= 4);
             // A mount either shows every file intact, or names the damaged slot.
@@ -112,7 +113,10 @@ fn a_wiped_or_unreadable_slot_costs_at_most_the_file_that_only_it_held() {
         // A mount needs no block that has a newer copy. Each transaction but the last has these: the
         // superblock, the bitmaps, the inodes, the directory and any checksums.
         let outdated = if checksums == Checksums::On { 5 } else { 4 };
-        assert_eq!(mounted, 2 * outdated * (FILES - 1));
+        // Nor does it need the tails of committed transactions.
+        let is_page = |&slot: &u32| Page::of(&get_block(&sound, slot).0).is_some();
+        let pages = (3..starts[FILES - 1]).filter(is_page).count();
+        assert_eq!(mounted, 2 * (outdated * (FILES - 1) + pages));
     }
 }
 
@@ -120,6 +124,8 @@ fn a_wiped_or_unreadable_slot_costs_at_most_the_file_that_only_it_held() {
 fn an_unreadable_end_of_the_log_is_not_dropped_in_silence() {
     for checksums in BOTH {
         let (sound, starts) = crashed(checksums);
+        // A power cut may come before the header says that the last transaction has committed.
+        forge(&sound, 2, |block| layout::body_mut::<LogHeader>(block).committed_below = 0);
         let device = Faulty::new(sound);
         device.lose(u64::from(starts[FILES - 1]) * BLOCK64);
         let error = error_of(Fs::open(device.clone(), tiny()));
@@ -195,7 +201,7 @@ fn an_image_gets_the_feature_at_home_before_its_log_holds_inverted_data() {
         if (3..backup).any(is_inverted) {
             inverted_states += 1;
             let home = get_block(&state, 1);
-            assert_eq!(layout::body::<Superblock>(&home.0).read_features, layout::INVERTED);
+            assert_ne!(layout::body::<Superblock>(&home.0).read_features & layout::INVERTED, 0);
         }
         check_clean(&state)
     };

@@ -14,6 +14,7 @@ use crate::device::faulty::{Faulty, Record};
 use crate::device::{BlockDevice, Memory};
 use crate::error::{Error, Result};
 use crate::fs::{Fs, LastLink};
+use crate::layout::{BLOCK, Kind};
 
 const SECTOR: usize = 512;
 
@@ -22,6 +23,13 @@ type Fate = Vec<bool>;
 
 fn whole_fate(record: &Record) -> Fate {
     vec![true; record.as_write().map_or(1, |(_, bytes)| bytes.len() / SECTOR)]
+}
+
+/// Whether `record` writes pages of a tail: they have the label of a log record, and a count of 0.
+pub fn is_page(record: &Record) -> bool {
+    record.as_write().is_some_and(|(_, bytes)| {
+        bytes.len() >= BLOCK && Kind::LogRecord.label().is_on(bytes) && bytes[24..28] == [0; 4]
+    })
 }
 
 /// Makes as much of a change as has reached the disk.
@@ -63,7 +71,7 @@ struct Cut {
 
 /// Calls `visit` with different images that a cut could leave, each with the number of records
 /// that the device had received. Between each two flushes it tries: all writes landing, each of up
-/// to `effort` of them vanishing alone, and `effort` random fates at random moments.
+/// to `effort` of them vanishing alone, only the tails vanishing, only those landing, and `effort` random fates at random moments.
 pub fn cuts<E>(
     base: &Memory,
     records: &[Record],
@@ -85,6 +93,11 @@ pub fn cuts<E>(
             let mut fates = whole.clone();
             fates[lost].fill(false);
             tries.push(Cut { fates, issued: writes.len() });
+        }
+        // A page is written many times, so losing one write of it would hardly ever lose a note.
+        for pages_land in [false, true] {
+            let fate = |write| vec![is_page(write) == pages_land; whole_fate(write).len()];
+            tries.push(Cut { fates: writes.iter().map(fate).collect(), issued: writes.len() });
         }
         for _ in 0..effort {
             let issued = rng.usize(..=writes.len() * 2).min(writes.len());
@@ -128,6 +141,7 @@ fn read_clean(image: &Memory) -> std::result::Result<Model, String> {
 
 /// A sync that succeeded. It made the first `ops` operations durable, and returned when the device
 /// had received `records` records.
+#[derive(Clone)]
 struct Acknowledgement {
     records: usize,
     ops: usize,
@@ -141,6 +155,7 @@ struct Piecemeal {
 }
 
 /// What was done to a filesystem, and how far the device had got at each point.
+#[derive(Clone)]
 pub struct History {
     /// The operations that succeeded, or may have.
     ops: Vec<Op>,
@@ -220,6 +235,12 @@ impl History {
 
     pub fn acknowledge(&mut self, device: &Faulty, ops: usize) {
         self.acknowledged.push(Acknowledgement { records: device.record_count(), ops });
+    }
+
+    /// The same history, in which the first `ops` operations are promised from each count of `records` on.
+    pub fn with_acknowledgements(&self, promises: &[(usize, usize)]) -> Self {
+        let each = promises.iter().map(|&(records, ops)| Acknowledgement { records, ops });
+        Self { acknowledged: each.collect(), ..self.clone() }
     }
 
     /// What operation `n`, counting from 1, changes piece by piece in file `id`, if anything.

@@ -77,14 +77,14 @@ fn a_read_within_one_run_of_blocks_is_lent_from_the_buffers() {
 }
 
 #[test]
-fn replacing_a_file_waits_for_no_write() {
+fn replacing_a_file_waits_only_for_its_note() {
     let (fs, device) = mount(&image(64 * MIB, |_| ()), options(1024));
     make_file(&fs, ROOT, "log", &pattern(1, 100 * BLOCK));
     make_file(&fs, ROOT, "old", b"old");
     make_file(&fs, ROOT, "new", b"new");
     let before = device.record_count();
     fs.rename((ROOT, b"new"), (ROOT, b"old"), fs::Rename::Replace, None).unwrap();
-    assert_eq!(device.record_count(), before);
+    assert!(matches!(device.records()[before..], [Record::Write { .. }]));
 }
 
 #[test]
@@ -156,7 +156,9 @@ fn a_write_is_durable_after_fsync_even_if_its_inode_did_not_change() {
     let (fs, device) = mount(&base, options(1024));
     fs.write(FILE, 0, &pattern(2, 100 * BLOCK)).unwrap();
     fs.sync().unwrap();
-    assert!(matches!(device.records().last(), Some(Record::Flush)));
+    // Only the log's header is written after the flush.
+    let records = device.records();
+    assert!(matches!(records[..], [.., Record::Flush, Record::Write { offset: 8192, .. }]));
 }
 
 #[test]
@@ -257,7 +259,8 @@ fn files_written_side_by_side_do_not_interleave() {
 
 #[test]
 fn a_disk_that_is_nine_tenths_full_after_churn_still_allocates_long_runs() {
-    let (fs, device) = mount(&image(64 * MIB, |_| ()), options(2048));
+    let options = Options { survives_kill: false, ..options(2048) };
+    let (fs, device) = mount(&image(64 * MIB, |_| ()), options);
     let mut rng = fastrand::Rng::with_seed(4);
     let mut names = Vec::new();
     let total = fs.superblock().free_blocks;

@@ -149,7 +149,10 @@ impl Content {
         let length = indicatif::HumanBytes(below.size());
         let scratch = Scratch::over(below, changes)
             .with_context(|| format!("cannot make a sparse scratch file of {length}"))?;
-        let fs = Fs::open(scratch, Options { discard: true, is_scratch: true, ..options })?;
+        let fs = Fs::open(
+            scratch,
+            Options { discard: true, is_scratch: true, survives_kill: false, ..options },
+        )?;
         let prepared = fs.recover().and_then(|()| fs.resize(None, Some(NO_LIMIT)));
         prepared.context("cannot write to its scratch file")?;
         Ok(fs)

@@ -17,7 +17,6 @@ use nix::unistd::{Pid, getpgid, getpgrp, getpid};
 use super::command::Child;
 use super::family::{self, wait_any};
 use super::link::{Arrival, Inbox, Link, Message, wait_for_any};
-use crate::daemon::membership::{Membership, Notice};
 use crate::daemon::signals::is_ignored;
 
 /// A sender that signals a job's processes one by one may reach the keeper this much later than `run`.
@@ -50,7 +49,6 @@ pub struct Keeper<'a> {
     command: Child,
     link: &'a Link,
     inbox: &'a Inbox,
-    membership: &'a mut Membership,
     /// The signals that have reached the keeper, oldest first. Each is taken off when `run` reports
     /// the same one.
     witnessed: VecDeque<(Arrival, Instant)>,
@@ -73,19 +71,12 @@ pub enum Outcome {
 }
 
 impl<'a> Keeper<'a> {
-    pub fn new(
-        run: Pid,
-        command: Child,
-        link: &'a Link,
-        inbox: &'a Inbox,
-        membership: &'a mut Membership,
-    ) -> Self {
+    pub fn new(run: Pid, command: Child, link: &'a Link, inbox: &'a Inbox) -> Self {
         Self {
             run,
             command,
             link,
             inbox,
-            membership,
             witnessed: VecDeque::new(),
             ordered_to_stop: false,
             last_warning: None,
@@ -124,7 +115,6 @@ impl<'a> Keeper<'a> {
         while self.reap() && !self.interrupted {
             // The wrapper of a job that is told to stop may die first, while its workers save.
             let timeout = if self.was_told_to_stop(status, ended) {
-                self.membership.send(Notice::Hurry);
                 PollTimeout::NONE
             } else if let Some(left) = STRAGGLING.checked_sub(ended.elapsed()) {
                 PollTimeout::try_from(left + Duration::from_millis(1)).unwrap_or(PollTimeout::ZERO)
@@ -188,7 +178,6 @@ impl<'a> Keeper<'a> {
             self.last_warning = Some(Instant::now());
         } else if ORDERS.contains(&signal) && !is_ignored(signal) {
             self.ordered_to_stop = true;
-            self.membership.send(Notice::Hurry);
         }
         if signal == Signal::SIGTSTP && self.end.is_some() {
             // There is no command left whose stop would stop `run`.

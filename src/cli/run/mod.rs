@@ -217,7 +217,7 @@ impl Run {
         let own =
             [pin.as_fd(), link.as_fd(), inbox.as_fd(), command.as_fd()].map(|fd| fd.as_raw_fd());
         process::detach(&[&own[..], &[mount.membership.as_raw_fd()]].concat())?;
-        Ok(Keeper::new(run, command, link, inbox, &mut mount.membership).keep())
+        Ok(Keeper::new(run, command, link, inbox).keep())
     }
 }
 

@@ -249,7 +249,7 @@ impl Image {
         let file = &self.handle.file;
         let len = parts.iter().map(|part| part.len() as u64).sum();
         check_range(offset, len, self.size())?;
-        let _writing = self.handle.route.begin_write(file, via);
+        let _writing = self.handle.route.begin_write(file, &(offset..offset + len), via);
         let mut at = self.start + offset;
         let memory = parts.iter().map(|part| &raw const **part);
         // SAFETY: the parts are borrowed, and `pwritev` only reads them.
@@ -260,6 +260,7 @@ impl Image {
             done -= skip;
             at += part.len() as u64;
         }
+        self.handle.route.note_room(&(offset..offset + len), true);
         if len >= WRITE_BACK && !self.handle.is_temporary {
             start_write_back(file, self.start + offset, len);
         }
@@ -358,11 +359,30 @@ impl BlockDevice for Image {
         self.write(offset, parts, Via::Direct)
     }
 
+    fn write_stream_now(&self, offset: u64, parts: &[IoSlice<'_>]) -> io::Result<()> {
+        self.write(offset, parts, Via::HostCache)?;
+        let start = self.start + offset;
+        let len: u64 = parts.iter().map(|part| part.len() as u64).sum();
+        self.handle.route.note_passing(start..start + len);
+        Ok(())
+    }
+
     fn flush(&self) -> io::Result<()> {
-        if self.handle.is_temporary { Ok(()) } else { self.handle.file.sync_data() }
+        let ImageHandle { file, route, is_temporary, .. } = &*self.handle;
+        let passing = route.take_passing();
+        if !is_temporary {
+            file.sync_data()?;
+        }
+        for bytes in passing {
+            let (at, len) = (bytes.start as i64, (bytes.end - bytes.start) as i64);
+            // If the host keeps them, that costs only its memory.
+            let _ = posix_fadvise(file, at, len, PosixFadviseAdvice::POSIX_FADV_DONTNEED);
+        }
+        Ok(())
     }
 
     fn discard(&self, offset: u64, len: u64) -> io::Result<()> {
+        self.handle.route.note_room(&(offset..offset + len), false);
         self.fallocate(FallocateFlags::FALLOC_FL_PUNCH_HOLE, offset, len)
     }
 
@@ -407,6 +427,7 @@ impl BlockDevice for Image {
             && hole < self.size()
             && hole >= offset + len
         {
+            self.handle.route.note_room(&(offset..offset + len), true);
             return Ok(());
         }
         match self.fallocate(FallocateFlags::empty(), offset, len) {

@@ -42,6 +42,7 @@ impl Fs {
 
         let mut op = self.begin()?;
         op.with_room(|op| op.checkpoint(Leave::Open))?;
+        op.wipe_log()?;
         op.release_freed();
         let unused_slots = op.shorten_log();
         trim(&mut op, unused_slots)?;

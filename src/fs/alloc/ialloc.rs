@@ -72,7 +72,7 @@ impl Step<'_> {
                 format_args!("inode {ino} is in use, yet marked free"),
             ));
         }
-        Ok(Some((bit, block_exists)))
+        Ok(Some((bit, true)))
     }
 
     fn take_inode(&mut self, bit: u32, block_exists: bool, mut dinode: Dinode) -> Result<Ino> {

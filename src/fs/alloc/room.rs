@@ -50,13 +50,20 @@ impl Operation<'_> {
             self.give_back_free(data)?;
         } else if self.freed.count() > 0 {
             self.commit()?;
-        } else if self.take_log_surplus() {
-            self.checkpoint(Leave::Open)?;
-            let slots = self.shorten_log();
-            self.give_back(slots)?;
         } else {
+            return self.shrink_log();
+        }
+        Ok(true)
+    }
+
+    /// Empties the log and gives back most of its room, if it has taken much. Returns whether it had.
+    pub fn shrink_log(&mut self) -> Result<bool> {
+        if !self.take_log_surplus() {
             return Ok(false);
         }
+        self.checkpoint(Leave::Open)?;
+        let slots = self.shorten_log();
+        self.give_back(slots)?;
         Ok(true)
     }
 }

@@ -5,11 +5,12 @@
 use std::ops::Range;
 
 use super::bmap::{Extent, FileRun};
+use crate::cache::BlockNo;
 use crate::disk::Flow;
 use crate::error::Result;
 use crate::fs::inode::Inode;
 use crate::fs::txn::{Operation, Step};
-use crate::journal::Leave;
+use crate::journal::{Fill, Leave};
 use crate::layout::{BLOCK, BLOCK64, CHECKSUMS, FANOUT, INVERTED, Sum};
 
 /// What some blocks were when a step claimed them.
@@ -74,7 +75,19 @@ impl Step<'_> {
     pub fn copy_in(&mut self, run: FileRun, data: &[u8], flow: Flow) -> Result<()> {
         // The checksums go first, so that a table that cannot be read leaves the data as it was.
         self.sum_new_data(run, data)?;
-        let mut block = run.first;
+        let (whole, rest) = data.split_at(data.len() / BLOCK * BLOCK);
+        self.fill_buffers(run.first, whole, flow, Fill::Whole)?;
+        self.fill_buffers(run.first.plus((whole.len() / BLOCK) as u32), rest, flow, Fill::Part)
+    }
+
+    /// Copies `data` into the buffers of the blocks from `block` on, and gives them to the journal.
+    fn fill_buffers(
+        &mut self,
+        mut block: BlockNo,
+        data: &[u8],
+        flow: Flow,
+        fill: Fill,
+    ) -> Result<()> {
         let mut parts = data.chunks(BLOCK);
         while parts.len() > 0 {
             let mut bufs = self.fs.disk().replace_data(block, parts.len() as u32, flow)?;
@@ -83,7 +96,7 @@ impl Step<'_> {
                 buf[part.len()..].fill(0);
             }
             block = block.plus(bufs.len() as u32);
-            self.write_data(bufs);
+            self.write_data(bufs, fill);
         }
         Ok(())
     }
@@ -96,7 +109,8 @@ impl Step<'_> {
             bytes.copy_from_slice(&self.fs.read_verified(&expected, flow, &[])?[0]);
         }
         bytes[skip..skip + part.len()].copy_from_slice(part);
-        self.copy_in(claimed.run, &bytes, flow)
+        self.sum_new_data(claimed.run, &bytes)?;
+        self.fill_buffers(claimed.run.first, &bytes, flow, Fill::Part)
     }
 
     /// Makes claimed blocks read as zeros. They are new, or past their file's end.
@@ -126,6 +140,9 @@ impl Step<'_> {
         let zeros = &[0; BLOCK][..(bytes.end - bytes.start) as usize];
         if claimed.was == Was::Zeros {
             return Ok(());
+        }
+        if bytes.start < ip.size {
+            self.note_overwrite();
         }
         if !self.fs.has_checksums() {
             self.log_overwrites();

@@ -5,6 +5,10 @@ use std::sync::atomic::Ordering::Relaxed;
 use crate::disk::Flow;
 use crate::fs::Fs;
 use crate::fs::inode::{Incore, Inode};
+use crate::layout::BLOCK64;
+
+/// A write of this many bytes is taken for a part of a stream.
+const LONG_WRITE: u64 = 128 << 10;
 
 /// Whom a read gives its data to.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -36,8 +40,12 @@ impl Fs {
 
     /// The flow of a write that starts in logical block `lbn`, and ends before byte `end`.
     pub fn write_flow(&self, ip: &Inode, lbn: u32, end: u64) -> Flow {
+        let is_long = end - u64::from(lbn) * BLOCK64 >= LONG_WRITE;
         if end > ip.size && lbn as usize > self.options.cache.buffers / 4 * 3 {
             // The file has filled most of the cache, and the rest of it should not evict what is left.
+            Flow::Passing
+        } else if self.is_larger_than_cache(ip) && is_long && !self.has_checksums() {
+            // It goes straight home, so no checkpoint will need it.
             Flow::Passing
         } else if self.is_larger_than_cache(ip) {
             // The host is slow to write a large file's scattered blocks from its own cache.

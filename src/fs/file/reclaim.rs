@@ -17,7 +17,10 @@ impl Fs {
 
     /// Frees an inode that `end_holds` has left without links or holds.
     pub fn reclaim(&self, ino: Ino) -> Result<()> {
-        self.begin()?.finish_orphan(ino)
+        let mut op = self.begin()?;
+        op.finish_orphan(ino)?;
+        // Recovery would free it too, so this needs no note. But its deletion may be waiting for a commit.
+        if op.log().has_gap() { op.secure() } else { Ok(()) }
     }
 }
 
@@ -33,7 +36,14 @@ impl Operation<'_> {
                 Ok(())
             });
         }
-        self.excuse(if cures { Excuse::Cures } else { Excuse::Deletes });
+        if cures {
+            self.excuse(Excuse::Cures);
+        } else if !self.log().has_gap()
+            || self.disk.bflush().is_err_and(|error| error.is_full_host())
+        {
+            // After a gap it cannot be secured. That is accepted only if it may be what makes room.
+            self.excuse(Excuse::Deletes);
+        }
     }
 
     /// Frees an orphan's blocks from `lbn` on. That may take a commit, which may be waiting for one of

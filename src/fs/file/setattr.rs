@@ -28,6 +28,7 @@ impl Fs {
         if shrinks {
             op.finish_truncation(ino)?;
         }
+        op.secure()?;
         self.stat(ino)
     }
 

@@ -65,7 +65,7 @@ impl Fs {
                 Ok(())
             })?;
         }
-        Ok(())
+        op.secure()
     }
 
     /// How many of some logical `blocks` are holes.

@@ -58,6 +58,7 @@ impl Operation<'_> {
                 Err(error) => return Err(self.fs.with_path(error)),
             }
         }
+        self.secure()?;
         Ok(done)
     }
 }
@@ -70,6 +71,9 @@ impl Step<'_> {
         let mut end = offset + data.len() as u64;
         let flow = self.fs.write_flow(ip, lbn, end);
         let reaches_end = end >= ip.size;
+        if offset < ip.size {
+            self.note_overwrite();
+        }
 
         if skip > 0 || (data.len() < BLOCK && !reaches_end) {
             // Some of this block stays. It may prove to be damaged, so it has a step to itself.

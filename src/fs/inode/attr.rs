@@ -52,7 +52,8 @@ impl Fs {
     /// `setattr` for all but the size, which also replaces all extended attributes with `xattrs`. That
     /// is one step, since a new mode with an old ACL could grant what neither state does.
     pub fn set_all_attributes(&self, ino: Ino, change: &Change, xattrs: &Xattrs) -> Result<()> {
-        self.begin()?.step_on(ino, |step, ip| {
+        let mut op = self.begin()?;
+        op.step_on(ino, |step, ip| {
             let mut mode = ip.file_type().mode(change.permissions.unwrap_or(ip.mode));
             let mut stored = Xattrs::new();
             for (name, value) in xattrs {
@@ -65,7 +66,8 @@ impl Fs {
                 step.write_xattrs(ip, &stored)?;
             }
             step.apply(ip, &Change { permissions: Some(mode), size: None, ..*change })
-        })
+        })?;
+        op.secure()
     }
 
     pub fn atime(&self) -> Atime {

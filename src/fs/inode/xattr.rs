@@ -77,7 +77,8 @@ impl Fs {
         bits: u32,
     ) -> Result<()> {
         ensure_known(name)?;
-        self.begin()?.step_on(ino, |step, ip| {
+        let mut op = self.begin()?;
+        op.step_on(ino, |step, ip| {
             let mut all = self.read_xattrs(ip)?;
             let old = all.remove(name);
             ensure(old.is_none() || how != SetXattr::Absent, Errno::EEXIST)?;
@@ -96,7 +97,8 @@ impl Fs {
             ip.mode = mode;
             ip.ctime = self.now();
             Ok(())
-        })
+        })?;
+        op.secure()
     }
 
     pub fn read_xattrs(&self, ip: &Inode) -> Result<Xattrs> {

@@ -31,6 +31,7 @@ impl Fs {
     pub fn create(&self, dir: Ino, name: Option<&[u8]>, new: &New<'_>) -> Result<Inode> {
         let mut op = self.begin()?;
         let ip = op.step(|step| step.create(dir, name, new, None))?;
+        op.secure()?;
         self.hold(ip.ino);
         if name.is_none() {
             self.keep_unlinked(ip.ino);
@@ -43,6 +44,7 @@ impl Fs {
         let mut op = self.begin()?;
         let old = self.find_replaceable(dir, name)?;
         let ip = op.step(|step| step.create(dir, Some(name), new, old))?;
+        op.secure()?;
         self.hold(ip.ino);
         if let Some(old) = old {
             log_cleanup(op.finish_orphan(old));
@@ -54,6 +56,7 @@ impl Fs {
     pub fn link(&self, ino: Ino, dir: Ino, name: &[u8]) -> Result<Inode> {
         let mut op = self.begin()?;
         op.step(|step| step.link(ino, dir, name, None))?;
+        op.secure()?;
         self.hold(ino);
         self.stat(ino)
     }
@@ -63,6 +66,7 @@ impl Fs {
         let mut op = self.begin()?;
         let old = self.find_replaceable(dir, name)?;
         op.step(|step| step.link(ino, dir, name, old))?;
+        op.secure()?;
         self.hold(ino);
         if let Some(old) = old {
             log_cleanup(op.finish_orphan(old));

@@ -77,7 +77,7 @@ impl Fs {
         if let Some(other) = other {
             log_cleanup(op.finish_orphan(other.ino));
         }
-        Ok(())
+        op.secure()
     }
 
     /// A directory can replace only an empty directory, and any other file only a non-directory.

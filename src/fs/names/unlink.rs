@@ -60,7 +60,7 @@ impl Fs {
         })?;
         log_cleanup(op.shrink_dir(dir));
         log_cleanup(op.finish_orphan(ip.ino));
-        Ok(())
+        op.secure()
     }
 }
 

@@ -14,6 +14,7 @@
 //! 3. The writer holds no inode's lock and no buffer between steps.
 //! 4. A block that cannot be written stays dirty, and nothing commits without it. Until a write of it
 //!    succeeds, only operations with an [`Excuse`] make steps.
+//! 5. An operation that returns success has called `secure` after its last step.
 
 mod activity;
 mod operation;
@@ -26,7 +27,7 @@ use super::Writer;
 use crate::cache::BlockNo;
 use crate::journal::{Log, Overwrite};
 use crate::layout::Superblock;
-pub use activity::Activity;
+pub use activity::{Activity, Due};
 pub use operation::{Excuse, Operation};
 use slots::Slots;
 pub use step::{Lack, Step};
@@ -74,13 +75,14 @@ impl Writer {
         &self.txn.log
     }
 
+    /// Whether `block` is written at its home, and is no part of the log.
+    fn is_in_place(&self, block: BlockNo) -> bool {
+        block > self.txn.log.end && !self.txn.log.contains(block)
+    }
+
     /// The blocks of file data that commits wait for, because their last write has failed.
     pub fn stuck_data(&self) -> BTreeSet<BlockNo> {
-        self.disk
-            .failed_writes()
-            .into_iter()
-            .filter(|&block| !self.txn.log.contains(block))
-            .collect()
+        self.disk.failed_writes().into_iter().filter(|&block| self.is_in_place(block)).collect()
     }
 
     /// Says that these blocks need not be written, since no file will show their content again.

@@ -11,7 +11,7 @@ use crate::cache::BlockNo;
 use crate::error::{Result, ensure};
 use crate::fs::{Fs, Writer};
 use crate::journal::{Commit, Leave};
-use crate::layout::{self, Kind, SUPERBLOCK, Superblock};
+use crate::layout::{self, Kind, SUPERBLOCK, Superblock, TAIL};
 
 /// The right to change the filesystem. Only the writer changes inodes and directories, so what it
 /// has read of them stays true until its own next step.
@@ -19,6 +19,8 @@ pub struct Operation<'a> {
     pub fs: &'a Fs,
     writer: MutexGuard<'a, Writer>,
     excuse: Option<Excuse>,
+    /// Whether its excuse has let it past a block that cannot be written.
+    was_let_through: bool,
 }
 
 /// Why an operation may go on while some block cannot be written.
@@ -31,7 +33,7 @@ pub enum Excuse {
 }
 
 impl Fs {
-    /// Begins an operation for the filesystem's user. Dropping the result ends it.
+    /// Begins an operation for the filesystem's user. If that changes anything, it ends with `secure`.
     pub fn begin(&self) -> Result<Operation<'_>> {
         ensure(!self.options.read_only, Errno::EROFS)?;
         let op = self.begin_own();
@@ -43,7 +45,7 @@ impl Fs {
 
     /// Begins an operation of the filesystem's own, such as a commit. It is never refused.
     pub fn begin_own(&self) -> Operation<'_> {
-        Operation { fs: self, writer: self.writer.lock(), excuse: None }
+        Operation { fs: self, writer: self.writer.lock(), excuse: None, was_let_through: false }
     }
 }
 
@@ -66,6 +68,11 @@ impl<'a> Operation<'a> {
     /// Makes room for a step, in the log and in the cache.
     pub fn make_room(&mut self) -> Result<()> {
         self.fs.journal.check_running()?;
+        if self.txn.log.has_long_tail() {
+            // If this fails, the check below finds the block that cannot be written.
+            let _ = self.hand_over_commit();
+        }
+        self.writer.txn.log.unpin(&self.fs.journal);
         self.back_log();
         let most = STEP_METADATA + STEP_DATA;
         if !self.txn.log.is_open() || self.txn.log.room() < most || self.txn.log.is_mostly_stale() {
@@ -74,7 +81,37 @@ impl<'a> Operation<'a> {
         if self.disk.write_behind() {
             return Ok(());
         }
-        self.disk.bflush_only(|block| self.excuse.is_none() || self.txn.log.contains(block))
+        self.disk.bflush_only(|block| self.excuse.is_none() || !self.is_in_place(block))?;
+        self.was_let_through |= !self.stuck_data().is_empty();
+        Ok(())
+    }
+
+    /// Makes every step so far survive a kill.
+    pub fn secure(&mut self) -> Result<()> {
+        self.write_note()?;
+        if !self.txn.log.has_gap() {
+            return Ok(());
+        }
+        match self.commit() {
+            // A deleted file keeps its blocks while it is in use, so the commit comes when it has lost them.
+            Err(_) if self.was_let_through && self.fs.journal.is_running() => Ok(()),
+            result => result,
+        }
+    }
+
+    fn write_note(&mut self) -> Result<()> {
+        self.fs.journal.check_running()?;
+        self.log_superblock()?;
+        self.writer.txn.log.write_note(&self.fs.journal);
+        Ok(())
+    }
+
+    /// Closes the running transaction, and leaves its commit to the committer, or else to the next one.
+    pub fn hand_over_commit(&mut self) -> Result<()> {
+        self.write_note()?;
+        drop(self.close_transaction()?);
+        self.fs.activity.note_closed();
+        Ok(())
     }
 
     /// Empties the log. If that fails, it is enough that the log has `most` slots left.
@@ -106,7 +143,11 @@ impl<'a> Operation<'a> {
     fn log_superblock(&mut self) -> Result<()> {
         let sb = self.txn.sb;
         if sb != self.txn.logged_sb {
-            self.log_copy(SUPERBLOCK, sb)?;
+            let mut copy = sb;
+            if self.txn.log.may_have_tail() {
+                copy.read_features |= TAIL;
+            }
+            self.log_copy(SUPERBLOCK, copy)?;
         }
         if sb.for_backup() != self.txn.logged_sb.for_backup() {
             self.log_copy(sb.backup(), sb.for_backup())?;
@@ -126,6 +167,11 @@ impl<'a> Operation<'a> {
     /// Makes every step so far durable.
     pub fn commit(&mut self) -> Result<()> {
         self.close_transaction()?.finish()
+    }
+
+    /// Zeroes the slots of the log, which a checkpoint has just emptied.
+    pub fn wipe_log(&mut self) -> Result<()> {
+        self.writer.txn.log.wipe(self.fs.disk())
     }
 
     /// Commits, and empties the log. If a block cannot go home, the log stays open with what it has.

@@ -8,7 +8,7 @@ use super::{STEP_DATA, STEP_METADATA};
 use crate::cache::{BlockNo, Buf, Run};
 use crate::error::{Error, Result};
 use crate::fs::{Fs, Writer};
-use crate::journal::Overwrite;
+use crate::journal::{Fill, Overwrite};
 use crate::layout::Superblock;
 
 /// What a step has run out of.
@@ -83,13 +83,18 @@ impl<'a> Step<'a> {
     }
 
     /// Releases changed file data. The journal decides whether it is written in place.
-    pub fn write_data(&mut self, run: Run<'_>) {
-        self.writer.txn.log.write_data(self.fs.disk(), run, self.overwrite);
+    pub fn write_data(&mut self, run: Run<'_>, fill: Fill) {
+        self.writer.txn.log.write_data(self.fs.disk(), run, self.overwrite, fill);
     }
 
     /// Makes this step's overwrites happen with the transaction or not at all, even without checksums.
     pub fn log_overwrites(&mut self) {
         self.overwrite = Overwrite::Logged;
+    }
+
+    /// Says that this step replaces bytes of a file, which must not stay in the log after the unmount.
+    pub fn note_overwrite(&mut self) {
+        self.writer.txn.log.note_overwrite();
     }
 
     /// Fills blocks of file data with zeros.

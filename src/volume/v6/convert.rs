@@ -20,7 +20,11 @@ impl Disk {
             Superblock::plan(blocks * BLOCK64, Some(listing.files.len() as u64), Checksums::Off);
         let sb = plan.map_err(|fault| anyhow!(fault))?;
         let memory = Arc::new(Memory::new(sb.bytes()));
-        let fs = fs::format(memory.clone(), sb, Options { read_only: false, ..options })?;
+        let fs = fs::format(
+            memory.clone(),
+            sb,
+            Options { read_only: false, survives_kill: false, ..options },
+        )?;
         copy(&listing, &fs)?;
         fs.close()?;
         Ok(memory)
