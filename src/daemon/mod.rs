@@ -139,7 +139,6 @@ impl Daemon {
                     let _ = signals::suspend(signal);
                 }
                 Some(Order::YieldLease) => self.yield_lease(Lease::yield_to_opener),
-                Some(Order::Commit) => self.commit(),
                 Some(Order::Resume) | None => {
                     if let Some(lease) = &mut self.lease {
                         lease.try_again();

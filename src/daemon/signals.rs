@@ -22,8 +22,6 @@ pub enum Order {
     Resume,
     /// Another program is opening the image.
     YieldLease,
-    /// Any other signal may be a warning that SIGKILL is near.
-    Commit,
 }
 
 /// The signals that a daemon has taken over.
@@ -55,17 +53,14 @@ impl Signals {
         loop {
             let info = self.0.read_signal().ok()??;
             // Real-time signals have no name.
-            let Ok(signal) = Signal::try_from(info.ssi_signo as i32) else {
-                return Some(Order::Commit);
-            };
+            let Ok(signal) = Signal::try_from(info.ssi_signo as i32) else { continue };
             match signal {
                 Signal::SIGIO => return Some(Order::YieldLease),
                 Signal::SIGCONT => return Some(Order::Resume),
-                Signal::SIGCHLD | Signal::SIGWINCH => {}
                 _ if is_ignored(signal) => {}
                 _ if STOPPING.contains(&signal) => return Some(Order::Stop),
                 _ if SUSPENDING.contains(&signal) => return Some(Order::Suspend(signal)),
-                _ => return Some(Order::Commit),
+                _ => {}
             }
         }
     }
