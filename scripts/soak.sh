@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# The long tests: a million crash states, 20,000 more from a real daemon, copies that end in zeros from
+# The long tests: 1,200,000 crash states, 30,000 more from a real daemon, copies that end in zeros from
 # each block on, 50,000 each of mutated images, archives and V6 disks, 100 random trees, 600,000 calls
 # beside ext4, a million calls of the library beside std::fs, and a million fsx operations on each of
 # two cache sizes.

@@ -38,6 +38,44 @@ sync_loop() {
     done
 }
 
+@test "kill -9 loses no call that has returned, on the smallest cache and on a host without fallocate" {
+    truncate -s 400M host.bad
+    mkfs.ext3 -q host.bad
+    mkdir host
+    mount -o loop host.bad host
+    make_zoo zoo
+    random_file zoo/large 40M
+    for image in disk.img host/disk; do
+        mkfs-sixfs -q $image
+        for cache in 256K 64M; do
+            spawn sixfs mount -f -o cache=$cache $image mnt
+            daemon=$spawned
+            eventually mountpoint -q mnt
+            rm -rf mnt/zoo
+            cp -a zoo mnt/
+            crash
+            for options in ro rw; do
+                sixfs mount -o $options $image mnt
+                same_tree zoo mnt/zoo
+                sixfs umount mnt
+            done
+        done
+    done
+}
+
+@test "shred leaves nothing in the image, and a trim nothing of a deleted file" {
+    fresh 64M
+    echo FIRST-SECRET >mnt/shredded
+    echo SECOND-SECRET >mnt/deleted
+    remount
+    shred -u mnt/shredded
+    rm mnt/deleted
+    sixfs umount mnt
+    run -1 grep -ac FIRST-SECRET disk.img
+    sixfs trim disk.img
+    run -1 grep -ac SECRET disk.img
+}
+
 @test "changes commit by themselves, and a file that was open and unlinked is freed" {
     mkfs-sixfs -q disk.img 64M
     foreground
@@ -123,6 +161,17 @@ read_syslog() {
         sixfs mount -o $options disk.img mnt
         describe mnt | diff -a - "$PROJECT/tests/data/v1.listing"
         same "$(tail -c 4 mnt/huge.sparse)" end
+        sixfs umount mnt
+    done
+    same "$(sixfs info --json disk.img | jq .clean)" true
+}
+
+@test "the kept image that was killed opens whole, before and after its tail is redone" {
+    gzip -dc "$PROJECT/tests/data/v1-killed.img.gz" >disk.img
+    sixfs fsck -n --data disk.img
+    for options in ro noatime ro; do
+        sixfs mount -o $options disk.img mnt
+        describe mnt | diff -a - "$PROJECT/tests/data/v1-killed.listing"
         sixfs umount mnt
     done
     same "$(sixfs info --json disk.img | jq .clean)" true

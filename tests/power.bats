@@ -39,6 +39,19 @@ survives() {
     survives $((${POWER_SEED:-1} + 3000000)) --size 16M --no-checksums
 }
 
+@test "kills under concurrent clients keep the promise, also with a power cut during the recovery" {
+    survives $((${POWER_SEED:-1} + 4000000)) --kills --size 32M -o cache=256K
+}
+
+@test "kills under concurrent clients keep the promise while an image without checksums grows" {
+    survives $((${POWER_SEED:-1} + 5000000)) --kills --size 1M --grow --no-checksums
+}
+
+@test "kills catch a disk that loses what was not flushed" {
+    refuses "states break the promise" power_cuts --kills --fault forgetful-kills --states 100
+    [[ $said == *"names or sizes are lost or out of order"* ]]
+}
+
 @test "power cuts catch data that disagrees with its checksums" {
     refuses "states break the promise" power_cuts --fault lying-flushes --states 100
     [[ $said == *"fails its checksum"* ]]

@@ -9,6 +9,7 @@ mod faults;
 mod files;
 mod full_host;
 mod growth;
+mod kill;
 mod log;
 mod lost_copy;
 mod model;

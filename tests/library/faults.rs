@@ -14,6 +14,18 @@ fn after_power_cut(disk: &Disk) -> Filesystem {
 }
 
 #[test]
+fn a_program_that_ends_without_close_loses_nothing() {
+    let disk = Disk::blank();
+    let fs = Filesystem::options().format_device(disk.clone()).unwrap();
+    fs.create_dir("/dir").unwrap();
+    fs.write("/dir/new", [7; 100_000]).unwrap();
+    fs.rename("/dir/new", "/kept").unwrap();
+    let next = Filesystem::options().open_device(Disk::with(disk.content())).unwrap();
+    assert_eq!(next.read("/kept").unwrap(), [7; 100_000]);
+    assert!(next.read_dir("/dir").unwrap().is_empty());
+}
+
+#[test]
 fn a_new_filesystem_and_a_synced_file_survive_a_power_cut() {
     let disk = Disk::blank();
     let fs = Filesystem::options().format_device(disk.clone()).unwrap();

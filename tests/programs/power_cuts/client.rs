@@ -46,6 +46,7 @@ impl Client {
         let start = Step {
             call: "mkfs",
             began: 0,
+            returned: None,
             acknowledged: None,
             piecemeal: false,
             files: files.clone(),
@@ -88,8 +89,19 @@ impl Client {
     ) -> Result<T> {
         let piecemeal = call.ends_with("write") || call.ends_with("copy_file_range");
         let (began, files) = (position()?, self.files.clone());
-        self.history.steps.push(Step { call, began, acknowledged: None, piecemeal, files });
-        make().map_err(Into::into).with_context(|| format!("{call} in {}", self.history.dir))
+        let value = make()
+            .map_err(Into::into)
+            .with_context(|| format!("{call} in {}", self.history.dir))?;
+        let returned = Some(position()?);
+        self.history.steps.push(Step {
+            call,
+            began,
+            returned,
+            acknowledged: None,
+            piecemeal,
+            files,
+        });
+        Ok(value)
     }
 
     fn synced(&mut self) -> Result<()> {

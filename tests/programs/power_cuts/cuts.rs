@@ -1,4 +1,4 @@
-//! The images that a power cut can leave of a recorded disk.
+//! The images that a kill or a power cut can leave of a recorded disk.
 
 use std::collections::BTreeSet;
 use std::fmt;
@@ -20,16 +20,19 @@ pub enum Fault {
     LyingFlushes,
     /// A discard takes effect a few flushes before it was asked for
     EarlyDiscards,
+    /// A kill loses writes, as a power cut does
+    ForgetfulKills,
 }
 
 /// A change that had finished at `position`.
+#[derive(Clone)]
 struct Change {
     position: u64,
     range: Range<usize>,
     kind: Kind,
 }
 
-#[derive(PartialEq)]
+#[derive(Clone, PartialEq)]
 enum Kind {
     Write(Vec<u8>),
     Discard,
@@ -38,12 +41,18 @@ enum Kind {
 }
 
 /// From `position` on, the changes up to `covers` are durable.
+#[derive(Clone)]
 struct Flush {
     position: u64,
     covers: u64,
 }
 
 impl Change {
+    /// Whether it writes a page of a tail: it has the kind of a log record, and a count of 0.
+    fn is_page(&self) -> bool {
+        matches!(&self.kind, Kind::Write(bytes) if bytes[4..8] == [3, 0, 0, 0] && bytes[24..28] == [0; 4])
+    }
+
     /// Puts on `image` each sector for which `lands` says so. A new length counts as one sector.
     fn land(&self, image: &mut Vec<u8>, mut lands: impl FnMut() -> bool) {
         if self.kind == Kind::Grow && lands() {
@@ -63,12 +72,13 @@ impl Change {
     }
 }
 
-/// Changes that no flush covers all vanish, or all land but one, or each has a fate of its own.
+/// Changes that no flush covers all vanish, or all land but one, or all but the tails, or each has a fate of its own.
 fn land_some(image: &mut Vec<u8>, changes: &[Change], rng: &mut Rng) {
-    let (style, victim) = (rng.u8(..4), rng.usize(..changes.len().max(1)));
+    let (style, victim) = (rng.u8(..5), rng.usize(..changes.len().max(1)));
     for (n, change) in changes.iter().enumerate() {
         match (style, rng.u8(..4)) {
             (0, _) => {}
+            (4, _) => change.land(image, || !change.is_page()),
             (1, _) if n != victim => change.land(image, || true),
             (_, 0) => {}
             (1, _) | (_, 1) => change.land(image, || rng.bool()),
@@ -112,6 +122,32 @@ impl Recording {
         let mut image = self.base.clone();
         self.changes.iter().for_each(|change| change.land(&mut image, || true));
         image
+    }
+
+    /// `count` images that a kill leaves, each with its position.
+    pub fn kills(&self, count: usize, rng: &mut Rng) -> impl Iterator<Item = (u64, Vec<u8>)> {
+        let mut chosen = rng.choose_multiple(0..self.changes.len(), count);
+        chosen.sort_unstable();
+        let (mut image, mut landed) = (self.base.clone(), 0);
+        chosen.into_iter().map(move |next| {
+            for change in &self.changes[std::mem::replace(&mut landed, next)..next] {
+                change.land(&mut image, || true);
+            }
+            // By the time of the next change, the most has been promised.
+            (self.changes[next].position - 1, image.clone())
+        })
+    }
+
+    /// The recording of a `recovery` from a kill at `position`, with the changes that were not flushed then.
+    pub fn with_recovery(&self, position: u64, recovery: &Self) -> Self {
+        let returned = self.flushes.iter().filter(|flush| flush.position <= position);
+        let covered = self.changes_by(returned.map(|flush| flush.covers).max().unwrap_or(0));
+        let mut base = self.base.clone();
+        self.changes[..covered].iter().for_each(|change| change.land(&mut base, || true));
+        let pending = self.changes[covered..self.changes_by(position)].iter();
+        let pending = pending.map(|change| Change { position: 0, ..change.clone() });
+        let changes = pending.chain(recovery.changes.iter().cloned()).collect();
+        Self { base, changes, flushes: recovery.flushes.clone(), end: recovery.end }
     }
 
     fn changes_by(&self, position: u64) -> usize {

@@ -1,4 +1,4 @@
-//! Power cuts built from the writes of a real daemon.
+//! Power cuts and kills, built from the writes of a real daemon.
 //!
 //! In each round, concurrent clients use a mount whose image is the simulated disk. From the disk's
 //! record come images that a cut could have left, and each must keep the promise to each client.
@@ -29,6 +29,7 @@ const ACTIONS: usize = 150;
 const STATES_PER_ROUND: usize = 100;
 /// One state in this many is also recovered by a mount, which is slow.
 const MOUNT_EVERY: usize = 8;
+const CUTS_PER_RECOVERY: usize = 5;
 
 /// Checks the states that power cuts leave of a busy mount. The sixfs commands come from PATH.
 #[derive(Parser)]
@@ -48,6 +49,9 @@ struct Args {
     /// Make the image without checksums on file data
     #[arg(long)]
     no_checksums: bool,
+    /// Check kills, and power cuts during the recovery from them
+    #[arg(long)]
+    kills: bool,
     /// Mount options, besides discard
     #[arg(short, default_value = "")]
     options: String,
@@ -101,6 +105,24 @@ fn check(image: &[u8], position: u64, histories: &[History], mount: bool) -> Res
     Ok(())
 }
 
+/// Checks an image that was left by a kill at `position`, and by power cuts while a mount recovers it.
+fn check_recovery(
+    recording: &Recording,
+    image: &[u8],
+    position: u64,
+    histories: &[History],
+) -> Result<()> {
+    fs::write("backing", image)?;
+    let disk = Mount::disk("backing", "record", "disk")?;
+    Mount::sixfs("disk", "discard")?.unmount()?;
+    disk.unmount()?;
+    let recovery = Recording::parse(Vec::new(), &fs::read("record")?)?;
+    let both = recording.with_recovery(position, &recovery);
+    let mut rng = Rng::with_seed(position);
+    let mut cuts = both.cuts(CUTS_PER_RECOVERY, None, &mut rng);
+    cuts.try_for_each(|(_, image)| check(&image, position, histories, false))
+}
+
 fn main() -> Result<()> {
     let args = Args::parse();
     fs::create_dir_all(args.dir.join(commands::MOUNT_POINT))?;
@@ -111,8 +133,20 @@ fn main() -> Result<()> {
         let (recording, histories) = run_clients(&args, &mut rng)?;
         println!("seed {seed}: {recording}");
         let count = STATES_PER_ROUND.min(args.states - checked);
-        for (position, image) in recording.cuts(count, args.fault, &mut rng) {
-            if let Err(error) = check(&image, position, &histories, checked % MOUNT_EVERY == 0) {
+        let after_kill = Vec::from_iter(histories.iter().map(History::for_kills));
+        let promised = if args.kills { &after_kill } else { &histories };
+        let states: Box<dyn Iterator<Item = _>> = if args.kills && args.fault.is_none() {
+            Box::new(recording.kills(count, &mut rng))
+        } else {
+            Box::new(recording.cuts(count, args.fault, &mut rng))
+        };
+        for (position, image) in states {
+            let mounts = checked % MOUNT_EVERY == 0;
+            let mut result = check(&image, position, promised, mounts);
+            if result.is_ok() && mounts && args.kills && args.fault.is_none() {
+                result = check_recovery(&recording, &image, position, &histories);
+            }
+            if let Err(error) = result {
                 println!("seed {seed}, cut at {position}: {error:#}");
                 if broken == 0 {
                     fs::write("broken.bad", image)?;

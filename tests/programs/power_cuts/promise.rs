@@ -13,9 +13,11 @@ pub const REPLACED: &str = "replaced";
 pub type Files = BTreeMap<String, Arc<Vec<u8>>>;
 
 /// One call that changed a client's files. Positions are those of the disk's record.
+#[derive(Clone)]
 pub struct Step {
     pub call: &'static str,
     pub began: u64,
+    pub returned: Option<u64>,
     /// When it, and so all before it, was known to be durable.
     pub acknowledged: Option<u64>,
     /// Whether a cut may leave it part done, with a size between the old and the new.
@@ -33,6 +35,13 @@ pub struct History {
 impl History {
     pub fn acknowledge(&mut self, position: u64) {
         self.steps.last_mut().unwrap().acknowledged.get_or_insert(position);
+    }
+
+    /// The promise for a kill: a call is acknowledged when it returns.
+    pub fn for_kills(&self) -> Self {
+        let steps =
+            self.steps.iter().map(|step| Step { acknowledged: step.returned, ..step.clone() });
+        Self { dir: self.dir.clone(), steps: steps.collect() }
     }
 
     /// The last step that was acknowledged by `position`, and those after it that had begun.
