@@ -156,7 +156,7 @@ impl Log {
     }
 }
 
-/// Writes logged `blocks` to their homes, where the cache keeps them from then on.
+/// Writes logged `blocks`, which are in order, to their homes, where the cache keeps them from then on.
 fn copy_home(disk: &Disk, blocks: &[BlockNo]) -> Result<()> {
     for buf in disk.read_each(blocks) {
         let buf = buf?;
@@ -164,7 +164,8 @@ fn copy_home(disk: &Disk, blocks: &[BlockNo]) -> Result<()> {
         buf.bdwrite();
     }
     // A request fails as a whole. The second time, the cache tries each block alone.
-    disk.bflush().or_else(|_| disk.bflush())
+    let write = || disk.bflush_only(|block| blocks.binary_search(&block).is_ok());
+    write().or_else(|_| write())
 }
 
 fn commit_header(journal: &Journal, header: LogHeader) -> Result<()> {

@@ -57,7 +57,7 @@ impl Log {
         let mut commit = journal.lock_commit()?;
         self.log_small_data(disk);
         let entries = self.list_entries(disk)?;
-        disk.bflush()?;
+        disk.bflush_only(|block| self.is_needed(block))?;
 
         // Data that is not exposed shares the flush after the records, if there are to be any.
         let data = std::mem::take(&mut self.in_place);

@@ -14,7 +14,7 @@ use crate::layout::{BLOCK, Entry, is_lookalike};
 
 /// Up to this many blocks of file data go through the log with their transaction. Writing them
 /// twice is cheaper than the second flush that ordering them would take.
-const SMALL_DATA: usize = 16;
+pub const SMALL_DATA: usize = 16;
 
 /// The tail notes at most this many zeroed blocks at a time. For more, a commit is cheaper.
 const FEW_ZEROS: u32 = 256;
@@ -65,16 +65,13 @@ impl InPlace {
 impl Log {
     /// Releases changed file data. It replaces `bdwrite`, though the tail may have it written at once.
     pub fn write_data(&mut self, disk: &Disk, run: Run<'_>, overwrite: Overwrite, fill: Fill) {
-        // A host that cannot set room aside has it only for the log. Its homes are slow to write, and `redo`
-        // might find no room for them.
-        let shuns_homes = self.tail.is_on && run.len() <= SMALL_DATA && !disk.can_back();
         let is_rewrite = self.slots.get(&run[0].block()).is_some_and(|slot| slot.at >= self.start);
         let mut places = Vec::with_capacity(run.len());
         for buf in run.iter() {
             let block = buf.block();
             let is_logged =
                 overwrite == Overwrite::Logged && !self.in_place.unvouched.contains(&block.get());
-            if is_logged || shuns_homes || self.must_log(block) {
+            if is_logged || self.must_log(block) {
                 places.push(self.give_slot(disk, buf, is_lookalike(buf)));
             } else {
                 self.in_place.add(block);

@@ -48,7 +48,7 @@ use crate::error::{Error, Result};
 use crate::layout::{LOG_ENDS, LogHeader, Record};
 pub use checkpoint::Leave;
 pub use commit::Commit;
-pub use data::{Fill, Overwrite};
+pub use data::{Fill, Overwrite, SMALL_DATA};
 pub use recover::{Use, format, install, read_header, recover};
 pub use redo::redo;
 pub use scan::{Scan, Version};
@@ -101,6 +101,8 @@ pub struct Log {
     /// Blocks in the log that have been freed, and need not be copied home.
     freed: HashSet<BlockNo>,
     in_place: data::InPlace,
+    /// Blocks that cannot be written, of files that are deleted and still in use.
+    waived: HashSet<BlockNo>,
     /// Whether the writer's changes are to survive a kill.
     wants_tail: bool,
     tail: tail::Tail,
@@ -253,10 +255,20 @@ impl Log {
         slot
     }
 
+    pub fn waive(&mut self, block: BlockNo) {
+        self.waived.insert(block);
+    }
+
+    /// Whether a commit must wait for `block`, if that is a delayed write.
+    pub fn is_needed(&self, block: BlockNo) -> bool {
+        !self.waived.contains(&block) || self.contains(block)
+    }
+
     /// Says that the running transaction frees these blocks, so their content need not be written.
     pub fn note_freed(&mut self, disk: &Disk, first: BlockNo, count: u32) {
         self.in_place.remove(first, count);
         for block in (0..count).map(|n| first.plus(n)) {
+            self.waived.remove(&block);
             if self.contains(block) {
                 self.freed.insert(block);
             } else {

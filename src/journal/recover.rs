@@ -48,6 +48,10 @@ pub fn recover(disk: Disk, end: BlockNo, purpose: Use) -> Result<(Journal, Log)>
         disk.divert_writes();
     }
     redo(&disk, &mut scan)?;
+    // A kill may have come between the writes of the superblock and of the header.
+    if purpose != Use::Read && header.in_use == 0 && disk.set_tail_feature(false)? {
+        disk.barrier()?;
+    }
     let log = Log { wants_tail: purpose == Use::WriteWithTail, ..Log::new(header, &scan, end) };
     Ok((log.open(disk), log))
 }
@@ -88,6 +92,7 @@ impl Log {
             slots: scan.newest().map(|(home, version)| (home, version.slot)).collect(),
             freed: Default::default(),
             in_place: Default::default(),
+            waived: Default::default(),
             wants_tail: false,
             tail: Default::default(),
         }

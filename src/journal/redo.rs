@@ -11,9 +11,9 @@ use std::collections::BTreeMap;
 use zerocopy::FromBytes;
 
 use super::commit::write_records;
-use super::position_of;
 use super::scan::{Scan, Version};
 use super::tail::{LONG_HELD, LONG_PLACED};
+use super::{position_of, slot_of};
 use crate::cache::{BlockNo, Place};
 use crate::disk::Disk;
 use crate::error::Result;
@@ -43,17 +43,21 @@ pub fn redo(disk: &Disk, scan: &mut Scan<'_>) -> Result<()> {
     let second = read_follower(disk, scan, &first)?;
     first.end = second.as_ref().map_or(first.end, |second| second.start);
     // The commit that was cut off may have left records, which must not come to count beside ours.
-    let records = BlockNo::each(first.start.get()..first.end.get()).step_by(Record::CAPACITY + 1);
+    let end = if second.is_some() { first.end } else { scan.end };
+    let records = BlockNo::each(first.start.get()..end.get()).step_by(Record::CAPACITY + 1);
     let mut leftovers = Vec::from_iter(records);
     if second.is_none() {
         // Nor must a tail pass for the follower of a transaction that has lost its end.
         leftovers.extend(scan.pages_of(scan.sequence + 1).map(|(slot, _)| slot));
     }
     erase(disk, leftovers)?;
-    for transaction in [first].into_iter().chain(second) {
-        transaction.commit(disk, scan)?;
+    match second {
+        Some(second) => {
+            first.commit(disk, scan, second.start)?;
+            second.commit(disk, scan, scan.end)
+        }
+        None => first.commit(disk, scan, scan.end),
     }
-    Ok(())
 }
 
 /// Reads the tail that was written while `first` was being committed, if all of `first` has been read.
@@ -190,13 +194,40 @@ impl Redone {
         Changed::Held { at, is_metadata: change.kind == Change::METADATA, bytes }
     }
 
+    /// Writes its blocks. One whose home cannot be written gets a new slot before `limit`, so that the
+    /// image can be mounted and its file deleted.
+    fn write_blocks(&mut self, disk: &Disk, limit: BlockNo) -> Result<BTreeMap<BlockNo, Version>> {
+        let mut written = BTreeMap::new();
+        for (&home, changed) in &self.blocks {
+            written.insert(home, changed.write(disk, home)?);
+        }
+        // A request fails as a whole. The second time, the cache tries each block alone.
+        let Err(error) = disk.bflush().or_else(|_| disk.bflush()) else { return Ok(written) };
+        for home in disk.failed_writes() {
+            let slot = slot_of(self.start, self.len());
+            match self.blocks.get_mut(&home) {
+                Some(Changed::Held { at, .. }) if *at == home && slot < limit => *at = slot,
+                _ => return Err(error),
+            }
+            disk.invalidate(home, 1);
+            written.insert(home, self.blocks[&home].write(disk, home)?);
+            self.end = slot.plus(1);
+        }
+        disk.bflush()?;
+        Ok(written)
+    }
+
+    /// How many slots it has, besides those of its records.
+    fn len(&self) -> usize {
+        position_of(self.start, self.end.get() - 1).map_or(0, |last| last + 1)
+    }
+
     /// Writes its blocks and then its records, as its own commit would have.
-    fn commit(self, disk: &Disk, scan: &mut Scan<'_>) -> Result<()> {
-        let count = position_of(self.start, self.end.get() - 1).map_or(0, |last| last + 1);
-        let mut entries = vec![Entry::NONE; count];
+    fn commit(mut self, disk: &Disk, scan: &mut Scan<'_>, limit: BlockNo) -> Result<()> {
+        let written = self.write_blocks(disk, limit)?;
+        let mut entries = vec![Entry::NONE; self.len()];
         let mut versions = Vec::new();
-        for (home, changed) in self.blocks {
-            let version = changed.write(disk, home)?;
+        for (home, version) in written {
             if version.slot.at != home
                 && let Some(position) = position_of(self.start, version.slot.at.get())
             {
@@ -204,7 +235,6 @@ impl Redone {
                 versions.push((home, version));
             }
         }
-        disk.bflush()?;
         disk.barrier()?;
         write_records(disk, self.heading.sequence, self.start, &entries)?;
         disk.barrier()?;
@@ -215,10 +245,10 @@ impl Redone {
 
 impl Changed {
     /// Makes sure that the block is in its place, or is a delayed write to it.
-    fn write(self, disk: &Disk, home: BlockNo) -> Result<Version> {
-        let (at, is_metadata, mut bytes) = match self {
+    fn write(&self, disk: &Disk, home: BlockNo) -> Result<Version> {
+        let (at, is_metadata, mut bytes) = match *self {
             Self::Placed(version) => return Ok(version),
-            Self::Held { at, is_metadata, bytes } => (at, is_metadata, bytes),
+            Self::Held { at, is_metadata, ref bytes } => (at, is_metadata, bytes.clone()),
         };
         if is_metadata {
             layout::seal(&disk.uuid, home, &mut bytes);

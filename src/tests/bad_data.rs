@@ -127,7 +127,11 @@ fn commits_fail_until_the_block_is_written_or_dropped() {
                 DeleteOpen => {
                     fs.hold(VICTIM);
                     fs.unlink(ROOT, b"victim").unwrap();
-                    assert_eio(fs.sync());
+                    assert!(
+                        read_only(&device.memory).unwrap().find(ROOT, b"victim").unwrap().is_none()
+                    );
+                    work_elsewhere(&fs);
+                    assert!(content(&fs, VICTIM).unwrap() == written);
                 }
                 Truncate => truncate(&fs, VICTIM, 10 * BLOCK).unwrap(),
                 Mend => device.mend(),
@@ -159,11 +163,11 @@ fn no_cut_shows_zeros_or_old_bytes_for_a_new_block_that_could_not_be_written() {
         let first = fs.stat(file).unwrap().addr[0];
         refuse(&device, first + 5..first + 12);
         assert_eio(fs.write_all(file, BLOCK64, &[1; 24 * BLOCK]));
-        assert_eio(fs.sync());
-        assert_eio(fs.rename((ROOT, b"new"), (ROOT, b"b"), Rename::Replace, None));
-        device.mend();
+        // The file is cut back, so that write holds up nothing.
+        fs.rename((ROOT, b"a"), (ROOT, b"b"), Rename::Replace, None).unwrap();
         fs.sync().unwrap();
-        assert!(content_after_crash(&device, file).starts_with(&[1; 12 * BLOCK]));
+        assert!(content_after_crash(&device, file) == [1; BLOCK]);
+        device.mend();
         fs.close().unwrap();
 
         let check = |state: Memory, _| {
@@ -256,7 +260,7 @@ fn the_room_of_a_new_block_that_cannot_be_written_comes_back_with_its_file() {
         refuse(&device, first + 60..2048);
         let draft = make(&fs, ROOT, "draft", FileType::File);
         assert_eio(fs.write_all(draft, 0, &pattern(3, SIZE)));
-        assert_eio(fs.sync());
+        assert_eq!(fs.stat(draft).unwrap().blocks, 0);
         fs.unlink(ROOT, b"draft").unwrap();
         device.mend();
         fill_disk(&fs);

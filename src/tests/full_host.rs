@@ -175,23 +175,20 @@ enum Remedy {
     MakeRoom,
 }
 
-/// Some hosts cannot reserve room in advance. There a write is accepted, and fails only when the
-/// cache writes it out.
+/// Some hosts cannot reserve room in advance. There a write without a tail is accepted, and fails only
+/// when the cache writes it out.
 #[test]
 fn writes_that_are_stuck_go_with_their_file_or_when_there_is_room() {
     for checksums in BOTH {
         let cases = [(Remedy::DeleteFile, 1024), (Remedy::MakeRoom, 1024), (Remedy::MakeRoom, 64)];
         for (remedy, buffers) in cases {
-            let (fs, device) =
-                mount(&crash::start_with(checksums, 16 * MIB, None), options(buffers));
+            let options = Options { survives_kill: false, ..options(buffers) };
+            let (fs, device) = mount(&crash::start_with(checksums, 16 * MIB, None), options);
             let file = make_file(&fs, ROOT, "new", b"");
             let first_group = u64::from(fs.superblock().group(0).get());
             fs.sync().unwrap();
             device.fail(libc::ENOSPC, move |op, at| op == Op::Write && at / BLOCK64 > first_group);
             let accepted = fill(&fs, file);
-            // The write that has failed is kept too.
-            let kept = content(&fs, file).unwrap();
-            assert!(kept.starts_with(&accepted));
             assert_eq!(fs.sync().unwrap_err().errno(), Errno::ENOSPC);
             assert_eq!(
                 content(&fs, fs.namei(b"b", LastLink::Keep).unwrap().ino).unwrap(),
@@ -205,7 +202,7 @@ fn writes_that_are_stuck_go_with_their_file_or_when_there_is_room() {
             make(&fs, ROOT, "later", FileType::File);
             finish(fs, &device);
             if remedy == Remedy::MakeRoom {
-                assert!(content(&read_only(&device.memory).unwrap(), file).unwrap() == kept);
+                assert!(content(&read_only(&device.memory).unwrap(), file).unwrap() == accepted);
             }
         }
     }
@@ -237,7 +234,7 @@ fn the_smallest_log_is_backed_too_on_a_host_that_cannot_reserve_room() {
     device.set_host(MIB);
     device.disable_reserving();
     fill(&fs, make_file(&fs, ROOT, "big", b""));
-    assert_eq!(fs.sync().unwrap_err().errno(), Errno::ENOSPC);
+    assert!(device.refusals() > 0);
     fs.unlink(ROOT, b"big").unwrap();
     fs.sync().unwrap();
 }

@@ -14,7 +14,7 @@ use super::{
 };
 use crate::device::faulty::{self, Faulty, Record};
 use crate::device::{BlockDevice, Memory};
-use crate::fs::{Fs, Options};
+use crate::fs::{Fs, New, Options};
 use crate::layout::tail::{Change, Note, Page};
 use crate::layout::{self, BLOCK, BLOCK64, Checksums, FileType, Ino, Superblock, TAIL};
 
@@ -305,4 +305,62 @@ fn what_was_overwritten_is_gone_after_an_unmount_and_what_was_deleted_after_a_tr
         fs.trim(0..u64::MAX, 0).unwrap();
         assert!(!holds(&device.memory, b"THIRD"));
     }
+}
+
+#[test]
+fn a_noted_block_whose_home_cannot_be_written_keeps_nobody_from_deleting_its_file() {
+    let device = Faulty::new(killed());
+    let home = u64::from(read_only(&device.memory).unwrap().stat(Ino(2)).unwrap().addr[0]);
+    device.refuse_writes(home * BLOCK64..(home + 1) * BLOCK64);
+    let fs = Fs::open(device.clone(), tiny()).unwrap();
+    fs.recover().unwrap();
+    assert_eq!(read_file(&device.memory, "small").unwrap(), b"small");
+    fs.unlink(ROOT, b"small").unwrap();
+    finish(fs, &device);
+}
+
+#[test]
+fn a_full_host_that_cannot_reserve_room_refuses_a_small_write_and_keeps_every_deletion() {
+    let base = image(64 * MIB, |fs| _ = make_file(fs, ROOT, "old", b"old"));
+    let (fs, device) = mount(&base, tiny());
+    device.set_host(2 * MIB);
+    device.disable_reserving();
+    let file = make(&fs, ROOT, "new", FileType::File);
+    let written = (0..).take_while(|n| fs.write_all(file, n * 3000, &[1; 3000]).is_ok()).count();
+    fs.unlink(ROOT, b"old").unwrap();
+    assert!(
+        written > 100
+            && read_file(&device.memory, "new").unwrap().starts_with(&vec![1; written * 3000])
+    );
+    assert_eq!(read_file(&device.memory, "old"), None);
+}
+
+#[test]
+fn small_files_that_have_filled_such_a_host_can_all_be_deleted_after_a_kill() {
+    let (fs, device) = mount(&image(1024 * MIB, |_| ()), options(1024));
+    device.set_host(8 * MIB);
+    device.disable_reserving();
+    let add = |n: &u32| {
+        let new = New { mode: FileType::File.mode(0o644), ..New::default() };
+        let file = fs.create(ROOT, Some(n.to_string().as_bytes()), &new);
+        file.and_then(|ip| fs.write(ip.ino, 0, &[1; 3000])).is_ok()
+    };
+    assert!((0..).take_while(add).count() > 500);
+    std::mem::forget(fs);
+    let fs = Fs::open(device.clone(), options(1024)).unwrap();
+    fs.recover().unwrap();
+    for entry in fs.list(ROOT).unwrap() {
+        fs.unlink(ROOT, &entry.name).unwrap();
+    }
+    finish(fs, &device);
+}
+
+#[test]
+fn a_writer_clears_the_feature_that_a_kill_has_left_on_a_clean_image() {
+    let clean = image(4 * MIB, |_| ());
+    let features = |memory| layout::body::<Superblock>(&get_block(memory, 1).0).read_features;
+    let marked = copy(&clean);
+    super::forge(&marked, 1, |block| layout::body_mut::<Superblock>(block).read_features |= TAIL);
+    let (repaired, _) = super::repair(&marked);
+    assert_eq!(features(&repaired), features(&clean));
 }

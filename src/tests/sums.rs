@@ -13,6 +13,7 @@ use crate::device::Memory;
 use crate::error::{Error, Result};
 use crate::fs::{Change, Fs, Rename};
 use crate::fsck::{self, Finding, Unreadable};
+use crate::journal::Leave;
 use crate::layout::{
     self, BLOCK, BLOCK64, Checksums, FileType, Ino, Inodes, NO_LIMIT, Record, Superblock,
 };
@@ -287,7 +288,7 @@ fn only_overwrites_are_written_twice() {
         fs.trim(0..u64::MAX, 0).unwrap();
         let before = fs.cache().stats().blocks_written;
         fs.write_all(file, offset, &[1; 1000 * BLOCK]).unwrap();
-        fs.trim(0..u64::MAX, 0).unwrap();
+        fs.begin_own().checkpoint(Leave::Open).unwrap();
         (fs.cache().stats().blocks_written - before) / 1000
     };
     assert_eq!(thousands_written(0), 1, "preallocated blocks");

@@ -9,6 +9,9 @@
 //! A step must not fail half-way, though the host may refuse the blocks that it is given. So a few
 //! spare blocks are kept, which are free and backed.
 //!
+//! A host without `fallocate` gives room only to what is written. There a new block is filled with zeros
+//! first, unless it is part of a large write, which is made at once.
+//!
 //! A freed block keeps its room. When the host refuses a step, it is given that room back, a group at a
 //! time, and the step is tried again.
 
@@ -23,6 +26,7 @@ use crate::disk::Disk;
 use crate::error::{Error, Result};
 use crate::fs::txn::Step;
 use crate::fs::{Options, Writer};
+use crate::journal::SMALL_DATA;
 use crate::layout::{Bit, SUPERBLOCK, Superblock};
 
 /// The most runs of backed blocks that are remembered. Forgetting them only costs asking again.
@@ -39,6 +43,9 @@ const SPARES: u32 = 8;
 pub struct Host {
     /// Whether blocks outside the log are backed before they are used.
     backs_blocks: bool,
+    /// Whether new blocks are filled on a host that cannot back them. A writer without a tail has promised
+    /// nothing before its commit, so it is spared that.
+    fills_blocks: bool,
     /// Whether freed blocks are given back.
     pub discards: bool,
     /// Whether the host holds only our changes.
@@ -61,6 +68,7 @@ impl Host {
     pub fn new(sb: &Superblock, options: &Options) -> Self {
         Self {
             backs_blocks: options.back_blocks,
+            fills_blocks: options.survives_kill,
             discards: options.discard,
             is_scratch: options.is_scratch,
             backed: RangeSet::new(),
@@ -123,24 +131,53 @@ impl Writer {
         self.host.back(&self.disk, first.get()..first.get() + count, wish)
     }
 
+    fn must_fill(&self) -> bool {
+        self.host.fills_blocks && !self.disk.can_back()
+    }
+
+    /// Fills unused blocks, if only that gives them room. Those that are still in the log must stay.
+    fn fill(&self, first: BlockNo, count: u32) -> Result<()> {
+        if self.must_fill() && !(0..count).any(|n| self.log().contains(first.plus(n))) {
+            self.disk.fill(first, count)?;
+        }
+        Ok(())
+    }
+
     /// Backs the first block of a group that has never been written.
     pub fn back_group(&mut self, group: u32) -> Result<()> {
         let block = self.sb().group(group);
-        self.back(block, 1, block.get() + 1)
+        self.back(block, 1, block.get() + 1)?;
+        self.fill(block, 1)
     }
 
     /// Backs a block of `group`'s i-list that has never been written.
     pub fn back_ilist(&mut self, group: u32, block: BlockNo) -> Result<()> {
         let wish = self.sb().ilist(group).end.min(block.get() + ILIST_AHEAD);
-        self.back(block, 1, wish)
+        self.back(block, 1, wish)?;
+        self.fill(block, 1)
     }
 
     /// Backs blocks that are about to be allocated, and some that follow them.
     pub fn back_free(&mut self, run: &FreeRun) -> Result<()> {
         for entries in entries_of(*self.sb(), run.group, run.bits.clone()) {
             self.back(entries.table, 1, self.sb().first_data_block(run.group))?;
+            if self.must_fill() && !entries.is_table_in_use(&self.taken(run.group)?) {
+                self.fill(entries.table, 1)?;
+            }
         }
         let first = self.data_block(run.group, run.bits.start);
+        let count = run.bits.len() as u32;
+        self.back_data(run, first)?;
+        // A large write delays at most its last block.
+        if count as usize <= SMALL_DATA {
+            self.fill(first, count)
+        } else {
+            self.fill(first.plus(count - 1), 1)
+        }
+    }
+
+    /// `back_free` for the blocks themselves, of which `first` is the first.
+    fn back_data(&mut self, run: &FreeRun, first: BlockNo) -> Result<()> {
         let end = first.get() + run.bits.len() as u32;
         self.host.ahead.remove(first.get()..end);
         if self.host.backed_until(first.get()) >= end {

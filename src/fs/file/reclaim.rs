@@ -17,33 +17,34 @@ impl Fs {
 
     /// Frees an inode that `end_holds` has left without links or holds.
     pub fn reclaim(&self, ino: Ino) -> Result<()> {
-        let mut op = self.begin()?;
-        op.finish_orphan(ino)?;
-        // Recovery would free it too, so this needs no note. But its deletion may be waiting for a commit.
-        if op.log().has_gap() { op.secure() } else { Ok(()) }
+        // Recovery would free it too, so this needs no note.
+        self.begin()?.finish_orphan(ino)
     }
 }
 
 impl Operation<'_> {
     /// Lets an operation that deletes or truncates `ip` go on while some block cannot be written.
     pub fn excuse_deletion(&mut self, ip: &Inode) {
+        if self.stuck_data().is_empty() || !self.stuck_data_of(ip).is_empty() {
+            self.excuse(Excuse::Cures);
+        } else if !self.log().has_gap() {
+            // After a gap it would need a commit, which that block holds up.
+            self.excuse(Excuse::Deletes);
+        }
+    }
+
+    /// The blocks of `ip` that commits wait for.
+    fn stuck_data_of(&self, ip: &Inode) -> Vec<BlockNo> {
         let stuck = self.stuck_data();
-        let mut cures = stuck.is_empty();
-        if !cures && ip.content() == Some(Kind::Data) {
+        let mut found = Vec::new();
+        if !stuck.is_empty() && ip.content() == Some(Kind::Data) {
             // If the file is damaged, the deletion will meet that for itself.
             let _ = self.fs.each_run(ip, 0, |run| {
-                cures |= stuck.range(run.first..run.first.plus(run.count)).next().is_some();
+                found.extend(stuck.range(run.first..run.first.plus(run.count)));
                 Ok(())
             });
         }
-        if cures {
-            self.excuse(Excuse::Cures);
-        } else if !self.log().has_gap()
-            || self.disk.bflush().is_err_and(|error| error.is_full_host())
-        {
-            // After a gap it cannot be secured. That is accepted only if it may be what makes room.
-            self.excuse(Excuse::Deletes);
-        }
+        found
     }
 
     /// Frees an orphan's blocks from `lbn` on. That may take a commit, which may be waiting for one of
@@ -70,7 +71,10 @@ impl Operation<'_> {
         }
         self.excuse(Excuse::Deletes);
         let result = self.fs.peek(ino).and_then(|ip| match ip.links {
-            0 if self.fs.keep_unlinked(ino) => Ok(()),
+            0 if self.fs.keep_unlinked(ino) => {
+                self.stuck_data_of(&ip).into_iter().for_each(|block| self.waive(block));
+                Ok(())
+            }
             0 => self.delete(&ip),
             _ => self.finish_truncation(ino),
         });

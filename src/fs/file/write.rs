@@ -5,9 +5,10 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use nix::errno::Errno;
 
+use super::log_cleanup;
 use crate::error::{Result, ensure};
 use crate::fs::Fs;
-use crate::fs::inode::Inode;
+use crate::fs::inode::{Change, Inode};
 use crate::fs::txn::{Operation, Step};
 use crate::layout::{BLOCK, BLOCK64, Ino, MAX_FILE_SIZE};
 
@@ -58,8 +59,23 @@ impl Operation<'_> {
                 Err(error) => return Err(self.fs.with_path(error)),
             }
         }
-        self.secure()?;
+        self.secure().inspect_err(|_| log_cleanup(self.take_back(ino, ip.size)))?;
         Ok(done)
+    }
+
+    /// Cuts a file back to its `size` before a write that has failed. Data that the host has refused
+    /// would otherwise hold up all commits.
+    fn take_back(&mut self, ino: Ino, size: u64) -> Result<()> {
+        let ip = self.fs.peek(ino)?;
+        if ip.size == size {
+            return Ok(());
+        }
+        self.excuse_deletion(&ip);
+        self.step_on(ino, |step, ip| {
+            step.apply(ip, &Change { size: Some(size), ..Change::default() })
+        })?;
+        self.finish_truncation(ino)?;
+        self.secure()
     }
 }
 

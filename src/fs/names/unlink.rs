@@ -60,7 +60,11 @@ impl Fs {
         })?;
         log_cleanup(op.shrink_dir(dir));
         log_cleanup(op.finish_orphan(ip.ino));
-        op.secure()
+        op.secure().or_else(|_| {
+            // That commit may have been the first to find a block of this file that cannot be written.
+            op.finish_orphan(ip.ino)?;
+            op.secure()
+        })
     }
 }
 

@@ -12,7 +12,7 @@
 //!    to that. If it fails later all the same, on a bad disk, the journal stops, so that half a step is
 //!    never committed. Opening a group does not count as a change, since it is whole by itself.
 //! 3. The writer holds no inode's lock and no buffer between steps.
-//! 4. A block that cannot be written stays dirty, and nothing commits without it. Until a write of it
+//! 4. A block that cannot be written stays dirty, and nothing that has it commits. Until a write of it
 //!    succeeds, only operations with an [`Excuse`] make steps.
 //! 5. An operation that returns success has called `secure` after its last step.
 
@@ -82,7 +82,16 @@ impl Writer {
 
     /// The blocks of file data that commits wait for, because their last write has failed.
     pub fn stuck_data(&self) -> BTreeSet<BlockNo> {
-        self.disk.failed_writes().into_iter().filter(|&block| self.is_in_place(block)).collect()
+        self.disk
+            .failed_writes()
+            .into_iter()
+            .filter(|&block| self.is_in_place(block) && self.txn.log.is_needed(block))
+            .collect()
+    }
+
+    /// Says that commits need not wait for `block`, since a crash would delete its file.
+    pub fn waive(&mut self, block: BlockNo) {
+        self.txn.log.waive(block);
     }
 
     /// Says that these blocks need not be written, since no file will show their content again.

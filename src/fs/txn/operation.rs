@@ -19,8 +19,6 @@ pub struct Operation<'a> {
     pub fs: &'a Fs,
     writer: MutexGuard<'a, Writer>,
     excuse: Option<Excuse>,
-    /// Whether its excuse has let it past a block that cannot be written.
-    was_let_through: bool,
 }
 
 /// Why an operation may go on while some block cannot be written.
@@ -45,7 +43,7 @@ impl Fs {
 
     /// Begins an operation of the filesystem's own, such as a commit. It is never refused.
     pub fn begin_own(&self) -> Operation<'_> {
-        Operation { fs: self, writer: self.writer.lock(), excuse: None, was_let_through: false }
+        Operation { fs: self, writer: self.writer.lock(), excuse: None }
     }
 }
 
@@ -81,22 +79,14 @@ impl<'a> Operation<'a> {
         if self.disk.write_behind() {
             return Ok(());
         }
-        self.disk.bflush_only(|block| self.excuse.is_none() || !self.is_in_place(block))?;
-        self.was_let_through |= !self.stuck_data().is_empty();
-        Ok(())
+        let is_excused = |block| self.excuse.is_some() && self.is_in_place(block);
+        self.disk.bflush_only(|block| self.txn.log.is_needed(block) && !is_excused(block))
     }
 
     /// Makes every step so far survive a kill.
     pub fn secure(&mut self) -> Result<()> {
         self.write_note()?;
-        if !self.txn.log.has_gap() {
-            return Ok(());
-        }
-        match self.commit() {
-            // A deleted file keeps its blocks while it is in use, so the commit comes when it has lost them.
-            Err(_) if self.was_let_through && self.fs.journal.is_running() => Ok(()),
-            result => result,
-        }
+        if self.txn.log.has_gap() { self.commit() } else { Ok(()) }
     }
 
     fn write_note(&mut self) -> Result<()> {

@@ -9,6 +9,8 @@ use crate::layout::LOG_START;
 
 /// The log is backed this many slots ahead, so that files can be deleted when the host is full.
 const SLOTS_AHEAD: u32 = 128;
+/// If the host refuses those, this many serve for the next deletion.
+const FEW_SLOTS: u32 = 16;
 /// An empty log keeps the room of its slots up to here.
 const READY_SLOTS_END: u32 = LOG_START.get() + 2 * SLOTS_AHEAD;
 /// Each request for slots adds this many, and a quarter of those in use, so that requests are rare.
@@ -41,6 +43,11 @@ impl Writer {
         let wish = end.min(need + EXTRA_SLOTS + next / 4);
         if self.back_slots(wish).or_else(|_| self.back_slots(need)).is_err() {
             self.txn.slots.refused_in = sequence;
+            // An earlier mount may have left room for a few deletions.
+            let least = end.min(next + FEW_SLOTS);
+            if self.txn.log.limit < least {
+                let _ = self.back_slots(least);
+            }
         }
     }
 
