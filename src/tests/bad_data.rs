@@ -12,7 +12,7 @@ use super::{
 use crate::device::Memory;
 use crate::device::faulty::{Faulty, Op};
 use crate::error::Result;
-use crate::fs::{Change, Fs, Options, Rename};
+use crate::fs::{Change, Fallocate, Fs, Options, Rename};
 use crate::layout::{BLOCK, BLOCK64, Checksums, FileType, Ino};
 
 const ROOT: Ino = Ino::ROOT;
@@ -267,6 +267,20 @@ fn the_room_of_a_new_block_that_cannot_be_written_comes_back_with_its_file() {
         assert!(fs.superblock().free_blocks <= 1);
         finish(fs, &device);
     }
+}
+
+#[test]
+fn a_failed_append_keeps_the_blocks_that_were_preallocated_for_it() {
+    let (fs, device) = mount(&image_with(Checksums::On, 64 * MIB, |_| ()), options(1024));
+    let file = make_file(&fs, ROOT, "f", b"");
+    fs.fallocate(file, 0, 2 * MIB, Fallocate { extend: false, ..ALLOCATE }).unwrap();
+    fs.sync().unwrap();
+    let before = fs.stat(file).unwrap();
+    refuse(&device, before.addr[5]..before.addr[6]);
+    assert_eio(fs.write(file, 0, &[1; SIZE]));
+    assert_eq!(fs.stat(file).unwrap().blocks, before.blocks);
+    device.mend();
+    finish(fs, &device);
 }
 
 #[test]

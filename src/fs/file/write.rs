@@ -59,15 +59,17 @@ impl Operation<'_> {
                 Err(error) => return Err(self.fs.with_path(error)),
             }
         }
-        self.secure().inspect_err(|_| log_cleanup(self.take_back(ino, ip.size)))?;
+        self.secure().inspect_err(|_| log_cleanup(self.take_back(&ip)))?;
         Ok(done)
     }
 
-    /// Cuts a file back to its `size` before a write that has failed. Data that the host has refused
-    /// would otherwise hold up all commits.
-    fn take_back(&mut self, ino: Ino, size: u64) -> Result<()> {
+    /// Cuts off what a write that has failed has added to the file that was `old`. Data that the host has
+    /// refused would otherwise hold up all commits.
+    fn take_back(&mut self, old: &Inode) -> Result<()> {
+        let (ino, size) = (old.ino, old.size);
         let ip = self.fs.peek(ino)?;
-        if ip.size == size {
+        // If it has taken no blocks, they were preallocated, and a truncation would free them all.
+        if ip.size == size || ip.blocks == old.blocks {
             return Ok(());
         }
         self.excuse_deletion(&ip);
