@@ -80,10 +80,11 @@ overlay() {
     sixfs mount host/disk mnt
     echo kept | dd of=mnt/kept conv=fsync status=none
     refuses "No space left" dd if=data of=mnt/big bs=1M conv=fsync
-    refuses "No space left" sixfs umount mnt
-    if sixfs cat host/disk big >start; then cmp -n "$(stat -c %s start)" start data; fi
+    sixfs umount mnt
+    sixfs cat host/disk big >start
+    (($(stat -c %s start) > 10 << 20))
+    cmp -n "$(stat -c %s start)" start data
 
-    sixfs trim host/disk
     sixfs mount host/disk mnt
     refuses "No space left" dd if=data of=mnt/big bs=1M conv=fsync
     rm mnt/big
