@@ -188,7 +188,7 @@ cached_on_host() {
     spawn sixfs trace mnt >writing
     eventually test -s writing
     echo hello | dd of=mnt/note conv=notrunc,fsync status=none
-    eventually grep -q device_flush writing
+    eventually grep -q 'device_write 2 (log-header)' writing
     crash
     sixfs mount -o ro,readahead=0 disk.img mnt
     spawn sixfs trace mnt >reading
