@@ -70,8 +70,9 @@ allocated() {
     before=$(sfdisk -d disk.bad && tail -c +$((19 << 20 | 1)) disk.bad | cksum)
     for offset in 3M 4M; do
         refuses "its partition has only" mkfs-sixfs -F --offset $offset disk.bad 17M
-        mkfs-sixfs -qF --offset $offset disk.bad
     done
+    mkfs-sixfs -qF --offset 4M disk.bad
+    mkfs-sixfs -qF --offset 3M disk.bad
     same "$(sfdisk -d disk.bad && tail -c +$((19 << 20 | 1)) disk.bad | cksum)" "$before"
 
     printf 'label: gpt\n1MiB,12MiB\n' | sfdisk -q disk.bad
@@ -101,6 +102,23 @@ allocated() {
     loop=$(losetup -f --show -b 4096 sectors.bad)
     printf ',16M\n,16M\n' | sfdisk -q --no-tell-kernel "$loop"
     takes_16m "$loop"
+}
+
+@test "mkfs at an offset needs a size where it knows of no partition and other data follows" {
+    truncate -s 64M sun.bad sectors.bad
+    printf 'label: sun\n,16M\n,16M\n' | sfdisk -q sun.bad
+    loop=$(losetup -f --show -b 4096 sectors.bad)
+    printf ',16M\n,16M\n,16M\n' | sfdisk -q --no-tell-kernel "$loop"
+    losetup -d "$loop"
+    for disk in sun.bad sectors.bad; do
+        mkfs-sixfs -q --offset 33M $disk 16M
+        refuses "give a SIZE" mkfs-sixfs -F --offset 17M $disk
+        mkfs-sixfs -qF --offset 17M $disk 16M
+        refuses "give a SIZE" mkfs-sixfs -F --offset 17M $disk
+        sixfs fsck -n --offset 33M $disk
+        # Only the old filesystem itself follows.
+        mkfs-sixfs -qF --offset 33M $disk
+    done
 }
 
 @test "a loop device's partition and the file behind it have one writer" {

@@ -161,7 +161,8 @@ impl Mkfs {
         let offset = self.offset.unwrap_or(0);
         let image = Image::open_at(&self.image, Access::write(self.nolock), offset)?;
         if self.offset.is_some() {
-            image.keep_to_partition(&self.image, self.size)?;
+            let old = fs::old_superblock(image.share()).map_or(0, |sb| sb.bytes());
+            image.keep_to_partition(&self.image, self.size, old)?;
         }
         if !self.force && !image.is_blank()? {
             let content = match Source::in_image(reader(image.share())) {
@@ -184,7 +185,7 @@ impl Mkfs {
         if shape.size.is_none()
             && let Some(image) = existing.filter(|image| image.size() > 0)
         {
-            match fs::old_limit(image.share()) {
+            match fs::old_superblock(image.share()).and_then(|sb| sb.limit_bytes()) {
                 // Its length is no choice of the user's, so it starts small again.
                 Some(old_limit) if why_fixed.is_none() => {
                     shape.limit.get_or_insert(old_limit);

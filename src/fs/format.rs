@@ -24,13 +24,12 @@ pub fn format(device: impl BlockDevice, mut sb: Superblock, options: Options) ->
     Ok(fs)
 }
 
-/// The limit in bytes of the filesystem that is on `device` now, if that is one that grows. It may be
-/// unfinished.
-pub fn old_limit(device: impl BlockDevice) -> Option<u64> {
+/// The superblock of the filesystem that `device` holds, if any.
+pub fn old_superblock(device: impl BlockDevice) -> Option<Superblock> {
     let disk = Options { cache: cache_of(MIN_CACHE), ..Options::default() }.disk(device).ok()?;
     let sb = disk.any_superblock_at(SUPERBLOCK).ok()?;
     sb.check_geometry().ok()?;
-    sb.limit_bytes()
+    Some(sb)
 }
 
 impl Fs {

@@ -34,7 +34,7 @@ use crate::journal::{self, Journal, Log, Use};
 use crate::layout::{BLOCK, Ino, SUPERBLOCK, Superblock, Time};
 pub use alloc::Usage;
 pub use file::{Fallocate, Recipient, Seek};
-pub use format::{format, old_limit};
+pub use format::{format, old_superblock};
 pub use inode::{
     ACCESS_ACL, Atime, CAPABILITIES, Change, DEFAULT_ACL, Inode, SetXattr, check_xattr, is_acl,
     set_id_bits,

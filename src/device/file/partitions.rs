@@ -12,6 +12,7 @@ use gptman::linux::get_sector_size;
 use mbrman::MBR;
 
 use super::Image;
+use crate::device::BlockDevice;
 use crate::sys::stack;
 
 /// The end of an MBR.
@@ -43,14 +44,26 @@ impl Image {
         Position::on(&self.handle.file, sector, self.start)
     }
 
-    /// Ends the image after `size` bytes or with its partition, if the file goes on.
-    pub(crate) fn keep_to_partition(&self, path: &Path, size: Option<u64>) -> io::Result<()> {
+    /// Ends the image after `size` bytes or with its partition, if the file goes on. The filesystem
+    /// that is there now takes `old` bytes.
+    pub(crate) fn keep_to_partition(
+        &self,
+        path: &Path,
+        size: Option<u64>,
+        old: u64,
+    ) -> io::Result<()> {
         let position = self.position(path)?;
         if let Some(size) = size {
             position.check_fit(size)?;
         }
         if let Some(limit) = size.or(position.room) {
             self.handle.size.fetch_min(limit, Relaxed);
+        }
+        // The data may be the next partition, in a table of a kind that we do not know.
+        let has_known_end = size.is_some() || position.is_partition || position.start == 0;
+        if !has_known_end && self.is_taken(old..self.size())? {
+            let fault = "no partition starts at this offset, and other data follows; give a SIZE";
+            return Err(io::Error::other(fault));
         }
         Ok(())
     }
