@@ -76,6 +76,36 @@ sync_loop() {
     run -1 grep -ac SECRET disk.img
 }
 
+@test "what was overwritten, zeroed or replaced is nowhere in the image, even if it is deleted unsynced" {
+    overwrite_and_delete() {
+        dd if=/dev/zero of=mnt/data bs=4k count=256 conv=notrunc status=none
+        rm mnt/data
+    }
+    zero() {
+        fallocate -z -l 1M mnt/data
+    }
+    replace() {
+        setfattr -n user.a -v other mnt/attribute
+    }
+    for flags in -qF "-qF --no-checksums"; do
+        for change in overwrite_and_delete zero replace; do
+            # shellcheck disable=SC2086 # a list
+            mkfs-sixfs $flags disk.img 64M
+            sixfs mount disk.img mnt
+            if [[ $change == replace ]]; then
+                touch mnt/attribute
+                setfattr -n user.a -v SECRET mnt/attribute
+            else
+                yes SECRET | head -c 1M >mnt/data
+            fi
+            remount
+            $change
+            sixfs umount mnt
+            run -1 grep -ac SECRET disk.img
+        done
+    done
+}
+
 @test "changes commit by themselves, and a file that was open and unlinked is freed" {
     mkfs-sixfs -q disk.img 64M
     foreground

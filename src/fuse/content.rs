@@ -79,15 +79,15 @@ impl Adapter {
     ) -> Result<()> {
         let extend = mode & libc::FALLOC_FL_KEEP_SIZE == 0;
         let how = match mode & !libc::FALLOC_FL_KEEP_SIZE {
-            0 => Fallocate { punch: false, allocate: true, extend },
-            libc::FALLOC_FL_PUNCH_HOLE => Fallocate { punch: true, allocate: false, extend },
-            libc::FALLOC_FL_ZERO_RANGE => Fallocate { punch: true, allocate: true, extend },
+            0 => Fallocate { zero: false, allocate: true, extend },
+            libc::FALLOC_FL_PUNCH_HOLE => Fallocate { zero: true, allocate: false, extend },
+            libc::FALLOC_FL_ZERO_RANGE => Fallocate { zero: true, allocate: true, extend },
             _ => return Err(Errno::EOPNOTSUPP.into()),
         };
         self.drop_privileges(request, file, || self.caller(request).keeps_set_id())?;
         let result = self.fs.fallocate(file, bytes.start, bytes.end - bytes.start, how);
         let result = self.finish_inode_change(file, result);
-        if how.punch && result.is_err() {
+        if how.zero && result.is_err() {
             self.kernel().in_background(move |kernel| kernel.invalidate_pages(file, &bytes));
         }
         result

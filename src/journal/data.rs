@@ -43,6 +43,8 @@ pub(super) struct InPlace {
     blocks: Vec<BlockNo>,
     /// The blocks whose content no commit has vouched for, so that a crash may leave them torn.
     unvouched: RangeSet<u32>,
+    /// The blocks in which it has replaced bytes of a file.
+    pub overwritten: RangeSet<u32>,
     /// Whether some of it stays in place, and so is durable only after a flush.
     pub needs_flush: bool,
     /// Whether the transaction makes any of it visible.

@@ -92,7 +92,7 @@ pub struct Log {
     scrubbed: bool,
     /// The slots from this one on are known to be zeros, apart from those that are in use.
     zero_from: u32,
-    /// Whether some slot may hold file data that has since been overwritten.
+    /// Whether some slot may hold data or an attribute that has since been overwritten.
     needs_wipe: bool,
     /// The block that each slot of the running transaction was given to, or none for a page of its tail.
     running: Vec<Option<BlockNo>>,
@@ -266,6 +266,7 @@ impl Log {
 
     /// Says that the running transaction frees these blocks, so their content need not be written.
     pub fn note_freed(&mut self, disk: &Disk, first: BlockNo, count: u32) {
+        self.finish_overwrites(disk, first, count);
         self.in_place.remove(first, count);
         for block in (0..count).map(|n| first.plus(n)) {
             self.waived.remove(&block);

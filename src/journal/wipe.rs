@@ -1,6 +1,6 @@
-//! Zeroing slots that are no longer used.
+//! Leaving no old bytes behind.
 //!
-//! They hold old versions of files, which must not outlast an overwrite or a trim. In a log that is not
+//! Slots that are no longer used hold old versions of files, which must not outlast an overwrite or a trim. In a log that is not
 //! known to be ours they may also hold [lookalikes](crate::layout::is_lookalike).
 
 use std::ops::Range;
@@ -12,10 +12,21 @@ use crate::error::{Result, sift};
 use crate::layout::{BLOCK, LOG_START};
 
 impl Log {
-    /// Says that file data is being overwritten, so that the unmount wipes the log. Other unmounts are
-    /// spared that.
-    pub fn note_overwrite(&mut self) {
+    /// Says that content of these blocks is being overwritten, so that the unmount wipes the log. Other
+    /// unmounts are spared that.
+    pub fn note_overwrite(&mut self, first: BlockNo, count: u32) {
         self.needs_wipe = true;
+        self.in_place.overwritten.insert(first.get()..first.get() + count);
+    }
+
+    /// Writes the overwrites among some blocks that are being freed, or their homes would keep the old bytes.
+    pub(super) fn finish_overwrites(&self, disk: &Disk, first: BlockNo, count: u32) {
+        let blocks = first.get()..first.get() + count;
+        if self.in_place.overwritten.overlaps(&blocks) {
+            // A block that cannot be written must not hold up its own deletion.
+            let _ =
+                disk.bflush_only(|block| blocks.contains(&block.get()) && !self.contains(block));
+        }
     }
 
     /// Zeroes all slots of an empty log. That is not durable before a barrier.

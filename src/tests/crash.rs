@@ -69,7 +69,7 @@ pub fn start_with(checksums: Checksums, bytes: u64, free: Option<u32>) -> Memory
         make(fs, Ino::ROOT, "e", FileType::Directory);
         if let Some(free) = free {
             let len = u64::from(fs.superblock().free_blocks - free - 1) * BLOCK64;
-            let how = Fallocate { punch: false, allocate: true, extend: false };
+            let how = Fallocate { zero: false, allocate: true, extend: false };
             let filler = make(fs, Ino::ROOT, "filler", FileType::File);
             fs.fallocate(filler, 0, len, how).unwrap();
         }

@@ -142,7 +142,7 @@ fn limits_get_their_usual_errno() {
         errno(fs.rename((ROOT, b"d"), (dir, b"d"), Rename::Replace, None)),
         Some(Errno::EINVAL)
     );
-    let how = Fallocate { punch: true, allocate: true, extend: true };
+    let how = Fallocate { zero: true, allocate: true, extend: true };
     assert_eq!(errno(fs.fallocate(file, 0, 2 * MIB, how)), Some(Errno::ENOSPC));
     assert_eq!(fs.stat(file).unwrap().blocks, 1);
     finish(fs, &device);

@@ -36,8 +36,8 @@ use crate::layout::{self, BLOCK, BLOCK64, Checksums, FileType, Ino, Superblock, 
 
 const MIB: u64 = 1 << 20;
 
-const ALLOCATE: Fallocate = Fallocate { punch: false, allocate: true, extend: true };
-const PUNCH: Fallocate = Fallocate { punch: true, allocate: false, extend: false };
+const ALLOCATE: Fallocate = Fallocate { zero: false, allocate: true, extend: true };
+const PUNCH: Fallocate = Fallocate { zero: true, allocate: false, extend: false };
 
 /// Options that make a run repeatable: the cache has no I/O threads, and the clocks stand still.
 fn options(buffers: usize) -> Options {

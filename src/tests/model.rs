@@ -120,7 +120,7 @@ impl Model {
                 bytes[range.clone()].copy_from_slice(&data(seed, range.clone()));
             }
             Op::Truncate(path, size) => self.file(path)?.resize(size, 0),
-            Op::Punch(path, ref range) => {
+            Op::Punch(path, ref range) | Op::Zero(path, ref range) => {
                 let bytes = self.file(path)?;
                 let end = range.end.min(bytes.len());
                 if range.start < end {

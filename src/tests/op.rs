@@ -19,6 +19,8 @@ pub enum Op {
     Overwrite(Path, Range<usize>),
     Truncate(Path, usize),
     Punch(Path, Range<usize>),
+    /// Zeroes and preallocates, and keeps the size.
+    Zero(Path, Range<usize>),
     /// Preallocates, and keeps the size.
     Allocate(Path, Range<usize>),
     Link(Path, Path),
@@ -85,7 +87,7 @@ impl Op {
     pub fn blocks(&self) -> u32 {
         let bytes = match self {
             Op::Append(_, len) | Op::Publish(_, len) => *len,
-            Op::Overwrite(_, range) | Op::Allocate(_, range) => range.len(),
+            Op::Overwrite(_, range) | Op::Zero(_, range) | Op::Allocate(_, range) => range.len(),
             _ => 0,
         };
         (bytes / BLOCK) as u32 + 6
@@ -101,6 +103,7 @@ impl Op {
             | Op::Overwrite(..)
             | Op::Truncate(..)
             | Op::Punch(..)
+            | Op::Zero(..)
             | Op::Allocate(..) => &[EISDIR, EINVAL],
             Op::Link(..) => &[EEXIST, EPERM],
             Op::Unlink(_) => &[EISDIR],
@@ -122,7 +125,7 @@ impl Op {
         let other_dir = DIRS[rng.usize(..DIRS.len())];
         let start = random_size(rng);
         let len = random_size(rng);
-        match rng.u8(..36) {
+        match rng.u8(..37) {
             0..4 => Op::Create(file),
             4 => Op::Mkdir(dir),
             5 => Op::Symlink(file, len % 4095 + 1),
@@ -144,6 +147,7 @@ impl Op {
             30 => Op::SetAcl([file, dir][start % 2], len as u32 & 0o777),
             31 => Op::SetTimes(file),
             32 => Op::Whiteout(file, other),
+            33 => Op::Zero(file, start..start + len),
             _ => Op::Fsync,
         }
     }

@@ -92,10 +92,13 @@ pub fn perform(fs: &Fs, op: &mut Op, seed: u64) -> Result<()> {
             fs.rename(parent(one)?, parent(other)?, Rename::Exchange, None)?
         }
         Op::Punch(path, range) => {
-            fallocate(path, range, Fallocate { punch: true, allocate: false, extend: false })?
+            fallocate(path, range, Fallocate { zero: true, allocate: false, extend: false })?
+        }
+        Op::Zero(path, range) => {
+            fallocate(path, range, Fallocate { zero: true, allocate: true, extend: false })?
         }
         Op::Allocate(path, range) => {
-            fallocate(path, range, Fallocate { punch: false, allocate: true, extend: false })?
+            fallocate(path, range, Fallocate { zero: false, allocate: true, extend: false })?
         }
         Op::Link(from, to) => {
             let ino = find(from)?.ino;

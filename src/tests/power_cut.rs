@@ -248,7 +248,9 @@ impl History {
         let before = &self.models[n - 1];
         let after = &self.models[n];
         let (path, range) = match &self.ops[n - 1] {
-            Op::Overwrite(path, range) | Op::Punch(path, range) => (path, range.clone()),
+            Op::Overwrite(path, range) | Op::Punch(path, range) | Op::Zero(path, range) => {
+                (path, range.clone())
+            }
             Op::Append(path, _) => {
                 (path, before.nodes.get(id)?.bytes.len()..after.nodes[id].bytes.len())
             }
@@ -277,7 +279,7 @@ impl History {
         let mut uncertain = Vec::new();
         for n in unsynced.clone() {
             if self.may_tear
-                && matches!(self.ops[n - 1], Op::Overwrite(..))
+                && matches!(self.ops[n - 1], Op::Overwrite(..) | Op::Zero(..))
                 && let Some(mut overwrite) = self.piecemeal(n, id)
             {
                 // Only the part that lies within the file's old size is written in place.

@@ -113,7 +113,7 @@ impl Step<'_> {
         self.fill_buffers(claimed.run.first, &bytes, flow, Fill::Part)
     }
 
-    /// Makes claimed blocks read as zeros. They are new, or past their file's end.
+    /// Makes claimed blocks read as zeros.
     pub fn zero_blocks(&mut self, Claimed { run, was }: Claimed) -> Result<()> {
         let count = run.count as usize;
         match was {
@@ -142,7 +142,7 @@ impl Step<'_> {
             return Ok(());
         }
         if bytes.start < ip.size {
-            self.note_overwrite();
+            self.note_overwrite(claimed.run.first, 1);
         }
         if !self.fs.has_checksums() {
             self.log_overwrites();

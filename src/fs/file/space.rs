@@ -14,8 +14,8 @@ use crate::layout::{BLOCK64, FileType, Ino, MAX_FILE_SIZE};
 /// What `fallocate` does to a range.
 #[derive(Clone, Copy)]
 pub struct Fallocate {
-    /// Make it read as zeros, freeing its whole blocks.
-    pub punch: bool,
+    /// Make it read as zeros. Its whole blocks are freed, or with `allocate` overwritten.
+    pub zero: bool,
     /// Give blocks to its holes.
     pub allocate: bool,
     /// Extend the file to its end.
@@ -53,8 +53,8 @@ impl Fs {
             step.touch(ip);
             Ok(())
         })?;
-        if how.punch {
-            op.punch(ino, &bytes)?;
+        if how.zero {
+            op.zero_range(ino, &bytes, how)?;
         }
         if how.allocate {
             op.allocate(ino, touched(&bytes))?;
@@ -100,10 +100,13 @@ impl Operation<'_> {
             return Ok(());
         }
         self.zero_part(ip.ino, tail(ip))?;
-        let end = offset.div_ceil(BLOCK64) as u32;
-        let mut lbn = ip.size_in_blocks();
-        while lbn < end {
-            lbn += self.step_on(ip.ino, |step, ip| step.zero_run(ip, lbn..end))?;
+        self.zero_runs(ip.ino, ip.size_in_blocks()..offset.div_ceil(BLOCK64) as u32)
+    }
+
+    /// Zeroes those of some logical `blocks` that are no holes.
+    fn zero_runs(&mut self, ino: Ino, mut blocks: Range<u32>) -> Result<()> {
+        while !blocks.is_empty() {
+            blocks.start += self.step_on(ino, |step, ip| step.zero_run(ip, blocks.clone()))?;
         }
         Ok(())
     }
@@ -138,10 +141,15 @@ impl Operation<'_> {
         Ok(())
     }
 
-    fn punch(&mut self, ino: Ino, bytes: &Range<u64>) -> Result<()> {
+    fn zero_range(&mut self, ino: Ino, bytes: &Range<u64>, how: Fallocate) -> Result<()> {
         let first_edge = bytes.start.next_multiple_of(BLOCK64).min(bytes.end);
         let last_edge = (bytes.end / BLOCK64 * BLOCK64).max(first_edge);
-        self.unmap(ino, (first_edge / BLOCK64) as u32..(last_edge / BLOCK64) as u32)?;
+        let whole = (first_edge / BLOCK64) as u32..(last_edge / BLOCK64) as u32;
+        if how.allocate {
+            self.zero_runs(ino, whole)?;
+        } else {
+            self.unmap(ino, whole)?;
+        }
         self.zero_part(ino, bytes.start..first_edge)?;
         self.zero_part(ino, last_edge..bytes.end)
     }
@@ -163,6 +171,9 @@ impl Step<'_> {
         }
         extent.len = extent.len.min(self.data_room());
         let claimed = self.claim(ip, extent)?;
+        if blocks.start < ip.size_in_blocks() {
+            self.note_overwrite(claimed.run.first, claimed.run.count);
+        }
         self.zero_blocks(claimed)?;
         Ok(claimed.run.count)
     }

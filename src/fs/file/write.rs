@@ -89,11 +89,8 @@ impl Step<'_> {
         let mut end = offset + data.len() as u64;
         let flow = self.fs.write_flow(ip, lbn, end);
         let reaches_end = end >= ip.size;
-        if offset < ip.size {
-            self.note_overwrite();
-        }
 
-        if skip > 0 || (data.len() < BLOCK && !reaches_end) {
+        let run = if skip > 0 || (data.len() < BLOCK && !reaches_end) {
             // Some of this block stays. It may prove to be damaged, so it has a step to itself.
             let part = &data[..data.len().min(BLOCK - skip)];
             let extent = self.fs.bmap(ip, lbn, 1)?;
@@ -101,12 +98,17 @@ impl Step<'_> {
             let claimed = self.claim(ip, extent)?;
             self.patch(claimed, skip, part, flow)?;
             end = offset + part.len() as u64;
+            claimed.run
         } else {
             let blocks = if reaches_end { data.len().div_ceil(BLOCK) } else { data.len() / BLOCK };
             let extent = self.fs.bmap(ip, lbn, self.data_room().min(blocks as u32))?;
             let run = self.claim(ip, extent)?.run;
             end = end.min(offset + u64::from(run.count) * BLOCK64);
             self.copy_in(run, &data[..(end - offset) as usize], flow)?;
+            run
+        };
+        if offset < ip.size {
+            self.note_overwrite(run.first, run.count);
         }
         if end > ip.size {
             ip.size = end;

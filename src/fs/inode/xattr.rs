@@ -120,7 +120,10 @@ impl Step<'_> {
         }
         let body = xattr::encode(all).ok_or(Errno::ENOSPC)?;
         let block = match BlockNo::new(ip.xattr) {
-            Some(block) => block,
+            Some(block) => {
+                self.note_overwrite(block, 1);
+                block
+            }
             None => {
                 ip.blocks = ip.blocks.saturating_add(1);
                 self.balloc(Goal::default(), 1)?.0

@@ -92,9 +92,9 @@ impl<'a> Step<'a> {
         self.overwrite = Overwrite::Logged;
     }
 
-    /// Says that this step replaces bytes of a file, which must not stay in the log after the unmount.
-    pub fn note_overwrite(&mut self) {
-        self.writer.txn.log.note_overwrite();
+    /// Says that this step replaces a user's bytes in these blocks. The old ones must not outlast the unmount.
+    pub fn note_overwrite(&mut self, first: BlockNo, count: u32) {
+        self.writer.txn.log.note_overwrite(first, count);
     }
 
     /// Fills blocks of file data with zeros.
