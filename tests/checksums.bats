@@ -134,10 +134,5 @@ damaged() {
     gzip -dc "$PROJECT/tests/data/v1-checksums.img.gz" >disk.img
     same "$(sixfs info --json disk.img | jq -c '[.version, .checksums, .clean]')" "[1,true,false]"
     sixfs fsck -n --data disk.img
-    for options in ro noatime ro; do
-        sixfs mount -o $options disk.img mnt
-        describe mnt | diff -a - "$PROJECT/tests/data/v1-checksums.listing"
-        sixfs umount mnt
-    done
-    same "$(sixfs info --json disk.img | jq .clean)" true
+    matches_listing v1-checksums
 }

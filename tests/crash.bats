@@ -187,22 +187,14 @@ read_syslog() {
     gzip -dc "$PROJECT/tests/data/v1.img.gz" >disk.img
     same "$(sixfs info --json disk.img | jq -c '[.version, .clean]')" "[1,false]"
     sixfs fsck -n disk.img
-    for options in ro noatime ro; do
-        sixfs mount -o $options disk.img mnt
-        describe mnt | diff -a - "$PROJECT/tests/data/v1.listing"
-        same "$(tail -c 4 mnt/huge.sparse)" end
-        sixfs umount mnt
-    done
-    same "$(sixfs info --json disk.img | jq .clean)" true
+    sixfs mount -o ro disk.img mnt
+    same "$(tail -c 4 mnt/huge.sparse)" end
+    sixfs umount mnt
+    matches_listing v1
 }
 
 @test "the kept image that was killed opens whole, before and after its tail is redone" {
     gzip -dc "$PROJECT/tests/data/v1-killed.img.gz" >disk.img
     sixfs fsck -n --data disk.img
-    for options in ro noatime ro; do
-        sixfs mount -o $options disk.img mnt
-        describe mnt | diff -a - "$PROJECT/tests/data/v1-killed.listing"
-        sixfs umount mnt
-    done
-    same "$(sixfs info --json disk.img | jq .clean)" true
+    matches_listing v1-killed
 }

@@ -211,3 +211,14 @@ EOF
 as() {
     setpriv --reuid "$(id -u "$1")" --regid "$(id -g "$1")" --clear-groups "${@:2}"
 }
+
+# matches_listing NAME: disk.img shows the tree of a kept image, to a reader and once a writer has recovered it.
+matches_listing() {
+    local options
+    for options in ro noatime ro; do
+        sixfs mount -o $options disk.img mnt
+        describe mnt | diff -a - "$PROJECT/tests/data/$1.listing"
+        sixfs umount mnt
+    done
+    same "$(sixfs info --json disk.img | jq .clean)" true
+}

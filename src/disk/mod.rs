@@ -159,6 +159,12 @@ impl Disk {
         Ok(self.cache.bflush_only(self.dev, is_wanted)?)
     }
 
+    /// Like `bflush_only`, but only blocks that cannot be written stay dirty. A request fails as a
+    /// whole, and the second time the cache tries each block alone.
+    pub fn bflush_each(&self, is_wanted: impl Fn(BlockNo) -> bool) -> Result<()> {
+        self.bflush_only(&is_wanted).or_else(|_| self.bflush_only(&is_wanted))
+    }
+
     /// Waits for the I/O that is under way.
     pub fn settle(&self) {
         self.cache.settle();

@@ -3,7 +3,6 @@
 //! The writer waits for a checkpoint. So after a commit of many overwrites they go home early, while the
 //! writer goes on, and the checkpoint has only the rest to copy.
 
-use std::ops::Range;
 use std::sync::atomic::Ordering;
 
 use super::{Journal, Log, State, wipe};
@@ -21,9 +20,9 @@ pub enum Leave {
     Clean,
 }
 
-/// The blocks whose newest versions are in some committed slots.
+/// The blocks whose newest versions are in the committed slots, which lie before `end`.
 pub(super) struct Early {
-    slots: Range<BlockNo>,
+    end: BlockNo,
     blocks: Vec<BlockNo>,
 }
 
@@ -33,9 +32,11 @@ impl Early {
     pub fn install(&self, journal: &Journal) -> Result<()> {
         journal.barrier()?;
         for run in self.blocks.chunk_by(|&block, &next| block.plus(1) == next) {
-            journal.disk.move_home(run[0]..run[0].plus(run.len() as u32), &self.slots)?;
+            journal
+                .disk
+                .move_home(run[0]..run[0].plus(run.len() as u32), &(LOG_START..self.end))?;
         }
-        journal.installed_below.store(self.slots.end.get(), Ordering::Relaxed);
+        journal.installed_below.store(self.end.get(), Ordering::Relaxed);
         Ok(())
     }
 }
@@ -43,7 +44,7 @@ impl Early {
 impl Log {
     /// What can go home early, once the slots before `end` have committed.
     pub(super) fn plan_early(&self, journal: &Journal, end: BlockNo) -> Early {
-        Early { slots: LOG_START..end, blocks: self.not_installed(journal) }
+        Early { end, blocks: self.not_installed(journal) }
     }
 
     /// The logged blocks that have not gone home early, in order.
@@ -163,9 +164,7 @@ fn copy_home(disk: &Disk, blocks: &[BlockNo]) -> Result<()> {
         disk.redirect(buf.block(), Place::plain(buf.block()));
         buf.bdwrite();
     }
-    // A request fails as a whole. The second time, the cache tries each block alone.
-    let write = || disk.bflush_only(|block| blocks.binary_search(&block).is_ok());
-    write().or_else(|_| write())
+    disk.bflush_each(|block| blocks.binary_search(&block).is_ok())
 }
 
 fn commit_header(journal: &Journal, header: LogHeader) -> Result<()> {

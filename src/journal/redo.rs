@@ -7,6 +7,7 @@
 //! counts as far as it can be verified, and the rest is no damage.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 
 use zerocopy::FromBytes;
 
@@ -40,24 +41,20 @@ enum Changed {
 /// Commits the tails that follow the transactions of `scan`, and adds them to it.
 pub fn redo(disk: &Disk, scan: &mut Scan<'_>) -> Result<()> {
     let Some(mut first) = read_tail(disk, scan, scan.sequence, scan.start)? else { return Ok(()) };
-    let second = read_follower(disk, scan, &first)?;
-    first.end = second.as_ref().map_or(first.end, |second| second.start);
     // The commit that was cut off may have left records, which must not come to count beside ours.
-    let end = if second.is_some() { first.end } else { scan.end };
-    let records = BlockNo::each(first.start.get()..end.get()).step_by(Record::CAPACITY + 1);
-    let mut leftovers = Vec::from_iter(records);
-    if second.is_none() {
+    let records = |slots: Range<BlockNo>| {
+        BlockNo::each(slots.start.get()..slots.end.get()).step_by(Record::CAPACITY + 1)
+    };
+    let Some(second) = read_follower(disk, scan, &first)? else {
         // Nor must a tail pass for the follower of a transaction that has lost its end.
-        leftovers.extend(scan.pages_of(scan.sequence + 1).map(|(slot, _)| slot));
-    }
-    erase(disk, leftovers)?;
-    match second {
-        Some(second) => {
-            first.commit(disk, scan, second.start)?;
-            second.commit(disk, scan, scan.end)
-        }
-        None => first.commit(disk, scan, scan.end),
-    }
+        let strays = scan.pages_of(scan.sequence + 1).map(|(slot, _)| slot);
+        erase(disk, records(first.start..scan.end).chain(strays).collect())?;
+        return first.commit(disk, scan, scan.end);
+    };
+    first.end = second.start;
+    erase(disk, records(first.start..first.end).collect())?;
+    first.commit(disk, scan, second.start)?;
+    second.commit(disk, scan, scan.end)
 }
 
 /// Reads the tail that was written while `first` was being committed, if all of `first` has been read.
@@ -201,8 +198,7 @@ impl Redone {
         for (&home, changed) in &self.blocks {
             written.insert(home, changed.write(disk, home)?);
         }
-        // A request fails as a whole. The second time, the cache tries each block alone.
-        let Err(error) = disk.bflush().or_else(|_| disk.bflush()) else { return Ok(written) };
+        let Err(error) = disk.bflush_each(|_| true) else { return Ok(written) };
         for home in disk.failed_writes() {
             let slot = slot_of(self.start, self.len());
             match self.blocks.get_mut(&home) {
