@@ -1,7 +1,9 @@
 //! Power cuts, full disks, failing disks and damage.
 
+use std::env;
 use std::io::{ErrorKind, Write};
 use std::os::unix::fs::FileExt;
+use std::process::{self, Command};
 use std::time::{Duration, Instant};
 
 use sixfs::{File, Filesystem};
@@ -14,13 +16,21 @@ fn after_power_cut(disk: &Disk) -> Filesystem {
 }
 
 #[test]
-fn a_program_that_ends_without_close_loses_nothing() {
-    let disk = Disk::blank();
-    let fs = Filesystem::options().format_device(disk.clone()).unwrap();
-    fs.create_dir("/dir").unwrap();
-    fs.write("/dir/new", [7; 100_000]).unwrap();
-    fs.rename("/dir/new", "/kept").unwrap();
-    let next = Filesystem::options().open_device(Disk::with(disk.content())).unwrap();
+fn a_program_that_exits_without_close_loses_nothing() {
+    // The test runs itself as that program.
+    if let Some(image) = env::var_os("IMAGE_TO_ABANDON") {
+        let fs = Filesystem::format(image).unwrap();
+        fs.create_dir("/dir").unwrap();
+        fs.write("/dir/new", [7; 100_000]).unwrap();
+        fs.rename("/dir/new", "/kept").unwrap();
+        process::exit(7);
+    }
+    let dir = tempfile::tempdir().unwrap();
+    let image = dir.path().join("image");
+    let mut program = Command::new(env::current_exe().unwrap());
+    program.arg("exits_without_close").env("IMAGE_TO_ABANDON", &image);
+    assert_eq!(program.output().unwrap().status.code(), Some(7));
+    let next = Filesystem::open(&image).unwrap();
     assert_eq!(next.read("/kept").unwrap(), [7; 100_000]);
     assert!(next.read_dir("/dir").unwrap().is_empty());
 }
