@@ -43,8 +43,9 @@ const LONG_LOGGED: usize = 1024;
 const LONG_CHANGES: usize = 1 << 20;
 /// A tail takes slots ahead, up to this many, so that it does not scatter the transaction's blocks.
 const SLOTS_AHEAD: u32 = 32;
-/// Blocks are compared in pieces of this many bytes.
+/// Blocks are compared in pieces of this many bytes, and first in stretches of this many pieces.
 const PIECE: usize = 32;
+const STRETCH: usize = 16;
 
 /// The tail of the running transaction.
 #[derive(Default)]
@@ -94,7 +95,7 @@ impl Tail {
         });
         let (old, new) = (self.copies[copy].as_chunks_mut::<PIECE>().0, buf.as_chunks::<PIECE>().0);
         let mut end = 0;
-        while let Some(start) = (end..new.len()).find(|&n| old[n] != new[n]) {
+        while let Some(start) = next_difference(old, new, end) {
             end = (start..new.len()).find(|&n| old[n] == new[n]).unwrap_or(new.len());
             old[start..end].copy_from_slice(&new[start..end]);
             let bytes = new[start..end].as_flattened();
@@ -202,6 +203,14 @@ impl Log {
             self.tail.pinned_before.clear();
         }
     }
+}
+
+/// The first piece, from number `from` on, in which two blocks differ.
+fn next_difference(old: &[[u8; PIECE]], new: &[[u8; PIECE]], from: usize) -> Option<usize> {
+    // Most of a block is as it was, and long comparisons are much quicker.
+    let mut stretches = old[from..].chunks(STRETCH).zip(new[from..].chunks(STRETCH));
+    let stretch = stretches.position(|(old, new)| old.as_flattened() != new.as_flattened())?;
+    (from + stretch * STRETCH..new.len()).find(|&n| old[n] != new[n])
 }
 
 /// Writes `stream` to `slots`. Neighbours go in one request.
