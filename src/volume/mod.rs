@@ -2,12 +2,13 @@
 //!
 //! ```text
 //! Scratch   if the changes are to be thrown away
-//! Packed    if the file is compressed
+//! Packed    if the file is compressed, or Steady if it is plain and only read
 //! Image     the file or block device, with its locks
 //! ```
 //!
 //! A V6 disk is copied into a filesystem in memory, which takes the place of the lower two.
 
+mod steady;
 #[cfg(feature = "commands")]
 pub mod stream;
 #[cfg(feature = "commands")]
@@ -22,6 +23,7 @@ use crate::device::{Access, BlockDevice, Device, Image, Packed, reader, starts_p
 use crate::error::{Error, Result};
 use crate::fs::{Fs, Options};
 use crate::layout::{BLOCK, starts_plain};
+use steady::Steady;
 
 /// An image that is open and locked.
 pub struct Volume {
@@ -40,7 +42,14 @@ impl Volume {
             }
         }
         let image = Image::open_within(grace, path, access, offset)?;
-        Ok(Self { content: Content::of(Arc::new(image.share()))?, image })
+        let mut content = Content::of(Arc::new(image.share()))?;
+        if let Content::Plain(device) = &mut content
+            && !access.writes()
+            && let Some(steady) = Steady::over(image.share())
+        {
+            *device = Arc::new(steady);
+        }
+        Ok(Self { content, image })
     }
 }
 
