@@ -2,6 +2,7 @@
 
 use std::fs::File;
 use std::io::{self, ErrorKind, Seek, SeekFrom};
+use std::os::unix::fs::MetadataExt;
 use std::sync::atomic::Ordering::Relaxed;
 
 use nix::sys::resource::{Resource, getrlimit};
@@ -12,6 +13,18 @@ use crate::device::BlockDevice;
 /// The length of a file or a block device.
 pub(super) fn of(mut file: &File) -> io::Result<u64> {
     file.seek(SeekFrom::End(0))
+}
+
+/// Refuses a loop device that cannot read the end of its file. Images are whole blocks of 4 KiB, so that
+/// happens only with larger sectors.
+pub(super) fn ensure_whole_sectors(device: &File) -> io::Result<()> {
+    let sector = device.metadata()?.blksize();
+    if sector > 4096 && !of(device)?.is_multiple_of(sector) {
+        return Err(io::Error::other(format!(
+            "it ends within a sector of {sector} bytes; use the file itself, or sectors of 4096 bytes"
+        )));
+    }
+    Ok(())
 }
 
 /// The longest file that this process may write. Past that every write fails, even within the file.

@@ -126,6 +126,7 @@ impl Image {
         lock::acquire(&file, access, start, grace)?;
         let mut other_locked = Vec::new();
         if kind.is_block_device() {
+            length::ensure_whole_sectors(&file)?;
             if access.writes() {
                 ensure_writable(&file)?;
             }
