@@ -12,6 +12,7 @@ mod logging;
 mod manual;
 pub mod mkfs;
 mod mount;
+mod mount_point;
 mod opened;
 mod options;
 mod pack;
@@ -88,6 +89,7 @@ enum Command {
 
 /// Runs `sixfs`, or the helper that it was called as.
 pub fn main() -> ExitCode {
+    process::keep_exit_statuses();
     let args: Vec<_> = std::env::args_os().collect();
     let name = args.first().map(PathBuf::from).unwrap_or_default();
     let command = match name.file_name().and_then(|name| name.to_str()) {

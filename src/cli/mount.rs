@@ -1,7 +1,6 @@
 //! `sixfs mount` and the mount(8) helper.
 
 use std::fs::File;
-use std::io::ErrorKind;
 use std::os::fd::{AsRawFd, FromRawFd, OwnedFd, RawFd};
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
@@ -18,7 +17,7 @@ use super::opened::Opened;
 use super::options::{self, Options, Unknown};
 use super::process::{Forked, Guard, StandardError, Startup};
 use super::wait::Patience;
-use super::{about, logging};
+use super::{about, logging, mount_point};
 use crate::daemon::Client;
 use crate::daemon::Place;
 use crate::daemon::signals::Signals;
@@ -86,7 +85,7 @@ impl Mount {
         }
         let place = match descriptor(dir) {
             Some(fd) => Place::Descriptor(fd),
-            None => mount_point(dir)?,
+            None => mount_point::check(dir)?,
         };
         refuse_flags_out_of_reach(&place, &options)?;
         self.serve(place, options, failure)
@@ -174,21 +173,6 @@ fn descriptor(path: &Path) -> Option<OwnedFd> {
     }
     // SAFETY: it is open, and we have opened no /dev/fuse, so it was inherited and has no other owner.
     Some(unsafe { OwnedFd::from_raw_fd(number) })
-}
-
-pub fn mount_point(dir: &Path) -> Result<Place> {
-    about(dir, || {
-        mounts::clear_dead(dir).context("cannot clear a dead mount; umount it")?;
-        let is_closed =
-            dir.metadata().is_err_and(|error| error.kind() == ErrorKind::PermissionDenied);
-        ensure!(
-            !is_closed || mounts::on(dir).is_none(),
-            "another user has a mount there, so choose another directory"
-        );
-        let dir = dir.canonicalize()?;
-        ensure!(dir.metadata()?.is_dir(), "not a directory");
-        Ok(Place::Dir(dir))
-    })
 }
 
 /// Changes the kernel's flags. The daemon commits afterwards, so `ro` leaves nothing to write.

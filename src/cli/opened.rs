@@ -9,7 +9,7 @@ use nix::unistd::{getegid, geteuid};
 
 use super::options::Options;
 use super::wait::Patience;
-use super::{about, limits, temporary_image};
+use super::{about, limits, mount_point, temporary_image};
 use crate::daemon::{Daemon, Place};
 use crate::device::{Access, Image};
 use crate::fs::Fs;
@@ -28,7 +28,7 @@ pub struct Opened<'a> {
 }
 
 impl<'a> Opened<'a> {
-    /// Opens the image at `path`, and waits for it if it is in use. This starts no thread.
+    /// Opens the image at `path`, and clears its `place`. It waits for both, and starts no thread.
     pub fn new(
         path: &'a Path,
         place: Place,
@@ -36,8 +36,8 @@ impl<'a> Opened<'a> {
         patience: Patience,
     ) -> Result<Self> {
         limits::fit_descriptors()?;
-        place.check_device()?;
-        about(path, || {
+        place.prepare()?;
+        let opened = about(path, || {
             let source = path.canonicalize()?;
             let volume = patience
                 .open(&source, options.access(), options.offset)
@@ -49,7 +49,11 @@ impl<'a> Opened<'a> {
                 changes = Some(temporary_image(&dir)?);
             }
             Ok(Self { path, source, volume, changes, place, options })
-        })
+        })?;
+        if let Place::Dir(dir) = &opened.place {
+            mount_point::clear(dir, patience)?;
+        }
+        Ok(opened)
     }
 
     /// Mounts it, and starts the threads that serve it.

@@ -26,7 +26,7 @@ Mount options:
   allow_other       let other users in, bound by modes and ACLs
   allow_root        let root in
   fakeroot          read, change and chown every file, as root could
-  overlay           keep set-id bits when overlayfs copies a file up; slows small writes
+  overlay           let it be the upper layer of an overlayfs; slows small writes
   uid=N, gid=N      show every file as belonging to this user or group
   offset=BYTES      the filesystem starts here in the image
   subdir=PATH       show only this directory of the image

@@ -6,10 +6,10 @@ use std::io::{self, PipeReader, PipeWriter, Read, Write};
 use std::os::fd::RawFd;
 use std::os::unix::process::CommandExt;
 use std::process::{Child, Command, Stdio};
+use std::time::Duration;
 
 use anyhow::{Result, bail, ensure};
 use clap::Args;
-use nix::errno::Errno;
 use nix::mount::MntFlags;
 use nix::sys::prctl::set_pdeathsig;
 use nix::sys::signal::Signal;
@@ -18,9 +18,17 @@ use nix::unistd::{self, ForkResult, Pid};
 
 use super::limits;
 use crate::daemon::Daemon;
-use crate::daemon::signals::Signals;
-use crate::sys::mounts;
+use crate::daemon::signals::{Signals, set_ignored};
+use crate::sys::mounts::{self, Mount};
 use crate::sys::proc::{self, Process};
+
+/// How often the guard tries to unmount what is in use.
+const RETRY: Duration = Duration::from_millis(500);
+
+/// Lets us wait for our children and helpers, even if the caller ignores SIGCHLD.
+pub fn keep_exit_statuses() {
+    set_ignored(Signal::SIGCHLD, false).expect("SIGCHLD can be handled");
+}
 
 /// Forks. Call it before any thread starts. `what` names the child in an error.
 #[allow(unsafe_code)]
@@ -29,7 +37,7 @@ pub fn fork(what: &str) -> Result<ForkResult> {
     unsafe { unistd::fork() }.map_err(|errno| limits::explain(what, errno))
 }
 
-/// Unmount a connection whose daemon has died, once standard input ends
+/// Unmount a connection whose daemon has died, once standard input ends and nobody uses it
 #[derive(Args)]
 pub struct Guard {
     device: String,
@@ -49,10 +57,10 @@ impl Guard {
     pub fn run(self) -> Result<()> {
         Signals::block_warnings()?;
         io::copy(&mut io::stdin(), &mut io::sink())?;
-        for mount in mounts::of(&self.device)? {
-            // After a proper unmount, the device number may belong to a new mount by now.
-            if mount.is_dead() {
-                mounts::unmount(&mount.dir, MntFlags::MNT_DETACH)?;
+        // After a proper unmount, the device number may belong to a new mount by now.
+        while let Some(mount) = mounts::of(&self.device)?.find(Mount::is_dead) {
+            if mounts::unmount(&mount.dir, MntFlags::empty()).is_err() {
+                std::thread::sleep(RETRY);
             }
         }
         Ok(())
@@ -156,10 +164,9 @@ impl Starting {
         if self.readiness.read_exact(&mut [0]).is_ok() {
             return Ok(Some(self.daemon));
         }
-        match waitpid(self.daemon, None) {
-            // If SIGCHLD is ignored, its status is not kept.
-            Ok(WaitStatus::Exited(..)) | Err(Errno::ECHILD) => Ok(None),
-            status => bail!("the daemon died while starting: {:?}", status?),
+        match waitpid(self.daemon, None)? {
+            WaitStatus::Exited(..) => Ok(None),
+            status => bail!("the daemon died while starting: {status:?}"),
         }
     }
 }

@@ -33,8 +33,9 @@ impl Umount {
     }
 }
 
-/// Unmounts `dir`, and returns its daemon if that can be reached.
-fn unmount(dir: &Path, flags: MntFlags) -> Result<io::Result<Client>> {
+/// Unmounts `dir`, and returns its daemon if that can be reached. One that is gone and has written
+/// nothing is not missed.
+fn unmount(dir: &Path, flags: MntFlags) -> Result<io::Result<Option<Client>>> {
     let (mount, dir) = mounts::containing(dir)?;
     ensure!(mount.dir == dir, "not a mount point");
     let daemon = if flags.contains(MntFlags::MNT_FORCE) {
@@ -49,7 +50,7 @@ fn unmount(dir: &Path, flags: MntFlags) -> Result<io::Result<Client>> {
         }
     }
     mounts::unmount(&dir, flags).context("cannot unmount")?;
-    Ok(daemon)
+    Ok(if mount.is_read_only { Ok(daemon.ok()) } else { daemon.map(Some) })
 }
 
 /// Connects to the daemon, and asks to be told how the coming unmount ends.
@@ -59,8 +60,9 @@ fn announce_unmount(mount: &mounts::Mount) -> io::Result<Client> {
     Ok(daemon)
 }
 
-fn await_verdict(daemon: io::Result<Client>) -> Result<()> {
-    let verdict = daemon.and_then(|mut daemon| {
+fn await_verdict(daemon: io::Result<Option<Client>>) -> Result<()> {
+    let verdict = daemon.and_then(|daemon| {
+        let Some(mut daemon) = daemon else { return Ok(()) };
         // The daemon may have finished already, with its verdict on the way.
         let _ = daemon.send("unmounted");
         daemon.expect_verdict()

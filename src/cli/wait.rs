@@ -28,6 +28,12 @@ impl Patience {
         self.began.elapsed() < self.limit
     }
 
+    /// Whether to try again. Even without the option, a daemon that has just been unmounted gets its
+    /// `GRACE`, and so do the last processes of a job.
+    pub fn has_time_left(self) -> bool {
+        self.began.elapsed() < self.limit.max(GRACE)
+    }
+
     /// Opens an image, and tries again while it is in use.
     pub fn open(self, path: &Path, access: Access, offset: u64) -> io::Result<Volume> {
         loop {
@@ -43,13 +49,12 @@ impl Patience {
         Ok(self.unless_busy(path, Image::open_within(TRY, path, access, offset))?.is_some())
     }
 
-    /// What has been `opened`, or nothing if `path` is in use and there is time left to try again. Even
-    /// without the option, a daemon that has just been unmounted gets its `GRACE`.
+    /// What has been `opened`, or nothing if `path` is in use and there is time left to try again.
     fn unless_busy<T>(self, path: &Path, opened: io::Result<T>) -> io::Result<Option<T>> {
         match opened {
             Ok(opened) => Ok(Some(opened)),
             Err(error) if error.kind() != ErrorKind::ResourceBusy => Err(error),
-            Err(_) if self.began.elapsed() < self.limit.max(GRACE) => Ok(None),
+            Err(_) if self.has_time_left() => Ok(None),
             Err(error) => Err(name_mount(path, error)),
         }
     }

@@ -23,7 +23,7 @@ use crate::sys::proc::socket_names;
 const PATIENCE: Duration = Duration::from_secs(10);
 
 /// Connects without waiting, since a stranger's socket might never accept.
-fn dial(name: &str) -> io::Result<UnixStream> {
+pub(super) fn dial(name: &str) -> io::Result<UnixStream> {
     let flags = SockFlag::SOCK_NONBLOCK | SockFlag::SOCK_CLOEXEC;
     let stream = UnixStream::from(socket(AddressFamily::Unix, SockType::Stream, flags, None)?);
     connect(stream.as_raw_fd(), &UnixAddr::new_abstract(name.as_bytes())?)?;
@@ -39,7 +39,7 @@ impl Client {
     pub fn connect(mount: &Mount) -> io::Result<Self> {
         // The table of mounts gives the owner's id in the mount's user namespace, which may not be ours.
         let owners = [mount.owner, Some(geteuid().as_raw())];
-        Self::connect_to_any(socket_names(&format!("sixfs/{}/", mount.device))?, &owners)
+        Self::connect_to_any(mount.control_sockets()?, &owners)
     }
 
     /// Connects to a daemon that has `image` mounted for writing, in any mount namespace, if there is one.

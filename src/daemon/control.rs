@@ -85,18 +85,21 @@ pub(super) struct Server {
 }
 
 impl Server {
-    /// `device` is the mount's, if we have made it. `image` is given if the mount writes to it.
-    pub fn start(
-        device: Option<&str>,
-        image: Option<&Image>,
-        connection: Arc<Connection>,
-        options: Vec<String>,
-    ) -> io::Result<Arc<Self>> {
+    /// A name for the socket. `device` is the mount's, if we have made it. `image` is given if the mount
+    /// writes to it.
+    pub fn new_name(device: Option<&str>, image: Option<&Image>) -> io::Result<String> {
         // The device number may still be in use by a daemon that is finishing.
         let unique = uuid::Uuid::new_v4().simple();
         // Only a daemon that can resize its image is found by that.
         let identity = image.map_or(Ok("-".into()), Image::identity)?;
-        let name = format!("sixfs/{}/{identity}/{unique}", device.unwrap_or("-"));
+        Ok(format!("sixfs/{}/{identity}/{unique}", device.unwrap_or("-")))
+    }
+
+    pub fn start(
+        name: &str,
+        connection: Arc<Connection>,
+        options: Vec<String>,
+    ) -> io::Result<Arc<Self>> {
         let listener = UnixListener::bind_addr(&SocketAddr::from_abstract_name(name)?)?;
         let server = Arc::new(Self { connection, options, waiting: Mutex::default() });
         let this = server.clone();

@@ -13,7 +13,6 @@ use nix::unistd::geteuid;
 
 use super::control::{OK, SYNCED, peer_uid, send_result};
 use super::membership::{Membership, Notice, REFUSED};
-use super::sharing::Venue;
 use crate::error::Result;
 use crate::fuse::Connection;
 
@@ -23,6 +22,7 @@ const OWN_DESCRIPTORS: u64 = 24;
 /// What becomes of the mount point when the daemon ends.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Ending {
+    /// It is unmounted, unless it is in use.
     Unmount,
     /// It stays as a dead mount, where every call fails.
     LeaveDead,
@@ -44,7 +44,7 @@ struct Member {
 /// The daemon's end of the connections.
 pub struct Members {
     /// `None` if the mount is private.
-    shared: Option<(Venue, UnixListener)>,
+    listener: Option<UnixListener>,
     greeting: String,
     /// Connections that have yet to be greeted.
     new: Vec<UnixStream>,
@@ -53,31 +53,25 @@ pub struct Members {
 
 impl Members {
     /// Returns the members of a mount that is about to be made, and its first member's connection.
-    pub fn new(
-        shared: Option<(Venue, UnixListener)>,
-        greeting: String,
-    ) -> io::Result<(Self, Membership)> {
+    pub fn new(listener: Option<UnixListener>, greeting: String) -> io::Result<(Self, Membership)> {
         let (ours, theirs) = UnixStream::pair()?;
-        if let Some((_, listener)) = &shared {
+        if let Some(listener) = &listener {
             listener.set_nonblocking(true)?;
         }
-        let members = Self { shared, greeting, new: vec![ours], all: Vec::new() };
+        let members = Self { listener, greeting, new: vec![ours], all: Vec::new() };
         Ok((members, Membership::new(theirs)))
     }
 
     /// The descriptors on which there may be something for `serve` to do.
     pub fn descriptors(&self) -> Vec<BorrowedFd<'_>> {
         let streams = self.new.iter().chain(self.all.iter().map(|member| &member.stream));
-        streams
-            .map(AsFd::as_fd)
-            .chain(self.shared.iter().map(|(_, listener)| listener.as_fd()))
-            .collect()
+        streams.map(AsFd::as_fd).chain(self.listener.iter().map(AsFd::as_fd)).collect()
     }
 
     /// Admits new members, and answers those that leave. It never waits for one. Once no member is
     /// left, it says how the mount is to end, and `finish` must follow.
     pub(super) fn serve(&mut self, connection: &Connection) -> Option<Ending> {
-        while let Some((_, listener)) = &self.shared
+        while let Some(listener) = &self.listener
             && let Ok((stream, _)) = listener.accept()
         {
             self.new.push(stream);
@@ -126,14 +120,15 @@ impl Members {
         Ok(())
     }
 
+    /// The wardens keep a shared mount in use. A private one has none, and need never be unmounted, since
+    /// it goes with the last process that can see it. So it is left if its member has been killed, too.
     fn ending(&self) -> Ending {
-        let may_have_leftovers = match &self.shared {
-            Some((venue, _)) => venue.is_occupied(),
-            // A private mount need never be unmounted, since it goes with the last process that can
-            // see it. So it is left if its member has been killed, too.
-            None => self.all.iter().any(|member| member.state != State::Leaving(Notice::Leave)),
-        };
-        if may_have_leftovers { Ending::LeaveDead } else { Ending::Unmount }
+        let may_have_leftovers = |member: &Member| member.state != State::Leaving(Notice::Leave);
+        if self.listener.is_none() && self.all.iter().any(may_have_leftovers) {
+            Ending::LeaveDead
+        } else {
+            Ending::Unmount
+        }
     }
 
     /// Tells the last members how the mount ended.

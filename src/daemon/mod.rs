@@ -21,6 +21,7 @@ use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::wait::waitpid;
 
 use crate::device::Image;
+use crate::error::Escaped;
 use crate::fs::Fs;
 use crate::fuse::{Adapter, Connection, Kernel, MountOptions, Relay};
 use crate::sys::mounts;
@@ -95,11 +96,13 @@ impl Daemon {
         let descriptors = [session.as_fd().as_raw_fd(), channel.as_raw_fd()];
         let relay = Arc::new(Relay::new(channel, &options, on_close));
         let kernel = Kernel { notifier: session.notifier(), numbers };
-        let connection = Arc::new(Connection { fs, relay, kernel, lost_pages: OnceLock::new() });
-        connection_slot.get_or_init(|| connection.clone());
         let device = dir.as_deref().map(tune_mount).transpose()?;
-        let written_image = writes_image.then_some(image);
-        let control = Server::start(device.as_deref(), written_image, connection.clone(), given)?;
+        let socket = Server::new_name(device.as_deref(), writes_image.then_some(image))?;
+        let unlisted_socket = device.is_none().then(|| socket.clone());
+        let lost_pages = OnceLock::new();
+        let connection = Arc::new(Connection { fs, relay, kernel, unlisted_socket, lost_pages });
+        connection_slot.get_or_init(|| connection.clone());
+        let control = Server::start(&socket, connection.clone(), given)?;
 
         let fs = connection.fs.clone();
         spawn("committer", move || fs.commit_in_background())?;
@@ -114,8 +117,7 @@ impl Daemon {
         };
         let session_end = session::start(session, options.threads())?;
         if let Some(child) = stat_child {
-            // This fails if SIGCHLD is ignored, but only when the child has ended.
-            let _ = waitpid(child, None);
+            waitpid(child, None)?;
         }
         Ok(Self { connection, device, control, session_end, lease, is_foreign })
     }
@@ -217,15 +219,15 @@ impl Daemon {
     }
 
     /// Unmounts the filesystem wherever it is now: it may have been moved, or bound elsewhere.
+    /// Where it is in use, it stays.
     fn unmount(&self) -> io::Result<()> {
         let Some(device) = self.device() else { return Ok(()) };
         if !self.connection.relay.is_connected() {
             return Ok(());
         }
         for mounts::Mount { dir, .. } in mounts::of(device)? {
-            if mounts::unmount(&dir, MntFlags::empty()).is_err() {
-                // The mount is in use.
-                mounts::unmount(&dir, MntFlags::MNT_DETACH)?;
+            if let Err(error) = mounts::unmount(&dir, MntFlags::empty()) {
+                log::warn!("{} stays as a dead mount: {error}", Escaped::path(&dir));
             }
         }
         Ok(())

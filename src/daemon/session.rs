@@ -11,7 +11,7 @@ use fuser::{Session, SessionACL};
 use nix::unistd::{self, ForkResult, Pid};
 
 use crate::fuse::Adapter;
-use crate::sys::proc::Process;
+use crate::sys::{mounts, proc};
 
 /// Where a filesystem is to appear.
 pub enum Place {
@@ -21,8 +21,10 @@ pub enum Place {
 }
 
 impl Place {
-    /// Checks that FUSE can be used.
-    pub fn check_device(&self) -> Result<()> {
+    /// Checks that FUSE can be used, and has fuser mount with the helper that we unmount with. Call it
+    /// before any thread starts.
+    #[allow(unsafe_code)]
+    pub fn prepare(&self) -> Result<()> {
         let advice = |error: io::Error| match error.kind() {
             io::ErrorKind::PermissionDenied => {
                 anyhow!("no right to use /dev/fuse: it should have mode 666")
@@ -33,6 +35,11 @@ impl Place {
         };
         if let Self::Dir(_) = self {
             std::fs::File::options().read(true).write(true).open("/dev/fuse").map_err(advice)?;
+            // fuser takes the name for text.
+            if let Some(helper) = mounts::helper().filter(|path| path.to_str().is_some()) {
+                // SAFETY: there is no other thread.
+                unsafe { std::env::set_var(mounts::HELPER_VARIABLE, helper) };
+            }
         }
         Ok(())
     }
@@ -60,16 +67,15 @@ pub fn open(adapter: Adapter, place: Place, config: fuser::Config) -> Result<Ses
 
 /// Starts fuser's `count` threads. The result becomes readable when they have ended.
 ///
-/// fuser unmounts if it cannot start one of them. So this waits until all are there.
+/// fuser unmounts if it cannot start one of them. So this waits for the last, which it knows by its name.
 pub fn start(session: Session<Adapter>, count: usize) -> Result<PipeReader> {
-    let tasks = || Some(Process::This.stat()?.num_threads as usize);
-    let wanted = tasks().map(|before| before + 1 + count);
+    let last = format!("fuser-{}", count - 1);
     let (end, held_open) = io::pipe()?;
     let thread = spawn("session", move || {
         let _held_open = held_open;
         session.run().inspect_err(|error| log::error!("FUSE failed: {error}"))
     })?;
-    while tasks() < wanted {
+    while !proc::thread_names()?.contains(&last) {
         if thread.is_finished() {
             if let Ok(Err(error)) = thread.join() {
                 bail!("cannot start a thread: {error}");
@@ -101,15 +107,27 @@ pub fn stat_root(dir: &Path, descriptors: [RawFd; 2]) -> io::Result<Pid> {
     unsafe { libc::_exit(0) }
 }
 
+/// What fusermount3 may say, or fuser of it, and the cure.
+const CURES: [(&[&str], &str); 3] = [
+    (
+        &["no FUSE mount helper", "determine username"],
+        "in a user namespace, as with sixfs run, that is not needed",
+    ),
+    (
+        &["no write access to mountpoint", "not owned by user", "failed to chdir to mountpoint"],
+        "choose a directory of your own, or use sixfs run without --shared",
+    ),
+    (
+        &["mounting over filesystem type", "failed to access mountpoint"],
+        "choose a directory on another filesystem, such as /tmp, or use sixfs run without --shared",
+    ),
+];
+
 fn explain_mount_error(error: io::Error) -> anyhow::Error {
     let message = error.to_string();
     let message = message.trim();
-    // fusermount3 is missing, or serves only users who are in /etc/passwd.
-    if message.contains("no FUSE mount helper") || message.contains("determine username") {
-        anyhow!(
-            "cannot mount: {message}; in a user namespace, as with sixfs run, that is not needed"
-        )
-    } else {
-        anyhow!("cannot mount: {message}")
+    match CURES.iter().find(|(faults, _)| faults.iter().any(|fault| message.contains(fault))) {
+        Some((_, cure)) => anyhow!("cannot mount: {message}; {cure}"),
+        None => anyhow!("cannot mount: {message}"),
     }
 }

@@ -3,25 +3,23 @@
 //! Its daemon listens on an abstract socket that is named after the user and the directory. That name
 //! is also a lock. Whoever binds it starts the daemon, and the daemon keeps it until it exits. Others
 //! connect and wait: either they are greeted, or the socket closes and they try again.
-//!
-//! For as long as any process of a run is alive, a second socket shows that the directory is
-//! *occupied*. An occupied directory is not unmounted, even if its daemon has ended.
 
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::io::{self, ErrorKind};
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::fs::MetadataExt;
-use std::os::unix::net::{SocketAddr, UnixListener, UnixStream};
+use std::os::unix::net::{SocketAddr, UnixListener};
 use std::path::Path;
 use std::time::Duration;
 
 use nix::mount::MntFlags;
 use nix::unistd::geteuid;
 
+use super::client::dial;
 use super::control::peer_uid;
 use super::membership::Membership;
 use crate::sys::mounts;
-use crate::sys::proc::{Process, socket_names};
+use crate::sys::proc::Process;
 
 /// A socket that is bound and refuses connections is about to listen or to close. It is tried this
 /// many times, with this pause.
@@ -61,7 +59,7 @@ impl Venue {
                 Err(error) if error.kind() == ErrorKind::AddrInUse => {}
                 bound => return bound.map(Meeting::First),
             }
-            let Ok(stream) = UnixStream::connect_addr(&address) else {
+            let Ok(stream) = dial(&self.name) else {
                 std::thread::sleep(PAUSE);
                 continue;
             };
@@ -76,26 +74,14 @@ impl Venue {
         Err(io::Error::other("another program has the socket through which runs share it"))
     }
 
-    /// Marks the directory as occupied, for as long as the result is open.
-    pub fn occupy(&self) -> io::Result<UnixListener> {
-        let name = format!("{}/{}", self.name, uuid::Uuid::new_v4().simple());
-        UnixListener::bind_addr(&SocketAddr::from_abstract_name(name)?)
-    }
-
-    pub fn is_occupied(&self) -> bool {
-        socket_names(&format!("{}/", self.name)).is_ok_and(|names| !names.is_empty())
-    }
-
-    /// Has the mount on `dir` removed, if no run needs it any more.
+    /// Removes a dead mount from `dir`, unless it is in use.
     pub fn tidy(&self, dir: &Path) {
-        match self.meet() {
-            Ok(Meeting::First(_lock)) if !self.is_occupied() && mounts::is_dead(dir) => {
-                // If this fails, the next mount there tries again.
-                let _ = mounts::unmount(dir, MntFlags::MNT_DETACH);
-            }
-            // A daemon thinks again each time that a member leaves.
-            Ok(Meeting::Joined(membership, _)) => drop(membership),
-            Ok(Meeting::First(_)) | Err(_) => {}
+        // A daemon that we meet instead has a member, and unmounts when that leaves.
+        if let Ok(Meeting::First(_lock)) = self.meet()
+            && mounts::is_dead(dir)
+        {
+            // If this fails, its last warden or the next mount there tries again.
+            let _ = mounts::unmount(dir, MntFlags::empty());
         }
     }
 }

@@ -5,7 +5,7 @@
 
 use std::os::fd::{AsFd, BorrowedFd};
 
-use nix::sys::signal::{SigSet, Signal, raise};
+use nix::sys::signal::{SigHandler, SigSet, Signal, raise, signal};
 use nix::sys::signalfd::{SfdFlags, SignalFd};
 
 /// These keep their usual effect, which is a core dump.
@@ -92,4 +92,11 @@ pub fn is_ignored(signal: Signal) -> bool {
         libc::sigaction(signal as _, std::ptr::null(), action.as_mut_ptr());
         action.assume_init().sa_sigaction == libc::SIG_IGN
     }
+}
+
+#[allow(unsafe_code)]
+pub fn set_ignored(which: Signal, ignored: bool) -> nix::Result<()> {
+    // SAFETY: no handler is installed, and the old one is not used.
+    unsafe { signal(which, if ignored { SigHandler::SigIgn } else { SigHandler::SigDfl }) }?;
+    Ok(())
 }

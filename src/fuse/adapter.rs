@@ -12,6 +12,8 @@ use super::ids::Numbers;
 use super::kernel::{self, Kernel};
 use super::relay::{Relay, Turn};
 use super::reply::{Attr, Entry, Reply, TTL};
+use super::succession::Predecessors;
+use super::times::Unmapped;
 use super::view::View;
 use super::{Admit, MountOptions};
 use crate::error::{Error, Escaped, Result};
@@ -23,6 +25,8 @@ pub struct Connection {
     pub fs: Arc<Fs>,
     pub relay: Arc<Relay>,
     pub kernel: Kernel,
+    /// The name of the control socket, if that cannot be found by the mount's device number.
+    pub unlisted_socket: Option<String>,
     /// The error that lost pages of a mapped file. It is kept for the unmount, because the kernel
     /// reports it only to programs that still have the file open.
     pub lost_pages: OnceLock<Error>,
@@ -56,6 +60,8 @@ pub struct Adapter {
     pub options: MountOptions,
     pub numbers: Numbers,
     pub view: View,
+    pub predecessors: Predecessors,
+    pub unmapped: Unmapped,
     /// Set between the mount and the first request.
     pub connection: Arc<OnceLock<Arc<Connection>>>,
     /// The fsyncs that have arrived since the current sync began, or `None` if no thread is
@@ -82,6 +88,8 @@ impl Adapter {
         let root = root.with_context(|| Escaped(path.as_bytes()).to_string())?;
         let view = View::new(&root, &options);
         Ok(Self {
+            predecessors: Predecessors::new(fs.now()),
+            unmapped: Unmapped::default(),
             fs,
             options,
             numbers: Numbers { root: root.ino },

@@ -12,6 +12,8 @@ mod privilege;
 mod relay;
 mod reply;
 mod requests;
+mod succession;
+mod times;
 mod view;
 
 pub use adapter::{Adapter, Connection};

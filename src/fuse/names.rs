@@ -18,6 +18,7 @@ impl Adapter {
         if u32::try_from(dir.0).is_err() {
             return Err(Errno::ESTALE.into());
         }
+        self.fs.make_room_for_holds()?;
         let dir = self.ino(dir);
         // Inode 0 lets the kernel remember that the name does not exist.
         let absent = dirent::Target { ino: Ino(0), file_type: FileType::File };
@@ -56,8 +57,14 @@ impl Adapter {
     pub fn make(&self, dir: Ino, name: Option<&[u8]>, owner: Owner, new: New<'_>) -> Result<Entry> {
         let (uid, gid) = self.stored_ids(owner);
         let mode = self.limit_new_mode(dir, new.mode)?;
-        let result = self.fs.create(dir, name, &New { uid, gid, mode, ..new });
-        self.finish_naming(name.map(|name| (dir, name)).as_slice(), result)
+        self.fs.make_room_for_holds()?;
+        let mut result = self.fs.create(dir, name, &New { uid, gid, mode, ..new });
+        let name = name.map(|name| (dir, name));
+        if let (Some(name), &Ok(ip)) = (name, &result) {
+            self.unmapped.add(ip.ino);
+            result = self.begin_as_heir(name, ip);
+        }
+        self.finish_naming(name.as_slice(), result)
     }
 
     /// `finish_name_change` for a change that leaves an inode held for the kernel. If the reply is to be
@@ -101,6 +108,16 @@ impl Adapter {
         Ok(())
     }
 
+    /// Without the option `overlay`, a copy-up would lose its set-id bits. Before overlayfs takes an upper
+    /// layer, it leaves a whiteout there under a name that starts with `#`. Refusing that refuses its mount.
+    fn ensure_fit_for_overlay(&self, (_, name): Name<'_>) -> Result<()> {
+        let is_fit = self.options.overlay || !name.starts_with(b"#");
+        if !is_fit {
+            log::error!("to be the upper layer of an overlayfs, mount it with -o overlay");
+        }
+        ensure(is_fit, Errno::EINVAL)
+    }
+
     pub fn move_name(
         &self,
         from: Name<'_>,
@@ -109,6 +126,7 @@ impl Adapter {
         owner: Option<Owner>,
     ) -> Result<()> {
         let whiteout = if flags & libc::RENAME_WHITEOUT != 0 {
+            self.ensure_fit_for_overlay(from)?;
             Some(self.stored_ids(owner.ok_or(Errno::EINVAL)?))
         } else {
             None
@@ -121,7 +139,10 @@ impl Adapter {
         };
         self.ensure_removable(from)?;
         self.ensure_removable(to)?;
-        self.finish_name_change(&[from, to], self.fs.rename(from, to, how, whiteout))?;
+        let rename = || self.fs.rename(from, to, how, whiteout);
+        let result =
+            if how == Rename::Exchange { rename() } else { self.rename_as_heir(from, to, rename) };
+        self.finish_name_change(&[from, to], result)?;
         let (old_dir, _) = from;
         let (new_dir, _) = to;
         if old_dir == new_dir {
@@ -147,6 +168,7 @@ impl Adapter {
 
     pub fn list_plus(&self, dir: Ino, offset: u64, reply: &mut ReplyDirectoryPlus) -> Result<()> {
         self.each_entry(dir, offset, |DirEntry { name, target, next }| {
+            self.fs.make_room_for_holds()?;
             // The kernel ignores the attributes of `.` and `..`, and does not count them as lookups.
             let counted = dirent::is_valid_name(name);
             let followed = if counted { sift(self.fs.follow(dir, *target))?.ok() } else { None };

@@ -10,6 +10,7 @@ use super::caller::Caller;
 use crate::error::{Result, ensure};
 use crate::fs::{ACCESS_ACL, CAPABILITIES, Change, DEFAULT_ACL, SetXattr, set_id_bits};
 use crate::layout::Ino;
+use crate::sys::mounts::CONTROL_SOCKET;
 
 /// What a setattr request says about the file's set-id bits.
 pub enum SetId {
@@ -175,6 +176,11 @@ impl Adapter {
     }
 
     pub fn get_xattr(&self, file: Ino, name: &[u8]) -> Result<Vec<u8>> {
+        if name == CONTROL_SOCKET.as_bytes()
+            && let Some(socket) = &self.connection.wait().unlisted_socket
+        {
+            return Ok(socket.clone().into());
+        }
         let value = self.fs.getxattr(file, name)?;
         if !self.needs_translation(name) {
             return Ok(value);
@@ -184,9 +190,12 @@ impl Adapter {
 
     /// The names of a file's attributes, each ended by a zero.
     pub fn list_xattrs(&self, request: &Request, file: Ino) -> Result<Vec<u8>> {
+        // overlayfs copies a file up with its mounter's rights, and we can see only those of the caller.
+        // A listed name does not let anyone read the value.
+        let is_root = request.uid() == Some(0) && self.view.is_plain();
         let mut list = Vec::new();
         for name in self.fs.xattrs(file)?.into_keys() {
-            if !name.starts_with(b"trusted.") || self.caller(request).is_trusted() {
+            if !name.starts_with(b"trusted.") || is_root || self.caller(request).is_trusted() {
                 list.extend(name);
                 list.push(0);
             }

@@ -43,6 +43,7 @@ impl Filesystem for Adapter {
     }
 
     fn getattr(&self, _: &Request, file: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        self.unmapped.remove(self.ino(file));
         self.serve(reply, || Ok(self.with_ttl(self.stat(self.ino(file))?)));
     }
 
@@ -55,6 +56,7 @@ impl Filesystem for Adapter {
         _: StatxMask,
         reply: ReplyStatx,
     ) {
+        self.unmapped.remove(self.ino(file));
         self.serve(reply, || Ok(self.with_ttl(self.stat(self.ino(file))?)));
     }
 
@@ -77,9 +79,9 @@ impl Filesystem for Adapter {
         kill_set_id: bool,
         reply: ReplyAttr,
     ) {
-        let names_a_time =
-            [atime, mtime].iter().any(|t| matches!(t, Some(TimeOrNow::SpecificTime(_))));
-        let needs_owner = names_a_time || permissions.or(uid).or(gid).is_some();
+        let [names_atime, names_mtime] =
+            [atime, mtime].map(|time| matches!(time, Some(TimeOrNow::SpecificTime(_))));
+        let needs_owner = names_atime || names_mtime || permissions.or(uid).or(gid).is_some();
         let now = self.fs.now();
         let time = |time| match time {
             TimeOrNow::Now => now,
@@ -89,13 +91,19 @@ impl Filesystem for Adapter {
         let mtime = mtime.map(time);
         let change = Change { permissions, uid, gid, size, atime, mtime, clear: 0 };
         let set_id = if kill_set_id { SetId::Kill } else { SetId::Unspecified };
-        self.serve(reply, || {
+        let work = || {
             if needs_owner {
                 self.refuse_if_lent(self.ino(file))?;
             }
             let attr = self.set_attributes(request, self.ino(file), change, set_id)?;
             Ok(self.with_ttl(attr))
-        });
+        };
+        // During a truncation the kernel sends no pages.
+        if names_mtime && size.is_none() {
+            self.set_time_and_reply(self.ino(file), reply, work);
+        } else {
+            self.serve(reply, work);
+        }
     }
 
     fn readlink(&self, _: &Request, file: INodeNo, reply: ReplyData) {
@@ -222,6 +230,7 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
+        self.unmapped.remove(self.ino(file));
         self.read_and_reply(self.ino(file), offset, size as usize, flags, reply);
     }
 
@@ -238,6 +247,9 @@ impl Filesystem for Adapter {
         reply: ReplyWrite,
     ) {
         let file = self.ino(file);
+        if flags.0 & libc::O_ACCMODE != libc::O_WRONLY {
+            self.unmapped.remove(file);
+        }
         self.serve(reply, || {
             if how.contains(WriteFlags::FUSE_WRITE_CACHE) {
                 self.write_mapped_pages(file, offset, data)

@@ -72,6 +72,11 @@ impl View {
         self.users.is_identity() && self.groups.is_identity()
     }
 
+    /// Whether a file may show other ids than it has.
+    pub fn hides_ids(&self) -> bool {
+        !self.is_plain() || self.users.forced.or(self.groups.forced).is_some()
+    }
+
     fn is_member(&self, stored_gid: u32) -> bool {
         self.groups.translate(stored_gid) == Some(self.groups.ours)
             || (stored_gid != OVERFLOW_ID && self.member_of.contains(&stored_gid))

@@ -1,55 +1,83 @@
 //! The kernel's table of mounts, and unmounting.
+//!
+//! A mount that is in use stays, alive or dead, or its users would write to the directory below it. The
+//! kernel knows who is left, so sixfs never unmounts lazily of its own accord.
 
+use std::collections::BTreeSet;
 use std::ffi::OsString;
-use std::io;
+use std::fs::File;
 use std::os::unix::ffi::OsStringExt;
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::{env, io};
 
 use nix::errno::Errno;
 use nix::mount::{MntFlags, umount2};
+use nix::sys::statfs::fstatfs;
 use procfs_core::process::MountInfo;
 
-use super::stack;
+use super::{proc, stack};
+
+/// A daemon that has not made its mount does not know its device number. It names its socket in this
+/// attribute instead.
+pub const CONTROL_SOCKET: &str = "system.sixfs.control";
+
+/// It names the helper, to us and to fuser.
+pub const HELPER_VARIABLE: &str = "FUSERMOUNT_PATH";
 
 pub struct Mount {
     id: i32,
-    /// The id of the mount that it is on.
-    parent: i32,
     /// `major:minor`, which names the connection.
     pub device: String,
     pub dir: PathBuf,
     pub source: PathBuf,
     pub is_sixfs: bool,
+    /// Whether it is a FUSE mount that does not say whose, as a container runtime makes them.
+    is_untyped: bool,
+    pub is_read_only: bool,
     /// Who mounted it, if it is a FUSE mount.
     pub owner: Option<u32>,
 }
 
 impl Mount {
-    /// Whether no other mount covers it.
-    fn is_on_top(&self) -> bool {
-        containing(&self.dir).is_ok_and(|(top, _)| top.device == self.device)
+    /// Its root, unless another mount covers that or a directory above it.
+    fn root(&self) -> Option<File> {
+        open_path(&self.dir).ok().filter(|root| proc::mount_id(root) == Some(self.id))
     }
 
     /// Whether its daemon has died.
     pub fn is_dead(&self) -> bool {
-        matches!(nix::sys::statfs::statfs(&self.dir), Err(Errno::ENOTCONN | Errno::ECONNABORTED))
+        match self.root().map(fstatfs) {
+            Some(Err(errno)) => matches!(errno, Errno::ENOTCONN | Errno::ECONNABORTED),
+            Some(Ok(answer)) if answer.block_size() != 0 => false,
+            // It is covered, or closed to our user or group. The kernel then answers by itself, with zeros.
+            _ => self.control_sockets().is_ok_and(|names| names.is_empty()),
+        }
     }
+
+    /// The names of the sockets on which its daemon may be listening.
+    pub fn control_sockets(&self) -> io::Result<BTreeSet<String>> {
+        let mut names = proc::socket_names(&format!("sixfs/{}/", self.device))?;
+        if names.is_empty()
+            && let Ok(Some(name)) = xattr::get(&self.dir, CONTROL_SOCKET)
+        {
+            names.insert(String::from_utf8_lossy(&name).into());
+        }
+        Ok(names)
+    }
+}
+
+/// Opens `path` as a place, and not for its content. That asks nothing of a mount whose root it is.
+/// While the result is open, that mount is in use.
+pub fn open_path(path: &Path) -> io::Result<File> {
+    File::options().read(true).custom_flags(libc::O_PATH).open(path)
 }
 
 /// The places where the sixfs connection `device` can be unmounted now, newest first.
 pub fn of(device: &str) -> io::Result<impl Iterator<Item = Mount>> {
-    Ok(all()?.into_iter().rev().filter(move |mount| mount.device == device && mount.is_on_top()))
-}
-
-/// Unmounts the sixfs mounts on `dir` whose daemons have died.
-pub fn clear_dead(dir: &Path) -> io::Result<()> {
-    while let Some(mount) = on(dir)
-        && mount.is_dead()
-    {
-        unmount(&mount.dir, MntFlags::MNT_DETACH)?;
-    }
-    Ok(())
+    let is_place = move |mount: &Mount| mount.device == device && mount.root().is_some();
+    Ok(all()?.into_iter().rev().filter(is_place))
 }
 
 /// Whether `dir` is the mount point of a sixfs mount whose daemon has gone.
@@ -93,11 +121,12 @@ fn parse(line: &[u8]) -> Option<Mount> {
     let info = MountInfo::from_line(&String::from_iter(line.iter().map(escape))).ok()?;
     Some(Mount {
         id: info.mnt_id,
-        parent: info.pid,
         device: info.majmin,
         dir: unescape(info.mount_point.as_os_str().as_encoded_bytes()),
         source: unescape(info.mount_source.unwrap_or_default().as_bytes()),
         is_sixfs: info.fs_type == "fuse.sixfs",
+        is_untyped: info.fs_type == "fuse",
+        is_read_only: info.super_options.contains_key("ro"),
         owner: info.super_options.get("user_id").and_then(|id| id.as_ref()?.parse().ok()),
     })
 }
@@ -115,7 +144,8 @@ pub fn made_from(image: &Path) -> Option<PathBuf> {
         source == image || (source.starts_with("/dev") && stack::rests_on(source, &image))
     };
     // Without /proc there is no table to ask, and the locks still guard our own mounts.
-    all().ok()?.into_iter().find(|mount| is_image(&mount.source)).map(|mount| mount.dir)
+    let uses_it = |mount: &Mount| is_image(&mount.source) && !(mount.is_sixfs && mount.is_dead());
+    all().ok()?.into_iter().find(uses_it).map(|mount| mount.dir)
 }
 
 /// The canonical form of `dir`. The root of a mount that is dead, or closed to this user, cannot be
@@ -135,26 +165,32 @@ pub fn resolve(dir: &Path) -> io::Result<PathBuf> {
     Err(error)
 }
 
-/// The mount of any type that the canonical path `dir` is in. This asks only the table.
+/// The mount of any type that `dir` is in.
 pub fn holding(dir: &Path) -> io::Result<Option<Mount>> {
-    let mut above = all()?;
-    above.retain(|mount| dir.starts_with(&mount.dir));
-    // The newest need not be on top: one that comes from another namespace is put below ours.
-    let covered = Vec::from_iter(above.iter().map(|mount| (mount.parent, mount.dir.clone())));
-    above.retain(|mount| {
-        mount.id == mount.parent || !covered.contains(&(mount.id, mount.dir.clone()))
-    });
-    Ok(above.into_iter().max_by_key(|mount| mount.dir.as_os_str().len()))
+    let id = proc::mount_id(&open_path(dir)?);
+    Ok(all()?.into_iter().find(|mount| Some(mount.id) == id))
 }
 
 /// Returns the sixfs mount that `dir` is in, and the canonical form of `dir`. The mount need not be
 /// alive, nor open to this user.
 pub fn containing(dir: &Path) -> io::Result<(Mount, PathBuf)> {
     let dir = resolve(dir)?;
-    match holding(&dir)? {
-        Some(mount) if mount.is_sixfs => Ok((mount, dir)),
-        _ => Err(io::Error::other("not a sixfs mount")),
-    }
+    let is_ours = |mount: &Mount| {
+        mount.is_sixfs
+            || mount.is_untyped && mount.control_sockets().is_ok_and(|names| !names.is_empty())
+    };
+    let mount = holding(&dir)?.filter(is_ours).ok_or(io::Error::other("not a sixfs mount"))?;
+    Ok((mount, dir))
+}
+
+/// The program that mounts and unmounts for ordinary users, if there is one.
+pub fn helper() -> Option<PathBuf> {
+    let mut dirs = env::var_os("PATH").unwrap_or_default();
+    dirs.push(":/sbin:/bin");
+    let named = env::var_os(HELPER_VARIABLE);
+    let names = named.map_or(vec!["fusermount3".into(), "fusermount".into()], |name| vec![name]);
+    let found = names.iter().find_map(|name| which::which_in(name, Some(&dirs), ".").ok())?;
+    std::path::absolute(found).ok()
 }
 
 /// Unmounts `dir`, through fusermount3 if we lack the right to do it ourselves.
@@ -164,7 +200,8 @@ pub fn unmount(dir: &Path, flags: MntFlags) -> io::Result<()> {
         Err(Errno::EPERM) => {}
         result => return Ok(result?),
     }
-    let mut helper = Command::new("fusermount3");
+    let mut helper =
+        Command::new(helper().ok_or(io::Error::other("fusermount3 is not installed"))?);
     helper.arg(if lazy { "-uz" } else { "-u" }).arg("--").arg(dir);
     let output = helper
         .output()

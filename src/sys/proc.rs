@@ -1,13 +1,13 @@
 //! What `/proc` says. It may be missing, or hide a process, so each answer has a way of saying nothing.
 
 use std::collections::BTreeSet;
-use std::fs::Metadata;
+use std::fs::File;
 use std::io;
-use std::os::fd::RawFd;
+use std::os::fd::{AsRawFd, RawFd};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
-use procfs_core::process::{Stat, Status};
+use procfs_core::process::{MountInfo, Stat, Status};
 use procfs_core::{FromRead, LoadAverage, LockType, Locks};
 
 /// Reads a file in `/proc`. Names in it may be any bytes, and the parsers want text.
@@ -83,6 +83,13 @@ pub fn processes() -> Vec<i32> {
     numbers_in(Path::new("/proc")).unwrap_or_default()
 }
 
+/// The names of this process's threads.
+pub fn thread_names() -> io::Result<Vec<String>> {
+    let name = |id| read_text(Process::This.path(&format!("task/{id}/comm")));
+    let names = numbers_in(&Process::This.path("task"))?.into_iter().flat_map(name);
+    Ok(names.map(|name| name.trim_end().into()).collect())
+}
+
 fn numbers_in(dir: &Path) -> io::Result<Vec<i32>> {
     let names = std::fs::read_dir(dir)?.flatten().map(|entry| entry.file_name());
     Ok(names.filter_map(|name| name.to_str()?.parse().ok()).collect())
@@ -116,12 +123,23 @@ pub fn open_descriptors() -> io::Result<Vec<RawFd>> {
     Ok(all)
 }
 
+/// The id of the mount that `file` is in.
+pub fn mount_id(file: &File) -> Option<i32> {
+    let info = read_text(Process::This.path(&format!("fdinfo/{}", file.as_raw_fd()))).ok()?;
+    info.lines().find_map(|line| line.strip_prefix("mnt_id:"))?.trim().parse().ok()
+}
+
 /// Another process that has a `flock` on `file`.
-pub fn flock_holder(file: &Metadata) -> Option<i32> {
-    let ours = (libc::major(file.dev()), libc::minor(file.dev()), file.ino());
+pub fn flock_holder(file: &File) -> Option<i32> {
+    // The table of locks has the mount's device number. On Btrfs that is not the file's.
+    let id = mount_id(file)?;
+    let mounts = read_text(Process::This.path("mountinfo")).ok()?;
+    let mount = mounts.lines().flat_map(MountInfo::from_line).find(|mount| mount.mnt_id == id)?;
+    let ours = (mount.majmin, file.metadata().ok()?.ino());
     let Locks(mut locks) = parse("/proc/locks")?;
     locks.retain(|lock| {
-        lock.lock_type == LockType::FLock && (lock.devmaj, lock.devmin, lock.inode) == ours
+        let locked = (format!("{}:{}", lock.devmaj, lock.devmin), lock.inode);
+        lock.lock_type == LockType::FLock && locked == ours
     });
     locks.iter().flat_map(|lock| lock.pid).find(|&id| id != 0 && id != std::process::id() as i32)
 }
@@ -129,7 +147,7 @@ pub fn flock_holder(file: &Metadata) -> Option<i32> {
 /// The names of the abstract sockets that start with `prefix`. Any user can make a name that breaks a
 /// line of the table, and the library would then refuse all of it.
 pub fn socket_names(prefix: &str) -> io::Result<BTreeSet<String>> {
-    let table = read_text("/proc/net/unix")?;
+    let table = read_text(Process::This.path("net/unix"))?;
     let names = table.lines().filter_map(|line| Some(line.split_once(" @")?.1));
     Ok(names.filter(|name| name.starts_with(prefix)).map(String::from).collect())
 }

@@ -1,60 +1,56 @@
 //! Starting the command as the caller would have, and ending as it did.
 
-use std::ffi::OsString;
-use std::io::{self, Read, Write};
+use std::ffi::{OsStr, OsString};
+use std::fs::File;
+use std::io::{self, BufRead, BufReader, Read, Write};
 use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::net::UnixStream;
 use std::os::unix::process::{CommandExt, ExitStatusExt};
+use std::path::Path;
 use std::process::{Command, ExitCode, ExitStatus};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use nix::sys::prctl::set_pdeathsig;
-use nix::sys::signal::{SigHandler, SigSet, Signal, raise, signal};
+use nix::sys::signal::{SigSet, Signal, raise};
 use nix::unistd::{ForkResult, Pid, fork};
 
-use crate::daemon::signals::{is_ignored, let_through};
+use crate::daemon::signals::{is_ignored, let_through, set_ignored};
+use crate::error::Escaped;
 
-static CALLER_IGNORES_SIGPIPE: AtomicBool = AtomicBool::new(false);
+/// The signals whose handling we change for ourselves, and whether the caller ignores each.
+static INHERITED: [(Signal, AtomicBool); 2] =
+    [(Signal::SIGPIPE, AtomicBool::new(false)), (Signal::SIGCHLD, AtomicBool::new(false))];
 
-/// Rust's runtime sets SIGPIPE to be ignored before `main`, so the caller's setting is read earlier.
+/// Rust's runtime sets SIGPIPE to be ignored before `main`, so the caller's settings are read earlier.
 #[allow(unsafe_code)]
 #[used]
 #[unsafe(link_section = ".init_array")]
 static BEFORE_MAIN: extern "C" fn() = {
-    extern "C" fn note_sigpipe() {
-        CALLER_IGNORES_SIGPIPE.store(is_ignored(Signal::SIGPIPE), Relaxed);
+    extern "C" fn note_inherited() {
+        for (signal, was_ignored) in &INHERITED {
+            was_ignored.store(is_ignored(*signal), Relaxed);
+        }
     }
-    note_sigpipe
+    note_inherited
 };
 
 /// The caller's signal settings, where ours differ.
 #[derive(Clone, Copy)]
 pub struct Settings {
     mask: SigSet,
-    ignores_sigchld: bool,
 }
 
 impl Settings {
-    /// Notes them, and makes sure that we can wait for our children.
     pub fn save() -> nix::Result<Self> {
-        let mask = SigSet::thread_get_mask()?;
-        let ignores_sigchld = is_ignored(Signal::SIGCHLD);
-        set_ignored(Signal::SIGCHLD, false)?;
-        Ok(Self { mask, ignores_sigchld })
+        Ok(Self { mask: SigSet::thread_get_mask()? })
     }
 
     fn restore(self) -> nix::Result<()> {
-        set_ignored(Signal::SIGCHLD, self.ignores_sigchld)?;
-        set_ignored(Signal::SIGPIPE, CALLER_IGNORES_SIGPIPE.load(Relaxed))?;
+        for (signal, was_ignored) in &INHERITED {
+            set_ignored(*signal, was_ignored.load(Relaxed))?;
+        }
         self.mask.thread_set_mask()
     }
-}
-
-#[allow(unsafe_code)]
-fn set_ignored(which: Signal, ignored: bool) -> nix::Result<()> {
-    // SAFETY: no handler is installed, and the old one is not used.
-    unsafe { signal(which, if ignored { SigHandler::SigIgn } else { SigHandler::SigDfl }) }?;
-    Ok(())
 }
 
 /// The command's process. Until it is released, it waits with all its signals blocked.
@@ -104,6 +100,19 @@ impl AsFd for Child {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.channel.as_fd()
     }
+}
+
+/// Says what a `program` lacks that is there and yet was not found. It was looked for from `here`.
+pub fn what_is_missing(program: &OsStr, here: &Path) -> Option<String> {
+    let path = which::which_in(program, std::env::var_os("PATH"), here).ok()?;
+    let mut line = Vec::new();
+    BufReader::new(File::open(path).ok()?.take(256)).read_until(b'\n', &mut line).ok()?;
+    let Some(rest) = line.strip_prefix(b"#!") else { return Some("its loader is missing".into()) };
+    let name = rest.split(|byte| b" \t\n".contains(byte)).find(|word| !word.is_empty())?;
+    Some(format!(
+        "its interpreter {} is missing; an environment works only at the path where it was built",
+        Escaped(name)
+    ))
 }
 
 /// Ends as the command did. A shell stops its script only if its child has died of the interrupt.

@@ -22,7 +22,11 @@ pub fn send(target: i32, signal: i32) {
     unsafe { libc::kill(target, signal) };
 }
 
+/// Those of our children that `/proc` shows.
 pub fn children() -> Vec<Pid> {
+    if !proc::has_our_ids() {
+        return Vec::new();
+    }
     let is_child =
         |id: &i32| Process::Other(*id).stat().is_some_and(|stat| stat.ppid == getpid().as_raw());
     proc::processes().into_iter().filter(is_child).map(Pid::from_raw).collect()

@@ -14,15 +14,17 @@
 //!
 //! 1. The command starts only once the mount has answered, and the keeper pins the mount.
 //! 2. While any process of the job is left, the mount stays. If the daemon has ended, it stays as a
-//!    dead mount, where every call fails.
+//!    dead mount, where every call fails. No later run replaces it meanwhile.
 //! 3. If someone else removes the mount all the same, `run` fails.
 
 mod command;
+mod directory;
 mod family;
 mod keeper;
 mod link;
 mod mount;
 mod namespace;
+mod terms;
 mod warden;
 
 use std::ffi::OsString;
@@ -79,7 +81,7 @@ pub struct Run {
     shared: bool,
     /// The image file or block device
     image: PathBuf,
-    /// Where the command finds it
+    /// Where the command finds it. Without --shared it need not exist.
     dir: PathBuf,
     /// The command and its arguments
     #[arg(last = true, required = true)]
@@ -141,7 +143,14 @@ impl Run {
                 return Err(error);
             }
         };
-        let fate = job.stand_in(mount.scope);
+        let mut fate = job.stand_in(mount.scope);
+        if let Ok(Fate::NotStarted(error)) = &mut fate
+            && error.kind() == ErrorKind::NotFound
+            && let Some(cause) =
+                command::what_is_missing(&self.command[0], &here.unwrap_or_default())
+        {
+            *error = io::Error::new(ErrorKind::NotFound, cause);
+        }
         let notice = match fate {
             Ok(Fate::Ended { has_leftovers: false, .. } | Fate::NotStarted(_)) => Notice::Leave,
             Ok(Fate::Ended { has_leftovers: true, .. }) | Err(_) => Notice::Linger,
@@ -207,9 +216,7 @@ impl Run {
         inbox: &Inbox,
         settings: Settings,
     ) -> io::Result<Outcome> {
-        if mount.scope == Scope::Shared {
-            warden::start(mount)?;
-        }
+        let pin = if mount.scope == Scope::Shared { warden::start(mount, pin)? } else { pin };
         // `killall sixfs` must reach `run` and not the keeper, or the signal would not be passed on.
         prctl::set_name(c"keeper")?;
         prctl::set_child_subreaper(true)?;
@@ -239,7 +246,7 @@ impl Job {
                     break Fate::NotStarted(io::Error::from_raw_os_error(errno));
                 }
                 Some(Message::Continued | Message::Signal { .. }) => {}
-                None => bail!("the command's keeper has been killed, and the command with it"),
+                None => bail!("the command's keeper has been killed, so its status is unknown"),
             }
         };
         let has_leftovers = matches!(fate, Fate::Ended { has_leftovers: true, .. });

@@ -3,24 +3,25 @@
 use std::fs::File;
 use std::io::ErrorKind;
 use std::os::fd::AsRawFd;
-use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
+use std::os::unix::fs::MetadataExt;
 use std::os::unix::net::UnixListener;
 use std::path::{Path, PathBuf};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use nix::sys::signal::SigSet;
 use nix::sys::statfs::fstatfs;
 use nix::sys::wait::waitpid;
-use nix::unistd::{Pid, getegid};
-use serde::{Deserialize, Serialize};
+use nix::unistd::Pid;
 
+use super::directory::{self, Claim};
+use super::terms::Terms;
 use super::{FAILED, namespace};
 use crate::cli::opened::Opened;
 use crate::cli::options::Options;
 use crate::cli::process::{Forked, StandardError, Startup};
 use crate::cli::wait::Patience;
-use crate::cli::{about, exit_code, limits, logging, mount};
+use crate::cli::{about, exit_code, limits, logging, mount_point};
 use crate::daemon::Place;
 use crate::daemon::members::Members;
 use crate::daemon::membership::{Left, Membership, Notice};
@@ -30,8 +31,6 @@ use crate::fuse::own_groups;
 use crate::sys::mounts;
 use crate::volume::Content;
 
-/// How long a run waits for the last processes of an earlier one, before it replaces their dead mount.
-const VACATING: Duration = Duration::from_secs(1);
 /// How often a run that can neither join a mount nor make one looks again.
 const RETRY: Duration = Duration::from_millis(100);
 
@@ -51,6 +50,8 @@ pub struct Joined {
     pub membership: Membership,
     /// The daemon, if it is our child.
     daemon: Option<Pid>,
+    writes_image: bool,
+    claim: Option<Claim>,
 }
 
 /// What a run asks for.
@@ -63,35 +64,6 @@ struct Request<'a> {
     patience: Patience,
 }
 
-/// What runs must agree on to share a mount. It is the daemon's greeting.
-#[derive(Serialize, Deserialize)]
-struct Terms {
-    /// The image's device and inode.
-    image: String,
-    /// The kernel lets in only processes that have the mounter's group.
-    group: u32,
-    options: String,
-    /// Whether the run shares with no other.
-    alone: bool,
-}
-
-impl Terms {
-    /// Why these terms cannot share a mount with the `other` ones, if they cannot.
-    fn objection(&self, other: &Self) -> Option<&'static str> {
-        if self.image != other.image {
-            Some("it is shared with another image")
-        } else if self.group != other.group {
-            Some("it is shared with another primary group")
-        } else if self.options != other.options {
-            Some("it is shared with other options")
-        } else if self.alone || other.alone {
-            Some("another run has it; to share it, give both runs --shared")
-        } else {
-            None
-        }
-    }
-}
-
 /// Mounts `image` on `dir`, or joins a shared mount of it. Where a private mount cannot be made, it
 /// makes a shared one. Returns nothing if the daemon has failed, and has said why.
 pub fn join(
@@ -100,36 +72,20 @@ pub fn join(
     mut options: Options,
     scope: Scope,
 ) -> Result<Option<Joined>> {
-    let dir = about(dir, || Ok(mounts::resolve(dir)?))?;
+    let dir = about(dir, || directory::resolve(dir))?;
     let venue = about(&dir, || Ok(Venue::of(&dir)?))?;
     let meta = about(image, || Ok(image.metadata()?))?;
     // If this fails, the daemon meets the error again, and explains it.
     if let Ok(content) = Content::at(image, options.offset) {
         options.fit_to(&content);
     }
-    // A writer that has asked to wait counts on taking turns, whatever kind of mount it gets. A scratch
-    // run counts on changes of its own.
-    let takes_turns = options.fuse.writes_image() && !options.wait.is_zero();
-    let terms = Terms {
-        image: format!("{}:{}", meta.dev(), meta.ino()),
-        group: getegid().as_raw(),
-        options: format!("{dir:?} {}", options.describe()),
-        alone: scope == Scope::Private && (takes_turns || options.fuse.scratch),
-    };
+    let terms = Terms::new(&meta, &dir, &options, scope);
     let patience = Patience::new(options.wait);
     let mut request = Request { image, dir, venue, options, terms, patience };
     if scope == Scope::Private && request.go_private()? {
-        return request.start(None);
+        return request.start_private();
     }
     request.share()
-}
-
-/// Waits a little, if a dead mount is all that keeps an earlier run's processes from the bare directory.
-fn wait_until_vacated(venue: &Venue, dir: &Path) {
-    let began = Instant::now();
-    while mounts::is_dead(dir) && venue.is_occupied() && began.elapsed() < VACATING {
-        std::thread::sleep(Duration::from_millis(10));
-    }
 }
 
 impl Request<'_> {
@@ -165,10 +121,27 @@ impl Request<'_> {
         Ok(true)
     }
 
+    /// Makes the mount in our own namespace.
+    fn start_private(self) -> Result<Option<Joined>> {
+        let claim = about(&self.dir, || directory::provide(&self.dir))?;
+        let mut joined = self.start(None);
+        match &mut joined {
+            Ok(Some(joined)) => joined.claim = claim,
+            _ => claim.into_iter().for_each(Claim::release),
+        }
+        joined
+    }
+
     /// Joins the shared mount on the directory, or makes it.
-    fn share(self) -> Result<Option<Joined>> {
+    fn share(mut self) -> Result<Option<Joined>> {
         let dir = self.dir.clone();
         let venue = self.venue.clone();
+        ensure!(
+            directory::exists(&dir),
+            "{}: No such file or directory; only a run without --shared can make it, where user \
+             namespaces are allowed",
+            Escaped::path(&dir)
+        );
         // The image is probed between two meetings. So a run mounts only when it is first for the second time.
         let mut was_free = false;
         let listener = loop {
@@ -183,15 +156,26 @@ impl Request<'_> {
                     }
                 }
                 Meeting::Joined(membership, greeting) => {
-                    if self.may_join(&greeting)? {
-                        let scope = Scope::Shared;
-                        return Ok(Some(Joined { dir, scope, venue, membership, daemon: None }));
+                    let theirs: Terms =
+                        serde_json::from_str(&greeting).context("another sixfs has it")?;
+                    let Some(objection) = self.terms.objection(&theirs) else {
+                        return Ok(Some(self.into_joined(Scope::Shared, membership, None)));
+                    };
+                    drop(membership);
+                    // Another step's mount has the directory, but a reader can have one of its own.
+                    let is_reader = !self.options.fuse.writes_image();
+                    if theirs.step != self.terms.step && is_reader && self.go_private()? {
+                        return self.start_private();
+                    }
+                    if theirs.image != self.terms.image || !self.patience.has_wait_left() {
+                        bail!("{}: {objection}", Escaped::path(&dir));
                     }
                 }
             }
             was_free = false;
             std::thread::sleep(RETRY);
         };
+        mount_point::check(&dir)?;
         if let Some(mount) = mounts::on(&dir)
             && !mount.is_dead()
         {
@@ -206,22 +190,16 @@ impl Request<'_> {
         joined
     }
 
-    /// Whether it can share the mount whose daemon has sent `greeting`. If not, it fails, unless it is
-    /// to wait for that mount to end.
-    fn may_join(&self, greeting: &str) -> Result<bool> {
-        let theirs: Terms = serde_json::from_str(greeting).context("another sixfs has it")?;
-        let Some(objection) = self.terms.objection(&theirs) else { return Ok(true) };
-        if self.terms.image != theirs.image || !self.patience.has_wait_left() {
-            bail!("{}: {objection}", Escaped::path(&self.dir));
-        }
-        Ok(false)
+    fn into_joined(self, scope: Scope, membership: Membership, daemon: Option<Pid>) -> Joined {
+        let Self { dir, venue, options, .. } = self;
+        let writes_image = options.fuse.writes_image();
+        Joined { dir, scope, venue, membership, daemon, writes_image, claim: None }
     }
 
     /// Starts the daemon, and waits until it is ready. With a `listener`, the mount is shared.
     fn start(self, listener: Option<UnixListener>) -> Result<Option<Joined>> {
         let scope = if listener.is_some() { Scope::Shared } else { Scope::Private };
-        let shared = listener.map(|listener| (self.venue.clone(), listener));
-        let (members, mut membership) = Members::new(shared, serde_json::to_string(&self.terms)?)
+        let (members, mut membership) = Members::new(listener, serde_json::to_string(&self.terms)?)
             .map_err(|error| limits::explain("the daemon", error))?;
         let kept = Vec::from_iter(members.descriptors().iter().map(AsRawFd::as_raw_fd));
         let daemon = match Startup::fork(&kept)? {
@@ -236,13 +214,7 @@ impl Request<'_> {
         drop(members);
         let Some(daemon) = daemon.wait_until_ready()? else { return Ok(None) };
         membership.await_greeting()?.context("the daemon has stopped")?;
-        Ok(Some(Joined {
-            dir: self.dir,
-            scope,
-            venue: self.venue,
-            membership,
-            daemon: Some(daemon),
-        }))
+        Ok(Some(self.into_joined(scope, membership, Some(daemon))))
     }
 
     /// The daemon's life. Its members hear how it ends, so only a failure to start is returned.
@@ -262,14 +234,8 @@ impl Request<'_> {
         let mut options = self.options;
         // A scheduler may stop every process of a job, and a stopped daemon could not yield a lease.
         options.fuse.no_lease = true;
-        let opened = Opened::new(self.image, Place::Dir(self.dir.clone()), options, self.patience)?;
-        match scope {
-            Scope::Private => about(&self.dir, || Ok(namespace::cover_copy(&self.dir)?))?,
-            // The directory is bare between a dead mount and ours, so that is left to the last moment.
-            Scope::Shared => wait_until_vacated(&self.venue, &self.dir),
-        }
+        let opened = Opened::new(self.image, Place::Dir(self.dir), options, self.patience)?;
         Startup::outlive_parent()?;
-        mount::mount_point(&self.dir)?;
         let daemon = opened.mount()?;
         startup.release(standard_error, || Ok(()))?;
         if let Err(error) = daemon.run_for(&mut members)
@@ -289,7 +255,7 @@ impl Joined {
     /// the root is open, only a lazy unmount can remove the mount.
     pub fn pin(&self) -> Result<(File, String)> {
         about(&self.dir, || {
-            let root = File::options().read(true).custom_flags(libc::O_PATH).open(&self.dir)?;
+            let root = mounts::open_path(&self.dir)?;
             // The daemon is asked for this, whatever the kernel has cached.
             fstatfs(&root)?;
             let number = root.metadata()?.dev();
@@ -307,10 +273,18 @@ impl Joined {
         if let (Ok(Left::Ended), Some(daemon)) = (&left, self.daemon) {
             waitpid(daemon, None)?;
         }
-        if left.is_err() && self.scope == Scope::Shared {
+        if let Some(claim) = self.claim.take() {
+            claim.release();
+        }
+        let has_ended = !matches!(left, Ok(Left::InUse));
+        if self.scope == Scope::Shared && has_ended && mounts::is_dead(&self.dir) {
             self.venue.tidy(&self.dir);
         }
-        left.context("not everything is on disk")?;
+        if self.writes_image {
+            left.context("not everything is on disk")?
+        } else {
+            left?
+        };
         Ok(())
     }
 }

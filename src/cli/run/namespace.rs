@@ -1,7 +1,6 @@
 //! The namespaces in which a private mount is made.
 
 use std::io;
-use std::path::Path;
 
 use anyhow::Result;
 use capctl::{Cap, CapSet, CapState};
@@ -11,7 +10,6 @@ use nix::sys::wait::{WaitStatus, waitpid};
 use nix::unistd::{self, ForkResult};
 
 use crate::cli::process;
-use crate::sys::mounts;
 use crate::sys::proc::Process;
 
 /// Whether `enter` would work. Some systems refuse only half-way, and there is no way back. So a child
@@ -39,18 +37,9 @@ pub fn enter() -> io::Result<()> {
     Ok(mount(None::<&str>, "/", None::<&str>, MsFlags::MS_REC | MsFlags::MS_SLAVE, None::<&str>)?)
 }
 
-/// Covers our copy of any sixfs mount that was on `dir` outside, with an empty filesystem. A user
-/// namespace may not remove that copy, and FUSE cannot mount over it if it is dead or closed to us.
-pub fn cover_copy(dir: &Path) -> nix::Result<()> {
-    if mounts::on(dir).is_some() {
-        mount(Some("none"), dir, Some("tmpfs"), MsFlags::MS_RDONLY, None::<&str>)?;
-    }
-    Ok(())
-}
-
 /// A new user namespace comes with every capability. With those we could write to an image that its
-/// owner has protected, so all but one are given up.
+/// owner has protected, so all are given up but those that arrange mounts.
 fn keep_only_the_right_to_mount() -> capctl::Result<()> {
-    let kept = capctl::capset!(Cap::SYS_ADMIN);
+    let kept = capctl::capset!(Cap::SYS_ADMIN, Cap::SYS_CHROOT);
     CapState { effective: kept, permitted: kept, inheritable: CapSet::empty() }.set_current()
 }

@@ -35,7 +35,7 @@ pub(super) fn busy(file: &File) -> io::Error {
 
 /// Describes another process that has a `flock` on `file`.
 fn holder(file: &File) -> Option<String> {
-    let id = proc::flock_holder(&file.metadata().ok()?)?;
+    let id = proc::flock_holder(file)?;
     Some(format!("process {id} ({})", Process::Other(id).name().escape_debug()))
 }
 
@@ -59,7 +59,8 @@ pub(super) fn has_other_reader(file: &File, start: u64) -> bool {
 }
 
 /// Tries once to lock the filesystem at `start`, and returns whether that worked. Filesystems at
-/// different offsets share the `flock` on the file, and each locks its own first byte.
+/// different offsets share the `flock` on the file, and each locks its own first byte. So does a writer
+/// that has the `flock` alone, because a file server sees its clients' `flock` as a lock on all bytes.
 fn try_acquire(file: &File, access: Access, start: u64) -> io::Result<bool> {
     let alone = access.writes() && start == 0;
     let flocked = if alone { file.try_lock() } else { file.try_lock_shared() };
@@ -70,13 +71,15 @@ fn try_acquire(file: &File, access: Access, start: u64) -> io::Result<bool> {
             return Ok(false);
         }
         Err(TryLockError::Error(error)) => return Err(error),
-        Ok(()) if alone => return Ok(true),
         Ok(()) => {}
     }
     let kind = if access.writes() { libc::F_WRLCK } else { libc::F_RDLCK };
     match fcntl(file, FcntlArg::F_OFD_SETLK(&byte_lock(kind, start))) {
         Ok(_) => Ok(true),
-        Err(Errno::EAGAIN | Errno::EACCES) => Ok(false),
+        Err(Errno::EAGAIN) => Ok(false),
+        // On SMB our own `flock` is in the way, and has locked that byte already.
+        Err(_) if alone => Ok(true),
+        Err(Errno::EACCES) => Ok(false),
         Err(errno) => Err(errno.into()),
     }
 }
