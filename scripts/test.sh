@@ -28,7 +28,7 @@ cargo clippy --locked --all-targets -- -D warnings
 cargo clippy --locked --no-default-features --lib -- -D warnings
 crates=$(cargo tree --locked --no-default-features -e normal,build --prefix none | cut -d' ' -f1 | sort -u | wc -l)
 ((crates <= 20)) || die "the cache alone builds $crates crates"
-shellcheck -x .ci/run scripts/*.sh tests/*.bash tests/*/*.bash tests/*.bats
+shellcheck -x .ci/run scripts/*.sh tests/*.bash tests/*/*.bash tests/*.bats tests/*/*.bats
 unit_tests
 keep_heap cargo test --locked --test '*' -- --nocapture
 cargo test --locked --doc

@@ -3,6 +3,8 @@
 # shellcheck disable=SC2016 # scripts for other shells
 # shellcheck source=tests/helpers.bash
 source "$BATS_TEST_DIRNAME/helpers.bash"
+# shellcheck source=tests/guide.bash
+source "$PROJECT/tests/guide.bash"
 
 # user COMMAND...: becomes that command, as daemon, who is also in group 50. Call it in a subshell.
 user() {
@@ -111,11 +113,12 @@ killing_the_group() {
 replacing() {
     rm -f go complaint
     run_it disk.img mnt -- sh -c '(until [ -e go ]; do sleep 0.02; done; touch mnt/late 2>late; mv late complaint) &'
-    run_it disk.img mnt -- touch mnt/shared
+    refuses "cannot clear a dead mount" run_it disk.img mnt -- touch mnt/refused
     mode='' run_it disk.img mnt -- touch mnt/private
     refuses "No such file" run_it absent.img mnt -- true
+    run_it -o wait=600 disk.img mnt -- touch mnt/shared &
     touch go
-    eventually test -e complaint
+    wait $!
     grep "not connected" complaint
     eventually is_unmounted
     same "$(sixfs ls disk.img | xargs)" "private shared"
@@ -550,31 +553,14 @@ waiting() {
 }
 
 guide() {
-    export PIP_NO_INDEX=1 PIP_DISABLE_PIP_VERSION_CHECK=1 SLURM_ARRAY_TASK_ID=7 HOME=$PWD PATH=$PWD/bin:/usr/bin:/bin
+    export SLURM_ARRAY_TASK_ID=7 HOME=$PWD PATH=$PWD/bin:/usr/bin:/bin
     for example in example-*; do
         (user sh -e "$example") >>output
     done
-    same "$(grep -c works output) $(grep -cx "$PWD/env" output)" "2 6"
-    same "$(sixfs cat results.img result-7) $(sixfs cat results.img model)" "$PWD/env trained"
-    packages=lib/$(sixfs ls env.zst lib)/site-packages
-    same "$(sixfs ls env.zst "$packages" | grep -x '\(extra\|mine\).py')" extra.py
-    same "$(sixfs ls env.zst.* "$packages" | grep -c extra)" 0
-    same "$(sixfs ls mine.img "upper/$packages" | grep -x '\(extra\|mine\).py')" mine.py
-    same "$(ls -A env)$(ls -A results)" ""
 }
 
-# make_wheel NAME: makes a Python package of one empty module, and prints its path.
-make_wheel() (
-    mkdir -p "wheel-$1/$1-1.dist-info" && cd "wheel-$1" || exit
-    touch "$1.py" "$1-1.dist-info/RECORD"
-    printf 'Metadata-Version: 2.1\nName: %s\nVersion: 1\n' "$1" >"$1-1.dist-info/METADATA"
-    printf 'Wheel-Version: 1.0\nRoot-Is-Purelib: true\n' >"$1-1.dist-info/WHEEL"
-    /usr/bin/python3 -m zipfile -c "$1-1-py3-none-any.whl" "$1.py" "$1-1.dist-info"
-    echo "$PWD/$1-1-py3-none-any.whl"
-)
-
-@test "the guide's examples work" {
-    awk '/^```/ {file = $0 == "```sh" ? sprintf("example-%02d", ++n) : ""; next} file {print >file}' "$PROJECT/docs/cluster.md"
+@test "the guide's examples work, with a stand-in for srun" {
+    prepare_guide
     mkdir bin
     cat >bin/srun <<'SH'
 #!/bin/sh -e
@@ -584,11 +570,6 @@ make_wheel() (
 "$@" && wait $first && wait $second
 SH
     chmod +x bin/srun
-    echo pip >requirements.txt
-    for name in extra mine; do
-        make_wheel $name >$name.txt
-    done
-    echo 'import os, sys; os.write(1, (sys.prefix + os.linesep).encode())' >job.py
-    echo 'open("results/model", "w").write("trained")' >train.py
     in_modes guide ""
+    check_guide 7
 }

@@ -6,7 +6,7 @@
 
 bats_require_minimum_version 1.5.0
 BATS_TEST_TIMEOUT=${TEST_TIMEOUT:-600}
-PROJECT=$(realpath "$BATS_TEST_DIRNAME/..")
+PROJECT=$(realpath "$(dirname "${BASH_SOURCE[0]}")/..")
 TARGET=$(realpath -m "${CARGO_TARGET_DIR:-$PROJECT/target}")
 PATH=$TARGET/release:$TARGET/tools/bin:$PATH:/usr/sbin:/sbin
 
@@ -183,7 +183,7 @@ same_tree() {
 
 # Prints how many sixfs mounts this test has. The machine may have others.
 count_mounts() {
-    grep -c " $work/[^ ]* fuse.sixfs " /proc/mounts || true
+    grep -c " $work/[^ ]* fuse.sixfs " /proc/self/mounts || true
 }
 
 # isolated FUNCTION: runs it in a private mount namespace, where /dev holds only null, zero, urandom

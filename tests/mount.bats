@@ -125,7 +125,7 @@ without_fuse() {
     eventually is_empty
 }
 
-@test "SIGINT and SIGTERM flush and unmount, even while the mount is in use" {
+@test "SIGINT and SIGTERM flush and unmount, but leave a mount that is in use as a dead one" {
     mkfs-sixfs -q disk.img 64M
     for signal in INT TERM; do
         foreground
@@ -133,10 +133,13 @@ without_fuse() {
         [[ $signal == INT ]] || exec {held}<mnt/file
         kill -$signal "$daemon"
         wait "$daemon"
-        refuses "not a sixfs mount" sixfs stats mnt
+        [[ $signal == TERM ]] || same "$(count_mounts)" 0
         same "$(sixfs cat disk.img file) $(sixfs info --json disk.img | jq .clean)" "$signal true"
     done
+    refuses "not connected" touch mnt/late
     exec {held}<&-
+    sixfs mount disk.img mnt
+    same "$(count_mounts)" 1
 }
 
 @test "a copy made right after a plain unmount is complete and clean" {

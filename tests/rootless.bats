@@ -124,7 +124,7 @@ running_in_public() {
 }
 
 # Run as root, or as root of a user namespace, with overlay's options in $0.
-export OVERLAY='sixfs mount disk.img mnt
+export OVERLAY='sixfs mount -o overlay disk.img mnt
     mkdir -p mnt/low/dir mnt/up mnt/work mnt/up2 mnt/work2
     echo 1 >mnt/low/a; echo 2 >mnt/low/dir/b; echo 3 >mnt/low/c
     mount -t overlay o -o "$0lowerdir=mnt/low,upperdir=mnt/up,workdir=mnt/work" other

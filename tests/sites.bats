@@ -1,0 +1,320 @@
+#!/usr/bin/env bats
+# What real sites do to a mount: file servers, a /proc that hides things, dead and covered mounts, odd
+# helpers, and paths that are not the user's.
+# shellcheck disable=SC2016 # scripts for other shells
+# shellcheck source=tests/helpers.bash
+source "$BATS_TEST_DIRNAME/helpers.bash"
+
+# at_site FUNCTION: runs it as `isolated` does, in a directory that is daemon's, with daemon's disk.img.
+at_site() {
+    mkdir -p tree
+    chown daemon: . mnt tree
+    mkfs-sixfs -q -d tree disk.img 64M
+    chown daemon: disk.img
+    helpers="is_unmounted dead_mount" isolated "$1"
+    same "on the host: $(ls -A mnt)" "on the host: "
+}
+
+is_unmounted() {
+    (($(count_mounts) == 0))
+}
+
+# dead_mount USER GROUP: leaves a mount of disk.img on mnt, whose daemon has been killed.
+dead_mount() {
+    setpriv --reuid "$1" --regid "$2" --clear-groups sixfs mount -f disk.img mnt &
+    eventually sixfs stats mnt
+    kill -KILL $!
+    wait $! || true
+}
+
+@test "a file server's own writer and a client's exclude each other" {
+    # The server's kernel sees a client's flock as a lock on all bytes.
+    {
+        printf '#include <%s.h>\n' fcntl sys/file
+        echo 'int flock(int fd, int how) {
+            return fcntl(fd, F_OFD_SETLK, &(struct flock) {.l_type = how & LOCK_EX ? F_WRLCK : F_RDLCK}); }'
+    } | cc -D_GNU_SOURCE -shared -fPIC -x c -o client.so -
+    mkfs-sixfs -q disk.img 16M
+    for options in rw ro; do
+        LD_PRELOAD=$PWD/client.so sixfs mount -o $options disk.img mnt
+        refuses "in use" sixfs trim disk.img
+        sixfs umount mnt
+    done
+    sixfs mount disk.img mnt
+    LD_PRELOAD=$PWD/client.so refuses "in use" sixfs trim disk.img
+}
+
+hiding() {
+    mount -t proc -o hidepid=2 proc /proc
+    setpriv --reuid daemon --regid daemon --clear-groups sixfs run --shared disk.img mnt -- sh -c './program & wait' &
+    eventually test -e ready
+    kill -KILL $!
+    eventually as daemon sh -c '! stat -f mnt'
+    refuses "cannot clear a dead mount" as daemon sixfs run --shared disk.img mnt -- true
+    touch go
+    eventually test -e refused
+    eventually is_unmounted
+
+    mount -t proc -o subset=pid proc /proc
+    sixfs mount disk.img mnt
+    sixfs umount mnt
+}
+
+@test "a mount stays for a process that /proc does not show" {
+    compile 'int prctl(int, ...); prctl(4 /* PR_SET_DUMPABLE */, 0); check(creat("ready", 0644));
+        while (access("go", F_OK)) usleep(10000);
+        if (creat("mnt/late", 0644) < 0) check(creat("refused", 0644))'
+    at_site hiding
+}
+
+guarding() {
+    sixfs mount -f -o auto_unmount disk.img mnt &
+    eventually pgrep -f "sixfs guard"
+    exec 7>mnt/log
+    kill -KILL $!
+    wait $! || true
+    refuses "cannot clear a dead mount" sixfs mount disk.img mnt
+    refuses "not connected" touch mnt/late
+    exec 7>&-
+    eventually is_unmounted
+}
+
+@test "neither a new mount nor auto_unmount removes a dead mount that is in use" {
+    at_site guarding
+}
+
+clearing() {
+    dead_mount daemon bin
+    refuses "another user has a mount there" as bin sixfs mount -o ro disk.img mnt
+    as daemon mkfs-sixfs -qF disk.img
+    as daemon sixfs run --shared disk.img mnt -- touch mnt/f
+    is_unmounted
+    dead_mount daemon daemon
+    sixfs run --shared disk.img mnt -- test -e mnt/f
+    is_unmounted
+
+    mkdir -p above/mnt
+    sixfs mount -o ro disk.img above/mnt
+    mount -t tmpfs none above
+    mkdir above/mnt
+    refuses "not a sixfs mount" sixfs stats above/mnt
+    sixfs run --shared -o ro disk.img above/mnt -- test -e above/mnt/f
+    umount above
+    sixfs umount above/mnt
+}
+
+@test "dead mounts of any group are cleared, and a covered one is not there" {
+    at_site clearing
+}
+
+helping() {
+    as daemon env PATH="$PWD/bin" sixfs run --shared disk.img mnt -- /bin/true
+    is_unmounted
+    printf '#!/bin/sh\necho "$1" >>%s/calls; exec fusermount3 "$@"\n' "$PWD" >helper
+    chmod +x helper
+    FUSERMOUNT_PATH=./helper as daemon sixfs run --shared disk.img mnt -- true
+    same "$(xargs <calls)" "-o -u"
+    as daemon env --ignore-signal=CHLD sixfs mount disk.img mnt
+    as daemon env --ignore-signal=CHLD sixfs umount mnt
+
+    mkdir theirs
+    refuses "without --shared" as daemon sixfs run --shared disk.img theirs -- true
+    refuses "without --shared" as daemon sixfs run --shared disk.img absent -- true
+    mkdir odd
+    mount -t mqueue none odd
+    chown daemon odd
+    refuses "on another filesystem" as daemon sixfs run --shared disk.img odd -- true
+}
+
+@test "one helper mounts and unmounts, and its refusals name the cure" {
+    at_site helping
+}
+
+stepping() {
+    step() { SLURM_JOB_ID=1 SLURM_STEP_ID=$1 as daemon sixfs run --shared "${@:2}"; }
+    step 0 -o ro disk.img mnt -- sh -c 'touch first; until [ -e second ]; do sleep 0.02; done' &
+    first=$!
+    eventually test -e first
+    refuses "another job or step" step 1 disk.img mnt -- true
+    daemon=$(pgrep -nx sixfs)
+    step 1 -o ro disk.img mnt -- sh -c 'touch second; until [ -e go ]; do sleep 0.02; done; cat mnt/f >seen' &
+    wait $first
+    eventually test ! -e "/proc/$daemon"
+    touch go
+    wait $!
+    same "$(<seen)" kept
+    is_unmounted
+}
+
+@test "a mount is shared only within a scheduler's step, and another step's reader gets its own" {
+    mkdir tree && echo kept >tree/f
+    at_site stepping
+}
+
+editing() {
+    cat >edits <<'EOF'
+sed -i s/a/b/ sed theirs
+sed -i.bak s/a/b/ backup
+mv aside aside~ && (umask 077 && echo b >aside) && chmod 640 aside
+mv old replaced
+EOF
+    setpriv --reuid daemon --regid daemon --groups 50,51 sixfs run disk.img mnt -- sh -ec 'cd mnt; . ../edits'
+    sixfs mount -o ro disk.img mnt
+    for file in sed backup backup.bak aside; do
+        same "$(stat -c %u:%g:%a mnt/$file) $(getfacl -cn mnt/$file | xargs)" \
+            "1:50:640 user::rw- user:77:r-- group::r-- mask::r-- other::---"
+    done
+    same "$(cat mnt/{sed,backup,aside,theirs} | xargs) $(stat -c %u:%g:%a mnt/{theirs,replaced} | xargs)" \
+        "b b b b 1:50:660 1:51:640"
+    sixfs umount mnt
+}
+
+@test "an edit in a private run keeps the group and the ACL, and a file that is only moved keeps its own" {
+    mkdir tree
+    for file in sed backup aside theirs old replaced; do
+        echo a | install -m 640 -o daemon -g 50 /dev/stdin tree/$file
+    done
+    setfacl -m u:77:r tree/{sed,backup,aside,replaced}
+    chown 77 tree/theirs && chmod 660 tree/theirs && chgrp 51 tree/old
+    at_site editing
+}
+
+@test "overlayfs takes a mount as its upper layer only if set-id bits will survive, and copies trusted attributes" {
+    mkdir tree lower merged
+    install -m 4755 /bin/true tree/su
+    setfattr -n trusted.x -v 1 tree/su
+    mkfs-sixfs -q -d tree lower.img
+    sixfs mount -o ro lower.img lower
+    fresh 16M log=log
+    mkdir mnt/{upper,work}
+    overlay=(mount -t overlay -o "lowerdir=lower,upperdir=mnt/upper,workdir=mnt/work" none merged)
+    run ! "${overlay[@]}"
+    grep -e "-o overlay" log
+    in_c 'check(creat("mnt/f", 0644)); check(renameat2(AT_FDCWD, "mnt/f", AT_FDCWD, "mnt/g", RENAME_WHITEOUT))'
+    remount overlay
+    "${overlay[@]}"
+    setpriv --bounding-set -sys_admin touch merged/su
+    same "$(stat -c %a mnt/upper/su) $(getfattr --only-values -n trusted.x mnt/upper/su)" "4755 1"
+    umount merged
+}
+
+@test "a time that is set after a mapped write stays, and a mapped write after that changes it" {
+    fresh 16M
+    compile 'static char page[4096]; int fd = open(argv[1], O_RDWR | O_CREAT, 0644);
+        check(argc > 2 ? write(fd, page, sizeof page) : ftruncate(fd, sizeof page));
+        char *mapped = mmap(0, sizeof page, PROT_WRITE, MAP_SHARED, fd, 0); mapped[0] = 1;
+        check(futimens(fd, (struct timespec[]) {{1000}, {1000}}));
+        if (argc > 3) mapped[1] = 1'
+    ./program mnt/faulted
+    ./program mnt/written write
+    ./program mnt/later write again
+    remount
+    same "$(stat -c %Y mnt/{faulted,written} | xargs) $(head -c 1 mnt/written | od -An -tu1 | xargs)" "1000 1000 1"
+    (($(stat -c %Y mnt/later) > 1000))
+}
+
+@test "a reader gets errors once its image is overwritten, and not when that is linked or renamed" {
+    for version in 1 2; do
+        mkdir $version
+        yes $version | head -c 8M | tee $version/{a,b} >$version/c
+        mkfs-sixfs -q -d $version $version.img 64M
+        { head -c 1M /dev/zero && cat $version.img; } >$version-within.bad
+    done
+    for each in .img:0 -within.bad:1M; do
+        cp "1${each%:*}" read.bad
+        sixfs mount -o "ro,readahead=0,offset=${each#*:}" read.bad mnt
+        ln -f read.bad link && mv link moved && chmod 600 read.bad
+        cmp mnt/a 1/a
+        cp "2${each%:*}" read.bad
+        refuses "Input/output error" head -c 1 mnt/c
+        sixfs umount mnt
+        rm moved
+    done
+}
+
+@test "mount returns though a client comes and goes while its threads start" {
+    mkfs-sixfs -q disk.img 16M
+    spawn strace -fo /dev/null -e trace=clone3 -e inject=clone3:delay_enter=50ms sh -c 'sixfs mount disk.img mnt; touch returned'
+    eventually sixfs stats mnt
+    timeout 0.3 sixfs trace mnt >/dev/null || true
+    eventually test -e returned
+}
+
+@test "stats and umount reach a mount that a container runtime has made" {
+    mkfs-sixfs -q disk.img 16M
+    exec {fuse}<>/dev/fuse
+    mount -i -t fuse -o "fd=$fuse,rootmode=40000,user_id=0,group_id=0" fuse mnt
+    spawn sixfs mount -f disk.img "/dev/fd/$fuse"
+    exec {fuse}>&-
+    echo kept >mnt/f
+    (($(counter hits) > 0))
+    sixfs umount mnt
+    same "$(sixfs cat disk.img f) $(sixfs info --json disk.img | jq .clean)" "kept true"
+}
+
+@test "a refusal names the process that has an image on Btrfs" {
+    truncate -s 200M host.bad
+    mkfs.btrfs -q host.bad
+    mkdir host
+    mount -o loop host.bad host
+    mkfs-sixfs -q host/disk 16M
+    sixfs mount host/disk mnt
+    refuses "in use by process" sixfs ls host/disk
+}
+
+@test "a packed image on a loop device with large sectors is refused by name" {
+    mkdir tree && echo kept >tree/f
+    sixfs pack -q tree p.img
+    loop=$(losetup -f --show -b 65536 p.img) || skip "this kernel has no large sectors"
+    refuses "a sector of 65536 bytes" sixfs cat "$loop" f
+}
+
+@test "a walk over many files fits in the memory that the manual asks for" {
+    mkdir tree
+    (cd tree && seq 10000 | xargs touch)
+    tar -cf many.tar -C tree .
+    mkfs-sixfs -q disk.img
+    for n in {1..50}; do sixfs import -q disk.img many.tar "$n"; done
+    same "$(prlimit --as=150000000 sixfs run disk.img mnt -- sh -c 'find mnt -type f -size -1 | wc -l')" 500000
+}
+
+@test "run says what a command lacks, and reports no loss where nothing could be written" {
+    mkdir tree
+    printf '#!/built/elsewhere/python -E\n' | install /dev/stdin tree/pip
+    sixfs pack -q tree p.img
+    run -127 sixfs run p.img mnt -- mnt/pip
+    [[ $output == *"its interpreter /built/elsewhere/python is missing"* ]]
+    run -125 sixfs run p.img mnt -- sh -c 'pkill -KILL -x sixfs -P "$(ps -o ppid= $PPID | xargs)"'
+    [[ $output == *daemon* && $output != *"on disk"* ]]
+}
+
+borrowing() {
+    mkdir -p opt/{theirs,shared} closed
+    chmod 777 opt/shared && chmod 700 closed
+    echo file >opt/file && ln -s file opt/link
+    mount -t tmpfs none opt/theirs && echo mounted >opt/theirs/f
+    look='cat new/env/f file link theirs/f; touch shared/made; ! touch beside 2>/dev/null'
+    same "$(cd opt && as daemon sixfs run ../disk.img new/env -- sh -ec "$look" | xargs)" "kept file file mounted"
+    same "$(echo opt/* opt/shared/*)" "opt/file opt/link opt/shared opt/theirs opt/shared/made"
+    for dir in /no-such-home/builder/env closed/env closed; do
+        same "$(as daemon sixfs run disk.img $dir -- unshare -r cat $dir/f opt/file | xargs)" "kept file"
+    done
+    [[ ! -e /no-such-home ]]
+    chmod 711 opt
+    refuses "without hiding what is in" as daemon sixfs run disk.img opt/env -- true
+
+    # Where the user may write, the directory lasts until the last of its runs has ended.
+    as daemon sixfs run -o ro disk.img own/env -- sh -c 'touch ready; until [ -e go ]; do sleep 0.02; done; cat own/env/f >seen' &
+    eventually test -e ready
+    as daemon sixfs run -o ro disk.img own/env -- cp own/env/f copy
+    touch go
+    wait $!
+    refuses "not a sixfs image" as daemon sixfs run copy own/env -- true
+    same "$(cat seen copy | xargs)" "kept kept"
+    [[ ! -e own ]]
+}
+
+@test "a private run makes its mount point anywhere, and leaves nothing on the host" {
+    mkdir tree && echo kept >tree/f
+    at_site borrowing
+}
