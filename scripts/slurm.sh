@@ -58,7 +58,7 @@ static void __attribute__((constructor)) become_subreaper(void) {
 EOF
 
 (umask 077 && head -c 256 /dev/urandom >$state/munge.key)
-munged --force --key-file $state/munge.key --seed-file $state/munge.seed --log-file $state/munge.log
+munged --origin 127.0.0.1 --force --key-file $state/munge.key --seed-file $state/munge.seed --log-file $state/munge.log
 slurmctld
 LD_PRELOAD=$state/subreaper.so slurmd
 until [[ $(sinfo --noheader --format %T) == idle ]]; do

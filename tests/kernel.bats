@@ -88,7 +88,7 @@ source "$BATS_TEST_DIRNAME/helpers.bash"
         check(system("setcap cap_net_raw+p mnt/f")); *m = 2; check(msync(m, 4096, MS_SYNC))'
     setfattr -n trusted.t -v 1 mnt/f
     same "$(getfattr -m - mnt/f | tail -n +2 | xargs)" "security.capability trusted.t"
-    same "$(setpriv --bounding-set -sys_admin getfattr -m - mnt/f | tail -n +2 | xargs)" security.capability
+    same "$(as nobody getfattr -m - mnt/f | tail -n +2 | xargs)" security.capability
 }
 
 @test "a kernel that needs open to be answered gets its answers" {
