@@ -116,6 +116,7 @@ allocated() {
         mkfs-sixfs -qF --offset 17M $disk 16M
         refuses "give a SIZE" mkfs-sixfs -F --offset 17M $disk
         sixfs fsck -n --offset 33M $disk
+        refuses "give a SIZE" mkfs-sixfs -F --offset 0 $disk
         # Only the old filesystem itself follows.
         mkfs-sixfs -qF --offset 33M $disk
     done

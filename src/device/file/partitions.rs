@@ -60,7 +60,7 @@ impl Image {
             self.handle.size.fetch_min(limit, Relaxed);
         }
         // The data may be the next partition, in a table of a kind that we do not know.
-        let has_known_end = size.is_some() || position.is_partition || position.start == 0;
+        let has_known_end = size.is_some() || position.is_partition;
         if !has_known_end && self.is_taken(old..self.size())? {
             let fault = "no partition starts at this offset, and other data follows; give a SIZE";
             return Err(io::Error::other(fault));
