@@ -8,10 +8,7 @@ use std::io::{self, IoSlice, IoSliceMut};
 use std::time::SystemTime;
 
 use crate::device::{BlockDevice, Image};
-use crate::layout::{self, BLOCK, Superblock};
-
-/// No filesystem fits into fewer bytes than these.
-const MIN_NEIGHBOUR: u64 = 1 << 20;
+use crate::layout::BLOCK;
 
 pub struct Steady {
     image: Image,
@@ -21,9 +18,9 @@ pub struct Steady {
 /// What tells one state of an image from the next.
 #[derive(PartialEq)]
 enum Stamp {
-    /// The file's modification time, if the filesystem has the file to itself.
+    /// The file's modification time, if the filesystem starts the file.
     Time(SystemTime),
-    /// Otherwise its superblock and its log's header, which every writer changes.
+    /// Otherwise a neighbour's writer may change that. Then it is its superblock and its log's header, which every writer changes.
     Start(Vec<u8>),
 }
 
@@ -37,10 +34,11 @@ impl Steady {
     /// Returns nothing if the image's start cannot be read. Only a rescue goes on then.
     pub fn over(image: Image) -> Option<Self> {
         let meta = image.metadata().ok()?;
-        let start = read_start(&image).ok()?;
-        let sb: &Superblock = layout::body(&start[BLOCK..2 * BLOCK]);
-        let is_alone = meta.is_file() && meta.len() < sb.bytes() + MIN_NEIGHBOUR;
-        let first = if is_alone { Stamp::Time(meta.modified().ok()?) } else { Stamp::Start(start) };
+        let first = if meta.is_file() && meta.len() == image.size() {
+            Stamp::Time(meta.modified().ok()?)
+        } else {
+            Stamp::Start(read_start(&image).ok()?)
+        };
         Some(Self { image, first })
     }
 
