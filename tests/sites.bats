@@ -93,6 +93,12 @@ clearing() {
     sixfs run --shared disk.img mnt -- test -e mnt/f
     is_unmounted
 
+    # A mount that is closed to us, and whose socket we cannot see, is not dead for that.
+    as daemon sixfs mount -o ro disk.img mnt
+    unshare --net sixfs run -o ro disk.img mnt -- true
+    refuses "another user has a mount there" unshare --net sixfs mount -o ro disk.img mnt
+    as daemon sixfs umount mnt
+
     mkdir -p above/mnt
     sixfs mount -o ro disk.img above/mnt
     mount -t tmpfs none above
@@ -136,6 +142,7 @@ stepping() {
     first=$!
     eventually test -e first
     refuses "another job or step" step 1 disk.img mnt -- true
+    refuses "another job or step" step 1 -o scratch disk.img mnt -- true
     daemon=$(pgrep -nx sixfs)
     step 1 -o ro disk.img mnt -- sh -c 'touch second; until [ -e go ]; do sleep 0.02; done; cat mnt/f >seen' &
     wait $first
@@ -155,8 +162,8 @@ editing() {
     cat >edits <<'EOF'
 sed -i s/a/b/ sed theirs
 sed -i.bak s/a/b/ backup
-mv aside aside~ && (umask 077 && echo b >aside) && chmod 640 aside
-mv old replaced
+mkdir away && mv aside away && (umask 077 && echo b >aside) && chmod 640 aside
+sed -i s/a/b/ old && mv old replaced
 EOF
     setpriv --reuid daemon --regid daemon --groups 50,51 sixfs run disk.img mnt -- sh -ec 'cd mnt; . ../edits'
     sixfs mount -o ro disk.img mnt
@@ -307,6 +314,8 @@ borrowing() {
     as daemon sixfs run -o ro disk.img own/env -- sh -c 'touch ready; until [ -e go ]; do sleep 0.02; done; cat own/env/f >seen' &
     eventually test -e ready
     as daemon sixfs run -o ro disk.img own/env -- cp own/env/f copy
+    refuses "will remove it" as daemon sixfs run --shared -o ro disk.img own/env -- true
+    refuses "another user's run" as bin sixfs run -o ro disk.img own/env -- true
     touch go
     wait $!
     refuses "not a sixfs image" as daemon sixfs run copy own/env -- true

@@ -1,6 +1,7 @@
 //! Checking the directory that is to be mounted on, and clearing it of a dead mount.
 
 use std::io::ErrorKind;
+use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::time::Duration;
 
@@ -11,11 +12,19 @@ use nix::unistd::geteuid;
 use super::about;
 use super::wait::Patience;
 use crate::daemon::Place;
-use crate::sys::mounts;
+use crate::sys::mounts::{self, Mount};
 
 /// The pause between two tries to unmount.
 const RETRY: Duration = Duration::from_millis(50);
 
+/// The mode by which a directory is known that private runs have made for themselves.
+pub const TEMPORARY: u32 = 0o1700;
+
+pub fn is_temporary(dir: &Path) -> bool {
+    dir.metadata().is_ok_and(|meta| meta.mode() & 0o1777 == TEMPORARY)
+}
+
+/// Refuses what cannot take an ordinary mount.
 pub fn check(dir: &Path) -> Result<Place> {
     about(dir, || {
         let dir = mounts::resolve(dir)?;
@@ -30,17 +39,31 @@ pub fn check(dir: &Path) -> Result<Place> {
                     "another user has a mount there, or another group, so choose another directory"
                 );
             }
-            None => ensure!(dir.metadata()?.is_dir(), "not a directory"),
+            None => {
+                ensure!(dir.metadata()?.is_dir(), "not a directory");
+                ensure!(
+                    !is_temporary(&dir),
+                    "a private run has made it and will remove it, so choose another directory"
+                );
+            }
         }
         Ok(Place::Dir(dir))
     })
 }
 
-/// Unmounts the dead mounts on `dir`, and waits while they are in use. The directory is then bare until
-/// we mount, so this is left to the last moment.
-pub fn clear(dir: &Path, patience: Patience) -> Result<()> {
+/// The device of the dead mount on `place`, if there is one. Ask before locking an image, since that lock
+/// may look like its daemon's.
+pub fn find_dead(place: &Place) -> Option<String> {
+    let Place::Dir(dir) = place else { return None };
+    mounts::on(dir).filter(Mount::is_dead).map(|mount| mount.device)
+}
+
+/// Unmounts the dead mounts on `dir`, the one `found` among them, and waits while they are in use. The
+/// directory is then bare until we mount, so this is left to the last moment.
+pub fn clear(dir: &Path, found: Option<String>, patience: Patience) -> Result<()> {
+    let is_dead = |mount: Mount| Some(&mount.device) == found.as_ref() || mount.is_dead();
     about(dir, || {
-        while mounts::is_dead(dir) {
+        while mounts::on(dir).is_some_and(is_dead) {
             match mounts::unmount(dir, MntFlags::empty()) {
                 Err(_) if patience.has_time_left() => std::thread::sleep(RETRY),
                 result => result.context(

@@ -37,6 +37,7 @@ impl<'a> Opened<'a> {
     ) -> Result<Self> {
         limits::fit_descriptors()?;
         place.prepare()?;
+        let dead = mount_point::find_dead(&place);
         let opened = about(path, || {
             let source = path.canonicalize()?;
             let volume = patience
@@ -51,7 +52,7 @@ impl<'a> Opened<'a> {
             Ok(Self { path, source, volume, changes, place, options })
         })?;
         if let Place::Dir(dir) = &opened.place {
-            mount_point::clear(dir, patience)?;
+            mount_point::clear(dir, dead, patience)?;
         }
         Ok(opened)
     }

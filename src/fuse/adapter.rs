@@ -12,7 +12,7 @@ use super::ids::Numbers;
 use super::kernel::{self, Kernel};
 use super::relay::{Relay, Turn};
 use super::reply::{Attr, Entry, Reply, TTL};
-use super::succession::Predecessors;
+use super::succession::Succession;
 use super::times::Unmapped;
 use super::view::View;
 use super::{Admit, MountOptions};
@@ -60,7 +60,7 @@ pub struct Adapter {
     pub options: MountOptions,
     pub numbers: Numbers,
     pub view: View,
-    pub predecessors: Predecessors,
+    pub succession: Mutex<Succession>,
     pub unmapped: Unmapped,
     /// Set between the mount and the first request.
     pub connection: Arc<OnceLock<Arc<Connection>>>,
@@ -88,7 +88,7 @@ impl Adapter {
         let root = root.with_context(|| Escaped(path.as_bytes()).to_string())?;
         let view = View::new(&root, &options);
         Ok(Self {
-            predecessors: Predecessors::new(fs.now()),
+            succession: Mutex::default(),
             unmapped: Unmapped::default(),
             fs,
             options,

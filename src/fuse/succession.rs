@@ -2,44 +2,57 @@
 //!
 //! An editor writes a new file, gives it the owner, the group and the ACL that the old one shows, and puts
 //! it in that one's place. If our [view](super::view) hides some of those ids, the edit would change who may
-//! read the file. So a file that this mount has made takes the hidden ids of its *predecessor*: the file that
-//! it replaces, or the one that was just moved aside to free its name. Its mode stays its own.
+//! read the file. So a *fresh* file takes the hidden ids of its *predecessor*: the file that it replaces, or
+//! the one that was just moved aside to free its name. Its mode stays its own. A file is fresh from when it is
+//! made until it has been renamed or has inherited.
 
 use std::num::NonZero;
+use std::time::{Duration, Instant};
 
 use lru::LruCache;
-use parking_lot::Mutex;
 
 use super::adapter::Adapter;
 use crate::error::Result;
 use crate::fs::{ACCESS_ACL, Change, Inode, Name};
-use crate::layout::{FileType, Ino, Time};
+use crate::layout::{FileType, Ino};
 
-/// So many editors can be between their two steps at once.
-const REMEMBERED: NonZero<usize> = NonZero::new(256).unwrap();
+/// So many editors can be at work at once.
+const REMEMBERED: NonZero<usize> = NonZero::new(4096).unwrap();
+/// An editor fills the name that it has freed within this time.
+const ASIDE_FOR: Duration = Duration::from_secs(60);
 
 struct Predecessor {
     ip: Inode,
     acl: Option<Vec<u8>>,
 }
 
-pub struct Predecessors {
-    mounted: Time,
-    /// The files that have been moved aside, by the names that they had.
-    aside: Mutex<LruCache<(Ino, Vec<u8>), Predecessor>>,
+/// A directory's number and generation, and a name in it.
+type Key = (Ino, u32, Vec<u8>);
+
+pub struct Succession {
+    fresh: LruCache<Ino, ()>,
+    /// The files that have been moved aside, by the names that they had, and when that was.
+    aside: LruCache<Key, (Predecessor, Instant)>,
 }
 
-impl Predecessors {
-    pub fn new(mounted: Time) -> Self {
-        Self { mounted, aside: Mutex::new(LruCache::new(REMEMBERED)) }
-    }
-
-    fn take(&self, (dir, name): Name<'_>) -> Option<Predecessor> {
-        self.aside.lock().pop(&(dir, name.to_vec()))
+impl Default for Succession {
+    fn default() -> Self {
+        Self { fresh: LruCache::sparse(REMEMBERED), aside: LruCache::sparse(REMEMBERED) }
     }
 }
 
 impl Adapter {
+    fn key(&self, (dir, name): Name<'_>) -> Result<Key> {
+        Ok((dir, self.fs.stat(dir)?.generation, name.into()))
+    }
+
+    /// The file that has just been moved aside to free `name`, if any.
+    fn take_aside(&self, name: Name<'_>) -> Result<Option<Predecessor>> {
+        let key = self.key(name)?;
+        let found = self.succession.lock().aside.pop(&key);
+        Ok(found.filter(|(_, when)| when.elapsed() < ASIDE_FOR).map(|(old, _)| old))
+    }
+
     /// The regular file that has this name, if any.
     fn as_predecessor(&self, (dir, name): Name<'_>) -> Result<Option<Predecessor>> {
         let found = self.fs.find(dir, name)?.filter(|ip| ip.file_type() == FileType::File);
@@ -58,14 +71,14 @@ impl Adapter {
             return rename();
         }
         let Some(moved) = self.as_predecessor(from)? else { return rename() };
-        let old = self.as_predecessor(to)?.or_else(|| self.predecessors.take(to));
-        if let Some(old) = old.filter(|_| moved.ip.btime >= self.predecessors.mounted) {
+        let old = self.as_predecessor(to)?.or(self.take_aside(to)?);
+        let is_fresh = self.succession.lock().fresh.pop(&moved.ip.ino).is_some();
+        if let Some(old) = old.filter(|_| is_fresh) {
             self.inherit(&moved.ip, &old)?;
         }
+        let key = self.key(from)?;
         rename()?;
-        if from.0 == to.0 {
-            self.predecessors.aside.lock().put((from.0, from.1.to_vec()), moved);
-        }
+        self.succession.lock().aside.put(key, (moved, Instant::now()));
         Ok(())
     }
 
@@ -74,7 +87,12 @@ impl Adapter {
         if !self.view.hides_ids() || new.file_type() != FileType::File {
             return Ok(new);
         }
-        let Some(old) = self.predecessors.take(name) else { return Ok(new) };
+        let Some(old) = self.take_aside(name)? else {
+            self.succession.lock().fresh.put(new.ino, ());
+            return Ok(new);
+        };
+        // Its number may have been that of a fresh file.
+        self.succession.lock().fresh.pop(&new.ino);
         if let Err(error) = self.inherit(&new, &old) {
             self.fs.forget(new.ino, 1)?;
             self.fs.unlink(name.0, name.1)?;

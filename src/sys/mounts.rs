@@ -46,14 +46,21 @@ impl Mount {
         open_path(&self.dir).ok().filter(|root| proc::mount_id(root) == Some(self.id))
     }
 
-    /// Whether its daemon has died.
+    /// Whether its daemon is known to have died.
     pub fn is_dead(&self) -> bool {
         match self.root().map(fstatfs) {
             Some(Err(errno)) => matches!(errno, Errno::ENOTCONN | Errno::ECONNABORTED),
             Some(Ok(answer)) if answer.block_size() != 0 => false,
             // It is covered, or closed to our user or group. The kernel then answers by itself, with zeros.
-            _ => self.control_sockets().is_ok_and(|names| names.is_empty()),
+            // A daemon in another network namespace shows no socket, but still has its lock.
+            _ => self.control_sockets().is_ok_and(|names| names.is_empty()) && self.is_unlocked(),
         }
+    }
+
+    /// Whether its image can be found, and nobody has a lock on that.
+    fn is_unlocked(&self) -> bool {
+        let image = || File::options().read(true).custom_flags(libc::O_NONBLOCK).open(&self.source);
+        self.source.is_absolute() && image().is_ok_and(|image| image.try_lock().is_ok())
     }
 
     /// The names of the sockets on which its daemon may be listening.

@@ -11,15 +11,14 @@ use std::os::fd::AsRawFd;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, symlink};
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use nix::mount::{MsFlags, mount};
+use nix::unistd::geteuid;
 
+use crate::cli::mount_point::{TEMPORARY, is_temporary};
 use crate::error::Escaped;
 use crate::sys::mounts::{self, open_path};
 use crate::sys::proc::descriptor_path;
-
-/// The mode by which a run knows a directory that runs have made.
-const TEMPORARY: u32 = 0o1700;
 
 /// A file in a directory that runs have made. Removing a directory ends every mount on it, and this keeps
 /// other runs from doing so, even on other machines.
@@ -47,12 +46,18 @@ pub fn resolve(dir: &Path) -> Result<PathBuf> {
 
 /// Makes `dir` a directory that FUSE can mount on.
 pub fn provide(dir: &Path) -> Result<Option<Claim>> {
+    // Its last run would remove it from under us.
+    let is_anothers = |dir: &Path| {
+        is_temporary(dir) && dir.metadata().is_ok_and(|meta| meta.uid() != geteuid().as_raw())
+    };
+    ensure!(
+        mounts::on(dir).is_some() || !is_anothers(existing_part(dir)),
+        "another user's run has made it for itself; make it beforehand, or choose another directory"
+    );
     // A user namespace may not remove our copy of a mount that was there, and FUSE cannot mount over one
     // that is dead, or over a directory that is closed to us.
     let is_closed = |error: io::Error| error.kind() == ErrorKind::PermissionDenied;
-    if mounts::on(dir).is_some()
-        || exists(dir) && !is_temporary(dir) && fs::read_dir(dir).is_err_and(is_closed)
-    {
+    if mounts::on(dir).is_some() || exists(dir) && fs::read_dir(dir).is_err_and(is_closed) {
         mount_tmpfs(dir, MsFlags::MS_RDONLY)?;
         return Ok(None);
     }
@@ -62,7 +67,7 @@ pub fn provide(dir: &Path) -> Result<Option<Claim>> {
             Ok(()) if exists(dir) => return Ok(None),
             Ok(()) => continue,
             Err(error) if error.kind() == ErrorKind::AlreadyExists => {
-                return Err(error).context("not a directory");
+                bail!("it is, or leads through, a file or a symlink to nothing");
             }
             Err(error) if is_refusal(&error) => return make_in_stand_in(dir).map(|()| None),
             Err(error) => return Err(error).context("cannot make it"),
@@ -73,7 +78,7 @@ pub fn provide(dir: &Path) -> Result<Option<Claim>> {
             // Its last run has just removed it.
             Err(error) if error.kind() == ErrorKind::NotFound => {}
             Err(error) => {
-                return Err(error).context("another run has made it, and cannot share it");
+                return Err(error).context("cannot make it");
             }
         }
     }
@@ -81,10 +86,6 @@ pub fn provide(dir: &Path) -> Result<Option<Claim>> {
 
 fn is_refusal(error: &io::Error) -> bool {
     matches!(error.kind(), ErrorKind::PermissionDenied | ErrorKind::ReadOnlyFilesystem)
-}
-
-fn is_temporary(dir: &Path) -> bool {
-    dir.metadata().is_ok_and(|meta| meta.mode() & 0o1777 == TEMPORARY)
 }
 
 impl Claim {

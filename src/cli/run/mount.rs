@@ -163,7 +163,7 @@ impl Request<'_> {
                     };
                     drop(membership);
                     // Another step's mount has the directory, but a reader can have one of its own.
-                    let is_reader = !self.options.fuse.writes_image();
+                    let is_reader = self.options.fuse.is_read_only();
                     if theirs.step != self.terms.step && is_reader && self.go_private()? {
                         return self.start_private();
                     }
