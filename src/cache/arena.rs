@@ -7,6 +7,9 @@ use memmap2::{Advice, MmapOptions, MmapRaw};
 
 use super::pool::BufId;
 
+/// The first bytes do without huge pages, so that a short life does not begin by clearing one.
+const SMALL_PAGES: usize = 2 << 20;
+
 pub(super) struct Arena {
     map: MmapRaw,
     block_size: usize,
@@ -22,7 +25,9 @@ impl Arena {
         }
         let map = options.len(size).map_anon()?;
         // Huge pages mean fewer faults and fewer segments in a request. They are only a hint.
-        let _ = map.advise(Advice::HugePage);
+        if size > SMALL_PAGES {
+            let _ = map.advise_range(Advice::HugePage, SMALL_PAGES, size - SMALL_PAGES);
+        }
         Ok(Self { map: map.into(), block_size })
     }
 
