@@ -83,4 +83,4 @@ pub use library::{
 // The two binaries' entry points, which are no part of the library's API.
 #[cfg(feature = "commands")]
 #[doc(hidden)]
-pub use cli::{main as sixfs_main, mkfs::main as mkfs_main};
+pub use cli::{Allocator, main as sixfs_main, mkfs::main as mkfs_main};

@@ -1,5 +1,8 @@
 //! The `sixfs` command.
 
+#[global_allocator]
+static ALLOCATOR: sixfs::Allocator = sixfs::Allocator;
+
 fn main() -> std::process::ExitCode {
     sixfs::sixfs_main()
 }

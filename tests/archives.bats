@@ -177,7 +177,13 @@ without_the_present() {
     ln -s "$work/outside" one/link
     tar -cPf a.tar --transform "s,^up,../up,;s,^long,$(printf 'n%.0s' {1..256})," -C one good up long full link
     tar -rf a.tar -C two full link/through
-    mkfs-sixfs -q -d a.tar disk.img 2>said
+    refuses "files left out: 3" mkfs-sixfs -q -d a.tar disk.img
+    sixfs cat disk.img good
+    refuses "files left out: 3" sixfs import disk.img a.tar
+    refuses "not written" sixfs pack a.tar p.img
+    [[ ! -e p.img ]]
+    sixfs pack --allow-incomplete a.tar p.img
+    mkfs-sixfs -qF --allow-incomplete -d a.tar disk.img 2>said
     grep '^warning: \.\./up: left out' said
     grep '^warning: nnn.*at most 255' said
     grep '^warning: full: left out' said

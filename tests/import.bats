@@ -262,7 +262,7 @@ END
     ln target link
     for target in ../etc/shadow up/shadow ../app/own; do
         tar -cPf links.tar --transform "s|^target|$target|RSh" target link
-        sixfs import disk.img links.tar /app
+        sixfs import --allow-incomplete disk.img links.tar /app
         [[ $target == */own ]] || refuses "No such file" sixfs cat disk.img app/link
     done
     same "$(sixfs cat disk.img app/link)" own
@@ -327,4 +327,40 @@ END
         CLICOLOR_FORCE=1 refuses 'x\x1b]0;title\x07' $command "$title"
         [[ $said != *$'\a'* ]]
     done
+}
+
+@test "a killed import loses no file that it was about to link" {
+    base a=A b=B c=C
+    sixfs resize disk.img 64M
+    cp disk.img before.bad
+    # The archive is cut out of one that has the links' targets, which tar insists on.
+    mkdir -p new/q/many && cd new
+    touch b c && ln b a.link && ln c q/kept && echo A >a && ln a b.link
+    (cd q/many && seq 8000 | xargs mkdir)
+    tar -cf ../all.tar a b c q/kept b.link a.link q/many
+    echo new >c.new && tar -rf ../all.tar --transform s/c.new/c/ c.new
+    cd ..
+    tail -c +$((4 * 512 + 1)) all.tar >a.tar
+    for nth in 1 2; do
+        cp before.bad disk.img
+        strace -fo /dev/null -e trace=pread64 -P "$PWD/a.tar" -e inject=pread64:signal=KILL:when=$nth sixfs import -q disk.img a.tar || true
+        [[ $(sixfs cat disk.img c) == C ]] || same "$(sixfs cat disk.img q/kept)" C
+    done
+    same "$(for file in c q/kept; do sixfs cat disk.img $file; done | xargs)" "new C"
+
+    # A link takes the name of a file that is to be linked too.
+    tar -cf swap.tar -C new --transform 's/^b.link$/q\/a/r;s/^a.link$/a/r' a b b.link a.link
+    cp before.bad disk.img
+    tail -c +$((3 * 512 + 1)) swap.tar | sixfs import disk.img -
+    same "$(for file in a q/a; do sixfs cat disk.img $file; done | xargs) $(sixfs ls disk.img | xargs)" "B A a b c q"
+}
+
+@test "a layer may end right after its last file's data" {
+    base
+    echo whole >file
+    tar --format=ustar -cf - file | head -c 518 >layer.tar
+    sixfs import --layer disk.img layer.tar /one
+    sixfs import --layer disk.img - /two <layer.tar
+    same "$(sixfs cat disk.img one/file) $(sixfs cat disk.img two/file)" "whole whole"
+    head -c 517 layer.tar | refuses truncated sixfs import --layer disk.img -
 }

@@ -62,6 +62,15 @@ put32() {
     zcat "$PROJECT/tests/data/v1.img.gz" >v1.img
     sixfs export v1.img >plain.tar
     sixfs export "$PROJECT/tests/data/v1.zst" | cmp - plain.tar
+    same "$(sixfs info --json "$PROJECT/tests/data/v1.zst" | jq .digest)" null
+}
+
+@test "the kept packed image with a digest opens whole" {
+    cp "$PROJECT/tests/data/v1-digest.zst" disk.img
+    same "$(sixfs info --json disk.img | jq -r .digest)" 8940e6c518443e81bde964b24d8ba11bfcb31a26d53334fe714641f7c9105400
+    sixfs fsck -n --data disk.img
+    sixfs mount disk.img mnt
+    describe mnt | diff -a - "$PROJECT/tests/data/v1-digest.listing"
 }
 
 @test "a crashed source is packed as recovered and unchanged, without its deleted data" {
@@ -124,8 +133,8 @@ put32() {
     pack_noise
     small_host 2M
     echo old >host/p
-    refuses "No space left" sixfs pack -F tree host/p
-    refuses "TMPDIR" env TMPDIR=host sixfs pack -F tree host/p
+    refuses "host/p: No space left" sixfs pack -F tree host/p
+    same "$(wc -l <<<"$said")" 1
     run ! strace -fo /dev/null -e inject=fsync:signal=KILL sixfs pack -F /usr/include/asm-generic host/p
     same "$(ls -A host) $(<host/p)" "p old"
 }
@@ -168,9 +177,10 @@ put32() {
     mkdir -p tree/dir && seq 3000 | split -l 30 - tree/dir/
     head -c 4500K /dev/zero | tr '\0' x >tree/big
     sixfs pack -q tree p.img
-    frames=$(($(sixfs info --json p.img | jq .size) >> 18))
+    # The last two entries are those of the hashes and of the padding.
+    frames=$(($(tail -c 9 p.img | od -An -tu4 -N4) - 2))
     # Most frames hold the log's zeros, or inodes that are not in use.
-    mapfile -t sizes < <(tail -c $((frames * 12 + 21)) p.img | od -An -v -tu4 -w12 | awk '{print $1}')
+    mapfile -t sizes < <(tail -c $((frames * 12 + 33)) p.img | od -An -v -tu4 -w12 | awk '{print $1}')
     at=0 tried=0
     for size in "${sizes[@]:0:frames}"; do
         at=$((at + size))

@@ -9,6 +9,7 @@ use anyhow::Result;
 use super::Rules;
 use super::changes::Warning;
 use super::node::Node;
+use super::report::Concern;
 use crate::error::Escaped;
 use crate::fs::{ACCESS_ACL, Change, Fs, New, is_acl};
 use crate::layout::xattr::{self, Xattrs};
@@ -98,7 +99,8 @@ impl<'a> Attributes<'a> {
         if lost.is_empty() {
             return Ok(None);
         }
-        Ok(Some(format!("its old and new attributes leave no room for {}", lost.join(", "))))
+        let what = format!("its old and new attributes leave no room for {}", lost.join(", "));
+        Ok(Some((Concern::LostAttribute, what)))
     }
 }
 

@@ -6,10 +6,12 @@ use anyhow::{Context, Result};
 
 use super::Tree;
 use super::node::{Node, NodeId};
+use super::report::Concern;
 use crate::error::Escaped;
 use crate::layout::Ino;
 
 /// One step of a walk over what a tree changes.
+#[derive(Clone, Copy)]
 pub(super) enum Visit<'a> {
     /// A name that is new, or leads to another node. `first` is false for further links to a node.
     Name { dir: NodeId, name: &'a [u8], id: NodeId, first: bool },
@@ -20,7 +22,7 @@ pub(super) enum Visit<'a> {
 }
 
 /// What to tell the user about a file, if anything.
-pub(super) type Warning = Option<String>;
+pub(super) type Warning = Option<(Concern, String)>;
 
 /// A directory that a walk is inside of.
 struct Level<'a> {
@@ -63,12 +65,32 @@ impl Tree<'_> {
         })
     }
 
-    /// The files of the image that gain a name. They must not be freed if their old names go first.
+    /// The files of the image that gain a name.
     pub(super) fn relinked(&self) -> impl Iterator<Item = Ino> {
         self.nodes
             .iter()
             .filter(|node| node.touched && !node.is_dir())
             .filter_map(|node| node.stored)
+    }
+
+    /// Gives each directory that the source only implies the owner of its first entry, or else root. So the
+    /// image does not depend on who makes it.
+    pub(super) fn settle_implied_owners(&mut self) -> Result<()> {
+        let mut implied = Vec::new();
+        self.walk_changes(|step| {
+            if let Visit::Done(dir) = step
+                && self.nodes[dir].mtime.is_none()
+            {
+                implied.push(dir);
+            }
+            Ok(None)
+        })?;
+        for dir in implied {
+            let first = self.nodes[dir].children.values().next().map(|&id| &self.nodes[id]);
+            (self.nodes[dir].uid, self.nodes[dir].gid) =
+                first.map_or((0, 0), |node| (node.uid, node.gid));
+        }
+        Ok(())
     }
 
     /// Walks what the tree changes. The path is put in front of an error or a warning from `visit`.
@@ -79,8 +101,10 @@ impl Tree<'_> {
         let mut visit_at = |step, stack: &[Level<'a>], last: Option<&'a [u8]>| -> Result<()> {
             let path =
                 || Vec::from_iter(stack.iter().map(|level| level.name).chain(last)).join(&b'/');
-            if let Some(warning) = visit(step).with_context(|| Escaped(&path()).to_string())? {
-                self.warn(&path(), warning);
+            if let Some((concern, warning)) =
+                visit(step).with_context(|| Escaped(&path()).to_string())?
+            {
+                self.warn(concern, &path(), warning);
             }
             Ok(())
         };

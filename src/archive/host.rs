@@ -3,7 +3,8 @@
 use std::collections::HashMap;
 use std::ffi::{CString, OsString};
 use std::fs::{File, Metadata};
-use std::io::{self};
+use std::io;
+use std::iter::successors;
 use std::ops::Range;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::os::unix::fs::MetadataExt;
@@ -46,7 +47,8 @@ pub fn read(tree: &mut Tree<'_>, top: NodeId, root: &Path, image: &Path) -> Resu
     let root = Place::new(root)?;
     let meta = root.reach(Path::metadata)?;
     let image = image.metadata().ok().map(|meta| Identity::of(&meta));
-    let mut reader = Reader { root_dev: meta.dev(), image, linked: HashMap::new() };
+    let dirs = HashMap::from([(top, Identity::of(&meta))]);
+    let mut reader = Reader { root_dev: meta.dev(), image, linked: HashMap::new(), dirs };
     let id = tree.add(describe(&root, &meta)?, b".")?;
     tree.place(top, b"", id)?;
     let mut pending = vec![(top, root, b".".to_vec())];
@@ -66,8 +68,8 @@ pub fn read(tree: &mut Tree<'_>, top: NodeId, root: &Path, image: &Path) -> Resu
                 tree.hide(dir, whiteout)?;
                 continue;
             }
-            let added = tree.try_to(&path, |tree| reader.add(tree, dir, name, &place, &path))?;
-            if let Some(subdirectory) = added {
+            let added = tree.try_to(&path, |tree| reader.add(tree, dir, name, place, &path))?;
+            if let Some((subdirectory, place)) = added {
                 pending.push((subdirectory, place, path));
             }
         }
@@ -90,29 +92,43 @@ struct Reader {
     image: Option<Identity>,
     /// The nodes of the files that have several names.
     linked: HashMap<Identity, NodeId>,
+    dirs: HashMap<NodeId, Identity>,
 }
 
 impl Reader {
-    /// Adds the file at `place` as `name` in `dir`. Returns its node if it is a directory whose
-    /// content is to be read too. `path` is for warnings.
+    /// Adds the file at `place` as `name` in `dir`. Returns its node and its place if it is a directory
+    /// whose content is to be read too. `path` is for warnings.
     fn add(
         &mut self,
         tree: &mut Tree<'_>,
         dir: NodeId,
         name: &[u8],
-        place: &Place,
+        mut place: Place,
         path: &[u8],
-    ) -> Result<Option<NodeId>> {
-        let meta = unless_vanished(place.reach(Path::symlink_metadata))?;
+    ) -> Result<Option<(NodeId, Place)>> {
+        let mut meta = unless_vanished(place.reach(Path::symlink_metadata))?;
+        let dereferences = tree.rules.dereference;
+        if dereferences && meta.is_symlink() {
+            place = match place.reach(Place::new) {
+                Err(error) if has_vanished(&error) => {
+                    return skip("it is a symlink that leads nowhere");
+                }
+                target => target?,
+            };
+            meta = unless_vanished(place.reach(Path::symlink_metadata))?;
+        }
         let identity = Identity::of(&meta);
+        if dereferences && meta.is_dir() && self.is_within(tree, dir, identity) {
+            return skip("it leads to a directory that it is in");
+        }
         if Some(identity) == self.image {
             return Ok(None);
         }
         let id = match self.linked.get(&identity) {
             Some(&id) => id,
-            None => tree.add(unless_vanished(describe(place, &meta))?, path)?,
+            None => tree.add(unless_vanished(describe(&place, &meta))?, path)?,
         };
-        if !meta.is_dir() && meta.nlink() > 1 {
+        if !meta.is_dir() && (meta.nlink() > 1 || dereferences) {
             self.linked.insert(identity, id);
         }
         let named = tree.put(dir, name, id)?;
@@ -120,7 +136,15 @@ impl Reader {
         if !meta.is_dir() || is_out_of_bounds {
             return Ok(None);
         }
-        Ok(Some(named))
+        self.dirs.insert(named, identity);
+        Ok(Some((named, place)))
+    }
+
+    /// Whether `dir` is the host's directory `above`, or lies below that in the tree.
+    fn is_within(&self, tree: &Tree<'_>, dir: NodeId, above: Identity) -> bool {
+        let mut ancestors =
+            successors(Some(dir), |&dir| (dir != 0).then(|| tree.nodes[dir].parent));
+        ancestors.any(|dir| self.dirs.get(&dir) == Some(&above))
     }
 }
 

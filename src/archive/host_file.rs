@@ -55,7 +55,7 @@ pub fn has_vanished(error: &io::Error) -> bool {
 }
 
 impl HostFile {
-    pub fn new(place: &Place, meta: &Metadata) -> Self {
+    pub(super) fn new(place: &Place, meta: &Metadata) -> Self {
         Self { place: place.clone(), version: Version::of(meta) }
     }
 

@@ -7,6 +7,7 @@ use anyhow::{Result, ensure};
 
 use super::Tree;
 use super::node::NodeId;
+use super::report::Concern;
 use super::rules::{Whiteout, components};
 use crate::layout::FileType;
 
@@ -65,7 +66,7 @@ impl Tree<'_> {
                           manifest lists to sixfs import --layer, in order";
             ensure!(!self.rules.layer, "it is a saved container image, not a layer; {advice}");
             let fact = "it is a saved container image, so its layers are added as files";
-            self.warn(b"the source", format_args!("{fact}; {advice}"));
+            self.warn(Concern::Other, b"the source", format_args!("{fact}; {advice}"));
         }
         Ok(())
     }

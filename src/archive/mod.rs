@@ -2,9 +2,10 @@
 //!
 //! A [`Source`] is first read into a [`Tree`], which holds everything but the files' bytes. So the
 //! size is known before the image is touched, and the image does not depend on the source's order.
-//! What an image cannot keep is left out, with a warning. Damage refuses the whole source.
+//! What an image cannot keep is left out, and [reported](report). Damage refuses the whole source.
 
 mod attributes;
+mod bytecode;
 mod changes;
 mod fill;
 mod host;
@@ -13,10 +14,13 @@ mod layer;
 #[cfg(test)]
 mod midway_tests;
 mod node;
+mod packing;
 mod place;
+mod report;
 mod rules;
 mod single;
 mod size;
+mod spool;
 mod stored;
 pub mod tar;
 #[cfg(test)]
@@ -32,8 +36,9 @@ use std::os::unix::fs::FileTypeExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use anyhow::{Result, anyhow};
+use anyhow::{Result, anyhow, ensure};
 
+pub use packing::{PACKING_CACHE, plan_packed};
 pub use rules::{Pattern, Rules};
 pub use single::SingleFile;
 pub use size::{Count, Needs};
@@ -47,6 +52,7 @@ use crate::volume::v6::{Disk, is_v6};
 
 /// Every format that we know can be recognised by this many of its first bytes.
 const SIGNATURES: usize = 8192;
+const NOT_A_DIRECTORY: &str = "--dereference works only on a directory";
 const IMAGE: &str = "a sixfs image";
 const DAMAGED_TAR: &str = "a tar archive whose first header is damaged or cut short";
 
@@ -120,6 +126,8 @@ impl Source {
 
     /// Adds its content to `tree`, below `place`. The file `image` is left out of a directory.
     pub fn read(self, tree: &mut Tree<'_>, place: &[u8], image: &Path) -> Result<()> {
+        let may_dereference = matches!(self, Self::Directory(_));
+        ensure!(may_dereference || !tree.rules.dereference, NOT_A_DIRECTORY);
         let top = tree.make_directories(place)?;
         match self {
             Self::Directory(path) => host::read(tree, top, &path, image)?,

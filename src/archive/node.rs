@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::fmt::Display;
 use std::fs::File;
+use std::io;
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
@@ -10,7 +11,9 @@ use std::sync::Arc;
 use anyhow::Result;
 
 use super::host_file::{Fate, HostFile, ReadAt};
-use super::{is_zeros, walk};
+use super::is_zeros;
+use super::report::Concern;
+use super::spool::Spool;
 use crate::error::Escaped;
 use crate::fs::{self, Fs};
 use crate::layout::xattr::{self, Xattrs};
@@ -21,7 +24,7 @@ const WINDOW: u64 = 1 << 20;
 
 pub type Children = BTreeMap<Vec<u8>, NodeId>;
 /// Reports a warning about one file.
-pub type Warn<'a> = &'a dyn Fn(&dyn Display);
+pub type Warn<'a> = &'a dyn Fn(Concern, &dyn Display);
 
 /// An index into `Tree::nodes`. The root is 0.
 pub type NodeId = usize;
@@ -79,6 +82,7 @@ pub enum Content {
     None,
     Host(HostFile),
     Archive(Arc<File>),
+    Spooled(Arc<Spool>),
     /// A file of another image.
     Stored(Arc<Fs>, Ino),
     /// A file's bytes, or a symlink's target.
@@ -133,7 +137,10 @@ impl Node {
             // What is left would grant too much to the group, and to those whom the ACL barred.
             self.xattrs.remove(fs::ACCESS_ACL);
             self.mode &= !0o077;
-            warn(&"closed to all but its owner, since its ACL cannot be kept whole");
+            warn(
+                Concern::LostAcl,
+                &"closed to all but its owner, since its ACL cannot be kept whole",
+            );
         }
         Ok(())
     }
@@ -144,7 +151,9 @@ impl Node {
             if let Err(why) = fs::check_xattr(&name, Some(&value), self.mode) {
                 self.has_lost_acl |=
                     fs::is_acl(&name) || (name == NFS4_ACL && names_anyone(&value));
-                warn(&format_args!("attribute {} left out: {why}", Escaped(&name)));
+                let why = io::Error::from(why.errno());
+                let what = format_args!("attribute {} left out: {why}", Escaped(&name));
+                warn(Concern::ForeignAttribute, &what);
             } else {
                 self.xattrs.insert(name, value);
             }
@@ -165,20 +174,22 @@ impl Node {
             } else {
                 self.has_lost_acl |= fs::is_acl(&name);
                 let name = Escaped(&name);
-                warn(&format_args!(
-                    "attribute {name} left out: a file's attributes share {BODY} bytes"
-                ));
+                warn(
+                    Concern::LostAttribute,
+                    &format_args!(
+                        "attribute {name} left out: a file's attributes share {BODY} bytes"
+                    ),
+                );
             }
         }
     }
 
     /// Calls `each` with the offset and bytes of each run of blocks that are not all zeros. So
-    /// equal content makes equal files, whichever of its zeros the source kept as holes. Only a file
-    /// of another image keeps its blocks of zeros.
+    /// equal content makes equal files, whichever of its zeros the source kept as holes.
     pub fn read_data(
         &self,
         window: &mut Vec<u8>,
-        mut each: impl FnMut(u64, &[u8]) -> Result<()>,
+        each: impl FnMut(u64, &[u8]) -> Result<()>,
     ) -> Result<Fate> {
         match &self.content {
             Content::Host(file) => return file.read(|read| self.read_windows(window, read, each)),
@@ -194,9 +205,12 @@ impl Node {
                 self.read_windows(window, &read, each)?;
             }
             Content::Stored(fs, ino) => {
-                for piece in &self.pieces {
-                    walk::read_in_parts(fs, *ino, piece.bytes.clone(), window, &mut each)?;
-                }
+                let read = |to: &mut [u8], from| Ok(fs.read(*ino, from, to).map(drop)?);
+                self.read_windows(window, &read, each)?;
+            }
+            Content::Spooled(spool) => {
+                let read = |to: &mut [u8], from| Ok(spool.read_exact_at(to, from)?);
+                self.read_windows(window, &read, each)?;
             }
             Content::None => {}
         }

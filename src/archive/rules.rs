@@ -1,9 +1,11 @@
 //! What the user has asked of an import.
 
+use std::cell::Cell;
 use std::ffi::{CStr, CString};
-use std::fmt::Display;
-use std::io::{self, Write};
 
+use anyhow::{Result, bail};
+
+use super::report::{self, Report};
 use crate::error::Escaped;
 
 const WHITEOUT: &[u8] = b".wh.";
@@ -18,32 +20,19 @@ pub enum Whiteout<'a> {
     Everything,
 }
 
+#[derive(Default)]
 pub struct Rules {
     /// The owner and the group of every file.
     pub owner: Option<(u32, u32)>,
     pub exclude: Vec<Pattern>,
     pub one_file_system: bool,
+    /// Whether a directory's symlinks stand for what they lead to.
+    pub dereference: bool,
     /// Whether the source is a container's layer, in which whiteout files delete.
     pub layer: bool,
-    /// Is called with the path of a file that cannot be kept as it is, and what becomes of it.
-    pub warn: fn(&[u8], &dyn Display),
-}
-
-impl Default for Rules {
-    fn default() -> Self {
-        Self {
-            owner: None,
-            exclude: Vec::new(),
-            one_file_system: false,
-            layer: false,
-            warn: print_warning,
-        }
-    }
-}
-
-fn print_warning(path: &[u8], what: &dyn Display) {
-    // There is nowhere left to complain to if this fails.
-    _ = writeln!(io::stderr(), "warning: {}: {what}", Escaped(path));
+    /// Whether it is no failure if something is left out.
+    pub allow_incomplete: bool,
+    pub report: Report,
 }
 
 /// The names in a path, without empty ones and `.`.
@@ -66,10 +55,40 @@ impl Rules {
             return false;
         }
         let dotted = [b"./", &normalise(path)[..], b"\0"].concat();
-        self.exclude.iter().any(|pattern| {
-            let keeps_dot = path.starts_with(b"./") && pattern.may_match_dot;
-            pattern.matches(if keeps_dot { &dotted } else { &dotted[2..] })
-        })
+        let mut is_excluded = false;
+        for pattern in &self.exclude {
+            let keeps_dot = match pattern.leading_stars {
+                0 => false,
+                1 => path.starts_with(b"./"),
+                _ => true,
+            };
+            if pattern.matches(if keeps_dot { &dotted } else { &dotted[2..] }) {
+                pattern.has_matched.set(true);
+                is_excluded = true;
+            }
+        }
+        is_excluded
+    }
+
+    /// Whether so much has been left out that `conclude` will fail.
+    pub fn has_failed(&self) -> bool {
+        !self.allow_incomplete && self.report.losses().is_some()
+    }
+
+    /// Ends the warnings, and fails if something has been left out. `outcome` is what that has led to.
+    pub fn conclude(&self, outcome: &str) -> Result<()> {
+        self.report.sum_up();
+        for Pattern { text, .. } in self.exclude.iter().filter(|pattern| !pattern.has_matched.get())
+        {
+            report::print(format_args!(
+                "--exclude {} matches nothing; paths start within the source",
+                Escaped(text)
+            ));
+        }
+        match self.report.losses().filter(|_| !self.allow_incomplete) {
+            Some(losses) => bail!("{outcome} ({losses}); --allow-incomplete accepts that"),
+            None => Ok(()),
+        }
     }
 
     /// What a file called `name` deletes, if it is a whiteout.
@@ -95,20 +114,26 @@ fn is_reserved(path: &[u8]) -> bool {
 /// A pattern of `--exclude`. As in tar, it may match from any name in a path, and its wildcards match
 /// slashes. One that starts with `/` or `./` must match from the top.
 pub struct Pattern {
+    text: Vec<u8>,
     glob: CString,
     only_from_top: bool,
-    /// The star of `*/name` may stand for the dot of `./name`.
-    may_match_dot: bool,
+    /// How many stars its first name is made of. One may stand for the dot of `./name`, and two for the top
+    /// in any source.
+    leading_stars: usize,
+    has_matched: Cell<bool>,
 }
 
 impl Pattern {
     /// `None` if `text` has a zero byte, and so matches no path.
     pub fn new(text: &[u8]) -> Option<Self> {
+        let stars = text.iter().take_while(|&&byte| byte == b'*').count();
         Some(Self {
+            text: text.into(),
             glob: CString::new(normalise(text)).ok()?,
             // A leading star skips names by itself, so one try is enough for it too.
             only_from_top: matches!(text, [b'/' | b'*', ..] | [b'.', b'/', ..]),
-            may_match_dot: text.starts_with(b"*/"),
+            leading_stars: if text.get(stars) == Some(&b'/') { stars } else { 0 },
+            has_matched: Cell::new(false),
         })
     }
 

@@ -6,7 +6,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result};
 
-use super::node::{Content, Node, Piece};
+use super::node::{Node, Piece};
 use super::place::Place;
 use super::tar::Input;
 use super::{Tree, host};
@@ -42,7 +42,7 @@ impl SingleFile {
             let mut input = Input::new(stream, None)?;
             let kept = input.keep_rest()?;
             node.size = kept.end - kept.start;
-            node.content = Content::Archive(input.store());
+            node.content = input.store();
             node.pieces = vec![Piece { bytes: 0..node.size, from: kept.start }];
         }
         Ok(Self { node, is_piped })

@@ -1,19 +1,19 @@
-//! Another image as a source. Its files keep their holes exactly, and their blocks of zeros too.
+//! Another image as a source.
 
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 
 use super::Tree;
 use super::node::{Content, Node, NodeId, Piece};
-use super::walk::data_ranges;
 use crate::error::Escaped;
 use crate::fs::{Fs, Inode, Reached, Walk};
 use crate::layout::{FileType, Ino};
 
 /// Makes `tree`, which must be empty, hold all that is in `fs`.
 pub fn read_image(tree: &mut Tree<'_>, fs: &Arc<Fs>) -> Result<()> {
+    ensure!(!tree.rules.dereference, super::NOT_A_DIRECTORY);
     let root = tree.add(describe(fs, &fs.stat(Ino::ROOT)?)?, b".")?;
     tree.place(0, b"", root)?;
     let walk = Walk::new(fs, b".".to_vec());
@@ -67,7 +67,7 @@ fn describe(fs: &Arc<Fs>, ip: &Inode) -> Result<Node> {
     match ip.file_type() {
         FileType::File => {
             node.size = ip.size;
-            for bytes in data_ranges(fs, ip.ino)? {
+            for bytes in fs.data_ranges(ip.ino)? {
                 node.pieces.push(Piece { from: bytes.start, bytes });
             }
             node.content = Content::Stored(fs.clone(), ip.ino);

@@ -25,7 +25,7 @@ fn options() -> Options {
 
 /// Reads `bytes` as mkfs does. Whatever is accepted must fit its plan and make a sound image.
 fn import(bytes: &[u8]) -> Result<Fs> {
-    let rules = Rules { warn: |_, _| (), ..Rules::default() };
+    let rules = Rules::default();
     let mut tree = Tree::new(&rules, None);
     Source::recognise(Stream::new(Cursor::new(bytes.to_vec())), None)?.read(
         &mut tree,

@@ -10,6 +10,7 @@ use anyhow::{Result, ensure};
 
 use super::Rules;
 use super::node::{Node, NodeId, Skip, Warn, skip};
+use super::report::Concern;
 use super::rules::components;
 use crate::error::Escaped;
 use crate::fs::Fs;
@@ -44,8 +45,8 @@ impl<'a> Tree<'a> {
         Self { nodes: vec![root], rules, base, implied: 0, twins: HashMap::new() }
     }
 
-    pub(super) fn warn(&self, path: &[u8], what: impl Display) {
-        (self.rules.warn)(path, &what);
+    pub(super) fn warn(&self, concern: Concern, path: &[u8], what: impl Display) {
+        self.rules.report.warn(concern, path, &what);
     }
 
     /// Runs `work` for the file at `path`. A `Skip` becomes a warning, and any error gets the path.
@@ -60,7 +61,7 @@ impl<'a> Tree<'a> {
         };
         match error.downcast::<Skip>() {
             Ok(why) => {
-                self.warn(path, format_args!("left out: {why}"));
+                self.warn(Concern::LostFile, path, format_args!("left out: {why}"));
                 Ok(None)
             }
             Err(error) => Err(error.context(Escaped(path).to_string())),
@@ -69,8 +70,8 @@ impl<'a> Tree<'a> {
 
     /// Adds a node that has no name yet. `path` is for warnings.
     pub(super) fn add(&mut self, node: Node, path: &[u8]) -> Result<NodeId> {
-        let warn = self.rules.warn;
-        self.add_with(node, &|what| warn(path, what))
+        let report = &self.rules.report;
+        self.add_with(node, &|concern, what| report.warn(concern, path, what))
     }
 
     /// Like `add`, but the warnings go to `warn`.

@@ -15,7 +15,7 @@ use crate::layout::FileType;
 
 impl Tree<'_> {
     /// Has `fill` write each file of up to `max_size` bytes right after the first with the same content.
-    pub fn gather_twins(&mut self, max_size: u64) -> Result<()> {
+    pub(super) fn gather_twins(&mut self, max_size: u64) -> Result<()> {
         let is_candidate =
             |node: &Node| node.is(FileType::File) && (1..=max_size).contains(&node.size);
         let mut files_of_size = HashMap::<u64, usize>::new();

@@ -4,10 +4,9 @@ use std::io::Write;
 use std::ops::Range;
 
 use anyhow::{Context, Result};
-use nix::errno::Errno;
 
-use crate::error::{Error, Escaped};
-use crate::fs::{Fs, Inode, Seek, Walk};
+use crate::error::Escaped;
+use crate::fs::{Fs, Inode, Walk};
 use crate::layout::Ino;
 
 /// Files are copied in parts of this many bytes.
@@ -37,37 +36,13 @@ pub fn walk(
     }
 }
 
-/// The parts of a file that are not holes.
-pub fn data_ranges(fs: &Fs, ino: Ino) -> Result<Vec<Range<u64>>> {
-    let mut ranges = Vec::new();
-    let mut at = 0;
-    loop {
-        let start = match fs.seek(ino, at, Seek::Data) {
-            Err(Error::Refused(Errno::ENXIO)) => return Ok(ranges),
-            start => start?,
-        };
-        at = fs.seek(ino, start, Seek::Hole)?;
-        ranges.push(start..at);
-    }
-}
-
-/// Reads a range of a file through `window`, and calls `each` with the offset and bytes of each part.
-pub fn read_in_parts(
-    fs: &Fs,
-    ino: Ino,
-    bytes: Range<u64>,
-    window: &mut Vec<u8>,
-    mut each: impl FnMut(u64, &[u8]) -> Result<()>,
-) -> Result<()> {
-    for offset in bytes.clone().step_by(WINDOW as usize) {
-        window.resize((bytes.end - offset).min(WINDOW) as usize, 0);
-        fs.read(ino, offset, window)?;
-        each(offset, window)?;
-    }
-    Ok(())
-}
-
 /// Copies a range of a file to `out`.
 pub fn copy_out(fs: &Fs, ino: Ino, bytes: Range<u64>, out: &mut impl Write) -> Result<()> {
-    read_in_parts(fs, ino, bytes, &mut Vec::new(), |_, part| Ok(out.write_all(part)?))
+    let mut window = Vec::new();
+    for offset in bytes.clone().step_by(WINDOW as usize) {
+        window.resize((bytes.end - offset).min(WINDOW) as usize, 0);
+        fs.read(ino, offset, &mut window)?;
+        out.write_all(&window)?;
+    }
+    Ok(())
 }

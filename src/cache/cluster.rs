@@ -1,28 +1,35 @@
-//! Devices on which one block costs as much to read as the whole aligned cluster around it.
+//! Devices on which one block costs as much to read as the whole cluster around it.
 //!
 //! A packed image is one: its clusters are compressed frames. Each read of such a device is widened to
 //! the bounds of its clusters, so that what has been paid for lands in the cache. The added blocks count
 //! as read ahead, and take only spare buffers. On other devices a cluster is one block.
 
 use std::ops::Range;
+use std::sync::Arc;
 
 use super::io::{Direction, Job};
 use super::pool::{BufId, Status};
 use super::{Addr, BlockNo, Cache, DevNo, Pool};
 
 impl Cache {
-    /// Says how many blocks each cluster of `dev` has.
-    pub(crate) fn set_cluster(&self, dev: DevNo, blocks: u32) {
-        self.shared.pool.lock().attached(dev).cluster = blocks;
+    /// Says where the clusters of `dev` start, from block 0 on, and then where the last one ends.
+    pub(crate) fn set_clusters(&self, dev: DevNo, starts: Arc<Vec<u32>>) {
+        self.shared.pool.lock().attached(dev).clusters = Some(starts);
     }
 }
 
 impl Pool {
     /// The blocks of the cluster that `block` is in, as far as the device goes.
     fn cluster(&self, dev: DevNo, block: BlockNo) -> Range<u32> {
-        let size = self.devices[dev.0 as usize].cluster;
-        let start = block.get() - block.get() % size;
-        start..start.saturating_add(size).min(self.device_end(dev))
+        let block = block.get();
+        let starts =
+            self.devices[dev.0 as usize].clusters.as_deref().map_or(&[][..], Vec::as_slice);
+        let next = starts.partition_point(|&start| start <= block);
+        let cluster = match starts.get(next) {
+            Some(&end) => starts[next - 1]..end,
+            None => block..block.saturating_add(1),
+        };
+        cluster.start..cluster.end.min(self.device_end(dev))
     }
 
     /// The blocks to read ahead so as to get the one at `addr`, which is not cached. There are none if
@@ -44,7 +51,7 @@ impl Pool {
         let mut added = Vec::new();
         let dev = job.dev;
         // The neighbours of a redirected block on the device are not its neighbours in the cache.
-        if self.attached(dev).cluster == 1 || self[job.parts[0].id].block != Some(job.first) {
+        if self.attached(dev).clusters.is_none() || self[job.parts[0].id].block != Some(job.first) {
             return added;
         }
         let last = job.first.plus(job.parts.len() as u32 - 1);

@@ -48,8 +48,8 @@ pub(super) struct Attached {
     seal: Option<Arc<Seal>>,
     /// Blocks that are read and written somewhere other than their own address.
     pub moved: HashMap<BlockNo, Place>,
-    /// How many blocks are read together. See `cluster.rs`.
-    pub cluster: u32,
+    /// The bounds of the blocks that are read together. See `cluster.rs`.
+    pub clusters: Option<Arc<Vec<u32>>>,
     /// The last failed write, until `bflush` has tried again.
     pub failure: Option<Error>,
 }
@@ -60,7 +60,7 @@ impl Attached {
             device: Arc::new(device),
             seal: None,
             moved: HashMap::new(),
-            cluster: 1,
+            clusters: None,
             failure: None,
         }
     }

@@ -23,7 +23,7 @@ use crate::volume::Content;
 const SOUND: u8 = 0;
 const CORRECTED: u8 = 1;
 const UNCORRECTED: u8 = 4;
-const FAILED: u8 = 8;
+pub const FAILED: u8 = 8;
 pub const USAGE: u8 = 16;
 
 const FSCK_HELP: &str = "\

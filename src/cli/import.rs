@@ -29,6 +29,12 @@ pub struct Selection {
     /// Leave out the content of other filesystems that are mounted in a directory
     #[arg(long)]
     one_file_system: bool,
+    /// Take what a directory's symlinks lead to, in place of the links
+    #[arg(long)]
+    dereference: bool,
+    /// Succeed even if a file, a part of one, an ACL or an attribute has to be left out
+    #[arg(long)]
+    allow_incomplete: bool,
     /// Print nothing but errors and warnings
     #[arg(short)]
     pub quiet: bool,
@@ -53,6 +59,8 @@ impl Selection {
             owner: self.owner,
             exclude,
             one_file_system: self.one_file_system,
+            dereference: self.dereference,
+            allow_incomplete: self.allow_incomplete,
             ..Rules::default()
         }
     }
@@ -153,7 +161,8 @@ impl Import {
             drop(spinner);
             let bar = self.selection.progress("writing", Some(needs.data));
             tree.fill(fs, epoch, &|bytes| bar.inc(bytes))
-        })
+        })?;
+        about(image, || rules.conclude("it has the rest, but not all of the source"))
     }
 
     /// Opens the source: for its content if it can be unpacked, or else as one file.
@@ -167,6 +176,9 @@ impl Import {
         let may_be_file = is_regular && !self.layer;
         let opened = Source::open(source);
         let mut found = if may_be_file { opened.context(NOT_UNPACKED)? } else { opened? };
+        if let Source::Tar(input) = &mut found {
+            input.is_layer = self.layer;
+        }
         let has_no_members = match &mut found {
             Source::Other(None) => true,
             Source::Tar(input) => input.is_empty(),

@@ -28,17 +28,21 @@ pub struct Info {
 }
 
 /// Each key, and its value.
-type Fields = [(&'static str, Value); 20];
+type Fields = [(&'static str, Value); 21];
 
 impl Info {
     pub fn run(self) -> Result<()> {
         self.source.inspect(|volume| {
-            let packed_size = match &volume.content {
+            let (packed_size, digest) = match &volume.content {
                 Content::V6(disk) => return self.print(of_v6(disk)?),
-                Content::Packed(_) => Some(volume.image.size()),
-                Content::Plain(_) | Content::Unknown(_) => None,
+                Content::Packed(packed) => (Some(volume.image.size()), packed.digest()),
+                Content::Plain(_) | Content::Unknown(_) => (None, None),
             };
-            self.print(of_sixfs(&volume.content.into_fs(Options::for_reading())?, packed_size))
+            self.print(of_sixfs(
+                &volume.content.into_fs(Options::for_reading())?,
+                packed_size,
+                digest,
+            ))
         })
     }
 
@@ -63,11 +67,12 @@ fn show_value(key: &str, value: &Value) -> String {
         Some(seconds) if key == "created" => show_time(Time::new(seconds, 0)) + " UTC",
         None if key == "grow_limit" => "none: the size is fixed".into(),
         None if key == "packed_size" => "none: it is not packed".into(),
+        None if key == "digest" => "none".into(),
         _ => value.to_string(),
     }
 }
 
-fn of_sixfs(fs: &Fs, packed_size: Option<u64>) -> Fields {
+fn of_sixfs(fs: &Fs, packed_size: Option<u64>, digest: Option<blake3::Hash>) -> Fields {
     let sb = fs.superblock();
     [
         ("format", json!("sixfs")),
@@ -90,6 +95,7 @@ fn of_sixfs(fs: &Fs, packed_size: Option<u64>) -> Fields {
         ("group_inodes", json!(sb.group_inodes)),
         ("packed_size", json!(packed_size)),
         ("checksums", json!(sb.has_checksums())),
+        ("digest", json!(digest.map(|digest| digest.to_string()))),
     ]
 }
 
@@ -118,5 +124,6 @@ fn of_v6(disk: &v6::Disk) -> Result<Fields> {
         ("group_inodes", json!(summary.inodes)),
         ("packed_size", Value::Null),
         ("checksums", json!(false)),
+        ("digest", Value::Null),
     ])
 }

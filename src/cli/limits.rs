@@ -1,4 +1,4 @@
-//! Fitting a daemon into the limits that ulimit sets on a login node.
+//! Fitting a command into the limits that ulimit sets on a login node.
 
 use std::io;
 
@@ -22,6 +22,8 @@ const REQUEST_BUFFER: u64 = 16 * MIB + (64 << 10);
 const HEAP: u64 = 32 * MIB;
 /// With this much address space to spare, each thread can have a heap of its own from glibc.
 const AMPLE_SPACE: u64 = 8 << 30;
+/// The most that a thread of `pack` needs, with its frames, at any level.
+const PACKING_THREAD: u64 = 16 * MIB;
 /// The descriptors that a daemon opens, with a few for clients of its control channel.
 const DESCRIPTORS: u64 = 20;
 
@@ -91,11 +93,31 @@ fn own_tasks() -> u64 {
     statuses.filter(|status| status.ruid == getuid().as_raw()).map(|status| status.threads).sum()
 }
 
-/// How many bytes of address space the daemon may spend on threads beyond the fewest.
-fn spare_space(cache: u64) -> Result<u64> {
+/// The lower of the two limits on address space, and its flag.
+fn address_space() -> Result<(u64, &'static str)> {
     let (all, _) = getrlimit(Resource::RLIMIT_AS)?;
     let (data, _) = getrlimit(Resource::RLIMIT_DATA)?;
-    let (limit, flag) = if data < all { (data, "-d") } else { (all, "-v") };
+    Ok(if data < all { (data, "-d") } else { (all, "-v") })
+}
+
+/// Has a command that is no daemon waste no address space, and exit with `failure` if it runs out. Call it
+/// before any thread starts.
+pub fn fit_memory(failure: u8) {
+    if address_space().is_ok_and(|(limit, _)| limit != RLIM_INFINITY) {
+        use_one_heap();
+    }
+    super::memory::exit_when_out(failure);
+}
+
+/// How many threads `pack` compresses on: one for each core, within a quarter of the address space.
+pub fn packing_threads() -> Result<usize> {
+    let cores = std::thread::available_parallelism().map_or(1, usize::from);
+    Ok(cores.min((address_space()?.0 / 4 / PACKING_THREAD).max(1) as usize))
+}
+
+/// How many bytes of address space the daemon may spend on threads beyond the fewest.
+fn spare_space(cache: u64) -> Result<u64> {
+    let (limit, flag) = address_space()?;
     if limit.saturating_sub(cache) >= AMPLE_SPACE {
         return Ok(u64::MAX);
     }

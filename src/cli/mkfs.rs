@@ -10,7 +10,6 @@ use std::process::ExitCode;
 
 use anyhow::{Result, bail, ensure};
 use clap::{Parser, value_parser};
-use indicatif::ProgressBar;
 use uuid::Uuid;
 
 use super::import::{Selection, ensure_distinct, source_date_epoch};
@@ -94,6 +93,7 @@ struct Plan {
 
 /// Runs `mkfs-sixfs`.
 pub fn main() -> ExitCode {
+    super::limits::fit_memory(super::FAILED);
     super::log_to_stderr();
     super::exit_code("mkfs-sixfs", super::parse::<Mkfs>(super::USAGE).run(), super::FAILED)
 }
@@ -108,7 +108,10 @@ impl Mkfs {
             let _spinner = self.selection.progress("reading", None);
             about(source, || Source::open(source)?.read(&mut tree, b"", &self.image))?;
         }
-        about(&self.image, || self.make(existing, &tree, epoch))
+        about(&self.image, || {
+            self.make(existing, &tree, epoch)?;
+            rules.conclude("it has the rest, but not all of the source")
+        })
     }
 
     /// Makes the filesystem in the `existing` image, or in a new file if there is none.
@@ -144,7 +147,10 @@ impl Mkfs {
     ) -> Result<()> {
         let discard = self.clear(image, plan.image_size)?;
         let bar = self.selection.progress("writing", Some(plan.data_bytes));
-        format_and_fill(image.share(), plan.sb, tree, epoch, discard, &bar)
+        let options = Options { clock: epoch, discard, ..Options::for_building() };
+        let fs = fs::format(image.share(), plan.sb, options)?;
+        tree.fill(&fs, epoch, &|bytes| bar.inc(bytes))?;
+        Ok(fs.close()?)
     }
 
     /// Opens the target if it exists, and refuses one that must not be overwritten.
@@ -251,20 +257,4 @@ pub fn set_label(sb: &mut Superblock, label: &OsStr) -> Result<()> {
     sb.label.fill(0);
     sb.label[..label.len()].copy_from_slice(label.as_bytes());
     Ok(())
-}
-
-/// Makes the filesystem `sb` on `device`, with the content of `tree`. `discard` says whether the
-/// device's space may be given up.
-pub fn format_and_fill(
-    device: impl BlockDevice,
-    sb: Superblock,
-    tree: &Tree<'_>,
-    epoch: Option<Time>,
-    discard: bool,
-    bar: &ProgressBar,
-) -> Result<()> {
-    let options = Options { clock: epoch, discard, ..Options::for_building() };
-    let fs = fs::format(device, sb, options)?;
-    tree.fill(&fs, epoch, &|bytes| bar.inc(bytes))?;
-    Ok(fs.close()?)
 }

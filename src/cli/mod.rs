@@ -10,6 +10,7 @@ mod inspect;
 mod limits;
 mod logging;
 mod manual;
+mod memory;
 pub mod mkfs;
 mod mount;
 mod mount_point;
@@ -20,6 +21,7 @@ mod process;
 mod replacement;
 mod replay;
 mod resize;
+mod rights;
 mod rm;
 mod run;
 pub mod size;
@@ -43,6 +45,7 @@ use crate::layout::{NO_LIMIT, Superblock};
 use crate::sys::mounts;
 use crate::volume::Volume;
 pub use logging::log_to_stderr;
+pub use memory::Allocator;
 
 /// The exit codes of the commands that follow no other convention.
 const FAILED: u8 = 1;
@@ -108,6 +111,12 @@ pub fn main() -> ExitCode {
     };
     if !matches!(command, Command::Mount(_) | Command::Run(_)) {
         log_to_stderr();
+    }
+    match command {
+        // These reserve what grows with their input, and can answer for themselves.
+        Command::Mount(_) | Command::Run(_) | Command::Replay(_) => {}
+        Command::Fsck(_) => limits::fit_memory(check::FAILED),
+        _ => limits::fit_memory(FAILED),
     }
     let result = match command {
         Command::Fsck(fsck) => return fsck.run(),

@@ -1,33 +1,35 @@
 //! `sixfs pack`.
 //!
-//! The source is copied into a new image in a temporary file, and that is compressed. The copy leaves
-//! deleted data behind, and puts the files of each directory side by side.
+//! The source is copied into a new image, which is compressed as it fills. The copy leaves deleted data
+//! behind, and puts the files of each directory side by side.
 
 use std::ffi::OsString;
-use std::fs::Metadata;
 use std::io::{self, BufWriter, ErrorKind, Write};
 use std::os::unix::fs::FileTypeExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 use clap::{Args, value_parser};
 use indicatif::HumanBytes;
+use nix::sys::signal::Signal;
 use uuid::Uuid;
 
 use super::import::{Selection, ensure_distinct, source_date_epoch};
-use super::mkfs::{format_and_fill, set_label};
+use super::mkfs::set_label;
 use super::replacement::Replacement;
-use super::{about, limits, name_mount, open_volume, temporary_image};
-use crate::archive::{self, Count, Source, Tree};
-use crate::device::{Access, BlockDevice, FRAME, Image, MAX_PACKED, write_packed};
-use crate::error::Escaped;
-use crate::fs::Options;
-use crate::layout::{BLOCK64, Checksums, LOG_START, NO_LIMIT, Superblock, Time};
+use super::rights::Rights;
+use super::{about, limits, name_mount, open_volume};
+use crate::archive::{self, Count, PACKING_CACHE, Source, Tree, plan_packed};
+use crate::daemon::signals::set_ignored;
+use crate::device::{Access, Image, Packer};
+use crate::error::{Error, Escaped};
+use crate::fs::{Options, cache_of};
+use crate::layout::{Superblock, Time};
 use crate::volume::Content;
 
 const HELP: &str = "\
-The content is first copied to a temporary file in TMPDIR, which needs room for all of it.
+While it works it needs room for OUT twice, in the directory of OUT.
 With SOURCE_DATE_EPOCH, and -U unless the source is an image, equal content gives byte-identical files.
 
 Examples:
@@ -63,45 +65,82 @@ pub struct Pack {
 struct Old {
     /// Its path, without symlinks.
     path: PathBuf,
-    metadata: Metadata,
+    rights: Rights,
     /// This keeps writers out, since what they wrote would be lost.
     _lock: Image,
 }
 
 impl Pack {
     pub fn run(self) -> Result<()> {
-        self.pack().map_err(limits::add_hint)
+        // Any fault ends the work with an error, and the cache's log would only repeat it.
+        log::set_max_level(log::LevelFilter::Off);
+        set_ignored(Signal::SIGXFSZ, true)?;
+        self.pack().map_err(|error| {
+            if !is_out_of_room(&error) {
+                return limits::add_hint(error);
+            }
+            // Which file it was at, and which of ours was being written, does not matter.
+            let (name, cause) = (Escaped::path(&self.out), error.root_cause());
+            anyhow!("{name}: {cause}; packing needs room there for twice the output")
+        })
     }
 
     fn pack(&self) -> Result<()> {
         let epoch = source_date_epoch()?;
         let old = about(&self.out, || self.open_old())?;
+        let threads = limits::packing_threads()?;
+        let source = about(&self.source, || {
+            Ok(self.is_source_one_file()?.then(|| Rights::of(&self.source)).transpose()?)
+        })?;
+        let out = about(&self.out, || {
+            let path = old.as_ref().map_or(&self.out, |old| &old.path);
+            Ok(Replacement::create(path, old.as_ref().map(|old| &old.rights), source.as_ref())?)
+        })?;
         let rules = self.selection.rules();
+        let conclude =
+            || about(&self.out, || rules.conclude("not written, since it would be incomplete"));
         let mut tree = Tree::new(&rules, None);
         let original = about(&self.source, || {
             let _spinner = self.selection.progress("reading", None);
-            let original = self.read(&mut tree)?;
-            tree.gather_twins(u64::from(FRAME) / 2)?;
-            Ok(original)
+            self.read(&mut tree, &out)
         })?;
-        let out = about(&self.out, || {
-            Ok(match &old {
-                Some(old) => Replacement::create(&old.path, Some(&old.metadata))?,
-                None => Replacement::create(&self.out, None)?,
-            })
+        if rules.has_failed() {
+            return conclude();
+        }
+
+        let mut sb = plan_packed()?;
+        self.set_identity(&mut sb, original, epoch)?;
+        let bar = self.selection.progress("packing", Some(tree.needs(Count::Quick)?.data));
+        let frames = about(&self.source, || {
+            let packer = Packer::new(out.temporary()?, self.level, threads)?;
+            tree.pack(sb, epoch, packer, out.temporary()?, &|bytes| bar.inc(bytes))
         })?;
-        let (plain, content) = about(&self.source, || self.copy(&tree, original, epoch))?;
-        let packed = about(&self.out, || self.compress(&plain, out))?;
+        conclude()?;
+        let (size, digest) = about(&self.out, || {
+            let mut writer = BufWriter::with_capacity(1 << 20, &out.file);
+            let digest = frames.write(&mut writer)?;
+            let size = writer.into_inner().map_err(|error| error.into_error())?.metadata()?.len();
+            out.publish().context("cannot put the new file in its place")?;
+            Ok((HumanBytes(size), digest))
+        })?;
+        bar.finish_and_clear();
         if !self.selection.quiet {
-            let name = Escaped::path(&self.out);
-            let content = HumanBytes(content);
+            let (name, content) = (Escaped::path(&self.out), HumanBytes(bar.position()));
             writeln!(
                 io::stdout(),
-                "{name}: {content} of files packed into {}",
-                HumanBytes(packed)
+                "{name}: {content} of files packed into {size}, digest {digest}"
             )?;
         }
         Ok(())
+    }
+
+    /// Whether the source is a regular file or a block device.
+    fn is_source_one_file(&self) -> Result<bool> {
+        if self.source == Path::new("-") {
+            return Ok(false);
+        }
+        let kind = self.source.metadata()?.file_type();
+        Ok(kind.is_file() || kind.is_block_device())
     }
 
     /// Opens OUT if it exists, and refuses one that must not be replaced.
@@ -121,15 +160,18 @@ impl Pack {
         let path = self.out.canonicalize()?;
         let lock =
             Image::open_at(&path, Access::Inspect, 0).map_err(|error| name_mount(&path, error))?;
-        Ok(Some(Old { path, metadata, _lock: lock }))
+        Ok(Some(Old { rights: Rights::of(&path)?, path, _lock: lock }))
     }
 
     /// Adds the source to `tree`. If it is an image, returns its superblock.
-    fn read(&self, tree: &mut Tree<'_>) -> Result<Option<Superblock>> {
+    fn read(&self, tree: &mut Tree<'_>, out: &Replacement) -> Result<Option<Superblock>> {
         if self.is_source_an_image()? {
             return self.read_image(tree).map(Some);
         }
-        let source = Source::open(&self.source)?;
+        let mut source = Source::open(&self.source)?;
+        if let Source::Tar(input) = &mut source {
+            input.compress_into(out.temporary()?)?;
+        }
         ensure!(!source.is_image(), "an image cannot be read from a pipe or from standard input");
         ensure!(
             !matches!(source, Source::Other(None)),
@@ -140,55 +182,16 @@ impl Pack {
     }
 
     fn is_source_an_image(&self) -> Result<bool> {
-        if self.source == Path::new("-") {
-            return Ok(false);
-        }
-        let kind = self.source.metadata()?.file_type();
-        if !kind.is_file() && !kind.is_block_device() {
-            return Ok(false);
-        }
-        Ok(matches!(Content::at(&self.source, 0)?, Content::Plain(_) | Content::Packed(_)))
+        Ok(self.is_source_one_file()?
+            && matches!(Content::at(&self.source, 0)?, Content::Plain(_) | Content::Packed(_)))
     }
 
     fn read_image(&self, tree: &mut Tree<'_>) -> Result<Superblock> {
         let volume = open_volume(&self.source, Access::Inspect, 0)?;
-        let fs = Arc::new(volume.content.into_fs(Options::for_reading())?);
+        let options = Options { cache: cache_of(PACKING_CACHE), ..Options::for_reading() };
+        let fs = Arc::new(volume.content.into_fs(options)?);
         archive::read_image(tree, &fs)?;
         Ok(fs.superblock())
-    }
-
-    /// Makes a plain image of `tree`. Returns it, and how many bytes of file data it has.
-    fn copy(
-        &self,
-        tree: &Tree<'_>,
-        original: Option<Superblock>,
-        epoch: Option<Time>,
-    ) -> Result<(Image, u64)> {
-        let needs = tree.needs(Count::Quick)?;
-        let mut sb = needs.plan_growing(None, NO_LIMIT, None, Checksums::On)?;
-        ensure!(
-            sb.bytes() <= MAX_PACKED,
-            "a packed image holds at most {}",
-            HumanBytes(MAX_PACKED)
-        );
-        self.set_identity(&mut sb, original, epoch)?;
-
-        let dir = std::env::temp_dir();
-        let no_room = || {
-            format!("cannot copy it to {} (set TMPDIR to use another place)", Escaped::path(&dir))
-        };
-        let plain = temporary_image(&dir)?;
-        let too_long = || format!("cannot make a temporary file of {}", HumanBytes(sb.bytes()));
-        plain.grow(sb.bytes()).with_context(too_long)?;
-        let bar = self.selection.progress("copying", Some(needs.data));
-        let filled = format_and_fill(plain.share(), sb, tree, epoch, true, &bar);
-        filled
-            .map_err(|error| if is_full_host(&error) { error.context(no_room()) } else { error })?;
-
-        // The log is empty now, but its slots still hold copies of the metadata.
-        let slots = u64::from(LOG_START.get()) * BLOCK64..u64::from(sb.backup().get()) * BLOCK64;
-        plain.overwrite_with_zeros(slots).with_context(no_room)?;
-        Ok((plain, bar.position()))
     }
 
     /// Gives `sb` its label, its UUID and its time: from the options, or else from the `original`.
@@ -207,20 +210,15 @@ impl Pack {
         }
         Ok(())
     }
-
-    /// Compresses `plain` into `out`, and puts that in its place. Returns its size.
-    fn compress(&self, plain: &impl BlockDevice, out: Replacement) -> Result<u64> {
-        let bar = self.selection.progress("packing", Some(plain.size()));
-        let mut writer = BufWriter::with_capacity(1 << 20, &out.file);
-        write_packed(plain, self.level, &mut writer, &|bytes| bar.inc(bytes))?;
-        writer.flush()?;
-        drop(writer);
-        let size = out.file.metadata()?.len();
-        out.publish().context("cannot put the new file in its place")?;
-        Ok(size)
-    }
 }
 
-fn is_full_host(error: &anyhow::Error) -> bool {
-    error.downcast_ref().is_some_and(crate::error::Error::is_full_host)
+fn is_out_of_room(error: &anyhow::Error) -> bool {
+    let is_full = |error: &io::Error| {
+        matches!(
+            error.kind(),
+            ErrorKind::StorageFull | ErrorKind::QuotaExceeded | ErrorKind::FileTooLarge
+        )
+    };
+    error.downcast_ref().is_some_and(Error::is_full_host)
+        || error.downcast_ref().is_some_and(is_full)
 }

@@ -3,16 +3,17 @@
 //! Where the host allows, the file has no name until it is whole, so not even a kill leaves part of it
 //! behind. Elsewhere, as on NFS, it is written under a hidden name.
 
-use std::fs::{File, Metadata, Permissions};
+use std::fs::File;
 use std::io;
 use std::os::fd::AsRawFd;
-use std::os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt, fchown};
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
 use nix::fcntl::{AT_FDCWD, AtFlags};
 use nix::unistd::linkat;
 use tempfile::{Builder, TempPath};
 
+use super::rights::Rights;
 use crate::device::sync_name;
 use crate::sys::proc::descriptor_path;
 
@@ -28,10 +29,13 @@ pub struct Replacement {
 }
 
 impl Replacement {
-    /// Starts the file that is to be at `path`. It gets the mode and the owner of the `old` one.
-    pub fn create(path: &Path, old: Option<&Metadata>) -> io::Result<Self> {
-        // Until it has the old file's rights, nobody else may open it.
-        let mode = if old.is_some() { 0o600 } else { 0o666 };
+    /// Starts the file that is to be at `path`. It gets the rights of the `old` one, and is open to no
+    /// more people than its `source`.
+    pub fn create(path: &Path, old: Option<&Rights>, source: Option<&Rights>) -> io::Result<Self> {
+        let source = source.filter(|source| !source.is_public());
+        let rights = old.cloned().or(source.map(Rights::for_copy));
+        // Until it has its rights, nobody else may open it.
+        let mode = if rights.is_some() { 0o600 } else { 0o666 };
         let (file, hidden_name) = match open_nameless(directory_of(path), mode) {
             Some(file) => (file, None),
             None => {
@@ -43,10 +47,15 @@ impl Replacement {
                 (file, Some(name))
             }
         };
-        if let Some(old) = old {
-            copy_rights(old, &file)?;
+        if let Some(rights) = rights {
+            rights.give_to(&file, source)?;
         }
         Ok(Self { file, path: path.into(), hidden_name, replaces: old.is_some() })
+    }
+
+    /// Makes a file without a name beside it.
+    pub fn temporary(&self) -> io::Result<File> {
+        tempfile::tempfile_in(directory_of(&self.path))
     }
 
     /// Gives the file its name. Its content is durable before that, and the name is on return.
@@ -88,16 +97,4 @@ fn open_nameless(dir: &Path, mode: u32) -> Option<File> {
     let file =
         File::options().write(true).mode(mode).custom_flags(libc::O_TMPFILE).open(dir).ok()?;
     descriptor_path(file.as_raw_fd()).exists().then_some(file)
-}
-
-fn copy_rights(old: &Metadata, file: &File) -> io::Result<()> {
-    // Only root can give a file away, but others may be able to keep its group.
-    let has_group = fchown(file, Some(old.uid()), Some(old.gid())).is_ok()
-        || fchown(file, None, Some(old.gid())).is_ok();
-    let mut mode = old.mode() & 0o777;
-    if !has_group {
-        // Our own group gets no more than all others had.
-        mode &= 0o707 | (mode & 0o007) << 3;
-    }
-    file.set_permissions(Permissions::from_mode(mode))
 }

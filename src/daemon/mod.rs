@@ -36,6 +36,8 @@ use signals::{Order, Signals};
 /// The kernel's read-ahead, in KiB, where we may raise it from 128. Streams gain nothing from more.
 /// And the kernel reads this much around each fault in a mapped file, used or not.
 const KERNEL_READ_AHEAD: &str = "512";
+/// The same for a packed image, where what is not used has been fetched and decompressed in vain.
+const PACKED_READ_AHEAD: &str = "256";
 
 pub struct Daemon {
     connection: Arc<Connection>,
@@ -96,7 +98,8 @@ impl Daemon {
         let descriptors = [session.as_fd().as_raw_fd(), channel.as_raw_fd()];
         let relay = Arc::new(Relay::new(channel, &options, on_close));
         let kernel = Kernel { notifier: session.notifier(), numbers };
-        let device = dir.as_deref().map(tune_mount).transpose()?;
+        let read_ahead = if fs.has_clusters() { PACKED_READ_AHEAD } else { KERNEL_READ_AHEAD };
+        let device = dir.as_deref().map(|dir| tune_mount(dir, read_ahead)).transpose()?;
         let socket = Server::new_name(device.as_deref(), writes_image.then_some(image))?;
         let unlisted_socket = device.is_none().then(|| socket.clone());
         let lost_pages = OnceLock::new();
@@ -213,7 +216,7 @@ impl Daemon {
         self.connection.relay.close();
         let fs = &self.connection.fs;
         // What a scratch mount has not written yet need never be.
-        let result = if fs.is_scratch() { Ok(()) } else { self.connection.verdict(fs.close()) };
+        let result = self.connection.verdict(if fs.is_scratch() { Ok(()) } else { fs.close() });
         self.control.finish(&result);
         result
     }
@@ -235,11 +238,11 @@ impl Daemon {
 }
 
 /// Raises the kernel's read-ahead for our new mount on `dir`, and returns its `major:minor`.
-fn tune_mount(dir: &Path) -> Result<String> {
+fn tune_mount(dir: &Path, read_ahead: &str) -> Result<String> {
     let found = mounts::holding(dir)?.filter(|mount| mount.dir == dir && mount.is_sixfs);
     let mount = found.context("the mount is missing from /proc/self/mountinfo")?;
     // Only root may change this. For other users, our own read-ahead still keeps the disk busy.
     let setting = format!("/sys/class/bdi/{}/read_ahead_kb", mount.device);
-    let _ = std::fs::write(setting, KERNEL_READ_AHEAD);
+    let _ = std::fs::write(setting, read_ahead);
     Ok(mount.device)
 }

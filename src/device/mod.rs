@@ -13,6 +13,8 @@ mod packed;
 mod reader;
 #[cfg(feature = "commands")]
 mod scratch;
+#[cfg(feature = "commands")]
+mod stash;
 
 use std::io::{self, IoSlice, IoSliceMut};
 use std::sync::Arc;
@@ -22,10 +24,12 @@ pub use file::Image;
 pub(crate) use file::{Access, GRACE, ImageHandle, has_data, sync_name};
 pub use memory::Memory;
 #[cfg(feature = "filesystem")]
-pub(crate) use packed::{FRAME, MAX_PACKED, Packed, starts_packed, write_packed};
+pub(crate) use packed::{Packed, Packer, starts_packed};
 pub(crate) use reader::reader;
 #[cfg(feature = "commands")]
 pub(crate) use scratch::Scratch;
+#[cfg(feature = "commands")]
+pub(crate) use stash::Stash;
 
 /// A device of any type, which can be shared.
 pub(crate) type Device = Arc<dyn BlockDevice>;

@@ -45,9 +45,8 @@ impl Disk {
         self.cache.set_seal(self.dev, Arc::new(move |at, block| layout::seal(&uuid, at, block)));
     }
 
-    /// Says that the device is best read `blocks` at a time.
-    pub fn set_cluster(&self, blocks: u32) {
-        self.cache.set_cluster(self.dev, blocks);
+    pub fn set_clusters(&self, starts: Arc<Vec<u32>>) {
+        self.cache.set_clusters(self.dev, starts);
     }
 
     /// The cache, for its statistics and events.

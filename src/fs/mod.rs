@@ -20,6 +20,7 @@ pub mod names;
 mod sync;
 pub mod txn;
 
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 use std::time::{Duration, SystemTime};
@@ -60,8 +61,8 @@ pub struct Options {
     pub read_only: bool,
     /// The largest read-ahead window, in blocks. 0 turns read-ahead off.
     pub read_ahead: u32,
-    /// How many aligned blocks the device reads for the price of one.
-    pub cluster: u32,
+    /// The bounds of the runs of blocks that the device reads for the price of one, if it has such.
+    pub clusters: Option<Arc<Vec<u32>>>,
     /// Check file data against its checksums, if it has any.
     pub verifies_data: bool,
     /// Give the content that a repair has marked as lost or unverified, instead of an error.
@@ -90,7 +91,7 @@ impl Default for Options {
             cache: cache_of(DEFAULT_CACHE),
             read_only: false,
             read_ahead: 1024,
-            cluster: 1,
+            clusters: None,
             verifies_data: true,
             serves_losses: false,
             atime: Atime::Relative,
@@ -136,7 +137,9 @@ impl Options {
         let mut disk = Disk::new(device, &self.cache)?;
         // Two windows may be in the cache at once, and must leave room for the rest.
         disk.window = self.read_ahead.min(self.cache.buffers as u32 / 8);
-        disk.set_cluster(self.cluster);
+        if let Some(starts) = &self.clusters {
+            disk.set_clusters(starts.clone());
+        }
         Ok(disk)
     }
 }
@@ -243,6 +246,10 @@ impl Fs {
 
     pub fn is_read_only(&self) -> bool {
         self.options.read_only
+    }
+
+    pub fn has_clusters(&self) -> bool {
+        self.options.clusters.is_some()
     }
 
     pub fn is_scratch(&self) -> bool {

@@ -74,6 +74,12 @@ impl Content {
         if starts_plain(&start) {
             return Ok(Self::Plain(device));
         }
+        let packed = Packed::open(device.clone());
+        if starts_packed(&start)
+            && let Ok(Some(packed)) = packed
+        {
+            return Ok(Self::Packed(Arc::new(packed)));
+        }
         #[cfg(feature = "commands")]
         let is_compressed_image = match stream::Stream::new(reader(device.clone())).decompress() {
             Ok((mut stream, _)) => match stream.peek(start.len()).unwrap_or_default() {
@@ -81,6 +87,10 @@ impl Content {
                     let disk =
                         v6::Disk::load(stream).map_err(|error| unusable(&format!("{error:#}")))?;
                     return Ok(Self::V6(disk));
+                }
+                // Any file may be compressed in frames of our size.
+                start if start.len() == 2 * BLOCK && !starts_plain(start) => {
+                    return Ok(Self::Unknown(device));
                 }
                 start => starts_plain(start),
             },
@@ -90,7 +100,7 @@ impl Content {
         #[cfg(not(feature = "commands"))]
         let is_compressed_image = false;
 
-        match Packed::open(device.clone()) {
+        match packed {
             Ok(Some(packed)) => Ok(Self::Packed(Arc::new(packed))),
             Ok(None) if starts_packed(&start) => Err(unusable(
                 "it starts like a packed image, but does not end like one: \
@@ -127,9 +137,10 @@ impl Content {
         match self {
             Self::Plain(device) | Self::Unknown(device) => Ok(device),
             Self::Packed(packed) => {
-                options.cluster = packed.frame_size() / BLOCK as u32;
+                options.clusters = Some(packed.bounds());
                 // Each frame has its own checksum, so the tables could only cost time, or more files.
-                options.verifies_data = false;
+                // What is written beside the frames has no others.
+                options.verifies_data &= options.is_scratch;
                 Ok(packed)
             }
             #[cfg(feature = "commands")]
@@ -154,14 +165,12 @@ impl Content {
         use crate::device::Scratch;
         use crate::layout::NO_LIMIT;
 
+        options = Options { discard: true, is_scratch: true, survives_kill: false, ..options };
         let below = self.into_device(&mut options)?;
         let length = indicatif::HumanBytes(below.size());
         let scratch = Scratch::over(below, changes)
             .with_context(|| format!("cannot make a sparse scratch file of {length}"))?;
-        let fs = Fs::open(
-            scratch,
-            Options { discard: true, is_scratch: true, survives_kill: false, ..options },
-        )?;
+        let fs = Fs::open(scratch, options)?;
         let prepared = fs.recover().and_then(|()| fs.resize(None, Some(NO_LIMIT)));
         prepared.context("cannot write to its scratch file")?;
         Ok(fs)

@@ -7,6 +7,7 @@ use nix::unistd::{Group, User};
 use super::header::text;
 use super::pax::Records;
 use crate::archive::node::Warn;
+use crate::archive::report::Concern;
 use crate::error::Escaped;
 use crate::fs::{ACCESS_ACL, DEFAULT_ACL};
 use crate::layout::acl::{
@@ -67,12 +68,15 @@ pub fn parse(text: &[u8], mode: u32, warn: Warn<'_>) -> Option<Vec<u8>> {
     ]);
     for (n, entry) in split_entries(text).enumerate() {
         if n == MAX_ENTRIES {
-            warn(&"ACL left out: it has too many entries");
+            warn(Concern::Other, &"ACL left out: it has too many entries");
             return None;
         }
         let Some((subject, rights)) = parse_entry(entry) else {
             let entry = Escaped(entry);
-            warn(&format_args!("ACL left out: an entry is bad, or of an unknown name: {entry}"));
+            warn(
+                Concern::Other,
+                &format_args!("ACL left out: an entry is bad, or of an unknown name: {entry}"),
+            );
             return None;
         };
         entries.insert(subject, rights);
@@ -160,8 +164,8 @@ pub fn solaris_records(body: &[u8]) -> Records {
 
 #[test]
 fn acls_are_sorted_resolved_and_completed() {
-    let acl = parse(b"o::r--,user:ghost:rw-:77,group:root:r-x #effective:r--", 0o700, &|_| ());
+    let acl = parse(b"o::r--,user:ghost:rw-:77,group:root:r-x #effective:r--", 0o700, &|_, _| ());
     let text = "user::rwx\nuser:77:rw-\ngroup::---\ngroup:0:r-x\nmask::rwx\nother::r--\n";
     assert_eq!(format(&acl.unwrap()).unwrap(), text);
-    assert_eq!(parse(b"user:no-such-user:---", 0o777, &|_| ()), None);
+    assert_eq!(parse(b"user:no-such-user:---", 0o777, &|_, _| ()), None);
 }

@@ -11,6 +11,8 @@ use anyhow::{Context, Result, ensure};
 
 use super::header::RECORD;
 use crate::archive::is_zeros;
+use crate::archive::node::Content;
+use crate::archive::spool::Spool;
 use crate::error::Escaped;
 use crate::volume::stream::{Stream, Trailer};
 
@@ -27,7 +29,11 @@ pub struct Input {
     store_len: u64,
     /// Whether what is read is being copied to `store`.
     spools: bool,
+    /// What takes the place of `store` then, if the data is to be kept compressed.
+    compressed: Option<Arc<Spool>>,
     keeps_headers: bool,
+    /// Some programs end a layer right after its last file's data, without padding.
+    pub is_layer: bool,
     /// How the archive ends, once that has been reached.
     ending: Option<Ending>,
 }
@@ -47,17 +53,10 @@ fn in_tmpdir(action: &str) -> String {
 impl Input {
     /// `file` is the file behind `stream`, if its bytes can be read a second time.
     pub fn new(stream: Stream<'static>, file: Option<Arc<File>>) -> Result<Self> {
-        let Some(mut store) = file else {
-            let store = Arc::new(tempfile::tempfile().with_context(|| in_tmpdir("make"))?);
-            return Ok(Self {
-                stream,
-                at: 0,
-                store,
-                store_len: 0,
-                spools: true,
-                keeps_headers: false,
-                ending: None,
-            });
+        let spools = file.is_none();
+        let mut store = match file {
+            Some(file) => file,
+            None => Arc::new(tempfile::tempfile().with_context(|| in_tmpdir("make"))?),
         };
         let position = store.stream_position()?;
         let store_len = store.seek(SeekFrom::End(0))?;
@@ -67,8 +66,10 @@ impl Input {
             at: 0,
             store,
             store_len,
-            spools: false,
+            spools,
+            compressed: None,
             keeps_headers: false,
+            is_layer: false,
             ending: None,
         })
     }
@@ -87,8 +88,20 @@ impl Input {
         Ok(())
     }
 
-    pub fn store(&self) -> Arc<File> {
-        self.store.clone()
+    /// Keeps the data compressed in `temporary`, if it has to be kept. That rules out `rewind`.
+    pub fn compress_into(&mut self, temporary: File) -> io::Result<()> {
+        if self.spools {
+            self.compressed = Some(Arc::new(Spool::new(temporary)?));
+        }
+        Ok(())
+    }
+
+    /// Where the data that `keep` has stepped over can be read.
+    pub fn store(&self) -> Content {
+        match &self.compressed {
+            Some(spool) => Content::Spooled(spool.clone()),
+            None => Content::Archive(self.store.clone()),
+        }
     }
 
     /// Whether it is an archive without members.
@@ -118,13 +131,15 @@ impl Input {
     /// Steps over `len` bytes and their padding, and returns where they start in the store.
     pub fn keep(&mut self, len: u64) -> Result<u64> {
         let padded = len.checked_next_multiple_of(RECORD as u64).context(TRUNCATED)?;
+        let is_layer = self.is_layer;
+        let is_whole = |left: u64| left >= padded || (left == len && is_layer);
         if self.spools {
             let kept = self.spool(padded)?;
-            ensure!(kept.end - kept.start == padded, TRUNCATED);
+            ensure!(is_whole(kept.end - kept.start), TRUNCATED);
             return Ok(kept.start);
         }
         let start = self.at;
-        ensure!(padded <= self.store_len.saturating_sub(start), TRUNCATED);
+        ensure!(is_whole(self.store_len.saturating_sub(start)), TRUNCATED);
         self.at += padded;
         if self.stream.skip_buffered(padded) < padded {
             self.store.seek(SeekFrom::Start(self.at))?;
@@ -147,8 +162,10 @@ impl Input {
                 break;
             }
             let bytes = &bytes[..len.min(bytes.len() as u64) as usize];
-            ends_in_hole = is_zeros(bytes);
-            if !ends_in_hole {
+            ends_in_hole = self.compressed.is_none() && is_zeros(bytes);
+            if let Some(spool) = &self.compressed {
+                spool.append(bytes).context("cannot write a temporary file beside the output")?;
+            } else if !ends_in_hole {
                 self.store
                     .write_all_at(bytes, self.store_len)
                     .with_context(|| in_tmpdir("write"))?;

@@ -10,6 +10,7 @@ use super::acl;
 use super::header::{Header, text};
 use super::pax::{self, Records};
 use crate::archive::node::{Node, Warn};
+use crate::archive::report::Concern;
 use crate::error::Escaped;
 use crate::layout::xattr::Xattrs;
 use crate::layout::{FileType, Time};
@@ -55,7 +56,10 @@ impl Member<'_> {
         let value = self.get(key)?;
         let parsed = parse(value);
         if parsed.is_none() {
-            warn(&format_args!("bad {key}: {}", Escaped(&value[..value.len().min(40)])));
+            warn(
+                Concern::Other,
+                &format_args!("bad {key}: {}", Escaped(&value[..value.len().min(40)])),
+            );
         }
         parsed
     }
@@ -86,7 +90,10 @@ impl Member<'_> {
         if has_32_bits && id as u32 != u32::MAX {
             return Ok(Some(id as u32));
         }
-        warn(&format_args!("{key} {id} is not possible: it becomes 0, without set-{key}"));
+        warn(
+            Concern::Other,
+            &format_args!("{key} {id} is not possible: it becomes 0, without set-{key}"),
+        );
         Ok(None)
     }
 
@@ -135,7 +142,7 @@ impl Member<'_> {
         node.has_lost_acl |= self.get(NFS4_ACL).is_some();
         for (key, what) in NOT_KEPT {
             if self.get(key).is_some() {
-                warn(&format_args!("its {what} left out"));
+                warn(Concern::ForeignAttribute, &format_args!("its {what} left out"));
             }
         }
         Ok(node)
@@ -156,7 +163,10 @@ impl Member<'_> {
                 if let Ok(value) = STANDARD_NO_PAD.decode(unpadded) {
                     xattrs.insert(pax::unescape_name(name), value);
                 } else {
-                    warn(&format_args!("attribute {} left out: bad base64", Escaped(name)));
+                    warn(
+                        Concern::LostAttribute,
+                        &format_args!("attribute {} left out: bad base64", Escaped(name)),
+                    );
                 }
             }
         }

@@ -10,6 +10,7 @@ use super::pax::{self, Records};
 use super::{Input, acl, sparse};
 use crate::archive::is_zeros;
 use crate::archive::node::{Content, Node, Skip, Warn, skip};
+use crate::archive::report::Concern;
 use crate::archive::rules::components;
 use crate::error::Escaped;
 use crate::layout::FileType;
@@ -65,7 +66,7 @@ pub fn each_member(
 pub fn skim(input: &mut Input, mut visit: impl FnMut(&[u8]) -> Result<()>) -> Result<()> {
     input.keep_headers();
     each_member(input, |members, member, path| {
-        let result = match members.read_node(member, path, &|_| ()) {
+        let result = match members.read_node(member, path, &|_, _| ()) {
             Err(error) if error.is::<Skip>() => Ok(()),
             result => result.and_then(|_| visit(path)),
         };
@@ -184,7 +185,10 @@ fn file_type(member: &Member<'_>, path: &[u8], warn: Warn<'_>) -> FileType {
         b'6' if member.get(pax::COMMENT) == Some(pax::SOCKET) => FileType::Socket,
         b'6' => FileType::Fifo,
         _ => {
-            warn(&format_args!("unknown type {}, taken as a regular file", Escaped(&[kind])));
+            warn(
+                Concern::Other,
+                &format_args!("unknown type {}, taken as a regular file", Escaped(&[kind])),
+            );
             FileType::File
         }
     }

@@ -8,6 +8,7 @@ use super::Input;
 use super::member::Member;
 use super::members::{HARD_LINK, MAX_PATH, Members, each_member, skim};
 use crate::archive::node::{Node, NodeId, Skip, Warn, skip};
+use crate::archive::report::Concern;
 use crate::archive::rules::normalise;
 use crate::archive::tree::Tree;
 use crate::error::Escaped;
@@ -51,10 +52,14 @@ pub fn read(tree: &mut Tree<'_>, top: NodeId, mut input: Input) -> Result<()> {
         Ok(())
     })?;
     if !ending.has_marker {
-        tree.warn(b"the archive", "it has no end marker, so members may be missing");
+        tree.warn(
+            Concern::Other,
+            b"the archive",
+            "it has no end marker, so members may be missing",
+        );
     }
     if ending.has_more {
-        tree.warn(b"the archive", "the data after its end marker is ignored");
+        tree.warn(Concern::Other, b"the archive", "the data after its end marker is ignored");
     }
     match first_skipped {
         Some(why) if !any_kept => bail!("no member can be kept: {why}"),
@@ -73,9 +78,9 @@ impl Reader {
     ) -> Result<Option<NodeId>> {
         let rules = tree.rules;
         let excluded = rules.excludes(path);
-        let warn = |what: &dyn std::fmt::Display| {
+        let warn = |concern, what: &dyn std::fmt::Display| {
             if !excluded {
-                (rules.warn)(path, what);
+                rules.report.warn(concern, path, what);
             }
         };
         let node = members.read_node(member, path, &warn)?;
@@ -123,12 +128,15 @@ impl Reader {
         }
         let file = &mut tree.nodes[id];
         if file.stored.is_some() {
-            warn(&"it is a file of its own, since it brings other data than the file it links to");
+            warn(
+                Concern::Other,
+                &"it is a file of its own, since it brings other data than the file it links to",
+            );
             return tree.add(link, target);
         }
         if file.is(FileType::File) {
             // Only the link's data is used, so there is no warning about its attributes.
-            link.fit(&|_| ())?;
+            link.fit(&|_, _| ())?;
             file.size = link.size;
             file.pieces = link.pieces;
             file.content = link.content;

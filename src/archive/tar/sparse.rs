@@ -6,7 +6,7 @@ use super::Input;
 use super::header::{self, Header, RECORD};
 use super::member::Member;
 use super::pax;
-use crate::archive::node::{Content, Node, Piece};
+use crate::archive::node::{Node, Piece};
 
 const BAD_MAP: &str = "bad sparse map";
 /// The most pieces that one file may be in.
@@ -41,7 +41,7 @@ pub fn locate(
         from += len;
     }
     node.size = map.size.unwrap_or(last_end);
-    node.content = Content::Archive(input.store());
+    node.content = input.store();
     Ok(())
 }
 

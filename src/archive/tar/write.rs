@@ -9,7 +9,7 @@ use tar::{EntryType, Header};
 use super::acl;
 use super::header::{EXPORTED, RECORD};
 use super::pax::{self, Records};
-use crate::archive::walk::{copy_out, data_ranges, walk};
+use crate::archive::walk::{copy_out, walk};
 use crate::fs::{Fs, Inode};
 use crate::layout::{FileType, Ino};
 
@@ -127,7 +127,7 @@ impl Member {
 
     /// A file with holes goes in GNU's sparse format 1.0: a map, then only the data.
     fn write_file(mut self, fs: &Fs, ip: &Inode, out: &mut impl Write) -> Result<()> {
-        let pieces = data_ranges(fs, ip.ino)?;
+        let pieces = fs.data_ranges(ip.ino).map_err(|error| fs.with_path(error))?;
         let mut map = Vec::new();
         let data: u64 = pieces.iter().map(|piece| piece.end - piece.start).sum();
         if data < ip.size {

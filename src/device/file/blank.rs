@@ -98,7 +98,7 @@ impl Image {
     }
 
     /// Writes zeros over those parts of `bytes` that are not zeros. Returns whether there were any.
-    pub(crate) fn overwrite_with_zeros(&self, mut bytes: Range<u64>) -> io::Result<bool> {
+    fn overwrite_with_zeros(&self, mut bytes: Range<u64>) -> io::Result<bool> {
         let mut buffers = Buffers::new();
         let seek = |at, whence| self.seek(at, whence);
         let mut has_written = false;

@@ -297,10 +297,14 @@ impl Image {
     }
 }
 
-/// Makes the name of the new file at `path` durable. That is possible only if we may read its directory.
+/// Makes the name of the new file at `path` durable. That is possible only if we may read its directory,
+/// and if its host can sync one.
 pub(crate) fn sync_name(path: &Path) -> io::Result<()> {
     match path.canonicalize()?.parent().map(File::open) {
-        Some(Ok(dir)) => dir.sync_all(),
+        Some(Ok(dir)) => match dir.sync_all() {
+            Err(error) if error.raw_os_error() == Some(libc::EINVAL) => Ok(()),
+            result => result,
+        },
         _ => Ok(()),
     }
 }

@@ -1,9 +1,10 @@
 //! A packed image: a plain one that is cut into frames, each compressed alone with zstd.
 //!
 //! A read decompresses every frame that it touches, and keeps none of them. Keeping them is the
-//! buffer cache's job, which is told the size of a frame so that it asks for whole ones.
+//! buffer cache's job, which is told the bounds of the frames so that it asks for whole ones.
 //!
-//! No byte is returned unless its frame matches its own checksum, and the one in the table.
+//! No byte is returned unless its frame matches its own checksum, and the one in the table. `check` compares
+//! the frames with their hashes too.
 
 mod table;
 #[cfg(test)]
@@ -12,18 +13,19 @@ mod write;
 
 use std::io::{self, ErrorKind, IoSlice, IoSliceMut, Read};
 use std::ops::Range;
+use std::sync::Arc;
 
+use blake3::Hash;
 use parking_lot::Mutex;
 use zstd::bulk::Decompressor;
 use zstd::zstd_safe;
 
 use super::{BlockDevice, check_range};
-use table::{Table, damaged_frame};
-pub use write::{MAX_PACKED, write_packed};
+use table::{BLOCK, MAX_FRAME, Table, damaged_frame};
+pub use write::Packer;
 
-/// The plain bytes in each frame that we write. Smaller frames compress worse, and larger ones make
-/// each miss cost more.
-pub const FRAME: u32 = 256 << 10;
+/// The plain bytes in an image's first frame: three blocks, or 256 KiB where all frames have one size.
+const FIRST_FRAMES: [u64; 2] = [3 * BLOCK as u64, 256 << 10];
 /// The most bytes that are fetched from the file at once, unless one frame takes more.
 const MAX_FETCH: u64 = 1 << 20;
 /// The byte of a frame's header that has its flags, and the flag without which zstd verifies nothing.
@@ -47,7 +49,8 @@ struct Workspace {
 /// Whether a file that begins with `start` begins like a packed image. Other zstd files have a larger
 /// first frame, or one that does not state its size.
 pub fn starts_packed(start: &[u8]) -> bool {
-    zstd_safe::get_frame_content_size(start).is_ok_and(|size| size == Some(FRAME.into()))
+    zstd_safe::get_frame_content_size(start)
+        .is_ok_and(|size| size.is_some_and(|size| FIRST_FRAMES.contains(&size)))
 }
 
 impl<D: BlockDevice> Packed<D> {
@@ -57,9 +60,14 @@ impl<D: BlockDevice> Packed<D> {
         Ok(Some(Self { file, table, idle: Mutex::default() }))
     }
 
-    /// The plain bytes in each frame.
-    pub fn frame_size(&self) -> u32 {
-        self.table.frame_size
+    /// The first block of each frame, and then the number of blocks.
+    pub fn bounds(&self) -> Arc<Vec<u32>> {
+        self.table.blocks.clone()
+    }
+
+    /// What stands for all of its content. An image without hashes has none.
+    pub fn digest(&self) -> Option<Hash> {
+        self.table.digest()
     }
 
     /// Reads every frame, and returns an error for each that cannot be read. `progress` hears of the
@@ -67,13 +75,22 @@ impl<D: BlockDevice> Packed<D> {
     pub fn check(&self, progress: &dyn Fn(u64)) -> io::Result<Vec<io::Error>> {
         let mut space = self.take_workspace()?;
         let mut faults = Vec::new();
+        let hashes = self.table.read_hashes(&self.file).unwrap_or_else(|fault| {
+            faults.push(fault);
+            Vec::new()
+        });
         let mut next = 0;
         while next < self.table.frames() {
-            let result = self.unpack(next..self.table.frames(), &mut space, |_, plain| {
-                next += 1;
-                progress(plain.len() as u64);
-                Ok(())
-            });
+            let result =
+                self.unpack(next..self.table.frames(), &mut space, |frame, packed, plain| {
+                    if hashes.get(frame).is_some_and(|hash| blake3::hash(packed) != *hash) {
+                        let at = self.table.place(frame..frame).start;
+                        return Err(damaged_frame(at, "it does not match its hash"));
+                    }
+                    next += 1;
+                    progress(plain.len() as u64);
+                    Ok(())
+                });
             if let Err(fault) = result {
                 faults.push(fault);
                 next += 1;
@@ -83,12 +100,12 @@ impl<D: BlockDevice> Packed<D> {
         Ok(faults)
     }
 
-    /// Shows `take` the plain bytes of each of `frames` in turn, with the offset of the first.
+    /// Shows `take` each of `frames` in turn: its number, its packed bytes and its plain ones.
     fn unpack(
         &self,
         mut frames: Range<usize>,
         space: &mut Workspace,
-        mut take: impl FnMut(u64, &[u8]) -> io::Result<()>,
+        mut take: impl FnMut(usize, &[u8], &[u8]) -> io::Result<()>,
     ) -> io::Result<()> {
         while !frames.is_empty() {
             let batch = self.next_batch(&frames);
@@ -97,8 +114,13 @@ impl<D: BlockDevice> Packed<D> {
             self.file.read_at(fetched.start, &mut [IoSliceMut::new(&mut space.packed)])?;
             frames.start = batch.end;
             for frame in batch {
-                self.decompress(frame, fetched.start, space)?;
-                take(frame as u64 * u64::from(self.frame_size()), &space.plain)?;
+                let place = self.table.place(frame..frame + 1);
+                let within =
+                    (place.start - fetched.start) as usize..(place.end - fetched.start) as usize;
+                let packed = &space.packed[within];
+                let plain = &mut space.plain[..self.table.plain(frame).len() * BLOCK as usize];
+                self.decompress(frame, &mut space.decompressor, packed, plain)?;
+                take(frame, packed, plain)?;
             }
         }
         Ok(())
@@ -114,12 +136,15 @@ impl<D: BlockDevice> Packed<D> {
         frames.start..end.unwrap_or(frames.start + 1)
     }
 
-    /// Decompresses `frame` into `space.plain`. `space.packed` holds the file from byte `fetched` on.
-    fn decompress(&self, frame: usize, fetched: u64, space: &mut Workspace) -> io::Result<()> {
-        let place = self.table.place(frame..frame + 1);
-        let packed =
-            &space.packed[(place.start - fetched) as usize..(place.end - fetched) as usize];
-        let damaged = |fault: &str| Err(damaged_frame(place.start, fault));
+    /// Decompresses `frame` from its `packed` bytes, and fills `plain`.
+    fn decompress(
+        &self,
+        frame: usize,
+        decompressor: &mut Decompressor<'_>,
+        packed: &[u8],
+        plain: &mut [u8],
+    ) -> io::Result<()> {
+        let damaged = |fault: &str| Err(damaged_frame(self.table.place(frame..frame).start, fault));
         if !packed.ends_with(self.table.checksum(frame)) {
             return damaged("it lacks the checksum that the seek table has for it");
         }
@@ -127,8 +152,8 @@ impl<D: BlockDevice> Packed<D> {
             return damaged("its header says that it has no checksum");
         }
         // The output cannot outgrow the slice, whatever size the frame claims.
-        match space.decompressor.decompress_to_buffer(packed, &mut space.plain[..]) {
-            Ok(size) if size == space.plain.len() => Ok(()),
+        match decompressor.decompress_to_buffer(packed, plain) {
+            Ok(size) if size == plain.len() => Ok(()),
             Ok(size) => damaged(&format!("it holds only {size} bytes")),
             Err(error) => damaged(&error.to_string()),
         }
@@ -138,23 +163,23 @@ impl<D: BlockDevice> Packed<D> {
         if let Some(space) = self.idle.lock().pop() {
             return Ok(space);
         }
-        let plain = vec![0; self.frame_size() as usize];
+        let plain = vec![0; MAX_FRAME as usize];
         Ok(Workspace { decompressor: Decompressor::new()?, packed: Vec::new(), plain })
     }
 }
 
 impl<D: BlockDevice> BlockDevice for Packed<D> {
     fn size(&self) -> u64 {
-        self.table.frames() as u64 * u64::from(self.frame_size())
+        u64::from(self.table.blocks[self.table.frames()]) * u64::from(BLOCK)
     }
 
     fn read_at(&self, offset: u64, mut parts: &mut [IoSliceMut<'_>]) -> io::Result<()> {
         let len = parts.iter().map(|part| part.len() as u64).sum();
         check_range(offset, len, self.size())?;
-        let frame_size = u64::from(self.frame_size());
-        let frames = (offset / frame_size) as usize..(offset + len).div_ceil(frame_size) as usize;
+        let frames = self.table.holding(offset..offset + len);
         let mut space = self.take_workspace()?;
-        let result = self.unpack(frames, &mut space, |start, plain| {
+        let result = self.unpack(frames, &mut space, |frame, _, plain| {
+            let start = u64::from(self.table.plain(frame).start) * u64::from(BLOCK);
             let mut wanted = &plain[offset.saturating_sub(start) as usize..];
             let copied = wanted.read_vectored(parts)?;
             IoSliceMut::advance_slices(&mut parts, copied);

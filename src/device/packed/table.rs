@@ -1,21 +1,24 @@
-//! The seek table at the end of a packed image, which says where each frame is.
+//! The end of a packed image: the seek table, which says where each frame is, and the frames' hashes.
 //!
-//! It is that of zstd's seekable format, with checksums. All numbers are 32-bit little-endian:
+//! The table is that of zstd's seekable format, with checksums. All numbers are 32-bit little-endian:
 //!
 //! ```text
-//! frames | padding | magic, length | packed size, plain size, checksum | ... | count, flags, magic
+//! frames | hashes | padding | magic, length | packed size, plain size, checksum | ... | count, flags, magic
 //! ```
 //!
-//! The padding is a frame that zstd skips. It has the last entry, with a plain size of 0. It makes the
-//! file a whole number of blocks, so that a loop device shows all of it.
+//! The hashes and the padding are frames that zstd skips. They have the last entries, with a plain size
+//! of 0. The padding makes the file a whole number of blocks, so that a loop device shows all of it.
 //!
-//! The table has no checksum of its own, and needs none. Its sizes must add up to the file's length,
-//! and each of its checksums must equal the one that ends the frame.
+//! The hashes end with a [`Seal`], which vouches for the table. An image may lack them. Its frames then have
+//! one size, and its table needs no seal: the packed sizes must add up to the file's length, and each
+//! checksum must equal the one that ends its frame.
 
 use std::fmt::Display;
 use std::io::{self, IoSliceMut, Write};
 use std::ops::Range;
+use std::sync::Arc;
 
+use blake3::{Hash, Hasher};
 use zerocopy::little_endian::U32;
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
 
@@ -24,22 +27,28 @@ use crate::device::BlockDevice;
 const SKIPPABLE_MAGIC: u32 = 0x184d_2a5e;
 const SEEKABLE_MAGIC: u32 = 0x8f92_eab1;
 const PADDING_MAGIC: u32 = 0x184d_2a50;
+const HASHES_MAGIC: u32 = 0x184d_2a51;
 /// zstd's checksum of no bytes.
 const EMPTY_CHECKSUM: u32 = 0x51d8_e999;
 const HAS_CHECKSUMS: u8 = 1 << 7;
 /// The format tells readers to ignore these.
 const UNUSED_FLAGS: u8 = 0b11;
 
-/// The most frames, not counting the padding. Their table takes 48 MiB, in the file and in memory.
-pub const MAX_FRAMES: u32 = 1 << 22;
+/// The most entries in a table. A reader keeps 16 bytes for each.
+const MAX_ENTRIES: u32 = 1 << 24;
 /// The most plain bytes in a frame. Each thread that reads needs a buffer of this size.
-const MAX_FRAME: u32 = 1 << 20;
+pub const MAX_FRAME: u32 = 1 << 20;
 /// A frame has at least a header, one block and a checksum.
 const MIN_PACKED: usize = 14;
 /// A frame holds whole blocks of this size.
-const BLOCK: u32 = 4096;
+pub const BLOCK: u32 = 4096;
 /// The table is read this many entries at a time, so that a false count costs no memory.
 const ENTRIES_AT_ONCE: usize = 1 << 16;
+/// So many bytes of the file's end are fetched with the footer. They hold the table of most images.
+const FIRST_FETCH: u64 = 32 << 10;
+
+/// The BLAKE3 hash of a frame, as it is in the file.
+pub type FrameHash = [u8; 32];
 
 /// The start of a frame that zstd skips.
 #[derive(FromBytes, IntoBytes, Immutable, PartialEq)]
@@ -53,8 +62,8 @@ struct Header {
 #[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 pub struct Entry {
-    packed_size: U32,
-    plain_size: U32,
+    pub packed_size: U32,
+    pub plain_size: U32,
     checksum: [u8; 4],
 }
 
@@ -66,20 +75,42 @@ struct Footer {
     magic: U32,
 }
 
-/// Where the frames are. All of them hold the same number of plain bytes.
+#[derive(FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+struct Seal {
+    /// The hash of the frames' hashes.
+    of_hashes: [u8; 32],
+    /// The image's digest: the hash of the table's entries, and then of `of_hashes`.
+    digest: [u8; 32],
+}
+
+/// Where the frames are.
 pub struct Table {
-    pub frame_size: u32,
+    /// The first block that each frame holds, and then the number of blocks.
+    pub blocks: Arc<Vec<u32>>,
     /// Where each frame starts in the file, and then where the last one ends.
     starts: Vec<u64>,
     checksums: Vec<[u8; 4]>,
-    padding_size: u32,
+    padding: Range<u64>,
+    seal: Option<Seal>,
 }
 
 impl Header {
-    fn new(count: u32) -> Self {
-        let length = count as usize * size_of::<Entry>() + size_of::<Footer>();
-        Self { magic: SKIPPABLE_MAGIC.into(), length: (length as u32).into() }
+    /// For a frame of `size` bytes in all.
+    fn new(magic: u32, size: u64) -> Self {
+        Self {
+            magic: magic.into(),
+            length: (size.saturating_sub(size_of::<Self>() as u64) as u32).into(),
+        }
     }
+}
+
+fn table_size(entries: usize) -> u64 {
+    (size_of::<Header>() + entries * size_of::<Entry>() + size_of::<Footer>()) as u64
+}
+
+fn hashes_size(frames: usize) -> u64 {
+    (size_of::<Header>() + frames * size_of::<FrameHash>() + size_of::<Seal>()) as u64
 }
 
 impl Entry {
@@ -91,36 +122,59 @@ impl Entry {
             checksum: packed.last_chunk().copied().unwrap_or_default(),
         }
     }
+
+    fn skipped(size: u64) -> Self {
+        Self {
+            packed_size: (size as u32).into(),
+            plain_size: 0.into(),
+            checksum: EMPTY_CHECKSUM.to_le_bytes(),
+        }
+    }
 }
 
-/// Writes the padding and the table, after the frames that `entries` describe.
-pub fn write(mut entries: Vec<Entry>, out: &mut impl Write) -> io::Result<()> {
-    let count = entries.len() as u32 + 1;
-    let frames: u64 = entries.iter().map(|entry| u64::from(entry.packed_size)).sum();
-    let unpadded = frames + 2 * size_of::<Header>() as u64 + u64::from(Header::new(count).length);
-    let zeros = (unpadded.next_multiple_of(BLOCK.into()) - unpadded) as u32;
-    out.write_all(Header { magic: PADDING_MAGIC.into(), length: zeros.into() }.as_bytes())?;
-    out.write_all(&vec![0; zeros as usize])?;
-    entries.push(Entry {
-        packed_size: (size_of::<Header>() as u32 + zeros).into(),
-        plain_size: 0.into(),
-        checksum: EMPTY_CHECKSUM.to_le_bytes(),
-    });
+/// Writes all that follows the frames that have these `entries` and `hashes`. Returns the digest.
+pub fn write(
+    mut entries: Vec<Entry>,
+    hashes: &[FrameHash],
+    out: &mut impl Write,
+) -> io::Result<Hash> {
+    let count = entries.len() + 2;
+    if count > MAX_ENTRIES as usize {
+        return Err(io::Error::other(format!("a packed image has at most {MAX_ENTRIES} frames")));
+    }
+    entries.push(Entry::skipped(hashes_size(hashes.len())));
+    let before: u64 = entries.iter().map(|entry| u64::from(entry.packed_size)).sum();
+    let unpadded = before + size_of::<Header>() as u64 + table_size(count);
+    let zeros = vec![0; (unpadded.next_multiple_of(BLOCK.into()) - unpadded) as usize];
+    let padding_size = (size_of::<Header>() + zeros.len()) as u64;
+    entries.push(Entry::skipped(padding_size));
 
-    let footer = Footer { count: count.into(), flags: HAS_CHECKSUMS, magic: SEEKABLE_MAGIC.into() };
-    out.write_all(Header::new(count).as_bytes())?;
-    out.write_all(entries.as_bytes())?;
-    out.write_all(footer.as_bytes())
+    let of_hashes = blake3::hash(hashes.as_bytes()).into();
+    let digest =
+        Hasher::new().update(entries.as_bytes()).update(&of_hashes as &[u8; 32]).finalize();
+    let footer =
+        Footer { count: (count as u32).into(), flags: HAS_CHECKSUMS, magic: SEEKABLE_MAGIC.into() };
+    for part in [
+        Header::new(HASHES_MAGIC, hashes_size(hashes.len())).as_bytes(),
+        hashes.as_bytes(),
+        Seal { of_hashes, digest: digest.into() }.as_bytes(),
+        Header::new(PADDING_MAGIC, padding_size).as_bytes(),
+        &zeros,
+        Header::new(SKIPPABLE_MAGIC, table_size(count)).as_bytes(),
+        entries.as_bytes(),
+        footer.as_bytes(),
+    ] {
+        out.write_all(part)?;
+    }
+    Ok(digest)
 }
 
 impl Table {
     /// Reads and checks the table at the end of `file`. Returns `None` if no table ends there.
     pub fn read(file: &impl BlockDevice) -> io::Result<Option<Self>> {
-        let Some(footer_at) = file.size().checked_sub(size_of::<Footer>() as u64) else {
-            return Ok(None);
-        };
-        let mut footer = Footer::new_zeroed();
-        read_into(file, footer_at, &mut footer)?;
+        let mut end = vec![0; file.size().min(FIRST_FETCH) as usize];
+        read_into(file, file.size() - end.len() as u64, &mut end[..])?;
+        let Ok((_, footer)) = Footer::read_from_suffix(&end) else { return Ok(None) };
         if footer.magic != SEEKABLE_MAGIC {
             return Ok(None);
         }
@@ -130,39 +184,65 @@ impl Table {
         )?;
         let count = footer.count.get();
         require(
-            (2..=MAX_FRAMES + 1).contains(&count),
-            format_args!("it claims {count} frames, and there can be 2 to {}", MAX_FRAMES + 1),
+            (2..=MAX_ENTRIES).contains(&count),
+            format_args!("it claims {count} frames, and there can be 2 to {MAX_ENTRIES}"),
         )?;
 
-        let length = size_of::<Header>() as u64 + u64::from(count) * size_of::<Entry>() as u64;
-        require(length <= footer_at, format_args!("the file is too short for {count} frames"))?;
-        let header_at = footer_at - length;
-        let mut header = Header::new_zeroed();
-        read_into(file, header_at, &mut header)?;
-        require(header == Header::new(count), "its start is missing")?;
-
-        let mut padding = Entry::new_zeroed();
-        read_into(file, footer_at - size_of::<Entry>() as u64, &mut padding)?;
-        require(padding.plain_size == 0, "its last frame is not padding")?;
-        let mut table =
-            Self::read_entries(file, header_at + size_of::<Header>() as u64, count - 1)?;
-        table.padding_size = padding.packed_size.get();
-        let end = table.padding_start() + u64::from(table.padding_size);
-        require(end == header_at, "its frames do not fill the file")?;
-        Ok(Some(table))
+        let size = table_size(count as usize);
+        require(size <= file.size(), format_args!("the file is too short for {count} frames"))?;
+        let at = file.size() - size;
+        require(has_header(file, at, Header::new(SKIPPABLE_MAGIC, size))?, "its start is missing")?;
+        Self::read_entries(file, at, count as usize).map(Some)
     }
 
-    fn read_entries(file: &impl BlockDevice, mut at: u64, count: u32) -> io::Result<Self> {
-        let mut table =
-            Self { frame_size: 0, starts: vec![0], checksums: Vec::new(), padding_size: 0 };
-        while table.frames() < count as usize {
-            let left = count as usize - table.frames();
-            let mut entries = vec![Entry::new_zeroed(); left.min(ENTRIES_AT_ONCE)];
-            read_into(file, at, &mut entries[..])?;
-            at += entries.as_bytes().len() as u64;
-            for entry in entries {
-                table.push(entry)?;
+    /// Reads the `count` entries of the table that starts `at` some byte.
+    fn read_entries(file: &impl BlockDevice, at: u64, count: usize) -> io::Result<Self> {
+        let mut table = Self {
+            blocks: Arc::new(vec![0]),
+            starts: vec![0],
+            checksums: Vec::new(),
+            padding: 0..0,
+            seal: None,
+        };
+        let mut digest = Hasher::new();
+        let mut skipped = Vec::new();
+        for first in (0..count).step_by(ENTRIES_AT_ONCE) {
+            let mut entries = vec![Entry::new_zeroed(); (count - first).min(ENTRIES_AT_ONCE)];
+            let offset = size_of::<Header>() + first * size_of::<Entry>();
+            read_into(file, at + offset as u64, &mut entries[..])?;
+            digest.update(entries.as_bytes());
+            for (number, entry) in (first..).zip(entries) {
+                if entry.plain_size == 0 && number > 0 && number + 2 >= count {
+                    skipped.push(u64::from(entry.packed_size));
+                } else {
+                    require(
+                        skipped.is_empty() && number + 1 < count,
+                        "its last frame is not padding",
+                    )?;
+                    table.push(entry)?;
+                }
             }
+        }
+
+        let frames = table.frames();
+        let hashes = if let [size, _] = skipped[..] { size } else { 0 };
+        require(
+            skipped.len() == 1 || hashes == hashes_size(frames),
+            format_args!("it claims to pack {frames} hashes into {hashes} bytes"),
+        )?;
+        table.padding = table.starts[frames] + hashes..at;
+        let end = table.starts[frames] + skipped.iter().sum::<u64>();
+        require(end == at, "its frames do not fill the file")?;
+        if hashes == 0 {
+            let has_one_size =
+                (0..frames).all(|frame| table.plain(frame).len() == table.plain(0).len());
+            require(has_one_size, "its frames differ in size, and it has no digest")?;
+        } else {
+            let mut seal = Seal::new_zeroed();
+            read_into(file, table.padding.start - size_of::<Seal>() as u64, &mut seal)?;
+            let digest = digest.update(&seal.of_hashes).finalize();
+            require(digest == seal.digest, "it does not match the image's digest")?;
+            table.seal = Some(seal);
         }
         Ok(table)
     }
@@ -171,16 +251,12 @@ impl Table {
         let number = self.frames();
         let plain = entry.plain_size.get();
         let packed = entry.packed_size.get();
-        if number == 0 {
-            self.frame_size = plain;
-        }
+        let end = self.blocks[number].saturating_add(plain / BLOCK);
         require(
-            plain == self.frame_size
-                && (1..=MAX_FRAME).contains(&plain)
-                && plain.is_multiple_of(BLOCK),
+            (1..=MAX_FRAME).contains(&plain) && plain.is_multiple_of(BLOCK) && end < u32::MAX,
             format_args!(
                 "frame {number} claims {plain} bytes, \
-                 but all frames must hold the same number of 4 KiB blocks, and at most 1 MiB"
+                 but a frame holds whole blocks of 4 KiB, and at most 1 MiB"
             ),
         )?;
         require(
@@ -188,6 +264,7 @@ impl Table {
                 .contains(&(packed as usize)),
             format_args!("frame {number} claims to pack {plain} bytes into {packed}"),
         )?;
+        Arc::make_mut(&mut self.blocks).push(end);
         self.starts.push(self.starts[number] + u64::from(packed));
         self.checksums.push(entry.checksum);
         Ok(())
@@ -197,17 +274,28 @@ impl Table {
         self.checksums.len()
     }
 
-    fn padding_start(&self) -> u64 {
-        self.starts[self.frames()]
+    pub fn digest(&self) -> Option<Hash> {
+        Some(self.seal.as_ref()?.digest.into())
+    }
+
+    /// Reads the hash of each frame, and checks them against the digest. An image without one has none.
+    pub fn read_hashes(&self, file: &impl BlockDevice) -> io::Result<Vec<FrameHash>> {
+        let Some(seal) = &self.seal else { return Ok(Vec::new()) };
+        let at = self.starts[self.frames()];
+        let mut hashes = vec![FrameHash::default(); self.frames()];
+        read_into(file, at + size_of::<Header>() as u64, &mut hashes[..])?;
+        let header = Header::new(HASHES_MAGIC, self.padding.start - at);
+        if !has_header(file, at, header)? || blake3::hash(hashes.as_bytes()) != seal.of_hashes {
+            return Err(damaged_frame(at, "its hashes do not match the image's digest"));
+        }
+        Ok(hashes)
     }
 
     /// Checks the start of the padding. We never need it, but `zstd -d` does.
     pub fn check_padding(&self, file: &impl BlockDevice) -> io::Result<()> {
-        let mut header = Header::new_zeroed();
-        read_into(file, self.padding_start(), &mut header)?;
-        let size = size_of::<Header>() as u64 + u64::from(header.length);
-        if header.magic != PADDING_MAGIC || size != u64::from(self.padding_size) {
-            return Err(damaged_frame(self.padding_start(), "it is not the padding"));
+        let Range { start, end } = self.padding;
+        if !has_header(file, start, Header::new(PADDING_MAGIC, end - start))? {
+            return Err(damaged_frame(start, "it is not the padding"));
         }
         Ok(())
     }
@@ -217,10 +305,28 @@ impl Table {
         self.starts[frames.start]..self.starts[frames.end]
     }
 
+    /// The blocks that a frame holds.
+    pub fn plain(&self, frame: usize) -> Range<u32> {
+        self.blocks[frame]..self.blocks[frame + 1]
+    }
+
+    /// The frames that hold some plain `bytes`.
+    pub fn holding(&self, bytes: Range<u64>) -> Range<usize> {
+        let starting_before =
+            |byte| self.blocks.partition_point(|&block| u64::from(block) * u64::from(BLOCK) < byte);
+        starting_before(bytes.start + 1) - 1..starting_before(bytes.end)
+    }
+
     /// The last four bytes of a frame, unless it is damaged or another has taken its place.
     pub fn checksum(&self, frame: usize) -> &[u8; 4] {
         &self.checksums[frame]
     }
+}
+
+fn has_header(file: &impl BlockDevice, at: u64, expected: Header) -> io::Result<bool> {
+    let mut header = Header::new_zeroed();
+    read_into(file, at, &mut header)?;
+    Ok(header == expected)
 }
 
 fn read_into<T>(file: &impl BlockDevice, offset: u64, value: &mut T) -> io::Result<()>

@@ -1,12 +1,18 @@
 //! Packing and unpacking devices in memory, whole and damaged.
 
 use std::io::{Cursor, ErrorKind, IoSlice, IoSliceMut};
+use std::ops::Range;
 
-use super::table::{self, Entry};
-use super::{FRAME, Packed, write_packed};
+use super::table::{self, BLOCK, Entry};
+use super::{Packed, Packer};
 use crate::device::{BlockDevice, Memory};
 
+const FRAME: u32 = 256 << 10;
 const SIZE: usize = 8 * FRAME as usize;
+/// The first block of each frame, and then their number. Nobody adds the last frame, which is zeros.
+const BOUNDS: [u32; 9] = [0, 64, 128, 131, 256, 330, 384, 448, 512];
+/// How long the seek table is.
+const TABLE: usize = 8 + 10 * 12 + 9;
 
 fn holding(bytes: &[u8]) -> Memory {
     let memory = Memory::new(bytes.len() as u64);
@@ -14,7 +20,7 @@ fn holding(bytes: &[u8]) -> Memory {
     memory
 }
 
-/// Six frames of noise, which take more than one fetch, then one of text and one of zeros.
+/// Noise that takes more than one fetch, then text, and then zeros.
 fn plain() -> Vec<u8> {
     let mut rng = fastrand::Rng::with_seed(1);
     let mut bytes = vec![0; SIZE];
@@ -24,9 +30,18 @@ fn plain() -> Vec<u8> {
     bytes
 }
 
+fn frames() -> impl DoubleEndedIterator<Item = Range<usize>> {
+    BOUNDS.windows(2).map(|pair| (pair[0] * BLOCK) as usize..(pair[1] * BLOCK) as usize)
+}
+
 fn pack(plain: &[u8]) -> Vec<u8> {
+    let mut packer = Packer::new(tempfile::tempfile().unwrap(), 1, 2).unwrap();
+    for bytes in frames().rev().skip(1) {
+        packer.add(bytes.start as u32 / BLOCK, plain[bytes].to_vec()).unwrap();
+    }
     let mut packed = Vec::new();
-    write_packed(&holding(plain), 1, &mut packed, &|_| ()).unwrap();
+    let digest = packer.finish(SIZE as u32 / BLOCK, &mut packed).unwrap();
+    assert_eq!(open(&packed).digest(), Some(digest));
     packed
 }
 
@@ -54,7 +69,7 @@ fn any_range_reads_as_it_was_packed() {
 fn another_reader_of_the_seekable_format_agrees() {
     let plain = plain();
     let mut decoder = zeekstd::Decoder::new(Cursor::new(pack(&plain))).unwrap();
-    assert_eq!(decoder.seek_table().num_frames(), 9);
+    assert_eq!(decoder.seek_table().num_frames(), 10);
     decoder.set_offset(1_000_000).unwrap();
     let mut read = Vec::new();
     std::io::copy(&mut decoder, &mut read).unwrap();
@@ -66,28 +81,45 @@ fn a_changed_byte_costs_its_frame_or_the_table_and_never_gives_wrong_bytes() {
     let plain = plain();
     let packed = pack(&plain);
     let mut rng = fastrand::Rng::with_seed(3);
-    // The first header and the table are tried in full.
-    let places = (0..16).chain(packed.len() - 130..packed.len());
-    for at in places.chain((0..40).map(|_| rng.usize(..packed.len()))) {
+    let hashes = open(&packed).table.place(0..8).end as usize;
+    let seal = hashes + 8 + 8 * 32;
+    // The first header, the hashes and the table are tried in full.
+    let places = (0..16).chain(hashes..seal + 64).chain(packed.len() - TABLE..packed.len());
+    for at in places.chain((0..40).map(|_| rng.usize(..hashes))) {
         let mut damaged = packed.clone();
-        damaged[at] ^= 1 << (at % 8);
+        damaged[at] ^= 4 << (at % 6);
         let Ok(Some(device)) = Packed::open(holding(&damaged)) else {
-            assert!(at >= packed.len() - (8 + 9 * 12 + 9), "byte {at} is not in the table");
+            assert!(at >= seal, "byte {at} is in neither the seal nor the table");
             continue;
         };
         let mut lost = 0;
-        for (frame, expected) in plain.chunks(FRAME as usize).enumerate() {
-            let mut read = vec![0; expected.len()];
-            match device.read_at(frame as u64 * u64::from(FRAME), &mut [IoSliceMut::new(&mut read)])
-            {
-                Ok(()) => assert!(read == expected, "byte {at}"),
+        for bytes in frames() {
+            let mut read = vec![0; bytes.len()];
+            match device.read_at(bytes.start as u64, &mut [IoSliceMut::new(&mut read)]) {
+                Ok(()) => assert!(read == plain[bytes], "byte {at}"),
                 Err(error) if error.kind() == ErrorKind::InvalidData => lost += 1,
                 Err(error) => panic!("byte {at}: {error}"),
             }
         }
         assert!(lost <= 1, "byte {at}");
-        assert_eq!(device.check(&|_| ()).unwrap().len(), lost, "byte {at}");
+        // A hash shows even a change that costs nothing.
+        assert_eq!(device.check(&|_| ()).unwrap().len(), 1, "byte {at}");
     }
+}
+
+#[test]
+fn the_digest_is_the_hash_of_the_entries_and_of_the_frames_hashes() {
+    let packed = pack(&plain());
+    let device = open(&packed);
+    let mut of_hashes = blake3::Hasher::new();
+    for frame in 0..8 {
+        let place = device.table.place(frame..frame + 1);
+        of_hashes
+            .update(blake3::hash(&packed[place.start as usize..place.end as usize]).as_bytes());
+    }
+    let entries = &packed[packed.len() - TABLE + 8..packed.len() - 9];
+    let digest = blake3::hash(&[entries, of_hashes.finalize().as_bytes()].concat());
+    assert_eq!(device.digest(), Some(digest));
 }
 
 #[test]
@@ -101,7 +133,7 @@ fn frames_that_have_changed_places_are_damaged() {
 #[test]
 fn damaged_padding_is_found_since_zstd_stops_at_it() {
     let mut packed = pack(&plain());
-    let padding = open(&packed).table.place(0..8).end as usize;
+    let padding = open(&packed).table.place(0..8).end as usize + 8 + 10 * 32;
     packed[padding + 1] ^= 1;
     assert!(zstd::decode_all(&packed[..]).is_err());
     assert_eq!(open(&packed).check(&|_| ()).unwrap().len(), 1);
@@ -110,6 +142,7 @@ fn damaged_padding_is_found_since_zstd_stops_at_it() {
 #[test]
 fn a_frame_without_a_checksum_of_its_own_is_not_served() {
     let mut packed = zstd::bulk::compress(&plain()[..FRAME as usize], 1).unwrap();
-    table::write(vec![Entry::of(&packed, FRAME)], &mut packed).unwrap();
+    table::write(vec![Entry::of(&packed, FRAME)], &[blake3::hash(&packed).into()], &mut packed)
+        .unwrap();
     assert!(open(&packed).check(&|_| ()).unwrap()[0].to_string().contains("no checksum"));
 }

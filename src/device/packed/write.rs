@@ -1,90 +1,163 @@
-//! Compressing a plain image, on all cores.
+//! Writing a packed image, on all cores.
 //!
-//! Each frame is compressed alone and written in its turn, so the output does not depend on how many
-//! threads there are.
+//! Frames are given in any order, and wait in a temporary file once they are compressed. Each is compressed
+//! alone and written in its turn, so the output does not depend on how many threads there are.
 
-use std::io::{self, IoSliceMut, Write};
-use std::sync::mpsc::{Receiver, Sender, channel};
-use std::thread::{self, Scope};
+use std::fs::File;
+use std::io::{self, Write};
+use std::os::unix::fs::FileExt;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
+use std::thread::{self, JoinHandle};
 
+use blake3::Hash;
+use parking_lot::Mutex;
 use zstd::bulk::Compressor;
 
-use super::FRAME;
-use super::table::{self, Entry, MAX_FRAMES};
-use crate::device::{BlockDevice, check_range};
+use super::table::{self, BLOCK, Entry, FrameHash, MAX_FRAME};
 
-/// The size of the largest image that can be packed: 1 TiB.
-pub const MAX_PACKED: u64 = MAX_FRAMES as u64 * FRAME as u64;
-/// How many frames each thread may be ahead of the output. With few, one slow frame would stop all.
-const BACKLOG: usize = 8;
+/// How many frames may wait for each thread.
+const BACKLOG: usize = 4;
 
-/// A thread that is sent the numbers of frames, and answers with those frames, in order.
-struct Worker {
-    orders: Sender<usize>,
-    frames: Receiver<io::Result<Vec<u8>>>,
+/// The plain bytes of a frame, and the number of their first block.
+struct Plain {
+    first: u32,
+    bytes: Vec<u8>,
 }
 
-/// Writes `plain` to `out` as a packed image, and tells `progress` of the plain bytes that are done.
-/// The size of `plain` must be a whole number of MiB.
-pub fn write_packed(
-    plain: &impl BlockDevice,
-    level: i32,
-    out: &mut impl Write,
-    progress: &dyn Fn(u64),
-) -> io::Result<()> {
-    check_range(0, plain.size(), MAX_PACKED)?;
-    let count = plain.size().div_ceil(FRAME.into()) as usize;
-    thread::scope(|scope| {
-        let workers = start_workers(scope, plain, level)?;
-        let worker_for = |frame: usize| &workers[frame % workers.len()];
-        let mut unordered = 0..count;
-        let mut entries = Vec::with_capacity(count);
-        for frame in 0..count {
-            let ordered = unordered.start - frame;
-            for next in unordered.by_ref().take(BACKLOG * workers.len() - ordered) {
-                worker_for(next).orders.send(next).map_err(io::Error::other)?;
-            }
-            let packed = worker_for(frame).frames.recv().map_err(io::Error::other)??;
-            out.write_all(&packed)?;
-            entries.push(Entry::of(&packed, FRAME));
-            progress(FRAME.into());
-        }
-        table::write(entries, out)
-    })
+/// A frame that is in the temporary file.
+struct Waiting {
+    first: u32,
+    at: u64,
+    entry: Entry,
+    hash: FrameHash,
 }
 
-/// Starts a worker for each core, or as many as the process's limits allow.
-fn start_workers<'scope>(
-    scope: &'scope Scope<'scope, '_>,
-    plain: &'scope impl BlockDevice,
-    level: i32,
-) -> io::Result<Vec<Worker>> {
-    let cores = thread::available_parallelism().map_or(1, usize::from);
-    let mut workers = vec![start_worker(scope, plain, level)?];
-    workers.extend((1..cores).map_while(|_| start_worker(scope, plain, level).ok()));
-    Ok(workers)
+/// The temporary file.
+struct Spool {
+    file: File,
+    end: AtomicU64,
 }
 
-fn start_worker<'scope>(
-    scope: &'scope Scope<'scope, '_>,
-    plain: &'scope impl BlockDevice,
-    level: i32,
-) -> io::Result<Worker> {
+pub struct Packer {
+    spool: Arc<Spool>,
+    queue: SyncSender<Plain>,
+    workers: Vec<JoinHandle<io::Result<Vec<Waiting>>>>,
+}
+
+fn compressor(level: i32) -> io::Result<Compressor<'static>> {
     let mut compressor = Compressor::new(level)?;
     compressor.include_checksum(true)?;
-    let mut bytes = vec![0; FRAME as usize];
-    let mut compress = move |frame: usize| {
-        plain.read_at(frame as u64 * u64::from(FRAME), &mut [IoSliceMut::new(&mut bytes)])?;
-        compressor.compress(&bytes)
-    };
-    let (orders, inbox) = channel();
-    let (outbox, frames) = channel();
-    thread::Builder::new().name("pack".into()).spawn_scoped(scope, move || {
-        for frame in inbox {
-            if outbox.send(compress(frame)).is_err() {
-                break;
-            }
+    Ok(compressor)
+}
+
+impl Packer {
+    /// Starts at least one thread, and as many of `threads` as the process's limits allow.
+    pub fn new(temporary: File, level: i32, threads: usize) -> io::Result<Self> {
+        let spool = Arc::new(Spool { file: temporary, end: AtomicU64::new(0) });
+        let (queue, inbox) = sync_channel(BACKLOG * threads);
+        let inbox = Arc::new(Mutex::new(inbox));
+        let start = || {
+            let (spool, inbox) = (spool.clone(), inbox.clone());
+            thread::Builder::new().name("pack".into()).spawn(move || spool.work(&inbox, level))
+        };
+        let mut workers = vec![start()?];
+        workers.extend((1..threads).map_while(|_| start().ok()));
+        Ok(Self { spool, queue, workers })
+    }
+
+    /// Adds a frame of whole blocks, which start at block `first`.
+    pub fn add(&mut self, first: u32, bytes: Vec<u8>) -> io::Result<()> {
+        // A worker ends early only if it has failed.
+        if self.queue.send(Plain { first, bytes }).is_err() {
+            join(std::mem::take(&mut self.workers))?;
         }
-    })?;
-    Ok(Worker { orders, frames })
+        Ok(())
+    }
+
+    /// Writes an image of so many `blocks`, and returns its digest. What no frame holds is zeros.
+    pub fn finish(self, blocks: u32, out: &mut impl Write) -> io::Result<Hash> {
+        drop(self.queue);
+        let mut frames = join(self.workers)?;
+        frames.sort_unstable_by_key(|frame| frame.first);
+        let mut output = Output { out, entries: Vec::new(), hashes: Vec::new(), blocks: 0 };
+        let mut zeros = Zeros { compressor: compressor(1)?, size: 0, packed: Vec::new() };
+        let mut packed = Vec::new();
+        for Waiting { first, at, entry, hash } in frames {
+            zeros.fill_up_to(first, &mut output)?;
+            packed.resize(entry.packed_size.get() as usize, 0);
+            self.spool.file.read_exact_at(&mut packed, at)?;
+            if blake3::hash(&packed) != hash {
+                return Err(io::Error::other("its temporary file has been damaged"));
+            }
+            output.add(&packed, entry.plain_size.get(), hash)?;
+        }
+        zeros.fill_up_to(blocks, &mut output)?;
+        table::write(output.entries, &output.hashes, output.out)
+    }
+}
+
+fn join(workers: Vec<JoinHandle<io::Result<Vec<Waiting>>>>) -> io::Result<Vec<Waiting>> {
+    let mut frames = Vec::new();
+    for worker in workers {
+        frames.extend(worker.join().map_err(|_| io::Error::other("a thread has panicked"))??);
+    }
+    Ok(frames)
+}
+
+impl Spool {
+    /// A worker's life.
+    fn work(&self, inbox: &Mutex<Receiver<Plain>>, level: i32) -> io::Result<Vec<Waiting>> {
+        let mut compressor = compressor(level)?;
+        let mut done = Vec::new();
+        let next = || inbox.lock().recv();
+        while let Ok(Plain { first, bytes }) = next() {
+            let packed = compressor.compress(&bytes)?;
+            let at = self.end.fetch_add(packed.len() as u64, Relaxed);
+            self.file.write_all_at(&packed, at)?;
+            let entry = Entry::of(&packed, bytes.len() as u32);
+            done.push(Waiting { first, at, entry, hash: blake3::hash(&packed).into() });
+        }
+        Ok(done)
+    }
+}
+
+/// The frames that have been written.
+struct Output<W> {
+    out: W,
+    entries: Vec<Entry>,
+    hashes: Vec<FrameHash>,
+    blocks: u32,
+}
+
+impl<W: Write> Output<W> {
+    fn add(&mut self, packed: &[u8], plain_size: u32, hash: FrameHash) -> io::Result<()> {
+        self.entries.push(Entry::of(packed, plain_size));
+        self.hashes.push(hash);
+        self.blocks += plain_size / BLOCK;
+        self.out.write_all(packed)
+    }
+}
+
+/// The last frame of zeros. Most are of one size.
+struct Zeros {
+    compressor: Compressor<'static>,
+    size: u32,
+    packed: Vec<u8>,
+}
+
+impl Zeros {
+    fn fill_up_to(&mut self, block: u32, output: &mut Output<impl Write>) -> io::Result<()> {
+        assert!(output.blocks <= block, "frames overlap");
+        while output.blocks < block {
+            let size = (block - output.blocks).min(MAX_FRAME / BLOCK) * BLOCK;
+            if size != self.size {
+                self.packed = self.compressor.compress(&vec![0; size as usize])?;
+                self.size = size;
+            }
+            output.add(&self.packed, size, blake3::hash(&self.packed).into())?;
+        }
+        Ok(())
+    }
 }

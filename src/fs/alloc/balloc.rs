@@ -76,8 +76,12 @@ impl Step<'_> {
     /// count. The step has made sure of at least one.
     pub fn balloc(&mut self, goal: Goal, want: u32) -> Result<(BlockNo, u32)> {
         // A spare serves if the disk or the host has no others.
-        let FreeRun { group, bits } =
-            self.place(goal, want).or_else(|error| self.take_spare().ok_or(error))?;
+        let run = self.place(goal, want).or_else(|error| self.take_spare().ok_or(error))?;
+        self.take_run(run)
+    }
+
+    /// Allocates just these blocks, and returns the first and their count.
+    pub fn take_run(&mut self, FreeRun { group, bits }: FreeRun) -> Result<(BlockNo, u32)> {
         let count = bits.len() as u32;
         let first = self.data_block(group, bits.start);
         let new_tables = self.unused_tables(group, bits.clone())?;
@@ -186,6 +190,9 @@ impl Writer {
         }
         for spare in self.host.spares.iter().filter(|spare| spare.group == group) {
             taken.set(spare.bits.clone(), Bit::Set);
+        }
+        if let Some(bits) = self.placement.set_aside.get(&group) {
+            taken.set(bits.clone(), Bit::Set);
         }
         Ok(taken)
     }

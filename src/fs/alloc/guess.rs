@@ -64,7 +64,7 @@ impl Fs {
     /// The aligned blocks around `block`, within `bounds`, if it is missing and they are worth it.
     fn guess(&self, block: BlockNo, bounds: &Range<u32>, kind: Option<Kind>) -> Option<Span> {
         // A cluster comes whole in any case, and is guess enough.
-        if self.options.cluster > 1 || self.disk().is_cached(block) {
+        if self.has_clusters() || self.disk().is_cached(block) {
             return None;
         }
         let used = self.cache().stats().readahead_used;

@@ -12,6 +12,7 @@ mod room;
 mod usage;
 
 pub use balloc::Freed;
+pub use groups::FreeRun;
 pub use groups::{Entries, IlistPlace, entries_of};
 pub use guess::Guesser;
 pub use host::Host;

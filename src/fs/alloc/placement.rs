@@ -4,6 +4,9 @@
 //! groups, so files that are made together lie together. Directories are kept together too, as if
 //! they were one file, so that a walk of the tree reads little else.
 
+use std::collections::BTreeMap;
+use std::ops::Range;
+
 use nix::errno::Errno;
 
 use super::groups::FreeRun;
@@ -37,6 +40,8 @@ pub struct Placement {
     rotor: Rotor,
     /// Where the next block of any directory should go.
     pub directories: Goal,
+    /// The blocks of each group that only a packer may use.
+    pub set_aside: BTreeMap<u32, Range<u32>>,
     /// For each group that has been searched in vain, a length that no free run there has.
     too_long: Vec<u16>,
 }
@@ -46,6 +51,7 @@ impl Placement {
         Self {
             rotor: Rotor { group: sb.ready_groups.saturating_sub(1), bit: 0 },
             directories: Goal::default(),
+            set_aside: BTreeMap::new(),
             too_long: Vec::new(),
         }
     }

@@ -7,7 +7,7 @@ use nix::errno::Errno;
 use crate::cache::BlockNo;
 use crate::error::{Error, Result, ensure};
 use crate::fs::Fs;
-use crate::fs::alloc::Goal;
+use crate::fs::alloc::{FreeRun, Goal};
 use crate::fs::inode::Inode;
 use crate::fs::txn::{Operation, Step};
 use crate::layout::{self, DIRECT, FANOUT, Indirect, Ino, Label, MAX_FILE_BLOCKS, address_reach};
@@ -183,6 +183,18 @@ impl Step<'_> {
             self.placement.note_directory(first, count);
         }
         Ok((first, count))
+    }
+
+    /// Like `map`, but the blocks are those from `first` on, which have been set aside.
+    pub fn map_at(&mut self, ip: &mut Inode, mut hole: Extent, first: BlockNo) -> Result<u32> {
+        let (group, bit) = self.fs.locate_run(first, hole.len).ok_or(Errno::EINVAL)?;
+        while hole.missing > 0 {
+            let (block, _) = self.balloc(Goal::default(), 1)?;
+            self.add_indirect(ip, &mut hole, block)?;
+        }
+        self.take_run(FreeRun { group, bits: bit..bit + hole.len })?;
+        self.set_addresses(ip, &hole.path, hole.index, Some(first), hole.len)?;
+        Ok(hole.len)
     }
 
     /// Where logical block `lbn` of `ip` should go.

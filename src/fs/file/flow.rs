@@ -32,10 +32,12 @@ impl Fs {
 
     /// Whether the blocks that a read has used up should be the first to leave the cache. Beside a
     /// recipient's own copy they are of no use, and those of a large file would push out its indirect
-    /// blocks and its checksums. But a write to a part of a block needs the rest of it.
+    /// blocks and its checksums. Those of a cluster would push out the parts of others that have yet to be
+    /// read. But a write to a part of a block needs the rest of it.
     pub fn is_last_use(&self, core: &Incore, ip: &Inode, recipient: Recipient, flow: Flow) -> bool {
         let is_needed_again = recipient == Recipient::MayAskAgain || core.is_written.load(Relaxed);
-        flow == Flow::Passing || (self.is_larger_than_cache(ip) && !is_needed_again)
+        let is_in_the_way = self.is_larger_than_cache(ip) || self.has_clusters();
+        flow == Flow::Passing || (is_in_the_way && !is_needed_again)
     }
 
     /// The flow of a write that starts in logical block `lbn`, and ends before byte `end`.

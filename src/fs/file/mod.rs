@@ -3,6 +3,8 @@
 mod bmap;
 mod data;
 mod flow;
+#[cfg(feature = "commands")]
+mod packing;
 mod path_of;
 mod read;
 mod readahead;

@@ -35,10 +35,12 @@ impl Piece<'_> {
         Some(&run.contiguous()?[bytes.clone()])
     }
 
-    /// Has its buffers reused first. The next read needs the rest of a block that it ends in.
-    fn mark_old(&mut self) {
+    /// Has its buffers reused first. The next read needs the rest of a block that it ends in, unless that
+    /// `ends_file`.
+    fn mark_old(&mut self, ends_file: bool) {
         let Self::Data(run, bytes) = self else { return };
-        for buf in &mut run[..bytes.end / BLOCK] {
+        let used_up = if ends_file { bytes.end.div_ceil(BLOCK) } else { bytes.end / BLOCK };
+        for buf in &mut run[..used_up] {
             buf.mark_old();
         }
     }
@@ -114,7 +116,7 @@ impl Fs {
             let left = len - copied.len();
             let mut piece = self.readi(&ip, offset + copied.len() as u64, left, &mut ahead)?;
             if is_last_use {
-                piece.mark_old();
+                piece.mark_old(bytes.end == ip.size);
             }
             if let Some(bytes) = piece.as_slice()
                 && bytes.len() == len
@@ -175,6 +177,29 @@ impl Fs {
         }
         target.truncate(size);
         Ok(target)
+    }
+
+    /// The parts of a file that have been written: neither holes nor only preallocated.
+    pub fn data_ranges(&self, ino: Ino) -> Result<Vec<Range<u64>>> {
+        let core = self.iget(ino)?;
+        let ip = core.inode.read();
+        self.ensure_verified(&ip)?;
+        let mut ranges = Vec::<Range<u64>>::new();
+        let mut lbn = 0;
+        while lbn < ip.size_in_blocks() {
+            let extent = self.bmap(&ip, lbn, ip.size_in_blocks() - lbn)?;
+            self.ensure_not_lost(&ip, &extent)?;
+            let expected = extent.run_of(ino).map(|run| self.expect(run)).transpose()?;
+            let start = u64::from(lbn) * BLOCK64;
+            lbn += expected.as_ref().map_or(extent.len, |expected| expected.run.count);
+            let end = ip.size.min(u64::from(lbn) * BLOCK64);
+            match ranges.last_mut() {
+                _ if expected.is_none_or(|expected| expected.is_zeros()) => {}
+                Some(last) if last.end == start => last.end = end,
+                _ => ranges.push(start..end),
+            }
+        }
+        Ok(ranges)
     }
 
     /// The first offset from `offset` on that is in data, or in a hole. The end counts as a hole.
