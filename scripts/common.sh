@@ -36,6 +36,17 @@ need_crate() {
     [[ -x $target/tools/bin/$1 ]] || cargo install --quiet --debug --root "$target/tools" "$1@$2"
 }
 
+# need_conda PACKAGE:COMMAND: installs a package of conda-forge into the target directory, ahead of any other.
+need_conda() {
+    local prefix=$target/tools/${1#*:}
+    if [[ ! -x $prefix/bin/${1#*:} ]]; then
+        command -v micromamba >/dev/null || die "please install micromamba, which gets ${1%:*} from conda-forge"
+        micromamba create -qy -p "$prefix" -c conda-forge "${1%:*}" >/dev/null
+    fi
+    mkdir -p "$target/tools/bin"
+    ln -sf "$prefix/bin/${1#*:}" "$target/tools/bin"
+}
+
 build() {
     command -v cargo >/dev/null || die "please install Rust 1.95 or later, with rustup"
     need fuse3:fusermount3 build-essential:cc

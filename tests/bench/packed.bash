@@ -45,6 +45,21 @@ compare_building() {
     rm env.img
 }
 
+# What rsync sends after a package has been added to the environment, and a file edited.
+compare_updating() {
+    local system sent=()
+    cp -a content/env updated
+    cp -a content/env/dateutil updated/added
+    find updated/added -name '*.py' -exec sed -i '1i # another package' {} +
+    echo '# edited' >>updated/numpy/__init__.py
+    for system in packed squashfuse; do
+        { build_image $system content/env old.img && build_image $system updated new.img; } >/dev/null
+        sent+=("$(calculate %.2f "$(rsync -I --no-whole-file --stats new.img old.img | sed -n 's/^Total bytes sent: //p' | tr -d ,) / 1e6")")
+    done
+    row "MB that rsync sends for an update" "${sent[@]}" "" "$(ratio "${sent[@]}")"
+    rm -r updated old.img new.img
+}
+
 compare_reading() {
     local disk job results=$scratch/packed
     table "seconds (MB fetched)" "${PACKED_SYSTEMS[@]}" ratio
@@ -81,13 +96,16 @@ packed_environments() {
 
 bench_packed() {
     local system
-    need squashfs-tools:mksquashfs squashfuse:squashfuse_ll
+    need squashfs-tools:mksquashfs rsync:rsync
+    # Debian's squashfuse has only one thread.
+    need_conda squashfuse=0.6.1:squashfuse_ll
     mount_simulated_disk far
     mount_simulated_disk narrow --link 110
     make_inputs
     mkdir near shipped
     cp -a content/{env,tree,samples} shipped
     compare_building
+    compare_updating
     for system in "${PACKED_SYSTEMS[@]}"; do
         build_image "$system" shipped "near/$system.img" >/dev/null
         cp "near/$system.img" far
