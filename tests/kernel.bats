@@ -126,3 +126,32 @@ source "$BATS_TEST_DIRNAME/helpers.bash"
         (($(counter commits) > commits))
     done
 }
+
+# as_kernel_with BITS COMMAND...: its daemon is offered only these of FUSE's first 32 features.
+as_kernel_with() {
+    cc -shared -fPIC -D_GNU_SOURCE -DBITS="$1" -x c -o older.so - <<'C'
+#include <sys/syscall.h>
+#include <unistd.h>
+ssize_t read(int fd, void *to, size_t room) {
+    ssize_t len = syscall(SYS_read, fd, to, room);
+    unsigned *words = to;
+    if (len >= 56 && words[0] == len && words[1] == 26 && words[10] == 7) words[13] &= BITS;
+    return len;
+}
+C
+    LD_PRELOAD=$PWD/older.so "${@:2}"
+}
+
+@test "the features of Linux 4.9 are enough, and a kernel without ACLs is refused by name" {
+    mkfs-sixfs -q disk.img
+    make_zoo tree
+    as_kernel_with $(((1 << 21) - 1)) sixfs mount -o allow_other,log=log disk.img mnt
+    cp -a tree mnt
+    same_tree tree mnt/tree
+    install -m 6777 /dev/null mnt/program
+    as nobody sh -c 'echo >>mnt/program'
+    same "$(stat -c '%a %s' mnt/program)" "777 1"
+    sixfs umount mnt
+    refuses "lacks FUSE_POSIX_ACL" as_kernel_with $(((1 << 20) - 1)) sixfs mount disk.img mnt
+    same "$(count_mounts)" 0
+}

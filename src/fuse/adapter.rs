@@ -1,15 +1,15 @@
 //! The filesystem in the kernel's terms. `names`, `content` and `privilege` add the rules that each
 //! kind of request brings with it.
 
-use std::sync::{Arc, LazyLock, OnceLock};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use anyhow::Context;
-use fuser::{FileAttr, FileType, FopenFlags, Generation, INodeNo, ReplyEmpty};
+use fuser::{FileAttr, FileType, FopenFlags, Generation, INodeNo, InitFlags, ReplyEmpty};
 use parking_lot::Mutex;
 
 use super::ids::Numbers;
-use super::kernel::{self, Kernel};
+use super::kernel::Kernel;
 use super::relay::{Relay, Turn};
 use super::reply::{Attr, Entry, Reply, TTL};
 use super::succession::Succession;
@@ -58,6 +58,8 @@ impl Connection {
 pub struct Adapter {
     pub fs: Arc<Fs>,
     pub options: MountOptions,
+    /// What has been agreed with the kernel.
+    pub features: InitFlags,
     pub numbers: Numbers,
     pub view: View,
     pub succession: Mutex<Succession>,
@@ -92,6 +94,7 @@ impl Adapter {
             unmapped: Unmapped::default(),
             fs,
             options,
+            features: InitFlags::empty(),
             numbers: Numbers { root: root.ino },
             view,
             connection: Arc::default(),
@@ -196,8 +199,18 @@ impl Adapter {
 
     /// Whether the kernel may do without open and release.
     pub fn skips_open(&self) -> bool {
-        static SAFE: LazyLock<bool> = LazyLock::new(kernel::can_skip_open);
-        *SAFE && self.open_flags() == FopenFlags::FOPEN_KEEP_CACHE && !self.checks_admission()
+        self.features.contains(InitFlags::FUSE_NO_OPEN_SUPPORT)
+            && self.open_flags() == FopenFlags::FOPEN_KEEP_CACHE
+            && !self.checks_admission()
+    }
+
+    pub fn skips_opendir(&self) -> bool {
+        self.features.contains(InitFlags::FUSE_NO_OPENDIR_SUPPORT) && !self.checks_admission()
+    }
+
+    /// Whether the kernel takes set-id bits away by itself, with a change of mode.
+    pub fn kernel_clears_set_id(&self) -> bool {
+        !self.features.contains(InitFlags::FUSE_HANDLE_KILLPRIV_V2)
     }
 
     /// Serves an fsync. If another thread is syncing, the reply is left for that thread to send

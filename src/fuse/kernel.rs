@@ -19,21 +19,20 @@ const MAX_WRITE: u32 = 1 << 20;
 /// Fewer than our threads, so that the kernel's read-ahead and write-back cannot occupy them all.
 const MAX_BACKGROUND: u16 = 16;
 
-/// Without these, ACLs would not be enforced or inherited, and nothing could be opened.
-const NEEDED: InitFlags = InitFlags::FUSE_POSIX_ACL
-    .union(InitFlags::FUSE_DONT_MASK)
-    .union(InitFlags::FUSE_NO_OPEN_SUPPORT)
-    .union(InitFlags::FUSE_NO_OPENDIR_SUPPORT);
+/// Without these, ACLs would not be enforced or inherited. Linux has had both since 4.9.
+const NEEDED: InitFlags = InitFlags::FUSE_POSIX_ACL.union(InitFlags::FUSE_DONT_MASK);
 /// Without these, the kernel asks more often, or refuses file handles or mappings with `direct_io`.
 const WANTED: InitFlags = InitFlags::FUSE_DO_READDIRPLUS
+    .union(InitFlags::FUSE_NO_OPEN_SUPPORT)
+    .union(InitFlags::FUSE_NO_OPENDIR_SUPPORT)
     .union(InitFlags::FUSE_PARALLEL_DIROPS)
     .union(InitFlags::FUSE_CACHE_SYMLINKS)
     .union(InitFlags::FUSE_HANDLE_KILLPRIV_V2)
     .union(InitFlags::FUSE_EXPORT_SUPPORT)
     .union(InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP);
 
-/// Agrees with the kernel on features and limits.
-pub fn negotiate(config: &mut KernelConfig, options: &MountOptions) -> io::Result<()> {
+/// Agrees with the kernel on features and limits, and returns the features.
+pub fn negotiate(config: &mut KernelConfig, options: &MountOptions) -> io::Result<InitFlags> {
     let refused = |what| io::Error::other(format!("this kernel's FUSE lacks {what}"));
     let mut flags = NEEDED | (WANTED & config.capabilities());
     if options.fakeroot {
@@ -45,16 +44,23 @@ pub fn negotiate(config: &mut KernelConfig, options: &MountOptions) -> io::Resul
         // Without it the kernel clears them itself, and asks for a file's capabilities at each write.
         flags.remove(InitFlags::FUSE_HANDLE_KILLPRIV_V2);
     }
-    config.add_capabilities(flags).map_err(|lacking| refused(format!("{lacking:?}")))?;
+    if !has_safe_read_ahead() {
+        flags.remove(InitFlags::FUSE_NO_OPEN_SUPPORT);
+    }
+    config.add_capabilities(flags).map_err(|lacking| {
+        let names = Vec::from_iter(lacking.iter_names().map(|(name, _)| name));
+        refused(format!("{}, which Linux 4.9 has", names.join(" and ")))
+    })?;
     config.set_max_write(MAX_WRITE).map_err(|_| refused("1 MiB writes".into()))?;
     config.set_max_background(MAX_BACKGROUND).map_err(|_| refused("a queue limit".into()))?;
-    Ok(())
+    Ok(flags)
 }
 
 /// Whether open may go unanswered. Before Linux 6.18.3, only a file that we had opened was sure to
 /// keep its inode while it was read ahead. If we then ran short of memory, the kernel could evict
-/// that inode from within one of our threads, and wait there for pages that only we can fill.
-pub fn can_skip_open() -> bool {
+/// that inode from within one of our threads, and wait there for pages that only we can fill. No feature
+/// shows that mend, so this alone goes by the version.
+fn has_safe_read_ahead() -> bool {
     let Ok(system) = nix::sys::utsname::uname() else { return false };
     version(&system.release().to_string_lossy()) >= [6, 18, 3]
 }

@@ -111,7 +111,7 @@ impl Adapter {
     /// Without the option `overlay`, a copy-up would lose its set-id bits. Before overlayfs takes an upper
     /// layer, it leaves a whiteout there under a name that starts with `#`. Refusing that refuses its mount.
     fn ensure_fit_for_overlay(&self, (_, name): Name<'_>) -> Result<()> {
-        let is_fit = self.options.overlay || !name.starts_with(b"#");
+        let is_fit = self.kernel_clears_set_id() || !name.starts_with(b"#");
         if !is_fit {
             log::error!("to be the upper layer of an overlayfs, mount it with -o overlay");
         }

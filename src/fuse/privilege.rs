@@ -117,11 +117,10 @@ impl Adapter {
         {
             *bits &= !libc::S_ISGID;
         }
-        // With the option `overlay`, this is how the kernel clears set-id bits before a write. That
-        // write must not reach the disk first.
+        // This may be the kernel, clearing set-id bits before a write. That write must not reach the disk first.
         let mut loses_set_id = false;
         if let Some(permissions) = permissions
-            && self.options.overlay
+            && self.kernel_clears_set_id()
         {
             let lost = self.fs.stat(file)?.mode & !permissions;
             loses_set_id = lost & (libc::S_ISUID | libc::S_ISGID) != 0;

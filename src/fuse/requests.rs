@@ -24,7 +24,8 @@ use crate::layout::FileType::{Directory, File, Symlink};
 
 impl Filesystem for Adapter {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> std::io::Result<()> {
-        kernel::negotiate(config, &self.options)
+        self.features = kernel::negotiate(config, &self.options)?;
+        Ok(())
     }
 
     fn lookup(&self, _: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEntry) {
@@ -212,7 +213,7 @@ impl Filesystem for Adapter {
     }
 
     fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
-        if !self.checks_admission() {
+        if self.skips_opendir() {
             // As in `open`, this means success.
             return reply.error(Errno::ENOSYS);
         }
