@@ -9,7 +9,8 @@ use super::{Addr, Buf, Cache, Locked, Pool, Result, Shared};
 
 impl Cache {
     /// Returns the locked buffer for a block, without reading it. Unless [`Buf::is_valid`], the
-    /// buffer holds leftovers. It fails only if every free buffer holds a write that has failed.
+    /// buffer holds leftovers. It fails for a block past the device's end, and if every free buffer
+    /// holds a write that has failed.
     #[inline]
     pub fn getblk(&self, addr: Addr) -> Result<Buf<'_>> {
         let cache = &*self.shared;
@@ -30,6 +31,7 @@ impl Cache {
                 None => match pool.free_head() {
                     Some(id) if !pool[id].is(Status::DELAYED) => {
                         // Case 2: the free list's head can be reused.
+                        pool.check_exists(addr)?;
                         pool.note(Case::Reused, addr, Some(id));
                         pool.reassign(id, addr);
                         return Ok(Buf::new(cache, &pool, id, addr));

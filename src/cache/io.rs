@@ -11,6 +11,7 @@ use hashbrown::HashMap;
 use parking_lot::MutexGuard;
 
 use super::pool::{BufId, Marks, Status};
+use super::watch::Call;
 use super::{Addr, BlockNo, Cache, DevNo, Error, Locked, Pool, Result, Shared};
 use crate::device::{BlockDevice, Memory};
 
@@ -117,6 +118,16 @@ impl Pool {
     pub fn device_end(&self, dev: DevNo) -> u32 {
         let blocks = self.devices[dev.0 as usize].device.size() / self.block_size as u64;
         blocks.try_into().unwrap_or(u32::MAX)
+    }
+
+    /// Refuses to give a buffer for overwriting a block that its device lacks. A read fails by itself.
+    pub fn check_exists(&self, addr: Addr) -> Result<()> {
+        let end = (u64::from(addr.block.get()) + 1) * self.block_size as u64;
+        if addr.call == Call::Getblk && end > self.devices[addr.dev.0 as usize].device.size() {
+            let cause = io::Error::new(io::ErrorKind::InvalidInput, "past the end of the device");
+            return Err(Error::new("write", Some(addr.block), cause));
+        }
+        Ok(())
     }
 
     /// Where a buffer's block is kept on its device.

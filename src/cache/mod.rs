@@ -182,6 +182,13 @@ impl fmt::Display for Error {
 
 impl std::error::Error for Error {}
 
+impl From<Error> for std::io::Error {
+    /// Keeps the kind of the device's error, and the whole message.
+    fn from(error: Error) -> Self {
+        Self::new(error.cause.kind(), error)
+    }
+}
+
 impl Error {
     fn new(action: &'static str, block: Option<BlockNo>, cause: std::io::Error) -> Self {
         Self { action, block, cause: Arc::new(cause) }

@@ -517,3 +517,15 @@ fn a_cluster_is_not_read_over_changed_or_redirected_blocks() {
     assert!(!rig.cache.incore(rig.at(101)));
     rig.cache.check().unwrap();
 }
+
+#[test]
+fn a_block_past_the_end_cannot_become_a_delayed_write() {
+    let cache = Cache::new(Config::new(4)).unwrap();
+    let dev = cache.attach(crate::device::Memory::new(2 * 4096 + 100));
+    cache.getblk(dev.block(BlockNo::FIRST)).unwrap().bdwrite();
+    let error =
+        std::io::Error::from(cache.getblk(dev.block(BlockNo::FIRST.plus(1))).err().unwrap());
+    assert_eq!(error.kind(), std::io::ErrorKind::InvalidInput);
+    assert_eq!(error.to_string(), "cannot write block 2: past the end of the device");
+    cache.bsync(dev).unwrap();
+}
