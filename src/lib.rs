@@ -31,6 +31,7 @@
 //! |---|---|
 //! | none | [`cache`] and [`device`] |
 //! | `filesystem` | `Filesystem` and its files too |
+//! | `pack` | `Filesystem::pack` too |
 //! | `commands`, the default | The `sixfs` and `mkfs-sixfs` commands too, with FUSE and the archive formats |
 //! | `serde` | Serialization of the cache's statistics and events |
 
@@ -45,7 +46,7 @@ compile_error!(
 pub mod cache;
 pub mod device;
 
-#[cfg(feature = "commands")]
+#[cfg(feature = "pack")]
 mod archive;
 #[cfg(feature = "commands")]
 mod cli;
@@ -77,7 +78,7 @@ mod volume;
 
 #[cfg(feature = "filesystem")]
 pub use library::{
-    DirEntry, Event, File, FileType, Filesystem, Metadata, OpenOptions, Options, Watcher,
+    DirEntry, Event, File, FileType, Filesystem, Metadata, OpenOptions, Options, Space, Watcher,
 };
 
 // The two binaries' entry points, which are no part of the library's API.

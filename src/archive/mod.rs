@@ -1,4 +1,4 @@
-//! Trees of files outside a filesystem: directories, tar archives and V6 disks.
+//! Trees of files outside a filesystem: directories, tar archives, V6 disks and other images.
 //!
 //! A [`Source`] is first read into a [`Tree`], which holds everything but the files' bytes. So the
 //! size is known before the image is touched, and the image does not depend on the source's order.
@@ -14,9 +14,12 @@ mod layer;
 #[cfg(test)]
 mod midway_tests;
 mod node;
+mod output;
 mod packing;
 mod place;
+mod replacement;
 mod report;
+mod rights;
 mod rules;
 mod single;
 mod size;
@@ -31,24 +34,28 @@ mod v6;
 pub mod walk;
 
 use std::fs::File;
-use std::io::{self, Read};
+use std::io;
 use std::os::unix::fs::FileTypeExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Result, anyhow, ensure};
 
-pub use packing::{PACKING_CACHE, plan_packed};
+pub use output::{Identity, Output};
+use packing::PACKING_CACHE;
+pub use rights::Rights;
 pub use rules::{Pattern, Rules};
 pub use single::SingleFile;
 pub use size::{Count, Needs};
-pub use stored::read_image;
 use tar::Input;
 pub use tree::Tree;
 
-use crate::layout::{BLOCK, starts_plain};
+use crate::device::{Access, GRACE, Image, reader};
+use crate::fs::{Fs, Options, cache_of};
+use crate::layout::{BLOCK, Superblock, starts_plain};
 use crate::volume::stream::Stream;
 use crate::volume::v6::{Disk, is_v6};
+use crate::volume::{Content, Volume};
 
 /// Every format that we know can be recognised by this many of its first bytes.
 const SIGNATURES: usize = 8192;
@@ -60,6 +67,7 @@ pub enum Source {
     Directory(PathBuf),
     Tar(Input),
     V6(Disk),
+    Image(Arc<Fs>),
     /// Anything else, with the name of its format if that is known.
     Other(Option<&'static str>),
 }
@@ -71,24 +79,24 @@ impl Source {
             Self::recognise(Stream::new(io::stdin()), None)
         } else if path.is_dir() {
             Ok(Self::Directory(path.into()))
+        } else if is_one_file(path)
+            && matches!(Content::at(path, 0)?, Content::Plain(_) | Content::Packed(_))
+        {
+            let volume = Volume::open(path, Access::Inspect, 0, GRACE)?;
+            let options = Options { cache: cache_of(PACKING_CACHE), ..Options::for_reading() };
+            Ok(Self::Image(Arc::new(volume.content.into_fs(options)?)))
         } else {
             let file = Arc::new(File::open(path)?);
-            let kind = file.metadata()?.file_type();
-            let seekable = kind.is_file() || kind.is_block_device();
-            Self::recognise(Stream::new(file.clone()), seekable.then_some(file))
+            Self::recognise(Stream::new(file.clone()), is_one_file(path).then_some(file))
         }
     }
 
-    /// Recognises what an image starts with, even if that cannot be read.
-    pub fn in_image(image: impl Read + 'static) -> Result<Self> {
-        let Ok((mut stream, _)) = Stream::new(image).decompress() else {
-            return Ok(Self::Other(None));
-        };
-        Ok(match stream.peek(SIGNATURES).unwrap_or_default() {
-            start if tar::is_header(start) => Self::Other(Some("a tar archive")),
-            start if is_v6(start) => Self::V6(Disk::load(stream)?),
-            start => Self::Other(name_of(start)),
-        })
+    /// The superblock, if it is an image.
+    pub fn superblock(&self) -> Option<Superblock> {
+        match self {
+            Self::Image(fs) => Some(fs.superblock()),
+            _ => None,
+        }
     }
 
     /// `file` is the file behind `stream`, if its bytes can be read a second time.
@@ -111,11 +119,6 @@ impl Source {
         })
     }
 
-    /// Whether it is a sixfs image, once any compression is undone.
-    pub fn is_image(&self) -> bool {
-        matches!(self, Self::Other(Some(IMAGE)))
-    }
-
     /// Reads a pipe to its end, so that whatever writes to it has finished.
     pub fn receive(self) -> Result<Self> {
         match self {
@@ -133,6 +136,7 @@ impl Source {
             Self::Directory(path) => host::read(tree, top, &path, image)?,
             Self::Tar(input) => tar::read(tree, top, input)?,
             Self::V6(disk) => v6::read(tree, top, disk)?,
+            Self::Image(fs) => stored::read(tree, top, &fs)?,
             Self::Other(format) => return Err(Self::refusal(format)),
         }
         tree.check_not_saved_image(top)
@@ -142,10 +146,30 @@ impl Source {
     pub fn refusal(format: Option<&str>) -> anyhow::Error {
         match format {
             Some(DAMAGED_TAR) => anyhow!("it is {DAMAGED_TAR}"),
+            Some(IMAGE) => anyhow!("an image cannot be read from a pipe or from standard input"),
             Some(name) => anyhow!("it is {name}, not a directory, a tar archive or a V6 disk"),
-            None => anyhow!("not a directory, a tar archive or a V6 disk"),
+            None => anyhow!("not an image, a directory, a tar archive or a V6 disk"),
         }
     }
+}
+
+/// Whether `path` names a regular file or a block device.
+pub fn is_one_file(path: &Path) -> bool {
+    path != "-"
+        && path.metadata().is_ok_and(|meta| meta.is_file() || meta.file_type().is_block_device())
+}
+
+/// Says in a few words what a file holds, if that is known.
+pub fn name_content(image: &Image) -> Option<&'static str> {
+    match Content::of(Arc::new(image.share())) {
+        Ok(Content::Plain(_)) => return Some(IMAGE),
+        Ok(Content::Packed(_)) => return Some("a packed image"),
+        Ok(Content::V6(_)) => return Some("a V6 disk"),
+        _ => {}
+    }
+    let (mut stream, _) = Stream::new(reader(image.share())).decompress().ok()?;
+    let start = stream.peek(SIGNATURES).ok()?;
+    if tar::is_header(start) { Some("a tar archive") } else { name_of(start) }
 }
 
 /// The name of a format that we do not read, if `start` is that of one.

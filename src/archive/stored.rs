@@ -3,25 +3,25 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 
 use super::Tree;
 use super::node::{Content, Node, NodeId, Piece};
-use crate::error::Escaped;
 use crate::fs::{Fs, Inode, Reached, Walk};
 use crate::layout::{FileType, Ino};
 
-/// Makes `tree`, which must be empty, hold all that is in `fs`.
-pub fn read_image(tree: &mut Tree<'_>, fs: &Arc<Fs>) -> Result<()> {
-    ensure!(!tree.rules.dereference, super::NOT_A_DIRECTORY);
+/// Adds all that is in `fs` to `tree`, below `top`.
+pub fn read(tree: &mut Tree<'_>, top: NodeId, fs: &Arc<Fs>) -> Result<()> {
+    ensure!(!tree.rules.layer, "it is an image, and not a layer");
     let root = tree.add(describe(fs, &fs.stat(Ino::ROOT)?)?, b".")?;
-    tree.place(0, b"", root)?;
+    tree.place(top, b"", root)?;
     let walk = Walk::new(fs, b".".to_vec());
-    let mut reader = Reader { fs, walk, nodes: HashMap::from([(Ino::ROOT, 0)]) };
+    let mut reader = Reader { fs, walk, nodes: HashMap::from([(Ino::ROOT, top)]) };
     reader.walk.enter(Ino::ROOT)?;
     while let Some(reached) = reader.walk.next() {
-        if !tree.rules.excludes(reader.walk.path()) {
-            reader.add(tree, reached).with_context(|| Escaped(reader.walk.path()).to_string())?;
+        let path = reader.walk.path().to_vec();
+        if !tree.rules.excludes(&path) {
+            tree.try_to(&path, |tree| reader.add(tree, reached).map(Some))?;
         }
     }
     Ok(())
@@ -41,7 +41,8 @@ impl Reader<'_> {
             Some(&id) if !ip.is_dir() => id,
             _ => tree.add(describe(self.fs, &ip)?, self.walk.path())?,
         };
-        tree.put(self.nodes[&reached.dir], &reached.name, id)?;
+        // A directory may be merged with one that is there already.
+        let id = tree.put(self.nodes[&reached.dir], &reached.name, id)?;
         if ip.is_dir() {
             self.walk.enter(ip.ino)?;
         }

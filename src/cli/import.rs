@@ -8,17 +8,17 @@ use anyhow::{Context, Result, bail, ensure};
 use clap::Args;
 use indicatif::ProgressBar;
 
-use super::about;
 use super::change::Target;
+use super::{about, inspect, name_mount};
 use crate::archive::{Count, Pattern, Rules, SingleFile, Source, Tree};
 use crate::fs::namei::split_last;
 use crate::fs::{Fs, LastLink};
 use crate::layout::Time;
 use crate::sys::stack;
-use crate::volume::guard_growth;
+use crate::volume::{Content, guard_growth};
 
 /// What is taken from a source, and how.
-#[derive(Args)]
+#[derive(Args, Default)]
 pub struct Selection {
     /// Give every file this owner and group
     #[arg(long, value_name = "UID:GID", value_parser = owner)]
@@ -52,6 +52,10 @@ fn owner(text: &str) -> Result<(u32, u32), &'static str> {
 }
 
 impl Selection {
+    pub fn everything(quiet: bool) -> Self {
+        Self { quiet, ..Self::default() }
+    }
+
     pub fn rules(&self) -> Rules {
         let exclude =
             self.exclude.iter().filter_map(|glob| Pattern::new(glob.as_bytes())).collect();
@@ -91,10 +95,18 @@ pub fn ensure_distinct(source: &Path, image: &Path) -> Result<()> {
     Ok(())
 }
 
+/// Opens a source. If it is an image that is in use, the error says where that is mounted.
+pub fn open_source(path: &Path) -> Result<Source> {
+    Source::open(path).map_err(|error| match error.downcast() {
+        Ok(error) => name_mount(path, error).into(),
+        Err(error) => error,
+    })
+}
+
 const NOT_UNPACKED: &str = "not unpacked (--file adds it as it is)";
 const IMPORT_HELP: &str = "\
-The content of a directory, a tar archive or a V6 disk goes into PATH, which is made if need be.
-Any other file goes to PATH, or into it if that is a directory or ends with a slash.
+The content of a directory, a tar archive, another image or a V6 disk goes into PATH, which is made
+if need be. Any other file goes to PATH, or into it if that is a directory or ends with a slash.
 
 Examples:
   sixfs import disk.img notes.txt /home/me/
@@ -126,7 +138,7 @@ pub struct Import {
 /// What an import adds.
 enum Addition {
     File(Box<SingleFile>),
-    /// All that is in a directory, an archive or a V6 disk.
+    /// All that is in a directory, an archive, an image or a V6 disk.
     Content(Source),
 }
 
@@ -136,14 +148,14 @@ impl Import {
         let epoch = source_date_epoch()?;
         let image = &self.target.source.image;
         about(image, || {
-            image.metadata()?;
+            self.check_order()?;
             ensure_distinct(&self.source, image)
         })?;
         let spinner = self.selection.progress("reading", None);
         // A pipe is read before the image is locked, since what writes to it may be reading the image.
-        let addition = about(&self.source, || self.open_source())?;
+        let addition = about(&self.source, || self.open_addition())?;
         self.target.change(epoch, |fs, image| {
-            let fs = fs.inner();
+            let fs = &fs.inner();
             let why_fixed = guard_growth(image, fs)?;
             let mut tree = Tree::new(&rules, Some(fs));
             about(&self.source, || match addition {
@@ -165,8 +177,20 @@ impl Import {
         about(image, || rules.conclude("it has the rest, but not all of the source"))
     }
 
+    /// Refuses an image that is none, since cp has the image last.
+    fn check_order(&self) -> Result<()> {
+        let inspect::Source { image, offset } = &self.target.source;
+        image.metadata()?;
+        let is_plain = |path| matches!(Content::at(path, *offset), Ok(Content::Plain(_)));
+        ensure!(
+            !image.is_dir() && (is_plain(image) || !is_plain(&self.source)),
+            "not a writable image; the image comes first, and then what to add"
+        );
+        Ok(())
+    }
+
     /// Opens the source: for its content if it can be unpacked, or else as one file.
-    fn open_source(&self) -> Result<Addition> {
+    fn open_addition(&self) -> Result<Addition> {
         let source = &self.source;
         let as_file = || Ok(Addition::File(Box::new(SingleFile::open(source)?)));
         if self.file && !source.is_dir() {
@@ -174,7 +198,7 @@ impl Import {
         }
         let is_regular = source != "-" && source.is_file();
         let may_be_file = is_regular && !self.layer;
-        let opened = Source::open(source);
+        let opened = open_source(source);
         let mut found = if may_be_file { opened.context(NOT_UNPACKED)? } else { opened? };
         if let Source::Tar(input) = &mut found {
             input.is_layer = self.layer;

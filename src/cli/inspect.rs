@@ -7,7 +7,8 @@ use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
 use anyhow::{Context, Result, ensure};
-use clap::Args;
+use clap::{ArgAction, Args};
+use indicatif::HumanBytes;
 use nix::errno::Errno;
 
 use super::{about, open_volume, progress, size, with_stdout};
@@ -85,8 +86,20 @@ pub fn show_time(time: Time) -> String {
 
 /// List a directory of an image
 #[derive(Args)]
-#[command(after_help = "Examples:\n  sixfs ls disk.img\n  sixfs ls -lR v6root /usr")]
+#[command(
+    after_help = "Examples:\n  sixfs ls disk.img\n  sixfs ls -lR v6root /usr",
+    disable_help_flag = true
+)]
 pub struct Ls {
+    /// List . and .. too. Other names that start with a dot are always listed.
+    #[arg(short)]
+    all: bool,
+    /// With -l, show sizes such as 1.50 MiB
+    #[arg(short)]
+    human: bool,
+    /// Print help
+    #[arg(long, action = ArgAction::Help)]
+    help: Option<bool>,
     /// Show mode, links, owner, group, size and modification time (UTC)
     #[arg(short)]
     long: bool,
@@ -102,7 +115,7 @@ pub struct Ls {
 
 impl Ls {
     pub fn run(self) -> Result<()> {
-        self.source.read(|fs| with_stdout(|out| self.list(fs.inner(), out)))
+        self.source.read(|fs| with_stdout(|out| self.list(&fs.inner(), out)))
     }
 
     fn list(&self, fs: &Fs, out: &mut impl Write) -> Result<()> {
@@ -131,6 +144,11 @@ impl Ls {
     }
 
     fn show_entries(&self, fs: &Fs, dir: Ino, out: &mut impl Write) -> Result<()> {
+        if self.all {
+            let ip = fs.stat(dir)?;
+            self.show(fs, b".", &ip, out)?;
+            self.show(fs, b"..", &fs.stat(Ino(ip.parent))?, out)?;
+        }
         for entry in fs.list(dir)? {
             let ip =
                 if self.long { fs.follow(dir, entry.target)? } else { Inode::blank(entry.target) };
@@ -147,6 +165,7 @@ impl Ls {
             FileType::Char | FileType::Block => {
                 format!("{}, {}", libc::major(ip.rdev.into()), libc::minor(ip.rdev.into()))
             }
+            _ if self.human => HumanBytes(ip.size).to_string(),
             _ => ip.size.to_string(),
         };
         let mode = show_mode(ip.mode);
@@ -246,7 +265,7 @@ impl Export {
             "not writing an archive to a terminal: redirect it, or pipe it to tar"
         );
         self.verification.read(&self.source, |fs| {
-            let fs = fs.inner();
+            let fs = &fs.inner();
             let top = resolve(fs, self.path.as_bytes(), LastLink::Keep)?;
             let name = match Path::new(&self.path).file_name() {
                 Some(name) if !top.is_dir() => name.as_bytes(),

@@ -1,26 +1,27 @@
-//! `mkfs-sixfs`.
+//! `mkfs-sixfs`, which is also `sixfs mkfs`, and `sixfs unpack`.
 //!
 //! Everything that can be refused is refused before the target is touched.
 
-use std::ffi::{OsStr, OsString};
+use std::ffi::OsString;
+use std::fs::File;
 use std::io::{self, Write};
-use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use anyhow::{Result, bail, ensure};
-use clap::{Parser, value_parser};
+use anyhow::{Context, Result, bail, ensure};
+use clap::{Args, Parser, value_parser};
 use uuid::Uuid;
 
-use super::import::{Selection, ensure_distinct, source_date_epoch};
+use super::import::{Selection, ensure_distinct, open_source, source_date_epoch};
 use super::resize::Grow;
 use super::{about, size};
-use crate::archive::{Count, Needs, Source, Tree};
-use crate::device::{Access, BlockDevice, Image, reader};
+use crate::archive::{Count, Identity, Needs, Rights, Tree, name_content};
+use crate::device::{Access, BlockDevice, Image};
 use crate::error::Escaped;
 use crate::fs::{self, Options};
 use crate::layout::{BLOCK64, Checksums, LOG_ENDS, NO_LIMIT, Superblock, Time};
 use crate::sys::mounts;
+use crate::volume::Content;
 
 const HELP: &str = "\
 With -U and SOURCE_DATE_EPOCH, equal content gives byte-identical images.
@@ -32,10 +33,10 @@ Examples:
   mkfs-sixfs -d rootfs.tar.gz root.img";
 
 /// Make a sixfs filesystem in a file or on a block device
-#[derive(Parser)]
+#[derive(Parser, Default)]
 #[command(name = "mkfs-sixfs", version, after_help = HELP)]
 pub struct Mkfs {
-    /// A label, of up to 64 bytes
+    /// A label, of up to 64 bytes [default: that of a source image]
     #[arg(short = 'L')]
     label: Option<OsString>,
     /// At least this many inodes [default: one for each 4 KiB; in a fixed size from 512M on, each 16 KiB]
@@ -44,7 +45,7 @@ pub struct Mkfs {
     /// The UUID [default: random]
     #[arg(short = 'U')]
     uuid: Option<Uuid>,
-    /// Fill it from a directory, a tar archive (- for standard input) or a V6 disk
+    /// Fill it from a directory, a tar archive (- for standard input), an image or a V6 disk
     #[arg(short = 'd')]
     source: Option<PathBuf>,
     /// Overwrite a target that is not blank
@@ -72,6 +73,52 @@ pub struct Mkfs {
     /// what -d needs; with neither, the image grows by itself]
     #[arg(value_parser = size::size)]
     size: Option<u64>,
+    /// Whether a source image passes on its UUID.
+    #[arg(skip)]
+    keeps_uuid: bool,
+}
+
+/// Make a writable copy of a packed image, which grows as needed
+#[derive(Args)]
+#[command(after_help = "Example:\n  sixfs unpack env.zst env.img")]
+pub struct Unpack {
+    /// Overwrite OUT if it is not blank
+    #[arg(short = 'F')]
+    force: bool,
+    /// Print nothing but errors and warnings
+    #[arg(short)]
+    quiet: bool,
+    /// The packed image
+    packed: PathBuf,
+    /// The image to make
+    out: PathBuf,
+}
+
+impl Unpack {
+    pub fn run(self) -> Result<()> {
+        let is_packed = about(&self.packed, || {
+            Ok(matches!(Content::at(&self.packed, 0)?, Content::Packed(_)))
+        })?;
+        ensure!(
+            is_packed,
+            "{}: not a packed image; that comes first, and the image to make last",
+            Escaped::path(&self.packed)
+        );
+        let mkfs = Mkfs {
+            force: self.force,
+            selection: Selection::everything(self.quiet),
+            grow: if self.out.is_file() || !self.out.exists() {
+                Grow::WITHOUT_LIMIT
+            } else {
+                Grow::default()
+            },
+            source: Some(self.packed),
+            image: self.out,
+            keeps_uuid: true,
+            ..Mkfs::default()
+        };
+        mkfs.run()
+    }
 }
 
 /// How large the filesystem is to be, in bytes.
@@ -99,30 +146,54 @@ pub fn main() -> ExitCode {
 }
 
 impl Mkfs {
-    fn run(self) -> Result<()> {
+    pub fn run(mut self) -> Result<()> {
+        Grow::refuse_detached_size()?;
         let epoch = source_date_epoch()?;
         let rules = self.selection.rules();
         let existing = about(&self.image, || self.open_existing())?;
         let mut tree = Tree::new(&rules, None);
-        if let Some(source) = &self.source {
+        let (mut original, mut rights) = (None, None);
+        if let Some(path) = &self.source {
             let _spinner = self.selection.progress("reading", None);
-            about(source, || Source::open(source)?.read(&mut tree, b"", &self.image))?;
+            about(path, || {
+                let source = open_source(path)?;
+                original = source.superblock();
+                rights = original.map(|_| Rights::of(path)).transpose()?;
+                source.read(&mut tree, b"", &self.image)
+            })?;
         }
+        if !self.keeps_uuid {
+            self.uuid.get_or_insert_with(Uuid::new_v4);
+        }
+        let identity = Identity { label: self.label.as_deref(), uuid: self.uuid, epoch, original };
         about(&self.image, || {
-            self.make(existing, &tree, epoch)?;
+            self.make(existing, &tree, &identity, rights.filter(|rights| !rights.is_public()))?;
             rules.conclude("it has the rest, but not all of the source")
         })
     }
 
-    /// Makes the filesystem in the `existing` image, or in a new file if there is none.
-    fn make(&self, existing: Option<Image>, tree: &Tree<'_>, epoch: Option<Time>) -> Result<()> {
-        let plan = self.plan(tree, self.shape(existing.as_ref())?, epoch)?;
+    /// Makes the filesystem in the `existing` image, or in a new file if there is none. A file is then open
+    /// to no more people than a `private` source.
+    fn make(
+        &self,
+        existing: Option<Image>,
+        tree: &Tree<'_>,
+        identity: &Identity<'_>,
+        private: Option<Rights>,
+    ) -> Result<()> {
+        let plan = self.plan(tree, self.shape(existing.as_ref())?, identity)?;
         let is_new = existing.is_none();
         let image = match existing {
             Some(image) => image,
-            None => Image::create(&self.image, self.offset.unwrap_or(0))?,
+            None => {
+                let mode = if private.is_some() { 0o600 } else { 0o666 };
+                Image::create(&self.image, self.offset.unwrap_or(0), mode)?
+            }
         };
-        if let Err(error) = self.write(&image, &plan, tree, epoch) {
+        let written = self
+            .limit_rights(private, is_new)
+            .and_then(|()| self.write(&image, &plan, tree, identity.epoch));
+        if let Err(error) = written {
             if is_new {
                 // If this fails too, the first error is still the one to report.
                 let _ = std::fs::remove_file(&self.image);
@@ -135,6 +206,14 @@ impl Mkfs {
             writeln!(io::stdout(), "{name}: {}, UUID {uuid}", super::dimensions(&plan.sb))?;
         }
         Ok(())
+    }
+
+    fn limit_rights(&self, private: Option<Rights>, is_new: bool) -> Result<()> {
+        let Some(source) = private.filter(|_| self.image.is_file()) else { return Ok(()) };
+        let rights = if is_new { source.for_copy() } else { Rights::of(&self.image)? };
+        rights
+            .give_to(&File::open(&self.image)?, Some(&source))
+            .context("cannot make it as private as its source")
     }
 
     /// Clears the image, formats it, and fills it from `tree`.
@@ -156,6 +235,9 @@ impl Mkfs {
     /// Opens the target if it exists, and refuses one that must not be overwritten.
     fn open_existing(&self) -> Result<Option<Image>> {
         if !self.image.try_exists()? {
+            let name = self.image.to_string_lossy();
+            let is_size = name.parse::<u64>().is_err() && size::size(&name).is_ok();
+            ensure!(!is_size, "that is a size; name the image first, or write ./{name}");
             return Ok(None);
         }
         if let Some(dir) = mounts::made_from(&self.image) {
@@ -171,12 +253,11 @@ impl Mkfs {
             image.keep_to_partition(&self.image, self.size, old)?;
         }
         if !self.force && !image.is_blank()? {
-            let content = match Source::in_image(reader(image.share())) {
-                Ok(Source::V6(_)) => " (it is a V6 disk)".into(),
-                Ok(Source::Other(Some(name))) => format!(" (it is {name})"),
-                _ => String::new(),
-            };
-            bail!("it is not blank{content}; use -F to overwrite it");
+            let content =
+                name_content(&image).map_or(String::new(), |name| format!(" (it is {name})"));
+            let order =
+                if self.source.is_some() { "the image to make comes last, and " } else { "" };
+            bail!("it is not blank{content}; {order}-F would erase all that it holds");
         }
         Ok(Some(image))
     }
@@ -211,7 +292,7 @@ impl Mkfs {
     }
 
     /// Lays out a filesystem for `tree`.
-    fn plan(&self, tree: &Tree<'_>, shape: Shape, epoch: Option<Time>) -> Result<Plan> {
+    fn plan(&self, tree: &Tree<'_>, shape: Shape, identity: &Identity<'_>) -> Result<Plan> {
         let Shape { size, limit } = shape;
         let checksums = if self.no_checksums { Checksums::Off } else { Checksums::On };
         let lay_out = |needs: &Needs| match limit {
@@ -228,8 +309,7 @@ impl Mkfs {
             // The tree may still fit when it is counted exactly.
             Err(_) => lay_out(&tree.needs(Count::Exact)?)?,
         };
-        set_label(&mut sb, self.label.as_deref().unwrap_or_default())?;
-        sb.identify(self.uuid, epoch);
+        identity.give_to(&mut sb)?;
         Ok(Plan { sb, image_size: size.unwrap_or(0).max(sb.bytes()), data_bytes: needs.data })
     }
 
@@ -250,11 +330,4 @@ impl Mkfs {
         }
         Ok(!self.nodiscard && image.trim(0, size).is_ok())
     }
-}
-
-pub fn set_label(sb: &mut Superblock, label: &OsStr) -> Result<()> {
-    ensure!(label.len() <= sb.label.len(), "the label is longer than 64 bytes");
-    sb.label.fill(0);
-    sb.label[..label.len()].copy_from_slice(label.as_bytes());
-    Ok(())
 }

@@ -18,10 +18,8 @@ mod opened;
 mod options;
 mod pack;
 mod process;
-mod replacement;
 mod replay;
 mod resize;
-mod rights;
 mod rm;
 mod run;
 pub mod size;
@@ -68,6 +66,8 @@ struct Sixfs {
 
 #[derive(Subcommand)]
 enum Command {
+    #[command(name = "mkfs")]
+    Mkfs(mkfs::Mkfs),
     Mount(mount::Mount),
     Umount(umount::Umount),
     Run(run::Run),
@@ -75,6 +75,7 @@ enum Command {
     Resize(resize::Resize),
     Trim(change::Trim),
     Pack(pack::Pack),
+    Unpack(mkfs::Unpack),
     Import(import::Import),
     Rm(rm::Rm),
     Info(info::Info),
@@ -122,6 +123,8 @@ pub fn main() -> ExitCode {
         Command::Fsck(fsck) => return fsck.run(),
         Command::Run(run) => return run.run(),
         Command::Guard(guard) => guard.run(),
+        Command::Mkfs(mkfs) => mkfs.run(),
+        Command::Unpack(unpack) => unpack.run(),
         Command::Trim(trim) => trim.run(),
         Command::Pack(pack) => pack.run(),
         Command::Mount(mount) => mount.run(FAILED),
@@ -248,4 +251,10 @@ pub fn dimensions(sb: &Superblock) -> String {
         None => String::new(),
     };
     format!("{size}, {} data blocks, {} inodes{growth}", sb.data_blocks(), sb.inodes())
+}
+
+/// Tells the user something that is no error.
+pub fn advise(advice: impl std::fmt::Display) {
+    // The work goes on even if this cannot be printed.
+    let _ = writeln!(io::stderr(), "sixfs: {advice}");
 }

@@ -1,7 +1,7 @@
 //! From an image's path to a running daemon, for `sixfs mount` and `sixfs run`.
 
 use std::fs::File;
-use std::io::{self, Write};
+use std::io;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, anyhow};
@@ -9,10 +9,11 @@ use nix::unistd::{getegid, geteuid};
 
 use super::options::Options;
 use super::wait::Patience;
-use super::{about, limits, mount_point, temporary_image};
+use super::{about, advise, limits, mount_point, temporary_image};
 use crate::daemon::{Daemon, Place};
 use crate::device::{Access, Image};
 use crate::fs::Fs;
+use crate::observe::Origin;
 use crate::volume::{Volume, guard_growth};
 
 /// An image that is open and locked, and is about to be mounted.
@@ -62,6 +63,7 @@ impl<'a> Opened<'a> {
         let Self { path, source, volume, changes, place, mut options } = self;
         limits::fit_threads(&mut options)?;
         let daemon = about(path, || {
+            let origin = Origin::of(source, &volume)?;
             let image = volume.image;
             let writes_image = options.fuse.writes_image();
             let fs = match changes {
@@ -71,7 +73,7 @@ impl<'a> Opened<'a> {
             if writes_image {
                 check_length(&image, &fs)?;
             }
-            Daemon::start(fs, &image, &source, place, options.fuse, options.given)
+            Daemon::start(fs, &image, origin, place, options.fuse, options.given)
         })
         .map_err(limits::add_hint)?;
         if daemon.is_foreign {
@@ -95,11 +97,6 @@ fn check_length(image: &Image, fs: &Fs) -> Result<()> {
         advise("the image is longer than ulimit -f allows, so changes near its end will fail");
     }
     Ok(())
-}
-
-fn advise(advice: impl std::fmt::Display) {
-    // The mount stands even if this cannot be printed.
-    let _ = writeln!(io::stderr(), "sixfs: {advice}");
 }
 
 fn suggest_read_only(error: io::Error, path: &Path, access: Access) -> anyhow::Error {

@@ -6,7 +6,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use fuser::MountOption;
 
-use super::size;
+use super::{advise, size};
 use crate::cache::{Config, Policy};
 use crate::device::Access;
 use crate::fs::{self, Atime, MIN_CACHE};
@@ -62,6 +62,8 @@ pub struct Options {
     /// Each option as it was spelled.
     pub given: Vec<String>,
     pub remount: bool,
+    /// Whether `rw` was given, and is not only the default.
+    asks_to_write: bool,
     /// A missing image is no error.
     pub nofail: bool,
     pub auto_unmount: bool,
@@ -220,7 +222,10 @@ impl Options {
     /// Applies an option that has no value. Returns whether it is known.
     fn set_flag(&mut self, name: &str) -> bool {
         match name {
-            "ro" | "rw" => self.set_read_only(name == "ro"),
+            "ro" | "rw" => {
+                self.asks_to_write = name == "rw";
+                self.set_read_only(name == "ro");
+            }
             "scratch" => self.fuse.scratch = true,
             "suid" => self.add_kernel_flag(MountOption::Suid),
             "nosuid" => self.remove_kernel_flag(&MountOption::Suid),
@@ -268,6 +273,11 @@ impl Options {
     /// Makes the mount read-only if it would have to change `content`, and that cannot be changed.
     pub fn fit_to(&mut self, content: &Content) {
         if self.fuse.writes_image() && content.is_read_only() {
+            if self.asks_to_write {
+                advise(
+                    "the image cannot be changed, so it is mounted read-only; -o scratch allows changes that are thrown away",
+                );
+            }
             self.set_read_only(true);
         }
     }

@@ -1,31 +1,21 @@
 //! `sixfs pack`.
-//!
-//! The source is copied into a new image, which is compressed as it fills. The copy leaves deleted data
-//! behind, and puts the files of each directory side by side.
 
 use std::ffi::OsString;
-use std::io::{self, BufWriter, ErrorKind, Write};
-use std::os::unix::fs::FileTypeExt;
+use std::io::{self, ErrorKind, Write};
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Result, anyhow, bail, ensure};
 use clap::{Args, value_parser};
 use indicatif::HumanBytes;
 use nix::sys::signal::Signal;
 use uuid::Uuid;
 
-use super::import::{Selection, ensure_distinct, source_date_epoch};
-use super::mkfs::set_label;
-use super::replacement::Replacement;
-use super::rights::Rights;
-use super::{about, limits, name_mount, open_volume};
-use crate::archive::{self, Count, PACKING_CACHE, Source, Tree, plan_packed};
+use super::import::{Selection, ensure_distinct, open_source, source_date_epoch};
+use super::{about, limits, name_mount};
+use crate::archive::{Count, Identity, Output, Rights, Tree, is_one_file, name_content};
 use crate::daemon::signals::set_ignored;
-use crate::device::{Access, Image, Packer};
+use crate::device::{Access, Image};
 use crate::error::{Error, Escaped};
-use crate::fs::{Options, cache_of};
-use crate::layout::{Superblock, Time};
 use crate::volume::Content;
 
 const HELP: &str = "\
@@ -34,8 +24,9 @@ With SOURCE_DATE_EPOCH, and -U unless the source is an image, equal content give
 
 Examples:
   sixfs pack env.img env.zst
-  sixfs pack -F --exclude __pycache__ build/env env.zst
-  zstd -d env.zst -o writable.img";
+  sixfs pack -F --exclude __pycache__ build/env env.zst";
+
+const ORDER: &str = "the source comes first, and the file to write last";
 
 /// Write a compressed, read-only image
 #[derive(Args)]
@@ -45,7 +36,7 @@ pub struct Pack {
     #[arg(short = 'F')]
     force: bool,
     /// How hard to compress, from 1 to 22, as in zstd
-    #[arg(long, value_name = "N", default_value = "9", value_parser = value_parser!(i32).range(1..=22))]
+    #[arg(long, value_name = "N", default_value_t = Output::LEVEL, value_parser = value_parser!(i32).range(1..=22))]
     level: i32,
     /// A label, of up to 64 bytes [default: that of a source image]
     #[arg(short = 'L')]
@@ -88,41 +79,38 @@ impl Pack {
     fn pack(&self) -> Result<()> {
         let epoch = source_date_epoch()?;
         let old = about(&self.out, || self.open_old())?;
-        let threads = limits::packing_threads()?;
-        let source = about(&self.source, || {
-            Ok(self.is_source_one_file()?.then(|| Rights::of(&self.source)).transpose()?)
+        let rights = about(&self.source, || {
+            Ok(is_one_file(&self.source).then(|| Rights::of(&self.source)).transpose()?)
         })?;
-        let out = about(&self.out, || {
+        let mut out = about(&self.out, || {
             let path = old.as_ref().map_or(&self.out, |old| &old.path);
-            Ok(Replacement::create(path, old.as_ref().map(|old| &old.rights), source.as_ref())?)
+            Ok(Output::create(path, old.as_ref().map(|old| &old.rights), rights.as_ref())?)
         })?;
+        out.level = self.level;
+        out.threads = limits::packing_threads()?;
         let rules = self.selection.rules();
         let conclude =
             || about(&self.out, || rules.conclude("not written, since it would be incomplete"));
         let mut tree = Tree::new(&rules, None);
         let original = about(&self.source, || {
             let _spinner = self.selection.progress("reading", None);
-            self.read(&mut tree, &out)
+            let mut source = open_source(&self.source)?;
+            let original = source.superblock();
+            out.keep_beside(&mut source)?;
+            source.read(&mut tree, b"", &self.out)?;
+            Ok(original)
         })?;
         if rules.has_failed() {
             return conclude();
         }
 
-        let mut sb = plan_packed()?;
-        self.set_identity(&mut sb, original, epoch)?;
+        let identity = Identity { label: self.label.as_deref(), uuid: self.uuid, epoch, original };
         let bar = self.selection.progress("packing", Some(tree.needs(Count::Quick)?.data));
-        let frames = about(&self.source, || {
-            let packer = Packer::new(out.temporary()?, self.level, threads)?;
-            tree.pack(sb, epoch, packer, out.temporary()?, &|bytes| bar.inc(bytes))
-        })?;
+        let frames =
+            about(&self.source, || out.compress(tree, &identity, &|bytes| bar.inc(bytes)))?;
         conclude()?;
-        let (size, digest) = about(&self.out, || {
-            let mut writer = BufWriter::with_capacity(1 << 20, &out.file);
-            let digest = frames.write(&mut writer)?;
-            let size = writer.into_inner().map_err(|error| error.into_error())?.metadata()?.len();
-            out.publish().context("cannot put the new file in its place")?;
-            Ok((HumanBytes(size), digest))
-        })?;
+        let (size, digest) = about(&self.out, || out.publish(frames))?;
+        let size = HumanBytes(size);
         bar.finish_and_clear();
         if !self.selection.quiet {
             let (name, content) = (Escaped::path(&self.out), HumanBytes(bar.position()));
@@ -132,15 +120,6 @@ impl Pack {
             )?;
         }
         Ok(())
-    }
-
-    /// Whether the source is a regular file or a block device.
-    fn is_source_one_file(&self) -> Result<bool> {
-        if self.source == Path::new("-") {
-            return Ok(false);
-        }
-        let kind = self.source.metadata()?.file_type();
-        Ok(kind.is_file() || kind.is_block_device())
     }
 
     /// Opens OUT if it exists, and refuses one that must not be replaced.
@@ -154,61 +133,22 @@ impl Pack {
             }
             result => result?,
         };
-        ensure!(metadata.is_file(), "not a regular file");
+        ensure!(metadata.is_file(), "not a regular file; {ORDER}");
         ensure_distinct(&self.source, &self.out)?;
-        ensure!(self.force || metadata.len() == 0, "it exists; use -F to replace it");
+        if !self.force && metadata.len() > 0 {
+            // Anything but a packed image may be the source, in the order of tar.
+            ensure!(
+                !matches!(Content::at(&self.out, 0), Ok(Content::Packed(_))),
+                "it exists; use -F to replace it"
+            );
+            let content =
+                name_content(&Image::open_unlocked(&self.out, 0)?).unwrap_or("not a packed image");
+            bail!("it exists, and is {content}; {ORDER}");
+        }
         let path = self.out.canonicalize()?;
         let lock =
             Image::open_at(&path, Access::Inspect, 0).map_err(|error| name_mount(&path, error))?;
         Ok(Some(Old { rights: Rights::of(&path)?, path, _lock: lock }))
-    }
-
-    /// Adds the source to `tree`. If it is an image, returns its superblock.
-    fn read(&self, tree: &mut Tree<'_>, out: &Replacement) -> Result<Option<Superblock>> {
-        if self.is_source_an_image()? {
-            return self.read_image(tree).map(Some);
-        }
-        let mut source = Source::open(&self.source)?;
-        if let Source::Tar(input) = &mut source {
-            input.compress_into(out.temporary()?)?;
-        }
-        ensure!(!source.is_image(), "an image cannot be read from a pipe or from standard input");
-        ensure!(
-            !matches!(source, Source::Other(None)),
-            "not an image, a directory, a tar archive or a V6 disk"
-        );
-        source.read(tree, b"", &self.out)?;
-        Ok(None)
-    }
-
-    fn is_source_an_image(&self) -> Result<bool> {
-        Ok(self.is_source_one_file()?
-            && matches!(Content::at(&self.source, 0)?, Content::Plain(_) | Content::Packed(_)))
-    }
-
-    fn read_image(&self, tree: &mut Tree<'_>) -> Result<Superblock> {
-        let volume = open_volume(&self.source, Access::Inspect, 0)?;
-        let options = Options { cache: cache_of(PACKING_CACHE), ..Options::for_reading() };
-        let fs = Arc::new(volume.content.into_fs(options)?);
-        archive::read_image(tree, &fs)?;
-        Ok(fs.superblock())
-    }
-
-    /// Gives `sb` its label, its UUID and its time: from the options, or else from the `original`.
-    fn set_identity(
-        &self,
-        sb: &mut Superblock,
-        original: Option<Superblock>,
-        epoch: Option<Time>,
-    ) -> Result<()> {
-        sb.identify(self.uuid.or(original.map(|old| Uuid::from_bytes(old.uuid))), epoch);
-        if let Some(original) = original {
-            sb.label = original.label;
-        }
-        if let Some(label) = &self.label {
-            set_label(sb, label)?;
-        }
-        Ok(())
     }
 }
 

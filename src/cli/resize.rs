@@ -2,7 +2,7 @@
 
 use std::io::{self, ErrorKind};
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Result, anyhow, bail};
 use clap::Args;
 
 use super::change::Target;
@@ -17,7 +17,7 @@ Examples:
   sixfs resize --grow disk.img
   sixfs resize --grow=50G disk.img";
 
-#[derive(Args)]
+#[derive(Args, Default)]
 pub struct Grow {
     /// Let the image grow by itself when it is full, up to MAX
     #[arg(long, value_name = "MAX", require_equals = true, value_parser = size::size)]
@@ -25,6 +25,20 @@ pub struct Grow {
 }
 
 impl Grow {
+    pub const WITHOUT_LIMIT: Self = Self { grow: Some(None) };
+
+    /// Refuses `--grow 20G`, which would mean no limit, and a SIZE or an image called 20G.
+    pub fn refuse_detached_size() -> Result<()> {
+        let mut args =
+            std::env::args_os().take_while(|arg| arg != "--").skip_while(|arg| arg != "--grow");
+        match args.nth(1).as_ref().and_then(|next| next.to_str()) {
+            Some(next) if size::size(next).is_ok() => bail!(
+                "write --grow={next} for a limit; for a first size without a limit, put {next} before --grow"
+            ),
+            _ => Ok(()),
+        }
+    }
+
     /// The limit in bytes, if the option is given.
     pub fn limit(&self) -> Option<u64> {
         Some(self.grow?.unwrap_or(NO_LIMIT))
@@ -49,6 +63,7 @@ pub struct Resize {
 
 impl Resize {
     pub fn run(self) -> Result<()> {
+        Grow::refuse_detached_size()?;
         let path = &self.target.source.image;
         let image = about(path, || Ok(Image::open_unlocked(path, self.target.source.offset)?))?;
         let sb = match about(path, || Ok(Client::connect_by_image(&image)?))? {
@@ -91,7 +106,7 @@ impl Resize {
             return Ok(Some(reach));
         }
         let room = image.check_room(&self.target.source.image, old.bytes(), reach);
-        room.context("cannot grow it without -F")?;
+        room.map_err(|error| anyhow!("cannot grow it: {error}; -F would destroy what is there"))?;
         Ok(self.size)
     }
 }

@@ -23,13 +23,16 @@ const UNSURE: &str = "unmounted, but not everything is known to be on disk";
 #[derive(Args)]
 #[command(after_help = "Example:\n  sixfs umount mnt && cp disk.img backup.img")]
 pub struct Umount {
-    /// The mount point
+    /// The mount point, or the image
     dir: PathBuf,
 }
 
 impl Umount {
     pub fn run(self) -> Result<()> {
-        about(&self.dir, || await_verdict(unmount(&self.dir, MntFlags::empty())?))
+        about(&self.dir, || {
+            let dir = mounts::of_image(&self.dir)?.map_or(self.dir.clone(), |mount| mount.dir);
+            await_verdict(unmount(&dir, MntFlags::empty())?)
+        })
     }
 }
 

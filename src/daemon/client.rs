@@ -14,7 +14,7 @@ use zerocopy::FromBytes;
 use super::control::{OK, SYNCED, peer_uid};
 use crate::device::Image;
 use crate::layout::Superblock;
-use crate::observe::{self, TraceFormat};
+use crate::observe::{self, Description, TraceRequest};
 use crate::sys::mounts::Mount;
 use crate::sys::proc::socket_names;
 
@@ -142,6 +142,11 @@ impl Client {
         Ok(serde_json::from_str(&self.receive()?)?)
     }
 
+    pub fn describe(&mut self) -> io::Result<Description> {
+        self.send("info")?;
+        Ok(serde_json::from_str(&self.receive()?)?)
+    }
+
     /// The options that the mount was given.
     pub fn options(&mut self) -> io::Result<Vec<String>> {
         self.send("options")?;
@@ -166,11 +171,8 @@ impl Client {
     }
 
     /// Starts the event stream.
-    pub fn trace(mut self, format: TraceFormat) -> io::Result<impl BufRead> {
-        self.send(match format {
-            TraceFormat::Text => "trace",
-            TraceFormat::Json => "trace json",
-        })?;
+    pub fn trace(mut self, request: &TraceRequest) -> io::Result<impl BufRead> {
+        self.send(&format!("trace {}", serde_json::to_string(request)?))?;
         Ok(self.stream)
     }
 }

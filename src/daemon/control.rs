@@ -1,4 +1,4 @@
-//! The control channel: how `stats`, `top`, `trace`, `resize` and `umount` talk to a daemon.
+//! The control channel: how `info`, `stats`, `top`, `trace`, `resize` and `umount` talk to a daemon.
 //!
 //! It is an abstract Unix socket, so it leaves no file anywhere. Its name is `sixfs/MOUNT/IMAGE/UNIQUE`,
 //! so a daemon can be found by its mount's device number or by its image. Anyone can connect to such a
@@ -21,7 +21,7 @@ use crate::fs::Fs;
 use crate::fuse::Connection;
 use crate::fuse::OVERFLOW_ID;
 use crate::layout::Superblock;
-use crate::observe::{self, TraceFormat};
+use crate::observe::{self, Origin};
 use crate::sys::proc::{IDENTITY, Process};
 
 pub(super) const OK: &str = "ok";
@@ -78,6 +78,7 @@ pub(super) fn send_result(
 
 pub(super) struct Server {
     connection: Arc<Connection>,
+    origin: Origin,
     /// The mount options that were given.
     options: Vec<String>,
     /// Clients that are unmounting, and want to hear how it ends.
@@ -98,10 +99,11 @@ impl Server {
     pub fn start(
         name: &str,
         connection: Arc<Connection>,
+        origin: Origin,
         options: Vec<String>,
     ) -> io::Result<Arc<Self>> {
         let listener = UnixListener::bind_addr(&SocketAddr::from_abstract_name(name)?)?;
-        let server = Arc::new(Self { connection, options, waiting: Mutex::default() });
+        let server = Arc::new(Self { connection, origin, options, waiting: Mutex::default() });
         let this = server.clone();
         std::thread::Builder::new().name("control".into()).spawn(move || this.listen(&listener))?;
         Ok(server)
@@ -142,8 +144,9 @@ impl Server {
                 "stats" => {
                     writeln!(stream, "{}", serde_json::to_string(&observe::Report::of(fs))?)?
                 }
-                "trace" => return observe::stream_events(fs, TraceFormat::Text, stream),
-                "trace json" => return observe::stream_events(fs, TraceFormat::Json, stream),
+                "info" => {
+                    writeln!(stream, "{}", serde_json::to_string(&self.origin.describe(fs))?)?
+                }
                 "await" => {
                     self.waiting.lock().push(stream.try_clone()?);
                     writeln!(stream, "{OK}")?;
@@ -161,9 +164,14 @@ impl Server {
                 }
                 "options" => writeln!(stream, "{}", serde_json::to_string(&self.options)?)?,
                 "superblock" => send_superblock(&mut stream, Ok(fs.superblock()))?,
-                request => match request.strip_prefix("resize ") {
-                    Some(arguments) => send_superblock(&mut stream, resize(fs, arguments))?,
-                    None => writeln!(stream, "unknown request")?,
+                request => match request.split_once(' ') {
+                    Some(("resize", arguments)) => {
+                        send_superblock(&mut stream, resize(fs, arguments))?
+                    }
+                    Some(("trace", which)) => {
+                        return observe::stream_events(fs, &serde_json::from_str(which)?, stream);
+                    }
+                    _ => writeln!(stream, "unknown request")?,
                 },
             }
         }

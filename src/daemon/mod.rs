@@ -24,6 +24,7 @@ use crate::device::Image;
 use crate::error::Escaped;
 use crate::fs::Fs;
 use crate::fuse::{Adapter, Connection, Kernel, MountOptions, Relay};
+use crate::observe::Origin;
 use crate::sys::mounts;
 pub use client::Client;
 use control::Server;
@@ -52,12 +53,12 @@ pub struct Daemon {
 }
 
 impl Daemon {
-    /// Mounts `fs`, recovers it, and starts serving. `source` is what `df` shows, and `given` the options
-    /// as the user spelled them. SIGIO must be blocked.
+    /// Mounts `fs`, recovers it, and starts serving. `given` is the options as the user spelled them.
+    /// SIGIO must be blocked.
     pub fn start(
         fs: Fs,
         image: &Image,
-        source: &Path,
+        origin: Origin,
         place: Place,
         options: MountOptions,
         given: Vec<String>,
@@ -74,7 +75,7 @@ impl Daemon {
             Place::Dir(dir) => Some(dir.clone()),
             Place::Descriptor(_) => None,
         };
-        let session = session::open(adapter, place, options.config(source))?;
+        let session = session::open(adapter, place, options.config(&origin.name))?;
         // Only now that the mount has worked may the image change. Requests wait meanwhile.
         fs.recover().context("cannot recover")?;
 
@@ -105,7 +106,7 @@ impl Daemon {
         let lost_pages = OnceLock::new();
         let connection = Arc::new(Connection { fs, relay, kernel, unlisted_socket, lost_pages });
         connection_slot.get_or_init(|| connection.clone());
-        let control = Server::start(&socket, connection.clone(), given)?;
+        let control = Server::start(&socket, connection.clone(), origin, given)?;
 
         let fs = connection.fs.clone();
         spawn("committer", move || fs.commit_in_background())?;

@@ -13,7 +13,7 @@ mod packed;
 mod reader;
 #[cfg(feature = "commands")]
 mod scratch;
-#[cfg(feature = "commands")]
+#[cfg(feature = "pack")]
 mod stash;
 
 use std::io::{self, IoSlice, IoSliceMut};
@@ -28,7 +28,7 @@ pub(crate) use packed::{Packed, Packer, starts_packed};
 pub(crate) use reader::reader;
 #[cfg(feature = "commands")]
 pub(crate) use scratch::Scratch;
-#[cfg(feature = "commands")]
+#[cfg(feature = "pack")]
 pub(crate) use stash::Stash;
 
 /// A device of any type, which can be shared.

@@ -206,6 +206,15 @@ impl Superblock {
         self.label.split(|&byte| byte == 0).next().unwrap_or_default()
     }
 
+    pub fn set_label(&mut self, label: &[u8]) -> Result<(), String> {
+        if label.len() > self.label.len() || label.contains(&0) {
+            return Err("the label is longer than 64 bytes, or has a zero byte".into());
+        }
+        self.label.fill(0);
+        self.label[..label.len()].copy_from_slice(label);
+        Ok(())
+    }
+
     pub fn backup(&self) -> BlockNo {
         SUPERBLOCK.plus(self.log_end - 1)
     }

@@ -12,14 +12,19 @@ use crate::layout::Kind;
 
 /// Records the events of a buffer cache until it is dropped. [`Filesystem::watch`](super::Filesystem::watch)
 /// makes one.
-pub struct Watcher(watch::Watcher);
+pub struct Watcher(Option<watch::Watcher>);
 
 impl Watcher {
     /// How many events may wait for a slow reader: about 2 MiB.
     pub(crate) const BACKLOG: usize = 1 << 16;
 
     pub(crate) fn of(cache: &Cache) -> Self {
-        Self(cache.watch(Self::BACKLOG))
+        Self(Some(cache.watch(Self::BACKLOG)))
+    }
+
+    /// For a filesystem that has been closed.
+    pub(super) fn of_nothing() -> Self {
+        Self(None)
     }
 
     /// The events since the last call, oldest first. It does not wait for any.
@@ -27,9 +32,10 @@ impl Watcher {
     /// The cache never waits for a watcher either. Past 65,536 events it only counts them, and the list
     /// then ends with an event called `dropped`.
     pub fn events(&mut self) -> Vec<Event> {
+        let Some(watcher) = &self.0 else { return Vec::new() };
         let mut events =
-            Vec::from_iter(self.0.events.try_iter().take(Self::BACKLOG).map(Event::of));
-        let dropped = self.0.dropped.swap(0, Relaxed);
+            Vec::from_iter(watcher.events.try_iter().take(Self::BACKLOG).map(Event::of));
+        let dropped = watcher.dropped.swap(0, Relaxed);
         if dropped > 0 {
             events.push(Event { count: Some(dropped), ..Event::named("dropped") });
         }

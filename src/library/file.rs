@@ -1,7 +1,7 @@
 //! An open file.
 
 use std::fmt;
-use std::io::{self, ErrorKind, Read, Seek, SeekFrom, Write};
+use std::io::{self, ErrorKind, IoSlice, IoSliceMut, Read, Seek, SeekFrom, Write};
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
@@ -57,6 +57,20 @@ impl File {
             drop_privileges(fs, self.ino)?;
             fs.setattr(self.ino, &Change { size: Some(size), ..Change::default() })?;
             Ok(())
+        })
+    }
+
+    /// Sets the permission, set-id and sticky bits, as fchmod(2) does.
+    pub fn set_mode(&self, mode: u32) -> io::Result<()> {
+        let change = Change { permissions: Some(mode), ..Change::default() };
+        self.session.call(|fs| fs.setattr(self.ino, &change).map(drop))
+    }
+
+    /// The parts that are not holes, in order. Copying only these, and the length, keeps a file sparse.
+    pub fn data_ranges(&self) -> io::Result<Vec<Range<u64>>> {
+        self.session.call(|fs| {
+            ensure(!fs.stat(self.ino)?.is_dir(), Errno::EISDIR)?;
+            fs.data_ranges(self.ino)
         })
     }
 
@@ -154,6 +168,17 @@ impl Read for &File {
         Ok(count)
     }
 
+    fn read_vectored(&mut self, mut parts: &mut [IoSliceMut<'_>]) -> io::Result<usize> {
+        let mut position = self.position.lock();
+        let len = parts.iter().map(|part| part.len()).sum();
+        let count = self.read_range(*position, len, |mut bytes| {
+            let copied = bytes.read_vectored(parts).unwrap_or(0);
+            IoSliceMut::advance_slices(&mut parts, copied);
+        })?;
+        *position += count as u64;
+        Ok(count)
+    }
+
     /// Reads a small file in one request, where the default would take several growing ones.
     fn read_to_end(&mut self, out: &mut Vec<u8>) -> io::Result<usize> {
         let mut position = self.position.lock();
@@ -176,6 +201,14 @@ impl Write for &File {
         let written = self.write_range(*position, data)?;
         *position = written.end;
         Ok((written.end - written.start) as usize)
+    }
+
+    /// Writes all parts as one, so that no other thread's append comes between them.
+    fn write_vectored(&mut self, parts: &[IoSlice<'_>]) -> io::Result<usize> {
+        let mut joined = Vec::new();
+        joined.try_reserve(parts.iter().map(|part| part.len()).sum())?;
+        parts.iter().for_each(|part| joined.extend_from_slice(part));
+        self.write(&joined)
     }
 
     fn flush(&mut self) -> io::Result<()> {
@@ -203,6 +236,10 @@ impl Read for File {
         (&*self).read(out)
     }
 
+    fn read_vectored(&mut self, parts: &mut [IoSliceMut<'_>]) -> io::Result<usize> {
+        (&*self).read_vectored(parts)
+    }
+
     fn read_to_end(&mut self, out: &mut Vec<u8>) -> io::Result<usize> {
         (&*self).read_to_end(out)
     }
@@ -211,6 +248,10 @@ impl Read for File {
 impl Write for File {
     fn write(&mut self, data: &[u8]) -> io::Result<usize> {
         (&*self).write(data)
+    }
+
+    fn write_vectored(&mut self, parts: &[IoSlice<'_>]) -> io::Result<usize> {
+        (&*self).write_vectored(parts)
     }
 
     fn flush(&mut self) -> io::Result<()> {

@@ -3,13 +3,14 @@
 //!
 //! # Locks, in order
 //!
-//! 1. `Filesystem::names`. A call that takes a name away has it alone, and all other calls on paths
+//! 1. `Session::names`. A call that takes a name away has it alone, and all other calls on paths
 //!    share it. So no inode is freed between the lookup of its path and its use.
 //! 2. A file's position.
 //! 3. `Session::fs`, which only closing has alone.
 //! 4. Those of `fs`.
 
 mod attributes;
+mod copy;
 mod events;
 mod file;
 mod metadata;
@@ -18,16 +19,16 @@ mod open_options;
 mod options;
 mod path;
 mod session;
+mod whole;
 
 use std::fmt;
 use std::io::{self, Read, Write};
 use std::panic::{RefUnwindSafe, UnwindSafe};
-use std::path::Path;
-use std::sync::Arc;
-
-use parking_lot::RwLock;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Weak};
 
 use crate::cache::Stats;
+use crate::device::ImageHandle;
 use crate::error::Result;
 use crate::fs::{Fs, New};
 use crate::sys::proc::umask;
@@ -37,6 +38,7 @@ pub use metadata::{DirEntry, FileType, Metadata};
 pub use open_options::OpenOptions;
 pub use options::Options;
 use session::{Session, User};
+pub use whole::Space;
 
 /// A filesystem that is open. Its methods are named after the functions of [`std::fs`].
 ///
@@ -64,7 +66,8 @@ use session::{Session, User};
 /// committed in the background, within five seconds. [`File::sync_all`] and
 /// [`Filesystem::sync_all`] wait for that. Opening a filesystem recovers it from a crash.
 ///
-/// It is closed when it and all its [`File`]s have been dropped. An error can then only be logged,
+/// A clone is the same open filesystem. That is closed when all clones and all its [`File`]s have been
+/// dropped. An error can then only be logged,
 /// so call [`Filesystem::close`] if you need to know. [`std::process::exit`] drops nothing, and is like a crash.
 ///
 /// # Errors
@@ -72,13 +75,12 @@ use session::{Session, User};
 /// A call on an open filesystem fails with the errno that a mount would give, such as `ENOSPC`,
 /// `EIO` for a failing disk, or `EUCLEAN` for damaged metadata. The cause of a disk's failure or of
 /// damage goes to the [`log`] crate, so the logger must not write to this filesystem.
+#[derive(Clone)]
 pub struct Filesystem {
-    /// Files reach it through the session's lock, since they can outlive `close`. `close` consumes the
-    /// `Filesystem`, so that needs no lock.
-    fs: Arc<Fs>,
     session: Arc<Session>,
-    names: RwLock<()>,
     umask: u32,
+    /// The file that it is in, if it has been opened by a path. That is closed with the session.
+    image: Weak<ImageHandle>,
 }
 
 impl Filesystem {
@@ -98,9 +100,8 @@ impl Filesystem {
     }
 
     fn start(fs: Fs, user: User) -> io::Result<Self> {
-        let fs = Arc::new(fs);
-        let session = Arc::new(Session::start(fs.clone(), user)?);
-        Ok(Self { fs, session, names: RwLock::new(()), umask: umask() })
+        let session = Arc::new(Session::start(Arc::new(fs), user)?);
+        Ok(Self { session, umask: umask(), image: Weak::new() })
     }
 
     /// Takes over `fs` for one of our commands.
@@ -109,24 +110,35 @@ impl Filesystem {
     }
 
     /// The layer below, for a command that works with inodes, and has only one thread.
-    pub(crate) fn inner(&self) -> &Fs {
-        &self.fs
+    pub(crate) fn inner(&self) -> Arc<Fs> {
+        self.session.call(|fs| Ok(fs.clone())).expect("a command closes its filesystem last")
     }
 
-    /// Puts all changes on disk, and releases the image. Any [`File`] that is still open fails with
-    /// `EBADF` from then on.
+    /// A path to the file that it is in, if there is one.
+    pub(crate) fn image(&self) -> Option<PathBuf> {
+        Some(self.image.upgrade()?.lasting_path())
+    }
+
+    /// Runs `work` on the layer below, while no other call on paths is under way.
+    pub(crate) fn alone<T>(&self, work: impl FnOnce(&Arc<Fs>) -> T) -> io::Result<T> {
+        let _names = self.session.names.write();
+        self.session.call(|fs| Ok(work(fs)))
+    }
+
+    /// Puts all changes on disk, and releases the image. Its clones, and any [`File`] that is still
+    /// open, fail with `EBADF` from then on.
     pub fn close(self) -> io::Result<()> {
         self.session.close()
     }
 
     /// Returns when every change that has been made so far is on disk.
     pub fn sync_all(&self) -> io::Result<()> {
-        self.session.report(self.fs.sync())
+        self.session.call(|fs| fs.sync())
     }
 
     /// What the buffer cache has done since the filesystem was opened.
     pub fn stats(&self) -> Stats {
-        self.fs.cache().stats()
+        self.session.stats()
     }
 
     /// Starts recording what the buffer cache does, for all threads.
@@ -141,7 +153,9 @@ impl Filesystem {
     /// # Ok::<(), std::io::Error>(())
     /// ```
     pub fn watch(&self) -> Watcher {
-        Watcher::of(self.fs.cache())
+        self.session
+            .call(|fs| Ok(Watcher::of(fs.cache())))
+            .unwrap_or_else(|_| Watcher::of_nothing())
     }
 
     /// Reads a whole file.
@@ -164,18 +178,14 @@ impl Filesystem {
 
     /// Runs a call on paths that takes no name away.
     fn with_names<T>(&self, call: impl FnOnce(&Fs) -> Result<T>) -> io::Result<T> {
-        let names = self.names.read();
-        let result = call(&self.fs);
-        drop(names);
-        self.session.report(result)
+        let _names = self.session.names.read();
+        self.session.call(|fs| call(fs))
     }
 
     /// Runs a call that may take a name away.
     fn with_names_alone(&self, call: impl FnOnce(&Fs) -> Result<()>) -> io::Result<()> {
-        let names = self.names.write();
-        let result = call(&self.fs);
-        drop(names);
-        self.session.report(result)
+        let _names = self.session.names.write();
+        self.session.call(|fs| call(fs))
     }
 
     /// Describes a new inode that belongs to this process.
@@ -193,7 +203,7 @@ impl RefUnwindSafe for File {}
 
 impl fmt::Debug for Filesystem {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let read_only = self.fs.is_read_only();
+        let read_only = self.session.call(|fs| Ok(fs.is_read_only())).unwrap_or(true);
         f.debug_struct("Filesystem").field("read_only", &read_only).finish_non_exhaustive()
     }
 }

@@ -1,14 +1,15 @@
 //! Opening and formatting, from a path or on a device.
 
+use std::ffi::OsString;
 use std::io::{self, ErrorKind};
 use std::path::Path;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use nix::errno::Errno;
 
 use super::session::User;
 use super::{Filesystem, own_ids};
-use crate::device::{Access, BlockDevice, Device, GRACE, Image, has_data};
+use crate::device::{Access, BlockDevice, Device, GRACE, Image, has_data, sync_name};
 use crate::error::Error;
 use crate::fs::{self, Change, DEFAULT_CACHE, Fs, MIN_CACHE, cache_of};
 use crate::layout::{Checksums, Ino, NO_LIMIT, Superblock};
@@ -23,13 +24,23 @@ use crate::volume::{Content, Volume, guard_growth};
 #[derive(Clone, Debug)]
 pub struct Options {
     write: bool,
+    create: bool,
+    label: OsString,
+    limit: Option<u64>,
     cache_size: u64,
     nolock: bool,
 }
 
 impl Default for Options {
     fn default() -> Self {
-        Self { write: false, cache_size: DEFAULT_CACHE, nolock: false }
+        Self {
+            write: false,
+            create: false,
+            label: OsString::new(),
+            limit: None,
+            cache_size: DEFAULT_CACHE,
+            nolock: false,
+        }
     }
 }
 
@@ -38,6 +49,24 @@ impl Options {
     /// a crash. Formatting ignores it, and always opens for writing.
     pub fn write(&mut self, write: bool) -> &mut Self {
         self.write = write;
+        self
+    }
+
+    /// Whether [`open`](Self::open) formats a file that is missing or empty. It implies `write`.
+    pub fn create(&mut self, create: bool) -> &mut Self {
+        self.create = create;
+        self
+    }
+
+    /// The label of a new filesystem, of up to 64 bytes.
+    pub fn label(&mut self, label: impl Into<OsString>) -> &mut Self {
+        self.label = label.into();
+        self
+    }
+
+    /// The bytes to which a new image may grow. See [`Filesystem::set_limit`].
+    pub fn limit(&mut self, bytes: u64) -> &mut Self {
+        self.limit = Some(bytes.min(NO_LIMIT));
         self
     }
 
@@ -61,7 +90,7 @@ impl Options {
     /// packed image, and `EFBIG` for one that is longer than `ulimit -f` allows. A file that is no image,
     /// or is too damaged, gives [`ErrorKind::InvalidData`] and a message.
     pub fn open(&self, path: impl AsRef<Path>) -> io::Result<Filesystem> {
-        start(self.open_path(path.as_ref()))
+        start_in(self.open_path(path.as_ref()))
     }
 
     /// Opens the plain or packed filesystem on `device`. The caller must see to it that a writer has
@@ -78,7 +107,7 @@ impl Options {
     /// After a failure, a new file is removed and an empty one is empty again. Any other target, and
     /// any target after a kill, may be left unfinished. It must then be removed or zeroed.
     pub fn format(&self, path: impl AsRef<Path>) -> io::Result<Filesystem> {
-        start(self.format_path(path.as_ref()))
+        start_in(self.format_path(path.as_ref()))
     }
 
     /// Makes a filesystem on `device`, whatever that holds, and opens it for writing.
@@ -89,21 +118,44 @@ impl Options {
         start(self.format_on(Arc::new(device)))
     }
 
-    fn open_path(&self, path: &Path) -> io::Result<Fs> {
-        let access = if self.write { Access::write(self.nolock) } else { Access::Read };
+    fn writes(&self) -> bool {
+        self.write || self.create
+    }
+
+    fn open_path(&self, path: &Path) -> io::Result<(Fs, Image)> {
+        if self.create
+            && let Some(made) = self.create_path(path)?
+        {
+            return Ok(made);
+        }
+        let access = if self.writes() { Access::write(self.nolock) } else { Access::Read };
         let Volume { image, content } = Volume::open(path, access, 0, GRACE)?;
         let fs = self.open_content(content)?;
-        if self.write {
+        if self.writes() {
             ensure_within_ulimit(&image)?;
             guard_growth(&image, &fs)?;
         }
-        Ok(fs)
+        Ok((fs, image))
+    }
+
+    /// Formats `path` if it is missing or empty. Of several programs that try, the first to lock it does.
+    fn create_path(&self, path: &Path) -> io::Result<Option<(Fs, Image)>> {
+        if path.metadata().is_ok_and(|meta| meta.len() > 0 || !meta.is_file()) {
+            return Ok(None);
+        }
+        std::fs::File::options().append(true).create(true).open(path)?;
+        sync_name(path)?;
+        let image = Image::open_at(path, Access::write(self.nolock), 0)?;
+        if image.size() > 0 {
+            return Ok(None);
+        }
+        self.format_image(image).map(Some)
     }
 
     fn open_on(&self, device: Device) -> io::Result<Fs> {
         let fs = self.open_content(Content::of(device.clone())?)?;
         let sb = fs.superblock();
-        if self.write
+        if self.writes()
             && let Some(limit) = sb.limit_bytes()
             && device.max_size().is_some()
             && has_data(&device, &|_, _| None, sb.bytes()..limit)?
@@ -115,19 +167,25 @@ impl Options {
     }
 
     fn open_content(&self, content: Content) -> io::Result<Fs> {
-        if self.write {
+        if self.writes() {
             content.ensure_writable()?;
         }
         Ok(content.into_fs(self.for_fs()?)?)
     }
 
-    fn format_path(&self, path: &Path) -> io::Result<Fs> {
-        let is_new = !path.try_exists()?;
-        let image = if is_new {
-            Image::create(path, 0)?
-        } else {
-            Image::open_at(path, Access::write(self.nolock), 0)?
-        };
+    fn format_path(&self, path: &Path) -> io::Result<(Fs, Image)> {
+        if path.try_exists()? {
+            return self.format_image(Image::open_at(path, Access::write(self.nolock), 0)?);
+        }
+        self.format_image(Image::create(path, 0, 0o666)?).inspect_err(|error| {
+            // Another program may have formatted it first. If removing fails, the first error is still the one to report.
+            if error.kind() != ErrorKind::AlreadyExists {
+                let _ = std::fs::remove_file(path);
+            }
+        })
+    }
+
+    fn format_image(&self, image: Image) -> io::Result<(Fs, Image)> {
         ensure_within_ulimit(&image)?;
         if !image.is_blank()? {
             return Err(Errno::EEXIST.into());
@@ -137,15 +195,32 @@ impl Options {
             image.turn_off_copy_on_write().and_then(|()| self.format_on(Arc::new(image.share())));
         if formatted.is_err() && was_empty {
             // If this fails too, the first error is still the one to report.
-            let _ = if is_new { std::fs::remove_file(path) } else { image.set_size(0) };
+            let _ = image.set_size(0);
         }
-        formatted
+        Ok((formatted?, image))
     }
 
     fn format_on(&self, device: Device) -> io::Result<Fs> {
         let options = fs::Options { read_only: false, ..self.for_fs()? };
-        make_empty(device.clone())?;
+        make_empty(
+            device.clone(),
+            self.plan(&device).map_err(|fault| io::Error::new(ErrorKind::InvalidInput, fault))?,
+        )?;
         Ok(Fs::open(device, options)?)
+    }
+
+    fn plan(&self, device: &Device) -> Result<Superblock, String> {
+        let can_grow = device.max_size().is_some();
+        let mut sb = match self.limit {
+            limit if can_grow && device.size() == 0 => {
+                Superblock::plan_growing(limit.unwrap_or(NO_LIMIT), Checksums::On)?
+            }
+            Some(_) => return Err("only a new or empty file can have a limit".into()),
+            None => Superblock::plan(device.size(), None, Checksums::On)?,
+        };
+        sb.identify(None, None);
+        sb.set_label(self.label.as_encoded_bytes())?;
+        Ok(sb)
     }
 
     fn for_fs(&self) -> io::Result<fs::Options> {
@@ -153,7 +228,7 @@ impl Options {
             return Err(io::Error::new(ErrorKind::InvalidInput, "the cache must be at least 256K"));
         }
         let cache = cache_of(self.cache_size);
-        Ok(fs::Options { cache, read_only: !self.write, ..fs::Options::default() })
+        Ok(fs::Options { cache, read_only: !self.writes(), ..fs::Options::default() })
     }
 }
 
@@ -174,20 +249,19 @@ fn start(opened: io::Result<Fs>) -> io::Result<Filesystem> {
     })
 }
 
+/// Like `start`, for a filesystem in an image.
+fn start_in(opened: io::Result<(Fs, Image)>) -> io::Result<Filesystem> {
+    let image = opened.as_ref().map_or(Weak::new(), |(_, image)| Arc::downgrade(&image.handle()));
+    Ok(Filesystem { image, ..start(opened.map(|(fs, _)| fs))? })
+}
+
 /// A write past `ulimit -f` would raise SIGXFSZ, which kills a program that does not expect it.
 fn ensure_within_ulimit(image: &Image) -> io::Result<()> {
     if image.is_past_ulimit() { Err(Errno::EFBIG.into()) } else { Ok(()) }
 }
 
 /// Puts a filesystem on `device` that has only its root. It is whole and durable on return.
-fn make_empty(device: Device) -> io::Result<()> {
-    let plan = if device.size() == 0 && device.max_size().is_some() {
-        Superblock::plan_growing(NO_LIMIT, Checksums::On)
-    } else {
-        Superblock::plan(device.size(), None, Checksums::On)
-    };
-    let mut sb = plan.map_err(|fault| io::Error::new(ErrorKind::InvalidInput, fault))?;
-    sb.identify(None, None);
+fn make_empty(device: Device, sb: Superblock) -> io::Result<()> {
     device.grow(sb.bytes())?;
 
     let options =

@@ -1,4 +1,4 @@
-//! A filesystem's life, from its recovery to its close. The `Filesystem` and its files share it.
+//! A filesystem's life, from its recovery to its close. The `Filesystem`, its clones and its files share it.
 
 use std::io;
 use std::sync::Arc;
@@ -7,6 +7,7 @@ use std::thread::JoinHandle;
 use nix::errno::Errno;
 use parking_lot::{Mutex, RwLock};
 
+use crate::cache::Stats;
 use crate::error::{Error, Result};
 use crate::fs::Fs;
 
@@ -21,8 +22,13 @@ pub(super) enum User {
 }
 
 pub(super) struct Session {
-    /// `None` once it has been closed, so that a file that is still open does not keep the image locked.
+    pub names: RwLock<()>,
+    /// `None` once it has been closed, so that a clone or an open file does not keep the image locked.
     fs: RwLock<Option<Arc<Fs>>>,
+    /// The cache's counters at the close.
+    last_stats: Mutex<Stats>,
+    /// How the close has ended.
+    outcome: Mutex<Result<()>>,
     committer: Mutex<Option<JoinHandle<()>>>,
     user: User,
 }
@@ -30,7 +36,14 @@ pub(super) struct Session {
 impl Session {
     pub fn start(fs: Arc<Fs>, user: User) -> io::Result<Self> {
         // From here on, an early return closes the filesystem.
-        let session = Self { fs: RwLock::new(Some(fs.clone())), committer: Mutex::default(), user };
+        let session = Self {
+            names: RwLock::default(),
+            last_stats: Mutex::default(),
+            outcome: Mutex::new(Ok(())),
+            fs: RwLock::new(Some(fs.clone())),
+            committer: Mutex::default(),
+            user,
+        };
         fs.recover()?;
         if user == User::Program && !fs.is_read_only() {
             let thread = std::thread::Builder::new().name("committer".into());
@@ -39,12 +52,18 @@ impl Session {
         Ok(session)
     }
 
-    /// Runs a call on an open file. The filesystem cannot be closed meanwhile.
-    pub fn call<T>(&self, call: impl FnOnce(&Fs) -> Result<T>) -> io::Result<T> {
-        match &*self.fs.read() {
-            Some(fs) => self.report(call(fs)),
-            None => Err(Errno::EBADF.into()),
-        }
+    /// Runs a call. The filesystem cannot be closed meanwhile.
+    pub fn call<T>(&self, call: impl FnOnce(&Arc<Fs>) -> Result<T>) -> io::Result<T> {
+        // The lock is given up before the error is logged.
+        let result = self.fs.read().as_ref().map_or(Err(Errno::EBADF.into()), call);
+        self.report(result)
+    }
+
+    pub fn stats(&self) -> Stats {
+        self.fs
+            .read()
+            .as_ref()
+            .map_or_else(|| self.last_stats.lock().clone(), |fs| fs.cache().stats())
     }
 
     /// Gives an error the form that the user expects. An `io::Error` cannot have both an errno and a
@@ -63,19 +82,26 @@ impl Session {
 
     /// Waits for the calls that are under way, and closes the filesystem, unless that has been done.
     pub fn close(&self) -> io::Result<()> {
-        let Some(fs) = self.fs.write().take() else { return Ok(()) };
+        // Another clone's close waits for this one.
+        let mut slot = self.fs.write();
+        let Some(fs) = slot.take() else { return self.report(self.outcome.lock().clone()) };
         let closed = fs.close();
+        *self.last_stats.lock() = fs.cache().stats();
+        *self.outcome.lock() = closed.clone();
         if let Some(committer) = self.committer.lock().take() {
             // A thread that panicked has said so already.
             let _ = committer.join();
         }
+        drop((fs, slot));
         self.report(closed)
     }
 }
 
 impl Drop for Session {
     fn drop(&mut self) {
-        if let Err(error) = self.close() {
+        if self.fs.get_mut().is_some()
+            && let Err(error) = self.close()
+        {
             log::error!("not everything is on disk: {error}");
         }
     }

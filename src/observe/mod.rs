@@ -1,5 +1,6 @@
 //! Watching the cache work: a live mount's figures and events, and replays of traces.
 
+mod description;
 mod events;
 pub mod explain;
 pub mod replay;
@@ -7,7 +8,8 @@ mod report;
 pub mod top;
 pub mod trace;
 
-pub use events::{TraceFormat, stream_events};
+pub use description::{Description, Origin};
+pub use events::{TraceRequest, stream_events};
 pub use report::Report;
 
 /// `part` as a percentage of `whole`, or 0 if both are 0.

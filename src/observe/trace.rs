@@ -248,7 +248,9 @@ impl Reader {
         let quote = |text: &str| format!("\"{}\"", Escaped(&text.as_bytes()[..text.len().min(40)]));
         let expected = format!("line {}: expected a block number", self.lines);
         let Some(column) = &self.column else {
-            bail!("{expected}, perhaps after r or w, but found {}", quote(line));
+            let is_row = line.contains(SEPARATORS) || line.split_whitespace().count() > 2;
+            let advice = if is_row { "; for a table, give --column" } else { "" };
+            bail!("{expected}, perhaps after r or w, but found {}{advice}", quote(line));
         };
         let found = match column.bad_field(line) {
             Some(field) => quote(field),

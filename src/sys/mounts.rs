@@ -155,6 +155,20 @@ pub fn made_from(image: &Path) -> Option<PathBuf> {
     all().ok()?.into_iter().find(uses_it).map(|mount| mount.dir)
 }
 
+/// The sixfs mount that has been made from `image`, if there is one.
+pub fn of_image(image: &Path) -> io::Result<Option<Mount>> {
+    let Ok(image) = resolve(image) else { return Ok(None) };
+    let mut found = all()?;
+    found.retain(|mount| mount.is_sixfs && mount.source == image && mount.root().is_some());
+    if let [first, second, ..] = &found[..] {
+        let (first, second) = (&first.dir, &second.dir);
+        return Err(io::Error::other(format!(
+            "it is mounted on {first:?} and on {second:?}; name one"
+        )));
+    }
+    Ok(found.pop())
+}
+
 /// The canonical form of `dir`. The root of a mount that is dead, or closed to this user, cannot be
 /// looked at. In that case only its parent is resolved.
 pub fn resolve(dir: &Path) -> io::Result<PathBuf> {

@@ -9,9 +9,9 @@
 //! A V6 disk is copied into a filesystem in memory, which takes the place of the lower two.
 
 mod steady;
-#[cfg(feature = "commands")]
+#[cfg(feature = "pack")]
 pub mod stream;
-#[cfg(feature = "commands")]
+#[cfg(feature = "pack")]
 pub mod v6;
 
 use std::io::{self, ErrorKind, Read};
@@ -57,7 +57,7 @@ impl Volume {
 pub enum Content {
     Plain(Device),
     Packed(Arc<Packed<Device>>),
-    #[cfg(feature = "commands")]
+    #[cfg(feature = "pack")]
     V6(v6::Disk),
     /// Anything else. It is tried as a plain image, since it may be one that has lost its superblock.
     Unknown(Device),
@@ -80,7 +80,7 @@ impl Content {
         {
             return Ok(Self::Packed(Arc::new(packed)));
         }
-        #[cfg(feature = "commands")]
+        #[cfg(feature = "pack")]
         let is_compressed_image = match stream::Stream::new(reader(device.clone())).decompress() {
             Ok((mut stream, _)) => match stream.peek(start.len()).unwrap_or_default() {
                 start if v6::is_v6(start) => {
@@ -96,8 +96,8 @@ impl Content {
             },
             Err(_) => false,
         };
-        // Only the commands have the decompressors that can tell.
-        #[cfg(not(feature = "commands"))]
+        // Only that feature has the decompressors that can tell.
+        #[cfg(not(feature = "pack"))]
         let is_compressed_image = false;
 
         match packed {
@@ -124,9 +124,9 @@ impl Content {
         let reason = match self {
             Self::Plain(_) | Self::Unknown(_) => return Ok(()),
             Self::Packed(_) => {
-                "it is packed, and so read-only; to change it, unpack it with zstd -d PACKED -o NEW"
+                "it is packed, and so read-only; to change it, copy it with sixfs unpack PACKED NEW"
             }
-            #[cfg(feature = "commands")]
+            #[cfg(feature = "pack")]
             Self::V6(_) => "it is a V6 disk, which is only ever read; mkfs-sixfs -d copies it",
         };
         Err(io::Error::new(ErrorKind::ReadOnlyFilesystem, reason))
@@ -143,7 +143,7 @@ impl Content {
                 options.verifies_data &= options.is_scratch;
                 Ok(packed)
             }
-            #[cfg(feature = "commands")]
+            #[cfg(feature = "pack")]
             Self::V6(disk) => match disk.convert(options.clone()) {
                 Ok(memory) => Ok(memory),
                 Err(error) => Err(Error::Unusable(format!("{error:#}"))),

@@ -1,7 +1,7 @@
 //! What the comparison with `std::fs` cannot reach: limits, privileges, and watching the cache.
 
 use std::ffi::OsStr;
-use std::io::{ErrorKind, Seek, SeekFrom};
+use std::io::{ErrorKind, IoSlice, IoSliceMut, Read, Seek, SeekFrom, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
@@ -132,4 +132,37 @@ fn a_watcher_sees_what_one_read_does_to_the_cache() {
     let seen = Vec::from_iter(warm.iter().map(|event| (event.kind.unwrap(), event.hit.unwrap())));
     assert_eq!(seen, [("directory", true), ("checksums", true), ("data", true)]);
     assert!(warm[2].to_string().ends_with("(data), case 1, hit"), "{}", warm[2]);
+}
+
+#[test]
+fn a_copy_keeps_holes_and_mode_and_never_empties_its_source() {
+    let fs = in_memory();
+    let file = File::create(&fs, "/sparse").unwrap();
+    file.write_all_at(&[7; 3 << 20], 1 << 30).unwrap();
+    file.set_len(1 << 32).unwrap();
+    file.set_mode(0o640).unwrap();
+    fs.write("/copy", "old content").unwrap();
+    assert_eq!(fs.copy("/sparse", "/copy").unwrap(), 1 << 32);
+    let copy = File::open(&fs, "/copy").unwrap();
+    let island = 1 << 30..(1 << 30) + (3 << 20);
+    assert_eq!(copy.data_ranges().unwrap(), [island]);
+    let mut edge = [1; 2];
+    copy.read_exact_at(&mut edge, (1 << 30) - 1).unwrap();
+    let meta = copy.metadata().unwrap();
+    assert_eq!((edge, meta.len(), meta.mode() & 0o777), ([0, 7], 1 << 32, 0o640));
+    fs.hard_link("/copy", "/link").unwrap();
+    assert_eq!(errno(fs.copy("/copy", "/link")), libc::EINVAL);
+    assert_eq!(copy.metadata().unwrap().len(), 1 << 32);
+}
+
+#[test]
+fn vectored_calls_move_every_part() {
+    let fs = in_memory();
+    let parts = [&b"one"[..], b"", &[2; 5000]].map(IoSlice::new);
+    assert_eq!(File::create(&fs, "/file").unwrap().write_vectored(&parts).unwrap(), 5003);
+    let (mut first, mut second) = ([0; 2], [0; 6000]);
+    let mut parts =
+        [IoSliceMut::new(&mut first), IoSliceMut::new(&mut []), IoSliceMut::new(&mut second)];
+    assert_eq!(File::open(&fs, "/file").unwrap().read_vectored(&mut parts).unwrap(), 5003);
+    assert_eq!((&first, &second[..2], &second[5000..5002]), (b"on", &b"e\x02"[..], &[2, 0][..]));
 }

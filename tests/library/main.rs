@@ -6,6 +6,7 @@ mod files;
 mod opening;
 mod threads;
 mod versus_std;
+mod whole;
 
 use std::io;
 use std::path::Path;

@@ -89,6 +89,11 @@ pub(crate) struct ImageHandle {
 }
 
 impl ImageHandle {
+    /// A path that leads to it while it is open, whatever has become of its name.
+    pub(crate) fn lasting_path(&self) -> std::path::PathBuf {
+        crate::sys::proc::descriptor_path(self.file.as_raw_fd())
+    }
+
     fn new(file: File, other_locked: Vec<File>, start: u64) -> io::Result<Self> {
         Ok(Self {
             size: AtomicU64::new(length::of(&file)?.saturating_sub(start)),
@@ -141,9 +146,9 @@ impl Image {
         Self::new(file, other_locked, start)
     }
 
-    /// Makes a new, empty file at `path`, and opens it from byte `start` on.
-    pub(crate) fn create(path: &Path, start: u64) -> io::Result<Self> {
-        File::create_new(path)?;
+    /// Makes a new, empty file of this `mode` at `path`, and opens it from byte `start` on.
+    pub(crate) fn create(path: &Path, start: u64, mode: u32) -> io::Result<Self> {
+        File::options().write(true).create_new(true).mode(mode).open(path)?;
         sync_name(path)?;
         // Nobody else can have a file that we have only just made.
         Self::open_at(path, Access::WriteAnyway, start)

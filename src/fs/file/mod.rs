@@ -3,7 +3,7 @@
 mod bmap;
 mod data;
 mod flow;
-#[cfg(feature = "commands")]
+#[cfg(feature = "pack")]
 mod packing;
 mod path_of;
 mod read;
