@@ -352,7 +352,7 @@ END
     tar -cf swap.tar -C new --transform 's/^b.link$/q\/a/r;s/^a.link$/a/r' a b b.link a.link
     cp before.bad disk.img
     tail -c +$((3 * 512 + 1)) swap.tar | sixfs import disk.img -
-    same "$(for file in a q/a; do sixfs cat disk.img $file; done | xargs) $(sixfs ls disk.img | xargs)" "B A a b c q"
+    same "$(for file in a q/a; do sixfs cat disk.img $file; done | xargs) $(sixfs ls disk.img | xargs)" "BA a b c q"
 }
 
 @test "a layer may end right after its last file's data" {

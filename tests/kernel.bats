@@ -82,7 +82,7 @@ source "$BATS_TEST_DIRNAME/helpers.bash"
 }
 
 @test "writing back a mapped page costs no capability, and only a trusted caller sees trusted names" {
-    fresh
+    fresh 64M allow_other
     random_file mnt/f 4096
     in_c 'char *m = mmap(0, 4096, PROT_WRITE, MAP_SHARED, open("mnt/f", O_RDWR), 0); *m = 1;
         check(system("setcap cap_net_raw+p mnt/f")); *m = 2; check(msync(m, 4096, MS_SYNC))'

@@ -124,7 +124,7 @@ put32() {
     refuses "source too" sixfs pack -F disk.img disk.img
     refuses "not a regular file" sixfs pack -F tree /dev/null
     refuses "standard input" sixfs pack - p.img <disk.img
-    refuses "not an image, a directory, a tar archive" sixfs pack /etc/passwd p.img
+    refuses "not a directory, a tar archive, a V6 disk or an image" sixfs pack /etc/passwd p.img
     refuses "must name a file" sixfs pack tree new/
     [[ ! -e p.img ]]
 }

@@ -102,7 +102,32 @@ text() {
     same "$(rights p.img)" "51 user::rw- user:7:r-- group::--- mask::r-- other::---"
     setfacl -m u:7:- disk.img
     sixfs pack -q disk.img barred.img
-    same "$(stat -c %a barred.img)" 600
+    same "$(rights barred.img)" "50 user::rw- user:7:--- group::--- mask::r-- other::---"
+    setfacl -m u:7:rw disk.img
+    sixfs pack -q disk.img open.img
+    same "$(stat -c %a open.img)" 644
+
+    setfacl -b disk.img && chmod 600 disk.img
+    touch project/empty && chown 5 project/empty
+    sixfs pack -q disk.img project/empty
+    same "$(stat -c %u project/empty) $(rights project/empty)" "0 0 user::rw- group::--- other::---"
+    (umask 077 && tar -cf private.tar mnt)
+    sixfs pack -q - piped.img <private.tar
+    same "$(stat -c %a piped.img)" 600
+}
+
+@test "a directory that is only implied belongs to the owner of all its entries, or to root" {
+    mkdir -p home/{a,b} && touch home/{a,b}/file && chown 1:1 home/a/file && chown 2:2 home/b/file
+    tar -cz home/{a,b}/file | TMPDIR=/nonexistent sixfs pack -q - p.img
+    same "$(sixfs run p.img mnt -- stat -c %u mnt{,/home{,/a,/b}} | xargs)" "0 0 1 2"
+}
+
+@test "a pattern matches characters, and never the top itself" {
+    mkdir -m 700 tree && touch tree/{xé,xyz,.sixfs-pack-abc} && tar -cf a.tar -C tree .
+    sixfs pack -q --exclude 'x?' tree p.img
+    same "$(sixfs ls p.img)" xyz
+    sixfs pack -qF --exclude '*/*' a.tar p.img
+    sixfs ls -la p.img | grep '^drwx------ .* \.$'
 }
 
 @test "two stars exclude at the top too, and a pattern that matches nothing is named" {

@@ -73,8 +73,8 @@ impl Tree<'_> {
             .filter_map(|node| node.stored)
     }
 
-    /// Gives each directory that the source only implies the owner of its first entry, or else root. So the
-    /// image does not depend on who makes it.
+    /// Gives each directory that the source only implies the owner that all its entries have, or else root.
+    /// So the image does not depend on who makes it, and nobody gets a hold on another's files.
     pub(super) fn settle_implied_owners(&mut self) -> Result<()> {
         let mut implied = Vec::new();
         self.walk_changes(|step| {
@@ -86,9 +86,10 @@ impl Tree<'_> {
             Ok(None)
         })?;
         for dir in implied {
-            let first = self.nodes[dir].children.values().next().map(|&id| &self.nodes[id]);
-            (self.nodes[dir].uid, self.nodes[dir].gid) =
-                first.map_or((0, 0), |node| (node.uid, node.gid));
+            let entries = self.nodes[dir].children.values().map(|&id| &self.nodes[id]);
+            let mut owners = entries.map(|node| (node.uid, node.gid));
+            let shared = owners.next().filter(|&first| owners.all(|owner| owner == first));
+            (self.nodes[dir].uid, self.nodes[dir].gid) = shared.unwrap_or((0, 0));
         }
         Ok(())
     }

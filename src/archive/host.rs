@@ -17,6 +17,7 @@ use nix::unistd::{Whence, lseek};
 use super::host_file::{HostFile, has_vanished, open};
 use super::node::{Content, Node, NodeId, Piece, skip};
 use super::place::Place;
+use super::replacement::PREFIX;
 use super::tree::Tree;
 use crate::layout::Time;
 use crate::layout::xattr::Xattrs;
@@ -42,7 +43,8 @@ fn unless_vanished<T>(result: io::Result<T>) -> Result<T> {
     }
 }
 
-/// Adds all that is in the directory `root` to `tree`, below `top`. The file `image` is left out.
+/// Adds all that is in the directory `root` to `tree`, below `top`. The file `image` is left out,
+/// and so is the unfinished output of `pack`.
 pub fn read(tree: &mut Tree<'_>, top: NodeId, root: &Path, image: &Path) -> Result<()> {
     let root = Place::new(root)?;
     let meta = root.reach(Path::metadata)?;
@@ -121,7 +123,7 @@ impl Reader {
         if dereferences && meta.is_dir() && self.is_within(tree, dir, identity) {
             return skip("it leads to a directory that it is in");
         }
-        if Some(identity) == self.image {
+        if Some(identity) == self.image || name.starts_with(PREFIX.as_bytes()) {
             return Ok(None);
         }
         let id = match self.linked.get(&identity) {

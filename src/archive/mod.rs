@@ -79,9 +79,7 @@ impl Source {
             Self::recognise(Stream::new(io::stdin()), None)
         } else if path.is_dir() {
             Ok(Self::Directory(path.into()))
-        } else if is_one_file(path)
-            && matches!(Content::at(path, 0)?, Content::Plain(_) | Content::Packed(_))
-        {
+        } else if is_image(path)? {
             let volume = Volume::open(path, Access::Inspect, 0, GRACE)?;
             let options = Options { cache: cache_of(PACKING_CACHE), ..Options::for_reading() };
             Ok(Self::Image(Arc::new(volume.content.into_fs(options)?)))
@@ -148,7 +146,7 @@ impl Source {
             Some(DAMAGED_TAR) => anyhow!("it is {DAMAGED_TAR}"),
             Some(IMAGE) => anyhow!("an image cannot be read from a pipe or from standard input"),
             Some(name) => anyhow!("it is {name}, not a directory, a tar archive or a V6 disk"),
-            None => anyhow!("not an image, a directory, a tar archive or a V6 disk"),
+            None => anyhow!("not a directory, a tar archive, a V6 disk or an image"),
         }
     }
 }
@@ -157,6 +155,14 @@ impl Source {
 pub fn is_one_file(path: &Path) -> bool {
     path != "-"
         && path.metadata().is_ok_and(|meta| meta.is_file() || meta.file_type().is_block_device())
+}
+
+fn is_image(path: &Path) -> io::Result<bool> {
+    // The files in /proc look empty, and cannot be opened as images.
+    if !is_one_file(path) || path.metadata().is_ok_and(|meta| meta.is_file() && meta.len() == 0) {
+        return Ok(false);
+    }
+    Ok(matches!(Content::at(path, 0)?, Content::Plain(_) | Content::Packed(_)))
 }
 
 /// Says in a few words what a file holds, if that is known.

@@ -2,7 +2,6 @@
 
 use std::collections::BTreeMap;
 use std::fmt::Display;
-use std::fs::File;
 use std::io;
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
@@ -22,6 +21,8 @@ use crate::layout::{BLOCK, BLOCK64, BODY, FileType, Ino, MAX_FILE_SIZE, MAX_TARG
 /// Files are read in aligned windows of this many bytes.
 const WINDOW: u64 = 1 << 20;
 
+/// A file that holds the data of an archive.
+pub type Store = Arc<dyn FileExt + Send + Sync>;
 pub type Children = BTreeMap<Vec<u8>, NodeId>;
 /// Reports a warning about one file.
 pub type Warn<'a> = &'a dyn Fn(Concern, &dyn Display);
@@ -81,7 +82,7 @@ pub enum Content {
     #[default]
     None,
     Host(HostFile),
-    Archive(Arc<File>),
+    Archive(Store),
     Spooled(Arc<Spool>),
     /// A file of another image.
     Stored(Arc<Fs>, Ino),

@@ -62,7 +62,7 @@ impl Output {
     /// Has an archive that must be kept wait beside the output, compressed.
     pub fn keep_beside(&self, source: &mut Source) -> io::Result<()> {
         match source {
-            Source::Tar(input) => input.compress_into(self.file.temporary()?),
+            Source::Tar(input) => input.compress_into(self.file.temporary()),
             _ => Ok(()),
         }
     }
@@ -76,8 +76,8 @@ impl Output {
     ) -> Result<Frames> {
         let mut sb = plan_packed()?;
         identity.give_to(&mut sb)?;
-        let packer = Packer::new(self.file.temporary()?, self.level, self.threads)?;
-        tree.pack(sb, identity.epoch, packer, self.file.temporary()?, progress)
+        let packer = Packer::new(self.file.temporary(), self.level, self.threads)?;
+        tree.pack(sb, identity.epoch, packer, self.file.temporary(), progress)
     }
 
     /// Writes the image, and gives it its name. Returns its size and its digest.

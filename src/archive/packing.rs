@@ -7,7 +7,6 @@
 //! File data is compressed as it comes. Only the metadata goes through a filesystem, whose device is a
 //! temporary file, and is compressed at the end.
 
-use std::fs::File;
 use std::io::{IoSliceMut, Write};
 use std::ops::Range;
 use std::sync::Arc;
@@ -19,7 +18,7 @@ use crc_fast::{CrcAlgorithm, checksum};
 use super::Tree;
 use super::fill::Part;
 use crate::cache::BlockNo;
-use crate::device::{BlockDevice, Packer, Stash};
+use crate::device::{BlockDevice, Packer, Stash, Temporary};
 use crate::fs::{self, Fs, Options};
 use crate::layout::{BLOCK, BLOCK64, Checksums, Ino, LOG_START, NO_LIMIT, Superblock, Time};
 
@@ -66,7 +65,7 @@ impl Tree<'_> {
         sb: Superblock,
         epoch: Option<Time>,
         mut packer: Packer,
-        temporary: File,
+        temporary: Temporary,
         progress: &dyn Fn(u64),
     ) -> Result<Frames> {
         self.settle_implied_owners()?;

@@ -14,11 +14,11 @@ use nix::unistd::linkat;
 use tempfile::{Builder, TempPath};
 
 use super::rights::Rights;
-use crate::device::sync_name;
+use crate::device::{Temporary, sync_name};
 use crate::sys::proc::descriptor_path;
 
 /// How the hidden name starts.
-const PREFIX: &str = ".sixfs-pack-";
+pub const PREFIX: &str = ".sixfs-pack-";
 
 pub struct Replacement {
     pub file: File,
@@ -53,9 +53,9 @@ impl Replacement {
         Ok(Self { file, path: path.into(), hidden_name, replaces: old.is_some() })
     }
 
-    /// Makes a file without a name beside it.
-    pub fn temporary(&self) -> io::Result<File> {
-        tempfile::tempfile_in(directory_of(&self.path))
+    /// A file without a name beside it.
+    pub fn temporary(&self) -> Temporary {
+        Temporary::new_in(directory_of(&self.path))
     }
 
     /// Gives the file its name. Its content is durable before that, and the name is on return.

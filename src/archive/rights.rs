@@ -10,7 +10,7 @@ use nix::unistd::geteuid;
 use xattr::FileExt;
 
 use crate::fs::ACCESS_ACL;
-use crate::layout::acl::{self, Entry, OTHER, OWNING_GROUP};
+use crate::layout::acl::{self, Entry, NAMED_GROUP, NAMED_USER, OTHER, OWNING_GROUP};
 use crate::sys::proc::umask;
 
 #[derive(Clone)]
@@ -43,22 +43,44 @@ impl Rights {
     }
 
     pub fn is_public(&self) -> bool {
-        self.mode & 0o044 == 0o044 && self.acl.is_none()
+        self.of_everyone() & acl::READ != 0
     }
 
     /// The rights of a copy that we make.
     pub fn for_copy(&self) -> Self {
-        Self { uid: geteuid().as_raw(), gid: self.gid, mode: 0o666 & !umask(), acl: None }
+        Self { uid: geteuid().as_raw(), mode: 0o666 & !umask(), ..self.clone() }
+    }
+
+    /// The same without its owner and its ACL, for a file that has only held the place.
+    pub fn for_us(&self) -> Self {
+        let group = if self.acl.is_some() { 0 } else { 0o070 };
+        Self {
+            uid: geteuid().as_raw(),
+            gid: self.gid,
+            mode: self.mode & (0o707 | group),
+            acl: None,
+        }
+    }
+
+    /// The rights that all entries with one of these `tags` give.
+    fn shared_by(&self, tags: &[u16]) -> u16 {
+        // With an ACL, the group's bits are the mask.
+        let named = self.acl.iter().flatten().filter(|entry| tags.contains(&entry.tag));
+        named.fold((self.mode >> 3 & 0o7) as u16, |rights, entry| rights & entry.rights)
+    }
+
+    fn of_everyone(&self) -> u16 {
+        self.shared_by(&[NAMED_USER, OWNING_GROUP, NAMED_GROUP]) & self.mode as u16
     }
 
     /// The most that a file of group `gid` may grant to that group and to all others, as bits of a mode.
     fn most_for(&self, gid: u32) -> u32 {
-        let for_both = self.mode >> 3 & self.mode & 0o7;
-        match self.acl {
-            Some(_) => 0,
-            None if gid == self.gid => self.mode & 0o77,
-            None => for_both << 3 | for_both,
-        }
+        let of_group = if gid == self.gid {
+            self.shared_by(&[NAMED_USER, OWNING_GROUP])
+        } else {
+            self.of_everyone()
+        };
+        (of_group << 3 | self.of_everyone()).into()
     }
 
     /// Gives them to `file`, as far as we can. Its group and all others get no more than `source` gives

@@ -51,7 +51,7 @@ impl Rules {
         if self.layer && is_reserved(path) {
             return true;
         }
-        if self.exclude.is_empty() {
+        if self.exclude.is_empty() || components(path).next().is_none() {
             return false;
         }
         let dotted = [b"./", &normalise(path)[..], b"\0"].concat();
@@ -153,10 +153,20 @@ impl Pattern {
     }
 }
 
-/// Whether `pattern` matches `path`, or a directory above it.
+/// Whether `pattern` matches `path`, or a directory above it. A wildcard stands for a character of UTF-8,
+/// whatever the user's locale.
 #[allow(unsafe_code)]
 fn fnmatch(pattern: &CStr, path: &CStr) -> bool {
     const FNM_LEADING_DIR: i32 = 1 << 3;
-    // SAFETY: both are strings that end with a zero.
-    unsafe { libc::fnmatch(pattern.as_ptr(), path.as_ptr(), FNM_LEADING_DIR) == 0 }
+    thread_local! {
+        // SAFETY: the name ends with a zero. If there is no such locale the result is null, which `uselocale` ignores.
+        static UTF_8: libc::locale_t = unsafe { libc::newlocale(libc::LC_CTYPE_MASK, c"C.UTF-8".as_ptr(), std::ptr::null_mut()) };
+    }
+    // SAFETY: both are strings that end with a zero, and neither locale is ever freed.
+    unsafe {
+        let before = libc::uselocale(UTF_8.with(|locale| *locale));
+        let matches = libc::fnmatch(pattern.as_ptr(), path.as_ptr(), FNM_LEADING_DIR) == 0;
+        libc::uselocale(before);
+        matches
+    }
 }

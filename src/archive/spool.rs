@@ -1,6 +1,5 @@
 //! A temporary file that keeps an archive's data compressed, for when there is no room for all of it.
 
-use std::fs::File;
 use std::io;
 use std::num::NonZero;
 use std::os::unix::fs::FileExt;
@@ -8,6 +7,8 @@ use std::os::unix::fs::FileExt;
 use lru::LruCache;
 use parking_lot::Mutex;
 use zstd::bulk::{Compressor, Decompressor};
+
+use crate::device::Temporary;
 
 /// It is compressed in chunks of this many bytes.
 const CHUNK: usize = 512 << 10;
@@ -19,7 +20,7 @@ const KEPT: NonZero<usize> = NonZero::new(64).unwrap();
 pub struct Spool(Mutex<Chunks>);
 
 struct Chunks {
-    file: File,
+    file: Temporary,
     /// Where each whole chunk starts in the file, and then where the last one ends.
     starts: Vec<u64>,
     /// The chunk that is not whole yet.
@@ -30,7 +31,7 @@ struct Chunks {
 }
 
 impl Spool {
-    pub fn new(temporary: File) -> io::Result<Self> {
+    pub fn new(temporary: Temporary) -> io::Result<Self> {
         let mut compressor = Compressor::new(LEVEL)?;
         compressor.include_checksum(true)?;
         Ok(Self(Mutex::new(Chunks {

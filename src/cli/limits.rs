@@ -50,7 +50,13 @@ pub fn explain(what: &str, error: impl Into<io::Error>) -> anyhow::Error {
 pub fn add_hint(error: anyhow::Error) -> anyhow::Error {
     // Libraries pass some of these errors on as text alone.
     let message = format!("{error:#}");
-    for (errno, flag) in [(libc::EAGAIN, "-u"), (libc::ENOMEM, "-v"), (libc::EMFILE, "-n")] {
+    // A thread that gets no stack fails as one too many does.
+    let of_threads = if address_space().is_ok_and(|(limit, _)| limit != RLIM_INFINITY) {
+        "-u and -v"
+    } else {
+        "-u"
+    };
+    for (errno, flag) in [(libc::EAGAIN, of_threads), (libc::ENOMEM, "-v"), (libc::EMFILE, "-n")] {
         if message.contains(&io::Error::from_raw_os_error(errno).to_string()) {
             return anyhow!("{message}; see ulimit {flag}");
         }

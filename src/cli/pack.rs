@@ -57,6 +57,7 @@ struct Old {
     /// Its path, without symlinks.
     path: PathBuf,
     rights: Rights,
+    is_empty: bool,
     /// This keeps writers out, since what they wrote would be lost.
     _lock: Image,
 }
@@ -67,24 +68,27 @@ impl Pack {
         log::set_max_level(log::LevelFilter::Off);
         set_ignored(Signal::SIGXFSZ, true)?;
         self.pack().map_err(|error| {
-            if !is_out_of_room(&error) {
-                return limits::add_hint(error);
-            }
-            // Which file it was at, and which of ours was being written, does not matter.
-            let (name, cause) = (Escaped::path(&self.out), error.root_cause());
-            anyhow!("{name}: {cause}; packing needs room there for twice the output")
+let Some(cause) = lack_of_room(&error) else { return limits::add_hint(error) };
+// Which file it was at, and which of ours was being written, does not matter.
+let name = Escaped::path(&self.out);
+            anyhow!("{name}: {cause}; packing needs room there for twice the output, and for a compressed copy of an archive that is no plain tar file")
         })
     }
 
     fn pack(&self) -> Result<()> {
         let epoch = source_date_epoch()?;
         let old = about(&self.out, || self.open_old())?;
-        let rights = about(&self.source, || {
-            Ok(is_one_file(&self.source).then(|| Rights::of(&self.source)).transpose()?)
-        })?;
+        let file = if self.source == *"-" { Path::new("/dev/stdin") } else { &self.source };
+        let rights =
+            about(&self.source, || Ok(is_one_file(file).then(|| Rights::of(file)).transpose()?))?;
+        let is_private = rights.as_ref().is_some_and(|rights| !rights.is_public());
         let mut out = about(&self.out, || {
             let path = old.as_ref().map_or(&self.out, |old| &old.path);
-            Ok(Output::create(path, old.as_ref().map(|old| &old.rights), rights.as_ref())?)
+            // Nobody has been let in on purpose to a file that holds nothing.
+            let kept = old.as_ref().map(|old| {
+                if old.is_empty && is_private { old.rights.for_us() } else { old.rights.clone() }
+            });
+            Ok(Output::create(path, kept.as_ref(), rights.as_ref())?)
         })?;
         out.level = self.level;
         out.threads = limits::packing_threads()?;
@@ -148,17 +152,24 @@ impl Pack {
         let path = self.out.canonicalize()?;
         let lock =
             Image::open_at(&path, Access::Inspect, 0).map_err(|error| name_mount(&path, error))?;
-        Ok(Some(Old { rights: Rights::of(&path)?, path, _lock: lock }))
+        Ok(Some(Old {
+            rights: Rights::of(&path)?,
+            is_empty: metadata.len() == 0,
+            path,
+            _lock: lock,
+        }))
     }
 }
 
-fn is_out_of_room(error: &anyhow::Error) -> bool {
-    let is_full = |error: &io::Error| {
-        matches!(
-            error.kind(),
-            ErrorKind::StorageFull | ErrorKind::QuotaExceeded | ErrorKind::FileTooLarge
-        )
+/// What the host has said, if that is that it has no room.
+fn lack_of_room(error: &anyhow::Error) -> Option<&io::Error> {
+    let cause = match error.downcast_ref() {
+        Some(Error::Io(failure)) => failure.io_error(),
+        _ => error.downcast_ref()?,
     };
-    error.downcast_ref().is_some_and(Error::is_full_host)
-        || error.downcast_ref().is_some_and(is_full)
+    matches!(
+        cause.kind(),
+        ErrorKind::StorageFull | ErrorKind::QuotaExceeded | ErrorKind::FileTooLarge
+    )
+    .then_some(cause)
 }

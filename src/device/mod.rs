@@ -15,6 +15,8 @@ mod reader;
 mod scratch;
 #[cfg(feature = "pack")]
 mod stash;
+#[cfg(feature = "pack")]
+mod temporary;
 
 use std::io::{self, IoSlice, IoSliceMut};
 use std::sync::Arc;
@@ -23,13 +25,17 @@ pub(crate) use draft::Draft;
 pub use file::Image;
 pub(crate) use file::{Access, GRACE, ImageHandle, has_data, sync_name};
 pub use memory::Memory;
+#[cfg(feature = "pack")]
+pub(crate) use packed::Packer;
 #[cfg(feature = "filesystem")]
-pub(crate) use packed::{Packed, Packer, starts_packed};
+pub(crate) use packed::{Packed, starts_packed};
 pub(crate) use reader::reader;
 #[cfg(feature = "commands")]
 pub(crate) use scratch::Scratch;
 #[cfg(feature = "pack")]
 pub(crate) use stash::Stash;
+#[cfg(feature = "pack")]
+pub(crate) use temporary::Temporary;
 
 /// A device of any type, which can be shared.
 pub(crate) type Device = Arc<dyn BlockDevice>;

@@ -2,26 +2,25 @@
 //! no holes, and is only as long as they are.
 
 use std::collections::BTreeMap;
-use std::fs::File;
 use std::io::{self, IoSlice, IoSliceMut};
 use std::os::unix::fs::FileExt;
 
 use parking_lot::Mutex;
 
-use super::{BlockDevice, check_range};
+use super::{BlockDevice, Temporary, check_range};
 
 /// Each part of a request is whole blocks of this size.
 const BLOCK: u64 = 4096;
 
 pub struct Stash {
-    file: File,
+    file: Temporary,
     size: u64,
     /// Where each block that has been written is in the file.
     places: Mutex<BTreeMap<u64, u64>>,
 }
 
 impl Stash {
-    pub fn new(temporary: File, size: u64) -> Self {
+    pub fn new(temporary: Temporary, size: u64) -> Self {
         Self { file: temporary, size, places: Mutex::default() }
     }
 

@@ -124,7 +124,7 @@ impl Content {
         let reason = match self {
             Self::Plain(_) | Self::Unknown(_) => return Ok(()),
             Self::Packed(_) => {
-                "it is packed, and so read-only; to change it, copy it with sixfs unpack PACKED NEW"
+                "it is packed, and so read-only; to change it, copy it with sixfs unpack or zstd -d"
             }
             #[cfg(feature = "pack")]
             Self::V6(_) => "it is a V6 disk, which is only ever read; mkfs-sixfs -d copies it",

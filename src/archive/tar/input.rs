@@ -4,15 +4,15 @@
 use std::fs::File;
 use std::io::{self, BufRead, Read, Seek, SeekFrom};
 use std::ops::Range;
-use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
 
 use super::header::RECORD;
 use crate::archive::is_zeros;
-use crate::archive::node::Content;
+use crate::archive::node::{Content, Store};
 use crate::archive::spool::Spool;
+use crate::device::Temporary;
 use crate::error::Escaped;
 use crate::volume::stream::{Stream, Trailer};
 
@@ -25,7 +25,7 @@ pub struct Input {
     /// How much of the archive has been read.
     pub at: u64,
     /// The file from which members' data can be read later.
-    store: Arc<File>,
+    store: Store,
     store_len: u64,
     /// Whether what is read is being copied to `store`.
     spools: bool,
@@ -46,21 +46,38 @@ pub struct Ending {
     pub has_more: bool,
 }
 
-fn in_tmpdir(action: &str) -> String {
-    format!("cannot {action} a temporary file in TMPDIR ({})", Escaped::path(&std::env::temp_dir()))
+fn cannot_spool() -> String {
+    format!("cannot write a temporary file in TMPDIR ({})", Escaped::path(&std::env::temp_dir()))
+}
+
+/// Reads some `bytes` of a store in order.
+struct Stored {
+    store: Store,
+    bytes: Range<u64>,
+}
+
+impl Read for Stored {
+    fn read(&mut self, out: &mut [u8]) -> io::Result<usize> {
+        let len = self.bytes.end.saturating_sub(self.bytes.start).min(out.len() as u64);
+        let count = self.store.read_at(&mut out[..len as usize], self.bytes.start)?;
+        self.bytes.start += count as u64;
+        Ok(count)
+    }
 }
 
 impl Input {
     /// `file` is the file behind `stream`, if its bytes can be read a second time.
     pub fn new(stream: Stream<'static>, file: Option<Arc<File>>) -> Result<Self> {
         let spools = file.is_none();
-        let mut store = match file {
-            Some(file) => file,
-            None => Arc::new(tempfile::tempfile().with_context(|| in_tmpdir("make"))?),
+        let (store, store_len): (Store, _) = match file {
+            Some(mut file) => {
+                let position = file.stream_position()?;
+                let len = file.seek(SeekFrom::End(0))?;
+                file.seek(SeekFrom::Start(position))?;
+                (file, len)
+            }
+            None => (Arc::new(Temporary::new_in(&std::env::temp_dir())), 0),
         };
-        let position = store.stream_position()?;
-        let store_len = store.seek(SeekFrom::End(0))?;
-        store.seek(SeekFrom::Start(position))?;
         Ok(Self {
             stream,
             at: 0,
@@ -80,16 +97,19 @@ impl Input {
     }
 
     /// Goes back to the start, after the `ending` has been reached.
-    pub fn rewind(&mut self) -> io::Result<()> {
-        self.store.rewind()?;
-        self.stream = Stream::new(self.store.clone());
-        self.at = 0;
+    pub fn rewind(&mut self) {
         self.spools = false;
-        Ok(())
+        self.go_to(0);
+    }
+
+    /// Reads on from this byte of the store.
+    fn go_to(&mut self, at: u64) {
+        self.at = at;
+        self.stream = Stream::new(Stored { store: self.store.clone(), bytes: at..self.store_len });
     }
 
     /// Keeps the data compressed in `temporary`, if it has to be kept. That rules out `rewind`.
-    pub fn compress_into(&mut self, temporary: File) -> io::Result<()> {
+    pub fn compress_into(&mut self, temporary: Temporary) -> io::Result<()> {
         if self.spools {
             self.compressed = Some(Arc::new(Spool::new(temporary)?));
         }
@@ -121,7 +141,7 @@ impl Input {
         self.at += self.stream.by_ref().take(padded).read_to_end(&mut bytes)? as u64;
         ensure!(bytes.len() as u64 == padded, TRUNCATED);
         if self.spools && self.keeps_headers {
-            self.store.write_all_at(&bytes, self.store_len).with_context(|| in_tmpdir("write"))?;
+            self.store.write_all_at(&bytes, self.store_len).with_context(cannot_spool)?;
             self.store_len += padded;
         }
         bytes.truncate(len as usize);
@@ -142,7 +162,7 @@ impl Input {
         ensure!(is_whole(self.store_len.saturating_sub(start)), TRUNCATED);
         self.at += padded;
         if self.stream.skip_buffered(padded) < padded {
-            self.store.seek(SeekFrom::Start(self.at))?;
+            self.go_to(self.at);
         }
         Ok(start)
     }
@@ -155,28 +175,21 @@ impl Input {
     /// Appends up to `len` bytes to the store, with holes for zeros, and returns where they are.
     fn spool(&mut self, mut len: u64) -> Result<Range<u64>> {
         let start = self.store_len;
-        let mut ends_in_hole = false;
         while len > 0 {
             let bytes = self.stream.fill_buf()?;
             if bytes.is_empty() {
                 break;
             }
             let bytes = &bytes[..len.min(bytes.len() as u64) as usize];
-            ends_in_hole = self.compressed.is_none() && is_zeros(bytes);
             if let Some(spool) = &self.compressed {
                 spool.append(bytes).context("cannot write a temporary file beside the output")?;
-            } else if !ends_in_hole {
-                self.store
-                    .write_all_at(bytes, self.store_len)
-                    .with_context(|| in_tmpdir("write"))?;
+            } else if !is_zeros(bytes) {
+                self.store.write_all_at(bytes, self.store_len).with_context(cannot_spool)?;
             }
             let count = self.stream.skip_buffered(len);
             self.at += count;
             self.store_len += count;
             len -= count;
-        }
-        if ends_in_hole {
-            self.store.set_len(self.store_len).with_context(|| in_tmpdir("write"))?;
         }
         Ok(start..self.store_len)
     }

@@ -72,7 +72,8 @@ pub fn skim(input: &mut Input, mut visit: impl FnMut(&[u8]) -> Result<()>) -> Re
         };
         result.with_context(|| Escaped(path).to_string())
     })?;
-    Ok(input.rewind()?)
+    input.rewind();
+    Ok(())
 }
 
 impl Members<'_> {

@@ -7,8 +7,9 @@
 //! the frames with their hashes too.
 
 mod table;
-#[cfg(test)]
+#[cfg(all(test, feature = "pack"))]
 mod tests;
+#[cfg(feature = "pack")]
 mod write;
 
 use std::io::{self, ErrorKind, IoSlice, IoSliceMut, Read};
@@ -22,6 +23,7 @@ use zstd::zstd_safe;
 
 use super::{BlockDevice, check_range};
 use table::{BLOCK, MAX_FRAME, Table, damaged_frame};
+#[cfg(feature = "pack")]
 pub use write::Packer;
 
 /// The plain bytes in an image's first frame: three blocks, or 256 KiB where all frames have one size.

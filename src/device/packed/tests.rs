@@ -35,7 +35,8 @@ fn frames() -> impl DoubleEndedIterator<Item = Range<usize>> {
 }
 
 fn pack(plain: &[u8]) -> Vec<u8> {
-    let mut packer = Packer::new(tempfile::tempfile().unwrap(), 1, 2).unwrap();
+    let mut packer =
+        Packer::new(crate::device::Temporary::new_in(&std::env::temp_dir()), 1, 2).unwrap();
     for bytes in frames().rev().skip(1) {
         packer.add(bytes.start as u32 / BLOCK, plain[bytes].to_vec()).unwrap();
     }

@@ -3,7 +3,6 @@
 //! Frames are given in any order, and wait in a temporary file once they are compressed. Each is compressed
 //! alone and written in its turn, so the output does not depend on how many threads there are.
 
-use std::fs::File;
 use std::io::{self, Write};
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
@@ -16,6 +15,7 @@ use parking_lot::Mutex;
 use zstd::bulk::Compressor;
 
 use super::table::{self, BLOCK, Entry, FrameHash, MAX_FRAME};
+use crate::device::Temporary;
 
 /// How many frames may wait for each thread.
 const BACKLOG: usize = 4;
@@ -36,7 +36,7 @@ struct Waiting {
 
 /// The temporary file.
 struct Spool {
-    file: File,
+    file: Temporary,
     end: AtomicU64,
 }
 
@@ -54,7 +54,7 @@ fn compressor(level: i32) -> io::Result<Compressor<'static>> {
 
 impl Packer {
     /// Starts at least one thread, and as many of `threads` as the process's limits allow.
-    pub fn new(temporary: File, level: i32, threads: usize) -> io::Result<Self> {
+    pub fn new(temporary: Temporary, level: i32, threads: usize) -> io::Result<Self> {
         let spool = Arc::new(Spool { file: temporary, end: AtomicU64::new(0) });
         let (queue, inbox) = sync_channel(BACKLOG * threads);
         let inbox = Arc::new(Mutex::new(inbox));
