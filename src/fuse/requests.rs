@@ -220,6 +220,24 @@ impl Filesystem for Adapter {
         self.serve(reply, || Ok(FopenFlags::FOPEN_CACHE_DIR | FopenFlags::FOPEN_KEEP_CACHE));
     }
 
+    /// There is nothing to release. But serving it makes this thread poll for the next request.
+    fn release(
+        &self,
+        _: &Request,
+        _: INodeNo,
+        _: FileHandle,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        _: bool,
+        reply: ReplyEmpty,
+    ) {
+        self.serve(reply, || Ok(()));
+    }
+
+    fn releasedir(&self, _: &Request, _: INodeNo, _: FileHandle, _: OpenFlags, reply: ReplyEmpty) {
+        self.serve(reply, || Ok(()));
+    }
+
     fn read(
         &self,
         _: &Request,

@@ -45,6 +45,7 @@ attach() {
     local fast=big_writes,kernel_cache,noatime timeouts=attr_timeout=3600,entry_timeout=3600,negative_timeout=3600
     case $1 in
     sixfs-user) exec "${NOBODY[@]}" sixfs mount -f disk.img mnt ;;
+    sixfs-opens) exec setarch --uname-2.6 sixfs mount -f disk.img mnt ;;
     sixfs-*) exec sixfs mount -f disk.img mnt ;;
     sixfs*) exec sixfs mount -f -o "${1#sixfs}" disk.img mnt ;;
     ntfs-3g) exec ntfs-3g -o "$fast,no_detach" disk.img mnt ;;

@@ -73,6 +73,17 @@ bench_peers() {
     chart <"$results" >"$target/performance.svg"
 }
 
+# The same workloads as on a kernel that must send each open and close.
+bench_opens() {
+    local name results=$scratch/opens
+    table seconds "from 6.18.3 on" before ratio
+    for name in "${WORKLOADS[@]}"; do
+        take_turns time_workload {sixfs,sixfs-opens}:"$name"
+        row "$name" "${medians[@]}" "$(ratio "${medians[1]}" "${medians[0]}" | tee -a "$results")"
+    done
+    row "geometric mean" "" "" "$(geometric_mean <"$results")"
+}
+
 bench_growth() {
     local systems=(sixfs sixfs-grown sixfs-growing) name times results=$scratch/growth
     table seconds "new, 4 GiB" "grown to 4 GiB" growing
