@@ -12,14 +12,27 @@ pub struct Allocator;
 /// Has the process exit with `code` if an allocation fails. To an image, that is a kill.
 pub fn exit_when_out(code: u8) {
     EXIT_CODE.store(code, Relaxed);
+    // A new thread panics if it cannot map the stack for its signals.
+    let report = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        let no_memory = std::io::Error::from_raw_os_error(libc::ENOMEM).to_string();
+        if panic.payload_as_str().is_some_and(|message| message.ends_with(&no_memory)) {
+            exit();
+        }
+        report(panic);
+    }));
 }
 
 #[allow(unsafe_code)]
+fn exit() -> ! {
+    let _ = nix::unistd::write(std::io::stderr(), b"sixfs: out of memory; see ulimit -v\n");
+    // SAFETY: it ends the process without running any code that might allocate.
+    unsafe { libc::_exit(EXIT_CODE.load(Relaxed).into()) }
+}
+
 fn checked(memory: *mut u8) -> *mut u8 {
     if memory.is_null() && EXIT_CODE.load(Relaxed) != 0 {
-        let _ = nix::unistd::write(std::io::stderr(), b"sixfs: out of memory; see ulimit -v\n");
-        // SAFETY: it ends the process without running any code that might allocate.
-        unsafe { libc::_exit(EXIT_CODE.load(Relaxed).into()) }
+        exit();
     }
     memory
 }
