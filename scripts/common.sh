@@ -36,6 +36,13 @@ need_crate() {
     [[ -x $target/tools/bin/$1 ]] || cargo install --quiet --debug --root "$target/tools" "$1@$2"
 }
 
+# need_python NAME REQUIREMENT...: installs packages of PyPI into a venv of that name, in the target directory.
+need_python() {
+    need python3-venv:/usr/share/python-wheels
+    [[ -x $target/tools/$1/bin/pip ]] || python3 -m venv "$target/tools/$1"
+    "$target/tools/$1/bin/pip" install --quiet --disable-pip-version-check "${@:2}"
+}
+
 # need_conda PACKAGE:COMMAND: installs a package of conda-forge into the target directory, ahead of any other.
 need_conda() {
     local prefix=$target/tools/${1#*:}

@@ -19,18 +19,15 @@ pack_tar() {
 tests=
 if [[ ${1:-} == --test ]]; then tests=1 && shift; fi
 (($#)) || set -- x86_64 aarch64
-need python3-venv:/usr/share/python-wheels
 build
 version=$(sixfs --version | cut -d' ' -f2)
-tools=$target/tools/dist
-[[ -x $tools/bin/pip ]] || python3 -m venv "$tools"
-"$tools/bin/pip" install --quiet --disable-pip-version-check maturin==1.17.3 ziglang==0.15.2
+need_python dist maturin==1.17.3 ziglang==0.15.2
 make_scratch
 umask 022
 for machine in "$@"; do
     rustup --quiet target add "$machine-unknown-linux-gnu"
     # Zig links against the symbols of an old glibc, and compiles C for either machine.
-    PATH=$tools/bin:$PATH maturin build --release --locked --strip --bindings bin --zig \
+    PATH=$target/tools/dist/bin:$PATH maturin build --release --locked --strip --bindings bin --zig \
         --compatibility manylinux2014 --target "$machine-unknown-linux-gnu" --out "$target/dist"
     pack_tar "$machine"
 done

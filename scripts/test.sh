@@ -18,14 +18,17 @@ need bats:bats shellcheck:shellcheck jq:jq acl:setfacl attr:setfattr libcap2-bin
     rsync:rsync sqlite3:sqlite3 xfsprogs:xfs_io tmux:tmux socat:socat man-db:man mount:losetup \
     fdisk:sfdisk file:file procps:pgrep util-linux-extra:fincore e2fsprogs:mkfs.ext4 dpkg-dev:dpkg-shlibdeps \
     libacl1-dev:/usr/include/sys/acl.h libarchive-tools:bsdtar xz-utils:xz zstd:zstd bzip2:bzip2 fakeroot:fakeroot strace:strace \
-    btrfs-progs:mkfs.btrfs python3-venv:/usr/share/python-wheels
+    btrfs-progs:mkfs.btrfs nginx-light:nginx openssl:openssl
+need_python moto 'moto[s3]>=5,<6' flask flask-cors
 build
 need_crate pjdfstest 0.2.2
 need_crate fsx 0.3.2
 
 cargo fmt --check
 cargo clippy --locked --all-targets -- -D warnings
-cargo clippy --locked --no-default-features --lib -- -D warnings
+for features in "" pack remote; do
+    cargo clippy --locked --no-default-features --features "$features" --lib -- -D warnings
+done
 crates=$(cargo tree --locked --no-default-features -e normal,build --prefix none | cut -d' ' -f1 | sort -u | wc -l)
 ((crates <= 20)) || die "the cache alone builds $crates crates"
 shellcheck -x .ci/run scripts/*.sh tests/*.bash tests/*/*.bash tests/*.bats tests/*/*.bats

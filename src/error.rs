@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::io;
+use std::path::Path;
 use std::sync::Arc;
 
 use nix::errno::Errno;
@@ -151,10 +152,28 @@ pub fn ensure(allowed: bool, errno: Errno) -> Result<()> {
 /// Prints a name on one line, with control characters and bytes that are not UTF-8 escaped.
 pub struct Escaped<'a>(pub &'a [u8]);
 
-impl<'a> Escaped<'a> {
-    pub fn path(path: &'a std::path::Path) -> Self {
-        Self(path.as_os_str().as_encoded_bytes())
+impl Escaped<'_> {
+    /// A path of the host, or a URL without its secrets.
+    pub fn path(path: &Path) -> impl fmt::Display + use<> {
+        Escaped(&without_secrets(path)).to_string()
     }
+}
+
+/// If `path` is a URL, its scheme with the slashes, and the rest.
+pub fn split_url(path: &Path) -> Option<(&[u8], &[u8])> {
+    let bytes = path.as_os_str().as_encoded_bytes();
+    let scheme = bytes.iter().take_while(|byte| byte.is_ascii_alphanumeric()).count();
+    (scheme > 0 && bytes[scheme..].starts_with(b"://")).then(|| bytes.split_at(scheme + 3))
+}
+
+/// Takes the user, the password, the query and the fragment from a URL. Any other path stays as it is.
+pub fn without_secrets(path: &Path) -> Vec<u8> {
+    let Some((scheme, rest)) = split_url(path) else {
+        return path.as_os_str().as_encoded_bytes().into();
+    };
+    let rest = rest.split(|byte| b"?#".contains(byte)).next().unwrap_or_default();
+    let host = rest.split(|&byte| byte == b'/').next().unwrap_or_default();
+    [scheme, &rest[host.iter().rposition(|&byte| byte == b'@').map_or(0, |at| at + 1)..]].concat()
 }
 
 impl fmt::Display for Escaped<'_> {
@@ -177,4 +196,11 @@ impl fmt::Display for Escaped<'_> {
 fn names_print_on_one_line_without_terminal_controls() {
     let name = b"caf\xc3\xa9 \n\x1b[2J\\\xff";
     assert_eq!(Escaped(name).to_string(), r"café \n\x1b[2J\\\xff");
+}
+
+#[test]
+fn a_url_prints_without_its_secrets() {
+    let shown = |path| Escaped::path(Path::new(path)).to_string();
+    assert_eq!(shown("https://me:p@ss@host:8/a@b?sig=x/y#digest=0"), "https://host:8/a@b");
+    assert_eq!(shown("./what://me@a?#"), "./what://me@a?#");
 }

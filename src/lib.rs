@@ -32,6 +32,7 @@
 //! | none | [`cache`] and [`device`] |
 //! | `filesystem` | `Filesystem` and its files too |
 //! | `pack` | `Filesystem::pack` too |
+//! | `remote` | Opening a packed image at an http or https URL |
 //! | `commands`, the default | The `sixfs` and `mkfs-sixfs` commands too, with FUSE and the archive formats |
 //! | `serde` | Serialization of the cache's statistics and events |
 

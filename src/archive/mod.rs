@@ -55,7 +55,7 @@ use crate::fs::{Fs, Options, cache_of};
 use crate::layout::{BLOCK, Superblock, starts_plain};
 use crate::volume::stream::Stream;
 use crate::volume::v6::{Disk, is_v6};
-use crate::volume::{Content, Volume};
+use crate::volume::{Kind, Secrets, Volume, is_url};
 
 /// Every format that we know can be recognised by this many of its first bytes.
 const SIGNATURES: usize = 8192;
@@ -74,13 +74,13 @@ pub enum Source {
 
 impl Source {
     /// Recognises what is at `path`, or on standard input for `-`, by its first bytes.
-    pub fn open(path: &Path) -> Result<Self> {
+    pub fn open(path: &Path, secrets: &Secrets) -> Result<Self> {
         if path == "-" {
             Self::recognise(Stream::new(io::stdin()), None)
         } else if path.is_dir() {
             Ok(Self::Directory(path.into()))
         } else if is_image(path)? {
-            let volume = Volume::open(path, Access::Inspect, 0, GRACE)?;
+            let volume = Volume::open(path, Access::Inspect, 0, GRACE, secrets)?;
             let options = Options { cache: cache_of(PACKING_CACHE), ..Options::for_reading() };
             Ok(Self::Image(Arc::new(volume.content.into_fs(options)?)))
         } else {
@@ -159,18 +159,19 @@ pub fn is_one_file(path: &Path) -> bool {
 
 fn is_image(path: &Path) -> io::Result<bool> {
     // The files in /proc look empty, and cannot be opened as images.
-    if !is_one_file(path) || path.metadata().is_ok_and(|meta| meta.is_file() && meta.len() == 0) {
+    let is_empty = path.metadata().is_ok_and(|meta| meta.is_file() && meta.len() == 0);
+    if !is_url(path) && (!is_one_file(path) || is_empty) {
         return Ok(false);
     }
-    Ok(matches!(Content::at(path, 0)?, Content::Plain(_) | Content::Packed(_)))
+    Ok(matches!(Kind::at(path, 0)?, Kind::Plain | Kind::Packed))
 }
 
 /// Says in a few words what a file holds, if that is known.
 pub fn name_content(image: &Image) -> Option<&'static str> {
-    match Content::of(Arc::new(image.share())) {
-        Ok(Content::Plain(_)) => return Some(IMAGE),
-        Ok(Content::Packed(_)) => return Some("a packed image"),
-        Ok(Content::V6(_)) => return Some("a V6 disk"),
+    match Kind::of(image) {
+        Ok(Kind::Plain) => return Some(IMAGE),
+        Ok(Kind::Packed) => return Some("a packed image"),
+        Ok(Kind::V6) => return Some("a V6 disk"),
         _ => {}
     }
     let (mut stream, _) = Stream::new(reader(image.share())).decompress().ok()?;

@@ -7,7 +7,7 @@ use clap::Args;
 use indicatif::HumanBytes;
 
 use super::inspect::Source;
-use super::{about, open_volume, with_stdout};
+use super::{about, with_stdout};
 use crate::device::{Access, Image};
 use crate::error::Escaped;
 use crate::fs::{Atime, Options};
@@ -31,10 +31,10 @@ impl Target {
         clock: Option<Time>,
         work: impl FnOnce(&Filesystem, &Image) -> Result<T>,
     ) -> Result<T> {
-        let Source { image: path, offset } = &self.source;
-        about(path, || {
-            let Volume { image, content } = open_volume(path, Access::write(self.nolock), *offset)?;
+        about(&self.source.image, || {
+            let Volume { image, content, .. } = self.source.open(Access::write(self.nolock))?;
             content.ensure_writable()?;
+            let image = image.expect("what can be written has a file");
             let options =
                 Options { clock, atime: Atime::Never, survives_kill: false, ..Options::default() };
             let fs = Filesystem::for_command(content.into_fs(options)?)?;

@@ -11,8 +11,7 @@ use clap::Parser;
 
 use super::change::Target;
 use super::check_data::{damaged_files, damaged_frames};
-use super::inspect::Source;
-use super::{about, exit_code, open_volume, progress};
+use super::{about, exit_code, progress};
 use crate::device::{Access, Device, Draft, Packed};
 use crate::error::Escaped;
 use crate::fs::Options;
@@ -119,17 +118,17 @@ impl Fsck {
     }
 
     fn pass(&self, mode: Mode) -> Result<Outcome> {
-        let Target { source: Source { image: path, offset }, nolock } = &self.target;
+        let Target { source, nolock } = &self.target;
         let access = match mode {
             Mode::Check => Access::Inspect,
             Mode::Repair => Access::write(*nolock),
         };
-        let content = open_volume(path, access, *offset)?.content;
+        let content = source.open(access)?.content;
         let outcome = match &content {
             Content::Packed(packed) if !self.yes => self.check_packed(packed.clone(), content)?,
             _ => self.check_plain(content, mode)?,
         };
-        outcome.print(path);
+        outcome.print(&source.image);
         Ok(outcome)
     }
 

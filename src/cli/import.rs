@@ -9,13 +9,14 @@ use clap::Args;
 use indicatif::ProgressBar;
 
 use super::change::Target;
+use super::secrets::SecretFiles;
 use super::{about, inspect, name_mount};
 use crate::archive::{Count, Pattern, Rules, SingleFile, Source, Tree};
 use crate::fs::namei::split_last;
 use crate::fs::{Fs, LastLink};
 use crate::layout::Time;
 use crate::sys::stack;
-use crate::volume::{Content, guard_growth};
+use crate::volume::{Kind, guard_growth, is_url};
 
 /// What is taken from a source, and how.
 #[derive(Args, Default)]
@@ -96,8 +97,8 @@ pub fn ensure_distinct(source: &Path, image: &Path) -> Result<()> {
 }
 
 /// Opens a source. If it is an image that is in use, the error says where that is mounted.
-pub fn open_source(path: &Path) -> Result<Source> {
-    Source::open(path).map_err(|error| match error.downcast() {
+pub fn open_source(path: &Path, secrets: &SecretFiles) -> Result<Source> {
+    Source::open(path, secrets.read()?).map_err(|error| match error.downcast() {
         Ok(error) => name_mount(path, error).into(),
         Err(error) => error,
     })
@@ -179,9 +180,11 @@ impl Import {
 
     /// Refuses an image that is none, since cp has the image last.
     fn check_order(&self) -> Result<()> {
-        let inspect::Source { image, offset } = &self.target.source;
-        image.metadata()?;
-        let is_plain = |path| matches!(Content::at(path, *offset), Ok(Content::Plain(_)));
+        let inspect::Source { image, offset, .. } = &self.target.source;
+        if !is_url(image) {
+            image.metadata()?;
+        }
+        let is_plain = |path| matches!(Kind::at(path, *offset), Ok(Kind::Plain));
         ensure!(
             !image.is_dir() && (is_plain(image) || !is_plain(&self.source)),
             "not a writable image; the image comes first, and then what to add"
@@ -193,12 +196,13 @@ impl Import {
     fn open_addition(&self) -> Result<Addition> {
         let source = &self.source;
         let as_file = || Ok(Addition::File(Box::new(SingleFile::open(source)?)));
+        ensure!(!(self.file && is_url(source)), "--file takes no URL; download it");
         if self.file && !source.is_dir() {
             return as_file();
         }
         let is_regular = source != "-" && source.is_file();
         let may_be_file = is_regular && !self.layer;
-        let opened = open_source(source);
+        let opened = open_source(source, &self.target.source.secrets);
         let mut found = if may_be_file { opened.context(NOT_UNPACKED)? } else { opened? };
         if let Source::Tar(input) = &mut found {
             input.is_layer = self.layer;

@@ -41,7 +41,7 @@ impl Info {
 
     /// The daemon of a mount point, or of an image that is mounted for writing.
     fn find_daemon(&self) -> Result<Option<Client>> {
-        let Source { image: path, offset } = &self.source;
+        let Source { image: path, offset, .. } = &self.source;
         if path.is_dir() {
             return watch::connect(path).map(Some);
         }

@@ -8,33 +8,42 @@ use std::time::SystemTime;
 
 use anyhow::{Context, Result, ensure};
 use clap::{ArgAction, Args};
-use indicatif::HumanBytes;
+use indicatif::{HumanBytes, ProgressBar};
 use nix::errno::Errno;
 
-use super::{about, open_volume, progress, size, with_stdout};
+use super::secrets::SecretFiles;
+use super::{about, name_mount, progress, size, with_stdout};
 use crate::archive::tar::{self, pax};
 use crate::archive::walk;
-use crate::device::Access;
+use crate::device::{Access, GRACE};
 use crate::error::Escaped;
 use crate::fs::{Fs, Inode, LastLink, Options};
 use crate::fsck;
 use crate::layout::{FileType, Ino, Time};
 use crate::library::{File, Filesystem};
-use crate::volume::Volume;
+use crate::volume::{Volume, is_url};
 
 #[derive(Args)]
 pub struct Source {
     /// The filesystem starts here in the image
     #[arg(long, value_name = "BYTES", default_value = "0", value_parser = size::bytes)]
     pub offset: u64,
-    /// The image file or block device
+    #[command(flatten)]
+    pub secrets: SecretFiles,
+    /// The image: a file, a block device, or the URL of a packed one
     pub image: PathBuf,
 }
 
 impl Source {
+    /// If the image is in use, the error says where it is mounted.
+    pub fn open(&self, access: Access) -> Result<Volume> {
+        let opened = Volume::open(&self.image, access, self.offset, GRACE, self.secrets.read()?);
+        Ok(opened.map_err(|error| name_mount(&self.image, error))?)
+    }
+
     /// Runs `work` on the image, and names the image in any error.
     pub fn inspect(&self, work: impl FnOnce(Volume) -> Result<()>) -> Result<()> {
-        about(&self.image, || work(open_volume(&self.image, Access::Inspect, self.offset)?))
+        about(&self.image, || work(self.open(Access::Inspect)?))
     }
 
     /// Like `inspect`, for `work` on the filesystem.
@@ -232,8 +241,14 @@ impl Cat {
                 ensure!(found.is_file(), "not a regular file");
                 Ok(File::open(fs, path)?)
             })?;
+            let is_long = is_url(&self.source.image) && !io::stdout().is_terminal();
+            let bar = if is_long {
+                progress("fetching", Some(file.metadata()?.len()))
+            } else {
+                ProgressBar::hidden()
+            };
             with_stdout(|out| {
-                io::copy(&mut BufReader::with_capacity(1 << 20, file), out)?;
+                io::copy(&mut BufReader::with_capacity(1 << 20, bar.wrap_read(file)), out)?;
                 Ok(())
             })
         })

@@ -7,9 +7,13 @@ use std::path::Path;
 
 use env_logger::{Builder, Env, Target};
 
-/// fuser warns of each request that we leave to the kernel, and repeats errors that we report.
+/// fuser warns of each request that we leave to the kernel, and repeats errors that we report. ureq would
+/// log URLs and tokens.
 fn builder() -> Builder {
-    Builder::from_env(Env::default().default_filter_or("warn,fuser=off"))
+    let mut builder =
+        Builder::from_env(Env::default().default_filter_or("warn,fuser=off,rustls=off"));
+    builder.filter_module("ureq", log::LevelFilter::Off);
+    builder
 }
 
 pub fn log_to_stderr() {

@@ -14,6 +14,7 @@ use uuid::Uuid;
 
 use super::import::{Selection, ensure_distinct, open_source, source_date_epoch};
 use super::resize::Grow;
+use super::secrets::SecretFiles;
 use super::{about, size};
 use crate::archive::{Count, Identity, Needs, Rights, Tree, name_content};
 use crate::device::{Access, BlockDevice, Image};
@@ -21,7 +22,7 @@ use crate::error::Escaped;
 use crate::fs::{self, Options};
 use crate::layout::{BLOCK64, Checksums, LOG_ENDS, NO_LIMIT, Superblock, Time};
 use crate::sys::mounts;
-use crate::volume::Content;
+use crate::volume::{Kind, is_url};
 
 const HELP: &str = "\
 With -U and SOURCE_DATE_EPOCH, equal content gives byte-identical images.
@@ -67,6 +68,8 @@ pub struct Mkfs {
     grow: Grow,
     #[command(flatten)]
     selection: Selection,
+    #[command(flatten)]
+    secrets: SecretFiles,
     /// The image file or block device
     image: PathBuf,
     /// Such as 64M, 1g or 1.5GiB; a bare number is KiB [default: the size of an existing target, or
@@ -88,7 +91,9 @@ pub struct Unpack {
     /// Print nothing but errors and warnings
     #[arg(short)]
     quiet: bool,
-    /// The packed image
+    #[command(flatten)]
+    secrets: SecretFiles,
+    /// The packed image, or its URL
     packed: PathBuf,
     /// The image to make
     out: PathBuf,
@@ -96,9 +101,7 @@ pub struct Unpack {
 
 impl Unpack {
     pub fn run(self) -> Result<()> {
-        let is_packed = about(&self.packed, || {
-            Ok(matches!(Content::at(&self.packed, 0)?, Content::Packed(_)))
-        })?;
+        let is_packed = about(&self.packed, || Ok(Kind::at(&self.packed, 0)? == Kind::Packed))?;
         ensure!(
             is_packed,
             "{}: not a packed image; that comes first, and the image to make last",
@@ -114,6 +117,7 @@ impl Unpack {
             },
             source: Some(self.packed),
             image: self.out,
+            secrets: self.secrets,
             keeps_uuid: true,
             ..Mkfs::default()
         };
@@ -156,9 +160,10 @@ impl Mkfs {
         if let Some(path) = &self.source {
             let _spinner = self.selection.progress("reading", None);
             about(path, || {
-                let source = open_source(path)?;
+                let source = open_source(path, &self.secrets)?;
                 original = source.superblock();
-                rights = original.map(|_| Rights::of(path)).transpose()?;
+                rights =
+                    original.filter(|_| !is_url(path)).map(|_| Rights::of(path)).transpose()?;
                 source.read(&mut tree, b"", &self.image)
             })?;
         }

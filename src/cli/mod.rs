@@ -4,6 +4,7 @@
 mod change;
 mod check;
 mod check_data;
+mod frames;
 mod import;
 mod info;
 mod inspect;
@@ -22,6 +23,7 @@ mod replay;
 mod resize;
 mod rm;
 mod run;
+mod secrets;
 pub mod size;
 mod umount;
 mod wait;
@@ -37,11 +39,11 @@ use anyhow::{Context, Result};
 use clap::{Parser, Subcommand};
 use indicatif::{HumanBytes, ProgressBar, ProgressFinish, ProgressStyle};
 
-use crate::device::{Access, GRACE, Image};
+use crate::device::Image;
 use crate::error::Escaped;
 use crate::layout::{NO_LIMIT, Superblock};
 use crate::sys::mounts;
-use crate::volume::Volume;
+use crate::volume::is_url;
 pub use logging::log_to_stderr;
 pub use memory::Allocator;
 
@@ -82,6 +84,7 @@ enum Command {
     Ls(inspect::Ls),
     Cat(inspect::Cat),
     Export(inspect::Export),
+    Cache(frames::Cache),
     Stats(watch::Stats),
     Top(watch::Top),
     Trace(watch::Trace),
@@ -136,6 +139,7 @@ pub fn main() -> ExitCode {
         Command::Ls(ls) => ls.run(),
         Command::Cat(cat) => cat.run(),
         Command::Export(export) => export.run(),
+        Command::Cache(cache) => cache.run(),
         Command::Stats(stats) => stats.run(),
         Command::Top(top) => top.run(),
         Command::Trace(trace) => trace.run(),
@@ -154,6 +158,7 @@ fn parse_from<T: Parser>(args: Vec<OsString>, usage: u8) -> T {
     T::try_parse_from(&args).unwrap_or_else(|error| {
         // The message quotes the arguments as they are, so it is made again from escaped ones.
         let escaped = args.iter().map(|arg| match arg.to_str() {
+            _ if is_url(arg.as_ref()) => Escaped::path(arg.as_ref()).to_string(),
             Some(text) => escape_control_characters(text),
             None => Escaped(arg.as_encoded_bytes()).to_string(),
         });
@@ -195,11 +200,6 @@ fn escape_control_characters(text: &str) -> String {
 /// Runs `work`, and puts `path` in front of its error.
 pub fn about<T>(path: &Path, work: impl FnOnce() -> Result<T>) -> Result<T> {
     work().map_err(|error| error.context(Escaped::path(path).to_string()))
-}
-
-/// Opens an image. If it is in use, the error says where it is mounted.
-pub fn open_volume(path: &Path, access: Access, offset: u64) -> io::Result<Volume> {
-    Volume::open(path, access, offset, GRACE).map_err(|error| name_mount(path, error))
 }
 
 /// Makes an image without a name in `dir`.

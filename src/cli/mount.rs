@@ -23,6 +23,7 @@ use crate::daemon::Place;
 use crate::daemon::signals::Signals;
 use crate::sys::mounts;
 use crate::sys::proc::{self, Process};
+use crate::volume::is_url;
 
 /// Mount a plain or packed image, a block device or a V6 disk
 #[derive(Args)]
@@ -38,7 +39,7 @@ pub struct Mount {
 /// What to mount, where and how.
 #[derive(Args)]
 pub struct Request {
-    /// The image file or block device
+    /// The image: a file, a block device, or the URL of a packed one
     image: PathBuf,
     /// Where to mount it: a directory, or /dev/fd/N for a /dev/fuse that is mounted already
     dir: PathBuf,
@@ -80,7 +81,7 @@ impl Mount {
         if options.remount {
             return about(dir, || remount(&dir.canonicalize()?, &options));
         }
-        if options.nofail && image.try_exists().is_ok_and(|exists| !exists) {
+        if options.nofail && !is_url(image) && image.try_exists().is_ok_and(|exists| !exists) {
             return Ok(());
         }
         let place = match descriptor(dir) {
@@ -88,6 +89,7 @@ impl Mount {
             None => mount_point::check(dir)?,
         };
         refuse_flags_out_of_reach(&place, &options)?;
+        options.read_secrets(image)?;
         self.serve(place, options, failure)
     }
 

@@ -1,25 +1,29 @@
 //! From an image's path to a running daemon, for `sixfs mount` and `sixfs run`.
 
+use std::ffi::OsString;
 use std::fs::File;
 use std::io;
+use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Result, anyhow};
+use anyhow::{Result, anyhow, ensure};
 use nix::unistd::{getegid, geteuid};
 
 use super::options::Options;
 use super::wait::Patience;
 use super::{about, advise, limits, mount_point, temporary_image};
 use crate::daemon::{Daemon, Place};
+use crate::device::remote::Store;
 use crate::device::{Access, Image};
+use crate::error::without_secrets;
 use crate::fs::Fs;
 use crate::observe::Origin;
-use crate::volume::{Volume, guard_growth};
+use crate::volume::{Volume, guard_growth, is_url};
 
 /// An image that is open and locked, and is about to be mounted.
 pub struct Opened<'a> {
     path: &'a Path,
-    /// The canonical form of `path`.
+    /// The canonical form of `path`, or a URL without its secrets.
     source: PathBuf,
     volume: Volume,
     /// The temporary file of a scratch mount.
@@ -40,11 +44,17 @@ impl<'a> Opened<'a> {
         place.prepare()?;
         let dead = mount_point::find_dead(&place);
         let opened = about(path, || {
-            let source = path.canonicalize()?;
+            let source = if is_url(path) {
+                ensure_store_outside(&place)?;
+                OsString::from_vec(without_secrets(path)).into()
+            } else {
+                path.canonicalize()?
+            };
+            let name = if is_url(path) { path } else { &source };
             let volume = patience
-                .open(&source, options.access(), options.offset)
-                .map_err(|error| suggest_read_only(error, &source, options.access()))?;
-            options.fit_to(&volume.content);
+                .open(name, options.access(), options.offset, options.secrets.read()?)
+                .map_err(|error| suggest_read_only(error, name, options.access()))?;
+            options.fit_to(volume.content.kind());
             let mut changes = None;
             if options.fuse.scratch {
                 let dir = options.scratch_dir.clone().unwrap_or_else(std::env::temp_dir);
@@ -70,10 +80,10 @@ impl<'a> Opened<'a> {
                 Some(changes) => volume.content.into_scratch_fs(changes, options.fs)?,
                 None => volume.content.into_fs(options.fs)?,
             };
-            if writes_image {
-                check_length(&image, &fs)?;
+            if let Some(image) = image.as_ref().filter(|_| writes_image) {
+                check_length(image, &fs)?;
             }
-            Daemon::start(fs, &image, origin, place, options.fuse, options.given)
+            Daemon::start(fs, image.as_ref(), origin, place, options.fuse, options.given)
         })
         .map_err(limits::add_hint)?;
         if daemon.is_foreign {
@@ -86,6 +96,18 @@ impl<'a> Opened<'a> {
         }
         Ok(daemon)
     }
+}
+
+/// Refuses to cover the local cache of frames. The daemon would wait for itself.
+fn ensure_store_outside(place: &Place) -> Result<()> {
+    let store = Store::of_user()?.dir;
+    let resolved = store
+        .ancestors()
+        .find_map(|above| Some(above.canonicalize().ok()?.join(store.strip_prefix(above).ok()?)));
+    let is_covered =
+        matches!((place, resolved), (Place::Dir(dir), Some(store)) if store.starts_with(dir));
+    ensure!(!is_covered, "the mount would cover the local cache; set SIXFS_CACHE_DIR");
+    Ok(())
 }
 
 /// Guards what follows the filesystem, and warns of what keeps a writer from the length that it expects.

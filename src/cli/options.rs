@@ -1,18 +1,19 @@
 //! The options of `sixfs mount -o`. Of two that disagree, the later wins.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use fuser::MountOption;
 
+use super::secrets::SecretFiles;
 use super::{advise, size};
 use crate::cache::{Config, Policy};
 use crate::device::Access;
 use crate::fs::{self, Atime, MIN_CACHE};
 use crate::fuse::{Admit, MountOptions};
 use crate::layout::BLOCK64;
-use crate::volume::Content;
+use crate::volume::{Kind, is_url};
 
 pub const HELP: &str = "\
 Mount options:
@@ -35,6 +36,7 @@ Mount options:
   wait=SECONDS      wait this long for an image that is in use
   nolock            write even if the image's host has no locks
   discard           give freed space back to the host
+  token_file=FILE   send the bearer token in this file to the server of a URL
   log=FILE          append log lines here instead of to syslog
   suid, dev, exec, relatime, strictatime, noatime, sync, dirsync, and their opposites
                     as in mount(8); the defaults are nosuid,nodev,exec,relatime,async
@@ -72,6 +74,7 @@ pub struct Options {
     pub wait: Duration,
     pub offset: u64,
     pub log: Option<PathBuf>,
+    pub secrets: SecretFiles,
     /// Where a scratch mount keeps its changes, if not in TMPDIR.
     pub scratch_dir: Option<PathBuf>,
 }
@@ -213,6 +216,7 @@ impl Options {
                 self.scratch_dir = Some(value.into());
                 return Ok(self.set_flag(name));
             }
+            "token_file" => self.secrets.token_file = Some(value.into()),
             "log" => self.log = Some(value.into()),
             _ => return Ok(false),
         }
@@ -265,14 +269,20 @@ impl Options {
         true
     }
 
+    /// Reads the secrets for `image`. Call it before any process is forked.
+    pub fn read_secrets(&self, image: &Path) -> Result<()> {
+        ensure!(self.secrets.token_file.is_none() || is_url(image), "token_file is only for a URL");
+        self.secrets.read().map(drop)
+    }
+
     /// What the image is opened for.
     pub fn access(&self) -> Access {
         if self.fuse.writes_image() { Access::write(self.nolock) } else { Access::Read }
     }
 
-    /// Makes the mount read-only if it would have to change `content`, and that cannot be changed.
-    pub fn fit_to(&mut self, content: &Content) {
-        if self.fuse.writes_image() && content.is_read_only() {
+    /// Makes the mount read-only if it would have to change a `kind` of image that cannot be changed.
+    pub fn fit_to(&mut self, kind: Kind) {
+        if self.fuse.writes_image() && kind.is_read_only() {
             if self.asks_to_write {
                 advise(
                     "the image cannot be changed, so it is mounted read-only; -o scratch allows changes that are thrown away",

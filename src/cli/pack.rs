@@ -11,12 +11,13 @@ use nix::sys::signal::Signal;
 use uuid::Uuid;
 
 use super::import::{Selection, ensure_distinct, open_source, source_date_epoch};
+use super::secrets::SecretFiles;
 use super::{about, limits, name_mount};
 use crate::archive::{Count, Identity, Output, Rights, Tree, is_one_file, name_content};
 use crate::daemon::signals::set_ignored;
 use crate::device::{Access, Image};
 use crate::error::{Error, Escaped};
-use crate::volume::Content;
+use crate::volume::{Kind, is_url};
 
 const HELP: &str = "\
 While it works it needs room for OUT twice, in the directory of OUT.
@@ -46,7 +47,9 @@ pub struct Pack {
     uuid: Option<Uuid>,
     #[command(flatten)]
     selection: Selection,
-    /// An image, a directory, a tar archive (- for standard input) or a V6 disk
+    #[command(flatten)]
+    secrets: SecretFiles,
+    /// An image or its URL, a directory, a tar archive (- for standard input) or a V6 disk
     source: PathBuf,
     /// The file to write
     out: PathBuf,
@@ -98,7 +101,7 @@ let name = Escaped::path(&self.out);
         let mut tree = Tree::new(&rules, None);
         let original = about(&self.source, || {
             let _spinner = self.selection.progress("reading", None);
-            let mut source = open_source(&self.source)?;
+            let mut source = open_source(&self.source, &self.secrets)?;
             let original = source.superblock();
             out.keep_beside(&mut source)?;
             source.read(&mut tree, b"", &self.out)?;
@@ -128,7 +131,10 @@ let name = Escaped::path(&self.out);
 
     /// Opens OUT if it exists, and refuses one that must not be replaced.
     fn open_old(&self) -> Result<Option<Old>> {
-        ensure!(self.out != Path::new("-"), "a packed image is written to a file; give it a name");
+        ensure!(
+            self.out != Path::new("-") && !is_url(&self.out),
+            "a packed image is written to a file; give it a name"
+        );
         ensure!(!self.out.as_os_str().as_encoded_bytes().ends_with(b"/"), "it must name a file");
         let metadata = match self.out.metadata() {
             Err(error) if error.kind() == ErrorKind::NotFound => {
@@ -142,7 +148,7 @@ let name = Escaped::path(&self.out);
         if !self.force && metadata.len() > 0 {
             // Anything but a packed image may be the source, in the order of tar.
             ensure!(
-                !matches!(Content::at(&self.out, 0), Ok(Content::Packed(_))),
+                !matches!(Kind::at(&self.out, 0), Ok(Kind::Packed)),
                 "it exists; use -F to replace it"
             );
             let content =

@@ -2,7 +2,7 @@
 
 use std::io::{self, ErrorKind};
 
-use anyhow::{Result, anyhow, bail};
+use anyhow::{Result, anyhow, bail, ensure};
 use clap::Args;
 
 use super::change::Target;
@@ -10,6 +10,7 @@ use super::{about, dimensions, size};
 use crate::daemon::Client;
 use crate::device::{BlockDevice, Image};
 use crate::layout::{BLOCK64, NO_LIMIT, Superblock};
+use crate::volume::is_url;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -65,6 +66,7 @@ impl Resize {
     pub fn run(self) -> Result<()> {
         Grow::refuse_detached_size()?;
         let path = &self.target.source.image;
+        ensure!(!is_url(path), "an image at a URL is packed, and so read-only");
         let image = about(path, || Ok(Image::open_unlocked(path, self.target.source.offset)?))?;
         let sb = match about(path, || Ok(Client::connect_by_image(&image)?))? {
             Some(mut daemon) => about(path, || {

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use super::name_mount;
 use crate::device::{Access, GRACE, Image};
-use crate::volume::Volume;
+use crate::volume::{Secrets, Volume};
 
 /// One try lasts this long, and so does the pause after it.
 const TRY: Duration = Duration::from_millis(50);
@@ -35,9 +35,17 @@ impl Patience {
     }
 
     /// Opens an image, and tries again while it is in use.
-    pub fn open(self, path: &Path, access: Access, offset: u64) -> io::Result<Volume> {
+    pub fn open(
+        self,
+        path: &Path,
+        access: Access,
+        offset: u64,
+        secrets: &Secrets,
+    ) -> io::Result<Volume> {
         loop {
-            if let Some(volume) = self.unless_busy(path, Volume::open(path, access, offset, TRY))? {
+            if let Some(volume) =
+                self.unless_busy(path, Volume::open(path, access, offset, TRY, secrets))?
+            {
                 return Ok(volume);
             }
             std::thread::sleep(TRY);

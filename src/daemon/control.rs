@@ -141,9 +141,11 @@ impl Server {
         writeln!(stream, "{OK}")?;
         for request in BufReader::new(stream.try_clone()?).lines() {
             match request?.as_str() {
-                "stats" => {
-                    writeln!(stream, "{}", serde_json::to_string(&observe::Report::of(fs))?)?
-                }
+                "stats" => writeln!(
+                    stream,
+                    "{}",
+                    serde_json::to_string(&observe::Report::of(fs, &self.origin))?
+                )?,
                 "info" => {
                     writeln!(stream, "{}", serde_json::to_string(&self.origin.describe(fs))?)?
                 }

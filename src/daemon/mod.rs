@@ -57,7 +57,7 @@ impl Daemon {
     /// SIGIO must be blocked.
     pub fn start(
         fs: Fs,
-        image: &Image,
+        image: Option<&Image>,
         origin: Origin,
         place: Place,
         options: MountOptions,
@@ -80,11 +80,12 @@ impl Daemon {
         fs.recover().context("cannot recover")?;
 
         let writes_image = options.writes_image();
+        let handle = image.map(Image::handle);
         let leases = writes_image && !options.no_lease;
-        let lease = if leases { Some(Lease::take(image.handle())) } else { None };
+        let lease = handle.clone().filter(|_| leases).map(Lease::take);
         let closing_fs = fs.clone();
-        let handle = image.handle();
         let on_close = move || {
+            let Some(handle) = &handle else { return };
             handle.mark_finishing();
             if leases {
                 // The lease may have been yielded. If someone has the image open, nothing can help.
@@ -101,7 +102,7 @@ impl Daemon {
         let kernel = Kernel { notifier: session.notifier(), numbers };
         let read_ahead = if fs.has_clusters() { PACKED_READ_AHEAD } else { KERNEL_READ_AHEAD };
         let device = dir.as_deref().map(|dir| tune_mount(dir, read_ahead)).transpose()?;
-        let socket = Server::new_name(device.as_deref(), writes_image.then_some(image))?;
+        let socket = Server::new_name(device.as_deref(), image.filter(|_| writes_image))?;
         let unlisted_socket = device.is_none().then(|| socket.clone());
         let lost_pages = OnceLock::new();
         let connection = Arc::new(Connection { fs, relay, kernel, unlisted_socket, lost_pages });

@@ -11,6 +11,8 @@ mod memory;
 #[cfg(feature = "filesystem")]
 mod packed;
 mod reader;
+#[cfg(feature = "remote")]
+pub(crate) mod remote;
 #[cfg(feature = "commands")]
 mod scratch;
 #[cfg(feature = "pack")]

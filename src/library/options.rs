@@ -13,7 +13,10 @@ use crate::device::{Access, BlockDevice, Device, GRACE, Image, has_data, sync_na
 use crate::error::Error;
 use crate::fs::{self, Change, DEFAULT_CACHE, Fs, MIN_CACHE, cache_of};
 use crate::layout::{Checksums, Ino, NO_LIMIT, Superblock};
-use crate::volume::{Content, Volume, guard_growth};
+use crate::volume::{Content, Secrets, Volume, guard_growth, is_url};
+
+/// A filesystem, and its file if it has one.
+type Opened = (Fs, Option<Image>);
 
 /// How to open or format a filesystem. [`Filesystem::options`] makes one.
 ///
@@ -29,6 +32,7 @@ pub struct Options {
     limit: Option<u64>,
     cache_size: u64,
     nolock: bool,
+    secrets: Secrets,
 }
 
 impl Default for Options {
@@ -40,6 +44,7 @@ impl Default for Options {
             limit: None,
             cache_size: DEFAULT_CACHE,
             nolock: false,
+            secrets: Secrets::default(),
         }
     }
 }
@@ -83,8 +88,16 @@ impl Options {
         self
     }
 
+    /// The bearer token for the server of a URL. No other origin gets it.
+    #[cfg(feature = "remote")]
+    pub fn token(&mut self, token: impl Into<String>) -> &mut Self {
+        self.secrets.token = Some(token.into());
+        self
+    }
+
     /// Opens the image file or block device at `path`, and locks it as a mount does: readers share
-    /// it, and a writer has it alone.
+    /// it, and a writer has it alone. With the feature `remote`, `path` may be the http or https URL of a
+    /// packed image.
     ///
     /// It fails with `EBUSY` if the image stays in use for two seconds. A writer gets `EROFS` for a
     /// packed image, and `EFBIG` for one that is longer than `ulimit -f` allows. A file that is no image,
@@ -122,25 +135,25 @@ impl Options {
         self.write || self.create
     }
 
-    fn open_path(&self, path: &Path) -> io::Result<(Fs, Image)> {
+    fn open_path(&self, path: &Path) -> io::Result<Opened> {
         if self.create
             && let Some(made) = self.create_path(path)?
         {
             return Ok(made);
         }
         let access = if self.writes() { Access::write(self.nolock) } else { Access::Read };
-        let Volume { image, content } = Volume::open(path, access, 0, GRACE)?;
+        let Volume { image, content, .. } = Volume::open(path, access, 0, GRACE, &self.secrets)?;
         let fs = self.open_content(content)?;
-        if self.writes() {
-            ensure_within_ulimit(&image)?;
-            guard_growth(&image, &fs)?;
+        if let Some(image) = image.as_ref().filter(|_| self.writes()) {
+            ensure_within_ulimit(image)?;
+            guard_growth(image, &fs)?;
         }
         Ok((fs, image))
     }
 
     /// Formats `path` if it is missing or empty. Of several programs that try, the first to lock it does.
-    fn create_path(&self, path: &Path) -> io::Result<Option<(Fs, Image)>> {
-        if path.metadata().is_ok_and(|meta| meta.len() > 0 || !meta.is_file()) {
+    fn create_path(&self, path: &Path) -> io::Result<Option<Opened>> {
+        if is_url(path) || path.metadata().is_ok_and(|meta| meta.len() > 0 || !meta.is_file()) {
             return Ok(None);
         }
         std::fs::File::options().append(true).create(true).open(path)?;
@@ -173,7 +186,7 @@ impl Options {
         Ok(content.into_fs(self.for_fs()?)?)
     }
 
-    fn format_path(&self, path: &Path) -> io::Result<(Fs, Image)> {
+    fn format_path(&self, path: &Path) -> io::Result<Opened> {
         if path.try_exists()? {
             return self.format_image(Image::open_at(path, Access::write(self.nolock), 0)?);
         }
@@ -185,7 +198,7 @@ impl Options {
         })
     }
 
-    fn format_image(&self, image: Image) -> io::Result<(Fs, Image)> {
+    fn format_image(&self, image: Image) -> io::Result<Opened> {
         ensure_within_ulimit(&image)?;
         if !image.is_blank()? {
             return Err(Errno::EEXIST.into());
@@ -197,7 +210,7 @@ impl Options {
             // If this fails too, the first error is still the one to report.
             let _ = image.set_size(0);
         }
-        Ok((formatted?, image))
+        Ok((formatted?, Some(image)))
     }
 
     fn format_on(&self, device: Device) -> io::Result<Fs> {
@@ -250,8 +263,11 @@ fn start(opened: io::Result<Fs>) -> io::Result<Filesystem> {
 }
 
 /// Like `start`, for a filesystem in an image.
-fn start_in(opened: io::Result<(Fs, Image)>) -> io::Result<Filesystem> {
-    let image = opened.as_ref().map_or(Weak::new(), |(_, image)| Arc::downgrade(&image.handle()));
+fn start_in(opened: io::Result<Opened>) -> io::Result<Filesystem> {
+    let image = match &opened {
+        Ok((_, Some(image))) => Arc::downgrade(&image.handle()),
+        _ => Weak::new(),
+    };
     Ok(Filesystem { image, ..start(opened.map(|(fs, _)| fs))? })
 }
 

@@ -1,12 +1,13 @@
 //! What `sixfs info` says of an image, mounted or not.
 
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use anyhow::Result;
 use serde_json::{Value, json};
 use uuid::Uuid;
 
-use crate::device::BlockDevice;
+use crate::device::remote::Traffic;
 use crate::error::Escaped;
 use crate::fs::Fs;
 use crate::layout::BLOCK;
@@ -22,6 +23,8 @@ pub struct Origin {
     pub name: PathBuf,
     /// What the filesystem cannot tell of itself.
     fields: Fields,
+    /// What has been asked of its server, if it is at a URL.
+    pub traffic: Option<Arc<Traffic>>,
 }
 
 impl Origin {
@@ -29,12 +32,12 @@ impl Origin {
         let fields = match &volume.content {
             Content::V6(disk) => of_v6(disk)?,
             Content::Packed(packed) => vec![
-                ("packed_size", json!(volume.image.size())),
+                ("packed_size", json!(packed.file_size())),
                 ("digest", json!(packed.digest().map(|digest| digest.to_string()))),
             ],
             Content::Plain(_) | Content::Unknown(_) => Vec::new(),
         };
-        Ok(Self { name, fields })
+        Ok(Self { name, fields, traffic: volume.traffic.clone() })
     }
 
     pub fn describe(&self, fs: &Fs) -> Description {

@@ -2,12 +2,15 @@
 
 use std::collections::BTreeMap;
 use std::fmt;
+use std::sync::atomic::Ordering::Relaxed;
 
+use indicatif::HumanBytes;
 use serde::{Deserialize, Serialize};
 
-use super::percent;
+use super::{Origin, percent};
 use crate::cache::Stats;
 use crate::cache::watch::Status;
+use crate::device::remote::Traffic;
 use crate::fs::Fs;
 use crate::layout::Kind;
 
@@ -28,6 +31,34 @@ pub struct Report {
     pub buffers_by_kind: BTreeMap<String, u64>,
     /// How many hash queues hold 0, 1, 2, 3, and 4 or more buffers.
     pub queue_lengths: [u64; 5],
+    /// `None` unless the image is at a URL.
+    pub remote: Option<Fetched>,
+}
+
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub struct Fetched {
+    pub requests: u64,
+    pub bytes: u64,
+    pub cache_hits: u64,
+}
+
+impl Fetched {
+    fn of(traffic: &Traffic) -> Self {
+        let [requests, bytes, cache_hits] =
+            [&traffic.requests, &traffic.bytes, &traffic.hits].map(|count| count.load(Relaxed));
+        Self { requests, bytes, cache_hits }
+    }
+}
+
+impl fmt::Display for Fetched {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { requests, bytes, cache_hits } = *self;
+        write!(
+            f,
+            "{requests} requests, {} fetched, {cache_hits} hits in the local cache",
+            HumanBytes(bytes)
+        )
+    }
 }
 
 /// A buffer is in the first of these states that fits.
@@ -47,7 +78,7 @@ fn state_of(status: Status) -> usize {
 }
 
 impl Report {
-    pub fn of(fs: &Fs) -> Self {
+    pub fn of(fs: &Fs, origin: &Origin) -> Self {
         let cache = fs.cache();
         let config = cache.config();
         let timing = cache.timing();
@@ -77,6 +108,7 @@ impl Report {
             buffers_by_state: STATES.iter().map(|(name, _)| name.to_string()).zip(states).collect(),
             buffers_by_kind: Kind::NAMES.map(String::from).into_iter().zip(kinds).collect(),
             queue_lengths,
+            remote: origin.traffic.as_deref().map(Fetched::of),
         }
     }
 
@@ -115,6 +147,9 @@ impl fmt::Display for Report {
         writeln!(f, "device reads   {} requests, {} blocks", s.device_reads, s.blocks_read)?;
         writeln!(f, "device writes  {} requests, {} blocks", s.device_writes, s.blocks_written)?;
         writeln!(f, "device time    {}", self.device_time())?;
+        if let Some(remote) = self.remote {
+            writeln!(f, "server         {remote}")?;
+        }
         writeln!(f, "checksums      {} errors", self.checksum_errors)?;
         write!(f, "commits        {}, with {} device flushes", self.commits, s.device_flushes)
     }

@@ -60,7 +60,13 @@ impl Top {
 
     pub fn draw(&self, frame: &mut Frame<'_>) {
         let report = &self.report;
-        let rows = [Length(1), Length(1), Fill(1), Length(7), Length(7)];
+        let rows = [
+            Length(1),
+            Length(1 + u16::from(report.remote.is_some())),
+            Fill(1),
+            Length(7),
+            Length(7),
+        ];
         let [header, disk, graphs, middle, bottom] = Layout::vertical(rows).areas(frame.area());
         let size = HumanBytes(report.buffers * report.block_size);
         let summary = format!(" {size} {}  {} commits  q quits ", report.policy, report.commits);
@@ -68,7 +74,9 @@ impl Top {
             Layout::horizontal([Fill(1), Length(summary.len() as u16)]).areas(header);
         frame.render_widget(Line::from(format!(" sixfs top  {}", self.title)).reversed(), left);
         frame.render_widget(Line::from(summary).reversed(), right);
-        frame.render_widget(Line::from(format!(" disk {}", report.device_time())), disk);
+        let server = report.remote.map_or(String::new(), |remote| format!("\n server {remote}"));
+        frame
+            .render_widget(Paragraph::new(format!(" disk {}{server}", report.device_time())), disk);
         self.draw_graphs(frame, graphs);
         self.draw_census(frame, middle);
         self.draw_counters(frame, bottom);

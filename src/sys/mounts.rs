@@ -157,7 +157,8 @@ pub fn made_from(image: &Path) -> Option<PathBuf> {
 
 /// The sixfs mount that has been made from `image`, if there is one.
 pub fn of_image(image: &Path) -> io::Result<Option<Mount>> {
-    let Ok(image) = resolve(image) else { return Ok(None) };
+    // A URL stands in the table as it is.
+    let image = resolve(image).unwrap_or(image.into());
     let mut found = all()?;
     found.retain(|mount| mount.is_sixfs && mount.source == image && mount.root().is_some());
     if let [first, second, ..] = &found[..] {

@@ -3,11 +3,12 @@
 //! ```text
 //! Scratch   if the changes are to be thrown away
 //! Packed    if the file is compressed, or Steady if it is plain and only read
-//! Image     the file or block device, with its locks
+//! Image     the file or block device, with its locks, or Remote if it is on a web server
 //! ```
 //!
 //! A V6 disk is copied into a filesystem in memory, which takes the place of the lower two.
 
+mod secrets;
 mod steady;
 #[cfg(feature = "pack")]
 pub mod stream;
@@ -19,25 +20,44 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
+#[cfg(feature = "remote")]
+use crate::device::remote::{Address, Remote, Traffic};
 use crate::device::{Access, BlockDevice, Device, Image, Packed, reader, starts_packed};
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, split_url};
 use crate::fs::{Fs, Options};
 use crate::layout::{BLOCK, starts_plain};
+pub use secrets::Secrets;
 use steady::Steady;
 
 /// An image that is open and locked.
 pub struct Volume {
-    pub image: Image,
+    /// Its file, unless it is at a URL.
+    pub image: Option<Image>,
     pub content: Content,
+    #[cfg(feature = "remote")]
+    pub traffic: Option<Arc<Traffic>>,
+}
+
+pub fn is_url(path: &Path) -> bool {
+    split_url(path).is_some()
 }
 
 impl Volume {
     /// Opens what starts at `offset` of `path`, and gives a daemon `grace` to show that it is finishing.
     /// What cannot be changed is opened for reading, whatever the `access`.
-    pub fn open(path: &Path, access: Access, offset: u64, grace: Duration) -> io::Result<Self> {
+    pub fn open(
+        path: &Path,
+        access: Access,
+        offset: u64,
+        grace: Duration,
+        secrets: &Secrets,
+    ) -> io::Result<Self> {
+        if is_url(path) {
+            return Self::open_url(path, offset, secrets);
+        }
         if access.writes() && !starts_plain(&start_of(Image::open_unlocked(path, offset)?)) {
-            let volume = Self::open(path, Access::Read, offset, grace)?;
-            if volume.content.is_read_only() {
+            let volume = Self::open(path, Access::Read, offset, grace, secrets)?;
+            if volume.content.kind().is_read_only() {
                 return Ok(volume);
             }
         }
@@ -49,7 +69,58 @@ impl Volume {
         {
             *device = Arc::new(steady);
         }
-        Ok(Self { content, image })
+        Ok(Self {
+            content,
+            image: Some(image),
+            #[cfg(feature = "remote")]
+            traffic: None,
+        })
+    }
+
+    #[cfg(feature = "remote")]
+    fn open_url(url: &Path, offset: u64, secrets: &Secrets) -> io::Result<Self> {
+        if offset != 0 {
+            return Err(unusable("an image at a URL cannot have an offset"));
+        }
+        let remote = Remote::open(Address::parse(
+            url.as_os_str().as_encoded_bytes(),
+            secrets.token.as_deref(),
+        )?)?;
+        let traffic = Some(remote.traffic());
+        let packed = Packed::open(Arc::new(remote) as Device)?.expect("its index has been read");
+        Ok(Self { image: None, content: Content::Packed(Arc::new(packed)), traffic })
+    }
+
+    #[cfg(not(feature = "remote"))]
+    fn open_url(_: &Path, _: u64, _: &Secrets) -> io::Result<Self> {
+        Err(io::Error::new(ErrorKind::Unsupported, "a URL needs the feature remote of sixfs"))
+    }
+}
+
+/// What kind of image something is.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Kind {
+    Plain,
+    Packed,
+    V6,
+    Unknown,
+}
+
+impl Kind {
+    /// Recognises what starts at `offset` of `path`, without a lock. A URL can only be of one kind.
+    pub fn at(path: &Path, offset: u64) -> io::Result<Self> {
+        if is_url(path) {
+            return Ok(Self::Packed);
+        }
+        Self::of(&Image::open_unlocked(path, offset)?)
+    }
+
+    pub fn of(image: &Image) -> io::Result<Self> {
+        Ok(Content::of(Arc::new(image.share()))?.kind())
+    }
+
+    pub fn is_read_only(self) -> bool {
+        matches!(self, Self::Packed | Self::V6)
     }
 }
 
@@ -64,11 +135,6 @@ pub enum Content {
 }
 
 impl Content {
-    /// Recognises what starts at `offset` of `path`, without locking it.
-    pub fn at(path: &Path, offset: u64) -> io::Result<Self> {
-        Self::of(Arc::new(Image::open_unlocked(path, offset)?))
-    }
-
     pub fn of(device: Device) -> io::Result<Self> {
         let start = start_of(device.clone());
         if starts_plain(&start) {
@@ -115,8 +181,14 @@ impl Content {
         }
     }
 
-    pub fn is_read_only(&self) -> bool {
-        !matches!(self, Self::Plain(_) | Self::Unknown(_))
+    pub fn kind(&self) -> Kind {
+        match self {
+            Self::Plain(_) => Kind::Plain,
+            Self::Packed(_) => Kind::Packed,
+            #[cfg(feature = "pack")]
+            Self::V6(_) => Kind::V6,
+            Self::Unknown(_) => Kind::Unknown,
+        }
     }
 
     /// Refuses what cannot be changed.

@@ -16,6 +16,10 @@
 //! 2. While any process of the job is left, the mount stays. If the daemon has ended, it stays as a
 //!    dead mount, where every call fails. No later run replaces it meanwhile.
 //! 3. If someone else removes the mount all the same, `run` fails.
+//!
+//! Two gaps remain. A mount cannot be made over a dead one, so the directory is bare for some milliseconds in
+//! between, for a process that has nothing open there and belongs to no run. And if the warden alone is
+//! killed, the mount stays only while the processes that are left have something open in it.
 
 mod command;
 mod directory;
@@ -67,6 +71,7 @@ Examples:
   sixfs run env.img env -- python3 -m venv env
   sixfs run -o ro env.img env -- env/bin/python job.py
   sixfs run -o scratch env.zst env -- sh -c 'env/bin/pip install rich && env/bin/python job.py'
+  sixfs run https://example.org/env.zst env -- env/bin/python job.py
   mpirun sixfs run --shared env.zst env -- env/bin/python job.py";
 
 /// Mount an image for a command, and run that
@@ -79,7 +84,7 @@ pub struct Run {
     /// Use no namespace, and share the mount with your other runs of this image on this directory
     #[arg(long)]
     shared: bool,
-    /// The image file or block device
+    /// The image: a file, a block device, or the URL of a packed one
     image: PathBuf,
     /// Where the command finds it. Without --shared it need not exist.
     dir: PathBuf,
@@ -128,6 +133,7 @@ impl Run {
         let options = Options::parse(&self.options, Unknown::Refuse)?;
         ensure!(!options.nofail, "nofail does not apply: the command needs its image");
         ensure!(!options.remount, "there is nothing to remount");
+        options.read_secrets(&self.image)?;
         let settings = Settings::save()?;
         let here = std::env::current_dir().ok();
         let scope = if self.shared { Scope::Shared } else { Scope::Private };

@@ -29,7 +29,7 @@ use crate::daemon::sharing::{Meeting, Venue};
 use crate::error::Escaped;
 use crate::fuse::own_groups;
 use crate::sys::mounts;
-use crate::volume::Content;
+use crate::volume::Kind;
 
 /// How often a run that can neither join a mount nor make one looks again.
 const RETRY: Duration = Duration::from_millis(100);
@@ -74,12 +74,11 @@ pub fn join(
 ) -> Result<Option<Joined>> {
     let dir = about(dir, || directory::resolve(dir))?;
     let venue = about(&dir, || Ok(Venue::of(&dir)?))?;
-    let meta = about(image, || Ok(image.metadata()?))?;
     // If this fails, the daemon meets the error again, and explains it.
-    if let Ok(content) = Content::at(image, options.offset) {
-        options.fit_to(&content);
+    if let Ok(kind) = Kind::at(image, options.offset) {
+        options.fit_to(kind);
     }
-    let terms = Terms::new(&meta, &dir, &options, scope);
+    let terms = about(image, || Ok(Terms::new(image, &dir, &options, scope)?))?;
     let patience = Patience::new(options.wait);
     let mut request = Request { image, dir, venue, options, terms, patience };
     if scope == Scope::Private && request.go_private()? {

@@ -1,6 +1,6 @@
 //! What runs must agree on to share a mount. It is the daemon's greeting.
 
-use std::fs::Metadata;
+use std::io;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::mount::Scope;
 use crate::cli::options::Options;
+use crate::volume::is_url;
 
 /// The variables by which Slurm, PBS, LSF and Grid Engine name a job or a step.
 const STEP: [&str; 6] =
@@ -16,7 +17,7 @@ const STEP: [&str; 6] =
 
 #[derive(Serialize, Deserialize)]
 pub struct Terms {
-    /// The image's device and inode.
+    /// The image's device and inode, or the hash of its URL, which may hold secrets.
     pub image: String,
     /// A scheduler ends a step by killing all its processes, and a daemon that it has started is one.
     pub step: String,
@@ -28,17 +29,22 @@ pub struct Terms {
 }
 
 impl Terms {
-    pub fn new(image: &Metadata, dir: &Path, options: &Options, scope: Scope) -> Self {
+    pub fn new(image: &Path, dir: &Path, options: &Options, scope: Scope) -> io::Result<Self> {
+        let image = if is_url(image) {
+            blake3::hash(image.as_os_str().as_encoded_bytes()).to_string()
+        } else {
+            image.metadata().map(|meta| format!("{}:{}", meta.dev(), meta.ino()))?
+        };
         // A writer that has asked to wait counts on taking turns, whatever kind of mount it gets. A scratch
         // run counts on changes of its own.
         let takes_turns = options.fuse.writes_image() && !options.wait.is_zero();
-        Self {
-            image: format!("{}:{}", image.dev(), image.ino()),
+        Ok(Self {
+            image,
             step: format!("{:?}", STEP.map(std::env::var_os)),
             group: getegid().as_raw(),
             options: format!("{dir:?} {}", options.describe()),
             alone: scope == Scope::Private && (takes_turns || options.fuse.scratch),
-        }
+        })
     }
 
     /// Why these terms cannot share a mount with the `other` ones, if they cannot.

@@ -45,7 +45,7 @@ fn host_limit(mut file: &File) -> u64 {
 }
 
 /// Refuses a file of `length`, where the kernel would send SIGXFSZ.
-pub(super) fn check_ulimit(length: u64) -> io::Result<()> {
+pub fn check_ulimit(length: u64) -> io::Result<()> {
     if length > ulimit() {
         return Err(io::Error::new(ErrorKind::StorageFull, "it is past ulimit -f"));
     }

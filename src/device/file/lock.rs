@@ -39,7 +39,7 @@ fn holder(file: &File) -> Option<String> {
     Some(format!("process {id} ({})", Process::Other(id).name().escape_debug()))
 }
 
-fn byte_lock(kind: i32, at: u64) -> libc::flock {
+pub fn byte_lock(kind: i32, at: u64) -> libc::flock {
     libc::flock { l_type: kind as _, l_whence: 0, l_start: at as _, l_len: 1, l_pid: 0 }
 }
 

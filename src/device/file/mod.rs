@@ -27,7 +27,9 @@ use nix::unistd::{Whence, lseek};
 use super::{BlockDevice, check_range};
 use crate::sys::stack;
 pub(crate) use blank::has_data;
+pub(super) use length::check_ulimit;
 pub(crate) use lock::GRACE;
+pub(super) use lock::byte_lock;
 use route::{Route, Via};
 
 /// After a write of at least this many bytes, the host is told to start writing them to its disk,

@@ -22,7 +22,8 @@ use zstd::bulk::Decompressor;
 use zstd::zstd_safe;
 
 use super::{BlockDevice, check_range};
-use table::{BLOCK, MAX_FRAME, Table, damaged_frame};
+use table::{BLOCK, MAX_FRAME};
+pub(super) use table::{FrameHash, Table, damaged_frame, index_size};
 #[cfg(feature = "pack")]
 pub use write::Packer;
 
@@ -67,6 +68,11 @@ impl<D: BlockDevice> Packed<D> {
         self.table.blocks.clone()
     }
 
+    /// The length of the packed file.
+    pub fn file_size(&self) -> u64 {
+        self.file.size()
+    }
+
     /// What stands for all of its content. An image without hashes has none.
     pub fn digest(&self) -> Option<Hash> {
         self.table.digest()
@@ -94,7 +100,14 @@ impl<D: BlockDevice> Packed<D> {
                     Ok(())
                 });
             if let Err(fault) = result {
-                faults.push(fault);
+                // A server that cannot be reached says nothing of the image.
+                if fault.kind() != ErrorKind::InvalidData && fault.raw_os_error().is_none() {
+                    return Err(fault);
+                }
+                // A fault of the file is met again with each frame before it in the same request.
+                if faults.last().is_none_or(|last| last.to_string() != fault.to_string()) {
+                    faults.push(fault);
+                }
                 next += 1;
             }
         }

@@ -113,6 +113,15 @@ fn hashes_size(frames: usize) -> u64 {
     (size_of::<Header>() + frames * size_of::<FrameHash>() + size_of::<Seal>()) as u64
 }
 
+/// How many bytes of a file's end are enough to read its table and its hashes, if it ends with a table.
+pub fn index_size(end: &[u8]) -> Option<u64> {
+    let (_, footer) = Footer::read_from_suffix(end).ok()?;
+    let count = footer.count.get() as usize;
+    let padding = size_of::<Header>() as u64 + u64::from(BLOCK);
+    (footer.magic == SEEKABLE_MAGIC)
+        .then(|| FIRST_FETCH.max(table_size(count) + hashes_size(count) + padding))
+}
+
 impl Entry {
     /// Describes the frame `packed`, which ends with its checksum.
     pub fn of(packed: &[u8], plain_size: u32) -> Self {
@@ -303,6 +312,13 @@ impl Table {
     /// The bytes of the file that some frames take.
     pub fn place(&self, frames: Range<usize>) -> Range<u64> {
         self.starts[frames.start]..self.starts[frames.end]
+    }
+
+    /// The frames that start in some `bytes` of the file.
+    pub fn starting_in(&self, bytes: Range<u64>) -> Range<usize> {
+        let starting_before =
+            |byte| self.starts[..self.frames()].partition_point(|&start| start < byte);
+        starting_before(bytes.start)..starting_before(bytes.end)
     }
 
     /// The blocks that a frame holds.
