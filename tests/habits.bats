@@ -10,6 +10,7 @@ field() {
 @test "a size after --grow is not taken for the first size, or for a name" {
     refuses --grow=20G mkfs-sixfs disk.img --grow 20G
     refuses --grow=20G mkfs-sixfs --grow 20G
+    refuses --grow=20G sixfs mkfs --grow 20G disk.img
     refuses "that is a size" sixfs mkfs 20G
     same "$(ls)" mnt
     sixfs mkfs -q --grow=1G disk.img
@@ -63,6 +64,24 @@ field() {
     sixfs unpack -qF packed old.img
     mkfs-sixfs -q -d packed made.img
     same "$(stat -c %a new.img old.img made.img | xargs)" "640 640 640"
+    install -o 1 -m 644 /dev/null empty.img
+    sixfs unpack -q packed empty.img
+    (umask 077 && tar -cf private.tar tree)
+    mkfs-sixfs -q -d private.tar from-tar.img
+    same "$(stat -c '%u %a' empty.img from-tar.img | xargs)" "0 640 0 600"
+}
+
+@test "unpack -F keeps the old limit, and leaves the target alone if its host lacks the room" {
+    mkdir tree && random_file tree/file 12M && sixfs pack -q --level 1 tree packed
+    mkfs-sixfs -q --grow=100M disk.img
+    sixfs unpack -qF packed disk.img
+    same "$(field disk.img grow_limit)" $((100 << 20))
+    small_host 10M
+    mkfs-sixfs -q host/kept
+    refuses "its host has room for" sixfs unpack -F packed host/kept
+    sixfs fsck -n host/kept
+    flip packed $((6 << 20))
+    refuses "in the source" sixfs unpack packed new.img
 }
 
 @test "info, stats and umount take the mount point or the image" {
@@ -72,8 +91,9 @@ field() {
     touch mnt/new
     same "$(field mnt label) $(field disk.img grow_limit) $(field disk.img free_inodes)" "mine $((1 << 30)) $((before - 1))"
     sixfs stats disk.img
-    sixfs umount disk.img
+    mv disk.img renamed.img && mkfs-sixfs -q disk.img
     refuses "not a sixfs mount" sixfs umount disk.img
+    sixfs umount renamed.img
 
     sixfs pack -q disk.img packed
     mkdir second

@@ -152,7 +152,7 @@ impl Source {
 }
 
 /// Whether `path` names a regular file or a block device.
-pub fn is_one_file(path: &Path) -> bool {
+fn is_one_file(path: &Path) -> bool {
     path != "-"
         && path.metadata().is_ok_and(|meta| meta.is_file() || meta.file_type().is_block_device())
 }

@@ -7,7 +7,7 @@ use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 
 use super::host_file::{Fate, HostFile, ReadAt};
 use super::is_zeros;
@@ -206,7 +206,9 @@ impl Node {
                 self.read_windows(window, &read, each)?;
             }
             Content::Stored(fs, ino) => {
-                let read = |to: &mut [u8], from| Ok(fs.read(*ino, from, to).map(drop)?);
+                let read = |to: &mut [u8], from| {
+                    fs.read(*ino, from, to).map(drop).context("in the source")
+                };
                 self.read_windows(window, &read, each)?;
             }
             Content::Spooled(spool) => {

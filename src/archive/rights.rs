@@ -51,15 +51,26 @@ impl Rights {
         Self { uid: geteuid().as_raw(), mode: 0o666 & !umask(), ..self.clone() }
     }
 
-    /// The same without its owner and its ACL, for a file that has only held the place.
-    pub fn for_us(&self) -> Self {
-        let group = if self.acl.is_some() { 0 } else { 0o070 };
-        Self {
-            uid: geteuid().as_raw(),
-            gid: self.gid,
-            mode: self.mode & (0o707 | group),
-            acl: None,
+    /// The rights that the file at `path` passes on to what replaces it. Nobody has been let in on purpose to a
+    /// file that holds nothing, so a private `source` goes to neither its owner nor those whom its ACL names.
+    pub fn of_replaced(path: &Path, source: Option<&Self>) -> io::Result<Self> {
+        let old = Self::of(path)?;
+        if path.metadata()?.len() > 0 || source.is_none_or(Self::is_public) {
+            return Ok(old);
         }
+        let group = if old.acl.is_some() { 0 } else { 0o070 };
+        Ok(Self {
+            uid: geteuid().as_raw(),
+            gid: old.gid,
+            mode: old.mode & (0o707 | group),
+            acl: None,
+        })
+    }
+
+    /// The rights of a source, if it is one file, even on standard input.
+    pub fn of_source(path: &Path) -> io::Result<Option<Self>> {
+        let file = if path == "-" { Path::new("/dev/stdin") } else { path };
+        super::is_one_file(file).then(|| Self::of(file)).transpose()
     }
 
     /// The rights that all entries with one of these `tags` give.

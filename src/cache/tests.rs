@@ -494,7 +494,7 @@ fn a_run_takes_old_buffers_in_the_order_of_their_memory_and_then_the_least_recen
 #[test]
 fn a_miss_brings_its_whole_cluster_in_one_request() {
     let rig = rig_with(Config { io_threads: 0, ..Config::new(64) });
-    rig.cache.set_clusters(rig.dev, Vec::from_iter((0..=64).step_by(8)).into());
+    rig.cache.set_clusters(rig.dev, Vec::from_iter((0..=256).step_by(8)).into());
     rig.load(&[19, 16, 23, 1, 7, 255, 248]);
     let stats = rig.cache.stats();
     assert_eq!((stats.device_reads, stats.blocks_read, stats.misses), (3, 23, 3));
@@ -509,7 +509,7 @@ fn a_miss_brings_its_whole_cluster_in_one_request() {
 #[test]
 fn a_cluster_is_not_read_over_changed_or_redirected_blocks() {
     let rig = rig(64);
-    rig.cache.set_clusters(rig.dev, Vec::from_iter((0..=64).step_by(8)).into());
+    rig.cache.set_clusters(rig.dev, Vec::from_iter((0..=256).step_by(8)).into());
     rig.dirty(17, 99);
     rig.cache.redirect(rig.at(22), super::Place::plain(BlockNo::new(100).unwrap()));
     rig.load(&[19, 16, 23]);

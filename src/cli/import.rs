@@ -201,7 +201,8 @@ impl Import {
             return as_file();
         }
         let is_regular = source != "-" && source.is_file();
-        let may_be_file = is_regular && !self.layer;
+        let is_image = || matches!(Kind::at(source, 0), Ok(Kind::Plain));
+        let may_be_file = is_regular && !self.layer && !is_image();
         let opened = open_source(source, &self.target.source.secrets);
         let mut found = if may_be_file { opened.context(NOT_UNPACKED)? } else { opened? };
         if let Source::Tar(input) = &mut found {

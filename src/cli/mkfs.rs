@@ -22,7 +22,7 @@ use crate::error::Escaped;
 use crate::fs::{self, Options};
 use crate::layout::{BLOCK64, Checksums, LOG_ENDS, NO_LIMIT, Superblock, Time};
 use crate::sys::mounts;
-use crate::volume::{Kind, is_url};
+use crate::volume::Kind;
 
 const HELP: &str = "\
 With -U and SOURCE_DATE_EPOCH, equal content gives byte-identical images.
@@ -76,9 +76,9 @@ pub struct Mkfs {
     /// what -d needs; with neither, the image grows by itself]
     #[arg(value_parser = size::size)]
     size: Option<u64>,
-    /// Whether a source image passes on its UUID.
+    /// Whether the image is to keep the UUID of its source, and to grow where it can.
     #[arg(skip)]
-    keeps_uuid: bool,
+    is_unpacking: bool,
 }
 
 /// Make a writable copy of a packed image, which grows as needed
@@ -91,6 +91,8 @@ pub struct Unpack {
     /// Print nothing but errors and warnings
     #[arg(short)]
     quiet: bool,
+    #[command(flatten)]
+    grow: Grow,
     #[command(flatten)]
     secrets: SecretFiles,
     /// The packed image, or its URL
@@ -110,15 +112,11 @@ impl Unpack {
         let mkfs = Mkfs {
             force: self.force,
             selection: Selection::everything(self.quiet),
-            grow: if self.out.is_file() || !self.out.exists() {
-                Grow::WITHOUT_LIMIT
-            } else {
-                Grow::default()
-            },
+            grow: self.grow,
             source: Some(self.packed),
             image: self.out,
             secrets: self.secrets,
-            keeps_uuid: true,
+            is_unpacking: true,
             ..Mkfs::default()
         };
         mkfs.run()
@@ -146,12 +144,15 @@ struct Plan {
 pub fn main() -> ExitCode {
     super::limits::fit_memory(super::FAILED);
     super::log_to_stderr();
-    super::exit_code("mkfs-sixfs", super::parse::<Mkfs>(super::USAGE).run(), super::FAILED)
+    super::exit_code(
+        "mkfs-sixfs",
+        Grow::refuse_detached_size().and_then(|()| super::parse::<Mkfs>(super::USAGE).run()),
+        super::FAILED,
+    )
 }
 
 impl Mkfs {
     pub fn run(mut self) -> Result<()> {
-        Grow::refuse_detached_size()?;
         let epoch = source_date_epoch()?;
         let rules = self.selection.rules();
         let existing = about(&self.image, || self.open_existing())?;
@@ -162,12 +163,11 @@ impl Mkfs {
             about(path, || {
                 let source = open_source(path, &self.secrets)?;
                 original = source.superblock();
-                rights =
-                    original.filter(|_| !is_url(path)).map(|_| Rights::of(path)).transpose()?;
+                rights = Rights::of_source(path)?;
                 source.read(&mut tree, b"", &self.image)
             })?;
         }
-        if !self.keeps_uuid {
+        if !self.is_unpacking {
             self.uuid.get_or_insert_with(Uuid::new_v4);
         }
         let identity = Identity { label: self.label.as_deref(), uuid: self.uuid, epoch, original };
@@ -188,6 +188,18 @@ impl Mkfs {
     ) -> Result<()> {
         let plan = self.plan(tree, self.shape(existing.as_ref())?, identity)?;
         let is_new = existing.is_none();
+        // Only what is overwritten has been counted exactly, and has anything to lose.
+        if let Some(room) = existing
+            .as_ref()
+            .filter(|_| self.force && self.image.is_file())
+            .and_then(Image::max_space)
+        {
+            ensure!(
+                plan.data_bytes <= room,
+                "its host has room for {room} bytes, and the content has {}",
+                plan.data_bytes
+            );
+        }
         let image = match existing {
             Some(image) => image,
             None => {
@@ -214,8 +226,16 @@ impl Mkfs {
     }
 
     fn limit_rights(&self, private: Option<Rights>, is_new: bool) -> Result<()> {
-        let Some(source) = private.filter(|_| self.image.is_file()) else { return Ok(()) };
-        let rights = if is_new { source.for_copy() } else { Rights::of(&self.image)? };
+        let Some(source) =
+            private.filter(|_| self.image.is_file() && (is_new || self.offset.is_none()))
+        else {
+            return Ok(());
+        };
+        let rights = if is_new {
+            source.for_copy()
+        } else {
+            Rights::of_replaced(&self.image, Some(&source))?
+        };
         rights
             .give_to(&File::open(&self.image)?, Some(&source))
             .context("cannot make it as private as its source")
@@ -285,7 +305,9 @@ impl Mkfs {
                 _ => shape.size = Some(image.size()),
             }
         }
-        if shape.size.is_none() && self.source.is_none() {
+        if (shape.size.is_none() && self.source.is_none())
+            || (self.is_unpacking && why_fixed.is_none())
+        {
             shape.limit.get_or_insert(NO_LIMIT);
         }
         if let Some(reason) = why_fixed

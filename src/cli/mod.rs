@@ -110,6 +110,11 @@ pub fn main() -> ExitCode {
                 parse_from::<Sixfs>(check::drop_progress_option(args), check::USAGE).command
             }
             Some("run") => parse::<Sixfs>(run::FAILED).command,
+            Some("mkfs" | "resize" | "unpack")
+                if let Err(error) = resize::Grow::refuse_detached_size() =>
+            {
+                return exit_code("sixfs", Err(error), FAILED);
+            }
             _ => parse::<Sixfs>(USAGE).command,
         },
     };

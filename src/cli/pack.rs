@@ -13,7 +13,7 @@ use uuid::Uuid;
 use super::import::{Selection, ensure_distinct, open_source, source_date_epoch};
 use super::secrets::SecretFiles;
 use super::{about, limits, name_mount};
-use crate::archive::{Count, Identity, Output, Rights, Tree, is_one_file, name_content};
+use crate::archive::{Count, Identity, Output, Rights, Tree, name_content};
 use crate::daemon::signals::set_ignored;
 use crate::device::{Access, Image};
 use crate::error::{Error, Escaped};
@@ -59,8 +59,6 @@ pub struct Pack {
 struct Old {
     /// Its path, without symlinks.
     path: PathBuf,
-    rights: Rights,
-    is_empty: bool,
     /// This keeps writers out, since what they wrote would be lost.
     _lock: Image,
 }
@@ -81,16 +79,13 @@ let name = Escaped::path(&self.out);
     fn pack(&self) -> Result<()> {
         let epoch = source_date_epoch()?;
         let old = about(&self.out, || self.open_old())?;
-        let file = if self.source == *"-" { Path::new("/dev/stdin") } else { &self.source };
-        let rights =
-            about(&self.source, || Ok(is_one_file(file).then(|| Rights::of(file)).transpose()?))?;
-        let is_private = rights.as_ref().is_some_and(|rights| !rights.is_public());
+        let rights = about(&self.source, || Ok(Rights::of_source(&self.source)?))?;
         let mut out = about(&self.out, || {
+            let kept = old
+                .as_ref()
+                .map(|old| Rights::of_replaced(&old.path, rights.as_ref()))
+                .transpose()?;
             let path = old.as_ref().map_or(&self.out, |old| &old.path);
-            // Nobody has been let in on purpose to a file that holds nothing.
-            let kept = old.as_ref().map(|old| {
-                if old.is_empty && is_private { old.rights.for_us() } else { old.rights.clone() }
-            });
             Ok(Output::create(path, kept.as_ref(), rights.as_ref())?)
         })?;
         out.level = self.level;
@@ -158,12 +153,7 @@ let name = Escaped::path(&self.out);
         let path = self.out.canonicalize()?;
         let lock =
             Image::open_at(&path, Access::Inspect, 0).map_err(|error| name_mount(&path, error))?;
-        Ok(Some(Old {
-            rights: Rights::of(&path)?,
-            is_empty: metadata.len() == 0,
-            path,
-            _lock: lock,
-        }))
+        Ok(Some(Old { path, _lock: lock }))
     }
 }
 

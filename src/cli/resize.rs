@@ -26,8 +26,6 @@ pub struct Grow {
 }
 
 impl Grow {
-    pub const WITHOUT_LIMIT: Self = Self { grow: Some(None) };
-
     /// Refuses `--grow 20G`, which would mean no limit, and a SIZE or an image called 20G.
     pub fn refuse_detached_size() -> Result<()> {
         let mut args =
@@ -64,7 +62,6 @@ pub struct Resize {
 
 impl Resize {
     pub fn run(self) -> Result<()> {
-        Grow::refuse_detached_size()?;
         let path = &self.target.source.image;
         ensure!(!is_url(path), "an image at a URL is packed, and so read-only");
         let image = about(path, || Ok(Image::open_unlocked(path, self.target.source.offset)?))?;

@@ -47,7 +47,7 @@ impl Client {
         let identity = image.identity()?;
         // Without /proc no daemon is found, and the locks keep us from its image.
         let mut names = socket_names("sixfs/").unwrap_or_default();
-        names.retain(|name| name.split('/').nth(2) == Some(&identity));
+        names.retain(|name| name.split('/').skip(2).take(2).eq([&identity, "rw"]));
         let owner = image.metadata()?.uid();
         let owners = [0, geteuid().as_raw(), owner].map(Some);
         let mut result = Self::connect_to_any(names.clone(), &owners);

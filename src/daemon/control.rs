@@ -1,6 +1,6 @@
 //! The control channel: how `info`, `stats`, `top`, `trace`, `resize` and `umount` talk to a daemon.
 //!
-//! It is an abstract Unix socket, so it leaves no file anywhere. Its name is `sixfs/MOUNT/IMAGE/UNIQUE`,
+//! It is an abstract Unix socket, so it leaves no file anywhere. Its name is `sixfs/MOUNT/IMAGE/ACCESS/UNIQUE`,
 //! so a daemon can be found by its mount's device number or by its image. Anyone can connect to such a
 //! socket or take such a name, so each end checks who the other is. Requests and replies are lines of
 //! text. This is the daemon's end, and `client.rs` is the other.
@@ -86,14 +86,17 @@ pub(super) struct Server {
 }
 
 impl Server {
-    /// A name for the socket. `device` is the mount's, if we have made it. `image` is given if the mount
-    /// writes to it.
-    pub fn new_name(device: Option<&str>, image: Option<&Image>) -> io::Result<String> {
+    /// A name for the socket. `device` is the mount's, if we have made it.
+    pub fn new_name(
+        device: Option<&str>,
+        image: Option<&Image>,
+        writes_image: bool,
+    ) -> io::Result<String> {
         // The device number may still be in use by a daemon that is finishing.
         let unique = uuid::Uuid::new_v4().simple();
-        // Only a daemon that can resize its image is found by that.
+        let access = if writes_image { "rw" } else { "ro" };
         let identity = image.map_or(Ok("-".into()), Image::identity)?;
-        Ok(format!("sixfs/{}/{identity}/{unique}", device.unwrap_or("-")))
+        Ok(format!("sixfs/{}/{identity}/{access}/{unique}", device.unwrap_or("-")))
     }
 
     pub fn start(

@@ -102,7 +102,7 @@ impl Daemon {
         let kernel = Kernel { notifier: session.notifier(), numbers };
         let read_ahead = if fs.has_clusters() { PACKED_READ_AHEAD } else { KERNEL_READ_AHEAD };
         let device = dir.as_deref().map(|dir| tune_mount(dir, read_ahead)).transpose()?;
-        let socket = Server::new_name(device.as_deref(), image.filter(|_| writes_image))?;
+        let socket = Server::new_name(device.as_deref(), image, writes_image)?;
         let unlisted_socket = device.is_none().then(|| socket.clone());
         let lost_pages = OnceLock::new();
         let connection = Arc::new(Connection { fs, relay, kernel, unlisted_socket, lost_pages });

@@ -13,7 +13,8 @@ const PIECE: u64 = 1 << 20;
 
 impl Filesystem {
     /// Copies a file's content and permissions to `to`, which is made or overwritten, and returns its
-    /// length. Holes stay holes. Copying a file onto itself fails with `EINVAL`, and leaves it alone.
+    /// length. Holes stay holes. As with std, the set-id bits are copied too, though the owner is not.
+    /// Copying a file onto itself fails with `EINVAL`, and leaves it alone.
     pub fn copy(&self, from: impl AsRef<Path>, to: impl AsRef<Path>) -> io::Result<u64> {
         let source = File::open(self, from)?;
         let meta = source.metadata()?;

@@ -12,7 +12,7 @@ use super::{Filesystem, own_ids};
 use crate::device::{Access, BlockDevice, Device, GRACE, Image, has_data, sync_name};
 use crate::error::Error;
 use crate::fs::{self, Change, DEFAULT_CACHE, Fs, MIN_CACHE, cache_of};
-use crate::layout::{Checksums, Ino, NO_LIMIT, Superblock};
+use crate::layout::{Checksums, Ino, NO_LIMIT, Superblock, UNFINISHED};
 use crate::volume::{Content, Secrets, Volume, guard_growth, is_url};
 
 /// A filesystem, and its file if it has one.
@@ -57,7 +57,8 @@ impl Options {
         self
     }
 
-    /// Whether [`open`](Self::open) formats a file that is missing or empty. It implies `write`.
+    /// Whether [`open`](Self::open) makes a new image that grows, in a file that is missing, holds only zeros,
+    /// or whose formatting was cut off. It implies `write`.
     pub fn create(&mut self, create: bool) -> &mut Self {
         self.create = create;
         self
@@ -151,17 +152,23 @@ impl Options {
         Ok((fs, image))
     }
 
-    /// Formats `path` if it is missing or empty. Of several programs that try, the first to lock it does.
+    /// Formats `path` if it is missing, blank or unfinished. Of several programs that try, the first to lock it does.
     fn create_path(&self, path: &Path) -> io::Result<Option<Opened>> {
-        if is_url(path) || path.metadata().is_ok_and(|meta| meta.len() > 0 || !meta.is_file()) {
+        if is_url(path) {
             return Ok(None);
         }
-        std::fs::File::options().append(true).create(true).open(path)?;
-        sync_name(path)?;
+        if !path.try_exists()? {
+            std::fs::File::options().append(true).create(true).open(path)?;
+            sync_name(path)?;
+        }
+        if !path.is_file() || !holds_nothing(&Image::open_unlocked(path, 0)?)? {
+            return Ok(None);
+        }
         let image = Image::open_at(path, Access::write(self.nolock), 0)?;
-        if image.size() > 0 {
+        if !holds_nothing(&image)? {
             return Ok(None);
         }
+        image.set_size(0)?;
         self.format_image(image).map(Some)
     }
 
@@ -269,6 +276,13 @@ fn start_in(opened: io::Result<Opened>) -> io::Result<Filesystem> {
         _ => Weak::new(),
     };
     Ok(Filesystem { image, ..start(opened.map(|(fs, _)| fs))? })
+}
+
+/// Whether it is as a kill during formatting may leave it.
+fn holds_nothing(image: &Image) -> io::Result<bool> {
+    let is_unfinished =
+        |sb: Superblock| sb.read_features & UNFINISHED != 0 && sb.bytes() == image.size();
+    Ok(fs::old_superblock(image.share()).is_some_and(is_unfinished) || image.is_blank()?)
 }
 
 /// A write past `ulimit -f` would raise SIGXFSZ, which kills a program that does not expect it.

@@ -56,7 +56,7 @@ impl Filesystem {
     /// `u64::MAX` is as far as the format allows. The limit is durable on return.
     ///
     /// It fails with `EINVAL` if the image is larger already, or cannot grow: it is a block device, or
-    /// other data follows the filesystem.
+    /// its file is longer than a filesystem of fixed size.
     pub fn set_limit(&self, bytes: u64) -> io::Result<()> {
         let limit = bytes.min(NO_LIMIT);
         self.session.call(|fs| {

@@ -155,12 +155,23 @@ pub fn made_from(image: &Path) -> Option<PathBuf> {
     all().ok()?.into_iter().find(uses_it).map(|mount| mount.dir)
 }
 
-/// The sixfs mount that has been made from `image`, if there is one.
+/// The sixfs mount that has been made from `image`, if there is one here. A file may have been renamed, so it
+/// is known by its identity, which is in the name of its daemon's socket.
 pub fn of_image(image: &Path) -> io::Result<Option<Mount>> {
-    // A URL stands in the table as it is.
-    let image = resolve(image).unwrap_or(image.into());
+    // The root of a mount is not looked at, since its daemon may be stuck.
+    if on(image).is_some() {
+        return Ok(None);
+    }
+    let identity = image.metadata().ok().map(|meta| stack::identity(&meta));
+    let is_from_image = |mount: &Mount| match identity {
+        Some((device, inode)) => {
+            let start = format!("sixfs/{}/{device}:{inode}+", mount.device);
+            proc::socket_names(&start).is_ok_and(|names| !names.is_empty())
+        }
+        None => mount.source == image && image.to_string_lossy().contains("://"),
+    };
     let mut found = all()?;
-    found.retain(|mount| mount.is_sixfs && mount.source == image && mount.root().is_some());
+    found.retain(|mount| mount.is_sixfs && is_from_image(mount) && mount.root().is_some());
     if let [first, second, ..] = &found[..] {
         let (first, second) = (&first.dir, &second.dir);
         return Err(io::Error::other(format!(
@@ -201,7 +212,9 @@ pub fn containing(dir: &Path) -> io::Result<(Mount, PathBuf)> {
         mount.is_sixfs
             || mount.is_untyped && mount.control_sockets().is_ok_and(|names| !names.is_empty())
     };
-    let mount = holding(&dir)?.filter(is_ours).ok_or(io::Error::other("not a sixfs mount"))?;
+    let mount = holding(&dir)?
+        .filter(is_ours)
+        .ok_or(io::Error::other("not a sixfs mount, nor the image of one that can be seen here"))?;
     Ok((mount, dir))
 }
 

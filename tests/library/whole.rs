@@ -2,6 +2,7 @@
 
 use std::io::ErrorKind;
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::process::Command;
 
 use sixfs::Filesystem;
 
@@ -46,6 +47,17 @@ fn create_formats_once_with_its_label_and_limit() {
     assert!((30..58).contains(&(after.free_bytes / MIB)), "{after:?}");
     fs.close().unwrap();
     assert!(sixfs(&["info"], &[&image]).contains(&uuid));
+
+    // A kill may leave zeros, or a superblock that is marked as unfinished.
+    let mut killed = Command::new("strace");
+    killed.args([
+        "-fo/dev/null",
+        "-einject=fdatasync:signal=KILL",
+        env!("CARGO_BIN_EXE_mkfs-sixfs"),
+    ]);
+    std::fs::remove_file(&image).unwrap();
+    killed.arg(&image).status().unwrap();
+    assert!(Filesystem::open(&image).is_err() && open().read_dir("/").unwrap().is_empty());
 
     std::fs::write(&image, "not an image").unwrap();
     let refusal = Filesystem::options().create(true).open(&image).unwrap_err();

@@ -2,7 +2,12 @@
 //!
 //! It shares its process group with `sixfs run` and the command, and so is a witness. A signal that
 //! reaches both `run` and the keeper was sent to the group or to the whole job, and the command has it
-//! already. One that reaches only `run` is passed on.
+//! already. One that reaches only `run` is passed on. That has limits:
+//!
+//! - A sender who is slow to get from `run` to the keeper makes the command get the signal twice.
+//! - A signal to `run` and the keeper but not to the command, as from `pkill -f "sixfs run"`, is lost.
+//! - If the command has a process group of its own, every signal is passed on, so one that was sent to each
+//!   process arrives twice. So can a real-time signal that is sent to the group just as the command starts.
 
 use std::collections::VecDeque;
 use std::os::fd::AsFd;
