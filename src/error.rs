@@ -159,11 +159,16 @@ impl Escaped<'_> {
     }
 }
 
-/// If `path` is a URL, its scheme with the slashes, and the rest.
+/// If `path` is a URL, its scheme with the slashes, and the rest. Programs that take it for a path leave one slash.
 pub fn split_url(path: &Path) -> Option<(&[u8], &[u8])> {
-    let bytes = path.as_os_str().as_encoded_bytes();
-    let scheme = bytes.iter().take_while(|byte| byte.is_ascii_alphanumeric()).count();
-    (scheme > 0 && bytes[scheme..].starts_with(b"://")).then(|| bytes.split_at(scheme + 3))
+    let bytes = path.as_os_str().as_encoded_bytes().trim_ascii_start();
+    let scheme =
+        bytes.iter().take_while(|&&byte| byte.is_ascii_alphanumeric() || byte == b'+').count();
+    match bytes.split_at(scheme) {
+        ([_, ..], [b':', b'/', b'/', ..]) => Some(bytes.split_at(scheme + 3)),
+        (b"http" | b"https", [b':', b'/', ..]) => Some(bytes.split_at(scheme + 2)),
+        _ => None,
+    }
 }
 
 /// Takes the user, the password, the query and the fragment from a URL. Any other path stays as it is.
@@ -173,7 +178,17 @@ pub fn without_secrets(path: &Path) -> Vec<u8> {
     };
     let rest = rest.split(|byte| b"?#".contains(byte)).next().unwrap_or_default();
     let host = rest.split(|&byte| byte == b'/').next().unwrap_or_default();
-    [scheme, &rest[host.iter().rposition(|&byte| byte == b'@').map_or(0, |at| at + 1)..]].concat()
+    let start = host.iter().rposition(|&byte| byte == b'@').map_or(0, |at| at + 1);
+    // A password with a slash in it passes for a port.
+    let port = host[start..]
+        .rsplit(|&byte| byte == b']')
+        .next()
+        .unwrap_or_default()
+        .splitn(2, |&byte| byte == b':')
+        .nth(1);
+    let is_sound =
+        port.is_none_or(|digits| !digits.is_empty() && digits.iter().all(u8::is_ascii_digit));
+    [scheme, if is_sound { &rest[start..] } else { b"..." }].concat()
 }
 
 impl fmt::Display for Escaped<'_> {
@@ -202,5 +217,9 @@ fn names_print_on_one_line_without_terminal_controls() {
 fn a_url_prints_without_its_secrets() {
     let shown = |path| Escaped::path(Path::new(path)).to_string();
     assert_eq!(shown("https://me:p@ss@host:8/a@b?sig=x/y#digest=0"), "https://host:8/a@b");
+    assert_eq!(
+        [shown("http://me:a/b@host/p"), shown(" http:/[::1]:8/p?a")],
+        ["http://...", "http:/[::1]:8/p"]
+    );
     assert_eq!(shown("./what://me@a?#"), "./what://me@a?#");
 }

@@ -11,12 +11,13 @@ use clap::Parser;
 
 use super::change::Target;
 use super::check_data::{damaged_files, damaged_frames};
-use super::{about, exit_code, progress};
+use super::{about, advise, exit_code, progress};
+use crate::device::remote::Store;
 use crate::device::{Access, Device, Draft, Packed};
 use crate::error::Escaped;
 use crate::fs::Options;
 use crate::fsck::{self, Damage, Report};
-use crate::volume::Content;
+use crate::volume::{Content, is_url};
 
 /// The exit codes of fsck(8).
 const SOUND: u8 = 0;
@@ -164,6 +165,12 @@ impl Fsck {
         let mut damage = Vec::new();
         if self.data || report.faults() > 0 {
             damage = damaged_frames(&packed)?;
+            if is_url(&self.target.source.image) && !Store::of_user()?.can_hold(packed.file_size())
+            {
+                advise(
+                    "SIXFS_CACHE_SIZE is too small to keep all of it, so it will still need its server",
+                );
+            }
         }
         // All files are in the frames, so they are read only to say which are hit.
         if damage.is_empty() {

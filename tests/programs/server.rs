@@ -1,7 +1,6 @@
-//! A distant web server: `server DIR MILLISECONDS MB_PER_SECOND [N]`.
+//! A distant web server: `server DIR MILLISECONDS MB_PER_SECOND`.
 //!
-//! Each request waits so long, and all replies share one link. Every `N`th reply breaks off half-way. It
-//! prints its URL, and then the bytes of each reply.
+//! Each request waits so long, and all replies share one link. It prints its URL, and then the bytes of each reply.
 
 use std::fs::File;
 use std::io::{self, BufRead, BufReader, Write};
@@ -25,7 +24,12 @@ struct Settings {
     dir: PathBuf,
     milliseconds: u64,
     megabytes: f64,
-    breaks_every: Option<u64>,
+    /// Every so many replies, one breaks off half-way
+    #[arg(long)]
+    break_every: Option<u64>,
+    /// The most bytes of a range that are sent
+    #[arg(long, default_value_t = 1 << 60)]
+    most: u64,
 }
 
 struct Server {
@@ -70,6 +74,7 @@ impl Server {
             {
                 (start, end) =
                     (first.parse()?, last.parse().map_or(size, |last: u64| size.min(last + 1)));
+                end = end.min(start + self.settings.most);
                 status = format!(
                     "206 Partial Content\r\nContent-Range: bytes {start}-{}/{size}",
                     end - 1
@@ -81,7 +86,7 @@ impl Server {
             );
             stream.write_all(head.as_bytes())?;
             let number = self.replies.fetch_add(1, Relaxed) + 1;
-            if self.settings.breaks_every.is_some_and(|every| number.is_multiple_of(every)) {
+            if self.settings.break_every.is_some_and(|every| number.is_multiple_of(every)) {
                 return self.send(&file, start, start.midpoint(end), stream);
             }
             if !request.starts_with("HEAD") {

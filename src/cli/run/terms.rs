@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::mount::Scope;
 use crate::cli::options::Options;
+use crate::device::remote::Address;
 use crate::volume::is_url;
 
 /// The variables by which Slurm, PBS, LSF and Grid Engine name a job or a step.
@@ -17,7 +18,7 @@ const STEP: [&str; 6] =
 
 #[derive(Serialize, Deserialize)]
 pub struct Terms {
-    /// The image's device and inode, or the hash of its URL, which may hold secrets.
+    /// The image's device and inode, or its pin, or else the hash of its URL, which may hold secrets.
     pub image: String,
     /// A scheduler ends a step by killing all its processes, and a daemon that it has started is one.
     pub step: String,
@@ -31,7 +32,8 @@ pub struct Terms {
 impl Terms {
     pub fn new(image: &Path, dir: &Path, options: &Options, scope: Scope) -> io::Result<Self> {
         let image = if is_url(image) {
-            blake3::hash(image.as_os_str().as_encoded_bytes()).to_string()
+            let url = image.as_os_str().as_encoded_bytes();
+            Address::parse(url, None)?.pin.unwrap_or_else(|| blake3::hash(url)).to_string()
         } else {
             image.metadata().map(|meta| format!("{}:{}", meta.dev(), meta.ino()))?
         };

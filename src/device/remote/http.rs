@@ -11,7 +11,7 @@ use std::time::{Duration, SystemTime};
 
 use parking_lot::Mutex;
 use ureq::http::{Response, StatusCode, Uri};
-use ureq::tls::{RootCerts, TlsConfig};
+use ureq::tls::{Certificate, TlsConfig};
 use ureq::{Agent, Body, BodyReader, Proxy};
 use url::Url;
 
@@ -29,97 +29,155 @@ const CONNECTIONS: usize = 32;
 
 pub struct Server {
     pub address: Address,
-    agent: Agent,
-    /// Where the address has last led.
+    /// For no proxy, for that of http, and for that of https.
+    direct: Agent,
+    proxied: [Agent; 2],
+    /// What knows `no_proxy`.
+    any_proxy: Option<Proxy>,
+    /// Where sound bytes have last come from.
     target: Mutex<Url>,
     pub traffic: Arc<Traffic>,
 }
 
+/// The bytes that have been asked for. A server may send them in several responses.
 pub struct Reply<'a> {
-    /// The length of the whole file.
-    pub size: u64,
+    server: &'a Server,
+    url: Url,
+    /// The length of the whole file, if the server knows it.
+    pub size: Option<u64>,
+    /// What has yet to be taken, and where the present response ends.
+    rest: Range<u64>,
+    response_end: u64,
     body: BodyReader<'static>,
-    traffic: &'a Traffic,
 }
 
 impl Reply<'_> {
     /// Receives the next `len` bytes.
     pub fn take(&mut self, len: u64) -> Result<Vec<u8>, Fault> {
         let mut bytes = vec![0; len as usize];
-        self.body
-            .read_exact(&mut bytes)
-            .map_err(|error| Fault::passing(format!("the reply broke off: {error}")))?;
-        self.traffic.bytes.fetch_add(len, Relaxed);
+        let mut unfilled = &mut bytes[..];
+        while !unfilled.is_empty() {
+            if self.rest.start == self.response_end {
+                *self = self.server.get(self.url.clone(), self.rest.clone())?;
+            }
+            let count = (self.response_end - self.rest.start).min(unfilled.len() as u64);
+            let part = unfilled.split_off_mut(..count as usize).unwrap_or_default();
+            self.body
+                .read_exact(part)
+                .map_err(|error| Fault::passing(format!("the reply broke off: {error}")))?;
+            self.server.traffic.bytes.fetch_add(count, Relaxed);
+            self.rest.start += count;
+            if self.rest.start == self.response_end {
+                // Reading its end lets the connection be used again.
+                let _ = self.body.read(&mut [0]);
+            }
+        }
         Ok(bytes)
     }
 
-    /// Reads the reply's end, which lets its connection be used again.
-    pub fn finish(mut self) {
-        let _ = self.body.read(&mut [0]);
+    /// Says that its bytes were sound, so that later requests go straight to where they have come from.
+    pub fn trust(self) {
+        *self.server.target.lock() = self.url;
     }
 }
 
 impl Server {
-    pub fn new(address: Address) -> Self {
+    pub fn new(address: Address) -> io::Result<Self> {
         #[expect(
             deprecated,
             reason = "ring lacks post-quantum key exchange, but the alternative takes minutes to build"
         )]
         let provider = rustls::crypto::ring::default_provider();
+        // They are read now, since a daemon leaves its directory.
+        let authorities = rustls_native_certs::load_native_certs().certs;
+        let authorities = authorities.iter().map(|der| Certificate::from_der(der).to_owned());
         let tls = TlsConfig::builder()
-            .root_certs(RootCerts::PlatformVerifier)
-            .unversioned_rustls_crypto_provider(Arc::new(provider));
-        let config = Agent::config_builder()
-            .tls_config(tls.build())
-            .user_agent(concat!("sixfs/", env!("CARGO_PKG_VERSION")))
-            .http_status_as_error(false)
-            .max_redirects(0)
-            .max_idle_connections(CONNECTIONS)
-            .max_idle_connections_per_host(CONNECTIONS)
-            .timeout_connect(Some(CONNECT))
-            .timeout_per_write(Some(SILENCE))
-            .timeout_per_read(Some(SILENCE))
-            .timeout_recv_response(Some(SILENCE))
-            .timeout_recv_body(Some(BODY));
-        let target = Mutex::new(address.url.clone());
-        Self { address, agent: config.build().new_agent(), target, traffic: Arc::default() }
+            .root_certs(authorities.into())
+            .unversioned_rustls_crypto_provider(Arc::new(provider))
+            .build();
+        let agent = |proxy| {
+            let config = Agent::config_builder()
+                .tls_config(tls.clone())
+                .proxy(proxy)
+                .user_agent(concat!("sixfs/", env!("CARGO_PKG_VERSION")))
+                .http_status_as_error(false)
+                .max_redirects(0)
+                .max_idle_connections(CONNECTIONS)
+                .max_idle_connections_per_host(CONNECTIONS)
+                .timeout_connect(Some(CONNECT))
+                .timeout_per_write(Some(SILENCE))
+                .timeout_per_read(Some(SILENCE))
+                .timeout_recv_response(Some(SILENCE))
+                .timeout_recv_body(Some(BODY));
+            config.build().new_agent()
+        };
+        Ok(Self {
+            direct: agent(None),
+            proxied: [proxy_for("http")?, proxy_for("https")?].map(agent),
+            any_proxy: Proxy::try_from_env(),
+            target: Mutex::new(address.url.clone()),
+            address,
+            traffic: Arc::default(),
+        })
     }
 
-    /// Asks for some `bytes`. The reply has all of them that the file has.
-    pub fn get(&self, bytes: &Range<u64>) -> Result<Reply<'_>, Fault> {
-        let known = self.target.lock().clone();
-        let mut result = self.follow(known.clone(), bytes);
-        if known != self.address.url && result.is_err() {
-            // The target has expired, or its mirror has failed.
-            *self.target.lock() = self.address.url.clone();
-            if matches!(result, Err(Fault::Final(_))) {
-                result = self.follow(self.address.url.clone(), bytes);
+    /// Makes an `attempt` at the target that has served last. If that fails, it may have expired, so the
+    /// attempt is made at the address too. But that may lead to a newer image by now, so the target is kept.
+    pub fn try_both<T>(
+        &self,
+        mut attempt: impl FnMut(Url) -> Result<T, Fault>,
+    ) -> Result<T, Fault> {
+        let target = self.target.lock().clone();
+        let is_redirected = target != self.address.url;
+        match attempt(target) {
+            Err(Fault::Final(_)) if is_redirected => attempt(self.address.url.clone()),
+            Err(fault) if is_redirected && fault.pause().is_zero() => {
+                attempt(self.address.url.clone()).or(Err(fault))
             }
+            result => result,
         }
-        result
     }
 
-    fn follow(&self, mut url: Url, bytes: &Range<u64>) -> Result<Reply<'_>, Fault> {
+    /// Asks `url` for some `bytes`, and follows its redirects.
+    pub fn get(&self, mut url: Url, bytes: Range<u64>) -> Result<Reply<'_>, Fault> {
         for _ in 0..=MAX_REDIRECTS {
-            let response = self.ask(&url, bytes).map_err(fault_of)?;
+            let response = self.ask(&url, &bytes).map_err(fault_of)?;
             let Some(location) =
                 header(&response, "location").filter(|_| response.status().is_redirection())
             else {
-                *self.target.lock() = url;
-                return self.accept(response, bytes);
+                let (response_end, size) = accept(&response, &bytes)?;
+                return Ok(Reply {
+                    server: self,
+                    url,
+                    size,
+                    rest: bytes,
+                    response_end,
+                    body: response.into_body().into_reader(),
+                });
             };
             let is_safe = |next: &Url| next.scheme() == "https" || next.scheme() == url.scheme();
             url = url.join(location).ok().filter(is_safe).ok_or(Fault::refusal(
                 "the server redirects to an address that is invalid, or less secure",
             ))?;
             url.set_fragment(None);
+            if url.origin() == self.address.url.origin() {
+                // These fail only for a URL without a host.
+                let _ = url.set_username(self.address.url.username());
+                let _ = url.set_password(self.address.url.password());
+            }
         }
         Err(Fault::refusal("the server redirects in a circle"))
     }
 
     fn ask(&self, url: &Url, bytes: &Range<u64>) -> Result<Response<Body>, ureq::Error> {
         let uri: Uri = url.as_str().parse().map_err(ureq::http::Error::from)?;
-        let mut request = self.agent.get(&uri).config().proxy(proxy_for(&uri)?).build();
+        let is_exempt = self.any_proxy.as_ref().is_some_and(|proxy| proxy.is_no_proxy(&uri));
+        let agent = if is_exempt {
+            &self.direct
+        } else {
+            &self.proxied[usize::from(url.scheme() == "https")]
+        };
+        let mut request = agent.get(uri);
         if let Some(token) = &self.address.token
             && url.origin() == self.address.url.origin()
         {
@@ -131,45 +189,44 @@ impl Server {
             .header("accept-encoding", "identity")
             .call()
     }
+}
 
-    fn accept(&self, response: Response<Body>, bytes: &Range<u64>) -> Result<Reply<'_>, Fault> {
-        let status = response.status();
-        let answer = format!("the server answers {status}");
-        let size = match status.as_u16() {
-            206 => size_in_range(&response, bytes)
-                .ok_or(Fault::refusal("the server has sent another range than was asked for"))?,
+/// If the response starts with the `bytes` that were asked for: where it ends, and the file's length.
+fn accept(response: &Response<Body>, bytes: &Range<u64>) -> Result<(u64, Option<u64>), Fault> {
+    let status = response.status();
+    let answer = format!("the server answers {status}");
+    let is_within = |&end: &u64| end > bytes.start && end <= bytes.end;
+    match status.as_u16() {
+        206 => match content_range(response) {
+            Some((range, size)) if range.start == bytes.start && is_within(&range.end) => {
+                Ok((range.end, size))
+            }
+            _ => Err(Fault::refusal("the server has sent another range than was asked for")),
+        },
+        200 => match response.body().content_length() {
             // That is a fair answer if the range covers the file.
-            200 => response
-                .body()
-                .content_length()
-                .filter(|&size| bytes.start == 0 && size <= bytes.end)
-                .ok_or(Fault::refusal(
-                    "the server ignores ranges, or this is a web page; download the image instead",
-                ))?,
-            416 => {
-                return Err(Fault::refusal(
-                    "the file on the server is empty, or has been replaced",
-                ));
-            }
-            408 | 429 | 500 | 502..=504 => {
-                return Err(Fault::Passing { cause: answer, pause: retry_after(&response) });
-            }
-            _ => return Err(Fault::Final(io::Error::new(kind_of(status), answer))),
-        };
-        Ok(Reply { size, body: response.into_body().into_reader(), traffic: &self.traffic })
+            Some(size) if bytes.start == 0 && is_within(&size) => Ok((size, Some(size))),
+            _ => Err(Fault::refusal(
+                "the server ignores ranges, or this is no image; download it instead",
+            )),
+        },
+        416 => Err(Fault::refusal("the file on the server is empty, or has been replaced")),
+        408 | 421 | 425 | 429 | 500 | 502.. => {
+            Err(Fault::Passing { cause: answer, pause: retry_after(response) })
+        }
+        _ => Err(Fault::Final(io::Error::new(kind_of(status), answer))),
     }
 }
 
 fn header<'a>(response: &'a Response<Body>, name: &str) -> Option<&'a str> {
-    response.headers().get(name)?.to_str().ok()
+    str::from_utf8(response.headers().get(name)?.as_bytes()).ok()
 }
 
-/// The file's length, if the reply has the range that was asked for.
-fn size_in_range(response: &Response<Body>, bytes: &Range<u64>) -> Option<u64> {
-    let (range, size) = header(response, "content-range")?.rsplit_once('/')?;
-    let size: u64 = size.parse().ok()?;
-    (range == format!("bytes {}-{}", bytes.start, bytes.end.min(size).checked_sub(1)?))
-        .then_some(size)
+fn content_range(response: &Response<Body>) -> Option<(Range<u64>, Option<u64>)> {
+    let text = header(response, "content-range")?.to_lowercase();
+    let (range, size) = text.strip_prefix("bytes ")?.split_once('/')?;
+    let (first, last) = range.split_once('-')?;
+    Some((first.parse().ok()?..last.parse::<u64>().ok()?.checked_add(1)?, size.parse().ok()))
 }
 
 fn retry_after(response: &Response<Body>) -> Duration {
@@ -188,15 +245,16 @@ fn kind_of(status: StatusCode) -> ErrorKind {
 }
 
 /// The proxy that curl would use. ureq would take the same for both schemes.
-fn proxy_for(uri: &Uri) -> Result<Option<Proxy>, ureq::Error> {
-    if Proxy::try_from_env().is_some_and(|proxy| proxy.is_no_proxy(uri)) {
-        return Ok(None);
+fn proxy_for(scheme: &str) -> io::Result<Option<Proxy>> {
+    let names = [format!("{scheme}_proxy"), "all_proxy".into()];
+    for name in names.iter().flat_map(|name| [name.clone(), name.to_uppercase()]) {
+        if let Some(value) = std::env::var(&name).ok().filter(|value| !value.is_empty()) {
+            return Proxy::new(&value)
+                .map(Some)
+                .map_err(|_| io::Error::other(format!("{name} is not a proxy's URL")));
+        }
     }
-    let names = [format!("{}_proxy", uri.scheme_str().unwrap_or_default()), "all_proxy".into()];
-    let spellings = names.iter().flat_map(|name| [name.clone(), name.to_uppercase()]);
-    let value =
-        spellings.filter_map(|name| std::env::var(name).ok()).find(|value| !value.is_empty());
-    value.map(|value| Proxy::new(&value)).transpose()
+    Ok(None)
 }
 
 fn fault_of(error: ureq::Error) -> Fault {

@@ -6,7 +6,7 @@ use std::ops::Range;
 use blake3::Hash;
 
 use super::http::Server;
-use super::retry::Retry;
+use super::retry::{Fault, Retry};
 use super::{Store, replaced};
 use crate::device::BlockDevice;
 use crate::device::packed::{FrameHash, Table, index_size, starts_packed};
@@ -89,13 +89,15 @@ impl Index {
 
 /// Returns the file's length, and those of some `bytes` that it has.
 fn fetch(server: &Server, retry: &Retry, bytes: &Range<u64>) -> io::Result<(u64, Vec<u8>)> {
-    retry.persist(|| {
-        let mut reply = server.get(bytes)?;
-        let found =
-            (reply.size, reply.take(bytes.end.min(reply.size).saturating_sub(bytes.start))?);
-        reply.finish();
-        Ok(found)
-    })
+    let attempt = |url| {
+        let mut reply = server.get(url, bytes.clone())?;
+        let size =
+            reply.size.ok_or(Fault::refusal("the server does not tell the file's length"))?;
+        let found = reply.take(bytes.end.min(size).saturating_sub(bytes.start))?;
+        reply.trust();
+        Ok((size, found))
+    };
+    retry.persist(bytes, || server.try_both(attempt))
 }
 
 impl End {

@@ -21,6 +21,7 @@ use std::time::{Duration, Instant};
 
 use blake3::Hash;
 use parking_lot::Mutex;
+use url::Url;
 
 use super::{BlockDevice, check_range};
 pub use address::Address;
@@ -31,8 +32,6 @@ use retry::{Fault, Retry};
 use store::Claim;
 pub use store::Store;
 
-/// How long a reader waits for a frame that someone else is fetching, who may have been stopped.
-const WAIT_FOR_OTHERS: Duration = Duration::from_secs(3);
 const POLL: Duration = Duration::from_millis(1);
 /// Frames that are at most this many bytes apart are fetched in one request.
 const GAP: u64 = 64 << 10;
@@ -74,7 +73,7 @@ impl Remote {
     pub fn open(address: Address) -> io::Result<Self> {
         let store = Store::of_user()?;
         let pin = address.pin;
-        let (server, retry) = (Server::new(address), Retry::default());
+        let (server, retry) = (Server::new(address)?, Retry::default());
         let stored = pin.and_then(|digest| Index::load(&store, &digest));
         let is_stored = stored.is_some();
         let index = stored.map_or_else(|| Index::fetch(&server, &retry), Ok)?;
@@ -140,7 +139,7 @@ impl Shared {
         let began = Instant::now();
         while frames.len() < wanted.len() {
             let claim = self.store.claim();
-            let has_waited = began.elapsed() > WAIT_FOR_OTHERS || self.retry.is_failing();
+            let has_waited = !self.store.may_wait(began) || self.retry.is_failing();
             let mut ours = Vec::new();
             for frame in wanted.clone() {
                 if frames.contains_key(&frame) || !(claim.take(&self.hash(frame)) || has_waited) {
@@ -152,7 +151,10 @@ impl Shared {
                 }
             }
             for run in self.runs(&ours) {
-                self.retry.persist(|| self.fetch(run, &claim, &mut frames))?;
+                let bytes = self.index.table.place(run[0]..run[run.len() - 1] + 1);
+                self.retry.persist(&bytes, || {
+                    self.server.try_both(|url| self.fetch(url, run, &claim, &mut frames))
+                })?;
             }
             drop(claim);
             if ours.is_empty() && frames.len() < wanted.len() {
@@ -168,11 +170,17 @@ impl Shared {
     }
 
     /// Makes one request for those of a `run` that `frames` lacks. Each is stored as it arrives.
-    fn fetch(&self, run: &[usize], claim: &Claim, frames: &mut Frames) -> Result<(), Fault> {
+    fn fetch(
+        &self,
+        url: Url,
+        run: &[usize],
+        claim: &Claim,
+        frames: &mut Frames,
+    ) -> Result<(), Fault> {
         let run = &run[run.partition_point(|frame| frames.contains_key(frame))..];
         let (Some(&first), Some(&last)) = (run.first(), run.last()) else { return Ok(()) };
-        let mut reply = self.server.get(&self.index.table.place(first..last + 1))?;
-        if reply.size != self.index.end.size() {
+        let mut reply = self.server.get(url, self.index.table.place(first..last + 1))?;
+        if reply.size.is_some_and(|size| size != self.index.end.size()) {
             return Err(Fault::Final(replaced()));
         }
         for frame in first..=last {
@@ -191,7 +199,7 @@ impl Shared {
             claim.give_up(&hash);
             frames.insert(frame, bytes);
         }
-        reply.finish();
+        reply.trust();
         Ok(())
     }
 
@@ -234,7 +242,8 @@ impl Shared {
             self.guesser.lock().note_guessed(&ours);
             for run in self.runs(&ours) {
                 // A reader will try for itself.
-                let _ = self.fetch(run, &claim, &mut Frames::new());
+                let _ =
+                    self.server.try_both(|url| self.fetch(url, run, &claim, &mut Frames::new()));
             }
             let mut guesser = self.guesser.lock();
             let Some(next) = self.next_guess(&mut guesser) else {

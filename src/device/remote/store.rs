@@ -20,6 +20,7 @@ use blake3::Hash;
 use nix::errno::Errno;
 use nix::fcntl::{FcntlArg, fcntl};
 use nix::unistd::geteuid;
+use parking_lot::Mutex;
 use zerocopy::IntoBytes;
 
 use crate::device::file::{byte_lock, check_ulimit};
@@ -28,14 +29,17 @@ const DEFAULT_LIMIT: u64 = 10 << 30;
 const LEDGER: &str = "ledger";
 /// The byte of the ledger whose lock guards the count.
 const COUNT: u64 = 0;
-/// How long another process may take to count the directory.
-const COUNTING: Duration = Duration::from_secs(2);
+/// How long we wait for another's lock. After that we take its holder for stopped, and wait for none for a while.
+const WAIT: Duration = Duration::from_secs(2);
+const DISTRUST: Duration = Duration::from_secs(60);
 /// The host gives files room in blocks of about this size.
 const BLOCK: u64 = 4096;
 
 pub struct Store {
     pub dir: PathBuf,
     pub limit: u64,
+    /// When a wait for another has last been in vain.
+    waited_in_vain: Mutex<Option<Instant>>,
 }
 
 /// A file in the store.
@@ -93,7 +97,11 @@ impl Store {
             io::Error::new(ErrorKind::InvalidInput, "SIXFS_CACHE_SIZE must be a size, such as 10G")
         })?;
         // A site may name one directory for all its users.
-        Ok(Self { dir: std::path::absolute(dir)?.join(format!("frames-{}", geteuid())), limit })
+        Ok(Self {
+            dir: std::path::absolute(dir)?.join(format!("frames-{}", geteuid())),
+            limit,
+            waited_in_vain: Mutex::default(),
+        })
     }
 
     fn path(&self, hash: &Hash) -> PathBuf {
@@ -125,6 +133,22 @@ impl Store {
             // If this fails too, it goes when it is the oldest.
             let _ = fs::remove_file(&unfinished);
         })
+    }
+
+    /// Whether a wait for another's lock that `began` at some time is to go on.
+    pub fn may_wait(&self, began: Instant) -> bool {
+        let mut in_vain = self.waited_in_vain.lock();
+        if began.elapsed() > WAIT {
+            *in_vain = Some(Instant::now());
+        }
+        // A sound holder of the count needs no longer than this.
+        began.elapsed() < Duration::from_millis(2)
+            || in_vain.is_none_or(|time| time.elapsed() > DISTRUST)
+    }
+
+    /// Whether a file of `size` bytes would stay whole in it.
+    pub fn can_hold(&self, size: u64) -> bool {
+        size <= self.limit - self.limit / 8
     }
 
     pub fn claim(&self) -> Claim {
@@ -159,7 +183,7 @@ impl Store {
         let ledger = self.ledger()?;
         let began = Instant::now();
         while !set_lock(&ledger, libc::F_WRLCK, COUNT) {
-            if began.elapsed() > COUNTING {
+            if !self.may_wait(began) {
                 return Err(ErrorKind::ResourceBusy.into());
             }
             std::thread::sleep(Duration::from_micros(200));
