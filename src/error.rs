@@ -180,12 +180,11 @@ pub fn without_secrets(path: &Path) -> Vec<u8> {
     let host = rest.split(|&byte| byte == b'/').next().unwrap_or_default();
     let start = host.iter().rposition(|&byte| byte == b'@').map_or(0, |at| at + 1);
     // A password with a slash in it passes for a port.
-    let port = host[start..]
-        .rsplit(|&byte| byte == b']')
-        .next()
-        .unwrap_or_default()
-        .splitn(2, |&byte| byte == b':')
-        .nth(1);
+    let mut name = &host[start..];
+    if let [b'[', address @ ..] = name {
+        name = address.splitn(2, |&byte| byte == b']').last().unwrap_or_default();
+    }
+    let port = name.splitn(2, |&byte| byte == b':').nth(1);
     let is_sound =
         port.is_none_or(|digits| !digits.is_empty() && digits.iter().all(u8::is_ascii_digit));
     [scheme, if is_sound { &rest[start..] } else { b"..." }].concat()

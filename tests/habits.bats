@@ -64,7 +64,7 @@ field() {
     sixfs unpack -qF packed old.img
     mkfs-sixfs -q -d packed made.img
     same "$(stat -c %a new.img old.img made.img | xargs)" "640 640 640"
-    install -o 1 -m 644 /dev/null empty.img
+    install -o 1 -m 644 /dev/null empty.img && truncate -s 40M empty.img
     sixfs unpack -q packed empty.img
     (umask 077 && tar -cf private.tar tree)
     mkfs-sixfs -q -d private.tar from-tar.img
@@ -79,6 +79,8 @@ field() {
     small_host 10M
     mkfs-sixfs -q host/kept
     refuses "its host has room for" sixfs unpack -F packed host/kept
+    mkdir small && seq 4000 | split -l 1 -a 3 - small/
+    refuses "its host has room for" mkfs-sixfs -F -d small host/kept
     sixfs fsck -n host/kept
     flip packed $((6 << 20))
     refuses "in the source" sixfs unpack packed new.img
@@ -92,8 +94,9 @@ field() {
     same "$(field mnt label) $(field disk.img grow_limit) $(field disk.img free_inodes)" "mine $((1 << 30)) $((before - 1))"
     sixfs stats disk.img
     mv disk.img renamed.img && mkfs-sixfs -q disk.img
-    refuses "not a sixfs mount" sixfs umount disk.img
+    refuses "an earlier file of this name" sixfs umount disk.img
     sixfs umount renamed.img
+    refuses "not a sixfs mount" sixfs umount disk.img
 
     sixfs pack -q disk.img packed
     mkdir second

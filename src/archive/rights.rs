@@ -52,10 +52,10 @@ impl Rights {
     }
 
     /// The rights that the file at `path` passes on to what replaces it. Nobody has been let in on purpose to a
-    /// file that holds nothing, so a private `source` goes to neither its owner nor those whom its ACL names.
-    pub fn of_replaced(path: &Path, source: Option<&Self>) -> io::Result<Self> {
+    /// file that `is_blank`, so a private `source` goes to neither its owner nor those whom its ACL names.
+    pub fn of_replaced(path: &Path, is_blank: bool, source: Option<&Self>) -> io::Result<Self> {
         let old = Self::of(path)?;
-        if path.metadata()?.len() > 0 || source.is_none_or(Self::is_public) {
+        if !is_blank || source.is_none_or(Self::is_public) {
             return Ok(old);
         }
         let group = if old.acl.is_some() { 0 } else { 0o070 };

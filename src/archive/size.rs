@@ -10,7 +10,8 @@ use super::node::{Node, NodeId};
 use super::{Tree, walk};
 use crate::fs::{Fs, Usage};
 use crate::layout::{
-    BLOCK64, BODY, Checksums, DIRECT, FANOUT, INLINE_TARGET, Ino, Superblock, address_reach, dirent,
+    BLOCK64, BODY, Checksums, DIRECT, FANOUT, INLINE_TARGET, INODES_PER_BLOCK, Ino, Superblock,
+    address_reach, dirent,
 };
 
 const MIB: u64 = 1 << 20;
@@ -217,6 +218,13 @@ impl Tree<'_> {
 }
 
 impl Needs {
+    /// About how many bytes a new filesystem `sb` takes on its host once it is filled. All its metadata passes
+    /// through the log.
+    pub fn room_on_host(&self, sb: &Superblock) -> u64 {
+        let metadata = self.inodes.div_ceil(INODES_PER_BLOCK.into()) + self.blocks / 256;
+        (self.blocks + metadata + (metadata + 256).min(sb.log_end.into())) * BLOCK64
+    }
+
     /// Lays out a filesystem of `bytes` that has the room, if there is one. It gets the `inodes`
     /// wished for. Without a wish it gets the usual number, or failing that as many as are needed.
     fn layout(&self, bytes: u64, inodes: Option<u64>, checksums: Checksums) -> Option<Superblock> {

@@ -8,6 +8,11 @@
 //! A miss that LRU would have hit lowers the quota, and a hit that LRU would have missed raises
 //! it. With a quota of zero the order is LRU's.
 //!
+//! Policies that resist scans can lose badly to LRU where recent use is the best guide, so this one gives
+//! way faster than it gains. It loses about one cacheful of hits on a sweep that turns round, which looks
+//! like the first lap of a loop. Starting with a quota of zero would avoid that, and give up most of the
+//! gain on loops. The constants were chosen on traces that include those of `tests/traces.rs`.
+//!
 //! 1. It only orders free buffers. Spent ones are on the free list proper, which comes first.
 //! 2. Only a request is a use. Reading a block ahead is not, and nor is writing it out.
 //! 3. Each call takes amortised constant time, and no choice depends on chance or the time of day.

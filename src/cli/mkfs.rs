@@ -138,6 +138,8 @@ struct Plan {
     image_size: u64,
     /// How much file data there is to copy.
     data_bytes: u64,
+    /// About how much it takes on its host.
+    room: u64,
 }
 
 /// Runs `mkfs-sixfs`.
@@ -195,9 +197,9 @@ impl Mkfs {
             .and_then(Image::max_space)
         {
             ensure!(
-                plan.data_bytes <= room,
-                "its host has room for {room} bytes, and the content has {}",
-                plan.data_bytes
+                plan.room <= room,
+                "its host has room for {room} bytes, and it needs {}",
+                plan.room
             );
         }
         let image = match existing {
@@ -208,7 +210,7 @@ impl Mkfs {
             }
         };
         let written = self
-            .limit_rights(private, is_new)
+            .limit_rights(&image, private, is_new)
             .and_then(|()| self.write(&image, &plan, tree, identity.epoch));
         if let Err(error) = written {
             if is_new {
@@ -225,16 +227,14 @@ impl Mkfs {
         Ok(())
     }
 
-    fn limit_rights(&self, private: Option<Rights>, is_new: bool) -> Result<()> {
-        let Some(source) =
-            private.filter(|_| self.image.is_file() && (is_new || self.offset.is_none()))
-        else {
+    fn limit_rights(&self, image: &Image, private: Option<Rights>, is_new: bool) -> Result<()> {
+        let Some(source) = private.filter(|_| self.image.is_file()) else {
             return Ok(());
         };
         let rights = if is_new {
             source.for_copy()
         } else {
-            Rights::of_replaced(&self.image, Some(&source))?
+            Rights::of_replaced(&self.image, image.is_blank()?, Some(&source))?
         };
         rights
             .give_to(&File::open(&self.image)?, Some(&source))
@@ -337,7 +337,12 @@ impl Mkfs {
             Err(_) => lay_out(&tree.needs(Count::Exact)?)?,
         };
         identity.give_to(&mut sb)?;
-        Ok(Plan { sb, image_size: size.unwrap_or(0).max(sb.bytes()), data_bytes: needs.data })
+        Ok(Plan {
+            sb,
+            image_size: size.unwrap_or(0).max(sb.bytes()),
+            data_bytes: needs.data,
+            room: needs.room_on_host(&sb),
+        })
     }
 
     /// Makes the target `size` bytes long, and wipes what would identify its old content. Returns

@@ -15,7 +15,7 @@ use super::secrets::SecretFiles;
 use super::{about, limits, name_mount};
 use crate::archive::{Count, Identity, Output, Rights, Tree, name_content};
 use crate::daemon::signals::set_ignored;
-use crate::device::{Access, Image};
+use crate::device::{Access, BlockDevice, Image};
 use crate::error::{Error, Escaped};
 use crate::volume::{Kind, is_url};
 
@@ -60,7 +60,7 @@ struct Old {
     /// Its path, without symlinks.
     path: PathBuf,
     /// This keeps writers out, since what they wrote would be lost.
-    _lock: Image,
+    lock: Image,
 }
 
 impl Pack {
@@ -83,7 +83,7 @@ let name = Escaped::path(&self.out);
         let mut out = about(&self.out, || {
             let kept = old
                 .as_ref()
-                .map(|old| Rights::of_replaced(&old.path, rights.as_ref()))
+                .map(|old| Rights::of_replaced(&old.path, old.lock.size() == 0, rights.as_ref()))
                 .transpose()?;
             let path = old.as_ref().map_or(&self.out, |old| &old.path);
             Ok(Output::create(path, kept.as_ref(), rights.as_ref())?)
@@ -153,7 +153,7 @@ let name = Escaped::path(&self.out);
         let path = self.out.canonicalize()?;
         let lock =
             Image::open_at(&path, Access::Inspect, 0).map_err(|error| name_mount(&path, error))?;
-        Ok(Some(Old { path, _lock: lock }))
+        Ok(Some(Old { path, lock }))
     }
 }
 

@@ -130,7 +130,7 @@ fn why_unreadable(sb: &Superblock) -> Option<String> {
     match (sb.version, sb.read_features & !(CHECKSUMS | INVERTED | LOSSES)) {
         (..=VERSION, 0) => None,
         (..=VERSION, UNFINISHED) => Some(
-            "mkfs-sixfs did not finish; run it again with -F, or the unpack that made this".into(),
+            "mkfs-sixfs did not finish; run it again, or the unpack that made this, with -F".into(),
         ),
         (..=VERSION, features) => Some(format!("features {features:#x} need a newer sixfs")),
         (version, _) => Some(format!("format version {version} needs a newer sixfs")),

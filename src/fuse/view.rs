@@ -11,6 +11,10 @@
 //! | A group that the user is in, in the ACL of another's file | The user's own group |
 //! | Any other id in an ACL | Nothing: the entry is hidden, and is kept when the ACL is set |
 //!
+//! Another's file that is shown as the user's cannot be written under `overlay` while it has set-id bits, and
+//! the root of a namespace can read it even if the user may only write. In a namespace that we have not made,
+//! the user's other groups are unknown, so `chmod g+s` works on any of their files.
+//!
 //! A file of the second kind is *lent*. The kernel takes the user for its owner, so what only an owner
 //! may do is refused by us. Likewise, we take the set-group-id bit from a file whose group is lent.
 

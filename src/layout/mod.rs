@@ -1,4 +1,4 @@
-//! The on-disk structures, defined once. `docs/format.md` describes them byte by byte.
+//! The on-disk structures, defined once. `docs/design.md` describes them byte by byte.
 //!
 //! ```text
 //! | boot | superblock | log header | log ... | backup superblock | group 0 | group 1 | ...

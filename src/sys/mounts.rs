@@ -170,8 +170,23 @@ pub fn of_image(image: &Path) -> io::Result<Option<Mount>> {
         }
         None => mount.source == image && image.to_string_lossy().contains("://"),
     };
-    let mut found = all()?;
-    found.retain(|mount| mount.is_sixfs && is_from_image(mount) && mount.root().is_some());
+    let mut visible = all()?;
+    visible.retain(|mount| mount.is_sixfs && mount.root().is_some());
+    let (mut found, mut namesakes): (Vec<_>, Vec<_>) = visible.into_iter().partition(is_from_image);
+    let name = resolve(image).ok();
+    namesakes.retain(|mount| Some(&mount.source) == name.as_ref());
+    if found.is_empty()
+        && let Some(mount) = namesakes.pop()
+    {
+        // A dead mount has no socket.
+        if !mount.is_dead() {
+            return Err(io::Error::other(format!(
+                "an earlier file of this name is mounted on {:?}; name that",
+                mount.dir
+            )));
+        }
+        found.push(mount);
+    }
     if let [first, second, ..] = &found[..] {
         let (first, second) = (&first.dir, &second.dir);
         return Err(io::Error::other(format!(

@@ -6,8 +6,8 @@
 use std::io::{self, ErrorKind, Read};
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, SystemTime};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::{Duration, Instant, SystemTime};
 
 use parking_lot::Mutex;
 use ureq::http::{Response, StatusCode, Uri};
@@ -29,13 +29,14 @@ const CONNECTIONS: usize = 32;
 
 pub struct Server {
     pub address: Address,
-    /// For no proxy, for that of http, and for that of https.
+    /// For no proxy, and for those of http and https, unless they are invalid.
     direct: Agent,
-    proxied: [Agent; 2],
+    proxied: [Option<Agent>; 2],
     /// What knows `no_proxy`.
     any_proxy: Option<Proxy>,
     /// Where sound bytes have last come from.
     target: Mutex<Url>,
+    has_target_failed: AtomicBool,
     pub traffic: Arc<Traffic>,
 }
 
@@ -55,9 +56,13 @@ impl Reply<'_> {
     /// Receives the next `len` bytes.
     pub fn take(&mut self, len: u64) -> Result<Vec<u8>, Fault> {
         let mut bytes = vec![0; len as usize];
+        let began = Instant::now();
         let mut unfilled = &mut bytes[..];
         while !unfilled.is_empty() {
             if self.rest.start == self.response_end {
+                if began.elapsed() > SILENCE {
+                    return Err(Fault::passing("the server sends too little at a time".into()));
+                }
                 *self = self.server.get(self.url.clone(), self.rest.clone())?;
             }
             let count = (self.response_end - self.rest.start).min(unfilled.len() as u64);
@@ -82,7 +87,7 @@ impl Reply<'_> {
 }
 
 impl Server {
-    pub fn new(address: Address) -> io::Result<Self> {
+    pub fn new(address: Address) -> Self {
         #[expect(
             deprecated,
             reason = "ring lacks post-quantum key exchange, but the alternative takes minutes to build"
@@ -111,30 +116,37 @@ impl Server {
                 .timeout_recv_body(Some(BODY));
             config.build().new_agent()
         };
-        Ok(Self {
+        Self {
             direct: agent(None),
-            proxied: [proxy_for("http")?, proxy_for("https")?].map(agent),
+            proxied: ["http", "https"].map(|scheme| proxy_for(scheme).ok().map(agent)),
             any_proxy: Proxy::try_from_env(),
             target: Mutex::new(address.url.clone()),
+            has_target_failed: AtomicBool::new(false),
             address,
             traffic: Arc::default(),
-        })
+        }
     }
 
-    /// Makes an `attempt` at the target that has served last. If that fails, it may have expired, so the
-    /// attempt is made at the address too. But that may lead to a newer image by now, so the target is kept.
-    pub fn try_both<T>(
+    /// Makes an `attempt` at the target that has served last. If that has expired, the attempt is made at the
+    /// address at once, and after any other fault the next one is. But the address may lead to a newer image
+    /// by now, so the target is kept until another has served.
+    pub fn try_somewhere<T>(
         &self,
         mut attempt: impl FnMut(Url) -> Result<T, Fault>,
     ) -> Result<T, Fault> {
-        let target = self.target.lock().clone();
-        let is_redirected = target != self.address.url;
+        let (target, address) = (self.target.lock().clone(), self.address.url.clone());
+        if target == address {
+            return attempt(address);
+        }
+        if self.has_target_failed.swap(false, Relaxed) {
+            return attempt(address).map_err(|fault| match fault {
+                Fault::Final(error) => Fault::passing(error.to_string()),
+                fault => fault,
+            });
+        }
         match attempt(target) {
-            Err(Fault::Final(_)) if is_redirected => attempt(self.address.url.clone()),
-            Err(fault) if is_redirected && fault.pause().is_zero() => {
-                attempt(self.address.url.clone()).or(Err(fault))
-            }
-            result => result,
+            Err(Fault::Final(_)) => attempt(address),
+            result => result.inspect_err(|_| self.has_target_failed.store(true, Relaxed)),
         }
     }
 
@@ -175,7 +187,9 @@ impl Server {
         let agent = if is_exempt {
             &self.direct
         } else {
-            &self.proxied[usize::from(url.scheme() == "https")]
+            self.proxied[usize::from(url.scheme() == "https")]
+                .as_ref()
+                .ok_or(ureq::Error::InvalidProxyUrl)?
         };
         let mut request = agent.get(uri);
         if let Some(token) = &self.address.token
@@ -245,16 +259,12 @@ fn kind_of(status: StatusCode) -> ErrorKind {
 }
 
 /// The proxy that curl would use. ureq would take the same for both schemes.
-fn proxy_for(scheme: &str) -> io::Result<Option<Proxy>> {
+fn proxy_for(scheme: &str) -> Result<Option<Proxy>, ureq::Error> {
     let names = [format!("{scheme}_proxy"), "all_proxy".into()];
-    for name in names.iter().flat_map(|name| [name.clone(), name.to_uppercase()]) {
-        if let Some(value) = std::env::var(&name).ok().filter(|value| !value.is_empty()) {
-            return Proxy::new(&value)
-                .map(Some)
-                .map_err(|_| io::Error::other(format!("{name} is not a proxy's URL")));
-        }
-    }
-    Ok(None)
+    let spellings = names.iter().flat_map(|name| [name.clone(), name.to_uppercase()]);
+    let value =
+        spellings.filter_map(|name| std::env::var(name).ok()).find(|value| !value.is_empty());
+    value.map(|value| Proxy::new(&value)).transpose()
 }
 
 fn fault_of(error: ureq::Error) -> Fault {

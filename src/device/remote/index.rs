@@ -97,7 +97,7 @@ fn fetch(server: &Server, retry: &Retry, bytes: &Range<u64>) -> io::Result<(u64,
         reply.trust();
         Ok((size, found))
     };
-    retry.persist(bytes, || server.try_both(attempt))
+    retry.persist(bytes, || server.try_somewhere(attempt))
 }
 
 impl End {

@@ -73,7 +73,7 @@ impl Remote {
     pub fn open(address: Address) -> io::Result<Self> {
         let store = Store::of_user()?;
         let pin = address.pin;
-        let (server, retry) = (Server::new(address)?, Retry::default());
+        let (server, retry) = (Server::new(address), Retry::default());
         let stored = pin.and_then(|digest| Index::load(&store, &digest));
         let is_stored = stored.is_some();
         let index = stored.map_or_else(|| Index::fetch(&server, &retry), Ok)?;
@@ -153,7 +153,7 @@ impl Shared {
             for run in self.runs(&ours) {
                 let bytes = self.index.table.place(run[0]..run[run.len() - 1] + 1);
                 self.retry.persist(&bytes, || {
-                    self.server.try_both(|url| self.fetch(url, run, &claim, &mut frames))
+                    self.server.try_somewhere(|url| self.fetch(url, run, &claim, &mut frames))
                 })?;
             }
             drop(claim);
@@ -242,8 +242,9 @@ impl Shared {
             self.guesser.lock().note_guessed(&ours);
             for run in self.runs(&ours) {
                 // A reader will try for itself.
-                let _ =
-                    self.server.try_both(|url| self.fetch(url, run, &claim, &mut Frames::new()));
+                let _ = self
+                    .server
+                    .try_somewhere(|url| self.fetch(url, run, &claim, &mut Frames::new()));
             }
             let mut guesser = self.guesser.lock();
             let Some(next) = self.next_guess(&mut guesser) else {

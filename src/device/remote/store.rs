@@ -30,7 +30,7 @@ const LEDGER: &str = "ledger";
 /// The byte of the ledger whose lock guards the count.
 const COUNT: u64 = 0;
 /// How long we wait for another's lock. After that we take its holder for stopped, and wait for none for a while.
-const WAIT: Duration = Duration::from_secs(2);
+const WAIT: Duration = Duration::from_secs(5);
 const DISTRUST: Duration = Duration::from_secs(60);
 /// The host gives files room in blocks of about this size.
 const BLOCK: u64 = 4096;
