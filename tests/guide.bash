@@ -1,5 +1,5 @@
 # shellcheck shell=bash
-# The examples of docs/cluster.md: what they need, and what they must leave.
+# The examples of docs/guide.md: what they need, and what they must leave.
 
 # make_wheel NAME: makes a Python package of one empty module, and prints its path.
 make_wheel() (
@@ -14,7 +14,7 @@ make_wheel() (
 # Writes each example to a file example-NN, and the files that they name.
 prepare_guide() {
     export PIP_NO_INDEX=1 PIP_DISABLE_PIP_VERSION_CHECK=1
-    awk '/^```/ {file = $0 == "```sh" ? sprintf("example-%02d", ++n) : ""; next} file {print >file}' "$PROJECT/docs/cluster.md"
+    awk '/^```/ {file = $0 == "```sh" ? sprintf("example-%02d", ++n) : ""; next} file {print >file}' "$PROJECT/docs/guide.md"
     echo pip >requirements.txt
     for name in extra mine; do
         make_wheel $name >$name.txt

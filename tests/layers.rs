@@ -1,4 +1,4 @@
-//! Imports point down the layers of `docs/architecture.md`.
+//! Imports point down the layers of `docs/design.md`.
 
 use std::path::{Path, PathBuf};
 

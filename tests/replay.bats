@@ -75,10 +75,12 @@ EOF
 }
 
 @test "the walkthrough's output is what the commands print" {
-    awk '/^```/ {shown = $0 == "```console"; next} shown' "$PROJECT/docs/walkthrough.md" >documented
+    awk '/^```/ {shown = $0 == "```console"; next} shown' "$PROJECT/docs/cache.md" >documented
     sed -n 's/^\$ //p' documented | while read -r command; do
         echo "\$ $command"
         bash -c "$command"
     done | diff - documented
-    for text in "case "{1..5} "read ahead: start"; do grep -q "$text" documented; done
+    for text in "case "{1..5}; do grep -q "$text" documented; done
+    printf '%s\n' 1 2 3 | sixfs replay --buffers 6 --queues 2 --readahead 2 --explain - >ahead
+    same "$(grep -c 'read ahead: start' ahead) $(tail -n +2 ahead | grep -cF '| 1 3 [5+]')" "3 1"
 }

@@ -1,4 +1,4 @@
-//! Masks what "Differences from ext4" in docs/compatibility.md lists, and nothing else.
+//! Masks what "Differences from ext4" in docs/reference.md lists, and nothing else.
 //!
 //! Access times after reads, block counts and the places of holes are never compared.
 
