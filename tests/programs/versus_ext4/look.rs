@@ -57,7 +57,7 @@ pub fn changes(then: &Metadata, now: &Metadata) -> String {
 
 fn xattr_names(path: &str) -> io::Result<Vec<OsString>> {
     let names = if is_descriptor(path) { xattr::list_deref(path) } else { xattr::list(path) };
-    let mut names: Vec<_> = names?.collect();
+    let mut names: Vec<_> = names?.filter(|name| intended::shows_name(name)).collect();
     names.sort();
     Ok(names)
 }
