@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Measures sixfs, and prints the tables of docs/performance.md. Needs root, and 16 GiB in TMPDIR.
-# Usage: scripts/bench.sh [peers] [opens] [jobs] [packed] [remote] [checksums] [stream] [growth] [polling] [readahead] [hit] [scale] [import] [library]
+# Usage: scripts/bench.sh [peers] [opens] [jobs] [packed] [remote] [checksums] [encrypted] [stream] [growth] [polling] [readahead] [hit] [scale] [import] [library]
 # RUNS (default 3) is how many runs each median is taken over; scale runs once.
 if ((EUID == 0)) && [[ -z ${IN_NAMESPACE:-} ]]; then IN_NAMESPACE=1 exec unshare --mount "$0" "$@"; fi
 # shellcheck source=scripts/common.sh
@@ -20,6 +20,8 @@ source tests/bench/packed.bash
 source tests/bench/remote.bash
 # shellcheck source=tests/bench/checksums.bash
 source tests/bench/checksums.bash
+# shellcheck source=tests/bench/encrypted.bash
+source tests/bench/encrypted.bash
 
 read_cold() {
     drop_caches
@@ -95,7 +97,7 @@ need fio:fio fuse2fs:fuse2fs ntfs-3g:ntfs-3g e2fsprogs:mke2fs sqlite3:sqlite3
 build
 make_scratch
 cd "$scratch"
-(($#)) || set -- peers opens jobs packed remote checksums stream growth polling readahead hit scale import library
+(($#)) || set -- peers opens jobs packed remote checksums encrypted stream growth polling readahead hit scale import library
 for section in "$@"; do
     declare -F "bench_$section" >/dev/null || die "no such section: $section"
     "bench_$section"

@@ -18,7 +18,7 @@ need bats:bats shellcheck:shellcheck jq:jq acl:setfacl attr:setfattr libcap2-bin
     rsync:rsync sqlite3:sqlite3 xfsprogs:xfs_io tmux:tmux socat:socat man-db:man mount:losetup \
     fdisk:sfdisk file:file procps:pgrep util-linux-extra:fincore e2fsprogs:mkfs.ext4 dpkg-dev:dpkg-shlibdeps \
     libacl1-dev:/usr/include/sys/acl.h libarchive-tools:bsdtar xz-utils:xz zstd:zstd bzip2:bzip2 fakeroot:fakeroot strace:strace \
-    btrfs-progs:mkfs.btrfs nginx-light:nginx openssl:openssl
+    btrfs-progs:mkfs.btrfs cryptsetup-bin:cryptsetup nginx-light:nginx openssl:openssl
 need_python moto 'moto[s3]>=5,<6' flask flask-cors
 build
 need_crate pjdfstest 0.2.2
@@ -26,7 +26,7 @@ need_crate fsx 0.3.2
 
 cargo fmt --check
 cargo clippy --locked --all-targets -- -D warnings
-for features in "" pack remote; do
+for features in "" encryption pack remote; do
     cargo clippy --locked --no-default-features --features "$features" --lib -- -D warnings
 done
 crates=$(cargo tree --locked --no-default-features -e normal,build --prefix none | cut -d' ' -f1 | sort -u | wc -l)

@@ -31,7 +31,8 @@
 //! |---|---|
 //! | none | [`cache`] and [`device`] |
 //! | `filesystem` | `Filesystem` and its files too |
-//! | `pack` | `Filesystem::pack` too |
+//! | `encryption` | Encrypted images too |
+//! | `pack` | `Filesystem::pack` too, with `encryption` |
 //! | `remote` | Opening a packed image at an http or https URL |
 //! | `commands`, the default | The `sixfs` and `mkfs-sixfs` commands too, with FUSE and the archive formats |
 //! | `serde` | Serialization of the cache's statistics and events |

@@ -97,6 +97,8 @@ pinned() {
     : >www/empty
     cp www/p www/huge && printf '\0\0\377\0' | dd of=www/huge bs=1 seek=$(($(stat -c %s www/p) - 9)) conv=notrunc status=none
     refuses "sixfs pack" sixfs ls "$url/plain"
+    sixfs pack -q --encrypt --key-file tree/small tree www/locked
+    refuses "it is encrypted" sixfs ls --key-file tree/small "$url/locked"
     refuses "pack it again" sixfs ls "$url/old.zst"
     refuses unfinished sixfs ls "$url/short"
     refuses "too many frames" sixfs ls "$url/huge"

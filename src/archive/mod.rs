@@ -55,7 +55,7 @@ use crate::fs::{Fs, Options, cache_of};
 use crate::layout::{BLOCK, Superblock, starts_plain};
 use crate::volume::stream::Stream;
 use crate::volume::v6::{Disk, is_v6};
-use crate::volume::{Kind, Secrets, Volume, is_url};
+use crate::volume::{Kind, Secrets, Volume, is_url, looks_encrypted};
 
 /// Every format that we know can be recognised by this many of its first bytes.
 const SIGNATURES: usize = 8192;
@@ -168,6 +168,9 @@ fn is_image(path: &Path) -> io::Result<bool> {
 
 /// Says in a few words what a file holds, if that is known.
 pub fn name_content(image: &Image) -> Option<&'static str> {
+    if looks_encrypted(image) {
+        return Some("an encrypted image");
+    }
     match Kind::of(image) {
         Ok(Kind::Plain) => return Some(IMAGE),
         Ok(Kind::Packed) => return Some("a packed image"),
@@ -191,6 +194,7 @@ fn name_of(start: &[u8]) -> Option<&'static str> {
         (0, b"070707", "a cpio archive"),
         (0, b"\xc7\x71", "a cpio archive"),
         (0, b"\x71\xc7", "a cpio archive"),
+        (0, b"LUKS\xba\xbe", "an encrypted image"),
         (0, b"hsqs", "a squashfs image"),
         (1080, b"\x53\xef", "an ext2, ext3 or ext4 image"),
         (0, b"7z\xbc\xaf\x27\x1c", "a 7-Zip archive"),

@@ -16,6 +16,7 @@ use super::packing::{Frames, plan_packed};
 use super::replacement::Replacement;
 use super::{Rights, Rules, Source, Tree};
 use crate::device::Packer;
+use crate::device::luks::Fresh;
 use crate::error::Error;
 use crate::layout::{Superblock, Time};
 use crate::library::Filesystem;
@@ -46,6 +47,7 @@ pub struct Output {
     file: Replacement,
     pub level: i32,
     pub threads: usize,
+    encryption: Option<Fresh>,
 }
 
 impl Output {
@@ -56,7 +58,18 @@ impl Output {
     /// more people than its `source`.
     pub fn create(path: &Path, old: Option<&Rights>, source: Option<&Rights>) -> io::Result<Self> {
         let threads = std::thread::available_parallelism().map_or(1, usize::from);
-        Ok(Self { file: Replacement::create(path, old, source)?, level: Self::LEVEL, threads })
+        Ok(Self {
+            file: Replacement::create(path, old, source)?,
+            level: Self::LEVEL,
+            threads,
+            encryption: None,
+        })
+    }
+
+    /// Has the image encrypted, with a new volume key.
+    pub fn encrypt(&mut self, passphrase: &[u8]) -> io::Result<()> {
+        self.encryption = Some(Fresh::new(passphrase, true)?);
+        Ok(())
     }
 
     /// Has an archive that must be kept wait beside the output, compressed.
@@ -83,7 +96,10 @@ impl Output {
     /// Writes the image, and gives it its name. Returns its size and its digest.
     pub fn publish(self, frames: Frames) -> Result<(u64, Hash)> {
         let mut writer = BufWriter::with_capacity(1 << 20, &self.file.file);
-        let digest = frames.write(&mut writer)?;
+        let digest = match &self.encryption {
+            Some(fresh) => frames.write(&mut fresh.stream_to(&mut writer)?)?,
+            None => frames.write(&mut writer)?,
+        };
         let size = writer.into_inner().map_err(|error| error.into_error())?.metadata()?.len();
         self.file.publish().context("cannot put the new file in its place")?;
         Ok((size, digest))
@@ -94,7 +110,8 @@ impl Filesystem {
     /// Writes a packed copy to the host's file `out`, as `sixfs pack` does, and returns its digest in
     /// hexadecimal. It needs the feature `pack`.
     ///
-    /// The file appears whole or not at all, and is open to no more people than the image. If it exists,
+    /// The file appears whole or not at all, and is open to no more people than the image. A copy of an
+    /// encrypted image has the same passphrase. If it exists,
     /// the error is `EEXIST`. Other calls on paths wait meanwhile, and no open file should be written to.
     pub fn pack(&self, out: impl AsRef<Path>) -> io::Result<String> {
         let out = out.as_ref();
@@ -102,7 +119,10 @@ impl Filesystem {
             return Err(Errno::EEXIST.into());
         }
         let rights = self.image().map(|path| Rights::of(&path)).transpose()?;
-        let output = Output::create(out, None, rights.as_ref())?;
+        let mut output = Output::create(out, None, rights.as_ref())?;
+        if let Some(passphrase) = &self.passphrase {
+            output.encrypt(passphrase)?;
+        }
         let packed = self.alone(|fs| -> Result<Hash> {
             let rules = Rules::default();
             let mut tree = Tree::new(&rules, None);

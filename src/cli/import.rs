@@ -9,7 +9,7 @@ use clap::Args;
 use indicatif::ProgressBar;
 
 use super::change::Target;
-use super::secrets::SecretFiles;
+use super::secrets::{SecretFiles, is_standard_input};
 use super::{about, inspect, name_mount};
 use crate::archive::{Count, Pattern, Rules, SingleFile, Source, Tree};
 use crate::fs::namei::split_last;
@@ -124,6 +124,9 @@ pub struct Import {
     /// Add the source as one file, even if it is an archive
     #[arg(long, conflicts_with = "layer")]
     file: bool,
+    /// Add the content of an encrypted image even to one that is not encrypted
+    #[arg(long)]
+    decrypt: bool,
     #[command(flatten)]
     selection: Selection,
     #[command(flatten)]
@@ -152,6 +155,7 @@ impl Import {
             self.check_order()?;
             ensure_distinct(&self.source, image)
         })?;
+        self.unlock()?;
         let spinner = self.selection.progress("reading", None);
         // A pipe is read before the image is locked, since what writes to it may be reading the image.
         let addition = about(&self.source, || self.open_addition())?;
@@ -176,6 +180,25 @@ impl Import {
             tree.fill(fs, epoch, &|bytes| bar.inc(bytes))
         })?;
         about(image, || rules.conclude("it has the rest, but not all of the source"))
+    }
+
+    /// Finds the keys, and refuses to put an encrypted image's content into a plain one.
+    fn unlock(&self) -> Result<()> {
+        let inspect::Source { image, offset, secrets } = &self.target.source;
+        secrets.unlock(image, *offset)?;
+        if self.file && !is_standard_input(&self.source) {
+            return Ok(());
+        }
+        let is_encrypted = || Ok::<_, anyhow::Error>(secrets.read()?.keys.used().is_some());
+        let is_safe = self.decrypt || is_encrypted()?;
+        secrets.unlock(&self.source, 0)?;
+        about(image, || {
+            ensure!(
+                is_safe || !is_encrypted()?,
+                "it is not encrypted, and the source is; --decrypt accepts that"
+            );
+            Ok(())
+        })
     }
 
     /// Refuses an image that is none, since cp has the image last.

@@ -38,7 +38,9 @@ impl Source {
     /// If the image is in use, the error says where it is mounted.
     pub fn open(&self, access: Access) -> Result<Volume> {
         let opened = Volume::open(&self.image, access, self.offset, GRACE, self.secrets.read()?);
-        Ok(opened.map_err(|error| name_mount(&self.image, error))?)
+        let volume = opened.map_err(|error| name_mount(&self.image, error))?;
+        self.secrets.ensure_key_is_used()?;
+        Ok(volume)
     }
 
     /// Runs `work` on the image, and names the image in any error.

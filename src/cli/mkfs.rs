@@ -7,6 +7,7 @@ use std::fs::File;
 use std::io::{self, Write};
 use std::path::PathBuf;
 use std::process::ExitCode;
+use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
 use clap::{Args, Parser, value_parser};
@@ -14,15 +15,16 @@ use uuid::Uuid;
 
 use super::import::{Selection, ensure_distinct, open_source, source_date_epoch};
 use super::resize::Grow;
-use super::secrets::SecretFiles;
-use super::{about, size};
+use super::secrets::{Encryption, SecretFiles};
+use super::{about, advise, size};
 use crate::archive::{Count, Identity, Needs, Rights, Tree, name_content};
-use crate::device::{Access, BlockDevice, Image};
+use crate::device::luks::Fresh;
+use crate::device::{Access, BlockDevice, Device, Image};
 use crate::error::Escaped;
 use crate::fs::{self, Options};
 use crate::layout::{BLOCK64, Checksums, LOG_ENDS, NO_LIMIT, Superblock, Time};
 use crate::sys::mounts;
-use crate::volume::Kind;
+use crate::volume::{Kind, looks_encrypted};
 
 const HELP: &str = "\
 With -U and SOURCE_DATE_EPOCH, equal content gives byte-identical images.
@@ -30,6 +32,7 @@ With -U and SOURCE_DATE_EPOCH, equal content gives byte-identical images.
 Examples:
   mkfs-sixfs disk.img
   mkfs-sixfs --grow=20G -d data data.img
+  mkfs-sixfs --encrypt private.img
   mkfs-sixfs -L work -N 2000000 /dev/loop0
   mkfs-sixfs -d rootfs.tar.gz root.img";
 
@@ -70,6 +73,8 @@ pub struct Mkfs {
     selection: Selection,
     #[command(flatten)]
     secrets: SecretFiles,
+    #[command(flatten)]
+    encryption: Encryption,
     /// The image file or block device
     image: PathBuf,
     /// Such as 64M, 1g or 1.5GiB; a bare number is KiB [default: the size of an existing target, or
@@ -79,6 +84,9 @@ pub struct Mkfs {
     /// Whether the image is to keep the UUID of its source, and to grow where it can.
     #[arg(skip)]
     is_unpacking: bool,
+    /// The header, if the image is to be encrypted.
+    #[arg(skip)]
+    fresh: Option<Fresh>,
 }
 
 /// Make a writable copy of a packed image, which grows as needed
@@ -95,6 +103,8 @@ pub struct Unpack {
     grow: Grow,
     #[command(flatten)]
     secrets: SecretFiles,
+    #[command(flatten)]
+    encryption: Encryption,
     /// The packed image, or its URL
     packed: PathBuf,
     /// The image to make
@@ -116,6 +126,7 @@ impl Unpack {
             source: Some(self.packed),
             image: self.out,
             secrets: self.secrets,
+            encryption: self.encryption,
             is_unpacking: true,
             ..Mkfs::default()
         };
@@ -158,6 +169,14 @@ impl Mkfs {
         let epoch = source_date_epoch()?;
         let rules = self.selection.rules();
         let existing = about(&self.image, || self.open_existing())?;
+        if let Some(path) = &self.source {
+            self.secrets.unlock(path, 0)?;
+        }
+        self.fresh = about(&self.image, || {
+            let replaces_encrypted = existing.as_ref().is_some_and(looks_encrypted);
+            let passphrase = self.encryption.passphrase(&self.secrets, replaces_encrypted)?;
+            Ok(passphrase.map(|passphrase| Fresh::new(&passphrase, false)).transpose()?)
+        })?;
         let mut tree = Tree::new(&rules, None);
         let (mut original, mut rights) = (None, None);
         if let Some(path) = &self.source {
@@ -252,7 +271,16 @@ impl Mkfs {
         let discard = self.clear(image, plan.image_size)?;
         let bar = self.selection.progress("writing", Some(plan.data_bytes));
         let options = Options { clock: epoch, discard, ..Options::for_building() };
-        let fs = fs::format(image.share(), plan.sb, options)?;
+        let mut device: Device = Arc::new(image.share());
+        if let Some(fresh) = &self.fresh {
+            if !discard && !image.is_blank()? {
+                advise(
+                    "the target's old content has not been discarded, and can still be read from it",
+                );
+            }
+            device = fresh.put_on(device)?;
+        }
+        let fs = fs::format(device, plan.sb, options)?;
         tree.fill(&fs, epoch, &|bytes| bar.inc(bytes))?;
         Ok(fs.close()?)
     }
@@ -320,7 +348,12 @@ impl Mkfs {
 
     /// Lays out a filesystem for `tree`.
     fn plan(&self, tree: &Tree<'_>, shape: Shape, identity: &Identity<'_>) -> Result<Plan> {
-        let Shape { size, limit } = shape;
+        let header = if self.fresh.is_some() { Fresh::SIZE } else { 0 };
+        ensure!(
+            shape.size.is_none_or(|size| header == 0 || size >= header + (1 << 20)),
+            "too small: with its header, an encrypted image needs 3M"
+        );
+        let (size, limit) = (shape.size.map(|size| size.saturating_sub(header)), shape.limit);
         let checksums = if self.no_checksums { Checksums::Off } else { Checksums::On };
         let lay_out = |needs: &Needs| match limit {
             Some(limit) => needs.plan_growing(size, limit, self.inodes, checksums),
@@ -339,9 +372,9 @@ impl Mkfs {
         identity.give_to(&mut sb)?;
         Ok(Plan {
             sb,
-            image_size: size.unwrap_or(0).max(sb.bytes()),
+            image_size: header + size.unwrap_or(0).max(sb.bytes()),
             data_bytes: needs.data,
-            room: needs.room_on_host(&sb),
+            room: header + needs.room_on_host(&sb),
         })
     }
 

@@ -18,6 +18,7 @@ mod mount_point;
 mod opened;
 mod options;
 mod pack;
+mod passwd;
 mod process;
 mod replay;
 mod resize;
@@ -78,6 +79,7 @@ enum Command {
     Trim(change::Trim),
     Pack(pack::Pack),
     Unpack(mkfs::Unpack),
+    Passwd(passwd::Passwd),
     Import(import::Import),
     Rm(rm::Rm),
     Info(info::Info),
@@ -133,6 +135,7 @@ pub fn main() -> ExitCode {
         Command::Guard(guard) => guard.run(),
         Command::Mkfs(mkfs) => mkfs.run(),
         Command::Unpack(unpack) => unpack.run(),
+        Command::Passwd(passwd) => passwd.run(),
         Command::Trim(trim) => trim.run(),
         Command::Pack(pack) => pack.run(),
         Command::Mount(mount) => mount.run(FAILED),

@@ -90,6 +90,7 @@ impl Mount {
         };
         refuse_flags_out_of_reach(&place, &options)?;
         options.read_secrets(image)?;
+        options.unlock(image)?;
         self.serve(place, options, failure)
     }
 

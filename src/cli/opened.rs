@@ -54,6 +54,9 @@ impl<'a> Opened<'a> {
             let volume = patience
                 .open(name, options.access(), options.offset, options.secrets.read()?)
                 .map_err(|error| suggest_read_only(error, name, options.access()))?;
+            options.secrets.ensure_key_is_used()?;
+            // The device has all that it needs of them.
+            options.secrets = Default::default();
             options.fit_to(volume.content.kind());
             let mut changes = None;
             if options.fuse.scratch {
@@ -74,10 +77,11 @@ impl<'a> Opened<'a> {
         limits::fit_threads(&mut options)?;
         let daemon = about(path, || {
             let origin = Origin::of(source, &volume)?;
+            let encrypts = volume.is_encrypted();
             let image = volume.image;
             let writes_image = options.fuse.writes_image();
             let fs = match changes {
-                Some(changes) => volume.content.into_scratch_fs(changes, options.fs)?,
+                Some(changes) => volume.content.into_scratch_fs(changes, encrypts, options.fs)?,
                 None => volume.content.into_fs(options.fs)?,
             };
             if let Some(image) = image.as_ref().filter(|_| writes_image) {

@@ -36,6 +36,7 @@ Mount options:
   wait=SECONDS      wait this long for an image that is in use
   nolock            write even if the image's host has no locks
   discard           give freed space back to the host
+  key_file=FILE     the passphrase of an encrypted image: all bytes of this file
   token_file=FILE   send the bearer token in this file to the server of a URL
   log=FILE          append log lines here instead of to syslog
   suid, dev, exec, relatime, strictatime, noatime, sync, dirsync, and their opposites
@@ -216,6 +217,7 @@ impl Options {
                 self.scratch_dir = Some(value.into());
                 return Ok(self.set_flag(name));
             }
+            "key_file" => self.secrets.key_file = Some(value.into()),
             "token_file" => self.secrets.token_file = Some(value.into()),
             "log" => self.log = Some(value.into()),
             _ => return Ok(false),
@@ -273,6 +275,11 @@ impl Options {
     pub fn read_secrets(&self, image: &Path) -> Result<()> {
         ensure!(self.secrets.token_file.is_none() || is_url(image), "token_file is only for a URL");
         self.secrets.read().map(drop)
+    }
+
+    /// Finds the key of `image`, if it needs one. Call it just before the daemon is forked, which has no terminal.
+    pub fn unlock(&self, image: &Path) -> Result<()> {
+        self.secrets.unlock(image, self.offset)
     }
 
     /// What the image is opened for.

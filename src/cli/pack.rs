@@ -11,13 +11,13 @@ use nix::sys::signal::Signal;
 use uuid::Uuid;
 
 use super::import::{Selection, ensure_distinct, open_source, source_date_epoch};
-use super::secrets::SecretFiles;
+use super::secrets::{Encryption, SecretFiles};
 use super::{about, limits, name_mount};
 use crate::archive::{Count, Identity, Output, Rights, Tree, name_content};
 use crate::daemon::signals::set_ignored;
 use crate::device::{Access, BlockDevice, Image};
 use crate::error::{Error, Escaped};
-use crate::volume::{Kind, is_url};
+use crate::volume::{Kind, is_url, looks_encrypted};
 
 const HELP: &str = "\
 While it works it needs room for OUT twice, in the directory of OUT.
@@ -49,6 +49,8 @@ pub struct Pack {
     selection: Selection,
     #[command(flatten)]
     secrets: SecretFiles,
+    #[command(flatten)]
+    encryption: Encryption,
     /// An image or its URL, a directory, a tar archive (- for standard input) or a V6 disk
     source: PathBuf,
     /// The file to write
@@ -87,6 +89,14 @@ let name = Escaped::path(&self.out);
                 .transpose()?;
             let path = old.as_ref().map_or(&self.out, |old| &old.path);
             Ok(Output::create(path, kept.as_ref(), rights.as_ref())?)
+        })?;
+        self.secrets.unlock(&self.source, 0)?;
+        about(&self.out, || {
+            let replaces_encrypted = old.as_ref().is_some_and(|old| looks_encrypted(&old.lock));
+            match self.encryption.passphrase(&self.secrets, replaces_encrypted)? {
+                Some(passphrase) => Ok(out.encrypt(&passphrase)?),
+                None => Ok(()),
+            }
         })?;
         out.level = self.level;
         out.threads = limits::packing_threads()?;

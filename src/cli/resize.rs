@@ -10,7 +10,7 @@ use super::{about, dimensions, size};
 use crate::daemon::Client;
 use crate::device::{BlockDevice, Image};
 use crate::layout::{BLOCK64, NO_LIMIT, Superblock};
-use crate::volume::is_url;
+use crate::volume::{header_of, is_url};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -64,7 +64,12 @@ impl Resize {
     pub fn run(self) -> Result<()> {
         let path = &self.target.source.image;
         ensure!(!is_url(path), "an image at a URL is packed, and so read-only");
-        let image = about(path, || Ok(Image::open_unlocked(path, self.target.source.offset)?))?;
+        let image = about(path, || {
+            let mut image = Image::open_unlocked(path, self.target.source.offset)?;
+            image.header = header_of(&image)
+                .map_or(Ok(0), |header| header.segment().map(|data| data.offset))?;
+            Ok(image)
+        })?;
         let sb = match about(path, || Ok(Client::connect_by_image(&image)?))? {
             Some(mut daemon) => about(path, || {
                 let size = self.choose_size(&image, &daemon.superblock()?)?;
@@ -91,14 +96,17 @@ impl Resize {
     /// The size that the filesystem `old` is to get, if any. It refuses what cannot be done, or would
     /// harm what follows the filesystem.
     fn choose_size(&self, image: &Image, old: &Superblock) -> Result<Option<u64>> {
-        let new = old.resized(self.size, self.grow.limit())?;
+        let size = self.size.map(|size| size.saturating_sub(image.header));
+        let new = old.resized(size, self.grow.limit())?;
         // How much of the present file the filesystem may come to cover.
-        let mut reach = self.size.unwrap_or(new.bytes());
+        let mut reach = size.unwrap_or(new.bytes());
         if let Some(limit) = self.grow.limit() {
             if let Some(reason) = image.why_fixed() {
                 bail!("{reason}; give it a SIZE instead");
             }
-            reach = reach.max(image.size().next_multiple_of(BLOCK64).min(limit));
+            reach = reach.max(
+                image.size().saturating_sub(image.header).next_multiple_of(BLOCK64).min(limit),
+            );
         }
         if self.force {
             // It takes all that now, so that no later mount finds anything in its way.
@@ -106,7 +114,7 @@ impl Resize {
         }
         let room = image.check_room(&self.target.source.image, old.bytes(), reach);
         room.map_err(|error| anyhow!("cannot grow it: {error}; -F would destroy what is there"))?;
-        Ok(self.size)
+        Ok(size)
     }
 }
 

@@ -7,6 +7,8 @@ mod draft;
 #[cfg(test)]
 pub(crate) mod faulty;
 mod file;
+#[cfg(feature = "encryption")]
+pub(crate) mod luks;
 mod memory;
 #[cfg(feature = "filesystem")]
 mod packed;

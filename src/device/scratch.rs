@@ -15,7 +15,8 @@ use std::sync::Arc;
 use parking_lot::RwLock;
 use rangemap::RangeMap;
 
-use super::{BlockDevice, Image, Memory, check_range};
+use super::luks::Encrypted;
+use super::{BlockDevice, Device, Image, Memory, check_range};
 
 /// Where some bytes are.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -30,19 +31,25 @@ type ReadCall = fn(&dyn BlockDevice, u64, &mut [IoSliceMut<'_>]) -> io::Result<(
 
 pub struct Scratch {
     below: Arc<dyn BlockDevice>,
-    file: Image,
+    /// The temporary file, and the same as a device, which may be encrypted.
+    host: Image,
+    file: Device,
     memory: Memory,
     /// The layer of every byte, up to the largest size that a device can have.
     layers: RwLock<RangeMap<u64, Layer>>,
 }
 
 impl Scratch {
-    /// Starts with the content of `below`. `file` is from `Image::temporary`.
-    pub fn over(below: Arc<dyn BlockDevice>, file: Image) -> io::Result<Self> {
+    /// Starts with the content of `below`. `host` is from `Image::temporary`.
+    pub fn over(below: Arc<dyn BlockDevice>, host: Image, encrypts: bool) -> io::Result<Self> {
+        let mut file: Device = Arc::new(host.share());
+        if encrypts {
+            file = Arc::new(Encrypted::for_a_while(file)?);
+        }
         file.grow(below.size())?;
         // Past the end of the device below, the temporary file reads as zeros.
         let layers = RwLock::new(RangeMap::from([(0..u64::MAX, Layer::File)]));
-        let scratch = Self { below, file, memory: Memory::new(u64::MAX), layers };
+        let scratch = Self { below, host, file, memory: Memory::new(u64::MAX), layers };
         scratch.set_layer(0, scratch.below.size(), Layer::Below)?;
         Ok(scratch)
     }
@@ -135,6 +142,11 @@ impl BlockDevice for Scratch {
         self.set_layer(offset, len, Layer::File)
     }
 
+    fn trim(&self, offset: u64, len: u64) -> io::Result<()> {
+        self.file.trim(offset, len)?;
+        self.set_layer(offset, len, Layer::File)
+    }
+
     fn zero(&self, offset: u64, len: u64) -> io::Result<()> {
         self.file.zero(offset, len)?;
         self.set_layer(offset, len, Layer::File)
@@ -163,7 +175,7 @@ impl BlockDevice for Scratch {
     /// Only the room that the host has free. What the file takes says nothing of what is in use,
     /// since most of that is below.
     fn max_space(&self) -> Option<u64> {
-        self.file.free_on_host()
+        self.host.free_on_host()
     }
 }
 
@@ -174,7 +186,7 @@ fn it_reads_as_a_copy_of_the_device_below_would_and_leaves_that_alone() {
     let below = Arc::new(Memory::new(100_000));
     below.write_at(0, &[IoSlice::new(&original)]).unwrap();
     let changes = Image::temporary(&std::env::temp_dir()).unwrap();
-    let scratch = Scratch::over(below.clone(), changes).unwrap();
+    let scratch = Scratch::over(below.clone(), changes, false).unwrap();
     scratch.grow(150_000).unwrap();
     let mut model = [&original[..], &[0; 50_000]].concat();
     let read = |device: &dyn BlockDevice, range: Range<usize>| {

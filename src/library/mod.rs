@@ -81,6 +81,9 @@ pub struct Filesystem {
     umask: u32,
     /// The file that it is in, if it has been opened by a path. That is closed with the session.
     image: Weak<ImageHandle>,
+    /// What a packed copy is to be encrypted with.
+    #[cfg(feature = "pack")]
+    pub(crate) passphrase: Option<Arc<crate::volume::Passphrase>>,
 }
 
 impl Filesystem {
@@ -101,7 +104,13 @@ impl Filesystem {
 
     fn start(fs: Fs, user: User) -> io::Result<Self> {
         let session = Arc::new(Session::start(Arc::new(fs), user)?);
-        Ok(Self { session, umask: umask(), image: Weak::new() })
+        Ok(Self {
+            session,
+            umask: umask(),
+            image: Weak::new(),
+            #[cfg(feature = "pack")]
+            passphrase: None,
+        })
     }
 
     /// Takes over `fs` for one of our commands.

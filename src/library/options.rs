@@ -96,6 +96,15 @@ impl Options {
         self
     }
 
+    /// The passphrase of an encrypted image, byte for byte as a key file would have it. A new image is
+    /// encrypted with it, and one that is not encrypted is refused. A wrong one gives
+    /// [`ErrorKind::PermissionDenied`]. Keeping it out of core dumps is up to the program.
+    #[cfg(feature = "encryption")]
+    pub fn passphrase(&mut self, passphrase: impl Into<Vec<u8>>) -> &mut Self {
+        self.secrets.keys = crate::volume::Keyring::with(Some(passphrase.into().into()), None);
+        self
+    }
+
     /// Opens the image file or block device at `path`, and locks it as a mount does: readers share
     /// it, and a writer has it alone. With the feature `remote`, `path` may be the http or https URL of a
     /// packed image.
@@ -104,13 +113,13 @@ impl Options {
     /// packed image, and `EFBIG` for one that is longer than `ulimit -f` allows. A file that is no image,
     /// or is too damaged, gives [`ErrorKind::InvalidData`] and a message.
     pub fn open(&self, path: impl AsRef<Path>) -> io::Result<Filesystem> {
-        start_in(self.open_path(path.as_ref()))
+        start_in(self.open_path(path.as_ref())).map(|fs| self.finish(fs))
     }
 
     /// Opens the plain or packed filesystem on `device`. The caller must see to it that a writer has
     /// the device alone. If the filesystem could grow over other data on the device, a writer is refused.
     pub fn open_device(&self, device: impl BlockDevice) -> io::Result<Filesystem> {
-        start(self.open_on(Arc::new(device)))
+        start(self.open_on(Arc::new(device))).map(|fs| self.finish(fs))
     }
 
     /// Makes a filesystem at `path`, and opens it for writing.
@@ -121,7 +130,7 @@ impl Options {
     /// After a failure, a new file is removed and an empty one is empty again. Any other target, and
     /// any target after a kill, may be left unfinished. It must then be removed or zeroed.
     pub fn format(&self, path: impl AsRef<Path>) -> io::Result<Filesystem> {
-        start_in(self.format_path(path.as_ref()))
+        start_in(self.format_path(path.as_ref())).map(|fs| self.finish(fs))
     }
 
     /// Makes a filesystem on `device`, whatever that holds, and opens it for writing.
@@ -129,7 +138,23 @@ impl Options {
     /// The filesystem takes the device's size, which must be at least 1 MiB. If the device is empty
     /// and has a [`max_size`](BlockDevice::max_size), the filesystem grows by itself instead.
     pub fn format_device(&self, device: impl BlockDevice) -> io::Result<Filesystem> {
-        start(self.format_on(Arc::new(device)))
+        start(self.format_on(Arc::new(device))).map(|fs| self.finish(fs))
+    }
+
+    fn finish(&self, fs: Filesystem) -> Filesystem {
+        #[cfg(feature = "pack")]
+        let fs = Filesystem { passphrase: self.secrets.keys.given.clone().map(Arc::new), ..fs };
+        fs
+    }
+
+    /// Refuses to use a plain image for one that is taken to be encrypted.
+    #[cfg_attr(not(feature = "encryption"), expect(unused_variables))]
+    fn check_encryption(&self, is_encrypted: bool) -> io::Result<()> {
+        #[cfg(feature = "encryption")]
+        if self.secrets.keys.given.is_some() && !is_encrypted {
+            return Err(io::Error::new(ErrorKind::InvalidInput, "it is not encrypted"));
+        }
+        Ok(())
     }
 
     fn writes(&self) -> bool {
@@ -143,7 +168,9 @@ impl Options {
             return Ok(made);
         }
         let access = if self.writes() { Access::write(self.nolock) } else { Access::Read };
-        let Volume { image, content, .. } = Volume::open(path, access, 0, GRACE, &self.secrets)?;
+        let volume = Volume::open(path, access, 0, GRACE, &self.secrets)?;
+        self.check_encryption(volume.is_encrypted())?;
+        let Volume { image, content, .. } = volume;
         let fs = self.open_content(content)?;
         if let Some(image) = image.as_ref().filter(|_| self.writes()) {
             ensure_within_ulimit(image)?;
@@ -173,12 +200,15 @@ impl Options {
     }
 
     fn open_on(&self, device: Device) -> io::Result<Fs> {
-        let fs = self.open_content(Content::of(device.clone())?)?;
+        let (content, header) =
+            Content::unlock(device.clone(), || None, Path::new(""), &self.secrets)?;
+        self.check_encryption(header > 0)?;
+        let fs = self.open_content(content)?;
         let sb = fs.superblock();
         if self.writes()
             && let Some(limit) = sb.limit_bytes()
             && device.max_size().is_some()
-            && has_data(&device, &|_, _| None, sb.bytes()..limit)?
+            && has_data(&device, &|_, _| None, header + sb.bytes()..header + limit)?
         {
             let fault = "other data follows the filesystem, which would grow over it";
             return Err(io::Error::new(ErrorKind::InvalidData, fault));
@@ -222,6 +252,13 @@ impl Options {
 
     fn format_on(&self, device: Device) -> io::Result<Fs> {
         let options = fs::Options { read_only: false, ..self.for_fs()? };
+        #[cfg(feature = "encryption")]
+        let device = match &self.secrets.keys.given {
+            Some(passphrase) => {
+                crate::device::luks::Fresh::new(passphrase, false)?.put_on(device)?
+            }
+            None => device,
+        };
         make_empty(
             device.clone(),
             self.plan(&device).map_err(|fault| io::Error::new(ErrorKind::InvalidInput, fault))?,

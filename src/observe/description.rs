@@ -29,14 +29,15 @@ pub struct Origin {
 
 impl Origin {
     pub fn of(name: PathBuf, volume: &Volume) -> Result<Self> {
-        let fields = match &volume.content {
+        let mut fields = match &volume.content {
             Content::V6(disk) => of_v6(disk)?,
             Content::Packed(packed) => vec![
                 ("packed_size", json!(packed.file_size())),
                 ("digest", json!(packed.digest().map(|digest| digest.to_string()))),
             ],
-            Content::Plain(_) | Content::Unknown(_) => Vec::new(),
+            _ => Vec::new(),
         };
+        fields.push(("encrypted", json!(volume.is_encrypted())));
         Ok(Self { name, fields, traffic: volume.traffic.clone() })
     }
 
@@ -73,6 +74,7 @@ fn of_sixfs(fs: &Fs) -> Fields {
         ("packed_size", Value::Null),
         ("checksums", json!(sb.has_checksums())),
         ("digest", Value::Null),
+        ("encrypted", json!(false)),
     ]
 }
 

@@ -7,6 +7,7 @@ use std::os::fd::{AsRawFd, RawFd};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
+use nix::sys::prctl;
 use procfs_core::process::{MountInfo, Stat, Status};
 use procfs_core::{FromRead, LoadAverage, LockType, Locks};
 
@@ -125,7 +126,8 @@ pub fn open_descriptors() -> io::Result<Vec<RawFd>> {
 
 /// The id of the mount that `file` is in.
 pub fn mount_id(file: &File) -> Option<i32> {
-    let info = read_text(Process::This.path(&format!("fdinfo/{}", file.as_raw_fd()))).ok()?;
+    let info =
+        as_own(|| read_text(Process::This.path(&format!("fdinfo/{}", file.as_raw_fd())))).ok()?;
     info.lines().find_map(|line| line.strip_prefix("mnt_id:"))?.trim().parse().ok()
 }
 
@@ -150,4 +152,14 @@ pub fn socket_names(prefix: &str) -> io::Result<BTreeSet<String>> {
     let table = read_text(Process::This.path("net/unix"))?;
     let names = table.lines().filter_map(|line| Some(line.split_once(" @")?.1));
     Ok(names.filter(|name| name.starts_with(prefix)).map(String::from).collect())
+}
+
+/// Runs `work` on this process's own files. While it holds a key and dumps no core, they belong to root.
+pub fn as_own<T>(work: impl FnOnce() -> T) -> T {
+    let is_closed = prctl::get_dumpable() == Ok(false) && prctl::set_dumpable(true).is_ok();
+    let result = work();
+    if is_closed {
+        prctl::set_dumpable(false).expect("it has just been set");
+    }
+    result
 }

@@ -3,11 +3,14 @@
 //! ```text
 //! Scratch   if the changes are to be thrown away
 //! Packed    if the file is compressed, or Steady if it is plain and only read
+//! Encrypted if it has a LUKS2 header; Steady then lies below it
 //! Image     the file or block device, with its locks, or Remote if it is on a web server
 //! ```
 //!
-//! A V6 disk is copied into a filesystem in memory, which takes the place of the lower two.
+//! A V6 disk is copied into a filesystem in memory, which takes the place of the lower ones.
 
+#[cfg(feature = "encryption")]
+mod keyring;
 mod secrets;
 mod steady;
 #[cfg(feature = "pack")]
@@ -20,14 +23,20 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
+#[cfg(feature = "encryption")]
+use crate::device::luks::{Encrypted, Header};
 #[cfg(feature = "remote")]
 use crate::device::remote::{Address, Remote, Traffic};
 use crate::device::{Access, BlockDevice, Device, Image, Packed, reader, starts_packed};
 use crate::error::{Error, Result, split_url};
 use crate::fs::{Fs, Options};
 use crate::layout::{BLOCK, starts_plain};
+#[cfg(feature = "encryption")]
+pub use keyring::{Keyring, Passphrase};
 pub use secrets::Secrets;
 use steady::Steady;
+
+const LUKS_MAGIC: &[u8] = b"LUKS\xba\xbe";
 
 /// An image that is open and locked.
 pub struct Volume {
@@ -61,20 +70,21 @@ impl Volume {
                 return Ok(volume);
             }
         }
-        let image = Image::open_within(grace, path, access, offset)?;
-        let mut content = Content::of(Arc::new(image.share()))?;
-        if let Content::Plain(device) = &mut content
-            && !access.writes()
-            && let Some(steady) = Steady::over(image.share())
-        {
-            *device = Arc::new(steady);
-        }
+        let mut image = Image::open_within(grace, path, access, offset)?;
+        let steady =
+            || Some(Arc::new(Steady::over(image.share()).filter(|_| !access.writes())?) as Device);
+        let (content, header) = Content::unlock(Arc::new(image.share()), steady, path, secrets)?;
+        image.header = header;
         Ok(Self {
             content,
             image: Some(image),
             #[cfg(feature = "remote")]
             traffic: None,
         })
+    }
+
+    pub fn is_encrypted(&self) -> bool {
+        self.image.as_ref().is_some_and(|image| image.header > 0)
     }
 
     #[cfg(feature = "remote")]
@@ -124,21 +134,67 @@ impl Kind {
     }
 }
 
+#[cfg(feature = "encryption")]
+const TWICE: &str = "it is encrypted twice";
+
 /// What a device holds.
 pub enum Content {
     Plain(Device),
     Packed(Arc<Packed<Device>>),
     #[cfg(feature = "pack")]
     V6(v6::Disk),
+    /// An encrypted image that has not been unlocked.
+    #[cfg(feature = "encryption")]
+    Locked(Box<Header>),
     /// Anything else. It is tried as a plain image, since it may be one that has lost its superblock.
     Unknown(Device),
 }
 
 impl Content {
+    /// Like `of`, but decrypts. A plain image is read through the device that `steady` gives, if it gives one.
+    /// Also returns how many bytes come before the filesystem.
+    #[cfg_attr(not(feature = "encryption"), expect(unused_variables))]
+    pub fn unlock(
+        device: Device,
+        steady: impl FnOnce() -> Option<Device>,
+        name: &Path,
+        secrets: &Secrets,
+    ) -> io::Result<(Self, u64)> {
+        match Self::of(device.clone())? {
+            Self::Plain(device) => Ok((Self::Plain(steady().unwrap_or(device)), 0)),
+            #[cfg(feature = "encryption")]
+            Self::Locked(header) => {
+                let key = secrets.keys.unlock(&header, &device, name)?.key;
+                if header.is_alone {
+                    log::warn!(
+                        "one copy of the LUKS2 header is damaged; sixfs passwd writes both anew"
+                    );
+                }
+                let over = |below| Encrypted::open(below, &header, &key).map(Arc::new);
+                let content = match Self::of(over(device.clone())?)? {
+                    Self::Plain(_) => Self::Plain(over(steady().unwrap_or(device))?),
+                    other => other,
+                };
+                Ok((content, header.segment()?.offset))
+            }
+            other => Ok((other, 0)),
+        }
+    }
+
     pub fn of(device: Device) -> io::Result<Self> {
         let start = start_of(device.clone());
         if starts_plain(&start) {
             return Ok(Self::Plain(device));
+        }
+        #[cfg(feature = "encryption")]
+        if !starts_packed(&start)
+            && let Some(header) = Header::read(&device)?
+        {
+            return Ok(Self::Locked(Box::new(header)));
+        }
+        #[cfg(not(feature = "encryption"))]
+        if start.starts_with(LUKS_MAGIC) {
+            return Err(unusable("it is encrypted, which needs the feature encryption of sixfs"));
         }
         let packed = Packed::open(device.clone());
         if starts_packed(&start)
@@ -187,6 +243,14 @@ impl Content {
             Self::Packed(_) => Kind::Packed,
             #[cfg(feature = "pack")]
             Self::V6(_) => Kind::V6,
+            #[cfg(feature = "encryption")]
+            Self::Locked(header) => {
+                if header.is_packed() {
+                    Kind::Packed
+                } else {
+                    Kind::Plain
+                }
+            }
             Self::Unknown(_) => Kind::Unknown,
         }
     }
@@ -195,6 +259,8 @@ impl Content {
     pub fn ensure_writable(&self) -> io::Result<()> {
         let reason = match self {
             Self::Plain(_) | Self::Unknown(_) => return Ok(()),
+            #[cfg(feature = "encryption")]
+            Self::Locked(_) => TWICE,
             Self::Packed(_) => {
                 "it is packed, and so read-only; to change it, copy it with sixfs unpack or zstd -d"
             }
@@ -208,6 +274,8 @@ impl Content {
     pub fn into_device(self, options: &mut Options) -> Result<Device> {
         match self {
             Self::Plain(device) | Self::Unknown(device) => Ok(device),
+            #[cfg(feature = "encryption")]
+            Self::Locked(_) => Err(Error::Unusable(TWICE.into())),
             Self::Packed(packed) => {
                 options.clusters = Some(packed.bounds());
                 // Each frame has its own checksum, so the tables could only cost time, or more files.
@@ -231,7 +299,12 @@ impl Content {
     /// Opens the filesystem for writing, with all changes going to the temporary file `changes`. It
     /// grows as needed, and the room of deleted files goes back to the host.
     #[cfg(feature = "commands")]
-    pub fn into_scratch_fs(self, changes: Image, mut options: Options) -> anyhow::Result<Fs> {
+    pub fn into_scratch_fs(
+        self,
+        changes: Image,
+        encrypts: bool,
+        mut options: Options,
+    ) -> anyhow::Result<Fs> {
         use anyhow::Context;
 
         use crate::device::Scratch;
@@ -240,13 +313,28 @@ impl Content {
         options = Options { discard: true, is_scratch: true, survives_kill: false, ..options };
         let below = self.into_device(&mut options)?;
         let length = indicatif::HumanBytes(below.size());
-        let scratch = Scratch::over(below, changes)
+        let scratch = Scratch::over(below, changes, encrypts)
             .with_context(|| format!("cannot make a sparse scratch file of {length}"))?;
         let fs = Fs::open(scratch, options)?;
         let prepared = fs.recover().and_then(|()| fs.resize(None, Some(NO_LIMIT)));
         prepared.context("cannot write to its scratch file")?;
         Ok(fs)
     }
+}
+
+/// The header of `image`, if it is encrypted and that can be read.
+#[cfg(feature = "encryption")]
+pub fn header_of(image: &Image) -> Option<Header> {
+    match Content::of(Arc::new(image.share())) {
+        Ok(Content::Locked(header)) => Some(*header),
+        _ => None,
+    }
+}
+
+/// Whether `image` is encrypted, even in a way that cannot be read.
+#[cfg(feature = "encryption")]
+pub fn looks_encrypted(image: &Image) -> bool {
+    header_of(image).is_some() || start_of(image.share()).starts_with(LUKS_MAGIC)
 }
 
 /// The blocks by which an image is recognised.

@@ -6,6 +6,8 @@ use std::fmt;
 pub struct Secrets {
     /// The bearer token for the server of a URL.
     pub token: Option<String>,
+    #[cfg(feature = "encryption")]
+    pub keys: super::Keyring,
 }
 
 impl fmt::Debug for Secrets {

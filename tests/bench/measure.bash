@@ -27,13 +27,15 @@ is_attached() {
 
 # format SYSTEM [SIZE]
 format() {
-    rm -f disk.img
+    rm -rf disk.img cipher
     truncate -s "${2:-4G}" disk.img
     case $1 in
     sixfs-user) chown nobody disk.img && as_user_of "$1" mkfs-sixfs -q disk.img ;;
     sixfs-growing) rm disk.img && mkfs-sixfs -q disk.img ;;
     sixfs-grown) format sixfs-growing && sixfs run disk.img mnt -- sh -ec 'fallocate -l 3800M mnt/f; rm mnt/f' && sixfs trim disk.img ;;
     sixfs-unsummed) mkfs-sixfs -q --no-checksums disk.img ;;
+    sixfs-encrypted) mkfs-sixfs -q --encrypt --key-file key disk.img ;;
+    gocryptfs) mkdir cipher && gocryptfs -q -init -passfile key cipher ;;
     sixfs*) mkfs-sixfs -q disk.img ;;
     ntfs-3g) mkntfs -qFf disk.img 2>/dev/null ;;
     *) mke2fs -qF -t ext4 -E lazy_itable_init=0,lazy_journal_init=0 disk.img ;;
@@ -46,6 +48,8 @@ attach() {
     case $1 in
     sixfs-user) exec "${NOBODY[@]}" sixfs mount -f disk.img mnt ;;
     sixfs-opens) exec setarch --uname-2.6 sixfs mount -f disk.img mnt ;;
+    sixfs-encrypted) exec sixfs mount -f -o key_file=key disk.img mnt ;;
+    gocryptfs) exec gocryptfs -fg -kernel_cache -passfile key cipher mnt ;;
     sixfs-*) exec sixfs mount -f disk.img mnt ;;
     sixfs*) exec sixfs mount -f -o "${1#sixfs}" disk.img mnt ;;
     ntfs-3g) exec ntfs-3g -o "$fast,no_detach" disk.img mnt ;;
@@ -64,7 +68,7 @@ attach() {
 detach() {
     umount mnt
     tail --pid "$daemon" -s 0.002 -f /dev/null
-    sync disk.img
+    if [[ -d cipher ]]; then sync -f cipher; else sync disk.img; fi
 }
 
 drop_caches() {

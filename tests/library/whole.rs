@@ -79,3 +79,23 @@ fn a_packed_copy_has_the_files_the_names_and_the_privacy_of_its_image() {
     assert_eq!((copy.label().unwrap(), copy.uuid().unwrap()), ("mine".into(), fs.uuid().unwrap()));
     assert_eq!(errno(in_memory().pack(&packed)), libc::EEXIST);
 }
+
+#[test]
+fn a_passphrase_encrypts_a_new_image_and_its_packed_copy() {
+    let dir = tempfile::tempdir().unwrap();
+    let [image, packed, plain] = ["image", "packed", "plain"].map(|name| dir.path().join(name));
+    let mut options = Filesystem::options();
+    let fs = options.passphrase("secret").format(&image).unwrap();
+    fs.write("/PLAIN", b"PLAINTEXT".repeat(1 << 20)).unwrap();
+    fs.pack(&packed).unwrap();
+    fs.close().unwrap();
+    for path in [&image, &packed] {
+        assert!(!std::fs::read(path).unwrap().windows(5).any(|bytes| bytes == b"PLAIN"));
+        assert_eq!(options.open(path).unwrap().read("/PLAIN").unwrap().len(), 9 << 20);
+        assert_eq!(Filesystem::open(path).unwrap_err().kind(), ErrorKind::PermissionDenied);
+    }
+    Filesystem::format(&plain).unwrap();
+    assert_eq!(options.open(&plain).unwrap_err().kind(), ErrorKind::InvalidInput);
+    let refusal = options.passphrase("wrong").create(true).open(&image).unwrap_err();
+    assert_eq!(refusal.kind(), ErrorKind::PermissionDenied);
+}

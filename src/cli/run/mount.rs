@@ -197,6 +197,7 @@ impl Request<'_> {
 
     /// Starts the daemon, and waits until it is ready. With a `listener`, the mount is shared.
     fn start(self, listener: Option<UnixListener>) -> Result<Option<Joined>> {
+        self.options.unlock(self.image)?;
         let scope = if listener.is_some() { Scope::Shared } else { Scope::Private };
         let (members, mut membership) = Members::new(listener, serde_json::to_string(&self.terms)?)
             .map_err(|error| limits::explain("the daemon", error))?;

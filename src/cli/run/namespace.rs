@@ -10,7 +10,7 @@ use nix::sys::wait::{WaitStatus, waitpid};
 use nix::unistd::{self, ForkResult};
 
 use crate::cli::process;
-use crate::sys::proc::Process;
+use crate::sys::proc::{Process, as_own};
 
 /// Whether `enter` would work. Some systems refuse only half-way, and there is no way back. So a child
 /// tries it.
@@ -26,10 +26,12 @@ pub fn enter() -> io::Result<()> {
     if unshare(CloneFlags::CLONE_NEWNS).is_err() {
         let uid = unistd::geteuid();
         let gid = unistd::getegid();
-        unshare(CloneFlags::CLONE_NEWUSER | CloneFlags::CLONE_NEWNS)?;
-        std::fs::write(Process::This.path("setgroups"), "deny")?;
-        std::fs::write(Process::This.path("uid_map"), format!("{uid} {uid} 1"))?;
-        std::fs::write(Process::This.path("gid_map"), format!("{gid} {gid} 1"))?;
+        as_own(|| {
+            unshare(CloneFlags::CLONE_NEWUSER | CloneFlags::CLONE_NEWNS)?;
+            std::fs::write(Process::This.path("setgroups"), "deny")?;
+            std::fs::write(Process::This.path("uid_map"), format!("{uid} {uid} 1"))?;
+            std::fs::write(Process::This.path("gid_map"), format!("{gid} {gid} 1"))
+        })?;
         keep_only_the_right_to_mount()?;
     }
     // Mounts that are made outside still appear in this namespace, but ours does not appear

@@ -113,7 +113,9 @@ impl Image {
 
     /// Keeps the image from growing by itself if it would take `bytes` from something else.
     pub(crate) fn guard_what_follows(&self, bytes: Range<u64>) -> io::Result<()> {
-        if self.why_fixed().is_none() && self.is_taken(bytes)? {
+        if self.why_fixed().is_none()
+            && self.is_taken(self.header + bytes.start..self.header + bytes.end)?
+        {
             self.handle.is_followed.store(true, Relaxed);
         }
         Ok(())

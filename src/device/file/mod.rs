@@ -71,6 +71,8 @@ impl Access {
 pub struct Image {
     pub(super) handle: Arc<ImageHandle>,
     pub(super) start: u64,
+    /// How many of its bytes come before the filesystem, as in an encrypted one.
+    pub(crate) header: u64,
 }
 
 /// The open files behind an [`Image`]: enough to manage its locks, not to read or write it.
@@ -166,14 +168,21 @@ impl Image {
     #[cfg(feature = "commands")]
     pub(crate) fn temporary(dir: &Path) -> io::Result<Self> {
         let handle = ImageHandle::new(tempfile::tempfile_in(dir)?, Vec::new(), 0)?;
-        let image =
-            Self { handle: Arc::new(ImageHandle { is_temporary: true, ..handle }), start: 0 };
+        let image = Self {
+            handle: Arc::new(ImageHandle { is_temporary: true, ..handle }),
+            start: 0,
+            header: 0,
+        };
         image.turn_off_copy_on_write()?;
         Ok(image)
     }
 
     fn new(file: File, other_locked: Vec<File>, start: u64) -> io::Result<Self> {
-        Ok(Self { handle: Arc::new(ImageHandle::new(file, other_locked, start)?), start })
+        Ok(Self {
+            handle: Arc::new(ImageHandle::new(file, other_locked, start)?),
+            start,
+            header: 0,
+        })
     }
 
     /// The same open image, under the same lock.

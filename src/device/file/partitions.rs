@@ -70,6 +70,7 @@ impl Image {
 
     /// Refuses to grow a filesystem from `old` to `new` bytes over something else.
     pub(crate) fn check_room(&self, path: &Path, old: u64, new: u64) -> io::Result<()> {
+        let (old, new) = (self.header + old, self.header + new);
         let position = self.position(path)?;
         let is_whole_device = position.start == 0 && !self.handle.file.metadata()?.is_file();
         let has_known_end = position.is_partition || is_whole_device;
