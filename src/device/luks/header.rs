@@ -48,7 +48,7 @@ struct Fields {
 
 /// The newer of the sound copies.
 pub struct Header {
-    fields: Fields,
+    fields: Box<Fields>,
     /// It is kept whole, so that what we do not know is written back.
     pub json: Value,
     /// Whether the other copy is damaged.
@@ -105,7 +105,7 @@ fn checksum_of(copy: &[u8]) -> [u8; 64] {
 impl Header {
     /// A header without keyslots.
     pub fn new(is_packed: bool) -> Self {
-        let mut fields = Fields::new_zeroed();
+        let mut fields = Box::new(Fields::new_zeroed());
         fields.version = 2.into();
         fields.size = SMALLEST.into();
         fields.checksum_algorithm[..6].copy_from_slice(b"sha256");
@@ -153,7 +153,7 @@ impl Header {
     }
 
     fn read_copy(file: &dyn BlockDevice, at: u64) -> io::Result<Option<Self>> {
-        let mut fields = Fields::new_zeroed();
+        let mut fields = Box::new(Fields::new_zeroed());
         // What cannot be read here may be a plain image that has lost its start.
         let is_read = file.read_at(at, &mut [IoSliceMut::new(fields.as_mut_bytes())]).is_ok();
         if !is_read || fields.magic != MAGICS[usize::from(at > 0)] {
@@ -206,7 +206,7 @@ impl Header {
             let mut fields = Fields {
                 magic: MAGICS[usize::from(at > 0)],
                 offset: at.into(),
-                ..self.fields.clone()
+                ..(*self.fields).clone()
             };
             getrandom::fill(&mut fields.salt)?;
             let mut copy = [fields.as_bytes(), self.json.to_string().as_bytes()].concat();
