@@ -68,7 +68,8 @@ text() {
     prlimit --fsize=2000000 sixfs pack -q tree host/p
     refuses "too large" prlimit --fsize=100000 sixfs pack -F tree host/p
     sixfs cat host/p 100 | cmp - tree/100
-    tar -c -C tree . | sixfs pack -qF - host/p
+    tar -c -C tree . | sixfs pack -F - host/p 2>notice
+    grep "about as large as zstd -3" notice
     sixfs cat host/p 100 | cmp - tree/100
 }
 

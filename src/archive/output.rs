@@ -72,11 +72,11 @@ impl Output {
         Ok(())
     }
 
-    /// Has an archive that must be kept wait beside the output, compressed.
-    pub fn keep_beside(&self, source: &mut Source) -> io::Result<()> {
+    /// Has an archive that must be kept wait beside the output, compressed. Returns whether it is one.
+    pub fn keep_beside(&self, source: &mut Source) -> io::Result<bool> {
         match source {
             Source::Tar(input) => input.compress_into(self.file.temporary()),
-            _ => Ok(()),
+            _ => Ok(false),
         }
     }
 

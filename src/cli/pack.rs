@@ -28,6 +28,10 @@ Examples:
   sixfs pack -F --exclude __pycache__ build/env env.zst";
 
 const ORDER: &str = "the source comes first, and the file to write last";
+const ROOM: &str = "packing needs room there for twice the output, \
+    and for a compressed copy of an archive that is no plain tar file";
+const WAITING: &str = "it can be read only once, so a copy waits beside the output, \
+    about as large as zstd -3 would make the archive";
 
 /// Write a compressed, read-only image
 #[derive(Args)]
@@ -71,10 +75,9 @@ impl Pack {
         log::set_max_level(log::LevelFilter::Off);
         set_ignored(Signal::SIGXFSZ, true)?;
         self.pack().map_err(|error| {
-let Some(cause) = lack_of_room(&error) else { return limits::add_hint(error) };
-// Which file it was at, and which of ours was being written, does not matter.
-let name = Escaped::path(&self.out);
-            anyhow!("{name}: {cause}; packing needs room there for twice the output, and for a compressed copy of an archive that is no plain tar file")
+            let Some(cause) = lack_of_room(&error) else { return limits::add_hint(error) };
+            // Which file it was at, and which of ours was being written, does not matter.
+            anyhow!("{}: {cause}; {ROOM}", Escaped::path(&self.out))
         })
     }
 
@@ -105,10 +108,13 @@ let name = Escaped::path(&self.out);
             || about(&self.out, || rules.conclude("not written, since it would be incomplete"));
         let mut tree = Tree::new(&rules, None);
         let original = about(&self.source, || {
-            let _spinner = self.selection.progress("reading", None);
+            let spinner = self.selection.progress("reading", None);
             let mut source = open_source(&self.source, &self.secrets)?;
             let original = source.superblock();
-            out.keep_beside(&mut source)?;
+            if out.keep_beside(&mut source)? && !self.selection.quiet {
+                let name = Escaped::path(&self.source);
+                spinner.suspend(|| writeln!(io::stderr(), "{name}: {WAITING}"))?;
+            }
             source.read(&mut tree, b"", &self.out)?;
             Ok(original)
         })?;

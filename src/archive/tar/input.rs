@@ -108,12 +108,12 @@ impl Input {
         self.stream = Stream::new(Stored { store: self.store.clone(), bytes: at..self.store_len });
     }
 
-    /// Keeps the data compressed in `temporary`, if it has to be kept. That rules out `rewind`.
-    pub fn compress_into(&mut self, temporary: Temporary) -> io::Result<()> {
+    /// Keeps the data compressed in `temporary`, and returns whether it has to be kept. That rules out `rewind`.
+    pub fn compress_into(&mut self, temporary: Temporary) -> io::Result<bool> {
         if self.spools {
             self.compressed = Some(Arc::new(Spool::new(temporary)?));
         }
-        Ok(())
+        Ok(self.spools)
     }
 
     /// Where the data that `keep` has stepped over can be read.
