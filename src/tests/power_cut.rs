@@ -71,7 +71,8 @@ struct Cut {
 
 /// Calls `visit` with different images that a cut could leave, each with the number of records
 /// that the device had received. Between each two flushes it tries: all writes landing, each of up
-/// to `effort` of them vanishing alone, only the tails vanishing, only those landing, and `effort` random fates at random moments.
+/// to `effort` of them vanishing alone, only the tails vanishing, only those landing,
+/// and `effort` random fates at random moments.
 pub fn cuts<E>(
     base: &Memory,
     records: &[Record],

@@ -20,7 +20,8 @@ pub struct Steady {
 enum Stamp {
     /// The file's modification time, if the filesystem starts the file.
     Time(SystemTime),
-    /// Otherwise a neighbour's writer may change that. Then it is its superblock and its log's header, which every writer changes.
+    /// Otherwise a neighbour's writer may change that. Then it is its superblock and its log's header,
+    /// which every writer changes.
     Start(Vec<u8>),
 }
 

@@ -52,7 +52,8 @@ pub fn provide(dir: &Path) -> Result<Option<Claim>> {
     };
     ensure!(
         mounts::on(dir).is_some() || !is_anothers(existing_part(dir)),
-        "another user's run has made it for itself; choose another directory, or have it removed once that run has ended, and made anew"
+        "another user's run has made it for itself; choose another directory, \
+         or have it removed once that run has ended, and made anew"
     );
     // A user namespace may not remove our copy of a mount that was there, and FUSE cannot mount over one
     // that is dead, or over a directory that is closed to us.

@@ -233,7 +233,13 @@ impl Header {
         slot["type"] = "luks2".into();
         slot["key_size"] = KEY.into();
         slot["af"] = json!({"type": "luks1", "stripes": STRIPES, "hash": "sha256"});
-        slot["area"] = json!({"type": "raw", "offset": at.to_string(), "size": AREA.to_string(), "encryption": CIPHER, "key_size": KEY});
+        slot["area"] = json!({
+            "type": "raw",
+            "offset": at.to_string(),
+            "size": AREA.to_string(),
+            "encryption": CIPHER,
+            "key_size": KEY,
+        });
         slot["kdf"] = kdf;
         self.write(file).map_err(|error| {
             io::Error::new(

@@ -161,7 +161,10 @@ fn mutated_headers_give_the_right_key_or_an_error() {
         let _ = header.change_passphrase(&file, &unlocked, b"new");
         1
     };
-    let odd = json!([null, 0, 1, -1, 4294967295u32, 1e30, "", "0", "4611686018427387903", "18446744073709551615", "AA==", [], ["0", "0"], [7], {}, {"0": 1}]);
+    let odd = json!([
+        null, 0, 1, -1, 4294967295u32, 1e30, "", "0", "4611686018427387903", "18446744073709551615",
+        "AA==", [], ["0", "0"], [7], {}, {"0": 1}
+    ]);
     let mut places = Vec::new();
     pointers(&read(&file).unwrap().json, String::new(), &mut places);
     let mut opened = 0;
