@@ -13,7 +13,7 @@ use sha2::{Digest, Sha256};
 use zerocopy::big_endian::{U16, U64};
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout};
 
-use crate::device::BlockDevice;
+use crate::device::{BlockDevice, check_range};
 
 pub const CIPHER: &str = "aes-xts-plain64";
 /// Where the data starts in the images that we make. There is room for eight keyslots before it.
@@ -91,6 +91,12 @@ pub fn decimal<'de, D: Deserializer<'de>>(input: D) -> Result<u64, D::Error> {
     number.ok_or(serde::de::Error::custom("a size or an offset is invalid"))
 }
 
+/// A header may name any place, but a device is asked only for what it has.
+pub fn read_within(file: &dyn BlockDevice, at: u64, bytes: &mut [u8]) -> io::Result<()> {
+    check_range(at, bytes.len() as u64, file.size())?;
+    file.read_at(at, &mut [IoSliceMut::new(bytes)])
+}
+
 fn text_of(field: &[u8]) -> &[u8] {
     field.split(|&byte| byte == 0).next().unwrap_or_default()
 }
@@ -155,7 +161,7 @@ impl Header {
     fn read_copy(file: &dyn BlockDevice, at: u64) -> io::Result<Option<Self>> {
         let mut fields = Box::new(Fields::new_zeroed());
         // What cannot be read here may be a plain image that has lost its start.
-        let is_read = file.read_at(at, &mut [IoSliceMut::new(fields.as_mut_bytes())]).is_ok();
+        let is_read = read_within(file, at, fields.as_mut_bytes()).is_ok();
         if !is_read || fields.magic != MAGICS[usize::from(at > 0)] {
             return Ok(None);
         }
@@ -179,14 +185,15 @@ impl Header {
         let mut copy = fields.as_bytes().to_vec();
         copy.resize(size as usize, 0);
         let area = size_of::<Fields>()..;
-        file.read_at(at + area.start as u64, &mut [IoSliceMut::new(&mut copy[area.clone()])])
-            .map_err(damaged)?;
+        read_within(file, at + area.start as u64, &mut copy[area.clone()]).map_err(damaged)?;
         if checksum_of(&copy) != checksum {
             return Err(damaged("it fails its checksum"));
         }
+        let text = str::from_utf8(text_of(&copy[area]))
+            .map_err(|_| unsupported("a header whose text is not UTF-8"))?;
         Ok(Some(Self {
             fields,
-            json: serde_json::from_slice(text_of(&copy[area])).map_err(damaged)?,
+            json: serde_json::from_str(text).map_err(damaged)?,
             is_alone: true,
         }))
     }

@@ -3,14 +3,16 @@
 //! The volume key is spread over many stripes, all of which are needed to get it back. So a keyslot that has
 //! been overwritten is gone, even if its disk has kept a part.
 
-use std::io::{self, ErrorKind, IoSlice, IoSliceMut};
+use std::io::{self, ErrorKind, IoSlice};
 use std::ops::Range;
 
 use serde::Deserialize;
 use serde_json::{Value, json};
 use zeroize::Zeroizing;
 
-use super::header::{CIPHER, Header, damaged, decimal, expect_name, parse, unsupported};
+use super::header::{
+    CIPHER, Header, damaged, decimal, expect_name, parse, read_within, unsupported,
+};
 use super::kdf::{self, Hash, MAX_WORK};
 use super::xts::{KEY, Key, UNIT, Xts, blank_key};
 use crate::device::BlockDevice;
@@ -120,7 +122,7 @@ impl Header {
         if slot["af"]["stripes"] != STRIPES || area.end - area.start < stripes.len() as u64 {
             return Err(damaged("a keyslot has a wrong size"));
         }
-        file.read_at(area.start, &mut [IoSliceMut::new(&mut stripes)])?;
+        read_within(file, area.start, &mut stripes)?;
         let mut derived = blank_key();
         kdf::derive(&slot["kdf"], passphrase, &mut derived[..], work)?;
         Xts::new(&derived, UNIT).decrypt(&mut stripes, 0);
@@ -193,7 +195,7 @@ impl Header {
         for area in self.free_areas()? {
             for at in area.clone().step_by(page.len()) {
                 let page = &mut page[..(area.end - at).min(4096) as usize];
-                file.read_at(at, &mut [IoSliceMut::new(page)])?;
+                read_within(file, at, page)?;
                 if page.iter().any(|&byte| byte != 0) {
                     page.fill(0);
                     file.write_at(at, &[IoSlice::new(page)])?;
