@@ -74,7 +74,12 @@ at_terminal() {
     refuses "add --encrypt or --decrypt" mkfs-sixfs -F e.bad
     refuses empty mkfs-sixfs -F --encrypt --key-file /dev/null e.bad
     refuses "both be standard input" sixfs import --file --key-file - e.bad /dev/stdin new <key
+    refuses "both be standard input" sixfs passwd --key-file - --new-key-file - e.bad <key
     cmp e.bad before
+    cryptsetup -q --disable-locks erase e.bad
+    refuses erased sixfs ls --key-file key e.bad
+    cryptsetup -q --disable-locks token add --key-description $'caf\xe9' e.bad
+    refuses UTF-8 sixfs ls --key-file key e.bad
     refuses "add --encrypt" mkfs-sixfs --key-file key disk.img
     mkfs-sixfs -q disk.img
     refuses "not encrypted" sixfs run -o key_file=key disk.img mnt -- true
@@ -93,6 +98,24 @@ at_terminal() {
     printf 'second\t\xe9' >key
     luks open --test-passphrase e.bad
     same "$(sixfs ls --key-file - e.bad <key)" file
+}
+
+@test "a prompt that is interrupted gives the echo back, and takes no more than cryptsetup's does" {
+    at_terminal $'half\003' "trap : INT; mkfs-sixfs --encrypt e.bad; echo status \$?; stty -a"
+    grep "status 130" typescript
+    grep -F " echo " typescript
+    refuses "512 bytes" at_terminal "$(printf %0513d 0)" "mkfs-sixfs --encrypt e.bad"
+    test ! -e e.bad
+}
+
+@test "a size that is advised includes the header" {
+    echo key >key && mkdir tree && random_file tree/file 3M
+    refuses "fit in 4096K: it needs 6M" mkfs-sixfs --encrypt --key-file key -d tree e.bad 4M
+    mkfs-sixfs -q --encrypt --key-file key -d tree e.bad 6M
+    luks luksConvertKey "${QUICK[@]}" e.bad
+    refuses "with sixfs resize" sixfs import --key-file key e.bad tree again
+    sixfs resize --key-file key e.bad "$(grep -oE '[0-9]+M' <<<"$said")"
+    sixfs import -q --key-file key e.bad tree again
 }
 
 @test "a passphrase can be changed on a host that has room for little more than a keyslot" {
@@ -172,6 +195,8 @@ has_spooled() {
     device=$(losetup -f --show -o 1M --sizelimit 16M disk.bad)
     sixfs run -o key_file=key "$device" mnt -- mv mnt/file mnt/moved
     sixfs fsck -n --data --key-file key "$device"
+    mkfs-sixfs -qFK --encrypt --key-file key "$device" 2>warning
+    grep "not been discarded" warning
 }
 
 keys_stay_inside() {

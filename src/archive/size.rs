@@ -241,8 +241,8 @@ impl Needs {
     }
 
     /// Refuses unless `fs` has the room or can grow to have it, and says what would help. `why_fixed`
-    /// is what keeps it from growing, if it is meant to.
-    pub fn check(&self, fs: &Fs, why_fixed: Option<&str>) -> Result<()> {
+    /// is what keeps it from growing, if it is meant to, and `header` is as for `plan`.
+    pub fn check(&self, fs: &Fs, header: u64, why_fixed: Option<&str>) -> Result<()> {
         let sb = fs.superblock();
         let Usage { free_blocks, free_inodes, .. } = fs.usage();
         if u64::from(free_blocks) >= self.blocks && u64::from(free_inodes) >= self.inodes {
@@ -256,7 +256,7 @@ impl Needs {
                 format!("; it needs sixfs resize --grow={}M", grown.bytes().div_ceil(MIB))
             }
             (Some(grown), None) => {
-                format!("; it needs {}M, with sixfs resize", grown.bytes() / MIB)
+                format!("; it needs {}M, with sixfs resize", (header + grown.bytes()).div_ceil(MIB))
             }
             (None, _) => String::new(),
         };
@@ -311,10 +311,12 @@ impl Needs {
             .ok_or_else(|| anyhow!("the content fits in no sixfs image"))
     }
 
-    /// A filesystem that holds the tree: of `bytes`, or else with a tenth to spare.
+    /// A filesystem that holds the tree: of `bytes`, or else with a tenth to spare. A size that a user
+    /// gives or is told includes the `header` of an encrypted image.
     pub fn plan(
         &self,
         bytes: Option<u64>,
+        header: u64,
         inodes: Option<u64>,
         checksums: Checksums,
     ) -> Result<Superblock> {
@@ -334,10 +336,11 @@ impl Needs {
         if let Some(sb) = self.layout(bytes, inodes, checksums) {
             return Ok(sb);
         }
-        let least = self.smallest(content.max(bytes), inodes, checksums)?.bytes() / MIB;
+        let least = self.smallest(content.max(bytes), inodes, checksums)?.bytes();
         bail!(
-            "the content does not fit in {}K: it needs {least}M, for {} blocks and {} inodes",
-            bytes >> 10,
+            "the content does not fit in {}K: it needs {}M, for {} blocks and {} inodes",
+            (header + bytes) >> 10,
+            (header + least) / MIB,
             self.blocks,
             self.inodes
         )

@@ -32,7 +32,7 @@ fn import(bytes: &[u8]) -> Result<Fs> {
         b"",
         Path::new(""),
     )?;
-    let sb = tree.needs(super::Count::Exact)?.plan(None, None, Checksums::On)?;
+    let sb = tree.needs(super::Count::Exact)?.plan(None, 0, None, Checksums::On)?;
     let memory = Arc::new(Memory::new(sb.bytes()));
     let fs = fs::format(memory.clone(), sb, options()).unwrap();
     tree.fill(&fs, None, &|_| ()).unwrap();

@@ -170,10 +170,10 @@ impl Import {
                 }
             })?;
             let mut needs = tree.needs(Count::Quick)?;
-            if needs.check(fs, why_fixed).is_err() {
+            if needs.check(fs, image.header, why_fixed).is_err() {
                 // The tree may still fit when it is counted exactly, which means reading its files.
                 needs = tree.needs(Count::Exact)?;
-                needs.check(fs, why_fixed)?;
+                needs.check(fs, image.header, why_fixed)?;
             }
             drop(spinner);
             let bar = self.selection.progress("writing", Some(needs.data));

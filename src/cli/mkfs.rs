@@ -273,10 +273,9 @@ impl Mkfs {
         let options = Options { clock: epoch, discard, ..Options::for_building() };
         let mut device: Device = Arc::new(image.share());
         if let Some(fresh) = &self.fresh {
-            if !discard && !image.is_blank()? {
-                advise(
-                    "the target's old content has not been discarded, and can still be read from it",
-                );
+            // Of a device, `is_blank` would see only the ends that have just been wiped.
+            if !(discard || (self.image.is_file() && image.is_blank()?)) {
+                advise("what the target held before has not been discarded, and can still be read");
             }
             device = fresh.put_on(device)?;
         }
@@ -357,7 +356,7 @@ impl Mkfs {
         let checksums = if self.no_checksums { Checksums::Off } else { Checksums::On };
         let lay_out = |needs: &Needs| match limit {
             Some(limit) => needs.plan_growing(size, limit, self.inodes, checksums),
-            None => needs.plan(size, self.inodes, checksums),
+            None => needs.plan(size, header, self.inodes, checksums),
         };
         // An exact count reads every file, which finds blocks of zeros and files that cannot be
         // read. That costs a pass, so it is done only if it matters.

@@ -6,7 +6,7 @@ use anyhow::{Context, Result, ensure};
 use clap::Args;
 
 use super::change::Target;
-use super::secrets::{ask_new, read_secret};
+use super::secrets::{ask_new, is_standard_input, read_secret};
 use super::{about, name_mount};
 use crate::device::luks::Header;
 use crate::device::{Access, Image};
@@ -34,6 +34,12 @@ impl Passwd {
     pub fn run(self) -> Result<()> {
         let Target { source, nolock } = &self.target;
         let path = &source.image;
+        ensure!(
+            ![&source.secrets.key_file, &self.new_key_file]
+                .iter()
+                .all(|file| file.as_deref().is_some_and(is_standard_input)),
+            "the old key and the new one cannot both be standard input"
+        );
         let keys = &source.secrets.read()?.keys;
         let given = self.new_key_file.as_deref().map(read_secret).transpose()?;
         about(path, || {

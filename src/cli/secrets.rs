@@ -3,21 +3,27 @@
 use std::cell::OnceCell;
 use std::fs::File;
 use std::io::{self, Read, Write};
-use std::os::fd::RawFd;
+use std::os::fd::{AsFd, RawFd};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, bail, ensure};
 use clap::Args;
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::prctl::set_dumpable;
+use nix::sys::signal::{SigSet, SigmaskHow, Signal};
+use nix::sys::signalfd::SignalFd;
 use nix::sys::termios::{self, LocalFlags, SetArg};
 use nix::unistd;
 
 use super::about;
+use crate::daemon::signals::is_ignored;
 use crate::error::Escaped;
 use crate::volume::{Keyring, Passphrase, Secrets};
 
 /// The longest file of secrets, as in cryptsetup.
 const MAX_SECRET: usize = 8 << 20;
+/// cryptsetup reads no more than this from a terminal.
+const MAX_TYPED: usize = 512;
 
 #[derive(Args, Default)]
 pub struct SecretFiles {
@@ -108,19 +114,42 @@ fn ask(prompt: &str) -> io::Result<Passphrase> {
     })
 }
 
-/// Reads a line from the terminal without its echo. Its bytes stay as they are, as they do for cryptsetup.
+/// Reads a line from the terminal without its echo. A signal ends the wait, and takes effect once the echo is back.
 fn read_unseen(prompt: &str) -> io::Result<Passphrase> {
-    let mut terminal = File::options().read(true).write(true).open("/dev/tty")?;
+    let terminal = File::options().read(true).write(true).open("/dev/tty")?;
     let usual = termios::tcgetattr(&terminal)?;
     let mut quiet = usual.clone();
     quiet.local_flags =
         (quiet.local_flags - LocalFlags::ECHO) | LocalFlags::ECHONL | LocalFlags::ICANON;
-    termios::tcsetattr(&terminal, SetArg::TCSAFLUSH, &quiet)?;
+    let ending = [Signal::SIGINT, Signal::SIGQUIT, Signal::SIGTERM];
+    let ending = SigSet::from_iter(ending.into_iter().filter(|&signal| !is_ignored(signal)));
+    let mask = ending.thread_swap_mask(SigmaskHow::SIG_BLOCK)?;
+    let line = termios::tcsetattr(&terminal, SetArg::TCSAFLUSH, &quiet)
+        .map_err(io::Error::from)
+        .and_then(|()| read_line(&terminal, prompt, &ending));
+    let restored = termios::tcsetattr(&terminal, SetArg::TCSANOW, &usual);
+    mask.thread_set_mask()?;
+    restored?;
+    line
+}
+
+/// The line's bytes stay as they are, as they do for cryptsetup. It fails if one of `signals` is pending.
+fn read_line(mut terminal: &File, prompt: &str, signals: &SigSet) -> io::Result<Passphrase> {
+    terminal.write_all(prompt.as_bytes())?;
+    let pending = SignalFd::new(signals)?;
+    let mut waits =
+        [pending.as_fd(), terminal.as_fd()].map(|fd| PollFd::new(fd, PollFlags::POLLIN));
+    poll(&mut waits, PollTimeout::NONE)?;
+    if waits[0].any() == Some(true) {
+        return Err(io::ErrorKind::Interrupted.into());
+    }
     let mut line = Passphrase::new(vec![0; 4096]);
-    let len = terminal.write_all(prompt.as_bytes()).and_then(|()| terminal.read(&mut line));
-    termios::tcsetattr(&terminal, SetArg::TCSANOW, &usual)?;
-    line.truncate(len?);
+    let len = terminal.read(&mut line)?;
+    line.truncate(len);
     line.pop_if(|last| *last == b'\n').ok_or(io::ErrorKind::UnexpectedEof)?;
+    if line.len() > MAX_TYPED {
+        return Err(io::Error::other("it is longer than 512 bytes"));
+    }
     Ok(line)
 }
 

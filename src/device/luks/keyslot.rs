@@ -82,8 +82,11 @@ impl Header {
         slots.retain(|slot| priority(slot) > 0);
         slots.sort_by_key(|slot| std::cmp::Reverse(priority(slot)));
         let mut work = MAX_WORK;
-        let mut error =
-            io::Error::new(ErrorKind::PermissionDenied, "the passphrase or the key file is wrong");
+        let why = match slots[..] {
+            [] => "its keyslots have all been erased, or are marked to be ignored",
+            _ => "the passphrase or the key file is wrong",
+        };
+        let mut error = io::Error::new(ErrorKind::PermissionDenied, why);
         for slot in slots.into_iter().take(MAX_KEYSLOTS) {
             match self.open_slot(file, &self.json["keyslots"][&slot], passphrase, &mut work) {
                 Ok(key) if self.matches_digest(&key, &mut work)? => {
