@@ -14,6 +14,24 @@ unit_tests() {
         keep_heap xargs -P "$(nproc)" -n 1 "$program" --exact --nocapture
 }
 
+rust_checks() {
+    local features crates
+    # A background job would outlive Ctrl-C.
+    trap - INT
+    renice -n 19 -p $BASHPID
+    cargo clippy --locked --all-targets -- -D warnings
+    for features in "" encryption pack remote; do
+        cargo clippy --locked --no-default-features --features "$features" --lib -- -D warnings
+    done
+    crates=$(cargo tree --locked --no-default-features -e normal,build --prefix none | cut -d' ' -f1 | sort -u | wc -l)
+    ((crates <= 20)) || die "the cache alone builds $crates crates"
+    unit_tests
+    keep_heap cargo test --locked --test '*' -- --nocapture
+    cargo test --locked --doc
+    cargo run --locked --quiet --example cache
+    cargo run --locked --quiet --example watch
+}
+
 need bats:bats shellcheck:shellcheck jq:jq acl:setfacl attr:setfattr libcap2-bin:setcap git:git \
     rsync:rsync sqlite3:sqlite3 xfsprogs:xfs_io tmux:tmux socat:socat man-db:man mount:losetup \
     fdisk:sfdisk file:file procps:pgrep util-linux-extra:fincore e2fsprogs:mkfs.ext4 dpkg-dev:dpkg-shlibdeps \
@@ -25,17 +43,14 @@ need_crate pjdfstest 0.2.2
 need_crate fsx 0.3.2
 
 cargo fmt --check
-cargo clippy --locked --all-targets -- -D warnings
-for features in "" encryption pack remote; do
-    cargo clippy --locked --no-default-features --features "$features" --lib -- -D warnings
-done
-crates=$(cargo tree --locked --no-default-features -e normal,build --prefix none | cut -d' ' -f1 | sort -u | wc -l)
-((crates <= 20)) || die "the cache alone builds $crates crates"
 shellcheck -x .ci/run scripts/*.sh tests/*.bash tests/*/*.bash tests/*.bats tests/*/*.bats
-unit_tests
-keep_heap cargo test --locked --test '*' -- --nocapture
-cargo test --locked --doc
 cargo build --locked --examples
-cargo run --locked --quiet --example cache
-cargo run --locked --quiet --example watch
-bats --timing --print-output-on-failure tests
+
+# The shell tests mostly wait, so the Rust checks take the processor time that they leave.
+rust_checks >"$target/rust-checks.log" 2>&1 &
+checks=$!
+status=0
+bats --timing --print-output-on-failure tests || status=$?
+wait $checks || status=$?
+cat "$target/rust-checks.log"
+((status == 0)) || die "a check has failed"
