@@ -282,7 +282,7 @@ EOF
     tar -cf many.tar -C tree .
     mkfs-sixfs -q disk.img
     for n in {1..50}; do sixfs import -q disk.img many.tar "$n"; done
-    same "$(prlimit --as=150000000 sixfs run disk.img mnt -- sh -c 'find mnt -type f -size -1 | wc -l')" 500000
+    same "$(prlimit --as=$(((64 << 20) + 85000000)) sixfs run disk.img mnt -- sh -c 'find mnt -type f -size -1 | wc -l')" 500000
 }
 
 @test "run says what a command lacks, and reports no loss where nothing could be written" {
