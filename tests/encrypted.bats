@@ -22,7 +22,7 @@ is_opaque() {
     same "$(cat "$@" | grep -ac PLAIN)" 0
 }
 
-# at_terminal INPUT COMMAND: types a line at each prompt.
+# at_terminal INPUT COMMAND: types a line at each prompt. Ctrl-C works even if the tests run in the background.
 at_terminal() {
     local line n=0
     : >typescript
@@ -30,7 +30,7 @@ at_terminal() {
         ((++n))
         until (($(grep -aoE 'hrase.*: |again: ' typescript | wc -l) >= n)); do sleep 0.05; done
         sleep 0.2 && echo "$line"
-    done <<<"$1" | script -qefc "$2" typescript
+    done <<<"$1" | env --default-signal=INT script -qefc "$2" typescript
 }
 
 @test "cryptsetup decrypts what we have written, grown and trimmed" {

@@ -40,6 +40,7 @@ http {
         location = /old { if (-f $PWD/expired) { return 403; } alias www/p; }
         location = /latest { if (-f $PWD/updated) { return 302 /q; } return 302 /first; }
         location = /first { if (-f $PWD/down) { return 522; } alias www/p; }
+        location = /q { }
         location = /circle { return 302 /circle; }
     }
 }

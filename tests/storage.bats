@@ -186,7 +186,7 @@ overlay() {
 
 @test "a daemon that is stopped under overlayfs keeps mapped pages" {
     mkfs-sixfs -q disk.img 64M
-    foreground
+    foreground overlay
     overlay
     map_and_stay merged/f
     kill "$daemon"
@@ -208,7 +208,7 @@ overlay() {
 }
 
 @test "a copy-up keeps capabilities, and a chown through overlayfs takes them" {
-    fresh
+    fresh 64M overlay
     mkdir lower
     cp /bin/true lower/ping
     truncate -s +1M lower/ping
@@ -236,7 +236,7 @@ overlay() {
 
 @test "sixfs umount keeps mapped pages when the mount lives on under overlayfs" {
     mkfs-sixfs -q disk.img 64M
-    foreground
+    foreground overlay
     overlay
     map_and_stay merged/f
     sixfs umount mnt
