@@ -11,8 +11,7 @@ import_through_rclone() {
     rclone mount -q --config /dev/null --http-url "$url" --cache-dir frames --vfs-cache-mode full --buffer-size 0 \
         --vfs-read-chunk-size 2M --read-only :http: distant &
     until mountpoint -q distant; do sleep 0.005; done
-    squashfuse_ll distant/env.sqfs mnt
-    (cd mnt && sh -c "${JOB[import]}") && umount mnt && umount -l distant
+    squashfuse_ll distant/env.sqfs mnt && (cd mnt && sh -c "${JOB[import]}") && umount mnt && umount -l distant
 }
 
 fetch_by() {

@@ -64,9 +64,13 @@ impl Server {
                 lines.by_ref().take_while(|line| !line.is_empty()).map(|line| line.to_lowercase()),
             );
             let name = request.split(' ').nth(1).context("no path")?.trim_start_matches('/');
+            thread::sleep(Duration::from_millis(self.settings.milliseconds));
+            if name.is_empty() {
+                self.list(stream)?;
+                continue;
+            }
             let file = File::open(self.settings.dir.join(name))?;
             let size = file.metadata()?.len();
-            thread::sleep(Duration::from_millis(self.settings.milliseconds));
 
             let (mut start, mut end, mut status) = (0, size, "200 OK".to_owned());
             if let Some((first, last)) =
@@ -94,6 +98,16 @@ impl Server {
             }
         }
         Ok(())
+    }
+
+    /// Sends a page of links, which is how rclone finds the files.
+    fn list(&self, mut stream: &TcpStream) -> Result<()> {
+        let mut page = String::new();
+        for entry in self.settings.dir.read_dir()? {
+            page += &format!("<a href='{}'></a>", entry?.file_name().display());
+        }
+        let head = format!("Content-Type: text/html\r\nContent-Length: {}", page.len());
+        Ok(write!(stream, "HTTP/1.1 200 OK\r\n{head}\r\n\r\n{page}")?)
     }
 
     fn send(&self, file: &File, start: u64, end: u64, mut stream: &TcpStream) -> Result<()> {
