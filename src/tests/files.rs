@@ -5,7 +5,8 @@ use std::collections::BTreeSet;
 use nix::errno::Errno;
 
 use super::{
-    MIB, content, finish, image, make, make_file, mount, options, pattern, read_only, tiny,
+    BOTH, MIB, content, finish, image, image_with, make, make_file, mount, options, pattern,
+    read_only, tiny,
 };
 use crate::error::Result;
 use crate::fs::{Change, Fallocate, Fs, LastLink, New, Options, Rename, Seek, SetXattr};
@@ -146,6 +147,21 @@ fn limits_get_their_usual_errno() {
     assert_eq!(errno(fs.fallocate(file, 0, 2 * MIB, how)), Some(Errno::ENOSPC));
     assert_eq!(fs.stat(file).unwrap().blocks, 1);
     finish(fs, &device);
+}
+
+#[test]
+fn a_range_that_finds_no_room_is_not_zeroed() {
+    for checksums in BOTH {
+        let (fs, device) = mount(&image_with(checksums, MIB, |_| ()), tiny());
+        let data = pattern(1, 3 * BLOCK);
+        let file = make_file(&fs, ROOT, "f", &data);
+        // Its holes would just fit, but they need an indirect block too.
+        let len = u64::from(3 + fs.usage().free_blocks) * BLOCK64;
+        let how = Fallocate { zero: true, allocate: true, extend: true };
+        assert_eq!(errno(fs.fallocate(file, 0, len, how)), Some(Errno::ENOSPC));
+        assert!(content(&fs, file).unwrap() == data);
+        finish(fs, &device);
+    }
 }
 
 #[test]

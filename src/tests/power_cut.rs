@@ -199,17 +199,18 @@ impl History {
             // A host that will not lengthen the image refuses as a full disk does.
             result = Err(Errno::ENOSPC.into());
         }
-        let mut next = self.latest().clone();
-        let expected = next.apply(&op, seed).is_some();
         let full = before.free_blocks < asked.blocks() || before.free_inodes == 0;
         assert!(op == asked || full || device.has_failed(), "{asked:?} was cut short");
-        if let (Op::Allocate(path, _), Err(Error::Refused(Errno::ENOSPC))) = (&op, &result)
+        if let Op::Allocate(path, range) | Op::Zero(path, range) = &asked
+            && matches!(result, Err(Error::Refused(Errno::ENOSPC)))
             && full
             && fs.namei(path.as_bytes(), LastLink::Keep)?.mtime.seconds == model::NOW
         {
-            // The file may have got some of its blocks and a new time, so this counts as done.
-            result = Ok(());
+            // The file may have got some of its blocks and a new time, but it keeps its bytes.
+            (op, result) = (Op::Allocate(path, range.clone()), Ok(()));
         }
+        let mut next = self.latest().clone();
+        let expected = next.apply(&op, seed).is_some();
         match result {
             Err(Error::Refused(errno)) => {
                 let for_its_paths = !expected && op.refusals().contains(&errno);

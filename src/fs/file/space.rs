@@ -53,11 +53,12 @@ impl Fs {
             step.touch(ip);
             Ok(())
         })?;
-        if how.zero {
-            op.zero_range(ino, &bytes, how)?;
-        }
+        // This comes first, so that a range which finds no room keeps its bytes.
         if how.allocate {
             op.allocate(ino, touched(&bytes))?;
+        }
+        if how.zero {
+            op.zero_range(ino, &bytes, how)?;
         }
         if how.extend {
             op.step_on(ino, |_, ip| {
