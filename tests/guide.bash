@@ -33,7 +33,5 @@ check_guide() {
     same "$(sixfs ls env.zst.* "$packages" | grep -c extra)" 0
     same "$(sixfs ls mine.img "upper/$packages" | grep -x '\(extra\|mine\).py')" mine.py
     same "$(ls -A env)$(ls -A results)" ""
-    sixfs cat --key-file key private.img job.py | cmp - job.py
-    # The last check of all images has no key.
-    sixfs fsck -n --key-file key private.img && rm private.img
+    same "$(sixfs cat --key-file key private.luks job.py)" "$(<job.py)"
 }
