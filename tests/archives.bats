@@ -65,12 +65,17 @@ holds() {
     sixfs umount mnt
 }
 
-# as_extracted_by TOOL [OPTION...]: a.tar imports as that tool extracts it, with a warning only for
+# as_extracted_by TOOL [OPTION...]: a.tar imports as that tool extracts it, with a failure and a warning only for
 # each hard link that the tool cannot make. In ustar, GNU tar cuts short a link's target if it is long.
 as_extracted_by() {
+    local consent=()
     rm -rf out disk.img && mkdir out
-    "$@" -xpf a.tar -C out --numeric-owner 2>complaints || grep -a 'Cannot hard link' complaints
-    mkfs-sixfs -q -d a.tar disk.img >warnings 2>&1
+    if ! "$@" -xpf a.tar -C out --numeric-owner 2>complaints; then
+        grep -a 'Cannot hard link' complaints
+        refuses --allow-incomplete mkfs-sixfs -q -d a.tar disk.img
+        consent=(-F --allow-incomplete)
+    fi
+    mkfs-sixfs -q "${consent[@]}" -d a.tar disk.img >warnings 2>&1
     same "$(wc -l <warnings)" "$(grep -ac 'Cannot hard link' complaints)"
     sixfs mount -o ro disk.img mnt
     # A format may have left out a directory and kept its content. Then its time is the present.
