@@ -215,9 +215,26 @@ EOF
     ./program mnt/faulted
     ./program mnt/written write
     ./program mnt/later write again
+    # The kernel has this one's page and attributes already, so no request shows that it is mapped.
+    in_c 'char page[4096] = {2}; check(write(creat("mnt/unseen", 0644), page, sizeof page));
+        int fd = open("mnt/unseen", O_RDWR); *(char *) mmap(0, 1, PROT_WRITE, MAP_SHARED, fd, 0) = 1;
+        check(futimens(fd, (struct timespec[]) {{1000}, {1000}}))'
     remount
-    same "$(stat -c %Y mnt/{faulted,written} | xargs) $(head -c 1 mnt/written | od -An -tu1 | xargs)" "1000 1000 1"
+    same "$(stat -c %Y mnt/{faulted,written,unseen} | xargs)" "1000 1000 1000"
+    same "$(head -qc 1 mnt/{written,unseen} | od -An -tu1 | xargs)" "1 1"
     (($(stat -c %Y mnt/later) > 1000))
+}
+
+@test "more programs than the daemon has threads set the times of mapped files at once" {
+    fresh 64M
+    compile 'int fd = open(argv[1], O_RDWR | O_CREAT, 0644); check(ftruncate(fd, 1));
+        char *mapped = mmap(0, 1, PROT_WRITE, MAP_SHARED, fd, 0);
+        for (int round = 1; round <= 20; round++) {
+            *mapped = round; check(futimens(fd, (struct timespec[]) {{round}, {round}}));
+        }'
+    seq -f mnt/%g 60 | xargs -P 60 -n 1 ./program
+    remount
+    same "$(stat -c %Y mnt/[0-9]* | uniq -c | xargs)" "60 20"
 }
 
 @test "a reader gets errors once its image is overwritten, and not when that is linked or renamed" {

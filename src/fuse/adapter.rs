@@ -1,6 +1,7 @@
 //! The filesystem in the kernel's terms. `names`, `content` and `privilege` add the rules that each
 //! kind of request brings with it.
 
+use std::sync::atomic::AtomicUsize;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
@@ -13,7 +14,6 @@ use super::kernel::Kernel;
 use super::relay::{Relay, Turn};
 use super::reply::{Attr, Entry, Reply, TTL};
 use super::succession::Succession;
-use super::times::Unmapped;
 use super::view::View;
 use super::{Admit, MountOptions};
 use crate::error::{Error, Escaped, Result};
@@ -63,7 +63,8 @@ pub struct Adapter {
     pub numbers: Numbers,
     pub view: View,
     pub succession: Mutex<Succession>,
-    pub unmapped: Unmapped,
+    /// How many threads are making the kernel send its pages, for a time that has been set.
+    pub time_setters: AtomicUsize,
     /// Set between the mount and the first request.
     pub connection: Arc<OnceLock<Arc<Connection>>>,
     /// The fsyncs that have arrived since the current sync began, or `None` if no thread is
@@ -91,7 +92,7 @@ impl Adapter {
         let view = View::new(&root, &options);
         Ok(Self {
             succession: Mutex::default(),
-            unmapped: Unmapped::default(),
+            time_setters: AtomicUsize::new(0),
             fs,
             options,
             features: InitFlags::empty(),

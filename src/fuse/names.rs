@@ -61,7 +61,6 @@ impl Adapter {
         let mut result = self.fs.create(dir, name, &New { uid, gid, mode, ..new });
         let name = name.map(|name| (dir, name));
         if let (Some(name), &Ok(ip)) = (name, &result) {
-            self.unmapped.add(ip.ino);
             result = self.begin_as_heir(name, ip);
         }
         self.finish_naming(name.as_slice(), result)

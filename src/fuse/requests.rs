@@ -44,7 +44,6 @@ impl Filesystem for Adapter {
     }
 
     fn getattr(&self, _: &Request, file: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        self.unmapped.remove(self.ino(file));
         self.serve(reply, || Ok(self.with_ttl(self.stat(self.ino(file))?)));
     }
 
@@ -57,7 +56,6 @@ impl Filesystem for Adapter {
         _: StatxMask,
         reply: ReplyStatx,
     ) {
-        self.unmapped.remove(self.ino(file));
         self.serve(reply, || Ok(self.with_ttl(self.stat(self.ino(file))?)));
     }
 
@@ -249,7 +247,6 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        self.unmapped.remove(self.ino(file));
         self.read_and_reply(self.ino(file), offset, size as usize, flags, reply);
     }
 
@@ -266,9 +263,6 @@ impl Filesystem for Adapter {
         reply: ReplyWrite,
     ) {
         let file = self.ino(file);
-        if flags.0 & libc::O_ACCMODE != libc::O_WRONLY {
-            self.unmapped.remove(file);
-        }
         self.serve(reply, || {
             if how.contains(WriteFlags::FUSE_WRITE_CACHE) {
                 self.write_mapped_pages(file, offset, data)

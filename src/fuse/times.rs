@@ -4,42 +4,17 @@
 //! before such a request is answered, the kernel is made to send those pages, and the time is set again.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use fuser::ReplyAttr;
 
 use super::adapter::Adapter;
+use super::kernel::Kernel;
 use super::reply::{Attr, Reply};
 use crate::error::Result;
 use crate::fs::{Change, Fs};
 use crate::layout::{Ino, MAX_FILE_SIZE};
-
-/// The newest files that have only been written, through descriptors that cannot be mapped. tar and cp set
-/// the time of each, and must not pay for a thread, or lose the kernel's pages.
-#[derive(Default)]
-pub struct Unmapped([AtomicU32; 32]);
-
-impl Unmapped {
-    fn slot(&self, file: Ino) -> &AtomicU32 {
-        &self.0[file.0 as usize % self.0.len()]
-    }
-
-    pub fn add(&self, file: Ino) {
-        self.slot(file).store(file.0, Relaxed);
-    }
-
-    /// Notes a request that may come from a program that maps the file.
-    pub fn remove(&self, file: Ino) {
-        if self.contains(file) {
-            self.slot(file).store(0, Relaxed);
-        }
-    }
-
-    fn contains(&self, file: Ino) -> bool {
-        self.slot(file).load(Relaxed) == file.0
-    }
-}
 
 impl Adapter {
     /// Serves a request whose `work` gives `file` a modification time of the caller's choice.
@@ -52,26 +27,29 @@ impl Adapter {
         let mut turn = self.begin_turn();
         let result = work();
         turn.before_reply(0);
-        match result {
-            Ok(set)
-                if set.attr.kind == fuser::FileType::RegularFile
-                    && set.attr.size > 0
-                    && !self.unmapped.contains(file) =>
-            {
-                let (fs, is_synchronous) = (self.fs.clone(), self.options.sync);
-                let pending = PendingTime { fs, file, is_synchronous, answer: Some((reply, set)) };
-                self.kernel().in_background(move |kernel| {
-                    kernel.invalidate_pages(file, &(0..MAX_FILE_SIZE));
-                    drop(pending);
-                });
-            }
-            result => reply.send(result),
+        let set = match result {
+            Ok(set) if set.attr.kind == fuser::FileType::RegularFile && set.attr.size > 0 => set,
+            result => return reply.send(result),
+        };
+        let (fs, is_synchronous) = (self.fs.clone(), self.options.sync);
+        let pending = PendingTime { fs, file, is_synchronous, answer: Some((reply, set)) };
+        let collect = move |kernel: &Kernel| {
+            kernel.invalidate_pages(file, &(0..MAX_FILE_SIZE));
+            drop(pending);
+        };
+        // tar sets the time of each file, and must not pay for a thread. So this one waits for the pages
+        // itself, if another is sure to be left to receive them.
+        if self.time_setters.fetch_add(1, Relaxed) + 1 < self.options.threads() {
+            collect(self.kernel());
+        } else {
+            self.kernel().in_background(collect);
         }
+        self.time_setters.fetch_sub(1, Relaxed);
     }
 }
 
-/// A request that waits for a thread of its own. It is answered when it is dropped, even if no thread
-/// could be started.
+/// A request that waits for the pages. It is answered when it is dropped, even if no thread could be
+/// started for it.
 struct PendingTime {
     fs: Arc<Fs>,
     file: Ino,
