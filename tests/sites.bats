@@ -19,9 +19,9 @@ is_unmounted() {
     (($(count_mounts) == 0))
 }
 
-# dead_mount USER GROUP: leaves a mount of disk.img on mnt, whose daemon has been killed.
+# dead_mount USER GROUP [OPTIONS]: leaves a mount of disk.img on mnt, whose daemon has been killed.
 dead_mount() {
-    setpriv --reuid "$1" --regid "$2" --clear-groups sixfs mount -f disk.img mnt &
+    setpriv --reuid "$1" --regid "$2" --clear-groups sixfs mount -f -o "${3:-}" disk.img mnt &
     eventually sixfs stats mnt
     kill -KILL $!
     wait $! || true
@@ -98,6 +98,15 @@ clearing() {
     unshare --net sixfs run -o ro disk.img mnt -- true
     refuses "another user has a mount there" unshare --net sixfs mount -o ro disk.img mnt
     as daemon sixfs umount mnt
+
+    # Nor is a dead one alive because its image has another reader.
+    mkdir other
+    sixfs mount -o ro disk.img other
+    dead_mount daemon bin ro
+    as daemon sixfs mount -o ro disk.img mnt
+    as daemon sixfs umount mnt
+    sixfs umount other
+    is_unmounted
 
     mkdir -p above/mnt
     sixfs mount -o ro disk.img above/mnt

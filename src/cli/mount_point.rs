@@ -12,7 +12,7 @@ use nix::unistd::geteuid;
 use super::about;
 use super::wait::Patience;
 use crate::daemon::Place;
-use crate::sys::mounts::{self, Mount};
+use crate::sys::mounts;
 
 /// The pause between two tries to unmount.
 const RETRY: Duration = Duration::from_millis(50);
@@ -51,19 +51,11 @@ pub fn check(dir: &Path) -> Result<Place> {
     })
 }
 
-/// The device of the dead mount on `place`, if there is one. Ask before locking an image, since that lock
-/// may look like its daemon's.
-pub fn find_dead(place: &Place) -> Option<String> {
-    let Place::Dir(dir) = place else { return None };
-    mounts::on(dir).filter(Mount::is_dead).map(|mount| mount.device)
-}
-
-/// Unmounts the dead mounts on `dir`, the one `found` among them, and waits while they are in use. The
-/// directory is then bare until we mount, so this is left to the last moment.
-pub fn clear(dir: &Path, found: Option<String>, patience: Patience) -> Result<()> {
-    let is_dead = |mount: Mount| Some(&mount.device) == found.as_ref() || mount.is_dead();
+/// Unmounts the dead mounts on `dir`, and waits while they are in use. The directory is then bare until we
+/// mount, so this is left to the last moment.
+pub fn clear(dir: &Path, patience: Patience) -> Result<()> {
     about(dir, || {
-        while mounts::on(dir).is_some_and(is_dead) {
+        while mounts::is_dead(dir) {
             match mounts::unmount(dir, MntFlags::empty()) {
                 Err(_) if patience.has_time_left() => std::thread::sleep(RETRY),
                 result => result.context(

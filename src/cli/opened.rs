@@ -42,7 +42,6 @@ impl<'a> Opened<'a> {
     ) -> Result<Self> {
         limits::fit_descriptors()?;
         place.prepare()?;
-        let dead = mount_point::find_dead(&place);
         let opened = about(path, || {
             let source = if is_url(path) {
                 ensure_store_outside(&place)?;
@@ -66,7 +65,7 @@ impl<'a> Opened<'a> {
             Ok(Self { path, source, volume, changes, place, options })
         })?;
         if let Place::Dir(dir) = &opened.place {
-            mount_point::clear(dir, dead, patience)?;
+            mount_point::clear(dir, patience)?;
         }
         Ok(opened)
     }

@@ -2,5 +2,7 @@
 
 #[cfg(feature = "commands")]
 pub mod mounts;
+#[cfg(feature = "commands")]
+pub mod presence;
 pub mod proc;
 pub mod stack;

@@ -17,7 +17,7 @@ use nix::mount::{MntFlags, umount2};
 use nix::sys::statfs::fstatfs;
 use procfs_core::process::MountInfo;
 
-use super::{proc, stack};
+use super::{presence, proc, stack};
 
 /// A daemon that has not made its mount does not know its device number. It names its socket in this
 /// attribute instead.
@@ -52,15 +52,16 @@ impl Mount {
             Some(Err(errno)) => matches!(errno, Errno::ENOTCONN | Errno::ECONNABORTED),
             Some(Ok(answer)) if answer.block_size() != 0 => false,
             // It is covered, or closed to our user or group. The kernel then answers by itself, with zeros.
-            // A daemon in another network namespace shows no socket, but still has its lock.
-            _ => self.control_sockets().is_ok_and(|names| names.is_empty()) && self.is_unlocked(),
+            // A daemon in another network namespace shows no socket, but still shows its presence.
+            _ => self.control_sockets().is_ok_and(|names| names.is_empty()) && self.is_deserted(),
         }
     }
 
-    /// Whether its image can be found, and nobody has a lock on that.
-    fn is_unlocked(&self) -> bool {
+    /// Whether its image can be found, and shows no daemon for it.
+    fn is_deserted(&self) -> bool {
         let image = || File::options().read(true).custom_flags(libc::O_NONBLOCK).open(&self.source);
-        self.source.is_absolute() && image().is_ok_and(|image| image.try_lock().is_ok())
+        self.source.is_absolute()
+            && image().is_ok_and(|image| presence::is_absent(&image, &self.device))
     }
 
     /// The names of the sockets on which its daemon may be listening.
