@@ -83,6 +83,30 @@ guarding() {
     at_site guarding
 }
 
+straying() {
+    # This helper plays a program that writes by path, just after the dead mount has gone, or just before the new one comes.
+    printf '#!/bin/sh\n[ "$1" = "$STEP" ] && echo stray >>mnt/$NAME\nfusermount3 "$@" || exit\n' >helper
+    printf '[ "$1.done" != "$STEP" ] || echo stray >>mnt/$NAME\n' >>helper
+    chmod +x helper
+    as daemon touch mnt/old
+    for each in -u.done:first -o:second -o:old; do
+        dead_mount daemon daemon
+        STEP=${each%:*} NAME=${each#*:} FUSERMOUNT_PATH=./helper \
+            refuses "wrote ${each#*:} to the directory below" as daemon sixfs mount disk.img mnt
+        refuses "not connected" as daemon touch mnt/more
+        umount mnt
+    done
+    # What was there before is no reason to fail.
+    sleep .05
+    dead_mount daemon daemon
+    as daemon sixfs run --shared disk.img mnt -- test ! -e mnt/old
+    rm mnt/{first,second,old}
+}
+
+@test "a mount fails if a program writes to the directory while a dead mount is replaced" {
+    at_site straying
+}
+
 clearing() {
     dead_mount daemon bin
     refuses "another user has a mount there" as bin sixfs mount -o ro disk.img mnt

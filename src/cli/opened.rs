@@ -9,9 +9,10 @@ use std::path::{Path, PathBuf};
 use anyhow::{Result, anyhow, ensure};
 use nix::unistd::{getegid, geteuid};
 
+use super::mount_point::{self, Bared};
 use super::options::Options;
 use super::wait::Patience;
-use super::{about, advise, limits, mount_point, temporary_image};
+use super::{about, advise, limits, temporary_image};
 use crate::daemon::{Daemon, Place};
 use crate::device::remote::Store;
 use crate::device::{Access, Image};
@@ -29,6 +30,7 @@ pub struct Opened<'a> {
     /// The temporary file of a scratch mount.
     changes: Option<Image>,
     place: Place,
+    bared: Option<Bared>,
     options: Options,
 }
 
@@ -42,7 +44,7 @@ impl<'a> Opened<'a> {
     ) -> Result<Self> {
         limits::fit_descriptors()?;
         place.prepare()?;
-        let opened = about(path, || {
+        let mut opened = about(path, || {
             let source = if is_url(path) {
                 ensure_store_outside(&place)?;
                 OsString::from_vec(without_secrets(path)).into()
@@ -62,17 +64,17 @@ impl<'a> Opened<'a> {
                 let dir = options.scratch_dir.clone().unwrap_or_else(std::env::temp_dir);
                 changes = Some(temporary_image(&dir)?);
             }
-            Ok(Self { path, source, volume, changes, place, options })
+            Ok(Self { path, source, volume, changes, place, bared: None, options })
         })?;
         if let Place::Dir(dir) = &opened.place {
-            mount_point::clear(dir, patience)?;
+            opened.bared = mount_point::clear(dir, patience)?;
         }
         Ok(opened)
     }
 
     /// Mounts it, and starts the threads that serve it.
     pub fn mount(self) -> Result<Daemon> {
-        let Self { path, source, volume, changes, place, mut options } = self;
+        let Self { path, source, volume, changes, place, bared, mut options } = self;
         limits::fit_threads(&mut options)?;
         let daemon = about(path, || {
             let origin = Origin::of(source, &volume)?;
@@ -89,6 +91,10 @@ impl<'a> Opened<'a> {
             Daemon::start(fs, image.as_ref(), origin, place, options.fuse, options.given)
         })
         .map_err(limits::add_hint)?;
+        if let Some(Err(error)) = bared.map(Bared::ensure_untouched) {
+            about(path, || daemon.leave_dead())?;
+            return Err(error);
+        }
         if daemon.is_foreign {
             let uid = geteuid();
             let gid = getegid();

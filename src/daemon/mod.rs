@@ -178,6 +178,12 @@ impl Daemon {
         result.context("not everything is on disk")
     }
 
+    /// Puts everything on disk at once. The mount stays, and is dead when this process has ended.
+    pub fn leave_dead(self) -> Result<()> {
+        self.stop(Ending::LeaveDead);
+        self.close().context("not everything is on disk")
+    }
+
     /// Waits until one of `descriptors` can be read, or it is time to try for the lease. Returns
     /// whether the filesystem is still being served.
     fn wait(&self, descriptors: Vec<BorrowedFd<'_>>) -> bool {

@@ -17,9 +17,8 @@
 //!    dead mount, where every call fails. No later run replaces it meanwhile.
 //! 3. If someone else removes the mount all the same, `run` fails.
 //!
-//! Two gaps remain. A mount cannot be made over a dead one, so the directory is bare for some milliseconds in
-//! between, for a process that has nothing open there and belongs to no run. And if the warden alone is
-//! killed, the mount stays only while the processes that are left have something open in it.
+//! If the warden is killed too, the mount stays only while the processes that are left have something open
+//! in it. The next mount fails if one of them writes to the directory while it replaces the dead one.
 
 mod command;
 mod directory;
