@@ -289,6 +289,35 @@ EOF
     done
 }
 
+copying() {
+    # These two builds differ only in their files' bytes, and the third has been changed through a mount.
+    for version in 1 2; do
+        yes $version | head -c 8M | tee tree/a >tree/b
+        SOURCE_DATE_EPOCH=1 mkfs-sixfs -q -U 01234567-89ab-cdef-0123-456789abcdef -d tree $version.img 64M
+    done
+    cmp -n 12K 1.img 2.img
+    cp 2.img 3.img && sixfs run 3.img mnt -- touch mnt/c
+    touch -r 1.img 2.img 3.img
+    cp -p 1.img read.bad
+    as daemon sixfs run -o ro,readahead=0 read.bad mnt -- sh -c 'head -c 1 mnt/a >ready
+        until [ -e go ]; do sleep .05; done; head -c 1 mnt/b' >got 2>said &
+    eventually test -s ready
+    cp -p 2.img read.bad && touch go
+    wait $! || true
+    grep "Input/output error" said
+    same "$(<got)" ""
+
+    # This reader gets no watch, and is like one on another machine.
+    cp -p 1.img read.bad
+    refuses "has been changed" unshare -r bash -o pipefail -ec 'echo 0 >/proc/sys/user/max_fanotify_groups
+        sixfs export read.bad | { head -c 1 && cp -p 3.img read.bad && cat; } >got'
+    same "$(grep -acx 2 got)" 0
+}
+
+@test "a reader notices an image that is copied over its own with the same UUID and time" {
+    at_site copying
+}
+
 @test "mount returns though a client comes and goes while its threads start" {
     mkfs-sixfs -q disk.img 16M
     spawn strace -fo /dev/null -e trace=clone3 -e inject=clone3:delay_enter=50ms sh -c 'sixfs mount disk.img mnt; touch returned'

@@ -71,8 +71,13 @@ impl Volume {
             }
         }
         let mut image = Image::open_within(grace, path, access, offset)?;
-        let steady =
-            || Some(Arc::new(Steady::over(image.share()).filter(|_| !access.writes())?) as Device);
+        let steady = || {
+            if access.writes() {
+                None
+            } else {
+                Some(Arc::new(Steady::over(image.share())?) as Device)
+            }
+        };
         let (content, header) = Content::unlock(Arc::new(image.share()), steady, path, secrets)?;
         image.header = header;
         Ok(Self {

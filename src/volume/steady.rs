@@ -4,25 +4,25 @@
 //! would serve a mix of the two. A packed image needs no such care: its reader has the checksums of all
 //! its frames from the start.
 
+use std::fs::Metadata;
 use std::io::{self, IoSlice, IoSliceMut};
-use std::time::SystemTime;
+use std::os::fd::AsFd;
+use std::os::unix::fs::MetadataExt;
+
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use nix::sys::fanotify::{EventFFlags, Fanotify, InitFlags, MarkFlags, MaskFlags};
 
 use crate::device::{BlockDevice, Image};
 use crate::layout::BLOCK;
 
 pub struct Steady {
     image: Image,
-    first: Stamp,
-}
-
-/// What tells one state of an image from the next.
-#[derive(PartialEq)]
-enum Stamp {
-    /// The file's modification time, if the filesystem starts the file.
-    Time(SystemTime),
-    /// Otherwise a neighbour's writer may change that. Then it is its superblock and its log's header,
-    /// which every writer changes.
-    Start(Vec<u8>),
+    /// The superblock and the log's header, which every writer changes.
+    start: Vec<u8>,
+    /// The file's times, unless it holds more than this filesystem. A neighbour's writer would change them.
+    first: Option<Metadata>,
+    /// Two builds with one UUID can have the same start, and be given the same time. Only this tells those apart.
+    writes: Option<Fanotify>,
 }
 
 fn read_start(image: &Image) -> io::Result<Vec<u8>> {
@@ -31,25 +31,45 @@ fn read_start(image: &Image) -> io::Result<Vec<u8>> {
     Ok(start)
 }
 
+/// Has the kernel report this machine's writes to `image`, as it does for users from Linux 5.13 on. A node's
+/// jobs could use up inotify, which other programs need.
+fn watch(image: &Image) -> nix::Result<Fanotify> {
+    let flags = InitFlags::FAN_CLOEXEC | InitFlags::from_bits_retain(libc::FAN_REPORT_FID);
+    let writes = Fanotify::init(flags, EventFFlags::O_RDONLY)?;
+    let file = image.handle();
+    writes.mark(MarkFlags::FAN_MARK_ADD, MaskFlags::FAN_MODIFY, file.file(), None::<&str>)?;
+    Ok(writes)
+}
+
 impl Steady {
     /// Returns nothing if the image's start cannot be read. Only a rescue goes on then.
     pub fn over(image: Image) -> Option<Self> {
-        let meta = image.metadata().ok()?;
-        let first = if meta.is_file() && meta.len() == image.size() {
-            Stamp::Time(meta.modified().ok()?)
-        } else {
-            Stamp::Start(read_start(&image).ok()?)
+        let first =
+            image.metadata().ok().filter(|meta| meta.is_file() && meta.len() == image.size());
+        let writes = first.as_ref().and_then(|_| watch(&image).ok());
+        Some(Self { start: read_start(&image).ok()?, image, first, writes })
+    }
+
+    fn has_changed(&self) -> io::Result<bool> {
+        if let Some(first) = &self.first {
+            let now = self.image.metadata()?;
+            if now.modified()? != first.modified()? {
+                return Ok(true);
+            }
+            // This changes with `ln`, `mv` and `chmod`, but also when `cp -p` puts the other time back.
+            if (now.ctime(), now.ctime_nsec()) == (first.ctime(), first.ctime_nsec()) {
+                return Ok(false);
+            }
+        }
+        let has_event = |writes: &Fanotify| {
+            poll(&mut [PollFd::new(writes.as_fd(), PollFlags::POLLIN)], PollTimeout::ZERO) == Ok(1)
         };
-        Some(Self { image, first })
+        Ok(self.writes.as_ref().is_some_and(has_event) || read_start(&self.image)? != self.start)
     }
 
     /// Passes on the `result` of a read, unless the image has changed by now.
     fn vouch_for(&self, result: io::Result<()>) -> io::Result<()> {
-        let now = match self.first {
-            Stamp::Time(_) => Stamp::Time(self.image.metadata()?.modified()?),
-            Stamp::Start(_) => Stamp::Start(read_start(&self.image)?),
-        };
-        if now != self.first {
+        if self.has_changed()? {
             return Err(io::Error::other(
                 "the image has been changed since it was opened; replace an image by renaming",
             ));
