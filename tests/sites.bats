@@ -219,6 +219,33 @@ EOF
     at_site editing
 }
 
+duplicating() {
+    cat >copies <<'EOF'
+touch before && chmod 640 before
+cp -a secret copy && cp -a closed closed-copy && cp -a open open-copy
+rsync -a secret synced
+install -m 600 /dev/null swap && chmod "$(stat -c %a secret)" swap
+(umask 027 && touch made)
+touch other && chmod 660 other
+sed -i s/a/b/ own && chmod 640 own
+cp -a secret project
+EOF
+    setpriv --reuid daemon --regid daemon --groups 50 sixfs run disk.img mnt -- sh -ec 'cd mnt; . ../copies'
+    sixfs mount -o ro disk.img mnt
+    same "$(stat -c %g:%a mnt/{copy,synced,swap,closed-copy} | xargs)" "65534:640 65534:640 65534:640 65534:750"
+    same "$(stat -c %g:%a mnt/{before,made,other,own,open-copy,project/secret} | xargs)" "1:640 1:640 1:660 1:640 1:644 50:640"
+    sixfs umount mnt
+}
+
+@test "a copy in a private run gives the primary group no rights that were another group's" {
+    install -d -m 750 -o daemon -g 50 tree/closed
+    install -d -m 2775 -o daemon -g 50 tree/project
+    echo a | install -m 640 -o daemon -g 50 /dev/stdin tree/secret
+    echo a | install -m 644 -o daemon -g 50 /dev/stdin tree/open
+    echo a | install -m 640 -o daemon -g daemon /dev/stdin tree/own
+    at_site duplicating
+}
+
 @test "overlayfs takes a mount as its upper layer only if set-id bits will survive, and copies trusted attributes" {
     mkdir tree lower merged
     install -m 4755 /bin/true tree/su

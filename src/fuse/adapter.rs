@@ -91,7 +91,7 @@ impl Adapter {
         let root = root.with_context(|| Escaped(path.as_bytes()).to_string())?;
         let view = View::new(&root, &options);
         Ok(Self {
-            succession: Mutex::default(),
+            succession: Succession::new(fs.now()).into(),
             time_setters: AtomicUsize::new(0),
             fs,
             options,

@@ -9,7 +9,7 @@ use super::adapter::Adapter;
 use super::caller::Caller;
 use crate::error::{Result, ensure};
 use crate::fs::{ACCESS_ACL, CAPABILITIES, Change, DEFAULT_ACL, SetXattr, set_id_bits};
-use crate::layout::Ino;
+use crate::layout::{Ino, acl};
 use crate::sys::mounts::CONTROL_SOCKET;
 
 /// What a setattr request says about the file's set-id bits.
@@ -110,6 +110,9 @@ impl Adapter {
             gid = change.gid.and_then(|new| self.view.groups.stored_by_chown(new, old.gid));
         }
         let mut permissions = change.permissions;
+        if let Some(permissions) = permissions {
+            self.close_if_copy(file, permissions)?;
+        }
         if let Some(bits) = &mut permissions
             && *bits & libc::S_ISGID != 0
             && gid.is_none()
@@ -222,7 +225,12 @@ impl Adapter {
             let old = self.fs.xattrs(file)?.remove(name).unwrap_or_default();
             value = self.view.store_acl(&old, &value);
         }
-        // An ACL sets the mode, so chmod's rule on the set-group-id bit applies.
+        // An ACL sets the mode, so chmod's rules on copies and on the set-group-id bit apply.
+        if name == ACCESS_ACL
+            && let Some(permissions) = acl::decode(&value).as_deref().and_then(acl::permissions)
+        {
+            self.close_if_copy(file, permissions)?;
+        }
         let attr = self.stat(file)?;
         let loses_set_gid = name == ACCESS_ACL
             && u32::from(attr.perm) & libc::S_ISGID != 0

@@ -5,6 +5,9 @@
 //! read the file. So a *fresh* file takes the hidden ids of its *predecessor*: the file that it replaces, or
 //! the one that was just moved aside to free its name. Its mode stays its own. A file is fresh from when it is
 //! made until it has been renamed or has inherited.
+//!
+//! A copy, such as an editor's swap file, has no predecessor, and we cannot tell which group it should have. So if
+//! it takes rights that may have been meant for a hidden group, it gets no group.
 
 use std::num::NonZero;
 use std::time::{Duration, Instant};
@@ -12,9 +15,10 @@ use std::time::{Duration, Instant};
 use lru::LruCache;
 
 use super::adapter::Adapter;
+use super::ids::OVERFLOW_ID;
 use crate::error::Result;
 use crate::fs::{ACCESS_ACL, Change, Inode, Name};
-use crate::layout::{FileType, Ino};
+use crate::layout::{FileType, Ino, Time};
 
 /// So many editors can be at work at once.
 const REMEMBERED: NonZero<usize> = NonZero::new(4096).unwrap();
@@ -33,11 +37,18 @@ pub struct Succession {
     fresh: LruCache<Ino, ()>,
     /// The files that have been moved aside, by the names that they had, and when that was.
     aside: LruCache<Key, (Predecessor, Instant)>,
+    /// A directory gets its mode after all its files, so any that is born after this time is fresh.
+    mounted: Time,
 }
 
-impl Default for Succession {
-    fn default() -> Self {
-        Self { fresh: LruCache::sparse(REMEMBERED), aside: LruCache::sparse(REMEMBERED) }
+impl Succession {
+    pub fn new(mounted: Time) -> Self {
+        let (fresh, aside) = (LruCache::sparse(REMEMBERED), LruCache::sparse(REMEMBERED));
+        Self { fresh, aside, mounted }
+    }
+
+    fn is_fresh(&self, ip: &Inode) -> bool {
+        if ip.is_dir() { ip.btime > self.mounted } else { self.fresh.contains(&ip.ino) }
     }
 }
 
@@ -99,6 +110,20 @@ impl Adapter {
             return Err(error);
         }
         self.fs.stat(new.ino)
+    }
+
+    /// Call it before `file` is given `permissions`. If it may be a copy, it loses our group.
+    pub fn close_if_copy(&self, file: Ino, permissions: u32) -> Result<()> {
+        if !self.view.may_be_for_another_group(permissions) {
+            return Ok(());
+        }
+        let ip = self.fs.stat(file)?;
+        let groups = &self.view.groups;
+        if ip.gid != groups.stored(groups.ours) || !self.succession.lock().is_fresh(&ip) {
+            return Ok(());
+        }
+        self.fs.setattr(file, &Change { gid: Some(OVERFLOW_ID), ..Change::default() })?;
+        Ok(())
     }
 
     /// Gives `heir` those stored ids of `old` in which the two seem not to differ.

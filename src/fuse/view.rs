@@ -18,6 +18,8 @@
 //! A file of the second kind is *lent*. The kernel takes the user for its owner, so what only an owner
 //! may do is refused by us. Likewise, we take the set-group-id bit from a file whose group is lent.
 
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
 use nix::unistd::{Gid, getgroups};
 
 use super::MountOptions;
@@ -62,13 +64,16 @@ pub struct View {
     member_of: Vec<u32>,
     /// Whether files may be lent. That is needless on a read-only mount.
     lends: bool,
+    /// Bit `n` is set once a file has been shown with our group in place of its own, and with `n` as the rights
+    /// of its group and of others.
+    masked_modes: AtomicU64,
 }
 
 impl View {
     pub fn new(root: &Inode, options: &MountOptions) -> Self {
         let (users, groups) = Ids::for_root(root, options);
         let member_of = options.member_of.clone().unwrap_or_else(own_groups);
-        Self { users, groups, member_of, lends: !options.is_read_only() }
+        Self { users, groups, member_of, lends: !options.is_read_only(), masked_modes: 0.into() }
     }
 
     /// Whether the namespace has every id, under its own number.
@@ -125,8 +130,16 @@ impl View {
             && (shown.uid == self.users.ours || self.is_in_group_of(ip))
         {
             shown.gid = self.groups.ours;
+            self.masked_modes.fetch_or(1 << (ip.mode & 0o77), Relaxed);
         }
         shown
+    }
+
+    /// Whether a program may have copied `permissions` from a file that only seems to have our group, and they
+    /// give the group more than others.
+    pub fn may_be_for_another_group(&self, permissions: u32) -> bool {
+        let favours_group = permissions >> 3 & !permissions & 7 != 0;
+        favours_group && self.masked_modes.load(Relaxed) >> (permissions & 0o77) & 1 != 0
     }
 
     /// The rights that the stored ids give our user to a file that is not theirs.

@@ -47,6 +47,21 @@ pub fn is_valid(entries: &[Entry]) -> bool {
         && entries.iter().all(|entry| !is_named(entry) || entry.id != NO_ID)
 }
 
+/// The positions of the entries that the mode mirrors: the others', the group class's and the owner's.
+pub fn mirrored(entries: &[Entry]) -> Option<[usize; 3]> {
+    let find = |tag| entries.iter().position(|entry| entry.tag == tag);
+    Some([find(OTHER)?, find(MASK).or(find(OWNING_GROUP))?, find(OWNER)?])
+}
+
+/// The permission bits that an ACL stands for.
+pub fn permissions(entries: &[Entry]) -> Option<u32> {
+    let mut bits = 0;
+    for (class, position) in mirrored(entries)?.into_iter().enumerate() {
+        bits |= u32::from(entries[position].rights & 7) << (3 * class);
+    }
+    Some(bits)
+}
+
 pub fn encode(entries: &[Entry]) -> Vec<u8> {
     [&VERSION, entries.as_bytes()].concat()
 }

@@ -3,7 +3,7 @@
 use nix::errno::Errno;
 
 use crate::error::{Result, ensure};
-use crate::layout::acl::{self, Entry, MASK, OTHER, OWNER, OWNING_GROUP};
+use crate::layout::acl::{self, Entry, mirrored, permissions};
 use crate::layout::xattr::Xattrs;
 use crate::layout::{Dinode, FileType};
 
@@ -13,21 +13,6 @@ pub const DEFAULT_ACL: &[u8] = b"system.posix_acl_default";
 /// Whether the attribute called `name` is an ACL.
 pub fn is_acl(name: &[u8]) -> bool {
     name == ACCESS_ACL || name == DEFAULT_ACL
-}
-
-/// The positions of the entries that the mode mirrors: the others', the group class's and the owner's.
-fn mirrored(entries: &[Entry]) -> Option<[usize; 3]> {
-    let find = |tag| entries.iter().position(|entry| entry.tag == tag);
-    Some([find(OTHER)?, find(MASK).or(find(OWNING_GROUP))?, find(OWNER)?])
-}
-
-/// The permission bits that an ACL stands for.
-fn permissions(entries: &[Entry]) -> Option<u32> {
-    let mut bits = 0;
-    for (class, position) in mirrored(entries)?.into_iter().enumerate() {
-        bits |= u32::from(entries[position].rights & 7) << (3 * class);
-    }
-    Some(bits)
 }
 
 /// Whether it says more than a mode can.
