@@ -195,8 +195,26 @@ has_spooled() {
     device=$(losetup -f --show -o 1M --sizelimit 16M disk.bad)
     sixfs run -o key_file=key "$device" mnt -- mv mnt/file mnt/moved
     sixfs fsck -n --data --key-file key "$device"
-    mkfs-sixfs -qFK --encrypt --key-file key "$device" 2>warning
-    grep "not been discarded" warning
+}
+
+@test "what a target held is discarded, and a target that cannot do so is refused untouched" {
+    echo key >key
+    yes PLAINTEXT | head -c 16M | tee plain.bad disk.bad >file.bad
+    mkfs-sixfs -qF --encrypt --key-file key file.bad
+    mkfs-sixfs -qF --encrypt --key-file key "$(losetup -f --show disk.bad)"
+    run -1 grep -l PLAINTEXT file.bad disk.bad
+
+    mkdir host && mount -t ramfs none host
+    cp plain.bad host/old
+    refuses "add -K" mkfs-sixfs -qF --encrypt --key-file key host/old 32M
+    device=$(losetup -f --show host/old)
+    run mkfs-sixfs -qF --encrypt --key-file key "$device"
+    losetup -d "$device"
+    [[ $status != 0 && $output == *"add -K"* ]]
+    cmp plain.bad host/old
+    mkfs-sixfs -qFK --encrypt --key-file key host/old
+    mkfs-sixfs -q --encrypt --key-file key host/new 16M
+    sixfs fsck -n --key-file key host/old
 }
 
 keys_stay_inside() {

@@ -16,7 +16,7 @@ use uuid::Uuid;
 use super::import::{Selection, ensure_distinct, open_source, source_date_epoch};
 use super::resize::Grow;
 use super::secrets::{Encryption, SecretFiles};
-use super::{about, advise, size};
+use super::{about, size};
 use crate::archive::{Count, Identity, Needs, Rights, Tree, name_content};
 use crate::device::luks::Fresh;
 use crate::device::{Access, BlockDevice, Device, Image};
@@ -273,10 +273,6 @@ impl Mkfs {
         let options = Options { clock: epoch, discard, ..Options::for_building() };
         let mut device: Device = Arc::new(image.share());
         if let Some(fresh) = &self.fresh {
-            // Of a device, `is_blank` would see only the ends that have just been wiped.
-            if !(discard || (self.image.is_file() && image.is_blank()?)) {
-                advise("what the target held before has not been discarded, and can still be read");
-            }
             device = fresh.put_on(device)?;
         }
         let fs = fs::format(device, plan.sb, options)?;
@@ -381,8 +377,22 @@ impl Mkfs {
     /// whether its space was discarded too.
     fn clear(&self, image: &Image, size: u64) -> Result<bool> {
         let may_empty_file = self.offset.is_none() && (!self.nodiscard || image.size() == 0);
-        if size > image.size() {
+        // Of a device, `is_blank` sees only the ends.
+        let must_erase = self.fresh.is_some()
+            && !self.nodiscard
+            && !(self.image.is_file() && image.is_blank()?);
+        let old_size = image.size();
+        if size > old_size {
             image.set_size(size)?;
+        }
+        if must_erase && let Err(error) = image.discard(0, BLOCK64) {
+            if size > old_size {
+                image.set_size(old_size)?;
+            }
+            bail!(
+                "cannot discard what it holds ({error}), and that would stay readable; \
+                 overwrite it if it is secret, and add -K"
+            );
         }
         if may_empty_file {
             image.turn_off_copy_on_write()?;
@@ -391,6 +401,10 @@ impl Mkfs {
         image.wipe(offsets.map(|at| at..at + BLOCK64))?;
         if size < image.size() {
             image.set_size(size)?;
+        }
+        if must_erase {
+            // After a mere trim, a device may still give its old bytes.
+            image.discard(0, size).context("cannot discard what it held")?;
         }
         Ok(!self.nodiscard && image.trim(0, size).is_ok())
     }
