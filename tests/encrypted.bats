@@ -56,6 +56,9 @@ at_terminal() {
         sixfs run -o key_file=key e.bad mnt -- cp mnt/file mnt/copy
         same "$(sixfs cat --key-file key e.bad copy 2>warning)" kept
         grep "one copy" warning
+        printf x | dd of=e.bad bs=1 seek=21000 conv=notrunc status=none
+        refuses "add --encrypt or --decrypt" mkfs-sixfs -F e.bad
+        refuses "add --encrypt or --decrypt" sixfs pack -F . e.bad
     done
     for case in "LUKS1:--type luks1" "aes-cbc-essiv:--cipher aes-cbc-essiv:sha256" "256 bits:--key-size 256" "sha1:--hash sha1"; do
         truncate -s 20M other.bad

@@ -36,6 +36,7 @@ pub use keyring::{Keyring, Passphrase};
 pub use secrets::Secrets;
 use steady::Steady;
 
+#[cfg(not(feature = "encryption"))]
 const LUKS_MAGIC: &[u8] = b"LUKS\xba\xbe";
 
 /// An image that is open and locked.
@@ -339,7 +340,8 @@ pub fn header_of(image: &Image) -> Option<Header> {
 /// Whether `image` is encrypted, even in a way that cannot be read.
 #[cfg(feature = "encryption")]
 pub fn looks_encrypted(image: &Image) -> bool {
-    header_of(image).is_some() || start_of(image.share()).starts_with(LUKS_MAGIC)
+    let start = start_of(image.share());
+    !starts_plain(&start) && !starts_packed(&start) && Header::has_magic(image)
 }
 
 /// The blocks by which an image is recognised.

@@ -108,6 +108,11 @@ fn checksum_of(copy: &[u8]) -> [u8; 64] {
     checksum
 }
 
+/// Where the second copy may be.
+fn second_places() -> impl Iterator<Item = u64> {
+    (SMALLEST.ilog2()..=LARGEST.ilog2()).map(|bits| 1 << bits)
+}
+
 impl Header {
     /// A header without keyslots.
     pub fn new(is_packed: bool) -> Self {
@@ -142,7 +147,7 @@ impl Header {
     /// Returns `None` if `file` shows no trace of a header.
     pub fn read(file: &dyn BlockDevice) -> io::Result<Option<Self>> {
         let first = Self::read_copy(file, 0);
-        let mut places = Vec::from_iter((SMALLEST.ilog2()..=LARGEST.ilog2()).map(|bits| 1 << bits));
+        let mut places = Vec::from_iter(second_places());
         if let Ok(Some(first)) = &first {
             places = vec![first.fields.size.get()];
         }
@@ -158,13 +163,20 @@ impl Header {
         }
     }
 
-    fn read_copy(file: &dyn BlockDevice, at: u64) -> io::Result<Option<Self>> {
+    /// Whether `file` has the magic of either copy, whatever has become of the rest.
+    pub fn has_magic(file: &dyn BlockDevice) -> bool {
+        second_places().chain([0]).any(|at| Self::read_fields(file, at).is_some())
+    }
+
+    fn read_fields(file: &dyn BlockDevice, at: u64) -> Option<Box<Fields>> {
         let mut fields = Box::new(Fields::new_zeroed());
         // What cannot be read here may be a plain image that has lost its start.
-        let is_read = read_within(file, at, fields.as_mut_bytes()).is_ok();
-        if !is_read || fields.magic != MAGICS[usize::from(at > 0)] {
-            return Ok(None);
-        }
+        read_within(file, at, fields.as_mut_bytes()).ok()?;
+        (fields.magic == MAGICS[usize::from(at > 0)]).then_some(fields)
+    }
+
+    fn read_copy(file: &dyn BlockDevice, at: u64) -> io::Result<Option<Self>> {
+        let Some(mut fields) = Self::read_fields(file, at) else { return Ok(None) };
         if fields.version != 2 {
             return Err(unsupported(format_args!("LUKS{}", fields.version)));
         }
