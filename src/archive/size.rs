@@ -340,7 +340,7 @@ impl Needs {
         bail!(
             "the content does not fit in {}K: it needs {}M, for {} blocks and {} inodes",
             (header + bytes) >> 10,
-            (header + least) / MIB,
+            (header + least).div_ceil(MIB),
             self.blocks,
             self.inodes
         )

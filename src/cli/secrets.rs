@@ -148,7 +148,7 @@ fn read_line(mut terminal: &File, prompt: &str, signals: &SigSet) -> io::Result<
     line.truncate(len);
     line.pop_if(|last| *last == b'\n').ok_or(io::ErrorKind::UnexpectedEof)?;
     if line.len() > MAX_TYPED {
-        return Err(io::Error::other("it is longer than 512 bytes"));
+        return Err(io::Error::other(format!("it is longer than {MAX_TYPED} bytes")));
     }
     Ok(line)
 }
