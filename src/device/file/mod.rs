@@ -4,20 +4,19 @@ mod blank;
 mod btrfs;
 mod length;
 mod lock;
+mod open;
 #[cfg(feature = "commands")]
 mod partitions;
 mod route;
+mod transfer;
 
-use std::fs::{File, FileType, OpenOptions};
+use std::fs::{File, OpenOptions};
 use std::io::{self, IoSlice, IoSliceMut};
 use std::os::fd::AsRawFd;
-use std::os::unix::fs::{FileExt, FileTypeExt, MetadataExt, OpenOptionsExt};
-use std::path::Path;
+use std::os::unix::fs::MetadataExt;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
-use std::time::Duration;
 
-use libc::{c_int, iovec, off_t, preadv, pwritev};
 use nix::errno::Errno;
 use nix::fcntl::{FallocateFlags, PosixFadviseAdvice, fallocate, posix_fadvise};
 use nix::sys::statfs::{XFS_SUPER_MAGIC, fstatfs};
@@ -30,11 +29,8 @@ pub(crate) use blank::has_data;
 pub(super) use length::check_ulimit;
 pub(crate) use lock::GRACE;
 pub(super) use lock::byte_lock;
+pub(crate) use open::sync_name;
 use route::{Route, Via};
-
-/// After a write of at least this many bytes, the host is told to start writing them to its disk,
-/// so that they are not left for the next flush.
-const WRITE_BACK: u64 = 256 << 10;
 
 /// What an image is opened for, which decides who else may have it open.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -118,78 +114,6 @@ impl ImageHandle {
 }
 
 impl Image {
-    /// Opens the file or block device at `path` for reading and writing.
-    pub fn open(path: impl AsRef<Path>) -> io::Result<Self> {
-        Self::open_at(path.as_ref(), Access::Write, 0)
-    }
-
-    /// Opens the part of `path` from byte `start` on. Waits for a daemon that is finishing.
-    pub(crate) fn open_at(path: &Path, access: Access, start: u64) -> io::Result<Self> {
-        Self::open_within(lock::GRACE, path, access, start)
-    }
-
-    /// Like `open_at`, but gives a daemon only `grace` to show that it is finishing.
-    pub(crate) fn open_within(
-        grace: Duration,
-        path: &Path,
-        access: Access,
-        start: u64,
-    ) -> io::Result<Self> {
-        let kind = kind_of(path)?;
-        let mut file = access.open_options().open(path)?;
-        lock::acquire(&file, access, start, grace)?;
-        let mut other_locked = Vec::new();
-        if kind.is_block_device() {
-            length::ensure_whole_sectors(&file)?;
-            if access.writes() {
-                ensure_writable(&file)?;
-            }
-            other_locked = lock::acquire_below(path, access, start, grace)?;
-            if let Some(claimed) = claim_device(path, &file, access, start)? {
-                other_locked.push(file);
-                file = claimed;
-            }
-        }
-        // The host's read-ahead would only repeat our guesses, and it knows less than we do.
-        let _ = posix_fadvise(&file, 0, 0, PosixFadviseAdvice::POSIX_FADV_RANDOM);
-        Self::new(file, other_locked, start)
-    }
-
-    /// Makes a new, empty file of this `mode` at `path`, and opens it from byte `start` on.
-    pub(crate) fn create(path: &Path, start: u64, mode: u32) -> io::Result<Self> {
-        File::options().write(true).create_new(true).mode(mode).open(path)?;
-        sync_name(path)?;
-        // Nobody else can have a file that we have only just made.
-        Self::open_at(path, Access::WriteAnyway, start)
-    }
-
-    /// Opens an image without a lock, to look at what lies around its filesystem.
-    pub(crate) fn open_unlocked(path: &Path, start: u64) -> io::Result<Self> {
-        kind_of(path)?;
-        Self::new(File::open(path)?, Vec::new(), start)
-    }
-
-    /// Makes an empty image in `dir` that has no name, and is gone when it is dropped.
-    #[cfg(feature = "commands")]
-    pub(crate) fn temporary(dir: &Path) -> io::Result<Self> {
-        let handle = ImageHandle::new(tempfile::tempfile_in(dir)?, Vec::new(), 0)?;
-        let image = Self {
-            handle: Arc::new(ImageHandle { is_temporary: true, ..handle }),
-            start: 0,
-            header: 0,
-        };
-        image.turn_off_copy_on_write()?;
-        Ok(image)
-    }
-
-    fn new(file: File, other_locked: Vec<File>, start: u64) -> io::Result<Self> {
-        Ok(Self {
-            handle: Arc::new(ImageHandle::new(file, other_locked, start)?),
-            start,
-            header: 0,
-        })
-    }
-
     /// The same open image, under the same lock.
     pub(crate) fn share(&self) -> Self {
         Self { handle: self.handle(), ..*self }
@@ -247,121 +171,6 @@ impl Image {
             }
         }
     }
-
-    #[allow(unsafe_code)]
-    fn read(&self, offset: u64, parts: &mut [IoSliceMut<'_>], via: Via) -> io::Result<()> {
-        check_range(offset, parts.iter().map(|part| part.len() as u64).sum(), self.size())?;
-        self.handle.route.prepare_read(&self.handle.file, via);
-        let mut at = self.start + offset;
-        let memory = parts.iter_mut().map(|part| (&raw mut **part).cast_const());
-        // SAFETY: the parts are borrowed for writing.
-        let mut done = unsafe { self.transfer(preadv, at, memory) }?;
-        // A short transfer is rare: finish it part by part.
-        for part in parts {
-            let skip = done.min(part.len());
-            self.handle.file.read_exact_at(&mut part[skip..], at + skip as u64)?;
-            done -= skip;
-            at += part.len() as u64;
-        }
-        Ok(())
-    }
-
-    #[allow(unsafe_code)]
-    fn write(&self, offset: u64, parts: &[IoSlice<'_>], via: Via) -> io::Result<()> {
-        let file = &self.handle.file;
-        let len = parts.iter().map(|part| part.len() as u64).sum();
-        check_range(offset, len, self.size())?;
-        let _writing = self.handle.route.begin_write(file, &(offset..offset + len), via);
-        let mut at = self.start + offset;
-        let memory = parts.iter().map(|part| &raw const **part);
-        // SAFETY: the parts are borrowed, and `pwritev` only reads them.
-        let mut done = unsafe { self.transfer(pwritev, at, memory) }?;
-        for part in parts {
-            let skip = done.min(part.len());
-            file.write_all_at(&part[skip..], at + skip as u64)?;
-            done -= skip;
-            at += part.len() as u64;
-        }
-        self.handle.route.note_room(&(offset..offset + len), true);
-        if len >= WRITE_BACK && !self.handle.is_temporary {
-            start_write_back(file, self.start + offset, len);
-        }
-        Ok(())
-    }
-
-    /// Runs `preadv` or `pwritev`, and returns how many bytes it moved. If the host rejects the
-    /// request's alignment, leaves direct I/O for good and runs it again.
-    ///
-    /// # Safety
-    /// Each of `parts` is memory that `call` may use.
-    #[allow(unsafe_code)]
-    unsafe fn transfer(
-        &self,
-        call: unsafe extern "C" fn(c_int, *const iovec, c_int, off_t) -> isize,
-        at: u64,
-        parts: impl Iterator<Item = *const [u8]>,
-    ) -> io::Result<usize> {
-        let file = &self.handle.file;
-        let pieces = join(parts);
-        // SAFETY: the pieces cover the bytes of `parts` and no others.
-        let call =
-            || unsafe { call(file.as_raw_fd(), pieces.as_ptr(), pieces.len() as _, at as _) };
-        let moved = match Errno::result(call()) {
-            Err(Errno::EINTR) => 0,
-            Err(Errno::EINVAL) => {
-                self.handle.route.give_up_direct(file);
-                Errno::result(call())?
-            }
-            result => result?,
-        };
-        Ok(moved as usize)
-    }
-}
-
-/// Makes the name of the new file at `path` durable. That is possible only if we may read its directory,
-/// and if its host can sync one.
-pub(crate) fn sync_name(path: &Path) -> io::Result<()> {
-    match path.canonicalize()?.parent().map(File::open) {
-        Some(Ok(dir)) => match dir.sync_all() {
-            Err(error) if error.raw_os_error() == Some(libc::EINVAL) => Ok(()),
-            result => result,
-        },
-        _ => Ok(()),
-    }
-}
-
-/// The type of the file at `path`, if that can be an image. Opening a pipe could wait for ever.
-fn kind_of(path: &Path) -> io::Result<FileType> {
-    let kind = path.metadata()?.file_type();
-    if !kind.is_file() && !kind.is_block_device() {
-        let fault = "not a regular file or a block device";
-        return Err(io::Error::new(io::ErrorKind::InvalidInput, fault));
-    }
-    Ok(kind)
-}
-
-/// Tells the host to start writing a range to its disk. A failure is left for the flush to report.
-#[allow(unsafe_code)]
-fn start_write_back(file: &File, at: u64, len: u64) {
-    // SAFETY: the call takes no pointer.
-    unsafe {
-        libc::sync_file_range(file.as_raw_fd(), at as _, len as _, libc::SYNC_FILE_RANGE_WRITE)
-    };
-}
-
-/// Joins the parts that are neighbours in memory, since the kernel pins each piece separately.
-fn join(parts: impl Iterator<Item = *const [u8]>) -> Vec<iovec> {
-    let mut pieces = Vec::<iovec>::new();
-    for part in parts {
-        let piece = iovec { iov_base: part.cast_mut().cast(), iov_len: part.len() };
-        match pieces.last_mut() {
-            Some(last) if last.iov_base.wrapping_byte_add(last.iov_len) == piece.iov_base => {
-                last.iov_len += piece.iov_len;
-            }
-            _ => pieces.push(piece),
-        }
-    }
-    pieces
 }
 
 impl BlockDevice for Image {
@@ -495,49 +304,4 @@ impl BlockDevice for Image {
 /// Whether it is a file that takes less space than its length.
 fn is_sparse(meta: &std::fs::Metadata) -> bool {
     meta.is_file() && meta.blocks() * 512 < meta.len()
-}
-
-/// Opens the block device at `path` again, exclusively, so that other tools leave it alone.
-/// `locked` is the descriptor that we have already. Returns `None` if no claim is needed.
-fn claim_device(
-    path: &Path,
-    locked: &File,
-    access: Access,
-    start: u64,
-) -> io::Result<Option<File>> {
-    if access == Access::Inspect {
-        return Ok(None);
-    }
-    match access.open_options().custom_flags(libc::O_EXCL).open(path) {
-        Ok(claimed) => Ok(Some(claimed)),
-        Err(error) if error.kind() != io::ErrorKind::ResourceBusy => Err(error),
-        // Another sixfs has claimed it for reading, and readers can share.
-        Err(_) if !access.writes() && lock::has_other_reader(locked, start) => Ok(None),
-        Err(_) => Err(lock::busy(locked)),
-    }
-}
-
-/// Refuses a write-protected device. Such a device can be opened for writing, and only its writes
-/// fail.
-#[allow(unsafe_code)]
-fn ensure_writable(device: &File) -> io::Result<()> {
-    nix::ioctl_read_bad!(blkroget, nix::request_code_none!(0x12, 94), c_int);
-    let mut protected = 0;
-    // SAFETY: the descriptor is open, and BLKROGET stores one int.
-    unsafe { blkroget(device.as_raw_fd(), &mut protected) }?;
-    if protected != 0 {
-        return Err(io::Error::new(io::ErrorKind::ReadOnlyFilesystem, "it is write-protected"));
-    }
-    Ok(())
-}
-
-#[test]
-fn only_parts_that_follow_each_other_in_memory_are_joined() {
-    let bytes = [0; 10];
-    let parts = [0..2, 2..3, 3..5, 6..8, 5..6].map(|range| &raw const bytes[range]);
-    let place = |piece: iovec| (piece.iov_base.addr() - bytes.as_ptr().addr(), piece.iov_len);
-    assert_eq!(
-        Vec::from_iter(join(parts.into_iter()).into_iter().map(place)),
-        [(0, 5), (6, 2), (5, 1)]
-    );
 }
