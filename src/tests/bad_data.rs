@@ -6,8 +6,8 @@ use nix::errno::Errno;
 
 use super::power_cut::{check_clean, cuts};
 use super::{
-    ALLOCATE, BOTH, MIB, content, copy, crash, error_of, faults, finish, get_block, image_with,
-    is_unreadable, make, make_file, mount, options, pattern, read_only, tiny,
+    ALLOCATE, BOTH, MIB, content, copy, error_of, faults, finish, get_block, image_with,
+    is_unreadable, make, make_file, mount, options, pattern, read_only, sequence, tiny,
 };
 use crate::device::Memory;
 use crate::device::faulty::{Faulty, Op};
@@ -157,7 +157,7 @@ fn commits_fail_until_the_block_is_written_or_dropped() {
 fn no_cut_shows_zeros_or_old_bytes_for_a_new_block_that_could_not_be_written() {
     for checksums in BOTH {
         // The free blocks of this image are full of 0xee.
-        let base = crash::start_with(checksums, 2 * MIB, None);
+        let base = sequence::start_with(checksums, 2 * MIB, None);
         let (fs, device) = mount(&base, options(1024));
         let file = make_file(&fs, ROOT, "new", &[1; BLOCK]);
         let first = fs.stat(file).unwrap().addr[0];
@@ -311,7 +311,7 @@ fn on_a_full_disk_a_file_whose_logged_block_has_no_home_can_be_deleted_when_the_
 
 #[test]
 fn random_changes_lose_nothing_while_a_part_of_the_disk_cannot_be_written() {
-    let bases = BOTH.map(|checksums| crash::start_with(checksums, 4 * MIB, None));
+    let bases = BOTH.map(|checksums| sequence::start_with(checksums, 4 * MIB, None));
     let mut failures = 0;
     for seed in 0..100 {
         let mut rng = fastrand::Rng::with_seed(seed);

@@ -5,7 +5,7 @@ use nix::errno::Errno;
 use super::model::Model;
 use super::op::Op;
 use super::power_cut::{History, cuts};
-use super::{MIB, copy, crash, options, read_only};
+use super::{MIB, copy, options, read_only, sequence};
 use crate::device::Memory;
 use crate::device::faulty::{self, Faulty, Record};
 use crate::error::Error;
@@ -91,17 +91,17 @@ fn fail_nth(base: &Memory, kind: faulty::Op, n: usize, failure: Failure) -> bool
 
 #[test]
 fn any_failed_read_write_or_flush_is_reported_and_leaves_a_recoverable_image() {
-    fail_each(&crash::start(2 * MIB, None));
+    fail_each(&sequence::start(2 * MIB, None));
 }
 
 #[test]
 fn that_holds_without_checksums() {
-    fail_each(&crash::start_with(Checksums::Off, 2 * MIB, None));
+    fail_each(&sequence::start_with(Checksums::Off, 2 * MIB, None));
 }
 
 #[test]
 fn that_holds_while_an_image_grows() {
-    fail_each(&crash::growing(&crash::start(2 * MIB, Some(10))));
+    fail_each(&sequence::growing(&sequence::start(2 * MIB, Some(10))));
 }
 
 fn fail_each(base: &Memory) {

@@ -7,8 +7,8 @@ use nix::errno::Errno;
 use super::model::Model;
 use super::perform::perform;
 use super::{
-    ALLOCATE, BOTH, MIB, PUNCH, content, copy, crash, error_of, finish, make, make_file, mount,
-    options, pattern, read_only, tiny,
+    ALLOCATE, BOTH, MIB, PUNCH, content, copy, error_of, finish, make, make_file, mount, options,
+    pattern, read_only, sequence, tiny,
 };
 use crate::device::faulty::{Faulty, Op};
 use crate::device::{BlockDevice, Memory};
@@ -183,7 +183,7 @@ fn writes_that_are_stuck_go_with_their_file_or_when_there_is_room() {
         let cases = [(Remedy::DeleteFile, 1024), (Remedy::MakeRoom, 1024), (Remedy::MakeRoom, 64)];
         for (remedy, buffers) in cases {
             let options = Options { survives_kill: false, ..options(buffers) };
-            let (fs, device) = mount(&crash::start_with(checksums, 16 * MIB, None), options);
+            let (fs, device) = mount(&sequence::start_with(checksums, 16 * MIB, None), options);
             let file = make_file(&fs, ROOT, "new", b"");
             let first_group = u64::from(fs.superblock().group(0).get());
             fs.sync().unwrap();
@@ -242,7 +242,7 @@ fn the_smallest_log_is_backed_too_on_a_host_that_cannot_reserve_room() {
 #[test]
 fn the_mount_goes_on_whichever_write_had_failed() {
     for checksums in BOTH {
-        let base = crash::start_with(checksums, 2 * MIB, None);
+        let base = sequence::start_with(checksums, 2 * MIB, None);
         for n in 0.. {
             let (fs, device) = mount(&base, tiny());
             let mut seen = 0;

@@ -4,10 +4,10 @@ use std::sync::Arc;
 
 use nix::errno::Errno;
 
-use super::crash::{growing, in_parallel, start_with};
 use super::model::Model;
 use super::op::Op;
 use super::power_cut::{History, cuts};
+use super::sequence::{growing, in_parallel, start_with};
 use super::{
     BOTH, MIB, content, copy, error_of, faults, finish, get_block, image, image_with, make,
     make_file, mount, options, pattern, put_block, read_only, spoil, tiny,

@@ -18,6 +18,7 @@ mod perform;
 mod power_cut;
 mod readahead;
 mod repair;
+mod sequence;
 mod speed;
 mod sums;
 mod unverified;

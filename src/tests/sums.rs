@@ -238,7 +238,7 @@ fn a_writer_mends_one_flipped_bit_of_a_table_so_that_damaged_data_is_still_found
 #[test]
 fn preallocated_blocks_are_refused_after_their_table_is_damaged_and_hold_no_old_bytes() {
     // The free blocks of this image are full of 0xee.
-    let (fs, device) = mount(&super::crash::start(2 * MIB, None), tiny());
+    let (fs, device) = mount(&super::sequence::start(2 * MIB, None), tiny());
     let file = make_file(&fs, ROOT, "new", b"");
     fs.fallocate(file, 0, 30 * BLOCK64, ALLOCATE).unwrap();
     let sb = fs.superblock();
