@@ -120,6 +120,7 @@ clearing() {
     # A mount that is closed to us, and whose socket we cannot see, is not dead for that.
     as daemon sixfs mount -o ro disk.img mnt
     unshare --net sixfs run -o ro disk.img mnt -- true
+    cp -p disk.img newer && mv newer disk.img
     refuses "another user has a mount there" unshare --net sixfs mount -o ro disk.img mnt
     as daemon sixfs umount mnt
 

@@ -25,7 +25,7 @@ use crate::error::Escaped;
 use crate::fs::Fs;
 use crate::fuse::{Adapter, Connection, Kernel, MountOptions, Relay};
 use crate::observe::Origin;
-use crate::sys::{mounts, presence};
+use crate::sys::mounts;
 pub use client::Client;
 use control::Server;
 use lease::Lease;
@@ -75,20 +75,12 @@ impl Daemon {
             Place::Dir(dir) => Some(dir.clone()),
             Place::Descriptor(_) => None,
         };
-        let handle = image.map(Image::handle);
-        if let Some(handle) = &handle {
-            presence::claim_all(handle.file());
-        }
         let session = session::open(adapter, place, options.config(&origin.name))?;
         // Only now that the mount has worked may the image change. Requests wait meanwhile.
         fs.recover().context("cannot recover")?;
 
         let writes_image = options.writes_image();
-        let read_ahead = if fs.has_clusters() { PACKED_READ_AHEAD } else { KERNEL_READ_AHEAD };
-        let device = dir.as_deref().map(|dir| tune_mount(dir, read_ahead)).transpose()?;
-        if let (Some(handle), Some(device)) = (&handle, &device) {
-            presence::narrow_to(handle.file(), device);
-        }
+        let handle = image.map(Image::handle);
         let leases = writes_image && !options.no_lease;
         let lease = handle.clone().filter(|_| leases).map(Lease::take);
         let closing_fs = fs.clone();
@@ -108,6 +100,8 @@ impl Daemon {
         let descriptors = [session.as_fd().as_raw_fd(), channel.as_raw_fd()];
         let relay = Arc::new(Relay::new(channel, &options, on_close));
         let kernel = Kernel { notifier: session.notifier(), numbers };
+        let read_ahead = if fs.has_clusters() { PACKED_READ_AHEAD } else { KERNEL_READ_AHEAD };
+        let device = dir.as_deref().map(|dir| tune_mount(dir, read_ahead)).transpose()?;
         let socket = Server::new_name(device.as_deref(), image, writes_image)?;
         let unlisted_socket = device.is_none().then(|| socket.clone());
         let lost_pages = OnceLock::new();

@@ -2,7 +2,5 @@
 
 #[cfg(feature = "commands")]
 pub mod mounts;
-#[cfg(feature = "commands")]
-pub mod presence;
 pub mod proc;
 pub mod stack;

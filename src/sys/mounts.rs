@@ -17,7 +17,7 @@ use nix::mount::{MntFlags, umount2};
 use nix::sys::statfs::fstatfs;
 use procfs_core::process::MountInfo;
 
-use super::{presence, proc, stack};
+use super::{proc, stack};
 
 /// A daemon that has not made its mount does not know its device number. It names its socket in this
 /// attribute instead.
@@ -48,20 +48,21 @@ impl Mount {
 
     /// Whether its daemon is known to have died.
     pub fn is_dead(&self) -> bool {
+        let is_cut_off = |errno| matches!(errno, Errno::ENOTCONN | Errno::ECONNABORTED);
+        let has_no_socket = || self.control_sockets().is_ok_and(|names| names.is_empty());
         match self.root().map(fstatfs) {
-            Some(Err(errno)) => matches!(errno, Errno::ENOTCONN | Errno::ECONNABORTED),
+            Some(Err(errno)) => is_cut_off(errno),
             Some(Ok(answer)) if answer.block_size() != 0 => false,
-            // It is covered, or closed to our user or group. The kernel then answers by itself, with zeros.
-            // A daemon in another network namespace shows no socket, but still shows its presence.
-            _ => self.control_sockets().is_ok_and(|names| names.is_empty()) && self.is_deserted(),
+            // It is closed to our user or group, and the kernel has answered by itself, with zeros. It passes
+            // on anyone's request for a system attribute. A daemon in another network namespace shows no socket.
+            Some(Ok(_)) => {
+                has_no_socket()
+                    && xattr::get(&self.dir, CONTROL_SOCKET)
+                        .is_err_and(|error| Errno::try_from(error).is_ok_and(is_cut_off))
+            }
+            // It is covered, so it can be neither asked nor removed.
+            None => has_no_socket(),
         }
-    }
-
-    /// Whether its image can be found, and shows no daemon for it.
-    fn is_deserted(&self) -> bool {
-        let image = || File::options().read(true).custom_flags(libc::O_NONBLOCK).open(&self.source);
-        self.source.is_absolute()
-            && image().is_ok_and(|image| presence::is_absent(&image, &self.device))
     }
 
     /// The names of the sockets on which its daemon may be listening.

@@ -89,7 +89,7 @@ pub(crate) struct ImageHandle {
 }
 
 impl ImageHandle {
-    /// For locks and watches only.
+    /// For watching it only.
     pub(crate) fn file(&self) -> &File {
         &self.file
     }
