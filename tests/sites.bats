@@ -286,16 +286,23 @@ EOF
     (($(stat -c %Y mnt/later) > 1000))
 }
 
+crowding() {
+    for threads in 11 200; do
+        as daemon prlimit --nproc=$threads sixfs mount disk.img mnt
+        seq -f mnt/$threads-%g 60 | as daemon xargs -P 60 -n 1 ./program
+        as daemon sixfs umount mnt
+    done
+    as daemon sixfs run disk.img mnt -- sh -c 'seq -f mnt/any-%g 60 | xargs -P 60 -n 1 ./program'
+    same "$(sixfs run disk.img mnt -- sh -c 'stat -c %Y mnt/*' | uniq -c | xargs)" "180 20"
+}
+
 @test "more programs than the daemon has threads set the times of mapped files at once" {
-    fresh 64M
     compile 'int fd = open(argv[1], O_RDWR | O_CREAT, 0644); check(ftruncate(fd, 1));
         char *mapped = mmap(0, 1, PROT_WRITE, MAP_SHARED, fd, 0);
         for (int round = 1; round <= 20; round++) {
             *mapped = round; check(futimens(fd, (struct timespec[]) {{round}, {round}}));
         }'
-    seq -f mnt/%g 60 | xargs -P 60 -n 1 ./program
-    remount
-    same "$(stat -c %Y mnt/[0-9]* | uniq -c | xargs)" "60 20"
+    at_site crowding
 }
 
 @test "a reader gets errors once its image is overwritten, and not when that is linked or renamed" {

@@ -12,7 +12,7 @@ use crate::sys::proc::{self, Process};
 
 const MIB: u64 = 1 << 20;
 
-/// A daemon needs these threads besides its first: the committer, the watchman, the control channel's,
+/// A daemon needs these threads besides its first: the committer, the collector, the control channel's,
 /// fuser's own, one for requests and one for I/O. A child process counts as one more while it starts.
 const FEWEST_THREADS: u64 = 7;
 /// The address space of a thread's stack, and of the buffer that fuser gives each that serves requests.
@@ -32,6 +32,8 @@ const DESCRIPTORS: u64 = 20;
 pub fn fit_threads(options: &mut Options) -> Result<()> {
     let cache = options.fs.cache.buffers as u64 * BLOCK64;
     let spare = spare_threads()?.min(spare_space(cache)? / (STACK + REQUEST_BUFFER)) as usize;
+    // Several threads for requests need a watchman.
+    let spare = spare.saturating_sub(1);
     // Requests get two thirds of the spare threads, and I/O the rest.
     let for_requests = (spare - spare / 3).min(options.fuse.threads() - 1);
     let for_io = (spare - for_requests).min(options.fs.cache.io_threads - 1);

@@ -12,7 +12,7 @@ pub mod signals;
 use std::io::{self, PipeReader};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::path::Path;
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, OnceLock, mpsc};
 use std::time::Instant;
 
 use anyhow::{Context, Result};
@@ -105,14 +105,20 @@ impl Daemon {
         let socket = Server::new_name(device.as_deref(), image, writes_image)?;
         let unlisted_socket = device.is_none().then(|| socket.clone());
         let lost_pages = OnceLock::new();
-        let connection = Arc::new(Connection { fs, relay, kernel, unlisted_socket, lost_pages });
+        let (pending_times, times) = mpsc::channel();
+        let connection =
+            Arc::new(Connection { fs, relay, kernel, unlisted_socket, lost_pages, pending_times });
         connection_slot.get_or_init(|| connection.clone());
         let control = Server::start(&socket, connection.clone(), origin, given)?;
 
         let fs = connection.fs.clone();
         spawn("committer", move || fs.commit_in_background())?;
-        let relay = connection.relay.clone();
-        spawn("watchman", move || relay.keep_watch())?;
+        let served = connection.clone();
+        spawn("collector", move || times.iter().for_each(|time| time.answer(&served)))?;
+        if options.threads() > 1 {
+            let relay = connection.relay.clone();
+            spawn("watchman", move || relay.keep_watch())?;
+        }
         // This goes first, so that it is done by the time that a script finds the mount working.
         let stat_child = match dir.filter(|_| !is_owned_by_root) {
             Some(dir) => {

@@ -2,6 +2,7 @@
 //! kind of request brings with it.
 
 use std::sync::atomic::AtomicUsize;
+use std::sync::mpsc::Sender;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
@@ -14,6 +15,7 @@ use super::kernel::Kernel;
 use super::relay::{Relay, Turn};
 use super::reply::{Attr, Entry, Reply, TTL};
 use super::succession::Succession;
+use super::times::PendingTime;
 use super::view::View;
 use super::{Admit, MountOptions};
 use crate::error::{Error, Escaped, Result};
@@ -30,6 +32,8 @@ pub struct Connection {
     /// The error that lost pages of a mapped file. It is kept for the unmount, because the kernel
     /// reports it only to programs that still have the file open.
     pub lost_pages: OnceLock<Error>,
+    /// The way to the collector: a thread that answers these when no other can be spared.
+    pub pending_times: Sender<PendingTime>,
 }
 
 impl Connection {

@@ -96,7 +96,7 @@ impl Kernel {
 
     /// Makes the kernel write the dirty pages of a range to us, and then drop all pages of the
     /// range. This waits for those writes, so a thread that serves requests must leave another
-    /// free, or call it from [`Kernel::in_background`].
+    /// free, or hand it to a thread that serves none.
     pub fn invalidate_pages(&self, ino: Ino, bytes: &Range<u64>) {
         self.invalidate_inode(ino, bytes.start as i64, (bytes.end - bytes.start) as i64);
     }

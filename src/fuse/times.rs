@@ -2,15 +2,16 @@
 //!
 //! We learn of a write through a mapping only when the kernel sends its page, and that changes the time. So
 //! before such a request is answered, the kernel is made to send those pages, and the time is set again.
+//!
+//! Linux lets nothing interrupt that wait. If we are killed while there are pages to send, the waiting thread
+//! keeps the connection open until someone aborts it. No other call makes the kernel send them.
 
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use fuser::ReplyAttr;
 
-use super::adapter::Adapter;
-use super::kernel::Kernel;
+use super::adapter::{Adapter, Connection};
 use super::reply::{Attr, Reply};
 use crate::error::Result;
 use crate::fs::{Change, Fs};
@@ -31,51 +32,44 @@ impl Adapter {
             Ok(set) if set.attr.kind == fuser::FileType::RegularFile && set.attr.size > 0 => set,
             result => return reply.send(result),
         };
-        let (fs, is_synchronous) = (self.fs.clone(), self.options.sync);
-        let pending = PendingTime { fs, file, is_synchronous, answer: Some((reply, set)) };
-        let collect = move |kernel: &Kernel| {
-            kernel.invalidate_pages(file, &(0..MAX_FILE_SIZE));
-            drop(pending);
-        };
-        // tar sets the time of each file, and must not pay for a thread. So this one waits for the pages
+        let pending = PendingTime { file, is_synchronous: self.options.sync, reply, set };
+        let connection = self.connection.wait();
+        // tar sets the time of each file, and must not pay to wake a thread. So this one waits for the pages
         // itself, if another is sure to be left to receive them.
         if self.time_setters.fetch_add(1, Relaxed) + 1 < self.options.threads() {
-            collect(self.kernel());
+            pending.answer(connection);
         } else {
-            self.kernel().in_background(collect);
+            connection.pending_times.send(pending).expect("the collector never ends");
         }
         self.time_setters.fetch_sub(1, Relaxed);
     }
 }
 
-/// A request that waits for the pages. It is answered when it is dropped, even if no thread could be
-/// started for it.
-struct PendingTime {
-    fs: Arc<Fs>,
+/// A request that is answered once the kernel has sent the file's pages.
+pub struct PendingTime {
     file: Ino,
     is_synchronous: bool,
-    answer: Option<(ReplyAttr, Attr)>,
+    reply: ReplyAttr,
+    set: Attr,
 }
 
 impl PendingTime {
-    fn set_again(&self, set: Attr) -> Result<Attr> {
-        let mtime = set.attr.mtime.into();
-        if self.fs.stat(self.file)?.mtime == mtime {
-            return Ok(set);
+    pub fn answer(self, connection: &Connection) {
+        connection.kernel.invalidate_pages(self.file, &(0..MAX_FILE_SIZE));
+        let result = self.set_again(&connection.fs);
+        self.reply.send(result);
+    }
+
+    fn set_again(&self, fs: &Fs) -> Result<Attr> {
+        let mtime = self.set.attr.mtime.into();
+        if fs.stat(self.file)?.mtime == mtime {
+            return Ok(Attr { ..self.set });
         }
-        self.fs.setattr(self.file, &Change { mtime: Some(mtime), ..Change::default() })?;
+        fs.setattr(self.file, &Change { mtime: Some(mtime), ..Change::default() })?;
         if self.is_synchronous {
-            self.fs.sync()?;
+            fs.sync()?;
         }
         // The pages may have changed the count of blocks.
-        Ok(Attr { ttl: Duration::ZERO, ..set })
-    }
-}
-
-impl Drop for PendingTime {
-    fn drop(&mut self) {
-        if let Some((reply, set)) = self.answer.take() {
-            reply.send(self.set_again(set));
-        }
+        Ok(Attr { ttl: Duration::ZERO, ..self.set })
     }
 }
