@@ -230,11 +230,17 @@ install -m 600 /dev/null swap && chmod "$(stat -c %a secret)" swap
 touch other && chmod 660 other
 sed -i s/a/b/ own && chmod 640 own
 cp -a secret project
+cp -a secret target-1 && rsync -a secret target-2 && rsync -a --inplace secret target-3
+cp -a secret mine && chgrp daemon mine
+(umask 077 && mkdir lab/dir && touch lab/dir/file) && chmod 750 lab/dir && chmod 640 lab/dir/file
+chmod 640 old && touch shared && chmod 664 shared
 EOF
     setpriv --reuid daemon --regid daemon --groups 50 sixfs run disk.img mnt -- sh -ec 'cd mnt; . ../copies'
     sixfs mount -o ro disk.img mnt
     same "$(stat -c %g:%a mnt/{copy,synced,swap,closed-copy} | xargs)" "65534:640 65534:640 65534:640 65534:750"
-    same "$(stat -c %g:%a mnt/{before,made,other,own,open-copy,project/secret} | xargs)" "1:640 1:640 1:660 1:640 1:644 50:640"
+    same "$(stat -c %g:%a mnt/target-? | xargs)" "65534:640 65534:640 65534:640"
+    same "$(stat -c %g:%a mnt/{mine,lab/dir,lab/dir/file,old,shared} | xargs)" "1:640 1:2750 1:640 1:640 1:664"
+    same "$(stat -c %g:%a mnt/{before,made,other,own,open-copy,project/secret} | xargs)" "1:640 1:640 1:660 1:640 1:664 50:640"
     sixfs umount mnt
 }
 
@@ -242,8 +248,12 @@ EOF
     install -d -m 750 -o daemon -g 50 tree/closed
     install -d -m 2775 -o daemon -g 50 tree/project
     echo a | install -m 640 -o daemon -g 50 /dev/stdin tree/secret
-    echo a | install -m 644 -o daemon -g 50 /dev/stdin tree/open
+    echo a | install -m 664 -o daemon -g 50 /dev/stdin tree/open
     echo a | install -m 640 -o daemon -g daemon /dev/stdin tree/own
+    install -d -m 2770 -o daemon -g daemon tree/lab
+    for file in old target-{1,2,3}; do
+        install -m 600 -o daemon -g daemon /dev/null "tree/$file"
+    done
     at_site duplicating
 }
 

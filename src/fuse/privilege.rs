@@ -7,6 +7,7 @@ use nix::errno::Errno;
 
 use super::adapter::Adapter;
 use super::caller::Caller;
+use super::ids::OVERFLOW_ID;
 use crate::error::{Result, ensure};
 use crate::fs::{ACCESS_ACL, CAPABILITIES, Change, DEFAULT_ACL, SetXattr, set_id_bits};
 use crate::layout::{Ino, acl};
@@ -105,9 +106,12 @@ impl Adapter {
         let mut uid = None;
         let mut gid = None;
         if change.uid.or(change.gid).is_some() {
-            let old = self.stat(file)?;
+            let ip = self.fs.stat(file)?;
+            let old = self.attr(&ip);
+            // A copy that has lost its group is given one back by naming it.
+            let old_gid = if ip.gid == OVERFLOW_ID { OVERFLOW_ID } else { old.gid };
             uid = change.uid.and_then(|new| self.view.users.stored_by_chown(new, old.uid));
-            gid = change.gid.and_then(|new| self.view.groups.stored_by_chown(new, old.gid));
+            gid = change.gid.and_then(|new| self.view.groups.stored_by_chown(new, old_gid));
         }
         let mut permissions = change.permissions;
         if let Some(permissions) = permissions {

@@ -7,7 +7,7 @@
 //! made until it has been renamed or has inherited.
 //!
 //! A copy, such as an editor's swap file, has no predecessor, and we cannot tell which group it should have. So if
-//! it takes rights that may have been meant for a hidden group, it gets no group.
+//! it is opened to readers who may have been meant to be a hidden group, it gets no group.
 
 use std::num::NonZero;
 use std::time::{Duration, Instant};
@@ -37,7 +37,7 @@ pub struct Succession {
     fresh: LruCache<Ino, ()>,
     /// The files that have been moved aside, by the names that they had, and when that was.
     aside: LruCache<Key, (Predecessor, Instant)>,
-    /// A directory gets its mode after all its files, so any that is born after this time is fresh.
+    /// Only what has been changed since this time can be a copy.
     mounted: Time,
 }
 
@@ -45,10 +45,6 @@ impl Succession {
     pub fn new(mounted: Time) -> Self {
         let (fresh, aside) = (LruCache::sparse(REMEMBERED), LruCache::sparse(REMEMBERED));
         Self { fresh, aside, mounted }
-    }
-
-    fn is_fresh(&self, ip: &Inode) -> bool {
-        if ip.is_dir() { ip.btime > self.mounted } else { self.fresh.contains(&ip.ino) }
     }
 }
 
@@ -118,8 +114,18 @@ impl Adapter {
             return Ok(());
         }
         let ip = self.fs.stat(file)?;
+        let is_copy = {
+            let succession = self.succession.lock();
+            let opens = ip.mode & libc::S_IRGRP == 0 && ip.ctime > succession.mounted;
+            opens || succession.fresh.contains(&file)
+        };
         let groups = &self.view.groups;
-        if ip.gid != groups.stored(groups.ours) || !self.succession.lock().is_fresh(&ip) {
+        if !is_copy || ip.gid != groups.stored(groups.ours) {
+            return Ok(());
+        }
+        // What is put in a set-group-id directory is meant for its group.
+        let parent = self.fs.stat(Ino(ip.parent));
+        if parent.is_ok_and(|dir| dir.mode & libc::S_ISGID != 0 && dir.gid == ip.gid) {
             return Ok(());
         }
         self.fs.setattr(file, &Change { gid: Some(OVERFLOW_ID), ..Change::default() })?;
@@ -132,7 +138,9 @@ impl Adapter {
         let is = self.view.show(&self.fs, heir);
         // As on any filesystem, an edit makes another user's file the editor's.
         let uid = if was.uid == is.uid && !was.is_lent { old.ip.uid } else { heir.uid };
-        let gid = if was.gid == is.gid { old.ip.gid } else { heir.gid };
+        // A copy that has lost our group does not get it back from a file that the group could not read.
+        let stays_closed = heir.gid == OVERFLOW_ID && old.ip.mode & libc::S_IRGRP == 0;
+        let gid = if was.gid == is.gid && !stays_closed { old.ip.gid } else { heir.gid };
         let own_xattrs = self.fs.xattrs(heir.ino)?;
         let mut xattrs = own_xattrs.clone();
         if let Some(stored) = &old.acl {

@@ -136,10 +136,10 @@ impl View {
     }
 
     /// Whether a program may have copied `permissions` from a file that only seems to have our group, and they
-    /// give the group more than others.
+    /// let the group read what others may not.
     pub fn may_be_for_another_group(&self, permissions: u32) -> bool {
-        let favours_group = permissions >> 3 & !permissions & 7 != 0;
-        favours_group && self.masked_modes.load(Relaxed) >> (permissions & 0o77) & 1 != 0
+        permissions & (libc::S_IRGRP | libc::S_IROTH) == libc::S_IRGRP
+            && self.masked_modes.load(Relaxed) >> (permissions & 0o77) & 1 != 0
     }
 
     /// The rights that the stored ids give our user to a file that is not theirs.
