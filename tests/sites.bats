@@ -88,11 +88,11 @@ straying() {
     printf '#!/bin/sh\n[ "$1" = "$STEP" ] && echo stray >>mnt/$NAME\nfusermount3 "$@" || exit\n' >helper
     printf '[ "$1.done" != "$STEP" ] || echo stray >>mnt/$NAME\n' >>helper
     chmod +x helper
-    as daemon touch mnt/old
-    for each in -u.done:first -o:second -o:old; do
+    as daemon mkdir mnt/dir && as daemon touch mnt/old mnt/dir/log
+    for each in -u.done:first -o:second -o:old -o:dir/log; do
         dead_mount daemon daemon
         STEP=${each%:*} NAME=${each#*:} FUSERMOUNT_PATH=./helper \
-            refuses "wrote ${each#*:} to the directory below" as daemon sixfs mount disk.img mnt
+            refuses "mnt/${each#*:}: a program changed this" as daemon sixfs mount disk.img mnt
         refuses "not connected" as daemon touch mnt/more
         umount mnt
     done
@@ -100,7 +100,7 @@ straying() {
     sleep .05
     dead_mount daemon daemon
     as daemon sixfs run --shared disk.img mnt -- test ! -e mnt/old
-    rm mnt/{first,second,old}
+    rm -r mnt/{first,second,old,dir}
 }
 
 @test "a mount fails if a program writes to the directory while a dead mount is replaced" {

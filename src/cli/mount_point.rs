@@ -1,17 +1,17 @@
 //! Checking the directory that is to be mounted on, and clearing it of a dead mount.
 
-use std::collections::BTreeSet;
-use std::ffi::OsString;
 use std::fs::File;
-use std::io::{self, ErrorKind};
+use std::io::ErrorKind;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use nix::mount::MntFlags;
+use nix::time::ClockId;
 use nix::unistd::geteuid;
+use walkdir::WalkDir;
 
 use super::about;
 use super::wait::Patience;
@@ -23,8 +23,6 @@ use crate::sys::proc::descriptor_path;
 
 /// The pause between two tries to unmount.
 const RETRY: Duration = Duration::from_millis(50);
-/// The time that Linux gives a file may be this much behind the clock.
-const CLOCK_TICK: Duration = Duration::from_millis(10);
 
 /// The mode by which a directory is known that private runs have made for themselves.
 pub const TEMPORARY: u32 = 0o1700;
@@ -66,7 +64,8 @@ pub fn clear(dir: &Path, patience: Patience) -> Result<Option<Bared>> {
     about(dir, || {
         let mut bared_at = None;
         while mounts::is_dead(dir) {
-            bared_at = Some(SystemTime::now() - CLOCK_TICK);
+            // This is the clock that gives files their times.
+            bared_at = Some(ClockId::CLOCK_REALTIME_COARSE.now()?);
             match mounts::unmount(dir, MntFlags::empty()) {
                 Err(_) if patience.has_time_left() => std::thread::sleep(RETRY),
                 result => result.context(
@@ -75,8 +74,9 @@ pub fn clear(dir: &Path, patience: Patience) -> Result<Option<Bared>> {
             }
         }
         // If it had covered a live mount, nothing is bare.
-        let bared_at = bared_at.filter(|_| mounts::on(dir).is_none());
-        Ok(bared_at.map(|time| Bared::since(dir, time.into())).transpose()?)
+        let Some(since) = bared_at.filter(|_| mounts::on(dir).is_none()) else { return Ok(None) };
+        let since = Time::new(since.tv_sec(), since.tv_nsec() as u32);
+        Ok(Some(Bared { path: dir.into(), dir: File::open(dir)?, since }))
     })
 }
 
@@ -85,41 +85,27 @@ pub fn clear(dir: &Path, patience: Patience) -> Result<Option<Bared>> {
 pub struct Bared {
     path: PathBuf,
     dir: File,
-    /// What it held before.
-    old: Entries,
+    since: Time,
 }
-
-/// Names, and when their files were last changed.
-type Entries = BTreeSet<(OsString, Time)>;
 
 impl Bared {
-    fn since(path: &Path, time: Time) -> io::Result<Self> {
-        let dir = File::open(path)?;
-        let mut old = entries_of(&dir)?;
-        old.retain(|&(_, changed)| changed < time);
-        Ok(Self { path: path.into(), dir, old })
-    }
-
-    /// Fails if anything has landed in it. Call it once the new mount covers it.
+    /// Fails if anything in it has changed. Call it once the new mount covers it.
     pub fn ensure_untouched(self) -> Result<()> {
-        about(&self.path, || match entries_of(&self.dir)?.difference(&self.old).next() {
-            None => Ok(()),
-            Some((name, _)) => bail!(
-                "while its dead mount was being replaced, a program wrote {} to the directory below; \
+        // This path does not enter the mount. What we cannot list, the user's programs hardly write to.
+        let bare = descriptor_path(self.dir.as_raw_fd()).join(".");
+        for entry in
+            WalkDir::new(&bare).same_file_system(true).contents_first(true).into_iter().flatten()
+        {
+            let Ok(meta) = entry.metadata() else { continue };
+            // Some hosts keep only whole seconds.
+            let nanos = if meta.ctime_nsec() == 0 { 999_999_999 } else { meta.ctime_nsec() as u32 };
+            ensure!(
+                Time::new(meta.ctime(), nanos) < self.since,
+                "{}: a program changed this on the host while a dead mount was being replaced; \
                  end that program, unmount, and move what it wrote",
-                Escaped(name.as_encoded_bytes())
-            ),
-        })
+                Escaped::path(&self.path.join(entry.path().strip_prefix(&bare)?))
+            );
+        }
+        Ok(())
     }
-}
-
-/// What `dir` itself holds, whatever is mounted on it.
-fn entries_of(dir: &File) -> io::Result<Entries> {
-    let mut entries = Entries::new();
-    for entry in descriptor_path(dir.as_raw_fd()).read_dir()? {
-        let entry = entry?;
-        let meta = entry.metadata()?;
-        entries.insert((entry.file_name(), Time::new(meta.ctime(), meta.ctime_nsec() as u32)));
-    }
-    Ok(entries)
 }
