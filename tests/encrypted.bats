@@ -200,6 +200,15 @@ has_spooled() {
     sixfs fsck -n --data --key-file key "$device"
 }
 
+@test "a reader at an offset gets errors once another version is copied over its image" {
+    echo key >key && echo one >file && truncate -s 20M read.bad
+    mkfs-sixfs -q --encrypt --key-file key --offset 1M read.bad 16M
+    sixfs import -q --key-file key --offset 1M read.bad file
+    cp read.bad newer.bad
+    sixfs run -o key_file=key,offset=1M newer.bad mnt -- sh -c 'echo two | dd of=mnt/file conv=notrunc'
+    refuses "Input/output error" sixfs run -o ro,key_file=key,offset=1M read.bad mnt -- sh -c 'cp newer.bad read.bad; cat mnt/file'
+}
+
 @test "what a target held is discarded, and a target that cannot do so is refused untouched" {
     echo key >key
     yes PLAINTEXT | head -c 16M | tee plain.bad disk.bad >file.bad

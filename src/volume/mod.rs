@@ -72,11 +72,11 @@ impl Volume {
             }
         }
         let mut image = Image::open_within(grace, path, access, offset)?;
-        let steady = || {
+        let steady = |offset| {
             if access.writes() {
                 None
             } else {
-                Some(Arc::new(Steady::over(image.share())?) as Device)
+                Some(Arc::new(Steady::over(image.share(), offset)?) as Device)
             }
         };
         let (content, header) = Content::unlock(Arc::new(image.share()), steady, path, secrets)?;
@@ -158,16 +158,16 @@ pub enum Content {
 
 impl Content {
     /// Like `of`, but decrypts. A plain image is read through the device that `steady` gives, if it gives one.
-    /// Also returns how many bytes come before the filesystem.
+    /// Also returns how many bytes come before the filesystem, which `steady` is told.
     #[cfg_attr(not(feature = "encryption"), expect(unused_variables))]
     pub fn unlock(
         device: Device,
-        steady: impl FnOnce() -> Option<Device>,
+        steady: impl FnOnce(u64) -> Option<Device>,
         name: &Path,
         secrets: &Secrets,
     ) -> io::Result<(Self, u64)> {
         match Self::of(device.clone())? {
-            Self::Plain(device) => Ok((Self::Plain(steady().unwrap_or(device)), 0)),
+            Self::Plain(device) => Ok((Self::Plain(steady(0).unwrap_or(device)), 0)),
             #[cfg(feature = "encryption")]
             Self::Locked(header) => {
                 let key = secrets.keys.unlock(&header, &device, name)?.key;
@@ -176,12 +176,13 @@ impl Content {
                         "one copy of the LUKS2 header is damaged; sixfs passwd writes both anew"
                     );
                 }
+                let offset = header.segment()?.offset;
                 let over = |below| Encrypted::open(below, &header, &key).map(Arc::new);
                 let content = match Self::of(over(device.clone())?)? {
-                    Self::Plain(_) => Self::Plain(over(steady().unwrap_or(device))?),
+                    Self::Plain(_) => Self::Plain(over(steady(offset).unwrap_or(device))?),
                     other => other,
                 };
-                Ok((content, header.segment()?.offset))
+                Ok((content, offset))
             }
             other => Ok((other, 0)),
         }

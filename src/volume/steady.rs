@@ -17,7 +17,9 @@ use crate::layout::BLOCK;
 
 pub struct Steady {
     image: Image,
-    /// The superblock and the log's header, which every writer changes.
+    /// Where the filesystem begins, after the header of an encrypted image.
+    offset: u64,
+    /// Its superblock and its log's header, which every writer changes.
     start: Vec<u8>,
     /// The file's times, unless it holds more than this filesystem. A neighbour's writer would change them.
     first: Option<Metadata>,
@@ -25,9 +27,9 @@ pub struct Steady {
     writes: Option<Fanotify>,
 }
 
-fn read_start(image: &Image) -> io::Result<Vec<u8>> {
+fn read_start(image: &Image, offset: u64) -> io::Result<Vec<u8>> {
     let mut start = vec![0; 3 * BLOCK];
-    image.read_at(0, &mut [IoSliceMut::new(&mut start)])?;
+    image.read_at(offset, &mut [IoSliceMut::new(&mut start)])?;
     Ok(start)
 }
 
@@ -43,11 +45,11 @@ fn watch(image: &Image) -> nix::Result<Fanotify> {
 
 impl Steady {
     /// Returns nothing if the image's start cannot be read. Only a rescue goes on then.
-    pub fn over(image: Image) -> Option<Self> {
+    pub fn over(image: Image, offset: u64) -> Option<Self> {
         let first =
             image.metadata().ok().filter(|meta| meta.is_file() && meta.len() == image.size());
         let writes = first.as_ref().and_then(|_| watch(&image).ok());
-        Some(Self { start: read_start(&image).ok()?, image, first, writes })
+        Some(Self { start: read_start(&image, offset).ok()?, image, offset, first, writes })
     }
 
     fn has_changed(&self) -> io::Result<bool> {
@@ -64,7 +66,8 @@ impl Steady {
         let has_event = |writes: &Fanotify| {
             poll(&mut [PollFd::new(writes.as_fd(), PollFlags::POLLIN)], PollTimeout::ZERO) == Ok(1)
         };
-        Ok(self.writes.as_ref().is_some_and(has_event) || read_start(&self.image)? != self.start)
+        Ok(self.writes.as_ref().is_some_and(has_event)
+            || read_start(&self.image, self.offset)? != self.start)
     }
 
     /// Passes on the `result` of a read, unless the image has changed by now.
