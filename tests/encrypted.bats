@@ -213,7 +213,12 @@ has_spooled() {
     echo key >key
     yes PLAINTEXT | head -c 16M | tee plain.bad disk.bad >file.bad
     mkfs-sixfs -qF --encrypt --key-file key file.bad
-    mkfs-sixfs -qF --encrypt --key-file key "$(losetup -f --show disk.bad)"
+    device=$(losetup -f --show disk.bad)
+    refuses "goes on past this size" mkfs-sixfs -qF --encrypt --key-file key "$device" 8M
+    cmp plain.bad disk.bad
+    mkfs-sixfs -qF --encrypt --key-file key "$device"
+    mkfs-sixfs -q --offset 1M within.bad 16M
+    refuses "goes on past this size" mkfs-sixfs -qF --encrypt --key-file key --offset 1M within.bad 8M
     run -1 grep -l PLAINTEXT file.bad disk.bad
 
     mkdir host && mount -t ramfs none host

@@ -373,6 +373,14 @@ impl Mkfs {
         })
     }
 
+    /// How far the old content goes, in a target that is not cut off after the new.
+    fn end_of_what_stays(&self, image: &Image) -> Result<u64> {
+        if self.offset.is_some() {
+            return Ok(fs::old_superblock(image.share()).map_or(0, |sb| sb.bytes()));
+        }
+        Ok(if self.image.is_file() || image.is_blank()? { 0 } else { image.size() })
+    }
+
     /// Makes the target `size` bytes long, and wipes what would identify its old content. Returns
     /// whether its space was discarded too.
     fn clear(&self, image: &Image, size: u64) -> Result<bool> {
@@ -381,11 +389,16 @@ impl Mkfs {
         let must_erase = self.fresh.is_some()
             && !self.nodiscard
             && !(self.image.is_file() && image.is_blank()?);
+        ensure!(
+            !must_erase || self.end_of_what_stays(image)? <= size,
+            "what it holds goes on past this size, and would stay readable; \
+             leave out the size, or add -K"
+        );
         let old_size = image.size();
         if size > old_size {
             image.set_size(size)?;
         }
-        if must_erase && let Err(error) = image.discard(0, BLOCK64) {
+        if must_erase && let Err(error) = image.discard(0, Fresh::SIZE) {
             if size > old_size {
                 image.set_size(old_size)?;
             }
