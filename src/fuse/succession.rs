@@ -37,14 +37,26 @@ pub struct Succession {
     fresh: LruCache<Ino, ()>,
     /// The files that have been moved aside, by the names that they had, and when that was.
     aside: LruCache<Key, (Predecessor, Instant)>,
-    /// Only what has been changed since this time can be a copy.
+    /// The files that have been given a time, as one is when a copy is made onto it.
+    dated: LruCache<Ino, ()>,
     mounted: Time,
 }
 
 impl Succession {
     pub fn new(mounted: Time) -> Self {
-        let (fresh, aside) = (LruCache::sparse(REMEMBERED), LruCache::sparse(REMEMBERED));
-        Self { fresh, aside, mounted }
+        Self {
+            fresh: LruCache::sparse(REMEMBERED),
+            aside: LruCache::sparse(REMEMBERED),
+            dated: LruCache::sparse(REMEMBERED),
+            mounted,
+        }
+    }
+
+    fn may_be_copy(&self, ip: &Inode) -> bool {
+        // A directory gets its mode after all its files, however many those are.
+        let is_new =
+            if ip.is_dir() { ip.btime > self.mounted } else { self.fresh.contains(&ip.ino) };
+        is_new || self.dated.contains(&ip.ino)
     }
 }
 
@@ -114,13 +126,10 @@ impl Adapter {
             return Ok(());
         }
         let ip = self.fs.stat(file)?;
-        let is_copy = {
-            let succession = self.succession.lock();
-            let opens = ip.mode & libc::S_IRGRP == 0 && ip.ctime > succession.mounted;
-            opens || succession.fresh.contains(&file)
-        };
+        let is_copy = self.succession.lock().may_be_copy(&ip);
         let groups = &self.view.groups;
-        if !is_copy || ip.gid != groups.stored(groups.ours) {
+        let is_own = ip.uid == self.view.users.stored(self.view.users.ours);
+        if !is_copy || !is_own || ip.gid != groups.stored(groups.ours) {
             return Ok(());
         }
         // What is put in a set-group-id directory is meant for its group.
@@ -130,6 +139,15 @@ impl Adapter {
         }
         self.fs.setattr(file, &Change { gid: Some(OVERFLOW_ID), ..Change::default() })?;
         Ok(())
+    }
+
+    /// Call it before `file` is given a time. A copy gets its time before its mode, or after.
+    pub fn close_if_dated_copy(&self, file: Ino) -> Result<()> {
+        if !self.view.hides_ids() {
+            return Ok(());
+        }
+        self.succession.lock().dated.put(file, ());
+        self.close_if_copy(file, self.fs.stat(file)?.permissions())
     }
 
     /// Gives `heir` those stored ids of `old` in which the two seem not to differ.

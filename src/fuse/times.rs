@@ -26,7 +26,7 @@ impl Adapter {
         work: impl FnOnce() -> Result<Attr>,
     ) {
         let mut turn = self.begin_turn();
-        let result = work();
+        let result = self.close_if_dated_copy(file).and_then(|()| work());
         turn.before_reply(0);
         let set = match result {
             Ok(set) if set.attr.kind == fuser::FileType::RegularFile && set.attr.size > 0 => set,
