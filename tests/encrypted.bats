@@ -217,8 +217,11 @@ has_spooled() {
     refuses "goes on past this size" mkfs-sixfs -qF --encrypt --key-file key "$device" 8M
     cmp plain.bad disk.bad
     mkfs-sixfs -qF --encrypt --key-file key "$device"
-    mkfs-sixfs -q --offset 1M within.bad 16M
-    refuses "goes on past this size" mkfs-sixfs -qF --encrypt --key-file key --offset 1M within.bad 8M
+    cp plain.bad within.bad && printf '%s\n' ,8M , | sfdisk -q within.bad
+    refuses "goes on past this size" mkfs-sixfs -qF --encrypt --key-file key --offset 1M within.bad 4M
+    mkfs-sixfs -qF --encrypt --key-file key --offset 1M within.bad
+    cmp -i 9M within.bad plain.bad
+    same "$(tail -c +$((1 << 20 | 1)) within.bad | head -c 8M | grep -c PLAINTEXT)" 0
     run -1 grep -l PLAINTEXT file.bad disk.bad
 
     mkdir host && mount -t ramfs none host

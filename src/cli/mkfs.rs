@@ -373,14 +373,6 @@ impl Mkfs {
         })
     }
 
-    /// How far the old content goes, in a target that is not cut off after the new.
-    fn end_of_what_stays(&self, image: &Image) -> Result<u64> {
-        if self.offset.is_some() {
-            return Ok(fs::old_superblock(image.share()).map_or(0, |sb| sb.bytes()));
-        }
-        Ok(if self.image.is_file() || image.is_blank()? { 0 } else { image.size() })
-    }
-
     /// Makes the target `size` bytes long, and wipes what would identify its old content. Returns
     /// whether its space was discarded too.
     fn clear(&self, image: &Image, size: u64) -> Result<bool> {
@@ -389,10 +381,11 @@ impl Mkfs {
         let must_erase = self.fresh.is_some()
             && !self.nodiscard
             && !(self.image.is_file() && image.is_blank()?);
+        let is_cut_off = self.offset.is_none() && self.image.is_file();
         ensure!(
-            !must_erase || self.end_of_what_stays(image)? <= size,
+            !must_erase || is_cut_off || !image.has_data_after(&self.image, size)?,
             "what it holds goes on past this size, and would stay readable; \
-             leave out the size, or add -K"
+             leave out the size, or overwrite what is secret and add -K"
         );
         let old_size = image.size();
         if size > old_size {

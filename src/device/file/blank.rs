@@ -64,7 +64,7 @@ pub(crate) fn has_data(
 }
 
 impl Image {
-    fn is_zero(&self, bytes: Range<u64>) -> io::Result<bool> {
+    pub(super) fn is_zero(&self, bytes: Range<u64>) -> io::Result<bool> {
         Ok(!has_data(self, &|at, whence| self.seek(at, whence), bytes)?)
     }
 

@@ -68,6 +68,13 @@ impl Image {
         Ok(())
     }
 
+    /// Whether there is data between its first `size` bytes and the end of its partition, file or device.
+    pub(crate) fn has_data_after(&self, path: &Path, size: u64) -> io::Result<bool> {
+        let whole = Self::open_unlocked(path, self.start)?;
+        let room = if self.start == 0 { None } else { self.position(path)?.room };
+        Ok(!whole.is_zero(size..room.unwrap_or(whole.size()))?)
+    }
+
     /// Refuses to grow a filesystem from `old` to `new` bytes over something else.
     pub(crate) fn check_room(&self, path: &Path, old: u64, new: u64) -> io::Result<()> {
         let (old, new) = (self.header + old, self.header + new);
