@@ -61,7 +61,7 @@ survives() {
 # A rare symptom can be absent from one round, since the clients' timing decides which states there are.
 catches() {
     local missing=("${@:2}") round n
-    for round in {0..11}; do
+    for round in {0..23}; do
         refuses "states break the promise" power_cuts --no-checksums --fault "$1" --states 300 --seed $((round * 1000 + 1))
         for n in "${!missing[@]}"; do
             [[ $said != *"${missing[n]}"* ]] || unset 'missing[n]'
