@@ -50,7 +50,10 @@ cargo build --locked --examples
 rust_checks >"$target/rust-checks.log" 2>&1 &
 checks=$!
 status=0
-bats --timing --print-output-on-failure tests || status=$?
+bats --timing --print-output-on-failure tests | tee "$target/shell-tests.log" || status=$?
 wait $checks || status=$?
 cat "$target/rust-checks.log"
+# The failures come once more at the end, where a log that is cut short still has them.
+awk '/^(not )?ok / {failed = /^not/} failed' "$target/shell-tests.log"
+grep -A2 '^not ok' "$target/shell-tests.log" || true
 ((status == 0)) || die "a check has failed"
