@@ -90,6 +90,8 @@ straying() {
     chmod +x helper
     as daemon mkdir mnt/dir && as daemon touch mnt/old mnt/dir/log
     for each in -u.done:first -o:second -o:old -o:dir/log; do
+        # What was written in the same tick of the clock would count too.
+        sleep .05
         dead_mount daemon daemon
         STEP=${each%:*} NAME=${each#*:} FUSERMOUNT_PATH=./helper \
             refuses "mnt/${each#*:}: a program changed this" as daemon sixfs mount disk.img mnt
@@ -303,12 +305,12 @@ EOF
 }
 
 crowding() {
-    for threads in 11 200; do
-        as daemon prlimit --nproc=$threads sixfs mount disk.img mnt
-        seq -f mnt/$threads-%g 60 | as daemon xargs -P 60 -n 1 ./program
-        as daemon sixfs umount mnt
+    # The limit counts all of a user's processes on this machine, and user 4322 has no others.
+    chown 4322 disk.img
+    for threads in 16 200 "$(ulimit -Hu)"; do
+        setpriv --reuid 4322 --regid 4322 --clear-groups prlimit --nproc="$threads:" sixfs run -o fakeroot disk.img mnt -- \
+            bash -c 'ulimit -u hard; seq -f "mnt/$0-%g" 60 | xargs -P 60 -n 1 ./program' "$threads"
     done
-    as daemon sixfs run disk.img mnt -- sh -c 'seq -f mnt/any-%g 60 | xargs -P 60 -n 1 ./program'
     same "$(sixfs run disk.img mnt -- sh -c 'stat -c %Y mnt/*' | uniq -c | xargs)" "180 20"
 }
 
