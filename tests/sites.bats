@@ -232,19 +232,27 @@ install -m 600 /dev/null swap && chmod "$(stat -c %a secret)" swap
 touch other && chmod 660 other
 sed -i s/a/b/ own && chmod 640 own
 cp -a secret project
-cp -a secret target-1 && rsync -a secret target-2 && rsync -a --inplace secret target-3
+! cp -a secret target-1 || exit
+! rsync -a --inplace secret target-2 || exit
+rsync -a secret target-3
+! chmod 640 target-1 || exit
 cp -a secret mine && chgrp daemon mine
 (umask 077 && mkdir lab/dir && touch lab/dir/file) && chmod 750 lab/dir && chmod 640 lab/dir/file
-rsync -a closed/ tree-1 && mkdir tree-2 && cp -a closed/. tree-2 && rsync -a closed/ tree-3
+rsync -a closed/ tree-1 && mkdir tree-2 && cp -a closed/. tree-2
+! rsync -a closed/ tree-3 || exit
 mkdir untarred && tar -c secret | tar -xpC untarred
-chmod 600 own && chmod 640 own && mv old moved && mv moved old
-chmod 640 old && touch shared && chmod 664 shared
+chmod 600 own && chmod 640 own
+mv saved saved~ && (umask 077 && echo b >saved) && chmod 640 saved
+touch -d @1000 old && chmod 640 old && chmod o= tightened
+touch shared && chmod 664 shared
 EOF
-    setpriv --reuid daemon --regid daemon --groups 50 sixfs run disk.img mnt -- sh -ec 'cd mnt; . ../copies'
+    setpriv --reuid daemon --regid daemon --groups 50 sixfs run disk.img mnt -- sh -ec 'cd mnt; . ../copies' 2>said
+    grep "mode 640 is refused.*--shared" said
     sixfs mount -o ro disk.img mnt
     same "$(stat -c %g:%a mnt/{copy,synced,swap,closed-copy} | xargs)" "65534:640 65534:640 65534:640 65534:750"
-    same "$(stat -c %g:%a mnt/{target-?,untarred/secret} | xargs)" "65534:640 65534:640 65534:640 65534:640"
-    same "$(stat -c %g:%a mnt/tree-? | xargs)" "65534:750 65534:750 65534:750"
+    same "$(stat -c %g:%a mnt/{target-?,untarred/secret} | xargs)" "1:600 1:600 65534:640 65534:640"
+    same "$(stat -c %g:%a mnt/tree-? | xargs)" "65534:750 65534:750 1:700"
+    same "$(stat -c %g:%a mnt/{saved,tightened} | xargs)" "1:640 1:640"
     same "$(stat -c %g:%a mnt/{mine,lab/dir,lab/dir/file,old,shared} | xargs)" "1:640 1:2750 1:640 1:640 1:664"
     same "$(stat -c %g:%a mnt/{before,made,other,own,open-copy,project/secret} | xargs)" "1:640 1:640 1:660 1:640 1:664 50:640"
     sixfs umount mnt
@@ -255,11 +263,14 @@ EOF
     install -d -m 2775 -o daemon -g 50 tree/project
     echo a | install -m 640 -o daemon -g 50 /dev/stdin tree/secret
     echo a | install -m 664 -o daemon -g 50 /dev/stdin tree/open
-    echo a | install -m 640 -o daemon -g daemon /dev/stdin tree/own
+    for file in own old saved; do
+        echo a | install -m 640 -o daemon -g daemon /dev/stdin tree/$file
+    done
+    install -m 644 -o daemon -g daemon /dev/null tree/tightened
     install -d -m 2770 -o daemon -g daemon tree/lab
     install -d -m 700 -o daemon -g daemon tree/tree-3
-    touch -d @1000 tree/closed
-    for file in old target-{1,2,3}; do
+    touch -d @1000 tree/{closed,tree-3}
+    for file in target-{1,2,3}; do
         install -m 600 -o daemon -g daemon /dev/null "tree/$file"
     done
     at_site duplicating

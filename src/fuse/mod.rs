@@ -4,6 +4,7 @@ mod adapter;
 mod backoff;
 mod caller;
 mod content;
+mod copies;
 mod ids;
 mod kernel;
 mod names;

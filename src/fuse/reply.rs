@@ -12,6 +12,7 @@ use crate::layout::{self, BLOCK, dirent};
 pub const TTL: Duration = Duration::from_secs(365 * 24 * 60 * 60);
 
 /// Attributes, and how long they may be cached.
+#[derive(Clone, Copy)]
 pub struct Attr {
     pub attr: FileAttr,
     pub ttl: Duration,

@@ -5,9 +5,6 @@
 //! read the file. So a *fresh* file takes the hidden ids of its *predecessor*: the file that it replaces, or
 //! the one that was just moved aside to free its name. Its mode stays its own. A file is fresh from when it is
 //! made until it has been renamed or has inherited.
-//!
-//! A copy, such as an editor's swap file, has no predecessor, and we cannot tell which group it should have. So if
-//! it is opened to readers who may have been meant to be a hidden group, it gets no group.
 
 use std::num::NonZero;
 use std::time::{Duration, Instant};
@@ -33,30 +30,32 @@ struct Predecessor {
 /// A directory's number and generation, and a name in it.
 type Key = (Ino, u32, Vec<u8>);
 
+/// What is known of a file that has been made since the mount.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Stage {
+    Fresh,
+    /// It has taken the place of a file that its group could read.
+    SharedHeir,
+}
+
 pub struct Succession {
-    fresh: LruCache<Ino, ()>,
+    stages: LruCache<Ino, Stage>,
     /// The files that have been moved aside, by the names that they had, and when that was.
     aside: LruCache<Key, (Predecessor, Instant)>,
-    /// The files that have been given a time, as one is when a copy is made onto it.
-    dated: LruCache<Ino, ()>,
     mounted: Time,
 }
 
 impl Succession {
     pub fn new(mounted: Time) -> Self {
-        Self {
-            fresh: LruCache::sparse(REMEMBERED),
-            aside: LruCache::sparse(REMEMBERED),
-            dated: LruCache::sparse(REMEMBERED),
-            mounted,
-        }
+        Self { stages: LruCache::sparse(REMEMBERED), aside: LruCache::sparse(REMEMBERED), mounted }
     }
 
-    fn may_be_copy(&self, ip: &Inode) -> bool {
-        // A directory gets its mode after all its files, however many those are.
-        let is_new =
-            if ip.is_dir() { ip.btime > self.mounted } else { self.fresh.contains(&ip.ino) };
-        is_new || self.dated.contains(&ip.ino)
+    pub fn stage(&self, ip: &Inode) -> Option<Stage> {
+        if ip.is_dir() {
+            // A copy of a directory gets its mode after all its files, however many those are.
+            return (ip.btime > self.mounted).then_some(Stage::Fresh);
+        }
+        self.stages.peek(&ip.ino).copied()
     }
 }
 
@@ -91,7 +90,7 @@ impl Adapter {
         }
         let Some(moved) = self.as_predecessor(from)? else { return rename() };
         let old = self.as_predecessor(to)?.or(self.take_aside(to)?);
-        let is_fresh = self.succession.lock().fresh.pop(&moved.ip.ino).is_some();
+        let is_fresh = self.succession.lock().stages.pop(&moved.ip.ino) == Some(Stage::Fresh);
         if let Some(old) = old.filter(|_| is_fresh) {
             self.inherit(&moved.ip, &old)?;
         }
@@ -107,11 +106,11 @@ impl Adapter {
             return Ok(new);
         }
         let Some(old) = self.take_aside(name)? else {
-            self.succession.lock().fresh.put(new.ino, ());
+            self.succession.lock().stages.put(new.ino, Stage::Fresh);
             return Ok(new);
         };
         // Its number may have been that of a fresh file.
-        self.succession.lock().fresh.pop(&new.ino);
+        self.succession.lock().stages.pop(&new.ino);
         if let Err(error) = self.inherit(&new, &old) {
             self.fs.forget(new.ino, 1)?;
             self.fs.unlink(name.0, name.1)?;
@@ -120,44 +119,18 @@ impl Adapter {
         self.fs.stat(new.ino)
     }
 
-    /// Call it before `file` is given `permissions`. If it may be a copy, it loses our group.
-    pub fn close_if_copy(&self, file: Ino, permissions: u32) -> Result<()> {
-        if !self.view.may_be_for_another_group(permissions) {
-            return Ok(());
-        }
-        let ip = self.fs.stat(file)?;
-        let is_copy = self.succession.lock().may_be_copy(&ip);
-        let groups = &self.view.groups;
-        let is_own = ip.uid == self.view.users.stored(self.view.users.ours);
-        if !is_copy || !is_own || ip.gid != groups.stored(groups.ours) {
-            return Ok(());
-        }
-        // What is put in a set-group-id directory is meant for its group.
-        let parent = self.fs.stat(Ino(ip.parent));
-        if parent.is_ok_and(|dir| dir.mode & libc::S_ISGID != 0 && dir.gid == ip.gid) {
-            return Ok(());
-        }
-        self.fs.setattr(file, &Change { gid: Some(OVERFLOW_ID), ..Change::default() })?;
-        Ok(())
-    }
-
-    /// Call it before `file` is given a time. A copy gets its time before its mode, or after.
-    pub fn close_if_dated_copy(&self, file: Ino) -> Result<()> {
-        if !self.view.hides_ids() {
-            return Ok(());
-        }
-        self.succession.lock().dated.put(file, ());
-        self.close_if_copy(file, self.fs.stat(file)?.permissions())
-    }
-
     /// Gives `heir` those stored ids of `old` in which the two seem not to differ.
     fn inherit(&self, heir: &Inode, old: &Predecessor) -> Result<()> {
         let was = self.view.show(&self.fs, &old.ip);
         let is = self.view.show(&self.fs, heir);
         // As on any filesystem, an edit makes another user's file the editor's.
         let uid = if was.uid == is.uid && !was.is_lent { old.ip.uid } else { heir.uid };
+        let was_shared = old.ip.mode & libc::S_IRGRP != 0;
+        if was_shared {
+            self.succession.lock().stages.put(heir.ino, Stage::SharedHeir);
+        }
         // A copy that has lost our group does not get it back from a file that the group could not read.
-        let stays_closed = heir.gid == OVERFLOW_ID && old.ip.mode & libc::S_IRGRP == 0;
+        let stays_closed = heir.gid == OVERFLOW_ID && !was_shared;
         let gid = if was.gid == is.gid && !stays_closed { old.ip.gid } else { heir.gid };
         let own_xattrs = self.fs.xattrs(heir.ino)?;
         let mut xattrs = own_xattrs.clone();

@@ -26,7 +26,7 @@ impl Adapter {
         work: impl FnOnce() -> Result<Attr>,
     ) {
         let mut turn = self.begin_turn();
-        let result = self.close_if_dated_copy(file).and_then(|()| work());
+        let result = self.guard_time(file).and_then(|()| work());
         turn.before_reply(0);
         let set = match result {
             Ok(set) if set.attr.kind == fuser::FileType::RegularFile && set.attr.size > 0 => set,
@@ -63,7 +63,7 @@ impl PendingTime {
     fn set_again(&self, fs: &Fs) -> Result<Attr> {
         let mtime = self.set.attr.mtime.into();
         if fs.stat(self.file)?.mtime == mtime {
-            return Ok(Attr { ..self.set });
+            return Ok(self.set);
         }
         fs.setattr(self.file, &Change { mtime: Some(mtime), ..Change::default() })?;
         if self.is_synchronous {

@@ -135,9 +135,13 @@ impl View {
         shown
     }
 
+    pub fn has_masked_a_group(&self) -> bool {
+        self.masked_modes.load(Relaxed) != 0
+    }
+
     /// Whether a program may have copied `permissions` from a file that only seems to have our group, and they
     /// let the group read what others may not.
-    pub fn may_be_for_another_group(&self, permissions: u32) -> bool {
+    pub fn is_ambiguous(&self, permissions: u32) -> bool {
         permissions & (libc::S_IRGRP | libc::S_IROTH) == libc::S_IRGRP
             && self.masked_modes.load(Relaxed) >> (permissions & 0o77) & 1 != 0
     }
