@@ -353,33 +353,41 @@ crowding() {
     done
 }
 
-copying() {
-    # These two builds differ only in their files' bytes, and the third has been changed through a mount.
+# Copies 2.bad over 1.bad while that is read: in a file, at an offset and on a block device.
+notices_copy() {
+    local device target
+    touch -r 1.bad 2.bad
     for version in 1 2; do
-        yes $version | head -c 8M | tee tree/a >tree/b
-        SOURCE_DATE_EPOCH=1 mkfs-sixfs -q -U 01234567-89ab-cdef-0123-456789abcdef -d tree $version.img 64M
+        { head -c 1M /dev/zero && cat $version.bad; } >$version-within.bad
     done
-    cmp -n 12K 1.img 2.img
-    cp 2.img 3.img && sixfs run 3.img mnt -- touch mnt/c
-    touch -r 1.img 2.img 3.img
-    cp -p 1.img read.bad
-    as daemon sixfs run -o ro,readahead=0 read.bad mnt -- sh -c 'head -c 1 mnt/a >ready
-        until [ -e go ]; do sleep .05; done; head -c 1 mnt/b' >got 2>said &
-    eventually test -s ready
-    cp -p 2.img read.bad && touch go
-    wait $! || true
-    grep "Input/output error" said
-    same "$(<got)" ""
-
-    # This reader gets no watch, and is like one on another machine.
-    cp -p 1.img read.bad
-    refuses "has been changed" unshare -r bash -o pipefail -ec 'echo 0 >/proc/sys/user/max_fanotify_groups
-        sixfs export read.bad | { head -c 1 && cp -p 3.img read.bad && cat; } >got'
-    same "$(grep -acx 2 got)" 0
+    cp -p 1.bad read.bad && cp 1-within.bad within.bad && cp 1.bad device.bad
+    device=$(losetup -f --show device.bad)
+    for target in read.bad:0:2.bad within.bad:1M:2-within.bad "$device:0:2.bad"; do
+        IFS=: read -r image offset newer <<<"$target"
+        sixfs mount -o "ro,readahead=0,offset=$offset" "$image" mnt
+        same "$(head -c 1 mnt/a)" 1
+        cp --preserve=timestamps "$newer" "$image"
+        refuses "Input/output error" head -c 1 mnt/b
+        sixfs umount mnt
+    done
+    losetup -d "$device"
 }
 
-@test "a reader notices an image that is copied over its own with the same UUID and time" {
-    at_site copying
+@test "a reader notices another build or version of its image, with the same UUID, layout and time" {
+    mkdir tree
+    for checksums in --no-checksums ""; do
+        for version in 1 2; do
+            yes $version | head -c 8M | tee tree/a >tree/b
+            SOURCE_DATE_EPOCH=1 mkfs-sixfs -qF $checksums -U 01234567-89ab-cdef-0123-456789abcdef -d tree $version.bad 32M
+        done
+        cmp -n 8K 1.bad 2.bad
+        notices_copy
+        cp 1.bad 2.bad
+        for version in 1 2; do
+            echo $version | sixfs run $version.bad mnt -- dd of=mnt/b conv=notrunc status=none
+        done
+        notices_copy
+    done
 }
 
 @test "mount returns though a client comes and goes while its threads start" {

@@ -152,6 +152,7 @@ impl Log {
             scrubbed: self.scrubbed.into(),
             committed_below: 0,
             zero_from: zero_from.into(),
+            history: self.header.history,
         };
         commit_header(journal, self.header)
     }

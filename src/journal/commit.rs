@@ -6,6 +6,7 @@
 use std::sync::atomic::Ordering;
 
 use parking_lot::MutexGuard;
+use zerocopy::IntoBytes;
 
 use super::checkpoint::{Early, write_header};
 use super::{Journal, Log, slot_of};
@@ -58,6 +59,9 @@ impl Log {
         self.log_small_data(disk);
         let entries = self.list_entries(disk)?;
         disk.bflush_only(|block| self.is_needed(block))?;
+        if !entries.is_empty() {
+            self.add_to_history(entries.as_bytes());
+        }
 
         // Data that is not exposed shares the flush after the records, if there are to be any.
         let data = std::mem::take(&mut self.in_place);

@@ -255,6 +255,11 @@ impl Log {
         slot
     }
 
+    /// Makes the next header differ from that of an image without this `change`.
+    pub fn add_to_history(&mut self, change: &[u8]) {
+        self.header.add_to_history(change);
+    }
+
     pub fn waive(&mut self, block: BlockNo) {
         self.waived.insert(block);
     }

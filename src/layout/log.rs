@@ -20,6 +20,9 @@ pub struct LogHeader {
     /// After a clean unmount, the slots from this one on are zeros, and no others hold data that has been
     /// overwritten. It is 0 if that is not known.
     pub zero_from: u64,
+    /// A checksum of all the changes that have made the image what it is. It lets a reader tell two versions
+    /// of an image apart by their starts.
+    pub history: u64,
 }
 
 impl LogHeader {
@@ -28,6 +31,10 @@ impl LogHeader {
 
     pub fn has_tail(&self) -> bool {
         self.in_use == Self::WITH_TAIL
+    }
+
+    pub fn add_to_history(&mut self, change: &[u8]) {
+        self.history = checksum::crc32c(&[self.history.as_bytes(), change]).into();
     }
 }
 

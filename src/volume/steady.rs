@@ -6,11 +6,7 @@
 
 use std::fs::Metadata;
 use std::io::{self, IoSlice, IoSliceMut};
-use std::os::fd::AsFd;
 use std::os::unix::fs::MetadataExt;
-
-use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
-use nix::sys::fanotify::{EventFFlags, Fanotify, InitFlags, MarkFlags, MaskFlags};
 
 use crate::device::{BlockDevice, Image};
 use crate::layout::BLOCK;
@@ -19,12 +15,11 @@ pub struct Steady {
     image: Image,
     /// Where the filesystem begins, after the header of an encrypted image.
     offset: u64,
-    /// Its superblock and its log's header, which every writer changes.
+    /// Its superblock and its log's header, which has a checksum of every change.
     start: Vec<u8>,
     /// The file's times, unless it holds more than this filesystem. A neighbour's writer would change them.
+    /// They save reading the start again, and show a copy that does not begin there.
     first: Option<Metadata>,
-    /// Two builds with one UUID can have the same start, and be given the same time. Only this tells those apart.
-    writes: Option<Fanotify>,
 }
 
 fn read_start(image: &Image, offset: u64) -> io::Result<Vec<u8>> {
@@ -33,23 +28,12 @@ fn read_start(image: &Image, offset: u64) -> io::Result<Vec<u8>> {
     Ok(start)
 }
 
-/// Has the kernel report this machine's writes to `image`, as it does for users from Linux 5.13 on. A node's
-/// jobs could use up inotify, which other programs need.
-fn watch(image: &Image) -> nix::Result<Fanotify> {
-    let flags = InitFlags::FAN_CLOEXEC | InitFlags::from_bits_retain(libc::FAN_REPORT_FID);
-    let writes = Fanotify::init(flags, EventFFlags::O_RDONLY)?;
-    let file = image.handle();
-    writes.mark(MarkFlags::FAN_MARK_ADD, MaskFlags::FAN_MODIFY, file.file(), None::<&str>)?;
-    Ok(writes)
-}
-
 impl Steady {
     /// Returns nothing if the image's start cannot be read. Only a rescue goes on then.
     pub fn over(image: Image, offset: u64) -> Option<Self> {
         let first =
             image.metadata().ok().filter(|meta| meta.is_file() && meta.len() == image.size());
-        let writes = first.as_ref().and_then(|_| watch(&image).ok());
-        Some(Self { start: read_start(&image, offset).ok()?, image, offset, first, writes })
+        Some(Self { start: read_start(&image, offset).ok()?, image, offset, first })
     }
 
     fn has_changed(&self) -> io::Result<bool> {
@@ -63,11 +47,7 @@ impl Steady {
                 return Ok(false);
             }
         }
-        let has_event = |writes: &Fanotify| {
-            poll(&mut [PollFd::new(writes.as_fd(), PollFlags::POLLIN)], PollTimeout::ZERO) == Ok(1)
-        };
-        Ok(self.writes.as_ref().is_some_and(has_event)
-            || read_start(&self.image, self.offset)? != self.start)
+        Ok(read_start(&self.image, self.offset)? != self.start)
     }
 
     /// Passes on the `result` of a read, unless the image has changed by now.

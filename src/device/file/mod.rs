@@ -89,11 +89,6 @@ pub(crate) struct ImageHandle {
 }
 
 impl ImageHandle {
-    /// For watching it only.
-    pub(crate) fn file(&self) -> &File {
-        &self.file
-    }
-
     /// A path that leads to it while it is open, whatever has become of its name.
     pub(crate) fn lasting_path(&self) -> std::path::PathBuf {
         crate::sys::proc::descriptor_path(self.file.as_raw_fd())

@@ -49,6 +49,10 @@ impl Operation<'_> {
         core.is_written.store(true, Relaxed);
         self.allow_lookalikes()?;
         self.zero_past_end(&ip, offset)?;
+        if self.fs.options.clock.is_some() && !self.sb().has_checksums() {
+            // Neither a time nor a checksum will show in the metadata that this data is new.
+            self.add_to_history(data);
+        }
 
         let mut done = 0;
         while done < data.len() {

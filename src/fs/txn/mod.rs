@@ -94,6 +94,10 @@ impl Writer {
         self.txn.log.waive(block);
     }
 
+    pub fn add_to_history(&mut self, change: &[u8]) {
+        self.txn.log.add_to_history(change);
+    }
+
     /// Says that these blocks need not be written, since no file will show their content again.
     pub fn drop_content(&mut self, first: BlockNo, count: u32) {
         self.txn.log.note_freed(&self.disk, first, count);
