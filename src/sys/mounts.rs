@@ -49,7 +49,7 @@ impl Mount {
     /// Whether its daemon is known to have died.
     pub fn is_dead(&self) -> bool {
         let is_cut_off = |errno| matches!(errno, Errno::ENOTCONN | Errno::ECONNABORTED);
-        let has_no_socket = || self.control_sockets().is_ok_and(|names| names.is_empty());
+        let has_no_socket = || self.listed_sockets().is_ok_and(|names| names.is_empty());
         match self.root().map(fstatfs) {
             Some(Err(errno)) => is_cut_off(errno),
             Some(Ok(answer)) if answer.block_size() != 0 => false,
@@ -65,9 +65,13 @@ impl Mount {
         }
     }
 
+    fn listed_sockets(&self) -> io::Result<BTreeSet<String>> {
+        proc::socket_names(&format!("sixfs/{}/", self.device))
+    }
+
     /// The names of the sockets on which its daemon may be listening.
     pub fn control_sockets(&self) -> io::Result<BTreeSet<String>> {
-        let mut names = proc::socket_names(&format!("sixfs/{}/", self.device))?;
+        let mut names = self.listed_sockets()?;
         if names.is_empty()
             && let Ok(Some(name)) = xattr::get(&self.dir, CONTROL_SOCKET)
         {
