@@ -381,24 +381,15 @@ impl Mkfs {
         let must_erase = self.fresh.is_some()
             && !self.nodiscard
             && !(self.image.is_file() && image.is_blank()?);
-        let is_cut_off = self.offset.is_none() && self.image.is_file();
-        ensure!(
-            !must_erase || is_cut_off || !image.has_data_after(&self.image, size)?,
-            "what it holds goes on past this size, and would stay readable; \
-             leave out the size, or overwrite what is secret and add -K"
-        );
         let old_size = image.size();
         if size > old_size {
             image.set_size(size)?;
         }
-        if must_erase && let Err(error) = image.discard(0, Fresh::SIZE) {
+        if must_erase && let Err(error) = self.begin_to_erase(image, size) {
             if size > old_size {
                 image.set_size(old_size)?;
             }
-            bail!(
-                "cannot discard what it holds ({error}), and that would stay readable; \
-                 overwrite it if it is secret, and add -K"
-            );
+            return Err(error);
         }
         if may_empty_file {
             image.turn_off_copy_on_write()?;
@@ -413,5 +404,22 @@ impl Mkfs {
             image.discard(0, size).context("cannot discard what it held")?;
         }
         Ok(!self.nodiscard && image.trim(0, size).is_ok())
+    }
+
+    /// Discards the start of a target that is to be encrypted, or refuses one whose old content would stay.
+    fn begin_to_erase(&self, image: &Image, size: u64) -> Result<()> {
+        let is_cut_off = self.offset.is_none() && self.image.is_file();
+        ensure!(
+            is_cut_off || !image.has_data_after(&self.image, size)?,
+            "what it holds goes on past this size, and would stay readable; \
+             leave out the size, or overwrite what is secret and add -K"
+        );
+        if let Err(error) = image.discard(0, Fresh::SIZE) {
+            bail!(
+                "cannot discard what it holds ({error}), and that would stay readable; \
+                 overwrite it if it is secret, and add -K"
+            );
+        }
+        Ok(())
     }
 }
