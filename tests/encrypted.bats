@@ -59,6 +59,9 @@ at_terminal() {
         printf x | dd of=e.bad bs=1 seek=21000 conv=notrunc status=none
         refuses "add --encrypt or --decrypt" mkfs-sixfs -F e.bad
         refuses "add --encrypt or --decrypt" sixfs pack -F . e.bad
+        # Without either magic it is no image to anyone, and is kept like any other data.
+        wipefs -aq e.bad
+        refuses "not blank" mkfs-sixfs e.bad
     done
     for case in "LUKS1:--type luks1" "aes-cbc-essiv:--cipher aes-cbc-essiv:sha256" "256 bits:--key-size 256" "sha1:--hash sha1"; do
         truncate -s 20M other.bad
