@@ -241,17 +241,24 @@ cp -a secret mine && chgrp daemon mine
 rsync -a closed/ tree-1 && mkdir tree-2 && cp -a closed/. tree-2
 ! rsync -a closed/ tree-3 || exit
 mkdir untarred && tar -c secret | tar -xpC untarred
-chmod 600 own && chmod 640 own
 mv saved saved~ && (umask 077 && echo b >saved) && chmod 640 saved
 touch -d @1000 old && chmod 640 old && chmod o= tightened
 touch shared && chmod 664 shared
+cp -p secret listed || true
+setfacl -m u:daemon:r target-1
+stat writable && ! cp -a writable old || exit
+sed -i s/a/b/ edited && chmod 600 edited && cp -a secret edited
+umask 077
+touch tmp && mv tmp renamed && mkfifo fifo && chmod 640 renamed fifo
 EOF
     setpriv --reuid daemon --regid daemon --groups 50 sixfs run disk.img mnt -- sh -ec 'cd mnt; . ../copies' 2>said
     grep "mode 640 is refused.*--shared" said
     sixfs mount -o ro disk.img mnt
     same "$(stat -c %g:%a mnt/{copy,synced,swap,closed-copy} | xargs)" "65534:640 65534:640 65534:640 65534:750"
-    same "$(stat -c %g:%a mnt/{target-?,untarred/secret} | xargs)" "1:600 1:600 65534:640 65534:640"
+    same "$(stat -c %g:%a mnt/{target-?,untarred/secret} | xargs)" "1:640 1:600 65534:640 65534:640"
     same "$(stat -c %g:%a mnt/tree-? | xargs)" "65534:750 65534:750 1:700"
+    same "$(getfacl -cn mnt/{listed,target-1} | grep group:: | xargs)" "group::--- group::---"
+    same "$(stat -c %g:%a mnt/{edited,renamed,fifo} | xargs)" "65534:640 65534:640 65534:640"
     same "$(stat -c %g:%a mnt/{saved,tightened} | xargs)" "1:640 1:640"
     same "$(stat -c %g:%a mnt/{mine,lab/dir,lab/dir/file,old,shared} | xargs)" "1:640 1:2750 1:640 1:640 1:664"
     same "$(stat -c %g:%a mnt/{before,made,other,own,open-copy,project/secret} | xargs)" "1:640 1:640 1:660 1:640 1:664 50:640"
@@ -263,16 +270,18 @@ EOF
     install -d -m 2775 -o daemon -g 50 tree/project
     echo a | install -m 640 -o daemon -g 50 /dev/stdin tree/secret
     echo a | install -m 664 -o daemon -g 50 /dev/stdin tree/open
-    for file in own old saved; do
+    for file in own old saved edited; do
         echo a | install -m 640 -o daemon -g daemon /dev/stdin tree/$file
     done
     install -m 644 -o daemon -g daemon /dev/null tree/tightened
     install -d -m 2770 -o daemon -g daemon tree/lab
     install -d -m 700 -o daemon -g daemon tree/tree-3
     touch -d @1000 tree/{closed,tree-3}
-    for file in target-{1,2,3}; do
+    for file in listed target-{1,2,3}; do
         install -m 600 -o daemon -g daemon /dev/null "tree/$file"
     done
+    setfacl -m u:77:r tree/listed
+    install -m 660 -o daemon -g 50 /dev/null tree/writable
     at_site duplicating
 }
 

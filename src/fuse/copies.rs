@@ -2,12 +2,12 @@
 //!
 //! Our [view](super::view) shows a hidden group as ours. A program that copies such a file, as an editor does for
 //! its swap file, sees no difference, and gives the copy the same mode. That request looks like any other, so
-//! its mode is *ambiguous*. An ambiguous mode never lets our group read a file that it could not read before:
+//! its mode is *ambiguous*. An ambiguous mode never gives our group a right to a file that it did not have:
 //!
 //! | File | Answer |
 //! |---|---|
-//! | A new one | It gets no group. It may yet [inherit](super::succession) one. |
-//! | Any other | EPERM |
+//! | One that has been made since the mount | It gets no group. It may yet [inherit](super::succession) one. |
+//! | An older one | EPERM |
 
 use nix::errno::Errno;
 
@@ -15,28 +15,46 @@ use super::adapter::Adapter;
 use super::ids::OVERFLOW_ID;
 use super::succession::Stage;
 use crate::error::Result;
-use crate::fs::{Change, Inode};
+use crate::fs::{ACCESS_ACL, Change, Inode};
 use crate::layout::Ino;
+use crate::layout::acl::{self, OWNING_GROUP};
+
+/// The rights of a file's own group. If it has an `acl`, the `mode` has only their mask.
+pub fn group_rights(mode: u32, acl: Option<&[u8]>) -> u32 {
+    let entries = acl.and_then(acl::decode).unwrap_or_default();
+    let own = entries.iter().find(|entry| entry.tag == OWNING_GROUP);
+    mode >> 3 & own.map_or(7, |entry| entry.rights.into())
+}
 
 impl Adapter {
-    /// Call it before `file` is given `permissions`.
-    pub fn guard_mode(&self, file: Ino, permissions: u32) -> Result<()> {
-        if !self.view.is_ambiguous(permissions) {
+    /// Call it before `file` is given `permissions`, and perhaps a `new_acl` with them.
+    pub fn guard_mode(&self, file: Ino, permissions: u32, new_acl: Option<&[u8]>) -> Result<()> {
+        if !self.view.has_masked_a_group() {
             return Ok(());
         }
         let ip = self.fs.stat(file)?;
-        if !self.has_our_group_by_default(&ip) {
+        let stage = self.succession.lock().stage_at_chmod(&ip);
+        if !self.view.is_ambiguous(permissions) || !self.has_our_group_by_default(&ip) {
             return Ok(());
         }
-        let stage = self.succession.lock().stage(&ip);
-        if stage == Some(Stage::Fresh) {
-            self.fs.setattr(file, &Change { gid: Some(OVERFLOW_ID), ..Change::default() })?;
-        } else if stage.is_none() && ip.mode & libc::S_IRGRP == 0 {
-            log::warn!(
-                "mode {permissions:o} is refused, since it may be meant for a group that this run \
-                 shows as your own; use run --shared"
-            );
-            return Err(Errno::EPERM.into());
+        let acl = self.fs.xattrs(file)?.remove(ACCESS_ACL);
+        // A fresh file may have been made with this mode, and has had no readers yet.
+        let had = if stage == Stage::Fresh { 0 } else { group_rights(ip.mode, acl.as_deref()) };
+        let gains = group_rights(permissions, new_acl.or(acl.as_deref())) & !had;
+        match stage {
+            _ if gains == 0 => {}
+            Stage::Heir { group_had } if gains & !group_had == 0 => {}
+            Stage::Old => {
+                log::warn!(
+                    "mode {:o} is refused, since it may be meant for a group that this run shows \
+                     as your own; use run --shared",
+                    permissions & 0o777
+                );
+                return Err(Errno::EPERM.into());
+            }
+            _ => {
+                self.fs.setattr(file, &Change { gid: Some(OVERFLOW_ID), ..Change::default() })?;
+            }
         }
         Ok(())
     }
@@ -46,7 +64,11 @@ impl Adapter {
         if !self.view.has_masked_a_group() {
             return Ok(());
         }
-        self.guard_mode(file, self.fs.stat(file)?.permissions())
+        let ip = self.fs.stat(file)?;
+        if self.succession.lock().stage(&ip) != Stage::Fresh {
+            return Ok(());
+        }
+        self.guard_mode(file, ip.permissions(), None)
     }
 
     /// Whether the user's file has our group, and not because a set-group-id directory has asked for that.

@@ -115,7 +115,7 @@ impl Adapter {
         }
         let mut permissions = change.permissions;
         if let Some(permissions) = permissions {
-            self.guard_mode(file, permissions)?;
+            self.guard_mode(file, permissions, None)?;
         }
         if let Some(bits) = &mut permissions
             && *bits & libc::S_ISGID != 0
@@ -233,7 +233,7 @@ impl Adapter {
         if name == ACCESS_ACL
             && let Some(permissions) = acl::decode(&value).as_deref().and_then(acl::permissions)
         {
-            self.guard_mode(file, permissions)?;
+            self.guard_mode(file, permissions, Some(&value))?;
         }
         let attr = self.stat(file)?;
         let loses_set_gid = name == ACCESS_ACL

@@ -12,9 +12,11 @@ use std::time::{Duration, Instant};
 use lru::LruCache;
 
 use super::adapter::Adapter;
+use super::copies::group_rights;
 use super::ids::OVERFLOW_ID;
 use crate::error::Result;
 use crate::fs::{ACCESS_ACL, Change, Inode, Name};
+use crate::layout::acl::READ;
 use crate::layout::{FileType, Ino, Time};
 
 /// So many editors can be at work at once.
@@ -30,12 +32,16 @@ struct Predecessor {
 /// A directory's number and generation, and a name in it.
 type Key = (Ino, u32, Vec<u8>);
 
-/// What is known of a file that has been made since the mount.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Stage {
     Fresh,
-    /// It has taken the place of a file that its group could read.
-    SharedHeir,
+    /// It has inherited from a file whose group had these rights, and has not been given a mode since.
+    Heir {
+        group_had: u32,
+    },
+    /// Any other file that has been made since the mount.
+    New,
+    Old,
 }
 
 pub struct Succession {
@@ -50,12 +56,23 @@ impl Succession {
         Self { stages: LruCache::sparse(REMEMBERED), aside: LruCache::sparse(REMEMBERED), mounted }
     }
 
-    pub fn stage(&self, ip: &Inode) -> Option<Stage> {
-        if ip.is_dir() {
+    pub fn stage(&self, ip: &Inode) -> Stage {
+        match ip.file_type() {
+            _ if ip.btime <= self.mounted => Stage::Old,
             // A copy of a directory gets its mode after all its files, however many those are.
-            return (ip.btime > self.mounted).then_some(Stage::Fresh);
+            FileType::Directory => Stage::Fresh,
+            FileType::File => self.stages.peek(&ip.ino).copied().unwrap_or(Stage::New),
+            _ => Stage::New,
         }
-        self.stages.peek(&ip.ino).copied()
+    }
+
+    /// The stage of a file that is about to be given a mode.
+    pub fn stage_at_chmod(&mut self, ip: &Inode) -> Stage {
+        let stage = self.stage(ip);
+        if matches!(stage, Stage::Heir { .. }) {
+            self.stages.pop(&ip.ino);
+        }
+        stage
     }
 }
 
@@ -125,12 +142,10 @@ impl Adapter {
         let is = self.view.show(&self.fs, heir);
         // As on any filesystem, an edit makes another user's file the editor's.
         let uid = if was.uid == is.uid && !was.is_lent { old.ip.uid } else { heir.uid };
-        let was_shared = old.ip.mode & libc::S_IRGRP != 0;
-        if was_shared {
-            self.succession.lock().stages.put(heir.ino, Stage::SharedHeir);
-        }
+        let group_had = group_rights(old.ip.mode, old.acl.as_deref());
+        self.succession.lock().stages.put(heir.ino, Stage::Heir { group_had });
         // A copy that has lost our group does not get it back from a file that the group could not read.
-        let stays_closed = heir.gid == OVERFLOW_ID && !was_shared;
+        let stays_closed = heir.gid == OVERFLOW_ID && group_had & u32::from(READ) == 0;
         let gid = if was.gid == is.gid && !stays_closed { old.ip.gid } else { heir.gid };
         let own_xattrs = self.fs.xattrs(heir.ino)?;
         let mut xattrs = own_xattrs.clone();
