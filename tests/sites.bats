@@ -397,6 +397,38 @@ notices_copy() {
         done
         notices_copy
     done
+
+    # These two differ only in what has not been committed.
+    cp 1.bad base.bad
+    for version in 1 2; do
+        cp base.bad disk.img
+        foreground
+        yes $version | head -c 100K >mnt/new
+        crash
+        mv disk.img $version.bad
+    done
+    notices_copy
+}
+
+@test "a reader notices a copy onto the file of its loop device, and a change that is half undone" {
+    for version in 1 2; do
+        mkdir $version
+        yes $version | head -c 8M | tee $version/a >$version/b
+        mkfs-sixfs -q --offset 1M -d $version $version-within.bad 32M
+        mkfs-sixfs -q -d $version $version.bad 32M
+    done
+    sixfs mount -o ro,readahead=0 "$(losetup -f --show 1.bad)" mnt
+    same "$(head -c 1 mnt/a)" 1
+    cp 2.bad 1.bad
+    refuses "Input/output error" head -c 1 mnt/b
+    sixfs umount mnt
+
+    cp 1-within.bad read.bad
+    sixfs mount -o ro,readahead=0,offset=1M read.bad mnt
+    cp 2-within.bad read.bad
+    refuses "Input/output error" head -c 1 mnt/b
+    dd if=1-within.bad of=read.bad bs=1M count=2 conv=notrunc status=none
+    refuses "Input/output error" head -c 1 mnt/b
 }
 
 @test "mount returns though a client comes and goes while its threads start" {

@@ -26,6 +26,7 @@ use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 use std::time::{Duration, SystemTime};
 
 use parking_lot::Mutex;
+use zerocopy::IntoBytes;
 
 use crate::cache::{Cache, Config};
 use crate::device::BlockDevice;
@@ -114,6 +115,10 @@ impl Options {
     /// For making a new filesystem, which is given up at the first error.
     pub fn for_building() -> Self {
         Self { back_blocks: false, survives_kill: false, ..Self::default() }
+    }
+
+    fn now(&self) -> Time {
+        self.clock.unwrap_or_else(|| SystemTime::now().into())
     }
 
     fn ensure_usable(&self, sb: &Superblock) -> Result<()> {
@@ -205,7 +210,9 @@ impl Fs {
         Ok(Self::new(journal, log, sb, options))
     }
 
-    fn new(journal: Journal, log: Log, sb: Superblock, options: Options) -> Self {
+    fn new(journal: Journal, mut log: Log, sb: Superblock, options: Options) -> Self {
+        // Two copies of an image differ from their first change on, even if that is never committed.
+        log.add_to_history(options.now().as_bytes());
         let writer = Writer {
             txn: txn::Transaction::new(sb, log),
             disk: journal.disk.clone(),
@@ -277,7 +284,7 @@ impl Fs {
     }
 
     pub fn now(&self) -> Time {
-        self.options.clock.unwrap_or_else(|| SystemTime::now().into())
+        self.options.now()
     }
 
     pub fn disk(&self) -> &Disk {

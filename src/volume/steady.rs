@@ -4,12 +4,15 @@
 //! would serve a mix of the two. A packed image needs no such care: its reader has the checksums of all
 //! its frames from the start.
 
-use std::fs::Metadata;
+use std::fs::{File, Metadata};
 use std::io::{self, IoSlice, IoSliceMut};
-use std::os::unix::fs::MetadataExt;
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::SystemTime;
 
 use crate::device::{BlockDevice, Image};
 use crate::layout::BLOCK;
+use crate::sys::stack;
 
 pub struct Steady {
     image: Image,
@@ -20,6 +23,10 @@ pub struct Steady {
     /// The file's times, unless it holds more than this filesystem. A neighbour's writer would change them.
     /// They save reading the start again, and show a copy that does not begin there.
     first: Option<Metadata>,
+    /// A loop device's file, and when that was modified. The device would show the old start from its cache.
+    backing: Option<(File, SystemTime)>,
+    /// A change is remembered, since the old start may come back before the rest does.
+    is_spoiled: AtomicBool,
 }
 
 fn read_start(image: &Image, offset: u64) -> io::Result<Vec<u8>> {
@@ -28,15 +35,30 @@ fn read_start(image: &Image, offset: u64) -> io::Result<Vec<u8>> {
     Ok(start)
 }
 
+/// The file below a loop device, if it holds nothing but `image`.
+fn backing_of(image: &Image) -> Option<(File, SystemTime)> {
+    let path = stack::below(&image.handle().lasting_path()).last()?.path;
+    let file = File::options().read(true).custom_flags(libc::O_PATH).open(path).ok()?;
+    let meta = file.metadata().ok().filter(|meta| meta.len() == image.size())?;
+    Some((file, meta.modified().ok()?))
+}
+
 impl Steady {
     /// Returns nothing if the image's start cannot be read. Only a rescue goes on then.
     pub fn over(image: Image, offset: u64) -> Option<Self> {
         let first =
             image.metadata().ok().filter(|meta| meta.is_file() && meta.len() == image.size());
-        Some(Self { start: read_start(&image, offset).ok()?, image, offset, first })
+        let backing = backing_of(&image);
+        let start = read_start(&image, offset).ok()?;
+        Some(Self { image, offset, start, first, backing, is_spoiled: false.into() })
     }
 
     fn has_changed(&self) -> io::Result<bool> {
+        if let Some((file, modified)) = &self.backing
+            && file.metadata()?.modified()? != *modified
+        {
+            return Ok(true);
+        }
         if let Some(first) = &self.first {
             let now = self.image.metadata()?;
             if now.modified()? != first.modified()? {
@@ -52,7 +74,8 @@ impl Steady {
 
     /// Passes on the `result` of a read, unless the image has changed by now.
     fn vouch_for(&self, result: io::Result<()>) -> io::Result<()> {
-        if self.has_changed()? {
+        if self.is_spoiled.load(Relaxed) || self.has_changed()? {
+            self.is_spoiled.store(true, Relaxed);
             return Err(io::Error::other(
                 "the image has been changed since it was opened; replace an image by renaming",
             ));
