@@ -67,6 +67,11 @@ available() {
     refuses "inodes do not fit" mkfs-sixfs --grow=20M -N 100000 new.img
     refuses "too small" mkfs-sixfs --grow=0 new.img
     refuses "ulimit -f" prlimit --fsize=1000000 mkfs-sixfs new.img
+    yes | head -c 4M | tee long.bad >kept
+    refuses "ulimit -f" prlimit --fsize=3000000 mkfs-sixfs -F long.bad
+    cmp kept long.bad
+    mkfs-sixfs -q full.img 16M && sixfs import -q full.img kept
+    refuses "File too large" prlimit --fsize=10000 sixfs rm full.img kept
     [[ ! -e new.img ]]
 }
 

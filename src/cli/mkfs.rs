@@ -157,6 +157,7 @@ struct Plan {
 pub fn main() -> ExitCode {
     super::limits::fit_memory(super::FAILED);
     super::log_to_stderr();
+    super::process::survive_file_limit();
     super::exit_code(
         "mkfs-sixfs",
         Grow::refuse_detached_size().and_then(|()| super::parse::<Mkfs>(super::USAGE).run()),
@@ -300,6 +301,7 @@ impl Mkfs {
             let old = fs::old_superblock(image.share()).map_or(0, |sb| sb.bytes());
             image.keep_to_partition(&self.image, self.size, old)?;
         }
+        ensure!(!image.is_past_ulimit(), "it is longer than ulimit -f allows");
         if !self.force && !image.is_blank()? {
             let content =
                 name_content(&image).map_or(String::new(), |name| format!(" (it is {name})"));

@@ -122,6 +122,7 @@ pub fn main() -> ExitCode {
     };
     if !matches!(command, Command::Mount(_) | Command::Run(_)) {
         log_to_stderr();
+        process::survive_file_limit();
     }
     match command {
         // These reserve what grows with their input, and can answer for themselves.

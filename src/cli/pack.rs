@@ -7,14 +7,12 @@ use std::path::{Path, PathBuf};
 use anyhow::{Result, anyhow, bail, ensure};
 use clap::{Args, value_parser};
 use indicatif::HumanBytes;
-use nix::sys::signal::Signal;
 use uuid::Uuid;
 
 use super::import::{Selection, ensure_distinct, open_source, source_date_epoch};
 use super::secrets::{Encryption, SecretFiles};
 use super::{about, limits, name_mount};
 use crate::archive::{Count, Identity, Output, Rights, Tree, name_content};
-use crate::daemon::signals::set_ignored;
 use crate::device::{Access, BlockDevice, Image};
 use crate::error::{Error, Escaped};
 use crate::volume::{Kind, is_url, looks_encrypted};
@@ -73,7 +71,6 @@ impl Pack {
     pub fn run(self) -> Result<()> {
         // Any fault ends the work with an error, and the cache's log would only repeat it.
         log::set_max_level(log::LevelFilter::Off);
-        set_ignored(Signal::SIGXFSZ, true)?;
         self.pack().map_err(|error| {
             let Some(cause) = lack_of_room(&error) else { return limits::add_hint(error) };
             // Which file it was at, and which of ours was being written, does not matter.

@@ -30,6 +30,11 @@ pub fn keep_exit_statuses() {
     set_ignored(Signal::SIGCHLD, false).expect("SIGCHLD can be handled");
 }
 
+/// Makes a write past `ulimit -f` fail with an error, where it would kill us.
+pub fn survive_file_limit() {
+    set_ignored(Signal::SIGXFSZ, true).expect("SIGXFSZ can be handled");
+}
+
 /// Forks. Call it before any thread starts. `what` names the child in an error.
 #[allow(unsafe_code)]
 pub fn fork(what: &str) -> Result<ForkResult> {
