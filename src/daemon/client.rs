@@ -89,7 +89,8 @@ impl Client {
                 Err(_) => continue,
             }
         }
-        Err(io::Error::new(io::ErrorKind::NotConnected, "its daemon is not running"))
+        let why = "its daemon is not running, or is in another network namespace";
+        Err(io::Error::new(io::ErrorKind::NotConnected, why))
     }
 
     fn await_greeting(stream: UnixStream) -> io::Result<Self> {

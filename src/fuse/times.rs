@@ -4,7 +4,8 @@
 //! before such a request is answered, the kernel is made to send those pages, and the time is set again.
 //!
 //! Linux lets nothing interrupt that wait. If we are killed while there are pages to send, the waiting thread
-//! keeps the connection open until someone aborts it. No other call makes the kernel send them.
+//! keeps the connection open until someone aborts it. The only other way to get them is to answer with a wrong
+//! size, at which an append could then write.
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
