@@ -200,6 +200,7 @@ sed -i s/a/b/ sed theirs
 sed -i.bak s/a/b/ backup
 mkdir away && mv aside away && (umask 077 && echo b >aside) && chmod 640 aside
 sed -i s/a/b/ old && mv old replaced
+(umask 077 && echo b >new) && chmod 640 new && mv new listed
 EOF
     setpriv --reuid daemon --regid daemon --groups 50,51 sixfs run disk.img mnt -- sh -ec 'cd mnt; . ../edits'
     sixfs mount -o ro disk.img mnt
@@ -209,15 +210,17 @@ EOF
     done
     same "$(cat mnt/{sed,backup,aside,theirs} | xargs) $(stat -c %u:%g:%a mnt/{theirs,replaced} | xargs)" \
         "b b b b 1:50:660 1:51:640"
+    same "$(stat -c %g mnt/listed) $(getfacl -cn mnt/listed | xargs)" "50 user::rw- user:77:r-- group::--- mask::r-- other::---"
     sixfs umount mnt
 }
 
 @test "an edit in a private run keeps the group and the ACL, and a file that is only moved keeps its own" {
     mkdir tree
-    for file in sed backup aside theirs old replaced; do
+    for file in sed backup aside theirs old replaced listed; do
         echo a | install -m 640 -o daemon -g 50 /dev/stdin tree/$file
     done
     setfacl -m u:77:r tree/{sed,backup,aside,replaced}
+    setfacl -m u:77:r,g::- tree/listed
     chown 77 tree/theirs && chmod 660 tree/theirs && chgrp 51 tree/old
     at_site editing
 }

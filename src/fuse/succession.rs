@@ -16,7 +16,6 @@ use super::copies::group_rights;
 use super::ids::OVERFLOW_ID;
 use crate::error::Result;
 use crate::fs::{ACCESS_ACL, Change, Inode, Name};
-use crate::layout::acl::READ;
 use crate::layout::{FileType, Ino, Time};
 
 /// So many editors can be at work at once.
@@ -142,11 +141,6 @@ impl Adapter {
         let is = self.view.show(&self.fs, heir);
         // As on any filesystem, an edit makes another user's file the editor's.
         let uid = if was.uid == is.uid && !was.is_lent { old.ip.uid } else { heir.uid };
-        let group_had = group_rights(old.ip.mode, old.acl.as_deref());
-        self.succession.lock().stages.put(heir.ino, Stage::Heir { group_had });
-        // A copy that has lost our group does not get it back from a file that the group could not read.
-        let stays_closed = heir.gid == OVERFLOW_ID && group_had & u32::from(READ) == 0;
-        let gid = if was.gid == is.gid && !stays_closed { old.ip.gid } else { heir.gid };
         let own_xattrs = self.fs.xattrs(heir.ino)?;
         let mut xattrs = own_xattrs.clone();
         if let Some(stored) = &old.acl {
@@ -159,6 +153,12 @@ impl Adapter {
                 _ => xattrs.insert(ACCESS_ACL.into(), stored.clone()),
             };
         }
+        let group_had = group_rights(old.ip.mode, old.acl.as_deref());
+        self.succession.lock().stages.put(heir.ino, Stage::Heir { group_had });
+        // A copy that has lost our group does not get one back that would gain by it.
+        let group_gets = group_rights(heir.mode, xattrs.get(ACCESS_ACL).map(Vec::as_slice));
+        let stays_closed = heir.gid == OVERFLOW_ID && group_gets & !group_had != 0;
+        let gid = if was.gid == is.gid && !stays_closed { old.ip.gid } else { heir.gid };
         if (uid, gid, &xattrs) == (heir.uid, heir.gid, &own_xattrs) {
             return Ok(());
         }
