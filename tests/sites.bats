@@ -420,9 +420,16 @@ notices_copy() {
         mkfs-sixfs -q --offset 1M -d $version $version-within.bad 32M
         mkfs-sixfs -q -d $version $version.bad 32M
     done
-    sixfs mount -o ro,readahead=0 "$(losetup -f --show 1.bad)" mnt
+    truncate -s 32M below.bad
+    device=$(losetup -f --show below.bad)
+    # While the device is open, what is written to it reaches its file late. That is no change.
+    exec 9<"$device"
+    cp 1.bad "$device"
+    sixfs mount -o ro,readahead=0 "$device" mnt 9<&-
+    sync "$device"
+    exec 9<&-
     same "$(head -c 1 mnt/a)" 1
-    cp 2.bad 1.bad
+    cp 2.bad below.bad
     refuses "Input/output error" head -c 1 mnt/b
     sixfs umount mnt
 

@@ -38,6 +38,8 @@ fn read_start(image: &Image, offset: u64) -> io::Result<Vec<u8>> {
 /// The file below a loop device, if it holds nothing but `image`.
 fn backing_of(image: &Image) -> Option<(File, SystemTime)> {
     let path = stack::below(&image.handle().lasting_path()).last()?.path;
+    // What has been written to the device already must not change the file's time later.
+    image.flush().ok()?;
     let file = File::options().read(true).custom_flags(libc::O_PATH).open(path).ok()?;
     let meta = file.metadata().ok().filter(|meta| meta.len() == image.size())?;
     Some((file, meta.modified().ok()?))
