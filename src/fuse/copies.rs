@@ -17,14 +17,7 @@ use super::succession::Stage;
 use crate::error::Result;
 use crate::fs::{ACCESS_ACL, Change, Inode};
 use crate::layout::Ino;
-use crate::layout::acl::{self, OWNING_GROUP};
-
-/// The rights of a file's own group. If it has an `acl`, the `mode` has only their mask.
-pub fn group_rights(mode: u32, acl: Option<&[u8]>) -> u32 {
-    let entries = acl.and_then(acl::decode).unwrap_or_default();
-    let own = entries.iter().find(|entry| entry.tag == OWNING_GROUP);
-    mode >> 3 & own.map_or(7, |entry| entry.rights.into())
-}
+use crate::layout::acl::group_rights;
 
 impl Adapter {
     /// Call it before `file` is given `permissions`, and perhaps a `new_acl` with them.
@@ -34,10 +27,32 @@ impl Adapter {
         }
         let ip = self.fs.stat(file)?;
         let stage = self.succession.lock().stage_at_chmod(&ip);
-        if !self.view.is_ambiguous(permissions) || !self.has_our_group_by_default(&ip) {
+        self.guard(&ip, stage, permissions, new_acl)
+    }
+
+    /// Call it before `file` is given a time. A copy that was made with its final mode gets nothing else.
+    pub fn guard_time(&self, file: Ino) -> Result<()> {
+        if !self.view.has_masked_a_group() {
             return Ok(());
         }
-        let acl = self.fs.xattrs(file)?.remove(ACCESS_ACL);
+        let ip = self.fs.stat(file)?;
+        if self.succession.lock().stage(&ip) != Stage::Fresh {
+            return Ok(());
+        }
+        self.guard(&ip, Stage::Fresh, ip.permissions(), None)
+    }
+
+    fn guard(
+        &self,
+        ip: &Inode,
+        stage: Stage,
+        permissions: u32,
+        new_acl: Option<&[u8]>,
+    ) -> Result<()> {
+        if !self.view.is_ambiguous(permissions) || !self.has_our_group_by_default(ip) {
+            return Ok(());
+        }
+        let acl = self.fs.xattrs(ip.ino)?.remove(ACCESS_ACL);
         // A fresh file may have been made with this mode, and has had no readers yet.
         let had = if stage == Stage::Fresh { 0 } else { group_rights(ip.mode, acl.as_deref()) };
         let gains = group_rights(permissions, new_acl.or(acl.as_deref())) & !had;
@@ -53,22 +68,10 @@ impl Adapter {
                 return Err(Errno::EPERM.into());
             }
             _ => {
-                self.fs.setattr(file, &Change { gid: Some(OVERFLOW_ID), ..Change::default() })?;
+                self.fs.setattr(ip.ino, &Change { gid: Some(OVERFLOW_ID), ..Change::default() })?;
             }
         }
         Ok(())
-    }
-
-    /// Call it before `file` is given a time. A copy that was made with its final mode gets nothing else.
-    pub fn guard_time(&self, file: Ino) -> Result<()> {
-        if !self.view.has_masked_a_group() {
-            return Ok(());
-        }
-        let ip = self.fs.stat(file)?;
-        if self.succession.lock().stage(&ip) != Stage::Fresh {
-            return Ok(());
-        }
-        self.guard_mode(file, ip.permissions(), None)
     }
 
     /// Whether the user's file has our group, and not because a set-group-id directory has asked for that.

@@ -12,10 +12,10 @@ use std::time::{Duration, Instant};
 use lru::LruCache;
 
 use super::adapter::Adapter;
-use super::copies::group_rights;
 use super::ids::OVERFLOW_ID;
 use crate::error::Result;
 use crate::fs::{ACCESS_ACL, Change, Inode, Name};
+use crate::layout::acl::group_rights;
 use crate::layout::{FileType, Ino, Time};
 
 /// So many editors can be at work at once.
@@ -125,8 +125,6 @@ impl Adapter {
             self.succession.lock().stages.put(new.ino, Stage::Fresh);
             return Ok(new);
         };
-        // Its number may have been that of a fresh file.
-        self.succession.lock().stages.pop(&new.ino);
         if let Err(error) = self.inherit(&new, &old) {
             self.fs.forget(new.ino, 1)?;
             self.fs.unlink(name.0, name.1)?;

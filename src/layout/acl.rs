@@ -62,6 +62,13 @@ pub fn permissions(entries: &[Entry]) -> Option<u32> {
     Some(bits)
 }
 
+/// The rights of a file's own group. If it has an `acl`, the `mode` has only their mask.
+pub fn group_rights(mode: u32, acl: Option<&[u8]>) -> u32 {
+    let entries = acl.and_then(decode).unwrap_or_default();
+    let own = entries.iter().find(|entry| entry.tag == OWNING_GROUP);
+    mode >> 3 & own.map_or(7, |entry| entry.rights.into())
+}
+
 pub fn encode(entries: &[Entry]) -> Vec<u8> {
     [&VERSION, entries.as_bytes()].concat()
 }
