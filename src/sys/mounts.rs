@@ -7,7 +7,6 @@ use std::collections::BTreeSet;
 use std::ffi::OsString;
 use std::fs::File;
 use std::os::unix::ffi::OsStringExt;
-use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::{env, io};
@@ -17,7 +16,7 @@ use nix::mount::{MntFlags, umount2};
 use nix::sys::statfs::fstatfs;
 use procfs_core::process::MountInfo;
 
-use super::{proc, stack};
+use super::{open_path, proc, stack};
 
 /// A daemon that has not made its mount does not know its device number. It names its socket in this
 /// attribute instead.
@@ -79,12 +78,6 @@ impl Mount {
         }
         Ok(names)
     }
-}
-
-/// Opens `path` as a place, and not for its content. That asks nothing of a mount whose root it is.
-/// While the result is open, that mount is in use.
-pub fn open_path(path: &Path) -> io::Result<File> {
-    File::options().read(true).custom_flags(libc::O_PATH).open(path)
 }
 
 /// The places where the sixfs connection `device` can be unmounted now, newest first.

@@ -6,13 +6,13 @@
 
 use std::fs::{File, Metadata};
 use std::io::{self, IoSlice, IoSliceMut};
-use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
+use std::os::unix::fs::MetadataExt;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::SystemTime;
 
 use crate::device::{BlockDevice, Image};
 use crate::layout::BLOCK;
-use crate::sys::stack;
+use crate::sys::{open_path, stack};
 
 pub struct Steady {
     image: Image,
@@ -40,7 +40,7 @@ fn backing_of(image: &Image) -> Option<(File, SystemTime)> {
     let path = stack::below(&image.handle().lasting_path()).last()?.path;
     // What has been written to the device already must not change the file's time later.
     image.flush().ok()?;
-    let file = File::options().read(true).custom_flags(libc::O_PATH).open(path).ok()?;
+    let file = open_path(&path).ok()?;
     let meta = file.metadata().ok().filter(|meta| meta.len() == image.size())?;
     Some((file, meta.modified().ok()?))
 }

@@ -17,8 +17,8 @@ use nix::unistd::geteuid;
 
 use crate::cli::mount_point::{TEMPORARY, is_temporary};
 use crate::error::Escaped;
-use crate::sys::mounts::{self, open_path};
 use crate::sys::proc::descriptor_path;
+use crate::sys::{mounts, open_path};
 
 /// A file in a directory that runs have made. Removing a directory ends every mount on it, and this keeps
 /// other runs from doing so, even on other machines.

@@ -255,7 +255,7 @@ impl Joined {
     /// the root is open, only a lazy unmount can remove the mount.
     pub fn pin(&self) -> Result<(File, String)> {
         about(&self.dir, || {
-            let root = mounts::open_path(&self.dir)?;
+            let root = crate::sys::open_path(&self.dir)?;
             // The daemon is asked for this, whatever the kernel has cached.
             fstatfs(&root)?;
             let number = root.metadata()?.dev();
