@@ -245,6 +245,7 @@ rsync -a closed/ tree-1 && mkdir tree-2 && cp -a closed/. tree-2
 ! rsync -a closed/ tree-3 || exit
 mkdir untarred && tar -c secret | tar -xpC untarred
 mv saved saved~ && (umask 077 && echo b >saved) && chmod 640 saved
+mv old moved && mv moved old
 touch -d @1000 old && chmod 640 old && chmod o= tightened
 touch shared && chmod 664 shared
 cp -p secret listed || true
@@ -383,6 +384,10 @@ notices_copy() {
         sixfs umount mnt
     done
     losetup -d "$device"
+
+    cp -p 1.bad read.bad
+    refuses "has been changed" bash -o pipefail -c 'sixfs export read.bad | { head -c 1 && cp -p 2.bad read.bad && cat; } >got'
+    same "$(grep -acx 2 got)" 0
 }
 
 @test "a reader notices another build or version of its image, with the same UUID, layout and time" {
