@@ -175,9 +175,11 @@ pinned() {
     spawn sh -c 'until [ -s served ]; do sleep 0.1; done; sleep 1; rm down'
     same "$(sixfs cat "$url/busy/p" small) $(grep -c '^1[0-9][0-9] ' <(head -2 served))" "small 1"
 
-    sixfs mount "$url/p" mnt
+    # A cache this small gets no guesses, which could fetch the file before the server has gone.
+    SIXFS_CACHE_SIZE=4M sixfs mount "$url/p" mnt
     cmp tree/00 mnt/00
     kill "${background[0]}"
+    wait "${background[0]}" || true
     refuses "Input/output error" cat mnt/15
     spawn nginx -p "$PWD" -c nginx.conf -e errors
     eventually diff -r tree mnt
