@@ -27,7 +27,7 @@ use std::sync::Arc;
 
 pub(crate) use draft::Draft;
 pub use file::Image;
-pub(crate) use file::{Access, GRACE, ImageHandle, has_data, sync_name};
+pub(crate) use file::{Access, GRACE, ImageHandle, Uncached, has_data, sync_name};
 pub use memory::Memory;
 #[cfg(feature = "pack")]
 pub(crate) use packed::Packer;

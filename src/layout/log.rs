@@ -21,7 +21,7 @@ pub struct LogHeader {
     /// overwritten. It is 0 if that is not known.
     pub zero_from: u64,
     /// A checksum of all the changes that have made the image what it is. It lets a reader tell two versions
-    /// of an image apart by their starts.
+    /// of an image apart by their starts. It is 0 if that is not known.
     pub history: u64,
 }
 

@@ -201,7 +201,7 @@ impl Options {
 
     fn open_on(&self, device: Device) -> io::Result<Fs> {
         let (content, header) =
-            Content::unlock(device.clone(), |_| None, Path::new(""), &self.secrets)?;
+            Content::unlock(device.clone(), |_, _| Ok(None), Path::new(""), &self.secrets)?;
         self.check_encryption(header > 0)?;
         let fs = self.open_content(content)?;
         let sb = fs.superblock();

@@ -4,6 +4,8 @@
 pub mod mounts;
 pub mod proc;
 pub mod stack;
+#[cfg(feature = "filesystem")]
+pub mod watch;
 
 use std::fs::File;
 use std::io;

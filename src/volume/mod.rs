@@ -72,11 +72,11 @@ impl Volume {
             }
         }
         let mut image = Image::open_within(grace, path, access, offset)?;
-        let steady = |offset| {
+        let steady = |plain: &Device, offset| {
             if access.writes() {
-                None
+                Ok(None)
             } else {
-                Some(Arc::new(Steady::over(image.share(), offset)?) as Device)
+                Steady::over(image.share(), path, plain, offset).map(Some)
             }
         };
         let (content, header) = Content::unlock(Arc::new(image.share()), steady, path, secrets)?;
@@ -158,16 +158,16 @@ pub enum Content {
 
 impl Content {
     /// Like `of`, but decrypts. A plain image is read through the device that `steady` gives, if it gives one.
-    /// Also returns how many bytes come before the filesystem, which `steady` is told.
+    /// Also returns how many bytes come before the filesystem. `steady` is told that, and shown the filesystem.
     #[cfg_attr(not(feature = "encryption"), expect(unused_variables))]
     pub fn unlock(
         device: Device,
-        steady: impl FnOnce(u64) -> Option<Device>,
+        steady: impl FnOnce(&Device, u64) -> io::Result<Option<Device>>,
         name: &Path,
         secrets: &Secrets,
     ) -> io::Result<(Self, u64)> {
         match Self::of(device.clone())? {
-            Self::Plain(device) => Ok((Self::Plain(steady(0).unwrap_or(device)), 0)),
+            Self::Plain(device) => Ok((Self::Plain(steady(&device, 0)?.unwrap_or(device)), 0)),
             #[cfg(feature = "encryption")]
             Self::Locked(header) => {
                 let key = secrets.keys.unlock(&header, &device, name)?.key;
@@ -179,7 +179,9 @@ impl Content {
                 let offset = header.segment()?.offset;
                 let over = |below| Encrypted::open(below, &header, &key).map(Arc::new);
                 let content = match Self::of(over(device.clone())?)? {
-                    Self::Plain(_) => Self::Plain(over(steady(offset).unwrap_or(device))?),
+                    Self::Plain(plain) => {
+                        Self::Plain(over(steady(&plain, offset)?.unwrap_or(device))?)
+                    }
                     other => other,
                 };
                 Ok((content, offset))

@@ -3,86 +3,125 @@
 //! Our locks keep out our own writers, but not `cp`. A newer image has valid checksums too, so a reader
 //! would serve a mix of the two. A packed image needs no such care: its reader has the checksums of all
 //! its frames from the start.
+//!
+//! The [history](LogHeader::history) in an image's start tells it from all others. An image without one may start
+//! like another, so any write to its files counts as a change, even if it is to a neighbour.
 
-use std::fs::{File, Metadata};
+use std::fs::Metadata;
 use std::io::{self, IoSlice, IoSliceMut};
-use std::os::unix::fs::MetadataExt;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::time::SystemTime;
+use std::path::Path;
+use std::sync::{Arc, OnceLock};
 
-use crate::device::{BlockDevice, Image};
-use crate::layout::BLOCK;
-use crate::sys::{open_path, stack};
+use parking_lot::Mutex;
+use zerocopy::FromBytes;
+
+use crate::device::{BlockDevice, Device, Image, Uncached};
+use crate::layout::{BLOCK, BODY, LogHeader};
+use crate::sys::stack;
+use crate::sys::watch::{Watch, change_time};
+
+const CHANGED: &str =
+    "the image has been changed since it was opened; replace an image by renaming";
+const WRITTEN: &str = "its file has been changed since it was opened, and the image is too old to show \
+                       whether that matters; replace an image by renaming, or change it once with this release";
+
+/// The boot block, the superblock and the log's header.
+type Start = [u8; 3 * BLOCK];
 
 pub struct Steady {
     image: Image,
+    uncached: Option<Uncached>,
     /// Where the filesystem begins, after the header of an encrypted image.
     offset: u64,
-    /// Its superblock and its log's header, which has a checksum of every change.
-    start: Vec<u8>,
+    start: Box<Start>,
     /// The file's times, unless it holds more than this filesystem. A neighbour's writer would change them.
     /// They save reading the start again, and show a copy that does not begin there.
     first: Option<Metadata>,
-    /// A loop device's file, and when that was modified. The device would show the old start from its cache.
-    backing: Option<(File, SystemTime)>,
+    /// If the image has no history, one for each file or device that holds its bytes.
+    watches: Vec<Mutex<Watch>>,
     /// A change is remembered, since the old start may come back before the rest does.
-    is_spoiled: AtomicBool,
+    fault: OnceLock<&'static str>,
 }
 
-fn read_start(image: &Image, offset: u64) -> io::Result<Vec<u8>> {
-    let mut start = vec![0; 3 * BLOCK];
-    image.read_at(offset, &mut [IoSliceMut::new(&mut start)])?;
+fn read_start(device: &impl BlockDevice, offset: u64) -> io::Result<Start> {
+    let mut start = [0; _];
+    device.read_at(offset, &mut [IoSliceMut::new(&mut start)])?;
     Ok(start)
 }
 
-/// The file below a loop device, if it holds nothing but `image`.
-fn backing_of(image: &Image) -> Option<(File, SystemTime)> {
-    let path = stack::below(&image.handle().lasting_path()).last()?.path;
-    // What has been written to the device already must not change the file's time later.
-    image.flush().ok()?;
-    let file = open_path(&path).ok()?;
-    let meta = file.metadata().ok().filter(|meta| meta.len() == image.size())?;
-    Some((file, meta.modified().ok()?))
+fn has_history(start: &Start) -> bool {
+    LogHeader::read_from_prefix(&start[3 * BLOCK - BODY..]).is_ok_and(|(log, _)| log.history != 0)
+}
+
+fn watch_files(image: &Image, path: &Path) -> io::Result<Vec<Mutex<Watch>>> {
+    let mut watches = vec![Watch::on(path)?.into()];
+    for below in stack::below(path) {
+        // What has been written to a loop device already must not reach its file later.
+        image.flush()?;
+        // A file that is deleted, or in another mount namespace, cannot be watched.
+        watches.extend(Watch::on(&below.path).ok().map(Mutex::new));
+    }
+    Ok(watches)
 }
 
 impl Steady {
-    /// Returns nothing if the image's start cannot be read. Only a rescue goes on then.
-    pub fn over(image: Image, offset: u64) -> Option<Self> {
-        let first =
-            image.metadata().ok().filter(|meta| meta.is_file() && meta.len() == image.size());
-        let backing = backing_of(&image);
-        let start = read_start(&image, offset).ok()?;
-        Some(Self { image, offset, start, first, backing, is_spoiled: false.into() })
+    /// Guards the `image` at `path`, which has the filesystem `plain` from `offset` on. It stays unguarded if
+    /// that one's start cannot be read. Only a rescue goes on then.
+    pub fn over(image: Image, path: &Path, plain: &Device, offset: u64) -> io::Result<Device> {
+        let Ok(plain_start) = read_start(plain, 0) else { return Ok(Arc::new(image)) };
+        let meta = image.metadata()?;
+        Ok(Arc::new(Self {
+            watches: if has_history(&plain_start) {
+                Vec::new()
+            } else {
+                watch_files(&image, path)?
+            },
+            uncached: if meta.is_file() { None } else { Some(Uncached::open(&image, path)?) },
+            first: Some(meta).filter(|meta| meta.is_file() && meta.len() == image.size()),
+            start: read_start(&image, offset)?.into(),
+            image,
+            offset,
+            fault: OnceLock::new(),
+        }))
+    }
+
+    fn find_fault(&self) -> io::Result<Option<&'static str>> {
+        if self.has_changed()? {
+            return Ok(Some(CHANGED));
+        }
+        for watch in &self.watches {
+            if watch.lock().suspects_a_write()? {
+                return Ok(Some(WRITTEN));
+            }
+        }
+        Ok(None)
     }
 
     fn has_changed(&self) -> io::Result<bool> {
-        if let Some((file, modified)) = &self.backing
-            && file.metadata()?.modified()? != *modified
-        {
-            return Ok(true);
-        }
         if let Some(first) = &self.first {
             let now = self.image.metadata()?;
             if now.modified()? != first.modified()? {
                 return Ok(true);
             }
             // This changes with `ln`, `mv` and `chmod`, but also when `cp -p` puts the other time back.
-            if (now.ctime(), now.ctime_nsec()) == (first.ctime(), first.ctime_nsec()) {
+            if change_time(&now) == change_time(first) {
                 return Ok(false);
             }
         }
-        Ok(read_start(&self.image, self.offset)? != self.start)
+        Ok(match &self.uncached {
+            Some(device) => device.read(self.offset, self.start.len())? != *self.start,
+            None => read_start(&self.image, self.offset)? != *self.start,
+        })
     }
 
     /// Passes on the `result` of a read, unless the image has changed by now.
     fn vouch_for(&self, result: io::Result<()>) -> io::Result<()> {
-        if self.is_spoiled.load(Relaxed) || self.has_changed()? {
-            self.is_spoiled.store(true, Relaxed);
-            return Err(io::Error::other(
-                "the image has been changed since it was opened; replace an image by renaming",
-            ));
+        if self.fault.get().is_none()
+            && let Some(fault) = self.find_fault()?
+        {
+            self.fault.get_or_init(|| fault);
         }
-        result
+        self.fault.get().map_or(result, |&fault| Err(io::Error::other(fault)))
     }
 }
 

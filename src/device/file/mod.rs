@@ -9,6 +9,7 @@ mod open;
 mod partitions;
 mod route;
 mod transfer;
+mod uncached;
 
 use std::fs::{File, OpenOptions};
 use std::io::{self, IoSlice, IoSliceMut};
@@ -31,6 +32,7 @@ pub(crate) use lock::GRACE;
 pub(super) use lock::byte_lock;
 pub(crate) use open::sync_name;
 use route::{Route, Via};
+pub(crate) use uncached::Uncached;
 
 /// What an image is opened for, which decides who else may have it open.
 #[derive(Clone, Copy, PartialEq, Eq)]
