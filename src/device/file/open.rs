@@ -45,6 +45,8 @@ impl Image {
                 other_locked.push(file);
                 file = claimed;
             }
+            // While anyone has it open, its cache keeps bytes that have been overwritten below it.
+            posix_fadvise(&file, 0, 0, PosixFadviseAdvice::POSIX_FADV_DONTNEED)?;
         }
         // The host's read-ahead would only repeat our guesses, and it knows less than we do.
         let _ = posix_fadvise(&file, 0, 0, PosixFadviseAdvice::POSIX_FADV_RANDOM);
