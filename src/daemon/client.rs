@@ -2,12 +2,15 @@
 
 use std::collections::{BTreeSet, VecDeque};
 use std::io::{self, BufRead, BufReader, Read, Write};
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsFd, AsRawFd};
 use std::os::unix::fs::MetadataExt;
 use std::os::unix::net::UnixStream;
 use std::time::{Duration, Instant};
 
-use nix::sys::socket::{AddressFamily, SockFlag, SockType, UnixAddr, connect, socket};
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use nix::sys::socket::{
+    AddressFamily, SockFlag, SockType, UnixAddr, connect, getsockopt, socket, sockopt,
+};
 use nix::unistd::{geteuid, seteuid};
 use zerocopy::FromBytes;
 
@@ -132,9 +135,17 @@ impl Client {
             OK => {
                 // No more lines come. This returns when the daemon closes the socket.
                 let _ = self.receive();
+                self.await_exit();
                 Ok(())
             }
             _ => Err(io::Error::other(line)),
+        }
+    }
+
+    /// A process that exits may close its socket before its other files. Linux 6.5 lets us wait for the rest.
+    fn await_exit(&self) {
+        if let Ok(daemon) = getsockopt(self.stream.get_ref(), sockopt::PeerPidfd) {
+            let _ = poll(&mut [PollFd::new(daemon.as_fd(), PollFlags::POLLIN)], PollTimeout::NONE);
         }
     }
 
