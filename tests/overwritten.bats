@@ -120,6 +120,8 @@ notices_copy() {
         same "$(head -c 1 mnt/a)" 1
         cp -p 2.bad below.bad
         refuses "Input/output error" head -c 1 mnt/b
+        # The mount has kept the device open, and so the old bytes in its cache.
+        sixfs cat --offset 1M "$device" a | cmp - tree/a
         sixfs umount mnt
         losetup -d "$device"
     done
@@ -163,6 +165,20 @@ copy_fails_reader() {
     copy_fails_reader "$device" 0 cp 2.bad "$device"
 }
 
+@test "a reader of a partition without a history notices a copy onto its disk" {
+    twins_without_history
+    { head -c 1M /dev/zero && cat 1.bad; } >whole.bad
+    device=$(losetup -Pf --show whole.bad)
+    # Now it is like a real disk. It goes when it is closed.
+    exec 9<"$device"
+    rm whole.bad && losetup -d "$device"
+    addpart "$device" 1 2048 $(($(stat -c %s 1.bad) / 512))
+    IFS=: read -r major minor <"/sys/class/block/${device#/dev/}p1/dev"
+    mkdir nodes && mount -t tmpfs -o dev none nodes
+    mknod nodes/p1 b "$major" "$minor"
+    copy_fails_reader nodes/p1 0 dd if=2.bad of="$device" bs=1M seek=1 conv=fsync
+}
+
 @test "a reader of an image without a history goes on after all that leaves its bytes alone" {
     twins_without_history
     sixfs cat 1.bad numbers >expected
@@ -192,12 +208,23 @@ copy_fails_reader() {
     copy_fails_reader far/read 0 sh -c 'chmod 600 far/read && dd if=mnt/numbers of=got bs=4K skip=50 count=1 && cp -p 2.bad upper/read'
 
     cp -p 1.bad far/read
-    sixfs mount -o ro,readahead=0 far/read mnt
-    cp 2.bad upper/new && mv upper/new upper/read
-    cmp mnt/numbers <(sixfs cat 1.bad numbers)
+    copy_fails_reader far/read 0 sh -c 'cp -p 2.bad upper/read && rm upper/read'
 
     refuses "has been changed" unshare -Ur bash -o pipefail -c 'echo 0 >/proc/sys/user/max_inotify_instances &&
-        sixfs export 1.bad | { head -c 1 && cp -p 2.bad 1.bad && cat; } >got'
+        sixfs export 1.bad | { head -c 1 && cp -p 2.bad 1.bad && rm 1.bad && cat; } >got'
+}
+
+@test "the host of an image without a history is free as soon as that is unmounted" {
+    { echo 6.5 && uname -r; } | sort -CV || skip "needs Linux 6.5"
+    twins_without_history
+    mkdir host
+    for _ in {1..10}; do
+        mount -t tmpfs none host
+        cp 1.bad host
+        sixfs mount -o ro host/1.bad mnt
+        sixfs umount mnt
+        umount host
+    done
 }
 
 @test "a change gives an image a history, and then a neighbour may be written while it is read" {

@@ -23,14 +23,22 @@ fn read_number(path: &str) -> Option<u64> {
     String::from_utf8(read_attribute(path)?).ok()?.parse().ok()
 }
 
+/// A block device's directory in sysfs. A partition's is inside that of its disk, and only it has a `start`.
+fn directory_of(device: &Path) -> Option<String> {
+    let number = device.metadata().ok().filter(|meta| meta.file_type().is_block_device())?.rdev();
+    Some(format!("/sys/dev/block/{}:{}", libc::major(number), libc::minor(number)))
+}
+
+/// The disk that has this `partition`.
+pub fn disk_of(partition: &Path) -> Option<PathBuf> {
+    let dir = directory_of(partition)?;
+    read_number(&format!("{dir}/start"))?;
+    Some(Path::new("/dev").join(fs::canonicalize(format!("{dir}/..")).ok()?.file_name()?))
+}
+
 /// The file behind a loop device, or behind one of its partitions.
 fn backing_file(device: &Path) -> Option<Backing> {
-    let meta = device.metadata().ok()?;
-    if !meta.file_type().is_block_device() {
-        return None;
-    }
-    let dir = format!("/sys/dev/block/{}:{}", libc::major(meta.rdev()), libc::minor(meta.rdev()));
-    // Only a partition has a start. Its directory is inside that of its disk.
+    let dir = directory_of(device)?;
     let (disk, start) = match read_number(&format!("{dir}/start")) {
         Some(sectors) => ("..", sectors * 512),
         None => (".", 0),

@@ -2,7 +2,7 @@
 //!
 //! Its times alone cannot tell. `cp -p` puts the modification time back, and the change time also moves with
 //! `mv` and `chmod`. inotify tells those apart, but only if this machine has done them. So a change time that
-//! has moved counts as a write, unless there is another cause for it.
+//! has moved counts as a write, unless inotify gives another cause for it.
 
 use std::fs::{File, Metadata};
 use std::io;
@@ -27,7 +27,7 @@ pub fn change_time(meta: &Metadata) -> (i64, i64) {
 
 pub struct Watch {
     file: File,
-    /// A user may have only so many. Without it, fewer causes are known.
+    /// A user may have only so many. Without it, no change has a known cause.
     inotify: Option<Inotify>,
     /// What the file was like when its last change was explained, and what has happened since.
     known: Metadata,
@@ -49,11 +49,9 @@ impl Watch {
             return Ok(true);
         }
         let has_moved = change_time(&now) != change_time(&self.known);
-        // Another machine's rename over the file shows only in this way.
-        let is_unlinked = now.nlink() < self.known.nlink();
-        let is_due = has_moved && !is_unlinked && self.events.is_empty();
+        let is_due = has_moved && self.events.is_empty();
         self.collect_events(if is_due { EVENT_DELAY } else { 0 })?;
-        if self.events.intersects(WRITES) || is_due && self.events.is_empty() {
+        if self.events.intersects(WRITES) || has_moved && self.events.is_empty() {
             return Ok(true);
         }
         if has_moved {

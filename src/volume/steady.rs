@@ -55,11 +55,11 @@ fn has_history(start: &Start) -> bool {
 
 fn watch_files(image: &Image, path: &Path) -> io::Result<Vec<Mutex<Watch>>> {
     let mut watches = vec![Watch::on(path)?.into()];
-    for below in stack::below(path) {
+    for below in stack::disk_of(path).into_iter().chain(stack::below(path).map(|file| file.path)) {
         // What has been written to a loop device already must not reach its file later.
         image.flush()?;
-        // A file that is deleted, or in another mount namespace, cannot be watched.
-        watches.extend(Watch::on(&below.path).ok().map(Mutex::new));
+        // Linux gives no way to one that is deleted, closed to us, or in another mount namespace.
+        watches.extend(Watch::on(&below).ok().map(Mutex::new));
     }
     Ok(watches)
 }
