@@ -435,3 +435,16 @@ borrowing() {
     mkdir tree && echo kept >tree/f
     at_site borrowing
 }
+
+@test "umount returns though a daemon that is first in its PID namespace cannot finish its exit" {
+    mkfs-sixfs -q disk.img 16M
+    spawn unshare --pid --kill-child sixfs mount -f disk.img mnt
+    eventually sixfs stats mnt
+    spawn nsenter --target "$(pgrep -P "$spawned")" --pid sleep 600
+    eventually pgrep -P "$spawned"
+    # It cannot reap its child now.
+    kill -STOP "$spawned"
+    run timeout 60 sixfs umount mnt
+    kill -CONT "$spawned"
+    same "$status $output" "0 "
+}

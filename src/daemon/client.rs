@@ -7,7 +7,7 @@ use std::os::unix::fs::MetadataExt;
 use std::os::unix::net::UnixStream;
 use std::time::{Duration, Instant};
 
-use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use nix::poll::{PollFd, PollFlags, poll};
 use nix::sys::socket::{
     AddressFamily, SockFlag, SockType, UnixAddr, connect, getsockopt, socket, sockopt,
 };
@@ -143,9 +143,10 @@ impl Client {
     }
 
     /// A process that exits may close its socket before its other files. Linux 6.5 lets us wait for the rest.
+    /// The first process of a PID namespace then waits for others, so we give it only a second.
     fn await_exit(&self) {
         if let Ok(daemon) = getsockopt(self.stream.get_ref(), sockopt::PeerPidfd) {
-            let _ = poll(&mut [PollFd::new(daemon.as_fd(), PollFlags::POLLIN)], PollTimeout::NONE);
+            let _ = poll(&mut [PollFd::new(daemon.as_fd(), PollFlags::POLLIN)], 1000_u16);
         }
     }
 
