@@ -111,19 +111,25 @@ notices_copy() {
         truncate -s 40M $version.bad
     done
     touch -r 1.bad 2.bad
-    for sector in 512 4096; do
+    for stack in 512 4096 "512 4096"; do
         cp -p 1.bad below.bad
-        device=$(losetup -f --show -r -b $sector below.bad)
+        device=below.bad
+        for sector in $stack; do
+            device=$(losetup -f --show -r -b "$sector" "$device")
+            # Now it goes when it is closed.
+            exec {held}<"$device"
+            losetup -d "$device"
+        done
         sixfs mount -o ro,readahead=0,offset=1M "$device" mnt
         # This stands for a neighbour's writer.
         echo x | dd of=below.bad bs=1M seek=39 conv=notrunc status=none
         same "$(head -c 1 mnt/a)" 1
         cp -p 2.bad below.bad
         refuses "Input/output error" head -c 1 mnt/b
-        # The mount has kept the device open, and so the old bytes in its cache.
+        # The device is still open, and so has the old bytes in its cache.
         sixfs cat --offset 1M "$device" a | cmp - tree/a
         sixfs umount mnt
-        losetup -d "$device"
+        exec {held}<&-
     done
 }
 
@@ -177,6 +183,10 @@ copy_fails_reader() {
     mkdir nodes && mount -t tmpfs -o dev none nodes
     mknod nodes/p1 b "$major" "$minor"
     copy_fails_reader nodes/p1 0 dd if=2.bad of="$device" bs=1M seek=1 conv=fsync
+
+    # This copy waits in the disk's cache.
+    dd if=1.bad of="$device" bs=1M seek=1
+    sixfs cat nodes/p1 numbers | cmp - <(sixfs cat 1.bad numbers)
 }
 
 @test "a reader of an image without a history goes on after all that leaves its bytes alone" {

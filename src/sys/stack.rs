@@ -29,8 +29,12 @@ fn directory_of(device: &Path) -> Option<String> {
     Some(format!("/sys/dev/block/{}:{}", libc::major(number), libc::minor(number)))
 }
 
+pub fn is_device(path: &Path) -> bool {
+    directory_of(path).is_some()
+}
+
 /// The disk that has this `partition`.
-pub fn disk_of(partition: &Path) -> Option<PathBuf> {
+fn disk_of(partition: &Path) -> Option<PathBuf> {
     let dir = directory_of(partition)?;
     read_number(&format!("{dir}/start"))?;
     Some(Path::new("/dev").join(fs::canonicalize(format!("{dir}/..")).ok()?.file_name()?))
@@ -54,6 +58,12 @@ pub fn below(path: &Path) -> impl Iterator<Item = Backing> + use<> {
         let lower = backing_file(&upper.path)?;
         Some(Backing { path: lower.path, offset: upper.offset + lower.offset })
     })
+}
+
+/// Like `below`, but with the disks of partitions too.
+pub fn names_below(path: &Path) -> impl Iterator<Item = PathBuf> + use<> {
+    let lower = below(path).flat_map(|Backing { path, .. }| [Some(path.clone()), disk_of(&path)]);
+    disk_of(path).into_iter().chain(lower.flatten())
 }
 
 /// What tells a file or a block device from all others, whichever name it goes by.

@@ -30,7 +30,7 @@ type Start = [u8; 3 * BLOCK];
 
 pub struct Steady {
     image: Image,
-    uncached: Option<Uncached>,
+    uncached: Vec<Uncached>,
     /// Where the filesystem begins, after the header of an encrypted image.
     offset: u64,
     start: Box<Start>,
@@ -53,15 +53,10 @@ fn has_history(start: &Start) -> bool {
     LogHeader::read_from_prefix(&start[3 * BLOCK - BODY..]).is_ok_and(|(log, _)| log.history != 0)
 }
 
-fn watch_files(image: &Image, path: &Path) -> io::Result<Vec<Mutex<Watch>>> {
-    let mut watches = vec![Watch::on(path)?.into()];
-    for below in stack::disk_of(path).into_iter().chain(stack::below(path).map(|file| file.path)) {
-        // What has been written to a loop device already must not reach its file later.
-        image.flush()?;
-        // Linux gives no way to one that is deleted, closed to us, or in another mount namespace.
-        watches.extend(Watch::on(&below).ok().map(Mutex::new));
-    }
-    Ok(watches)
+fn watch_files(path: &Path) -> io::Result<Vec<Mutex<Watch>>> {
+    // Linux gives no way to a lower one that is deleted, closed to us, or in another mount namespace.
+    let below = stack::names_below(path).flat_map(|below| Watch::on(&below));
+    Ok([Watch::on(path)?].into_iter().chain(below).map(Mutex::new).collect())
 }
 
 impl Steady {
@@ -71,12 +66,8 @@ impl Steady {
         let Ok(plain_start) = read_start(plain, 0) else { return Ok(Arc::new(image)) };
         let meta = image.metadata()?;
         Ok(Arc::new(Self {
-            watches: if has_history(&plain_start) {
-                Vec::new()
-            } else {
-                watch_files(&image, path)?
-            },
-            uncached: if meta.is_file() { None } else { Some(Uncached::open(&image, path)?) },
+            watches: if has_history(&plain_start) { Vec::new() } else { watch_files(path)? },
+            uncached: Uncached::open_all(&image, path)?,
             first: Some(meta).filter(|meta| meta.is_file() && meta.len() == image.size()),
             start: read_start(&image, offset)?.into(),
             image,
@@ -108,10 +99,12 @@ impl Steady {
                 return Ok(false);
             }
         }
-        Ok(match &self.uncached {
-            Some(device) => device.read(self.offset, self.start.len())? != *self.start,
-            None => read_start(&self.image, self.offset)? != *self.start,
-        })
+        for device in &self.uncached {
+            if device.read(self.offset, self.start.len())? != *self.start {
+                return Ok(true);
+            }
+        }
+        Ok(self.uncached.is_empty() && read_start(&self.image, self.offset)? != *self.start)
     }
 
     /// Passes on the `result` of a read, unless the image has changed by now.

@@ -11,7 +11,7 @@ use std::time::Duration;
 use libc::c_int;
 use nix::fcntl::{PosixFadviseAdvice, posix_fadvise};
 
-use super::{Access, Image, ImageHandle, length, lock};
+use super::{Access, Image, ImageHandle, length, lock, uncached};
 
 impl Image {
     /// Opens the file or block device at `path` for reading and writing.
@@ -45,8 +45,7 @@ impl Image {
                 other_locked.push(file);
                 file = claimed;
             }
-            // While anyone has it open, its cache keeps bytes that have been overwritten below it.
-            posix_fadvise(&file, 0, 0, PosixFadviseAdvice::POSIX_FADV_DONTNEED)?;
+            uncached::renew_caches(path);
         }
         // The host's read-ahead would only repeat our guesses, and it knows less than we do.
         let _ = posix_fadvise(&file, 0, 0, PosixFadviseAdvice::POSIX_FADV_RANDOM);

@@ -10,10 +10,22 @@ use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::Path;
 
 use libc::c_int;
+use nix::fcntl::{PosixFadviseAdvice, posix_fadvise};
 
 use super::Image;
+use crate::sys::stack;
 
-/// An image's block device, opened once more for direct I/O. The image's own descriptor is
+/// Writes out and empties the caches of `device`, and of the devices below it. They last while anyone has one open.
+pub(super) fn renew_caches(device: &Path) {
+    let paths = [device.into()].into_iter().chain(stack::names_below(device));
+    for device in paths.filter(|path| stack::is_device(path)).flat_map(File::open) {
+        // A failing disk must still be read.
+        let _ = device.sync_data();
+        let _ = posix_fadvise(&device, 0, 0, PosixFadviseAdvice::POSIX_FADV_DONTNEED);
+    }
+}
+
+/// A block device that holds an image, opened once more for direct I/O. The image's own descriptor is
 /// [switched](super::route) at any time.
 pub(crate) struct Uncached {
     device: File,
@@ -22,15 +34,26 @@ pub(crate) struct Uncached {
 }
 
 impl Uncached {
-    /// `path` is where `image` has been opened.
+    /// One for each block device that holds the `image` at `path`, since a direct read goes around only one cache.
+    pub fn open_all(image: &Image, path: &Path) -> io::Result<Vec<Self>> {
+        if !stack::is_device(path) {
+            return Ok(Vec::new());
+        }
+        let mut all = vec![Self::open(path, image.start)?];
+        let below = stack::below(path).filter(|below| stack::is_device(&below.path));
+        // The lower ones may be closed to us.
+        all.extend(below.flat_map(|below| Self::open(&below.path, below.offset + image.start)));
+        Ok(all)
+    }
+
     #[allow(unsafe_code)]
-    pub fn open(image: &Image, path: &Path) -> io::Result<Self> {
+    fn open(path: &Path, start: u64) -> io::Result<Self> {
         nix::ioctl_read_bad!(blksszget, nix::request_code_none!(0x12, 104), c_int);
         let device = File::options().read(true).custom_flags(libc::O_DIRECT).open(path)?;
         let mut sector = 0;
         // SAFETY: the descriptor is open, and BLKSSZGET stores one int.
         unsafe { blksszget(device.as_raw_fd(), &mut sector) }?;
-        Ok(Self { device, start: image.start, sector: sector as usize })
+        Ok(Self { device, start, sector: sector as usize })
     }
 
     /// Direct I/O takes only whole sectors, and memory that is aligned like them.
