@@ -95,6 +95,12 @@ notices_copy() {
     refuses "Input/output error" head -c 1 mnt/b
     sixfs umount mnt
 
+    # This copy does not begin at the start.
+    sixfs mount -o ro,readahead=0 "$device" mnt
+    dd if=1.bad of=below.bad bs=1M skip=31 seek=31 conv=notrunc status=none
+    refuses "Input/output error" head -c 1 mnt/b
+    sixfs umount mnt
+
     cp 1-within.bad read.bad
     sixfs mount -o ro,readahead=0,offset=1M read.bad mnt
     cp 2-within.bad read.bad

@@ -29,6 +29,7 @@ fn directory_of(device: &Path) -> Option<String> {
     Some(format!("/sys/dev/block/{}:{}", libc::major(number), libc::minor(number)))
 }
 
+/// Whether it is a block device.
 pub fn is_device(path: &Path) -> bool {
     directory_of(path).is_some()
 }

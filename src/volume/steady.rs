@@ -7,18 +7,19 @@
 //! The [history](LogHeader::history) in an image's start tells it from all others. An image without one may start
 //! like another, so any write to its files counts as a change, even if it is to a neighbour.
 
-use std::fs::Metadata;
+use std::fs::{File, Metadata};
 use std::io::{self, IoSlice, IoSliceMut};
 use std::path::Path;
 use std::sync::{Arc, OnceLock};
+use std::time::SystemTime;
 
 use parking_lot::Mutex;
 use zerocopy::FromBytes;
 
 use crate::device::{BlockDevice, Device, Image, Uncached};
 use crate::layout::{BLOCK, BODY, LogHeader};
-use crate::sys::stack;
 use crate::sys::watch::{Watch, change_time};
+use crate::sys::{open_path, stack};
 
 const CHANGED: &str =
     "the image has been changed since it was opened; replace an image by renaming";
@@ -37,6 +38,8 @@ pub struct Steady {
     /// The file's times, unless it holds more than this filesystem. A neighbour's writer would change them.
     /// They save reading the start again, and show a copy that does not begin there.
     first: Option<Metadata>,
+    /// A loop device's file, and when that was modified, which shows such a copy too.
+    backing: Option<(File, SystemTime)>,
     /// If the image has no history, one for each file or device that holds its bytes.
     watches: Vec<Mutex<Watch>>,
     /// A change is remembered, since the old start may come back before the rest does.
@@ -51,6 +54,13 @@ fn read_start(device: &impl BlockDevice, offset: u64) -> io::Result<Start> {
 
 fn has_history(start: &Start) -> bool {
     LogHeader::read_from_prefix(&start[3 * BLOCK - BODY..]).is_ok_and(|(log, _)| log.history != 0)
+}
+
+/// The file below a loop device, if it holds nothing but `image`.
+fn backing_of(image: &Image, path: &Path) -> Option<(File, SystemTime)> {
+    let file = open_path(&stack::below(path).last()?.path).ok()?;
+    let meta = file.metadata().ok().filter(|meta| meta.len() == image.size())?;
+    Some((file, meta.modified().ok()?))
 }
 
 fn watch_files(path: &Path) -> io::Result<Vec<Mutex<Watch>>> {
@@ -69,6 +79,7 @@ impl Steady {
             watches: if has_history(&plain_start) { Vec::new() } else { watch_files(path)? },
             uncached: Uncached::open_all(&image, path)?,
             first: Some(meta).filter(|meta| meta.is_file() && meta.len() == image.size()),
+            backing: backing_of(&image, path),
             start: read_start(&image, offset)?.into(),
             image,
             offset,
@@ -89,6 +100,11 @@ impl Steady {
     }
 
     fn has_changed(&self) -> io::Result<bool> {
+        if let Some((file, modified)) = &self.backing
+            && file.metadata()?.modified()? != *modified
+        {
+            return Ok(true);
+        }
         if let Some(first) = &self.first {
             let now = self.image.metadata()?;
             if now.modified()? != first.modified()? {
