@@ -188,15 +188,11 @@ impl BlockDevice for Image {
     }
 
     fn write_stream(&self, offset: u64, parts: &[IoSlice<'_>]) -> io::Result<()> {
-        self.write(offset, parts, Via::Direct)
+        self.write_passing(offset, parts, Via::Direct)
     }
 
     fn write_stream_now(&self, offset: u64, parts: &[IoSlice<'_>]) -> io::Result<()> {
-        self.write(offset, parts, Via::HostCache)?;
-        let start = self.start + offset;
-        let len: u64 = parts.iter().map(|part| part.len() as u64).sum();
-        self.handle.route.note_passing(start..start + len);
-        Ok(())
+        self.write_passing(offset, parts, Via::HostCache)
     }
 
     fn flush(&self) -> io::Result<()> {

@@ -63,6 +63,20 @@ impl Image {
         Ok(())
     }
 
+    /// Writes what the host's cache need not keep. Even a direct write goes there, if a cached one is under way.
+    pub(super) fn write_passing(
+        &self,
+        offset: u64,
+        parts: &[IoSlice<'_>],
+        via: Via,
+    ) -> io::Result<()> {
+        self.write(offset, parts, via)?;
+        let start = self.start + offset;
+        let len: u64 = parts.iter().map(|part| part.len() as u64).sum();
+        self.handle.route.note_passing(start..start + len);
+        Ok(())
+    }
+
     /// Runs `preadv` or `pwritev`, and returns how many bytes it moved. If the host rejects the
     /// request's alignment, leaves direct I/O for good and runs it again.
     ///
