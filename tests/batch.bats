@@ -533,6 +533,17 @@ starting() {
     in_both_modes starting
 }
 
+checking() {
+    status=0
+    (user strace -o calls -P "$PWD/mnt" -e trace=fstatfs -e inject=fstatfs:signal=TERM sixfs run --shared disk.img mnt -- sleep 600) || status=$?
+    same "$status $(tail -n 1 calls)" "143 +++ exited with 143 +++"
+    is_unmounted
+}
+
+@test "a signal while run checks its new mount leaves no dead one" {
+    in_modes checking --shared
+}
+
 waiting() {
     job sh -c 'touch ready; exec sleep 600'
     refuses "in use" run_it -o wait=0.1 disk.img empty -- true

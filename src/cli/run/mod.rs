@@ -136,7 +136,7 @@ impl Run {
         let settings = Settings::save()?;
         let here = std::env::current_dir().ok();
         let scope = if self.shared { Scope::Shared } else { Scope::Private };
-        // Until the command starts, signals have their usual effect on us.
+        // Until we have joined, signals have their usual effect on us.
         let Some(mut mount) = mount::join(&self.image, &self.dir, options, scope)? else {
             return Ok(None);
         };
@@ -179,6 +179,8 @@ impl Run {
         here: Option<&Path>,
         settings: Settings,
     ) -> Result<Job> {
+        // This blocks our signals. If one killed us while we use the mount, the daemon could find that busy.
+        let inbox = Inbox::open()?;
         let (pin, device) = mount.pin()?;
         // If the mount has covered the working directory, the command gets the one in the image.
         if let Some(here) = here.filter(|here| here.starts_with(&mount.dir)) {
@@ -187,7 +189,6 @@ impl Run {
             })?;
         }
         let (ours, theirs) = Link::pair()?;
-        let inbox = Inbox::open()?;
         let run = unistd::getpid();
         let child = match process::fork("a process")? {
             ForkResult::Parent { child } => child,
