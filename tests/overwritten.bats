@@ -181,9 +181,11 @@ copy_fails_reader() {
     twins_without_history
     { head -c 1M /dev/zero && cat 1.bad; } >whole.bad
     device=$(losetup -Pf --show whole.bad)
-    # Now it is like a real disk. It goes when it is closed.
+    # It goes when it is closed.
     exec 9<"$device"
-    rm whole.bad && losetup -d "$device"
+    losetup -d "$device"
+    # As with a real disk, no file will show the copy: sysfs now names this idle one.
+    rm whole.bad && touch "whole.bad (deleted)"
     addpart "$device" 1 2048 $(($(stat -c %s 1.bad) / 512))
     IFS=: read -r major minor <"/sys/class/block/${device#/dev/}p1/dev"
     mkdir nodes && mount -t tmpfs -o dev none nodes
@@ -193,6 +195,18 @@ copy_fails_reader() {
     # This copy waits in the disk's cache.
     dd if=1.bad of="$device" bs=1M seek=1
     sixfs cat nodes/p1 numbers | cmp - <(sixfs cat 1.bad numbers)
+}
+
+@test "an image without a history is not read from a device whose file is out of reach, until it is changed" {
+    twins_without_history
+    cp 1.bad below.bad
+    device=$(losetup -f --show below.bad)
+    exec 9<"$device"
+    rm below.bad && losetup -d "$device"
+    refuses "change it once" sixfs mount -o ro "$device" mnt
+    refuses "cannot watch $work/below.bad" sixfs cat "$device" numbers
+    sixfs run "$device" mnt -- touch mnt
+    sixfs cat "$device" numbers | cmp - <(sixfs cat 1.bad numbers)
 }
 
 @test "a reader of an image without a history goes on after all that leaves its bytes alone" {

@@ -9,7 +9,7 @@
 
 use std::fs::{File, Metadata};
 use std::io::{self, IoSlice, IoSliceMut};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
 use std::time::SystemTime;
 
@@ -17,6 +17,7 @@ use parking_lot::Mutex;
 use zerocopy::FromBytes;
 
 use crate::device::{BlockDevice, Device, Image, Uncached};
+use crate::error::Escaped;
 use crate::layout::{BLOCK, BODY, LogHeader};
 use crate::sys::watch::{Watch, change_time};
 use crate::sys::{open_path, stack};
@@ -63,10 +64,18 @@ fn backing_of(image: &Image, path: &Path) -> Option<(File, SystemTime)> {
     Some((file, meta.modified().ok()?))
 }
 
+/// Fails if one cannot be reached, as when it is deleted, closed to us, or in another mount namespace.
 fn watch_files(path: &Path) -> io::Result<Vec<Mutex<Watch>>> {
-    // Linux gives no way to a lower one that is deleted, closed to us, or in another mount namespace.
-    let below = stack::names_below(path).flat_map(|below| Watch::on(&below));
-    Ok([Watch::on(path)?].into_iter().chain(below).map(Mutex::new).collect())
+    let watch = |file: PathBuf| {
+        Watch::on(&file).map(Mutex::new).map_err(|error| {
+            io::Error::other(format!(
+                "cannot watch {} for changes ({error}), and the image is too old to show them; \
+                 change it once with this release, or read a copy in a file",
+                Escaped::path(&file)
+            ))
+        })
+    };
+    [path.into()].into_iter().chain(stack::names_below(path)).map(watch).collect()
 }
 
 impl Steady {
